@@ -1,0 +1,66 @@
+"""b-bit minwise hashing of sparse data too large to load, and linear models on the codes."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from streamhash.errors import ParseError, StreamHashError, StreamHashWarning
+
+if TYPE_CHECKING:
+    from streamhash.hashing.hasher import MinHasher
+    from streamhash.jobs import hash_batches, hash_files
+    from streamhash.learn.model import Model, load_model
+    from streamhash.learn.training import train
+    from streamhash.learn.tuning import tune
+    from streamhash.libsvm.reader import read_libsvm
+    from streamhash.similarity.banding import duplicates
+    from streamhash.similarity.estimators import resemblance
+    from streamhash.similarity.search import neighbors
+    from streamhash.store.dataset import Dataset, open_dataset
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Dataset",
+    "MinHasher",
+    "Model",
+    "ParseError",
+    "StreamHashError",
+    "StreamHashWarning",
+    "duplicates",
+    "hash_batches",
+    "hash_files",
+    "load_model",
+    "neighbors",
+    "open_dataset",
+    "read_libsvm",
+    "resemblance",
+    "train",
+    "tune",
+]
+
+# Imported on first use, so that `streamhash --help` need not wait for numba.
+_HOMES = {
+    "Dataset": "store.dataset",
+    "MinHasher": "hashing.hasher",
+    "Model": "learn.model",
+    "duplicates": "similarity.banding",
+    "hash_batches": "jobs",
+    "hash_files": "jobs",
+    "load_model": "learn.model",
+    "neighbors": "similarity.search",
+    "open_dataset": "store.dataset",
+    "read_libsvm": "libsvm.reader",
+    "resemblance": "similarity.estimators",
+    "train": "learn.training",
+    "tune": "learn.tuning",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'streamhash' has no attribute {name!r}")
+    return getattr(import_module(f"streamhash.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

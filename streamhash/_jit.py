@@ -1,0 +1,51 @@
+"""The one way in which streamhash compiles kernels."""
+
+import contextlib
+import functools
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Word: TypeAlias = Any
+"""An integer of a fixed width inside a kernel. Its arithmetic follows numba's rules."""
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels neither allocate nor raise, so they need no reference counts and no zero-division checks.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _source_checksum() -> int:
+    sources = map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py")))
+    return zlib.crc32(b"".join(source for source in sources if b"streamhash._jit" in source))
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """numba's cache, whose own key misses bounds checking and edits to callees in other files."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), _source_checksum(), numba.config.BOUNDSCHECK)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs a compilation, not the job
+            super().save_overload(sig, data)
+
+
+def kernel(function: F) -> F:
+    """Compile a serial function that Python calls, and that runs without the GIL."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no folder is writable: compile on every run
+        dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
+
+
+def inline(function: F) -> F:
+    """Compile a function that only kernels call, as part of its callers."""
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -1,0 +1,43 @@
+"""Sizes, labels and other people's text, as people read and write them."""
+
+import re
+
+from streamhash.errors import UsageError
+
+_UNITS = ("", "K", "M", "G", "T", "P")
+
+
+def printable(text: str) -> str:
+    """`text` with everything that a terminal would obey, or not show, escaped."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def excerpt(raw: bytes, limit: int = 60) -> str:
+    text = raw[: 4 * limit + 1].decode("utf-8", "backslashreplace")
+    return printable(text[:limit]) + ("..." if len(text) > limit else "")
+
+
+def reason(error: BaseException) -> str:
+    """An exception's message, without the errno and the path that our messages give already."""
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
+def format_number(value: float) -> str:
+    """The shortest text that reads back as `value`, without a point for whole numbers."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def format_size(size: float) -> str:
+    power = min(max(int(size).bit_length() - 1, 0) // 10, len(_UNITS) - 1)
+    return f"{size / 1024**power:.1f} {_UNITS[power]}iB" if power else f"{size:.0f} B"
+
+
+def parse_size(name: str, size: int | str) -> int:
+    """Bytes from a number or from text like `512M` or `1.5GiB`. Units are powers of 1,024."""
+    match = re.fullmatch(
+        r"(\d+\.?\d*(?:E\+?\d\d?)?) *(?:([KMGTP])I?)?B?", str(size).strip().upper()
+    )
+    count = int(float(match[1]) * 1024 ** _UNITS.index(match[2] or "")) if match else 0
+    if count < 1:
+        raise UsageError(f"{name} must be a size such as 512M or 2G, not {size!r}")
+    return count

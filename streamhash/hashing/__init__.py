@@ -1,0 +1,1 @@
+"""From sets of ids to codes."""

@@ -1,0 +1,114 @@
+"""Applying a MinHasher to rows on the CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from streamhash._checks import whole_number
+from streamhash._jit import Array
+from streamhash._threads import Stop
+from streamhash.errors import UsageError
+from streamhash.hashing import fast, interactions, permutation, universal
+from streamhash.hashing.inputs import Rows, as_sets
+from streamhash.hashing.packing import code_type, pack
+
+if TYPE_CHECKING:
+    from streamhash.hashing.hasher import MinHasher
+
+# Each has `make_tables`, `make_workspace` and the kernel `hash_rows`. With `resume`, its first row
+# goes on from the minima that the last call left in the workspace.
+SCHEMES: dict[str, Any] = {"fast": fast, "universal": universal, "permutation": permutation}
+
+MAX_FEATURES = 100_000_000
+_INTERACTION_UNIVERSE = 2**30
+_PIECE_IDS = 1 << 16
+
+
+class Encoder(Protocol):
+    """One thread's hashing, on some device."""
+
+    def submit(self, indptr: Array, ids: Array) -> tuple[Callable[[], Array], Array]:
+        """Start on some sets. Returns a call that waits for their packed codes, and their sizes."""
+
+
+def universe(hasher: "MinHasher") -> int:
+    """The D of the paper, which must have room for the interactions. 0 for `fast`, which has none."""
+    if hasher.scheme == "fast":
+        return 0
+    return max(hasher.dimension or 0, _INTERACTION_UNIVERSE if hasher.interactions else 0)
+
+
+@functools.lru_cache(maxsize=2)  # a table of permutations may take 1 GiB
+def scheme_tables(scheme: str, k: int, seed: int, universe: int) -> Any:
+    return SCHEMES[scheme].make_tables(k, seed, universe)
+
+
+def grouped(hasher: "MinHasher", indptr: Array, ids: Array) -> interactions.Grouped:
+    return interactions.group(indptr, ids, hasher.seed, hasher.interactions == "triples")
+
+
+def refusals(hasher: "MinHasher", max_features: int, indptr: Array, ids: Array) -> dict[int, str]:
+    """The rows that the hasher cannot take, and why."""
+    refused = {}
+    if hasher.interactions:
+        sizes = grouped(hasher, indptr, ids).sizes
+        for row in np.flatnonzero(sizes > max_features).tolist():
+            refused[row] = (
+                f"its {indptr[row + 1] - indptr[row]:,} features would expand to {sizes[row]:,}, "
+                f"past the limit of {max_features:,}; raise max_features (--max-features)"
+            )
+    if hasher.dimension is not None:
+        rows = np.flatnonzero(np.diff(indptr))
+        largest = ids[indptr[rows + 1] - 1]
+        outside = largest > np.uint64(hasher.dimension - 1)
+        for row, feature in zip(rows[outside].tolist(), largest[outside].tolist(), strict=True):
+            refused[row] = (
+                f"id {feature} is outside dimension {hasher.dimension}, which must be above every id"
+            )
+    return refused
+
+
+def checked_sets(
+    hasher: "MinHasher", rows: Rows, max_features: int, first_row: int = 0
+) -> tuple[Array, Array]:
+    indptr, ids = as_sets(rows)
+    if refused := refusals(hasher, whole_number("max_features", max_features, 1), indptr, ids):
+        raise UsageError(f"row {first_row + min(refused)}: {refused[min(refused)]}")
+    return indptr, ids
+
+
+class CpuEncoder:
+    def __init__(self, hasher: "MinHasher", stop: Stop | None = None) -> None:
+        scheme = SCHEMES[hasher.scheme]
+        tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, universe(hasher))
+        self._hash_rows = functools.partial(scheme.hash_rows, tables, scheme.make_workspace(tables))
+        self._hasher, self._stop = hasher, stop or Stop()
+
+    def encode(self, indptr: Array, ids: Array) -> tuple[Array, Array]:
+        """The codes and the sizes of sets that `refusals` has passed."""
+        hasher = self._hasher
+        codes = np.empty((len(indptr) - 1, hasher.k), code_type(hasher.b))
+        if not hasher.interactions:
+            self._hash_rows(indptr, ids, hasher.b, False, codes)
+            return codes, indptr[1:] - indptr[:-1]
+        rows = grouped(hasher, indptr, ids)
+        piece_ids = max(_PIECE_IDS, 16 * hasher.k)  # enough to fill every slot in one round
+        for first, begun, piece_indptr, piece in interactions.expand(
+            rows, universe(hasher), piece_ids
+        ):
+            self._stop.check()
+            self._hash_rows(piece_indptr, piece, hasher.b, begun, codes[first:])
+        return codes, rows.sizes
+
+    def submit(self, indptr: Array, ids: Array) -> tuple[Callable[[], Array], Array]:
+        codes, sizes = self.encode(indptr, ids)
+        packed = pack(codes, self._hasher.b)
+        return lambda: packed, sizes
+
+
+def encode_rows(
+    hasher: "MinHasher", rows: Rows, max_features: int = MAX_FEATURES
+) -> tuple[Array, Array]:
+    return CpuEncoder(hasher).encode(*checked_sets(hasher, rows, max_features))

@@ -1,0 +1,74 @@
+"""The MinHasher: all that a row's codes depend on, besides the row."""
+
+from dataclasses import asdict, dataclass
+
+from streamhash._checks import one_of, seed_value, whole_number
+from streamhash._jit import Array
+from streamhash.errors import UsageError
+from streamhash.hashing import permutation, universal
+from streamhash.hashing.encoder import MAX_FEATURES, SCHEMES, encode_rows
+from streamhash.hashing.inputs import Rows
+
+MAX_K = 65_536
+MAX_B = 16
+
+
+@dataclass(frozen=True)
+class MinHasher:
+    """Turns a set of ids into `k` codes of `b` bits. Equal hashers give equal codes for ever.
+
+    `scheme` is "fast", "universal" or "permutation". The last two need `dimension`, a number above
+    every id. `interactions` adds all "pairs" of a row's features, or with "triples" also one in 30
+    of their triples.
+    """
+
+    k: int = 500
+    b: int = 8
+    seed: int = 0
+    scheme: str = "fast"
+    dimension: int | None = None
+    interactions: str | None = None
+
+    def __post_init__(self) -> None:
+        # Stored as plain ints, so that NumPy's compare, print and serialise the same.
+        object.__setattr__(self, "k", whole_number("k", self.k, 1, MAX_K))
+        object.__setattr__(self, "b", whole_number("b", self.b, 1, MAX_B))
+        object.__setattr__(self, "seed", seed_value(self.seed))
+        one_of("scheme", self.scheme, SCHEMES)
+        one_of("interactions", self.interactions, (None, "pairs", "triples"))
+        if self.dimension is not None:
+            most = 2**64 if self.scheme == "fast" else universal.MAX_DIMENSION
+            object.__setattr__(
+                self, "dimension", whole_number("dimension", self.dimension, 1, most)
+            )
+        elif self.scheme != "fast":
+            raise UsageError(f"the {self.scheme} scheme needs a dimension above the largest id")
+        if self.scheme == "permutation" and self.interactions:
+            raise UsageError(
+                "permutations of all interactions cannot be stored; use 'fast' or 'universal'"
+            )
+        if (
+            self.scheme == "permutation"
+            and self.k * (self.dimension or 0) > permutation.MAX_ENTRIES
+        ):
+            raise UsageError(
+                f"{self.k:,} permutations of {self.dimension:,} ids are too large to store: "
+                f"k times dimension may be at most {permutation.MAX_ENTRIES:,}; use 'fast' or 'universal'"
+            )
+
+    def hash(self, rows: Rows, *, max_features: int = MAX_FEATURES) -> Array:
+        """The (rows, k) codes of a sparse matrix or an iterable of id collections.
+
+        They are uint8 up to 8 bits and uint16 above. An empty row's codes are all 0.
+        """
+        return encode_rows(self, rows, max_features)[0]
+
+
+def differences(ours: MinHasher, theirs: MinHasher) -> str:
+    """Where two hashers differ, as in `k=200, not 500`."""
+    expected = asdict(ours)
+    return "; ".join(
+        f"{name}={value!r}, not {expected[name]!r}"
+        for name, value in asdict(theirs).items()
+        if value != expected[name]
+    )

@@ -1,0 +1,100 @@
+"""Rows as callers hold them, turned into sets of ids."""
+
+import operator
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from streamhash._jit import Array
+from streamhash.errors import UsageError
+from streamhash.libsvm.rows import Batch, Targets, make_sets, offsets, unsorted_rows
+
+Rows: TypeAlias = Any
+"""A sparse matrix, a batch from `read_libsvm`, or an iterable of id collections."""
+
+
+def is_sparse(rows: object) -> bool:
+    return hasattr(rows, "tocsr")  # spares the import of SciPy
+
+
+def canonical_csr(matrix: Any) -> Any:
+    """The matrix in CSR form without repeated or zero entries. The caller's is left as it is."""
+    if matrix.ndim != 2:
+        raise UsageError(f"a sparse matrix must have two dimensions, not {matrix.ndim}")
+    matrix = matrix.tocsr()
+    if not matrix.has_canonical_format or not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    if not (finite := np.isfinite(matrix.data)).all():
+        row = np.searchsorted(matrix.indptr, finite.argmin(), "right") - 1
+        raise UsageError(f"row {row} has a value that is not finite")
+    return matrix
+
+
+def _row_ids(number: int, row: Any) -> Array:
+    if (
+        isinstance(row, np.ndarray)
+        and row.ndim == 1
+        and row.dtype.kind in "iu"
+        and row.min(initial=0) >= 0
+    ):
+        return row.astype(np.uint64, copy=False)
+    if isinstance(row, Mapping):
+        row = [feature for feature, value in row.items() if value]
+    try:
+        if isinstance(row, str | bytes):
+            raise TypeError("it is a string")
+        return np.fromiter(map(operator.index, row), np.uint64)
+    except (TypeError, OverflowError) as error:
+        raise UsageError(
+            f"row {number} must be a collection of whole numbers from 0 to 2**64 - 1 ({error}); "
+            "a dense matrix of values must be made sparse first"
+        ) from error
+
+
+def as_sets(rows: Rows) -> tuple[Array, Array]:
+    """`indptr` and `ids`, with each row's ids ascending and distinct."""
+    if isinstance(rows, Batch):
+        return rows.indptr, rows.ids
+    if is_sparse(rows):
+        matrix = canonical_csr(rows)
+        return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint64)
+    if not isinstance(rows, Iterable) or isinstance(rows, str | bytes):
+        raise UsageError(
+            f"rows must be a sparse matrix or an iterable of id collections, not {type(rows).__name__}"
+        )
+    members = [_row_ids(number, row) for number, row in enumerate(rows)]
+    indptr = offsets([len(row) for row in members])
+    ids = np.concatenate([np.empty(0, np.uint64), *members])
+    return make_sets(indptr, ids) if unsorted_rows(indptr, ids).any() else (indptr, ids)
+
+
+def as_targets(labels: Any, rows: int) -> Targets:
+    """From None, a number for each row (NaN for none), or a collection of numbers for each row."""
+    if labels is None:
+        return Targets(np.full(rows, np.nan))
+    try:
+        entries = labels if isinstance(labels, np.ndarray) else list(labels)
+        if isinstance(entries, np.ndarray) and entries.ndim != 1:
+            raise ValueError(f"they have shape {entries.shape}")
+        if any(isinstance(entry, str | bytes) for entry in entries[:1]):
+            raise ValueError("they are strings")
+        if (isinstance(entries, list) or entries.dtype == object) and any(
+            isinstance(entry, Iterable) for entry in entries
+        ):
+            targets = Targets.from_label_sets(
+                [list(entry) if isinstance(entry, Iterable) else [entry] for entry in entries]
+            )
+        else:
+            targets = Targets(np.array(entries, np.float64))
+    except (TypeError, ValueError) as error:
+        raise UsageError(
+            f"labels must be a number, or a collection of numbers, for each row: {error}"
+        ) from error
+    if len(targets.labels) != rows:
+        raise UsageError(f"there are {rows:,} rows but {len(targets.labels):,} labels")
+    if not np.isfinite(targets.memberships()[1]).all():
+        raise UsageError("a label is not finite")
+    return targets

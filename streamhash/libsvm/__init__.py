@@ -1,0 +1,1 @@
+"""LibSVM text: finding it, decompressing it, parsing it and writing it."""

@@ -1,0 +1,1 @@
+"""How alike rows are: estimates, near neighbours and duplicates."""

@@ -1,0 +1,101 @@
+"""Resemblance from codes: Theorem 1 of Li and König (2010), with its estimator and variance.
+
+`r1` and `r2` are the sets' sizes as shares of the dimension. Their default, 0, is the sparse limit.
+It is exact for the `fast` scheme, whose codes are mixed before they are cut to b bits.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamhash._checks import whole_number
+from streamhash.errors import UsageError
+from streamhash.hashing.hasher import MAX_B
+
+_TELLING_BITS = 32  # from here on, a row that is not empty is never seen to have only zero codes
+
+
+class Constants(NamedTuple):
+    a1: Any
+    a2: Any
+    c1: Any
+    c2: Any
+
+
+def _share(name: str, value: ArrayLike) -> Any:
+    share = np.asarray(value, np.float64)
+    if not ((share >= 0) & (share <= 1)).all():
+        raise UsageError(f"{name} must lie between 0 and 1")
+    return share
+
+
+def _a(r: Any, b: int) -> Any:
+    """`r (1-r)^(2^b - 1) / (1 - (1-r)^(2^b))`, without the cancellation that ruins it for small r."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_rest = np.log1p(-r)
+        exact = r / -np.expm1(2**b * log_rest) * np.exp((2**b - 1) * log_rest)
+    return np.where(r > 0, exact, 2.0**-b)[()]
+
+
+def collision_constants(b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0) -> Constants:
+    """The theorem's A1, A2, C1 and C2."""
+    b = whole_number("b", b, 1, MAX_B)
+    first, second = _share("r1", r1), _share("r2", r2)
+    a1, a2, total = _a(first, b), _a(second, b), first + second
+    weight = np.divide(first, total, out=np.full_like(total, 0.5), where=total > 0)
+    return Constants(a1, a2, a1 * (1 - weight) + a2 * weight, a1 * weight + a2 * (1 - weight))
+
+
+def collision_probability(
+    resemblance: ArrayLike, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
+) -> Any:
+    """The chance that two sets of this resemblance have the same code in one slot."""
+    _, _, c1, c2 = collision_constants(b, r1, r2)
+    return c1 + (1 - c2) * _share("resemblance", resemblance)
+
+
+def resemblance_variance(
+    resemblance: ArrayLike, k: int, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
+) -> Any:
+    """The variance of the estimate from k independent slots."""
+    chance = collision_probability(resemblance, b, r1, r2)
+    return (
+        chance
+        * (1 - chance)
+        / (whole_number("k", k, 1) * (1 - collision_constants(b, r1, r2).c2) ** 2)
+    )
+
+
+def from_matches(
+    matches: ArrayLike, k: int, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
+) -> Any:
+    """The estimate when `matches` of k codes agree."""
+    _, _, c1, c2 = collision_constants(b, r1, r2)
+    return (np.asarray(matches) / k - c1) / (1 - c2)
+
+
+def resemblance(
+    codes1: ArrayLike, codes2: ArrayLike, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
+) -> Any:
+    """Estimate the Jaccard resemblance from the lowest `b` bits of codes, along the last axis.
+
+    The estimate is unbiased, so it can fall a little below 0. An empty row, known by codes that are
+    all 0 in at least 32 bits, resembles nothing.
+    """
+    first, second = np.asarray(codes1), np.asarray(codes2)
+    if first.dtype.kind not in "iu" or second.dtype.kind not in "iu":
+        raise UsageError("codes must be arrays of whole numbers")
+    if (
+        not first.ndim
+        or not second.ndim
+        or first.shape[-1] != second.shape[-1]
+        or not first.shape[-1]
+    ):
+        raise UsageError(f"codes of shapes {first.shape} and {second.shape} do not have the same k")
+    k, mask = first.shape[-1], np.uint16((1 << whole_number("b", b, 1, MAX_B)) - 1)
+    first, second = first.astype(np.uint16) & mask, second.astype(np.uint16) & mask
+    estimate = from_matches((first == second).sum(axis=-1), k, b, r1, r2)
+    if k * b >= _TELLING_BITS:
+        estimate = np.where(first.any(axis=-1) & second.any(axis=-1), estimate, 0.0)[()]
+    return estimate

@@ -1,0 +1,179 @@
+"""The Dataset: hashed rows, read from memory maps as they are needed."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from streamhash._checks import positive_number, seed_value, whole_number
+from streamhash._files import PathLike, StorageOptions
+from streamhash._jit import Array
+from streamhash.errors import UsageError
+from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.mixing import random_order
+from streamhash.libsvm.rows import offsets
+from streamhash.store.storage import Storage, open_storage
+from streamhash.store.view import View, finished_manifest, stored_view
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+
+@dataclass(frozen=True)
+class Timings:
+    """Seconds spent in each stage, summed over its threads. The stages overlap within `wall`."""
+
+    read: float = 0.0
+    parse: float = 0.0
+    hash: float = 0.0
+    write: float = 0.0
+    wall: float = 0.0
+
+
+class CodeBatch(NamedTuple):
+    codes: Array
+    labels: Array
+    sizes: Array
+
+
+class Dataset:
+    """The rows of a store, or a view of some of them. `open_dataset` and `hash_files` make one."""
+
+    def __init__(self, view: View, timings: Timings | None = None) -> None:
+        self._view = view
+        self.timings = timings
+        """How long the job took, if this came straight from one."""
+
+    def __len__(self) -> int:
+        return len(self._view)
+
+    def __repr__(self) -> str:
+        return f"<Dataset of {len(self):,} rows, k={self.k}, b={self.b}, from {self._view.name}>"
+
+    @property
+    def hasher(self) -> MinHasher:
+        """What hashed the rows. A view may use fewer codes or bits: see `k` and `b`."""
+        return self._view.hasher
+
+    @property
+    def k(self) -> int:
+        return self._view.k
+
+    @property
+    def b(self) -> int:
+        return self._view.b
+
+    @property
+    def sizes(self) -> Array:
+        """How many distinct features each row has, interactions included."""
+        return self._view.sizes
+
+    @property
+    def labels(self) -> Array:
+        """Each row's label, or NaN if it has none or several."""
+        return self._view.targets.labels
+
+    @property
+    def label_sets(self) -> list[tuple[float, ...]]:
+        """All the labels of each row."""
+        return self._view.targets.label_sets()
+
+    @property
+    def qids(self) -> Array | None:
+        """Query ids if any row of the store has one, with -2**63 for the rows that have none."""
+        return self._view.targets.qids
+
+    def codes(self, start: int | None = None, stop: int | None = None) -> Array:
+        """The (rows, k) codes of the rows `start:stop`: uint8 up to 8 bits, uint16 above."""
+        return self._view.subset(slice(start, stop)).codes()
+
+    def batches(self, rows: int | None = None) -> Iterator[CodeBatch]:
+        """The `(codes, labels, sizes)` of `rows` rows at a time, in bounded memory."""
+        parts = map(
+            self._view.subset,
+            self._view.slices(None if rows is None else whole_number("rows", rows, 1)),
+        )
+        return (CodeBatch(part.codes(), part.column("labels"), part.sizes) for part in parts)
+
+    def select(self, k: int | None = None, b: int | None = None) -> "Dataset":
+        """A view of the first `k` codes, and the lowest `b` bits of each."""
+        k = (
+            self.k
+            if k is None
+            else whole_number("k, which cannot grow without hashing again,", k, 1, self.k)
+        )
+        b = (
+            self.b
+            if b is None
+            else whole_number("b, which cannot grow without hashing again,", b, 1, self.b)
+        )
+        return Dataset(replace(self._view, k=k, b=b))
+
+    def __getitem__(self, rows: Any) -> "Dataset":
+        """A view of the rows chosen by a slice, an array of row numbers or a mask."""
+        if isinstance(rows, slice):
+            return Dataset(self._view.subset(rows))
+        chosen = np.asarray(rows)
+        if chosen.dtype == np.bool_ and chosen.shape == (len(self),):
+            chosen = np.flatnonzero(chosen)
+        if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
+            raise UsageError(
+                "rows are chosen by a slice, a list of row numbers or a mask as long as the data"
+            )
+        if chosen.size and not -len(self) <= int(chosen.min()) <= int(chosen.max()) < len(self):
+            raise UsageError(f"a row number is out of range for {len(self):,} rows")
+        return Dataset(self._view.subset(chosen.astype(np.int64) % max(len(self), 1)))
+
+    def split(self, test_fraction: float = 0.2, seed: int = 0) -> tuple["Dataset", "Dataset"]:
+        """Random training and test views. Each keeps its rows in their order."""
+        count = round(positive_number("test_fraction", test_fraction, 1) * len(self))
+        if not 0 < count < len(self):
+            raise UsageError(
+                f"a test_fraction of {test_fraction} of {len(self):,} rows leaves one side empty"
+            )
+        in_test = random_order(seed_value(seed), len(self)) < count
+        return self[~in_test], self[in_test]
+
+    def to_csr(self) -> "csr_matrix":
+        """The expansion: code j sets column `j * 2**b + code` to `1 / sqrt(k)`. Empty rows are zero."""
+        batches = ((batch.codes, batch.sizes) for batch in self.batches())
+        return expansion(batches, self.sizes, self.k, self.b)
+
+
+def expanded_columns(codes: Array, sizes: Array, b: int) -> Array:
+    """The columns that the rows set, end to end."""
+    return np.asarray(codes[sizes > 0] + (np.arange(codes.shape[1]) << b)).reshape(-1)
+
+
+def expansion(batches: Iterator[tuple[Array, Array]], sizes: Array, k: int, b: int) -> "csr_matrix":
+    """A matrix from batches of (codes, sizes), without a second copy of its columns."""
+    from scipy.sparse import csr_matrix
+
+    indptr = offsets((sizes > 0) * k)
+    columns = np.empty(indptr[-1], np.int32 if max(indptr[-1], k << b) < 2**31 else np.int64)
+    filled = 0
+    for batch in batches:
+        part = expanded_columns(*batch, b)
+        columns[filled : filled + len(part)] = part
+        filled += len(part)
+    values = np.full(len(columns), 1 / math.sqrt(k))
+    return csr_matrix((values, columns, indptr.astype(columns.dtype)), shape=(len(sizes), k << b))
+
+
+def view_of(data: Dataset) -> View:
+    if not isinstance(data, Dataset):
+        raise UsageError(
+            f"expected a Dataset from open_dataset or hash_files, not {type(data).__name__}"
+        )
+    return data._view
+
+
+def open_view(storage: Storage) -> View:
+    return stored_view(storage, *finished_manifest(storage))
+
+
+def open_dataset(path: PathLike, *, storage_options: StorageOptions = None) -> Dataset:
+    """Open a finished store, by path or by fsspec URL."""
+    return Dataset(open_view(open_storage(path, storage_options)))

@@ -1,0 +1,210 @@
+"""Format 1: the arrays, their Zarr metadata, and the manifest in the group's attributes.
+
+The few documents are written here and not by zarr, whose import would double the start-up time and
+whose defaults may change. `verify` and the tests hold them against zarr.
+"""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from streamhash._checks import whole_number
+from streamhash.errors import StoreError
+from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.packing import row_bytes
+from streamhash.libsvm.extent import Extent
+from streamhash.libsvm.rows import NO_QID
+from streamhash.libsvm.tally import Tally
+from streamhash.store.storage import Storage
+
+FORMAT_VERSION = 1
+METADATA = "zarr.json"
+CHECKSUM_BYTES = 4
+
+# Each array's type, and the value that stands for "none" in an array that is begun late.
+ARRAYS: dict[str, tuple[str, int]] = {
+    "codes": ("uint8", 0),
+    "labels": ("float64", 0),
+    "sizes": ("int64", 0),
+    "qids": ("int64", NO_QID),
+    "label_set_sizes": ("int64", 0),
+    "label_set_values": ("float64", 0),
+}
+REQUIRED = ("codes", "labels", "sizes")
+RAGGED = "label_set_values"  # the one array that has not an entry for each row
+
+_MIN_CHUNK_BYTES, _MAX_CHUNK_BYTES = 32 << 10, 32 << 20
+_CHUNKS_WANTED = 16  # so the last chunk's padding adds at most a sixteenth
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How one array is cut into chunks of whole rows."""
+
+    name: str
+    row_shape: tuple[int, ...]
+    length: int = 0
+    chunk_length: int = 0
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(ARRAYS[self.name][0])
+
+    @property
+    def row_bytes(self) -> int:
+        return math.prod(self.row_shape) * self.dtype.itemsize
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.length // self.chunk_length)
+
+    def key(self, chunk: int) -> str:
+        return f"{self.name}/c/{chunk}" + "/0" * len(self.row_shape)
+
+    def chunk_length_for(self, length: float, exact: bool = False) -> int:
+        """A chunk length that suits an array of about, or of exactly, this length."""
+        most = max(_MAX_CHUNK_BYTES // self.row_bytes, 1)
+        wanted = length / (max(math.ceil(length / most), 1) if exact else _CHUNKS_WANTED)
+        return min(max(math.ceil(wanted), _MIN_CHUNK_BYTES // self.row_bytes, 1), most)
+
+    def metadata(self) -> bytes:
+        return _document(
+            node_type="array",
+            shape=[self.length, *self.row_shape],
+            data_type=ARRAYS[self.name][0],
+            chunk_grid={
+                "name": "regular",
+                "configuration": {"chunk_shape": [self.chunk_length, *self.row_shape]},
+            },
+            chunk_key_encoding={"name": "default", "configuration": {"separator": "/"}},
+            fill_value=0,
+            codecs=[{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+            attributes={},
+        )
+
+
+def new_layout(name: str, hasher: MinHasher, length: int = 0, chunk_length: int = 0) -> Layout:
+    return Layout(
+        name, (row_bytes(hasher.k, hasher.b),) if name == "codes" else (), length, chunk_length
+    )
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Some committed rows, and where they came from."""
+
+    arrays: dict[str, Layout] = field(default_factory=dict)
+    sources: tuple[Tally, ...] = ()
+
+    @property
+    def rows(self) -> int:
+        return self.arrays["codes"].length if self.arrays else 0
+
+    @property
+    def skipped_lines(self) -> int:
+        return sum(tally.skipped_lines for tally in self.sources)
+
+    def to_json(self) -> dict[str, Any]:
+        arrays = {
+            name: {"length": layout.length, "chunk_length": layout.chunk_length}
+            for name, layout in self.arrays.items()
+        }
+        sources = [vars(tally) | {"text": vars(tally.text)} for tally in self.sources]
+        return {
+            "rows": self.rows,
+            "skipped_lines": self.skipped_lines,
+            "arrays": arrays,
+            "sources": sources,
+        }
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any], hasher: MinHasher) -> "Contents":
+        arrays = {
+            name: new_layout(
+                name,
+                hasher,
+                whole_number("length", sizes["length"], 0),
+                whole_number("chunk_length", sizes["chunk_length"], 1),
+            )
+            for name, sizes in data["arrays"].items()
+        }
+        sources = tuple(
+            Tally(
+                **tally
+                | {
+                    "text": Extent(**tally["text"]),
+                    "skipped_examples": tuple(map(tuple, tally["skipped_examples"])),
+                }
+            )
+            for tally in data["sources"]
+        )
+        lengths = {layout.length for name, layout in arrays.items() if name != RAGGED}
+        if (lengths or {0}) != {data["rows"]} or (
+            arrays and not set(REQUIRED) <= set(arrays) <= set(ARRAYS)
+        ):
+            raise ValueError("its row count and its arrays disagree")
+        return cls(arrays, sources)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Readers see `contents`, which is None until a job has finished. `job` is one that has not."""
+
+    id: str
+    hasher: MinHasher
+    contents: Contents | None = None
+    job: Contents | None = None
+    writer: str | None = None  # names the run that owns `job`
+    replacing: bool = False  # a finished replacement is being moved in
+
+    def document(self) -> bytes:
+        attributes = {
+            "format": "streamhash",
+            "format_version": FORMAT_VERSION,
+            "id": self.id,
+            "hasher": asdict(self.hasher),
+            "complete": self.contents is not None,
+            **(self.contents or Contents()).to_json(),
+            "job": self.job and self.job.to_json(),
+            "writer": self.writer,
+            "replacing": self.replacing,
+        }
+        return _document(node_type="group", attributes=attributes)
+
+
+def _document(**fields: Any) -> bytes:
+    return json.dumps({"zarr_format": 3, **fields}).encode()
+
+
+def check_version(version: object, newest: int, name: str) -> str | None:
+    """What is wrong with the format version of a store or a model, if anything."""
+    if type(version) is not int or version < 1:
+        return f"{name} is damaged: its format version is {version!r}"
+    if version > newest:
+        return f"{name} has format version {version}, newer than the {newest} that this streamhash reads; upgrade streamhash"
+    return None
+
+
+def read_manifest(storage: Storage) -> Manifest | None:
+    """The manifest, or None where there is no streamhash store."""
+    try:
+        document = json.loads(storage.read(METADATA))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValueError as error:
+        raise StoreError(f"{storage.name}/{METADATA} is damaged: {error}") from error
+    data = document.get("attributes") if isinstance(document, dict) else None
+    if not isinstance(data, dict) or data.get("format") != "streamhash":
+        return None
+    if problem := check_version(data.get("format_version"), FORMAT_VERSION, storage.name):
+        raise StoreError(problem)
+    try:
+        hasher = MinHasher(**data["hasher"])
+        contents = Contents.from_json(data, hasher) if data["complete"] else None
+        job = data["job"] and Contents.from_json(data["job"], hasher)
+        return Manifest(data["id"], hasher, contents, job, data["writer"], data["replacing"])
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise StoreError(f"{storage.name}/{METADATA} is damaged: {error!r}") from error

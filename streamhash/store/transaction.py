@@ -1,0 +1,201 @@
+"""Who may write to a store, and how its manifest moves from one valid state to the next.
+
+Chunks are written first and count for nothing until a manifest names them. Replacing the manifest
+is the only step that readers can see, so a writer may be killed anywhere.
+"""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import PurePosixPath
+
+from streamhash._checks import one_of, warn
+from streamhash._files import TEMPORARY_PREFIX
+from streamhash.errors import InputError, StoreError, UsageError
+from streamhash.hashing.hasher import MinHasher, differences
+from streamhash.store.format import ARRAYS, METADATA, Contents, Manifest, read_manifest
+from streamhash.store.storage import Storage, store_errors
+
+MODES = ("create", "overwrite", "append", "resume")
+REPLACEMENT = ".replacement"  # a store within the store, until it is complete
+PIECES = ".pieces"  # a cluster job's finished pieces
+
+
+class Transaction:
+    """One job on one store. `job` is what earlier runs of it have committed."""
+
+    def __init__(self, root: Storage, storage: Storage, manifest: Manifest) -> None:
+        self.storage, self.hasher = storage, manifest.hasher
+        self.base = manifest.contents or Contents()
+        self.job = manifest.job or Contents(self.base.arrays)
+        self._root = root
+        self._manifest = replace(manifest, job=self.job, writer=secrets.token_hex(8))
+        _save(storage, self._manifest)
+
+    def _still_owned(self) -> Manifest:
+        """An object store has no locks, but a writer can see that it has been displaced."""
+        found = read_manifest(self.storage)
+        if not found or found.writer != self._manifest.writer:
+            raise StoreError(f"{self._root.name} was taken over by another writer")
+        return found
+
+    def commit(self, job: Contents) -> None:
+        """Record progress, all of whose chunks have been written."""
+        self._still_owned()
+        _save(self.storage, replace(self._manifest, job=job))
+
+    def finish(self, job: Contents) -> None:
+        """Show the job's rows to readers."""
+        if job.rows == self.base.rows:
+            names = ", ".join(tally.name for tally in job.sources[:3]) + ", ..." * (
+                len(job.sources) > 3
+            )
+            bad = f" ({job.skipped_lines:,} bad lines were skipped)" if job.skipped_lines else ""
+            raise InputError(f"no rows in {names}{bad}")
+        self._still_owned()
+        for layout in job.arrays.values():
+            self.storage.write(f"{layout.name}/{METADATA}", layout.metadata())
+        contents = Contents(job.arrays, self.base.sources + job.sources)
+        _save(self.storage, Manifest(self._manifest.id, self.hasher, contents))
+        if self.storage is self._root:
+            _tidy(self._root, contents)
+        else:
+            _move_in(self._root)
+
+    def abandon(self) -> bool:
+        """After a failure, take back a job that has no rows to keep. Returns whether it has some."""
+        found = self._still_owned()
+        if (found.job and found.job.rows > self.base.rows) or any(self.storage.keys(PIECES)):
+            return True
+        _tidy(self.storage, self.base)
+        if found.contents:
+            _save(self.storage, Manifest(found.id, found.hasher, found.contents))
+        elif self.storage is self._root:
+            self.storage.remove(METADATA)
+        else:
+            self._root.remove(REPLACEMENT)
+        return False
+
+
+def _save(storage: Storage, manifest: Manifest) -> None:
+    storage.sync()
+    storage.write(METADATA, manifest.document())
+    storage.sync()
+
+
+def _is_temporary(key: str) -> bool:
+    return PurePosixPath(key).name.startswith(TEMPORARY_PREFIX)
+
+
+def _tidy(storage: Storage, contents: Contents) -> None:
+    """Remove what unfinished jobs left. Files that are not ours stay."""
+    storage.remove(PIECES)
+    storage.remove(REPLACEMENT)
+    wanted = {f"{name}/{METADATA}" for name in contents.arrays}
+    wanted.update(
+        layout.key(i) for layout in contents.arrays.values() for i in range(layout.chunks)
+    )
+    for key in list(storage.keys()):
+        if _is_temporary(key) or (key.partition("/")[0] in ARRAYS and key not in wanted):
+            storage.remove(key)
+
+
+def _move_in(root: Storage) -> Manifest:
+    """Put the complete replacement in the old store's place. It can be repeated after a kill."""
+    replacement = root.child(REPLACEMENT)
+    manifest = read_manifest(replacement)
+    if not manifest or not manifest.contents:
+        raise StoreError(f"{root.name} is damaged: its replacement has gone")
+    _save(root, Manifest(manifest.id, manifest.hasher, replacing=True))
+    for key in list(replacement.keys()):
+        if key.partition("/")[0] in ARRAYS:
+            root.move(f"{REPLACEMENT}/{key}", key)
+    _save(root, manifest)
+    _tidy(root, manifest.contents)
+    return manifest
+
+
+def _recover(root: Storage) -> Manifest | None:
+    """The store's manifest, once an overwrite that had all but ended has been seen through."""
+    manifest = read_manifest(root)
+    if not manifest:
+        if not all(map(_is_temporary, root.keys())):
+            raise StoreError(f"{root.name} exists and is not a streamhash store; it was left alone")
+        return None
+    replacement = read_manifest(root.child(REPLACEMENT))
+    if manifest.replacing or (
+        replacement and replacement.contents and replacement.id != manifest.id
+    ):
+        return _move_in(root)
+    return manifest
+
+
+def _job_to_resume(root: Storage, manifest: Manifest) -> tuple[Storage, Manifest]:
+    storage = root.child(REPLACEMENT)
+    replacement = read_manifest(storage)
+    return (storage, replacement) if replacement and replacement.job else (root, manifest)
+
+
+def stored_hasher(root: Storage, mode: str) -> MinHasher | None:
+    """The hasher that appending or resuming would use."""
+    with store_errors("read", root):
+        manifest = read_manifest(root) if mode in ("append", "resume") else None
+        if manifest and mode == "resume":
+            manifest = read_manifest(root.child(REPLACEMENT)) or manifest
+    return manifest.hasher if manifest else None
+
+
+def _begin(root: Storage, hasher: MinHasher | None, mode: str) -> Transaction | Contents:
+    found = _recover(root)
+    fresh = Manifest(secrets.token_hex(16), hasher or MinHasher())
+    if not found:
+        return Transaction(root, root, fresh)
+    if mode == "overwrite":
+        root.remove(REPLACEMENT)
+        return Transaction(root, root.child(REPLACEMENT), fresh)
+    if mode != "resume" and not found.contents:
+        raise StoreError(
+            f"{root.name} exists and is unfinished; continue it with --resume (mode='resume'), or use --overwrite"
+        )
+    if mode == "create":
+        raise StoreError(
+            f"{root.name} already exists; use --overwrite or --append (mode='overwrite' or 'append')"
+        )
+
+    storage, manifest = _job_to_resume(root, found)
+    if mode == "append":
+        unfinished, storage, manifest = manifest.job, root, replace(found, job=None)
+    if hasher and hasher != manifest.hasher:
+        raise StoreError(
+            f"cannot {mode} {root.name} with another hasher: {differences(manifest.hasher, hasher)} as in the store"
+        )
+    if manifest.job or not manifest.contents:
+        return Transaction(root, storage, manifest)
+    if mode == "resume":
+        _tidy(root, manifest.contents)
+        return manifest.contents
+    transaction = Transaction(root, root, manifest)
+    if unfinished:
+        warn(f"dropping the unfinished job on {root.name}; its finished rows are kept")
+        _tidy(root, manifest.contents)
+    return transaction
+
+
+@contextmanager
+def begin(root: Storage, hasher: MinHasher | None, mode: str) -> Iterator[Transaction | Contents]:
+    """Lock a store for a job. Resuming a store that is complete gives its contents instead."""
+    one_of("mode", mode, MODES)
+    if hasher is not None and not isinstance(hasher, MinHasher):
+        raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
+    with store_errors("write", root), root.lock():
+        begun = _begin(root, hasher, mode)
+        try:
+            yield begun
+        except BaseException as error:
+            with suppress(OSError, StoreError):
+                if isinstance(begun, Transaction) and begun.abandon():
+                    error.add_note(
+                        f"The work so far is kept in {root.name}: --resume (mode='resume') continues it."
+                    )
+            raise

@@ -1,0 +1,112 @@
+"""Hashed rows into a store, with a durable commit every second or so."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from streamhash._jit import Array
+from streamhash.libsvm.rows import Targets
+from streamhash.libsvm.tally import Tally
+from streamhash.store.chunks import Appender
+from streamhash.store.format import ARRAYS, RAGGED, Contents, new_layout
+from streamhash.store.transaction import Transaction
+
+COMMIT_SECONDS = 1.0
+_COMMIT_SHARE = 20  # where commits are slow, wait this many times as long as the last one took
+_SAMPLE_BYTES = 1 << 20  # of codes, from which their total is estimated
+_UNKNOWN_BYTES = 64 << 20  # the total that is assumed of a pipe, once a quarter of it has come
+
+
+def named_arrays(packed: Array, sizes: Array, targets: Targets) -> dict[str, Array]:
+    arrays = {"codes": packed, "sizes": sizes, **vars(targets)}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+class Writer:
+    """Takes rows in order. Only rows up to the last `checkpoint` are ever committed."""
+
+    def __init__(self, transaction: Transaction) -> None:
+        self.seconds = 0.0
+        self._transaction = transaction
+        self._arrays = {
+            name: Appender(transaction.storage, layout)
+            for name, layout in transaction.job.arrays.items()
+        }
+        self._expected_rows: float | None = None
+        self._uncommitted: tuple[dict[str, int], Sequence[Tally]] | None = None
+        self._due: float | None = None
+
+    @property
+    def rows(self) -> int:
+        return self._arrays["codes"].length if self._arrays else 0
+
+    @contextmanager
+    def _timed(self) -> Iterator[Callable[[], float]]:
+        began = time.perf_counter()
+        yield lambda: time.perf_counter() - began
+        self.seconds += time.perf_counter() - began
+
+    def append(self, packed: Array, sizes: Array, targets: Targets) -> None:
+        with self._timed():
+            arrays, rows = named_arrays(packed, sizes, targets), self.rows
+            for name in ARRAYS:
+                if name in arrays and name not in self._arrays:
+                    self._arrays[name] = Appender(
+                        self._transaction.storage, new_layout(name, self._transaction.hasher)
+                    )
+                    self._append_none(name, rows)
+                if name in arrays:
+                    self._arrays[name].append(arrays[name])
+                elif name in self._arrays:
+                    self._append_none(name, len(packed))
+            enough = _SAMPLE_BYTES if self._expected_rows else _UNKNOWN_BYTES // 4
+            for array in self._arrays.values():
+                if array.waiting_bytes >= enough:
+                    self._settle(array)
+
+    def _append_none(self, name: str, rows: int) -> None:
+        if name != RAGGED:
+            self._arrays[name].append(np.broadcast_to(np.int64(ARRAYS[name][1]), rows))
+
+    def _settle(self, array: Appender, exact: bool = False) -> None:
+        guess = self._expected_rows or _UNKNOWN_BYTES / (
+            self._arrays["codes"].layout.row_bytes + 16
+        )
+        array.settle(array.length * (1 if exact else max(guess / self.rows, 1)), exact)
+
+    def checkpoint(self, tallies: Sequence[Tally], share_done: float | None) -> None:
+        """Note that the rows so far are just those of `tallies`, and this share of the input."""
+        self._uncommitted = {name: array.length for name, array in self._arrays.items()}, tallies
+        if share_done and (added := self.rows - self._transaction.base.rows):
+            self._expected_rows = self.rows - added + added / share_done
+        self._due = self._due or time.perf_counter() + COMMIT_SECONDS
+        self.commit_if_due()
+
+    def commit_if_due(self) -> None:
+        if self._due and time.perf_counter() >= self._due:
+            self.commit()
+
+    def commit(self) -> None:
+        if self._uncommitted:
+            with self._timed() as elapsed:
+                self._transaction.commit(self._flush(*self._uncommitted, exact=False))
+                self._uncommitted = None
+                self._due = time.perf_counter() + COMMIT_SECONDS * max(1, _COMMIT_SHARE * elapsed())
+
+    def finish(self, tallies: Sequence[Tally]) -> None:
+        with self._timed():
+            lengths = {name: array.length for name, array in self._arrays.items()}
+            self._transaction.finish(self._flush(lengths, tallies, exact=True))
+
+    def _flush(self, lengths: dict[str, int], tallies: Sequence[Tally], exact: bool) -> Contents:
+        for name in lengths:
+            self._settle(self._arrays[name], exact)
+            self._arrays[name].flush()
+        layouts = {
+            name: replace(self._arrays[name].layout, length=length)
+            for name, length in lengths.items()
+        }
+        return Contents(layouts, tuple(tallies))
