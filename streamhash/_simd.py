@@ -217,13 +217,19 @@ count_bits = _bit_counter("ctpop")
 
 
 @_intrinsic
-def pointer_to(typing: Any, address: Any) -> Any:
-    """An integer address as a pointer, for `numba.carray`."""
+def bytes_at(typing: Any, address: Any, count: Any) -> Any:
+    """A read-only array over memory that the caller keeps alive."""
+    array_type = types.Array(types.uint8, 1, "C", readonly=True)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], _I8.as_pointer())
+        array = context.make_array(array_type)(context, builder)
+        data = builder.inttoptr(args[0], _I8.as_pointer())
+        context.populate_array(
+            array, data=data, shape=[args[1]], strides=[_I64(1)], itemsize=_I64(1), meminfo=None
+        )
+        return array._getvalue()
 
-    return types.voidptr(types.uint64), generate
+    return array_type(types.uint64, types.int64), generate
 
 
 @_intrinsic

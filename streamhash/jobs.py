@@ -92,12 +92,12 @@ def hash_files(
         if isinstance(job, Contents):
             timings = _confirm_finished(storage, job, sources, options)
         elif client is not None:
-            timings = cluster.fill_store(client, job, sources, options, on_bytes)
+            timings = cluster.fill_on_cluster(client, job, sources, options, on_bytes)
         else:
             timings = fill_store(job, sources, options, on_bytes)
         manifest, contents = finished_manifest(storage)
 
-    view, tallies = stored_view(storage, manifest, contents), contents.sources[-len(sources) :]
+    view, tallies = stored_view(storage, manifest, contents), contents.sources[contents.last_job :]
     report_lines(tallies)
     _warn_if_useless(view.subset(slice(len(view) - sum(tally.rows for tally in tallies), None)))
     return Dataset(view, replace(timings, wall=time.perf_counter() - began))
@@ -107,10 +107,10 @@ def _confirm_finished(
     storage: Storage, contents: Contents, sources: Sequence[Source], options: Options
 ) -> Timings:
     """Resuming a finished job does nothing, provided that it is the same job."""
-    tallies = contents.sources[-len(sources) :]
+    tallies = contents.sources[contents.last_job :]
     try:
-        if len(tallies) < len(sources):
-            raise InputError("it was made from fewer inputs")
+        if len(tallies) != len(sources):
+            raise InputError("it was made from another number of inputs")
         list(Scan[Batch](sources, options.scan, tallies).run(lambda: lambda batch: batch))
     except InputError as error:
         raise StoreError(

@@ -11,20 +11,19 @@ import numpy as np
 
 from streamhash._jit import Array
 from streamhash.errors import InputError, UsageError
-from streamhash.hashing.encoder import CpuEncoder, checked_sets
+from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.inputs import as_targets, is_sparse
+from streamhash.hashing.inputs import is_sparse
 from streamhash.libsvm.extent import Extent
-from streamhash.libsvm.rows import Batch
+from streamhash.libsvm.rows import Batch, batch_parts
 from streamhash.libsvm.tally import Tally
-from streamhash.pipeline import batch_rows
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer
 
 
 def _small_batches(batches: Iterable[Any], hasher: MinHasher, max_features: int) -> Iterator[Batch]:
-    first_row, step = 0, batch_rows(hasher)
+    first_row = 0
     for number, given in enumerate(batches):
         if isinstance(given, Batch) or is_sparse(given):
             given = given, None
@@ -32,19 +31,9 @@ def _small_batches(batches: Iterable[Any], hasher: MinHasher, max_features: int)
             raise UsageError(
                 f"batch {number} must be a pair (rows, labels), not {type(given).__name__}"
             )
-        rows, labels = given
-        indptr, ids = checked_sets(hasher, rows, max_features, first_row)
-        count = len(indptr) - 1
-        targets = (
-            rows._targets
-            if isinstance(rows, Batch) and labels is None
-            else as_targets(labels, count)
-        )
-        for start in range(0, count, step):
-            bounds = indptr[start : start + step + 1]
-            part = targets.take(np.arange(start, start + len(bounds) - 1))
-            yield Batch(bounds - bounds[0], ids[bounds[0] : bounds[-1]], None, part)
-        first_row += count
+        batch = as_batch(hasher, given[0], given[1], max_features, first_row)
+        yield from batch_parts(batch, batch_rows(hasher))
+        first_row += len(batch)
 
 
 def _counted(tally: Tally, batch: Batch) -> Tally:

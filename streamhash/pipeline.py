@@ -6,10 +6,12 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from streamhash._jit import Array
 from streamhash._threads import Stop
 from streamhash.errors import InputError
-from streamhash.hashing.encoder import MAX_FEATURES, CpuEncoder, Encoder, refusals
+from streamhash.hashing.encoder import MAX_FEATURES, CpuEncoder, Encoder, batch_rows, refusals
 from streamhash.hashing.hasher import MinHasher
 from streamhash.libsvm.rows import Batch, Targets
 from streamhash.libsvm.scan import Scan, ScanOptions
@@ -18,8 +20,6 @@ from streamhash.libsvm.tally import Tally
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer
-
-_BATCH_CODES = 2 << 20
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,6 @@ def make_encoder(hasher: MinHasher, device: str, stop: Stop) -> Encoder:
     return GpuEncoder(hasher)
 
 
-def batch_rows(hasher: MinHasher) -> int:
-    return max(_BATCH_CODES // max(hasher.k, 64), 1)
-
-
 class Pipeline:
     """From text to packed codes, going on from `tallies`."""
 
@@ -77,6 +73,9 @@ class Pipeline:
 
     def _make_handler(self) -> Callable[[Batch], _Submitted]:
         encoder = make_encoder(self._hasher, self._options.device, self.scan.stop)
+        encoder.submit(
+            np.zeros(1, np.int64), np.empty(0, np.uint64)
+        )  # load its kernels, off the clock
 
         def handle(batch: Batch) -> _Submitted:
             began = time.perf_counter()
@@ -108,6 +107,7 @@ def fill_store(
     sources: Sequence[Source],
     options: Options,
     on_bytes: Callable[[int], object],
+    empty_ok: bool = False,
 ) -> Timings:
     """Hash the sources into the store and finish it. `on_bytes` hears how many have been read."""
     pipeline = Pipeline(sources, transaction.hasher, options, transaction.job.sources)
@@ -125,7 +125,7 @@ def fill_store(
         with suppress(OSError):
             writer.commit()
         raise
-    writer.finish(scan.tallies)
+    writer.finish(scan.tallies, empty_ok)
     return Timings(scan.read_seconds, scan.parse_seconds, pipeline.hash_seconds, writer.seconds)
 
 

@@ -11,8 +11,9 @@ from streamhash._jit import Array
 from streamhash._threads import Stop
 from streamhash.errors import UsageError
 from streamhash.hashing import fast, interactions, permutation, universal
-from streamhash.hashing.inputs import Rows, as_sets
+from streamhash.hashing.inputs import Rows, as_sets, as_targets
 from streamhash.hashing.packing import code_type, pack
+from streamhash.libsvm.rows import Batch
 
 if TYPE_CHECKING:
     from streamhash.hashing.hasher import MinHasher
@@ -24,6 +25,7 @@ SCHEMES: dict[str, Any] = {"fast": fast, "universal": universal, "permutation": 
 MAX_FEATURES = 100_000_000
 _INTERACTION_UNIVERSE = 2**30
 _PIECE_IDS = 1 << 16
+_BATCH_CODES = 2 << 20
 
 
 class Encoder(Protocol):
@@ -31,6 +33,11 @@ class Encoder(Protocol):
 
     def submit(self, indptr: Array, ids: Array) -> tuple[Callable[[], Array], Array]:
         """Start on some sets. Returns a call that waits for their packed codes, and their sizes."""
+
+
+def batch_rows(hasher: "MinHasher") -> int:
+    """The most rows that an encoder is given at once."""
+    return max(_BATCH_CODES // max(hasher.k, 64), 1)
 
 
 def universe(hasher: "MinHasher") -> int:
@@ -70,13 +77,20 @@ def refusals(hasher: "MinHasher", max_features: int, indptr: Array, ids: Array) 
     return refused
 
 
-def checked_sets(
-    hasher: "MinHasher", rows: Rows, max_features: int, first_row: int = 0
-) -> tuple[Array, Array]:
+def as_batch(
+    hasher: "MinHasher",
+    rows: Rows,
+    labels: Any = None,
+    max_features: int = MAX_FEATURES,
+    first_row: int = 0,
+) -> Batch:
+    """A caller's rows and labels, if the hasher can take them all."""
     indptr, ids = as_sets(rows)
     if refused := refusals(hasher, whole_number("max_features", max_features, 1), indptr, ids):
         raise UsageError(f"row {first_row + min(refused)}: {refused[min(refused)]}")
-    return indptr, ids
+    if isinstance(rows, Batch) and labels is None:
+        return rows
+    return Batch(indptr, ids, None, as_targets(labels, len(indptr) - 1))
 
 
 class CpuEncoder:
@@ -111,4 +125,5 @@ class CpuEncoder:
 def encode_rows(
     hasher: "MinHasher", rows: Rows, max_features: int = MAX_FEATURES
 ) -> tuple[Array, Array]:
-    return CpuEncoder(hasher).encode(*checked_sets(hasher, rows, max_features))
+    batch = as_batch(hasher, rows, max_features=max_features)
+    return CpuEncoder(hasher).encode(batch.indptr, batch.ids)

@@ -69,9 +69,9 @@ def _group(rows: Grouped, offset: Word) -> None:
             groups[residue + 1] += groups[residue]
         for feature in members:  # a counting sort, which moves each group's end to its start
             token = mix(feature + offset)
-            residue = np.int64(multiply_high(token, np.uint64(MODULUS)))
-            groups[residue] -= 1
-            rows.tokens[groups[residue]], rows.residues[groups[residue]] = token, residue
+            own = multiply_high(token, np.uint64(MODULUS))
+            groups[own] -= 1
+            rows.tokens[groups[own]], rows.residues[groups[own]] = token, own
         size = len(members) + _choose(len(members), 2)
         rows.sizes[row] = min(size + (_count_triples(groups) if rows.triples else 0.0), 2.0**62)
 

@@ -18,7 +18,7 @@ def _pack(codes: Array, b: int, packed: Array) -> None:
     for row in range(len(codes)):
         bits = held = position = 0
         for code in codes[row]:
-            bits |= np.int64(code) << held
+            bits |= int(code) << held
             held += b
             while held >= 8:
                 packed[row, np.uint64(position)] = bits
@@ -43,7 +43,7 @@ def unpack_row(packed: Array, stored_b: int, b: int, codes: Array) -> None:
         bits = held = position = 0
         for j in range(len(codes)):
             while held < stored_b:
-                bits |= np.int64(packed[np.uint64(position)]) << held
+                bits |= int(packed[np.uint64(position)]) << held
                 held += 8
                 position += 1
             codes[j] = bits & mask
@@ -68,8 +68,8 @@ def pack(codes: Array, b: int) -> Array:
 def unpack(packed: Array, stored_b: int, k: int, b: int) -> Array:
     """The low `b` bits of each row's first `k` codes, in a new array."""
     if stored_b in (8, 16):
-        selected = packed.view(code_type(stored_b))[:, :k] & ((1 << b) - 1)
-        return np.asarray(selected, code_type(b))
+        stored: Array = packed.view(code_type(stored_b))
+        return np.asarray(stored[:, :k] & ((1 << b) - 1), code_type(b))
     codes = np.empty((len(packed), k), code_type(b))
     _unpack(packed, stored_b, b, codes)
     return codes

@@ -59,7 +59,7 @@ def _round_correctly(text: Array, start: int, stop: int, exponent: int, scratch:
 
 
 @inline
-def read_decimal(text: Array, position: int, scratch: Array, rounded: bool) -> tuple[int, float]:
+def read_decimal(text: Array, position: int, scratch: Array, rounded: Word) -> tuple[int, float]:
     """The end of the number at `position`, or NO_NUMBER, and its value.
 
     Unless `rounded`, the value tells no more than whether it is zero, infinite or neither.

@@ -71,6 +71,8 @@ class Parser:
             stage=np.zeros(STAGE_WORDS, np.uint64),
             scratch=np.empty(SCRATCH_BYTES, np.uint8),
         )
+        # Load or compile the kernel now: off the clock, and on a thread that Ctrl-C reaches.
+        parse_lines(np.empty(0, np.uint8), 0, self._out, self._cursors, self._vector)
 
     def _reserve(self, text_bytes: int) -> None:
         """Room for the densest text, `1:1 ` or `1,` over and over. Unused pages cost nothing."""

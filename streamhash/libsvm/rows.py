@@ -1,6 +1,6 @@
 """Rows in memory: what the parser makes and the hasher takes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -88,14 +88,22 @@ class Batch:
         return self._targets.qids
 
 
+def batch_parts(batch: Batch, rows: int) -> Iterator[Batch]:
+    """The batch's sets, so many rows at a time."""
+    for start in range(0, len(batch), rows):
+        bounds = batch.indptr[start : start + rows + 1]
+        targets = batch._targets.take(slice(start, start + rows))
+        yield Batch(bounds - bounds[0], batch.ids[bounds[0] : bounds[-1]], None, targets)
+
+
 def spans(starts: Array, sizes: Array) -> Array:
     """The ranges from `start` to `start + size`, end to end."""
     return np.asarray(np.repeat(starts - offsets(sizes)[:-1], sizes) + np.arange(sizes.sum()))
 
 
-def offsets(sizes: Array | Iterable[int]) -> Array:
+def offsets(sizes: Array | Sequence[int]) -> Array:
     """The `indptr` of rows with these sizes."""
-    return np.concatenate(([0], np.cumsum(sizes, dtype=np.int64)))  # type: ignore[arg-type]
+    return np.concatenate(([0], np.cumsum(sizes, dtype=np.int64)))
 
 
 @kernel

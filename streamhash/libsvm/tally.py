@@ -1,7 +1,7 @@
 """The record of what was taken from each source."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from streamhash._checks import warn
 from streamhash.errors import ParseError
@@ -24,6 +24,25 @@ class Tally:
     skipped_examples: tuple[tuple[int, str, str], ...] = ()  # line, cause, text
     declared_rows: int | None = None
     text: Extent = field(default_factory=Extent)
+
+
+def joined_tally(pieces: Sequence[Tally]) -> Tally:
+    """The tally of a source from those of its consecutive pieces. Several have no fingerprint."""
+    total = pieces[0]
+    for piece in pieces[1:]:
+        examples = [
+            (total.lines + line, cause, text) for line, cause, text in piece.skipped_examples
+        ]
+        total = replace(
+            total,
+            rows=total.rows + piece.rows,
+            lines=total.lines + piece.lines,
+            bytes=total.bytes + piece.bytes,
+            skipped_lines=total.skipped_lines + piece.skipped_lines,
+            skipped_examples=(*total.skipped_examples, *examples)[:EXAMPLES],
+            text=Extent(total.text.length + piece.text.length),
+        )
+    return total
 
 
 def report_lines(tallies: Sequence[Tally]) -> None:

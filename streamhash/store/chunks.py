@@ -12,9 +12,7 @@ from streamhash.errors import StoreError
 from streamhash.store.format import CHECKSUM_BYTES, Layout
 from streamhash.store.storage import Storage
 
-
-def _checksum(data: memoryview) -> bytes:
-    return int(google_crc32c.value(data)).to_bytes(CHECKSUM_BYTES, "little")
+PART_BYTES = 1 << 20
 
 
 class Chunks:
@@ -96,13 +94,17 @@ class StoredChunks(Chunks):
     def _rows(self, data: Array) -> Array:
         return data.view(self.layout.dtype).reshape(-1, *self.layout.row_shape)
 
+    def _check(self, index: int, checksum: int, stored: Array) -> None:
+        if checksum != int.from_bytes(stored.data, "little"):
+            raise self._fault(index, "is damaged: its checksum does not match")
+        self._checked.add(index)
+
     def _load(self, index: int) -> Array:
         layout = self.layout
         size = layout.chunk_length * layout.row_bytes
         data = self._fetch(index, size + CHECKSUM_BYTES, self._storage.load)
-        if index not in self._checked and _checksum(data[:size].data) != data[size:].tobytes():
-            raise self._fault(index, "is damaged: its checksum does not match")
-        self._checked.add(index)
+        if index not in self._checked:
+            self._check(index, google_crc32c.value(data[:size].data), data[size:])
         return self._rows(data[:size])[: layout.length - index * layout.chunk_length]
 
     def chunk(self, index: int) -> Array:
@@ -111,23 +113,31 @@ class StoredChunks(Chunks):
             latest = self._latest = index, self._load(index)
         return latest[1]
 
-    def part(self, index: int, start: int, stop: int) -> Array:
-        if index not in self._checked:
-            return self._load(index)[start:stop]
-        first, end = start * self.layout.row_bytes, stop * self.layout.row_bytes
-        return self._rows(
-            self._fetch(
-                index,
-                end - first,
-                lambda key: np.frombuffer(self._storage.read(key, first, end), np.uint8),
-            )
+    def _read(self, index: int, start: int, stop: int) -> Array:
+        return self._fetch(
+            index,
+            stop - start,
+            lambda key: np.frombuffer(self._storage.read(key, start, stop), np.uint8),
         )
+
+    def part(self, index: int, start: int, stop: int) -> Array:
+        row_bytes = self.layout.row_bytes
+        if index not in self._checked:
+            size, checksum = self.layout.chunk_length * row_bytes, 0
+            for first in range(0, size, PART_BYTES):
+                checksum = google_crc32c.extend(
+                    checksum, self._read(index, first, min(first + PART_BYTES, size)).data
+                )
+            self._check(index, checksum, self._read(index, size, size + CHECKSUM_BYTES))
+        return self._rows(self._read(index, start * row_bytes, stop * row_bytes))
 
 
 def write_chunk(storage: Storage, layout: Layout, index: int, rows: Array) -> None:
     """`rows` must have the chunk's full length: Zarr pads the last chunk."""
     data = rows.reshape(-1).view(np.uint8).data
-    storage.write(layout.key(index), data, _checksum(data))
+    storage.write(
+        layout.key(index), data, google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")
+    )
 
 
 class Appender:

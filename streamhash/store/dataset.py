@@ -1,7 +1,7 @@
 """The Dataset: hashed rows, read from memory maps as they are needed."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -91,10 +91,7 @@ class Dataset:
 
     def batches(self, rows: int | None = None) -> Iterator[CodeBatch]:
         """The `(codes, labels, sizes)` of `rows` rows at a time, in bounded memory."""
-        parts = map(
-            self._view.subset,
-            self._view.slices(None if rows is None else whole_number("rows", rows, 1)),
-        )
+        parts = self._view.parts(None if rows is None else whole_number("rows", rows, 1))
         return (CodeBatch(part.codes(), part.column("labels"), part.sizes) for part in parts)
 
     def select(self, k: int | None = None, b: int | None = None) -> "Dataset":
@@ -147,7 +144,7 @@ def expanded_columns(codes: Array, sizes: Array, b: int) -> Array:
     return np.asarray(codes[sizes > 0] + (np.arange(codes.shape[1]) << b)).reshape(-1)
 
 
-def expansion(batches: Iterator[tuple[Array, Array]], sizes: Array, k: int, b: int) -> "csr_matrix":
+def expansion(batches: Iterable[tuple[Array, Array]], sizes: Array, k: int, b: int) -> "csr_matrix":
     """A matrix from batches of (codes, sizes), without a second copy of its columns."""
     from scipy.sparse import csr_matrix
 

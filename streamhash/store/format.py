@@ -98,6 +98,7 @@ class Contents:
 
     arrays: dict[str, Layout] = field(default_factory=dict)
     sources: tuple[Tally, ...] = ()
+    last_job: int = 0  # where the sources of the latest job start
 
     @property
     def rows(self) -> int:
@@ -118,6 +119,7 @@ class Contents:
             "skipped_lines": self.skipped_lines,
             "arrays": arrays,
             "sources": sources,
+            "last_job": self.last_job,
         }
 
     @classmethod
@@ -146,7 +148,7 @@ class Contents:
             arrays and not set(REQUIRED) <= set(arrays) <= set(ARRAYS)
         ):
             raise ValueError("its row count and its arrays disagree")
-        return cls(arrays, sources)
+        return cls(arrays, sources, whole_number("last_job", data["last_job"], 0))
 
 
 @dataclass(frozen=True)

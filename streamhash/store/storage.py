@@ -49,7 +49,7 @@ class Storage(ABC):
         """Something cheap to get that changes when the file is replaced."""
 
     @abstractmethod
-    def keys(self, folder: str = "") -> Iterator[str]:
+    def files(self, folder: str = "") -> Iterator[str]:
         """All the files below a folder."""
 
     @abstractmethod
@@ -92,7 +92,7 @@ class LocalStorage(Storage):
         status = (self._root / key).stat()
         return status.st_ino, status.st_mtime_ns, status.st_size
 
-    def keys(self, folder: str = "") -> Iterator[str]:
+    def files(self, folder: str = "") -> Iterator[str]:
         for parent, _, files in os.walk(self._root / folder):
             yield from (str(Path(parent, file).relative_to(self._root)) for file in files)
 
@@ -177,7 +177,7 @@ class RemoteStorage(Storage):
     def stamp(self, key: str) -> object:
         return self._call("info", key)
 
-    def keys(self, folder: str = "") -> Iterator[str]:
+    def files(self, folder: str = "") -> Iterator[str]:
         with suppress(FileNotFoundError):
             yield from (path.removeprefix(self._root + "/") for path in self._call("find", folder))
 

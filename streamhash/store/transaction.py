@@ -33,30 +33,34 @@ class Transaction:
         self._manifest = replace(manifest, job=self.job, writer=secrets.token_hex(8))
         _save(storage, self._manifest)
 
-    def _still_owned(self) -> Manifest:
+    def still_owned(self) -> Manifest:
         """An object store has no locks, but a writer can see that it has been displaced."""
         found = read_manifest(self.storage)
-        if not found or found.writer != self._manifest.writer:
+        if not found:
+            raise StoreError(
+                f"{self._root.name} has gone, or this machine does not see the same files"
+            )
+        if found.writer != self._manifest.writer:
             raise StoreError(f"{self._root.name} was taken over by another writer")
         return found
 
     def commit(self, job: Contents) -> None:
         """Record progress, all of whose chunks have been written."""
-        self._still_owned()
+        self.still_owned()
         _save(self.storage, replace(self._manifest, job=job))
 
-    def finish(self, job: Contents) -> None:
+    def finish(self, job: Contents, empty_ok: bool = False) -> None:
         """Show the job's rows to readers."""
-        if job.rows == self.base.rows:
+        if job.rows == self.base.rows and not empty_ok:
             names = ", ".join(tally.name for tally in job.sources[:3]) + ", ..." * (
                 len(job.sources) > 3
             )
             bad = f" ({job.skipped_lines:,} bad lines were skipped)" if job.skipped_lines else ""
             raise InputError(f"no rows in {names}{bad}")
-        self._still_owned()
+        self.still_owned()
         for layout in job.arrays.values():
             self.storage.write(f"{layout.name}/{METADATA}", layout.metadata())
-        contents = Contents(job.arrays, self.base.sources + job.sources)
+        contents = Contents(job.arrays, self.base.sources + job.sources, len(self.base.sources))
         _save(self.storage, Manifest(self._manifest.id, self.hasher, contents))
         if self.storage is self._root:
             _tidy(self._root, contents)
@@ -65,8 +69,8 @@ class Transaction:
 
     def abandon(self) -> bool:
         """After a failure, take back a job that has no rows to keep. Returns whether it has some."""
-        found = self._still_owned()
-        if (found.job and found.job.rows > self.base.rows) or any(self.storage.keys(PIECES)):
+        found = self.still_owned()
+        if (found.job and found.job.rows > self.base.rows) or any(self.storage.files(PIECES)):
             return True
         _tidy(self.storage, self.base)
         if found.contents:
@@ -96,7 +100,7 @@ def _tidy(storage: Storage, contents: Contents) -> None:
     wanted.update(
         layout.key(i) for layout in contents.arrays.values() for i in range(layout.chunks)
     )
-    for key in list(storage.keys()):
+    for key in list(storage.files()):
         if _is_temporary(key) or (key.partition("/")[0] in ARRAYS and key not in wanted):
             storage.remove(key)
 
@@ -108,7 +112,7 @@ def _move_in(root: Storage) -> Manifest:
     if not manifest or not manifest.contents:
         raise StoreError(f"{root.name} is damaged: its replacement has gone")
     _save(root, Manifest(manifest.id, manifest.hasher, replacing=True))
-    for key in list(replacement.keys()):
+    for key in list(replacement.files()):
         if key.partition("/")[0] in ARRAYS:
             root.move(f"{REPLACEMENT}/{key}", key)
     _save(root, manifest)
@@ -120,7 +124,7 @@ def _recover(root: Storage) -> Manifest | None:
     """The store's manifest, once an overwrite that had all but ended has been seen through."""
     manifest = read_manifest(root)
     if not manifest:
-        if not all(map(_is_temporary, root.keys())):
+        if not all(_is_temporary(key) or key.startswith(PIECES) for key in root.files()):
             raise StoreError(f"{root.name} exists and is not a streamhash store; it was left alone")
         return None
     replacement = read_manifest(root.child(REPLACEMENT))

@@ -1,6 +1,6 @@
 """Some rows and some codes of a store: what a Dataset is underneath."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,8 +9,8 @@ import numpy as np
 from streamhash._jit import Array
 from streamhash.errors import StoreError
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.packing import pack, unpack
-from streamhash.libsvm.rows import Targets
+from streamhash.hashing.packing import unpack
+from streamhash.libsvm.rows import Targets, offsets, spans
 from streamhash.store.chunks import Chunks, MemoryChunks, StoredChunks
 from streamhash.store.format import METADATA, RAGGED, Contents, Manifest, read_manifest
 from streamhash.store.storage import Storage, store_errors
@@ -40,6 +40,8 @@ class View:
     rows: range | Array
     k: int
     b: int
+    set_starts: Callable[[], Array]
+    """Where each of the store's rows starts in `label_set_values`."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -71,21 +73,18 @@ class View:
         qids = self.column("qids") if "qids" in self.arrays else None
         if RAGGED not in self.arrays:
             return Targets(self.column("labels"), qids)
-        labels, sizes, values = (
-            self.arrays[name].take(range(self.arrays[name].layout.length))
-            for name in ("labels", "label_set_sizes", RAGGED)
-        )
-        taken = Targets(labels, None, sizes, values).take(np.asarray(self.rows, np.int64))
-        taken.labels.flags.writeable = False
-        return replace(taken, qids=qids)
+        sizes, rows = self.column("label_set_sizes"), np.asarray(self.rows, np.int64)
+        values = self.arrays[RAGGED].take(spans(self.set_starts()[rows], sizes))
+        return Targets(self.column("labels"), qids, sizes, values)
 
     def codes(self) -> Array:
         return unpack(self.arrays["codes"].take(self.rows), self.hasher.b, self.k, self.b)
 
-    def slices(self, rows: int | None = None) -> Iterator[slice]:
-        """Consecutive slices, by default of a size whose codes take a few megabytes."""
+    def parts(self, rows: int | None = None) -> Generator["View"]:
+        """Consecutive views, by default of a size whose codes take a few megabytes."""
         step = rows or max(_BATCH_CODES // max(self.hasher.k, 64), 1)
-        return (slice(start, start + step) for start in range(0, len(self), step))
+        for start in range(0, len(self), step):
+            yield self.subset(slice(start, start + step))
 
     def resident(self) -> Resident:
         """All the rows at once: the chunks' own maps, or a copy if there are too many to map."""
@@ -102,10 +101,30 @@ class View:
         return resident
 
 
-def memory_view(hasher: MinHasher, codes: Array, sizes: Array, targets: Targets) -> View:
-    arrays = named_arrays(pack(codes, hasher.b), sizes, targets)
-    chunks = {name: MemoryChunks(name, array) for name, array in arrays.items()}
-    return View("the data", hasher, chunks, range(len(codes)), hasher.k, hasher.b)
+class _SetStarts:
+    """Worked out once, when a view of the store first needs it."""
+
+    def __init__(self, arrays: Mapping[str, Chunks]) -> None:
+        self._arrays = arrays
+        self._starts: Array | None = None
+
+    def __call__(self) -> Array:
+        if self._starts is None:
+            sizes = self._arrays["label_set_sizes"]
+            self._starts = offsets(sizes.take(range(sizes.layout.length)))
+        return self._starts
+
+
+def _whole_view(name: str, hasher: MinHasher, arrays: Mapping[str, Chunks]) -> View:
+    rows = range(arrays["codes"].layout.length)
+    return View(name, hasher, arrays, rows, hasher.k, hasher.b, _SetStarts(arrays))
+
+
+def memory_view(hasher: MinHasher, packed: Array, sizes: Array, targets: Targets) -> View:
+    arrays = named_arrays(packed, sizes, targets)
+    return _whole_view(
+        "the data", hasher, {name: MemoryChunks(name, arrays[name]) for name in arrays}
+    )
 
 
 class _SameStore:
@@ -143,8 +162,8 @@ def finished_manifest(storage: Storage) -> tuple[Manifest, Contents]:
 
 
 def stored_view(storage: Storage, manifest: Manifest, contents: Contents) -> View:
-    guard, hasher = _SameStore(storage, manifest.id), manifest.hasher
+    guard = _SameStore(storage, manifest.id)
     arrays = {
         name: StoredChunks(storage, layout, guard) for name, layout in contents.arrays.items()
     }
-    return View(storage.name, hasher, arrays, range(contents.rows), hasher.k, hasher.b)
+    return _whole_view(storage.name, manifest.hasher, arrays)

@@ -96,10 +96,10 @@ class Writer:
                 self._uncommitted = None
                 self._due = time.perf_counter() + COMMIT_SECONDS * max(1, _COMMIT_SHARE * elapsed())
 
-    def finish(self, tallies: Sequence[Tally]) -> None:
+    def finish(self, tallies: Sequence[Tally], empty_ok: bool = False) -> None:
         with self._timed():
             lengths = {name: array.length for name, array in self._arrays.items()}
-            self._transaction.finish(self._flush(lengths, tallies, exact=True))
+            self._transaction.finish(self._flush(lengths, tallies, exact=True), empty_ok)
 
     def _flush(self, lengths: dict[str, int], tallies: Sequence[Tally], exact: bool) -> Contents:
         for name in lengths:

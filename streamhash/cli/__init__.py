@@ -1,0 +1,51 @@
+"""The `streamhash` command. Nothing heavy is imported until the arguments have been accepted."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from streamhash._text import printable, reason
+from streamhash.cli.arguments import make_parser
+from streamhash.errors import StreamHashError, StreamHashWarning, UsageError
+
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as the shell reports SIGINT and SIGPIPE
+
+
+def _say(kind: str, message: str) -> None:
+    lines = map(printable, message.split("\n"))
+    print(f"streamhash: {kind}:", "\n".join(lines), file=sys.stderr)
+
+
+def _fail(error: BaseException, message: str, status: int) -> int:
+    _say("error", "\n".join([message, *getattr(error, "__notes__", ())]))
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = make_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", StreamHashWarning)
+            warnings.showwarning = lambda message, *args, **kwargs: _say("warning", str(message))
+            from streamhash._jit import announcing_compilation
+
+            command = getattr(import_module(f"streamhash.cli.{args.module}"), f"run_{args.command}")
+            with announcing_compilation(
+                lambda: _say("note", "compiling for this CPU; later runs start quickly")
+            ):
+                command(args)
+            sys.stdout.flush()
+    except StreamHashError as error:
+        return _fail(error, str(error), 2 if isinstance(error, UsageError) else 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit flushes again
+        return _BROKEN_PIPE
+    except OSError as error:
+        return _fail(error, reason(error), 1)
+    except MemoryError as error:
+        return _fail(error, f"out of memory: {reason(error)}", 1)
+    except KeyboardInterrupt as error:
+        return _fail(error, "interrupted", _INTERRUPTED)
+    return 0

@@ -1,0 +1,181 @@
+"""The commands and their options. An option left out takes the library's default."""
+
+import argparse
+import json
+from collections.abc import Callable
+from typing import Any
+
+from streamhash import __version__
+
+
+def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    def numbers(text: str) -> list[Any]:
+        return [kind(part) for part in text.split(",")]
+
+    return numbers
+
+
+def _class_weight(text: str) -> str | dict[float, float]:
+    try:
+        pairs = (part.split("=") for part in text.split(","))
+        return (
+            text if text == "balanced" else {float(label): float(weight) for label, weight in pairs}
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected 'balanced' or LABEL=WEIGHT,...") from None
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        return dict(**json.loads(text))
+    except (TypeError, ValueError):
+        raise argparse.ArgumentTypeError("expected a JSON object") from None
+
+
+def _threads(add: Any) -> None:
+    add("--threads", type=int, metavar="N", help="default: the cores this process may use")
+
+
+def _selection(add: Any) -> None:
+    add("-k", type=int, metavar="N", help="use only the first N codes")
+    add("-b", type=int, metavar="N", help="use only the lowest N bits of each")
+
+
+def _hash(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="file, folder, glob, URL, ARCHIVE::MEMBER or -")
+    add("-o", "--output", required=True, metavar="STORE", help="the Zarr store to write")
+    add("-k", type=int, metavar="N", help="codes for each row, up to 65536 (default: 500)")
+    add("-b", type=int, metavar="N", help="bits for each code, up to 16 (default: 8)")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--scheme", choices=["fast", "universal", "permutation"], help="default: fast")
+    add("--dimension", type=int, metavar="D", help="a number above every id; fast needs none")
+    add("--interactions", choices=["pairs", "triples"], help="add all pairs, and 1/30 of triples")
+    _threads(add)
+    add("--device", choices=["cpu", "gpu"], help="default: cpu")
+    modes = parser.add_mutually_exclusive_group()
+    for mode, text in [
+        ("overwrite", "replace an existing store, once the new one is complete"),
+        ("append", "add rows to a store, with its hasher"),
+        ("resume", "continue a job that stopped"),
+    ]:
+        modes.add_argument(
+            f"--{mode}", dest="mode", action="store_const", const=mode, default="create", help=text
+        )
+    add(
+        "--skip-bad-lines",
+        dest="on_error",
+        action="store_const",
+        const="skip",
+        help="count and pass over them",
+    )
+    add("--max-line-bytes", metavar="SIZE", help="the longest line to accept (default: 256M)")
+    add(
+        "--max-features",
+        type=int,
+        metavar="N",
+        help="the most interactions of a row (default: 100000000)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def _learning(add: Any) -> None:
+    add("--loss", choices=["hinge", "squared_hinge", "logistic"], help="default: squared_hinge")
+    add("--class-weight", type=_class_weight, metavar="W", help="'balanced' or LABEL=WEIGHT,...")
+    add("--no-intercept", dest="intercept", action="store_const", const=False)
+    add("--vw-bins", type=int, metavar="N", help="fold the model into N weights by signed hashing")
+    add("--tol", type=float, metavar="X", help="stopping tolerance (default: 0.1)")
+    add("--max-passes", type=int, metavar="N", help="default: 1000")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--memory", metavar="SIZE", help="such as 2G (default: three quarters of what is free)")
+    _threads(add)
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("store", metavar="STORE")
+    add("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
+    add("-C", type=float, metavar="X", help="the weight of the loss (default: 1)")
+    add("--solver", choices=["packed", "liblinear"], help="default: packed")
+    _selection(add)
+    add("--test", metavar="STORE_OR_FILE", help="report the accuracy on these rows")
+    _learning(add)
+
+
+def _tune(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("store", metavar="STORE")
+    add("-o", "--output", metavar="MODEL", help="save the best model, refitted on all rows")
+    add("-C", type=_list_of(float), metavar="X,...", help="default: eight from 0.001 to 100")
+    add("-k", type=_list_of(int), metavar="N,...", help="default: all the codes")
+    add("-b", type=_list_of(int), metavar="N,...", help="default: all the bits")
+    add("--folds", type=int, metavar="N", help="default: 5")
+    add("--plot", metavar="FILE", help="draw the curves as .png, .svg or .pdf")
+    _learning(add)
+
+
+def _output(add: Any, metavar: str = "FILE") -> None:
+    add("-o", "--output", metavar=metavar, help="default: standard output")
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL")
+    parser.add_argument("data", metavar="STORE_OR_FILE")
+    _output(parser.add_argument, "PREDICTIONS")
+    _threads(parser.add_argument)
+
+
+def _store(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE")
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    _store(parser)
+    _output(parser.add_argument)
+    _selection(parser.add_argument)
+
+
+def _neighbors(parser: argparse.ArgumentParser) -> None:
+    _export(parser)
+    parser.add_argument("queries", metavar="QUERIES", help="a store or a LibSVM file")
+    parser.add_argument("-n", "--top", dest="n", type=int, default=10, help="default: 10")
+    _threads(parser.add_argument)
+
+
+def _duplicates(parser: argparse.ArgumentParser) -> None:
+    _export(parser)
+    parser.add_argument("--threshold", type=float, default=0.8, metavar="T", help="default: 0.8")
+    _threads(parser.add_argument)
+
+
+_COMMANDS = [
+    ("hash", "stores", _hash, "hash LibSVM files into a store"),
+    ("train", "learning", _train, "train a linear classifier on a store"),
+    ("predict", "learning", _predict, "apply a model to a store or a LibSVM file"),
+    ("tune", "learning", _tune, "cross-validate C, k and b on one store"),
+    ("info", "stores", _store, "describe a store"),
+    ("verify", "stores", _store, "check every chunk of a store"),
+    ("export", "stores", _export, "write the expanded codes as LibSVM text"),
+    ("neighbors", "similarity", _neighbors, "find the rows that resemble each query most"),
+    ("duplicates", "similarity", _duplicates, "group near-duplicate rows"),
+]
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="streamhash",
+        description="b-bit minwise hashing of LibSVM files too large to load.",
+        epilog="Exit status: 0 done, 1 bad data or environment, 2 bad usage.",
+    )
+    parser.add_argument("--version", action="version", version=f"streamhash {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module, add_arguments, summary in _COMMANDS:
+        # Abbreviations would make every new option a break for someone's script.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add_arguments(command)
+        command.add_argument(
+            "--storage-options", type=_json_object, metavar="JSON", help="for fsspec URLs"
+        )
+        command.add_argument("--json", action="store_true", help="report as one JSON object")
+        command.set_defaults(module=module)
+    return parser

@@ -1,0 +1,109 @@
+"""train, predict and tune."""
+
+import time
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any, BinaryIO
+
+from streamhash._text import format_number
+from streamhash.cli.shared import (
+    check_output,
+    data_output,
+    given,
+    open_store,
+    report,
+    show_progress,
+)
+from streamhash.errors import ModelError
+from streamhash.learn.model import Accuracy, Model, load_model, predictions, scored_parts
+from streamhash.learn.plots import trial_plotter
+from streamhash.learn.training import train
+from streamhash.learn.tuning import tune
+from streamhash.libsvm.writer import format_labels
+from streamhash.queries import check_readable
+
+_SETTINGS = (
+    "loss",
+    "C",
+    "class_weight",
+    "intercept",
+    "vw_bins",
+    "tol",
+    "max_passes",
+    "seed",
+    "memory",
+    "threads",
+)
+
+
+def _apply(model: Model, data: str, args: Namespace, file: BinaryIO | None) -> dict[str, Any]:
+    rows, accuracy = 0, Accuracy(model)
+    as_text: Any = format_labels if model.multilabel else format_number
+    for scores, targets in scored_parts(
+        model, data, progress=show_progress(), **given(args, "threads", "storage_options")
+    ):
+        rows += len(scores)
+        accuracy.count(scores, targets)
+        if file:
+            file.write(
+                "".join(as_text(label) + "\n" for label in predictions(model, scores)).encode()
+            )
+    return {"rows": rows} | ({} if accuracy.value is None else {"accuracy": accuracy.value})
+
+
+def run_train(args: Namespace) -> None:
+    check_output(args.output, args.test)
+    data = open_store(args).select(args.k, args.b)
+    if args.test:
+        check_readable(args.test, data.hasher, args.storage_options)
+    began = time.perf_counter()
+    model = train(data, progress=show_progress(), **given(args, "solver", *_SETTINGS))
+    seconds = time.perf_counter() - began
+    model.save(args.output)
+    summary = {"rows": len(data), "classes": model.classes.tolist(), "seconds": seconds}
+    summary |= {name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged")}
+    text = (
+        f"trained on {len(data):,} rows of {len(model.classes):,} classes in {seconds:.2f} s "
+        f"({model.loss}, C={model.C:g}, k={model.k}, b={model.b})"
+    )
+    if args.test:
+        result = _apply(model, args.test, args, None)
+        if "accuracy" not in result:
+            raise ModelError(f"the model is saved, but {args.test} has no labels to test it on")
+        summary |= {"test_rows": result["rows"], "accuracy": result["accuracy"]}
+        text += f"\naccuracy {result['accuracy']:.2%} on {result['rows']:,} test rows"
+    report(args, summary, text)
+
+
+def run_predict(args: Namespace) -> None:
+    check_output(args.output, args.model, args.data)
+    model = load_model(args.model)
+    with data_output(args) as file:
+        result = _apply(model, args.data, args, file)
+    accuracy = f", accuracy {result['accuracy']:.2%}" if "accuracy" in result else ""
+    report(args, result, f"{result['rows']:,} rows{accuracy}")
+
+
+def run_tune(args: Namespace) -> None:
+    check_output(args.output)
+    check_output(args.plot)
+    plot = trial_plotter(args.plot) if args.plot else None
+    result = tune(
+        open_store(args), progress=show_progress(), **given(args, "k", "b", "folds", *_SETTINGS)
+    )
+    if args.output:
+        result.model.save(args.output)
+    if plot:
+        plot(result.trials)
+    lines = [f"{'k':>6}{'b':>4}{'C':>9}{'accuracy':>10}{'seconds':>10}{'bytes/row':>11}"]
+    lines += [
+        f"{trial.k:>6}{trial.b:>4}{trial.C:>9g}{trial.accuracy:>10.2%}{trial.seconds:>10.2f}{trial.bytes_per_row:>11,}"
+        + "  best" * (trial is result.best)
+        + "  unconverged" * (not trial.converged)
+        for trial in result.trials
+    ]
+    report(
+        args,
+        {"trials": list(map(asdict, result.trials)), "best": asdict(result.best)},
+        "\n".join(lines),
+    )

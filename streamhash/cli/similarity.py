@@ -1,0 +1,56 @@
+"""neighbors and duplicates. Their results are TSV with a header, or with --json one object."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+
+from streamhash._files import output_file
+from streamhash.cli.shared import check_output, open_store, show_progress
+from streamhash.similarity.banding import duplicates
+from streamhash.similarity.search import neighbor_parts
+
+
+def _matches(args: Namespace) -> Iterator[list[tuple[int, float]]]:
+    data = open_store(args).select(args.k, args.b)
+    options = {"progress": show_progress(), "storage_options": args.storage_options}
+    for part in neighbor_parts(data, args.queries, args.n, args.threads, **options):
+        for rows, estimates in zip(part.rows.tolist(), part.resemblances.tolist(), strict=True):
+            yield [match for match in zip(rows, estimates, strict=True) if match[0] >= 0]
+
+
+def run_neighbors(args: Namespace) -> None:
+    check_output(args.output, args.queries)
+    with output_file(args.output or "-") as file:
+        if args.json:
+            found = [
+                [{"row": row, "resemblance": value} for row, value in matches]
+                for matches in _matches(args)
+            ]
+            file.write(json.dumps({"queries": len(found), "neighbors": found}).encode() + b"\n")
+            return
+        for query, matches in enumerate(_matches(args)):
+            lines = [
+                f"{query}\t{rank}\t{row}\t{value:.4f}\n"
+                for rank, (row, value) in enumerate(matches, 1)
+            ]
+            file.write(("query\trank\trow\tresemblance\n" * (query == 0) + "".join(lines)).encode())
+
+
+def run_duplicates(args: Namespace) -> None:
+    check_output(args.output)
+    data = open_store(args).select(args.k, args.b)
+    found = duplicates(data, args.threshold, threads=args.threads, progress=show_progress())
+    with output_file(args.output or "-") as file:
+        if args.json:
+            result = {
+                "rows": len(data),
+                "threshold": args.threshold,
+                "groups": [group.tolist() for group in found.groups],
+                "pairs": found.pairs.tolist(),
+                "resemblances": found.resemblances.tolist(),
+            }
+            file.write(json.dumps(result).encode() + b"\n")
+            return
+        file.write(b"group\trow\n")
+        for number, group in enumerate(found.groups):
+            file.write("".join(f"{number}\t{row}\n" for row in group.tolist()).encode())

@@ -1,0 +1,133 @@
+"""hash, info, verify and export."""
+
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict, replace
+from typing import Any
+
+from streamhash._checks import thread_count
+from streamhash._files import output_file
+from streamhash._text import format_number, format_size
+from streamhash.cli.shared import check_output, given, open_store, report, show_progress
+from streamhash.errors import StoreError
+from streamhash.hashing.hasher import MinHasher
+from streamhash.jobs import hash_files
+from streamhash.pipeline import limiting_stage
+from streamhash.store.dataset import view_of
+from streamhash.store.export import export
+from streamhash.store.inspection import describe, stored_bytes, verify
+from streamhash.store.storage import open_storage
+from streamhash.store.transaction import stored_hasher
+from streamhash.store.view import finished_manifest
+
+_STAGES = {"read": "reading", "parse": "parsing", "hash": "hashing", "write": "writing"}
+_SOURCES_SHOWN = 10
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    from streamhash.cluster import connect
+
+    return connect(address)
+
+
+def run_hash(args: Namespace) -> None:
+    storage = open_storage(args.output, args.storage_options)
+    chosen = given(args, "k", "b", "seed", "scheme", "dimension", "interactions")
+    hasher = replace(stored_hasher(storage, args.mode) or MinHasher(), **chosen) if chosen else None
+    options = given(
+        args,
+        "mode",
+        "on_error",
+        "threads",
+        "device",
+        "max_line_bytes",
+        "max_features",
+        "storage_options",
+    )
+    with _client(args.scheduler) as client:
+        data = hash_files(
+            args.inputs, args.output, hasher, progress=show_progress(), client=client, **options
+        )
+    assert data.timings
+    contents = finished_manifest(storage)[1]
+    tallies = contents.sources[contents.last_job :]
+    seconds = asdict(data.timings)
+    summary = {
+        "rows": len(data),
+        "new_rows": sum(tally.rows for tally in tallies),
+        "skipped_lines": sum(tally.skipped_lines for tally in tallies),
+        "input_bytes": sum(tally.bytes for tally in tallies),
+        "text_bytes": sum(tally.text.length for tally in tallies),
+        "output_bytes": stored_bytes(contents.arrays),
+        "hasher": asdict(data.hasher),
+        "timings": seconds,
+        "limit": limiting_stage(data.timings, 1 if args.scheduler else thread_count(args.threads)),
+    }
+    report(args, summary, _hash_text(summary, storage.name))
+
+
+def _hash_text(summary: dict[str, Any], store: str) -> str:
+    seconds = summary["timings"]
+    new = f" ({summary['new_rows']:,} new)" if summary["new_rows"] != summary["rows"] else ""
+    skipped = f", {summary['skipped_lines']:,} skipped" if summary["skipped_lines"] else ""
+    text = (
+        f" ({format_size(summary['text_bytes'])} of text)"
+        if summary["text_bytes"] != summary["input_bytes"]
+        else ""
+    )
+    stages = ", ".join(f"{stage} {seconds[stage]:.2f} s" for stage in _STAGES)
+    return (
+        f"{summary['rows']:,} rows{new}{skipped}: {format_size(summary['input_bytes'])} in{text}, "
+        f"{format_size(summary['output_bytes'])} out to {store}\n"
+        f"{stages}; wall {seconds['wall']:.2f} s; the limit was {_STAGES[summary['limit']]}"
+    )
+
+
+def run_info(args: Namespace) -> None:
+    info = describe(open_storage(args.store, args.storage_options))
+    counts = ", ".join(
+        f"{format_number(entry['label'])}: {entry['rows']:,}" for entry in info["label_counts"]
+    )
+    sources = [f"{source['name']} ({source['rows']:,} rows)" for source in info["sources"]]
+    if len(sources) > _SOURCES_SHOWN:
+        sources[_SOURCES_SHOWN:] = [f"and {len(sources) - _SOURCES_SHOWN:,} more"]
+    lines = {
+        "rows": f"{info['rows']:,} ({info['empty_rows']:,} empty, {info['unlabelled_rows']:,} unlabelled)",
+        "features": f"{info['mean_size']:,.1f} a row",
+        "hasher": ", ".join(
+            f"{name}={value}" for name, value in info["hasher"].items() if value is not None
+        ),
+        "labels": f"{info['distinct_labels']:,} distinct"
+        + " in label sets" * info["label_sets"]
+        + f" ({counts})" * bool(counts),
+        "query ids": "yes" * info["qids"],
+        "size": f"{format_size(info['bytes'])}, format {info['format_version']}",
+        "skipped": f"{info['skipped_lines']:,} bad lines" * bool(info["skipped_lines"]),
+        "unfinished": f"an append of {info['unfinished_rows']:,} rows so far"
+        * bool(info["unfinished_rows"]),
+        "sources": ", ".join(sources),
+    }
+    report(args, info, "\n".join(f"{name:<11}{value}" for name, value in lines.items() if value))
+
+
+def run_verify(args: Namespace) -> None:
+    storage = open_storage(args.store, args.storage_options)
+    result = verify(storage, show_progress())
+    verdict = "all sound" if result["ok"] else "damaged"
+    report(args, result, f"{result['rows']:,} rows in {result['chunks']:,} chunks: {verdict}")
+    if not result["ok"]:
+        raise StoreError("\n  ".join([f"{storage.name} is damaged:", *result["problems"]]))
+
+
+def run_export(args: Namespace) -> None:
+    check_output(args.output)
+    data = open_store(args).select(args.k, args.b)
+    args.output = args.output or "-"
+    with output_file(args.output) as file:
+        export(view_of(data), file, show_progress())
+    columns = data.k << data.b
+    report(
+        args, {"rows": len(data), "columns": columns}, f"{len(data):,} rows of {columns:,} columns"
+    )

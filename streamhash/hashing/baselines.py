@@ -1,0 +1,168 @@
+"""The sketches that the paper compares with: VW, Count-Min and random projections.
+
+They estimate inner products of real-valued rows. `transform` takes a batch from `read_libsvm`, a
+sparse matrix or id collections; rows without values count as ones. What an id is sent to is worked
+out from the id and the seed, so batches are independent and no D x k matrix is stored.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from streamhash._checks import positive_number, seed_value, whole_number
+from streamhash._jit import Array, Word, inline, kernel
+from streamhash.errors import UsageError
+from streamhash.hashing.inputs import Rows, as_sets, canonical_csr, is_sparse
+from streamhash.hashing.mixing import GOLDEN, Stream, mix, mix_array, parameters
+from streamhash.libsvm.rows import Batch
+
+__all__ = ["VW", "CountMin", "RandomProjection"]
+
+_MAX_K = 2**31 - 1
+
+
+def _valued(rows: Rows) -> tuple[Array, Array, Array]:
+    indptr, ids = as_sets(rows)
+    if is_sparse(rows):
+        return indptr, ids, canonical_csr(rows).data.astype(np.float64)
+    has_values = isinstance(rows, Batch) and rows.values is not None
+    return indptr, ids, rows.values if has_values else np.ones(len(ids))
+
+
+def _inner(first: Any, second: Any) -> Any:
+    if is_sparse(first):
+        return np.asarray(first.multiply(second).sum(axis=-1)).reshape(-1)
+    return (np.asarray(first, np.float64) * second).sum(axis=-1)
+
+
+def _moments(u1: ArrayLike, u2: ArrayLike) -> tuple[Any, Any]:
+    """The two sums in every variance: `|u1|^2 |u2|^2 + <u1, u2>^2`, and that of `u1^2 u2^2`."""
+    products = np.multiply(u1, u2, dtype=np.float64)
+    return _inner(u1, u1) * _inner(u2, u2) + _inner(u1, u2) ** 2, _inner(products, products)
+
+
+def _check(k: int, seed: int, s: float | None) -> None:
+    whole_number("k", k, 1, _MAX_K)
+    seed_value(seed)
+    if s is not None and positive_number("s", s) < 1:
+        raise UsageError(f"s must be at least 1, not {s!r}")
+
+
+def _sparse_entries(words: Word, s: float) -> Word:
+    """From bits 0 to 31: `sqrt(s)` or its negative with chance 1/(2s) each, and otherwise 0."""
+    kept = ((words >> 1) & np.uint64(2**31 - 1)) < 2**31 / s
+    return kept * (1.0 - 2.0 * (words & np.uint64(1))) * math.sqrt(s)
+
+
+_sparse_entry = inline(_sparse_entries)
+
+
+def _bucket_sums(rows: Rows, k: int, seed: int, s: float | None) -> sparse.csr_matrix:
+    indptr, ids, values = _valued(rows)
+    words = mix_array(ids + parameters(seed, Stream.BASELINES, 1))
+    entries = values.copy() if s is None else values * _sparse_entries(words, s)
+    buckets = ((words >> 32) * np.uint64(k) >> 32).astype(np.int64)
+    return canonical_csr(sparse.csr_matrix((entries, buckets, indptr.copy()), (len(indptr) - 1, k)))
+
+
+@dataclass(frozen=True)
+class VW:
+    """Signed feature hashing into `k` bins (Weinberger et al., 2009). `s=1` is the usual signs."""
+
+    k: int
+    s: float = 1.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _check(self.k, self.seed, self.s)
+
+    def transform(self, rows: Rows) -> sparse.csr_matrix:
+        return _bucket_sums(rows, self.k, self.seed, self.s)
+
+    def estimate(self, sketch1: Any, sketch2: Any) -> Any:
+        """The unbiased estimate of the inner product, row by row."""
+        return _inner(sketch1, sketch2)
+
+    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Any:
+        """Of the estimate, for two dense vectors."""
+        spread, shared = _moments(u1, u2)
+        return (self.s - 1) * shared + (spread - 2 * shared) / self.k
+
+
+@dataclass(frozen=True)
+class CountMin:
+    """One row of a Count-Min sketch (Cormode and Muthukrishnan, 2005): VW without the signs."""
+
+    k: int
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _check(self.k, self.seed, None)
+
+    def transform(self, rows: Rows) -> sparse.csr_matrix:
+        return _bucket_sums(rows, self.k, self.seed, None)
+
+    def estimate(self, sketch1: Any, sketch2: Any) -> Any:
+        """The biased estimate of the inner product, row by row."""
+        return _inner(sketch1, sketch2)
+
+    def bias(self, u1: ArrayLike, u2: ArrayLike) -> Any:
+        """By how much the estimate is too large on average, for two dense vectors."""
+        return (np.sum(u1, axis=-1) * np.sum(u2, axis=-1) - _inner(u1, u2)) / self.k
+
+    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Any:
+        spread, shared = _moments(u1, u2)
+        return (1 - 1 / self.k) * (spread - 2 * shared) / self.k
+
+
+@inline
+def _normal_entry(word: Word) -> float:
+    """Box and Muller's transform of the two halves of a word."""
+    radius = math.sqrt(-2 * math.log(((word >> 32) + 0.5) / 2**32))
+    return radius * math.cos(2 * math.pi / 2**32 * (word & np.uint64(2**32 - 1)))
+
+
+@kernel
+def _project(indptr: Array, starts: Array, values: Array, s: float, sketches: Array) -> None:
+    for row in range(len(sketches)):
+        sketch = sketches[row]
+        for i in range(indptr[row], indptr[row + 1]):
+            start, value = starts[i], values[i]
+            if s:
+                for j in range(len(sketch)):
+                    sketch[j] += value * _sparse_entry(mix(start + np.uint64(j) * GOLDEN), s)
+            else:
+                for j in range(len(sketch)):
+                    sketch[j] += value * _normal_entry(mix(start + np.uint64(j) * GOLDEN))
+
+
+@dataclass(frozen=True)
+class RandomProjection:
+    """`k` projections with normal entries, or with `s` the sparse ones of Li, Hastie and Church (2006)."""
+
+    k: int
+    s: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _check(self.k, self.seed, self.s)
+
+    def transform(self, rows: Rows) -> Array:
+        indptr, ids, values = _valued(rows)
+        sketches = np.zeros((len(indptr) - 1, self.k))
+        starts = mix_array(ids + parameters(self.seed, Stream.BASELINES, 1))
+        _project(indptr, starts, values, float(self.s or 0), sketches)
+        return sketches
+
+    def estimate(self, sketch1: Any, sketch2: Any) -> Any:
+        """The unbiased estimate of the inner product, row by row."""
+        return _inner(sketch1, sketch2) / self.k
+
+    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Any:
+        """Of the estimate, for two dense vectors. A normal entry's fourth moment is 3."""
+        spread, shared = _moments(u1, u2)
+        return (spread + ((self.s or 3) - 3) * shared) / self.k

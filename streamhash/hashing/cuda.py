@@ -1,0 +1,200 @@
+"""Applying a MinHasher on a GPU, through CuPy. The kernels are in kernels.cu."""
+
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from streamhash._checks import import_extra
+from streamhash._jit import Array
+from streamhash.errors import InputError, SetupError, UsageError
+from streamhash.hashing.encoder import batch_rows, grouped, scheme_tables, universe
+from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.interactions import MODULUS
+from streamhash.hashing.packing import row_bytes
+from streamhash.libsvm.rows import offsets
+
+THREADS = 128
+OPTIONS = ("--std=c++14", f"-DTHREADS={THREADS}")
+WINDOW_IDS = 1 << 20  # on the device at a time, for each stream
+PART_FEATURES = 1 << 13  # for each block
+_MAX_PARTS = 1 << 15  # of one row, so that a batch's fit the grid
+_SWEEP_BLOCKS = 1024
+_ORDERS = {None: 1, "pairs": 2, "triples": 3}
+
+
+def source() -> str:
+    return resources.files(__package__).joinpath("kernels.cu").read_text()
+
+
+def check_gpu(hasher: MinHasher | None) -> tuple[Any, Any]:
+    """CuPy and the compiled kernels, or an error that says what is missing."""
+    if hasher and hasher.scheme == "permutation":
+        raise UsageError("the permutation scheme runs only on the CPU")
+    cupy = import_extra("cupy", "cuda12] or [cuda13", "device='gpu'")
+    try:
+        devices = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        if "NoDevice" not in str(error):
+            raise SetupError(f"device='gpu' needs a working NVIDIA driver: {error}") from error
+        devices = 0
+    if not devices:
+        raise SetupError(
+            "device='gpu' found no CUDA device; see nvidia-smi and CUDA_VISIBLE_DEVICES"
+        )
+    try:
+        module = cupy.RawModule(code=source(), options=OPTIONS)
+        module.compile()
+    except Exception as error:  # a missing NVRTC shows as any of several kinds
+        raise SetupError(
+            f"CuPy cannot compile for this GPU; is the CUDA toolkit's NVRTC installed? {error}"
+        ) from error
+    return cupy, module
+
+
+class _Mirror:
+    """An array on the device, and its twin in pinned memory, which alone can be copied in the background."""
+
+    def __init__(self, cupy: Any, length: int, dtype: Any, stream: Any) -> None:
+        from cupyx import empty_pinned
+
+        self.host, self.device = empty_pinned(length, dtype), cupy.empty(length, dtype)
+        self._stream = stream
+
+    def upload(self, values: Array) -> None:
+        count = values.size
+        self.host[:count] = values.reshape(-1)
+        self.device[:count].set(self.host[:count], stream=self._stream)
+
+    def download(self, count: int) -> Array:
+        """What this returns is filled once the stream has been synchronised."""
+        self.device[:count].get(stream=self._stream, out=self.host[:count], blocking=False)
+        return np.asarray(self.host[:count])
+
+
+class _Ticket:
+    """A batch's codes, fetched by whoever needs them first: the writer, or the lane's next user."""
+
+    def __init__(self, stream: Any, pinned: Array) -> None:
+        self._stream, self._codes = stream, pinned
+        self._lock = threading.Lock()
+
+    def __call__(self) -> Array:
+        with self._lock:
+            if self._stream is not None:
+                self._stream.synchronize()
+                self._stream, self._codes = None, self._codes.copy()
+            return self._codes
+
+
+class _Lane:
+    """A stream and all the memory that its work uses. Nothing is allocated afterwards."""
+
+    def __init__(self, cupy: Any, hasher: MinHasher) -> None:
+        self.stream = stream = cupy.cuda.Stream(non_blocking=True)
+        self.ticket: _Ticket | None = None
+        rows, expands = batch_rows(hasher), hasher.interactions is not None
+        self.first_parts = _Mirror(cupy, rows + 1, np.uint32, stream)
+        self.indptr = _Mirror(cupy, rows + 1, np.uint32, stream)
+        self.ids = _Mirror(cupy, WINDOW_IDS, np.uint64, stream)
+        self.tokens = _Mirror(cupy, WINDOW_IDS if expands else 1, np.uint64, stream)
+        self.groups = _Mirror(cupy, rows * (MODULUS + 1) if expands else 1, np.uint32, stream)
+        self.packed = _Mirror(cupy, rows * row_bytes(hasher.k, hasher.b), np.uint8, stream)
+        self.keys = cupy.empty(rows * hasher.k, np.uint64)
+
+    def __del__(self) -> None:
+        if stream := getattr(self, "stream", None):
+            stream.synchronize()  # a job that failed may leave copies under way
+
+
+def _windows(indptr: Array, whole_rows: bool) -> Iterator[tuple[int, int]]:
+    """Ranges of ids that fit on the device. A plain row may be cut anywhere."""
+    start = 0
+    while start < indptr[-1]:
+        stop = min(start + WINDOW_IDS, int(indptr[-1]))
+        if whole_rows:
+            stop = int(indptr[np.searchsorted(indptr, stop, "right") - 1])
+        if stop == start:
+            raise InputError(f"on a GPU, interactions take rows of at most {WINDOW_IDS:,} features")
+        yield start, stop
+        start = stop
+
+
+class GpuEncoder:
+    """Two lanes take turns, so one batch is uploaded, hashed and downloaded while the next is parsed."""
+
+    def __init__(self, hasher: MinHasher) -> None:
+        cupy, self._module = check_gpu(hasher)
+        self._hasher = hasher
+        tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, universe(hasher))
+        if hasher.scheme == "fast":
+            self._salts = cupy.asarray(tables.slot_salts)
+            self._steps = {
+                "fast_bin": (tables.offset, cupy.asarray(tables.round_multipliers)),
+                "fast_fill": (tables.offset, cupy.asarray(tables.slot_multipliers)),
+            }
+        else:
+            self._salts = cupy.empty(1, np.uint32)
+            columns = map(cupy.asarray, (tables.c1, tables.c2, tables.c2_fractions))
+            self._steps = {"universal_slots": (tables.prime, tables.universe, *columns)}
+        cupy.cuda.get_current_stream().synchronize()  # the lanes do not wait for that stream
+        self._lanes = itertools.cycle([_Lane(cupy, hasher), _Lane(cupy, hasher)])
+
+    def _launch(self, lane: _Lane, name: str, blocks: int, *arguments: Any) -> None:
+        with lane.stream:
+            self._module.get_function(name)((blocks,), (THREADS,), arguments)
+
+    def _sweep(self, lane: _Lane, name: str, items: int, *arguments: Any) -> None:
+        self._launch(lane, name, min(-(-items // THREADS), _SWEEP_BLOCKS), *arguments)
+
+    def submit(self, indptr: Array, ids: Array) -> tuple[Callable[[], Array], Array]:
+        hasher, count = self._hasher, len(indptr) - 1
+        width = row_bytes(hasher.k, hasher.b)
+        expanded = grouped(hasher, indptr, ids) if hasher.interactions else None
+        sizes = expanded.sizes if expanded else np.diff(indptr)
+        if not count:
+            return lambda: np.empty((0, width), np.uint8), sizes
+        lane = next(self._lanes)
+        if lane.ticket:
+            lane.ticket()
+        rows, k = np.uint32(count), np.uint32(hasher.k)
+        self._sweep(lane, "clear_keys", count * hasher.k, lane.keys, rows * k)
+        for start, stop in _windows(indptr, whole_rows=expanded is not None):
+            if start:
+                lane.stream.synchronize()  # the window before may still be in the pinned buffers
+            bounds = np.clip(indptr, start, stop) - start
+            work = np.where(np.diff(bounds), sizes, 0) if expanded else np.diff(bounds)
+            first_parts = offsets(np.minimum(-(-work // PART_FEATURES), _MAX_PARTS))
+            lane.first_parts.upload(first_parts)
+            lane.indptr.upload(bounds)
+            lane.ids.upload(ids[start:stop])
+            if expanded:
+                lane.tokens.upload(expanded.tokens[start:stop])
+                lane.groups.upload(np.clip(expanded.groups, start, stop) - start)
+            arrays = [
+                mirror.device
+                for mirror in (lane.first_parts, lane.indptr, lane.ids, lane.tokens, lane.groups)
+            ]
+            settings = rows, np.uint32(_ORDERS[hasher.interactions]), np.uint64(universe(hasher))
+            for name, tables in self._steps.items():
+                self._launch(
+                    lane, name, int(first_parts[-1]), *arrays, *settings, lane.keys, k, *tables
+                )
+        code_settings = np.uint32(hasher.b), np.uint32(hasher.scheme == "fast"), self._salts
+        self._sweep(
+            lane,
+            "pack_codes",
+            count * width,
+            lane.keys,
+            rows,
+            k,
+            *code_settings,
+            lane.packed.device,
+        )
+        lane.ticket = _Ticket(
+            lane.stream, lane.packed.download(count * width).reshape(count, width)
+        )
+        return lane.ticket, sizes

@@ -1,0 +1,117 @@
+"""One pass of dual coordinate descent over some rows.
+
+The hinge losses follow Hsieh, Chang, Lin, Keerthi and Sundararajan (2008), with shrinking. The
+logistic loss follows Yu, Huang and Lin (2011), but keeps each dual variable as its logit, which
+cannot leave its range or lose precision near either end.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamhash._jit import Array, Word, inline, kernel
+from streamhash._simd import multiply_high, prefetch
+from streamhash.hashing.mixing import GOLDEN, mix
+from streamhash.learn.features import Features, Row, add, dot, load_row, prefetch_row, squared_norm
+
+LOSSES = ("hinge", "squared_hinge", "logistic")
+HINGE, SQUARED_HINGE, LOGISTIC = range(3)
+ZERO_LOGIT = -50.0
+_AHEAD = 2
+
+# The projected gradients of this pass, and the bounds beyond which a row is set aside.
+GRADIENTS = np.dtype(
+    [("low", float), ("high", float), ("shrink_below", float), ("shrink_above", float)]
+)
+
+
+class State(NamedTuple):
+    """A two-class problem and its solution so far. A sign of 0 leaves a row out."""
+
+    loss: int
+    bias: float  # the intercept's feature: 1 or 0
+    costs: Array  # C for the negative and for the positive rows
+    signs: Array
+    active: Array
+    duals: Array
+    weights: Array
+    intercept: Array
+    gradients: Array
+    zeros: Array
+
+
+@kernel
+def shuffle(rows: Array, addresses: Array, seed: Word) -> None:
+    for i in range(1, len(rows)):
+        other = multiply_high(mix(seed + np.uint64(i) * GOLDEN), np.uint64(i + 1))
+        rows[i], rows[other] = rows[other], rows[i]
+        addresses[i], addresses[other] = addresses[other], addresses[i]
+
+
+@inline
+def _sigmoid(logit: float) -> float:
+    return 1 / (1 + math.exp(-logit))
+
+
+@inline
+def _best_logit(logit: float, margin: float, curvature: float) -> float:
+    """Solve `t + margin + curvature * (sigmoid(t) - sigmoid(logit)) = 0` by guarded Newton steps."""
+    share = _sigmoid(logit)
+    low, high = -margin - curvature * (1 - share), -margin + curvature * share
+    t = min(max(logit, low), high)
+    for _ in range(100):
+        new_share = _sigmoid(t)
+        excess = t + margin + curvature * (new_share - share)
+        if abs(excess) < 1e-9:
+            break
+        low, high = (low, t) if excess > 0 else (t, high)
+        t -= excess / (1 + curvature * new_share * (1 - new_share))
+        if not low < t < high:
+            t = (low + high) / 2
+    return t
+
+
+@kernel
+def sweep(features: Features, state: State, rows: Array, addresses: Array, row: Row) -> None:
+    """Minimise over the dual variable of each of `rows` in turn."""
+    seen = state.gradients[0]
+    for place in range(len(rows)):
+        if place + _AHEAD < len(rows):
+            prefetch_row(features, addresses[place + _AHEAD])
+            prefetch(state.duals.ctypes.data + np.uint64(8 * rows[place + _AHEAD]))
+            prefetch(state.signs.ctypes.data + np.uint64(rows[place + _AHEAD]))
+        i, address = rows[place], addresses[place]
+        sign, dual = state.signs[i], state.duals[i]
+        cost = state.costs[np.int64(sign > 0)]
+        score = state.intercept[0]
+        if address:
+            load_row(features, address, row)
+            score += dot(features, state.weights, row)
+
+        diagonal = 0.5 / cost if state.loss == SQUARED_HINGE else 0.0
+        most = cost if state.loss == HINGE else math.inf
+        if state.loss == LOGISTIC:
+            gradient = sign * score + dual
+        else:
+            gradient = sign * score - 1 + diagonal * dual
+            if dual == 0 and gradient >= 0:
+                state.active[i] = gradient <= seen["shrink_above"]
+                gradient = 0.0
+            elif dual == most and gradient <= 0:
+                state.active[i] = gradient >= seen["shrink_below"]
+                gradient = 0.0
+        seen["low"], seen["high"] = min(seen["low"], gradient), max(seen["high"], gradient)
+        if abs(gradient) < 1e-12:
+            continue
+
+        norm = state.bias + (squared_norm(features, row, state.zeros) if address else 0.0)
+        if state.loss == LOGISTIC:
+            state.duals[i] = _best_logit(dual, sign * score, cost * norm)
+            change = cost * (_sigmoid(state.duals[i]) - _sigmoid(dual))
+        else:  # an empty row without an intercept divides by zero, and so goes to its bound
+            state.duals[i] = min(max(dual - gradient / (norm + diagonal), 0.0), most)
+            change = state.duals[i] - dual
+        state.intercept[0] += sign * change * state.bias
+        if address:
+            add(features, state.weights, row, sign * change)

@@ -1,0 +1,177 @@
+"""The packed solver: passes of dual coordinate descent until the gradients are small."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from streamhash._jit import Array
+from streamhash._progress import progress_bar
+from streamhash._threads import Stop, parallel_map
+from streamhash.hashing.mixing import Stream, parameters
+from streamhash.learn import dual
+from streamhash.learn.budget import make_plan
+from streamhash.learn.features import Features, make_row, weight_sums
+from streamhash.learn.feeds import Feed, feed_maker
+from streamhash.learn.labels import Labels
+from streamhash.learn.settings import Settings
+from streamhash.store.view import View
+
+_SWEEP_CODES = 1 << 26  # between two looks at whether to stop
+_PART_ROWS = 1 << 16
+
+
+class Solver:
+    """One two-class problem. Each `solve` starts from the solution of the one before."""
+
+    def __init__(
+        self, features: Features, feed: Feed, signs: Array, settings: Settings, stop: Stop
+    ) -> None:
+        self._features, self._feed, self._settings, self._stop = features, feed, settings, stop
+        self._row = make_row(features)
+        self._passes = 0
+        loss = dual.LOSSES.index(settings.loss)
+        # Single precision keeps the weights in cache, but its noise would bar a tight tolerance.
+        precision = np.float32 if settings.tol >= 0.01 else np.float64
+        self._state = dual.State(
+            loss=loss,
+            bias=float(settings.intercept),
+            costs=np.zeros(2),
+            signs=signs,
+            active=signs != 0,
+            duals=np.full(len(signs), dual.ZERO_LOGIT if loss == dual.LOGISTIC else 0.0),
+            weights=np.zeros(features.columns, precision),
+            intercept=np.zeros(1),
+            gradients=np.zeros(1, dual.GRADIENTS),
+            zeros=np.zeros(features.bins, np.float32),
+        )
+
+    def copy_weights(self, weights: Array) -> float:
+        """Fill in the weights of the expansion, and return the intercept."""
+        weights[:] = self._state.weights
+        weights *= math.sqrt(self._features.k)
+        return float(self._state.intercept[0])
+
+    def scores(self, wanted: Array) -> Array:
+        """The wanted rows' scores, in their order."""
+        numbers = np.flatnonzero(wanted)
+        scores = np.empty(len(numbers))
+        for rows, addresses in self._feed.blocks(wanted, 0):
+            sums = weight_sums(self._features, addresses, self._state.weights[None, :])
+            scores[np.searchsorted(numbers, rows)] = sums[:, 0] + self._state.intercept[0]
+        return scores
+
+    def solve(self, costs: Array, on_pass: Callable[[float], object]) -> bool:
+        """Minimise with these (negative, positive) costs. Returns whether it converged."""
+        state, tol = self._state, self._settings.tol
+        if state.costs.all():
+            self._rescale(costs[0] / state.costs[0])
+        state.costs[:] = costs
+        everything = np.count_nonzero(state.signs)
+        bounds = self._activate_all()
+        for _ in range(self._settings.max_passes):
+            complete = np.count_nonzero(state.active) == everything
+            low, high = self._pass(*bounds)
+            violation = max(-low, high) if state.loss == dual.LOGISTIC else high - low
+            on_pass(violation)
+            if violation > tol:
+                bounds = low or -math.inf, high or math.inf
+            elif complete:
+                return True
+            else:
+                bounds = self._activate_all()
+        return False
+
+    def _activate_all(self) -> tuple[float, float]:
+        np.not_equal(self._state.signs, 0, out=self._state.active)
+        return -math.inf, math.inf
+
+    def _pass(self, shrink_below: float, shrink_above: float) -> tuple[float, float]:
+        """Visit the active rows in a new order. Returns the range of their projected gradients."""
+        state, step = self._state, max(_SWEEP_CODES // self._features.k, 1)
+        state.gradients[0] = 0.0, 0.0, shrink_below, shrink_above
+        self._passes += 1
+        seed = parameters(self._settings.seed ^ self._passes << 32, Stream.ROW_ORDER, 1)[0]
+        for rows, addresses in self._feed.blocks(state.active, int(seed)):
+            dual.shuffle(rows, addresses, seed)
+            for start in range(0, len(rows), step):
+                self._stop.check()
+                part = slice(start, start + step)
+                dual.sweep(self._features, state, rows[part], addresses[part], self._row)
+        return float(state.gradients["low"][0]), float(state.gradients["high"][0])
+
+    def _rescale(self, growth: float) -> None:
+        """C has grown: scale the solution by the factor, from 1 to `growth`, that suits it best."""
+        state = self._state
+        norm = (
+            self._features.k * float(np.vdot(state.weights, state.weights))
+            + state.intercept[0] ** 2
+        )
+        scales = np.geomspace(1, growth, 5)
+        objectives = norm * scales**2 / 2
+        parts = [
+            slice(start, start + _PART_ROWS) for start in range(0, len(state.signs), _PART_ROWS)
+        ]
+        for part in parts:
+            used = state.signs[part] != 0
+            costs = state.costs[(state.signs[part][used] > 0).astype(int)] * growth
+            objectives += [
+                _dual_terms(state.loss, state.duals[part][used], costs, scale, growth)
+                for scale in scales
+            ]
+        scale = scales[objectives.argmin()]
+        state.weights[:] *= scale
+        state.intercept[:] *= scale
+        for part in parts:
+            state.duals[part] = _scaled(state.loss, state.duals[part], scale, growth)
+
+
+def _scaled(loss: int, duals: Array, scale: float, growth: float) -> Array:
+    if loss != dual.LOGISTIC:
+        return duals * scale
+    with np.errstate(divide="ignore"):  # the logit of sigmoid(duals) * scale / growth
+        return np.asarray(
+            np.log(scale) - np.logaddexp(np.log(max(growth - scale, 0.0)), np.log(growth) - duals)
+        )
+
+
+def _dual_terms(loss: int, duals: Array, costs: Array, scale: float, growth: float) -> float:
+    """The rows' own part of the dual objective, after scaling."""
+    scaled = _scaled(loss, duals, scale, growth)
+    if loss == dual.LOGISTIC:
+        log_share, log_rest = -np.logaddexp(0, -scaled), -np.logaddexp(0, scaled)
+        return float(costs @ (np.exp(log_share) * log_share + np.exp(log_rest) * log_rest))
+    return float((scaled**2 / (4 * costs)).sum() * (loss == dual.SQUARED_HINGE) - scaled.sum())
+
+
+def fit(
+    view: View, labels: Labels, features: Features, costs: Array, settings: Settings
+) -> tuple[Array, Array, bool]:
+    """The weights and the intercept of each output, and whether all converged."""
+    plan = make_plan(view, labels, features, settings.memory, min(settings.threads, labels.outputs))
+    make_feed, stop = feed_maker(view, features, plan.block_rows), Stop()
+    weights, intercepts = np.empty((labels.outputs, features.columns)), np.empty(labels.outputs)
+    single = labels.outputs == 1
+    with progress_bar(
+        settings.progress,
+        "training",
+        None if single else labels.outputs,
+        "pass" if single else "class",
+    ) as bar:
+
+        def on_pass(violation: float) -> None:
+            bar.set_postfix_str(f"gradient {violation:.3g}, goal {settings.tol:g}", refresh=False)
+            bar.update(single)
+
+        def fit_output(output: int) -> bool:
+            solver = Solver(features, make_feed(), labels.signs(output), settings, stop)
+            converged = solver.solve(costs[output], on_pass)
+            intercepts[output] = solver.copy_weights(weights[output])
+            bar.update(not single)
+            return converged
+
+        return (
+            weights,
+            intercepts,
+            all(parallel_map(fit_output, range(labels.outputs), plan.solvers, stop)),
+        )

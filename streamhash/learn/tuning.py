@@ -1,0 +1,209 @@
+"""Cross-validation over C, k and b, from one store."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamhash._checks import positive_number, whole_number
+from streamhash._jit import Array
+from streamhash._progress import progress_bar
+from streamhash._threads import Stop, parallel_map
+from streamhash.errors import UsageError
+from streamhash.hashing.mixing import random_order
+from streamhash.hashing.packing import row_bytes
+from streamhash.learn.budget import Plan, make_plan
+from streamhash.learn.features import make_features
+from streamhash.learn.feeds import feed_maker
+from streamhash.learn.labels import ClassWeight, Labels, read_labels
+from streamhash.learn.model import Model
+from streamhash.learn.packed import Solver
+from streamhash.learn.settings import Settings, checked_settings
+from streamhash.learn.training import fit_model
+from streamhash.store.dataset import Dataset, view_of
+from streamhash.store.view import View
+
+PAPER_COSTS = (0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One setting: its cross-validated accuracy, and the seconds that its folds took to train."""
+
+    k: int
+    b: int
+    C: float
+    accuracy: float
+    seconds: float
+    bytes_per_row: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Every trial, the best one, and its model refitted on all the rows."""
+
+    trials: list[Trial]
+    best: Trial
+    model: Model
+
+
+class _Fold:
+    """For each C and held-out row, the lowest score of its own classes and the highest of the rest."""
+
+    def __init__(self, held_out: Array, costs: int) -> None:
+        self.held_out = held_out
+        self.seconds, self.converged = np.zeros(costs), np.ones(costs, np.bool_)
+        self._own = np.full((costs, np.count_nonzero(held_out)), np.inf, np.float32)
+        self._rival = -self._own
+        self._lock = threading.Lock()
+
+    def record(
+        self, step: int, signs: Array, scores: Array, seconds: float, converged: bool
+    ) -> None:
+        with self._lock:
+            np.minimum(self._own[step], scores, out=self._own[step], where=signs > 0)
+            np.maximum(self._rival[step], scores, out=self._rival[step], where=signs < 0)
+            self.seconds[step] += seconds
+            self.converged[step] &= converged
+
+    def right(self, by_rank: bool) -> Array:
+        return np.asarray(
+            (self._own > self._rival if by_rank else (self._own > 0) & (self._rival <= 0)).sum(
+                axis=1
+            )
+        )
+
+
+def _assign_folds(labels: Labels, folds: int, seed: int) -> Array:
+    """At random, with each class spread evenly."""
+    order = random_order(seed, labels.rows)
+    if not labels.multilabel:
+        order = order[np.argsort(labels.members[order], kind="stable")]
+    assigned = np.empty(labels.rows, np.uint8)
+    for fold in range(folds):
+        assigned[order[fold::folds]] = fold
+    return assigned
+
+
+def _cross_validate(
+    view: View,
+    labels: Labels,
+    costs: Sequence[float],
+    assigned: Array,
+    settings: Settings,
+    plan: Plan,
+    on_fit: Callable[[], object],
+) -> list[Trial]:
+    features = make_features(view.hasher, view.k, view.b, settings.vw_bins)
+    make_feed, stop = feed_maker(view, features, plan.block_rows), Stop()
+    factors, single = labels.costs(settings.class_weight), labels.outputs == 1
+
+    def follow_path(fold: _Fold, output: int) -> None:
+        signs = labels.signs(output)
+        truth, signs[fold.held_out] = signs[fold.held_out], 0
+        solver = Solver(features, make_feed(), signs, settings, stop)
+        for step, cost in enumerate(costs):
+            began = time.perf_counter()
+            converged = solver.solve(cost * factors[output], lambda violation: None)
+            seconds = time.perf_counter() - began
+            fold.record(step, truth, solver.scores(fold.held_out), seconds, converged)
+            on_fit()
+
+    def run_fold(number: int) -> Array:
+        fold = _Fold(assigned == number, len(costs))
+        parallel_map(
+            lambda output: follow_path(fold, output),
+            range(labels.outputs),
+            1 if single else plan.solvers,
+            stop,
+        )
+        return np.stack(
+            [fold.right(not single and not labels.multilabel), fold.seconds, ~fold.converged]
+        )
+
+    totals = np.sum(
+        parallel_map(run_fold, range(int(assigned.max()) + 1), plan.solvers if single else 1, stop),
+        axis=0,
+    )
+    return [
+        Trial(
+            view.k,
+            view.b,
+            cost,
+            right / len(view),
+            seconds,
+            row_bytes(view.k, view.b),
+            not failures,
+        )
+        for cost, (right, seconds, failures) in zip(costs, totals.T.tolist(), strict=True)
+    ]
+
+
+def _several(name: str, values: Any) -> list[Any]:
+    listed = list(dict.fromkeys(values)) if isinstance(values, Iterable) else [values]
+    if not listed:
+        raise UsageError(f"{name} needs at least one value")
+    return listed
+
+
+def tune(
+    data: Dataset,
+    loss: str = "squared_hinge",
+    C: float | Iterable[float] = PAPER_COSTS,
+    *,
+    k: int | Iterable[int] | None = None,
+    b: int | Iterable[int] | None = None,
+    folds: int = 5,
+    class_weight: ClassWeight = None,
+    intercept: bool = True,
+    vw_bins: int | None = None,
+    tol: float = 0.1,
+    max_passes: int = 1000,
+    seed: int = 0,
+    memory: int | str | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Tuning:
+    """Cross-validate every C, k and b with the packed solver, and refit the best on all rows.
+
+    Each C starts from the solution of the one below it. Of equally accurate trials, the one with
+    the fewest bytes a row and then the lowest C is the best. The other arguments are `train`'s.
+    """
+    settings = checked_settings(
+        loss, class_weight, intercept, vw_bins, tol, max_passes, seed, memory, threads, progress
+    )
+    labels = read_labels(view_of(data))
+    costs = sorted(positive_number("C", cost) for cost in _several("C", C))
+    views = [
+        view_of(data.select(codes, bits)) for codes in _several("k", k) for bits in _several("b", b)
+    ]
+    folds = whole_number("folds", folds, 2, min(len(data), 255))
+    fold_bytes = 3 + (8 * len(costs) + 24) // folds
+    plans = [
+        make_plan(
+            view,
+            labels,
+            make_features(view.hasher, view.k, view.b, vw_bins),
+            settings.memory,
+            settings.threads,
+            fold_bytes,
+        )
+        for view in views
+    ]
+    assigned = _assign_folds(labels, folds, seed)
+    with progress_bar(
+        progress, "tuning", len(views) * folds * labels.outputs * len(costs), "fit"
+    ) as bar:
+        trials = [
+            trial
+            for view, plan in zip(views, plans, strict=True)
+            for trial in _cross_validate(view, labels, costs, assigned, settings, plan, bar.update)
+        ]
+    best = min(trials, key=lambda trial: (-trial.accuracy, trial.bytes_per_row, trial.C))
+    return Tuning(
+        trials, best, fit_model(view_of(data.select(best.k, best.b)), best.C, "packed", settings)
+    )

@@ -1,0 +1,207 @@
+"""scikit-learn estimators. They need the extra [sklearn].
+
+X is a matrix, sparse or dense, whose rows are the sets of their non-zero columns. Or it is a
+sequence of token collections, where a token is a string, bytes or a whole number. Nested lists of
+floats count as a matrix, and nested lists of ints as tokens.
+"""
+
+import functools
+import hashlib
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from streamhash._checks import import_extra
+from streamhash._jit import Array
+from streamhash.errors import UsageError
+from streamhash.hashing.encoder import encode_rows
+from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.packing import pack
+from streamhash.learn.training import train
+from streamhash.libsvm.rows import Targets
+from streamhash.store.dataset import Dataset, expansion
+from streamhash.store.view import memory_view
+
+import_extra("sklearn", "sklearn", "streamhash.sklearn")
+
+from sklearn.base import (  # noqa: E402
+    BaseEstimator,
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.utils.class_weight import compute_class_weight  # noqa: E402
+from sklearn.utils.metaestimators import available_if  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["MinHashClassifier", "MinHashTransformer"]
+
+
+@functools.lru_cache(maxsize=1 << 18)
+def _text_id(token: str | bytes) -> int:
+    """The same in every process and release, as Python's own `hash` is not."""
+    raw = token.encode("utf-8", "surrogatepass") if isinstance(token, str) else token
+    return int.from_bytes(hashlib.blake2b(raw, digest_size=8).digest(), "little")
+
+
+def _token_ids(tokens: Any) -> list[Any]:
+    if isinstance(tokens, str | bytes) or not isinstance(tokens, Iterable):
+        raise UsageError(
+            f"a row must be a collection of tokens, not one {type(tokens).__name__}; split texts first"
+        )
+    if isinstance(tokens, Mapping):
+        tokens = (token for token, value in tokens.items() if value)
+    return [_text_id(token) if isinstance(token, str | bytes) else token for token in tokens]
+
+
+def _is_matrix(X: Any) -> bool:
+    if sparse.issparse(X) or not isinstance(X, Iterable):
+        return True
+    if hasattr(X, "__array__"):
+        array = np.asarray(X)
+        return not (array.dtype.kind in "SU" or (array.dtype == object and array.ndim == 1))
+    lists = (row for row in X if isinstance(row, list | tuple | np.ndarray))
+    return any(isinstance(entry, float | np.floating) for row in lists for entry in row)
+
+
+class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
+    hasher_: MinHasher
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _rows(self, X: Any, fitting: bool) -> Any:
+        if fitting:
+            self.hasher_ = MinHasher(
+                self.k, self.b, self.seed, self.scheme, self.dimension, self.interactions
+            )
+        else:
+            check_is_fitted(self)
+        X = list(X) if isinstance(X, Iterable) and not hasattr(X, "__getitem__") else X
+        if _is_matrix(X):
+            X = validate_data(self, X, accept_sparse="csr", reset=fitting)
+            return X if sparse.issparse(X) else sparse.csr_matrix(X != 0)
+        if fitting:
+            self.__dict__.pop("n_features_in_", None)
+        return map(_token_ids, X)
+
+
+class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _HashingEstimator):  # type: ignore[misc]
+    """From sets to the sparse `k * 2**b` expansion of their codes. Parameters are `MinHasher`'s."""
+
+    def __init__(
+        self,
+        k: int = 500,
+        b: int = 8,
+        seed: int = 0,
+        scheme: str = "fast",
+        dimension: int | None = None,
+        interactions: str | None = None,
+    ) -> None:
+        self.k, self.b, self.seed = k, b, seed
+        self.scheme, self.dimension, self.interactions = scheme, dimension, interactions
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.hasher_.k << self.hasher_.b
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the parameters and the input. Nothing is learned."""
+        self._rows(X, fitting=True)
+        return self
+
+    def transform(self, X: Any) -> sparse.csr_matrix:
+        return self._expand(self._rows(X, fitting=False))
+
+    def fit_transform(self, X: Any, y: Any = None) -> sparse.csr_matrix:
+        return self._expand(self._rows(X, fitting=True))  # in one go: X may be a generator
+
+    def _expand(self, rows: Any) -> sparse.csr_matrix:
+        codes, sizes = encode_rows(self.hasher_, rows)
+        return expansion([(codes, sizes)], sizes, self.hasher_.k, self.hasher_.b)
+
+
+class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[misc]
+    """Hashes sets and trains the packed solver on them, without building the expansion.
+
+    Parameters are `MinHasher`'s and `train`'s. `model_` predicts positions in `classes_`.
+    """
+
+    def __init__(
+        self,
+        k: int = 500,
+        b: int = 8,
+        seed: int = 0,
+        scheme: str = "fast",
+        dimension: int | None = None,
+        interactions: str | None = None,
+        *,
+        loss: str = "squared_hinge",
+        C: float = 1.0,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        vw_bins: int | None = None,
+        tol: float = 0.1,
+        max_passes: int = 1000,
+        threads: int | None = None,
+    ) -> None:
+        self.k, self.b, self.seed = k, b, seed
+        self.scheme, self.dimension, self.interactions = scheme, dimension, interactions
+        self.loss, self.C, self.class_weight, self.fit_intercept = (
+            loss,
+            C,
+            class_weight,
+            fit_intercept,
+        )
+        self.vw_bins, self.tol, self.max_passes, self.threads = vw_bins, tol, max_passes, threads
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # on dense data, where all rows are the same set
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        y = validate_data(self, y=y)
+        check_classification_targets(y)
+        rows = self._rows(X, fitting=True)
+        codes, sizes = encode_rows(self.hasher_, rows)
+        if len(codes) != len(y):
+            raise UsageError(f"X has {len(codes):,} rows and y has {len(y):,}")
+        self.classes_, positions = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise UsageError("y has only one class; training needs at least two")
+        weights = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        view = memory_view(
+            self.hasher_, pack(codes, self.b), sizes, Targets(positions.astype(np.float64))
+        )
+        self.model_ = train(
+            Dataset(view),
+            self.loss,
+            self.C,
+            class_weight=dict(enumerate(weights)),
+            intercept=self.fit_intercept,
+            vw_bins=self.vw_bins,
+            tol=self.tol,
+            max_passes=self.max_passes,
+            seed=self.seed,
+            threads=self.threads,
+        )
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        rows = self._rows(X, fitting=False)
+        return self.model_.decision_function(rows)
+
+    def predict(self, X: Any) -> Array:
+        rows = self._rows(X, fitting=False)
+        return np.asarray(self.classes_[self.model_.predict(rows).astype(int)])
+
+    @available_if(lambda self: self.loss == "logistic")  # type: ignore[untyped-decorator]
+    def predict_proba(self, X: Any) -> Array:
+        rows = self._rows(X, fitting=False)
+        return self.model_.predict_proba(rows)

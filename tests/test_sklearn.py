@@ -1,0 +1,79 @@
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import streamhash as sh
+from streamhash.sklearn import MinHashClassifier, MinHashTransformer
+from tests.helpers import topical_sets
+
+SETS, LABELS = topical_sets(300)
+WORDS, NAMES = [[f"w{t}" for t in row] for row in SETS], np.array(["ham", "spam"])[LABELS]
+
+_SAME_SET = (
+    "its data is dense, so every row is the same set and no model can tell the classes apart"
+)
+
+
+def expected_failures(estimator):
+    return (
+        {"check_classifiers_classes": _SAME_SET} if isinstance(estimator, MinHashClassifier) else {}
+    )
+
+
+@parametrize_with_checks(
+    [
+        MinHashTransformer(16, 4),
+        MinHashClassifier(16, 4),
+        MinHashClassifier(16, 4, loss="logistic"),
+    ],
+    expected_failed_checks=expected_failures,
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_transformer_gives_the_expansion(dataset):
+    transformer = MinHashTransformer(30, 5, 2)
+    assert (
+        transformer.fit_transform(iter(SETS)) != dataset(SETS, k=30, b=5, seed=2).to_csr()
+    ).nnz == 0
+    assert (transformer.transform([[0.0, 2.5, 1.0]]) != transformer.transform([{1, 2}])).nnz == 0
+    assert len(transformer.get_feature_names_out()) == 960
+
+
+def test_strings_have_pinned_ids():
+    transformer = MinHashTransformer().fit([["x"]])
+    assert (
+        transformer.transform([["spam"], [b"spam"]])
+        != transformer.transform([[0xADF53C74919647AD]] * 2)
+    ).nnz == 0
+    with pytest.raises(sh.StreamHashError, match="split texts first"):
+        transformer.transform(["a whole text"])
+
+
+def test_the_classifier_is_the_packed_solver(dataset):
+    classifier = MinHashClassifier(loss="hinge", C=2).fit(SETS, NAMES)
+    assert np.array_equal(
+        classifier.decision_function(SETS),
+        sh.train(dataset(SETS, LABELS), "hinge", 2).decision_function(SETS),
+    )
+
+
+@pytest.mark.parametrize(
+    ("estimator", "name"),
+    [
+        (MinHashClassifier(), "k"),
+        (make_pipeline(MinHashTransformer(), LogisticRegression(C=10)), "minhashtransformer__k"),
+    ],
+)
+def test_grid_search_clone_and_pickle(estimator, name):
+    search = GridSearchCV(clone(estimator), {name: [2, 300]}, cv=3).fit(WORDS, NAMES)
+    assert search.best_params_ == {name: 300}
+    assert search.best_score_ > 0.85
+    assert np.array_equal(pickle.loads(pickle.dumps(search)).predict(WORDS), search.predict(WORDS))
