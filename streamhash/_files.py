@@ -43,8 +43,12 @@ def filesystem(url: str, options: StorageOptions) -> tuple[Any, str]:
     protocol = url.partition("://")[0]
     extra = _EXTRAS.get(protocol, "remote")
     fsspec = import_extra("fsspec", extra, f"{protocol}://")
+    settings: dict[str, Any] = {"use_listings_cache": False, **(options or {})}
+    if protocol in ("http", "https"):  # by default aiohttp ends any transfer after five minutes
+        patience = import_extra("aiohttp", extra, "HTTP").ClientTimeout(connect=60, sock_read=60)
+        settings["client_kwargs"] = {"timeout": patience, **settings.get("client_kwargs", {})}
     try:
-        system, path = fsspec.url_to_fs(url, **{"use_listings_cache": False, **(options or {})})
+        system, path = fsspec.url_to_fs(url, **settings)
     except ImportError as error:
         raise SetupError(f"{error}: install streamhash with the extra [{extra}]") from error
     except (TypeError, ValueError) as error:

@@ -27,7 +27,7 @@ from streamhash.pipeline import Options, fill_store
 from streamhash.store.dataset import Timings
 from streamhash.store.format import Contents
 from streamhash.store.joining import ChunkRecipe, joined_layouts, recipes
-from streamhash.store.storage import Storage, store_errors
+from streamhash.store.storage import Storage
 from streamhash.store.transaction import PIECES, Transaction, begin
 from streamhash.store.view import finished_manifest
 
@@ -108,7 +108,7 @@ def _hash_piece(
     """Each attempt has a folder of its own, and a marker names one that has finished."""
     identity = source.name, source.size, source.stamp, source.span, options.scan.skip_bad_lines
     marker = f"{PIECES}/{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
-    with store_errors("write", job.storage):
+    with job.writing():
         job.still_owned()
         try:
             folder, timings = job.storage.read(f"{marker}.done").decode(), Timings()
@@ -126,7 +126,7 @@ def _hash_piece(
 
 
 def _write_chunk(job: Transaction, recipe: ChunkRecipe) -> None:
-    with store_errors("write", job.storage):
+    with job.writing():
         job.still_owned()
         recipe.write(job.storage)
 
@@ -214,6 +214,7 @@ def fill_on_cluster(
     tallies: list[Tally] = [
         joined_tally(list(itertools.islice(remaining, len(split)))) for split in splits
     ]
-    job.finish(Contents(layouts, tuple(tallies)))
+    with job.writing():
+        job.finish(Contents(layouts, tuple(tallies)))
     timings = Timings(*map(sum, zip(*(astuple(piece.timings) for piece in pieces), strict=True)))
     return replace(timings, write=timings.write + time.perf_counter() - began)

@@ -10,7 +10,7 @@ import google_crc32c
 import numpy as np
 
 from streamhash._jit import Array
-from streamhash.errors import InputError, UsageError
+from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import is_sparse
@@ -63,7 +63,7 @@ def fill_from_memory(
         try:
             batch = next(parts, None)
         except BaseException:  # the caller's iterator failed, and what it gave before is kept
-            with suppress(OSError):
+            with suppress(StoreError):
                 writer.commit()
             raise
         if batch is None:

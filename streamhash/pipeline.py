@@ -10,7 +10,7 @@ import numpy as np
 
 from streamhash._jit import Array
 from streamhash._threads import Stop
-from streamhash.errors import InputError
+from streamhash.errors import InputError, StoreError
 from streamhash.hashing.encoder import MAX_FEATURES, CpuEncoder, Encoder, batch_rows, refusals
 from streamhash.hashing.hasher import MinHasher
 from streamhash.libsvm.rows import Batch, Targets
@@ -122,7 +122,7 @@ def fill_store(
             for batch in batches:
                 writer.append(batch.packed, batch.sizes, batch.targets)
     except InputError:  # raised between the writer's steps, so its state is sound
-        with suppress(OSError):
+        with suppress(StoreError):
             writer.commit()
         raise
     writer.finish(scan.tallies, empty_ok)

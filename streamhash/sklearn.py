@@ -7,7 +7,7 @@ floats count as a matrix, and nested lists of ints as tokens.
 
 import functools
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -82,7 +82,7 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
             )
         else:
             check_is_fitted(self)
-        X = list(X) if isinstance(X, Iterable) and not hasattr(X, "__getitem__") else X
+        X = list(X) if isinstance(X, Iterator) else X
         if _is_matrix(X):
             X = validate_data(self, X, accept_sparse="csr", reset=fitting)
             return X if sparse.issparse(X) else sparse.csr_matrix(X != 0)

@@ -1,4 +1,6 @@
 import itertools
+import secrets
+from types import SimpleNamespace
 
 import pytest
 
@@ -50,3 +52,29 @@ def dataset(tmp_path):
         )
 
     return dataset
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_endpoint):
+    """A new bucket on moto's server. With keys given, nothing looks for credentials elsewhere."""
+    from s3fs import S3FileSystem
+
+    options = {
+        "endpoint_url": s3_endpoint,
+        "key": "test",
+        "secret": "test",
+        "client_kwargs": {"region_name": "us-east-1"},
+    }
+    system, url = S3FileSystem(**options, use_listings_cache=False), f"s3://{secrets.token_hex(8)}"
+    system.call_s3("create_bucket", Bucket=url.removeprefix("s3://"))
+    return SimpleNamespace(url=url, options=options, system=system)

@@ -15,16 +15,6 @@ from tests.helpers import topical_sets
 SETS, LABELS = topical_sets(300)
 WORDS, NAMES = [[f"w{t}" for t in row] for row in SETS], np.array(["ham", "spam"])[LABELS]
 
-_SAME_SET = (
-    "its data is dense, so every row is the same set and no model can tell the classes apart"
-)
-
-
-def expected_failures(estimator):
-    return (
-        {"check_classifiers_classes": _SAME_SET} if isinstance(estimator, MinHashClassifier) else {}
-    )
-
 
 @parametrize_with_checks(
     [
@@ -32,7 +22,6 @@ def expected_failures(estimator):
         MinHashClassifier(16, 4),
         MinHashClassifier(16, 4, loss="logistic"),
     ],
-    expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -96,9 +96,7 @@ class _Remote(Stream):
         if not source.path.startswith("http"):
             file = system.open(path, block_size=_REMOTE_BLOCK_BYTES)
         elif self._position == 0:  # one request, which also suits servers that know no ranges
-            from aiohttp import ClientTimeout
-
-            return system.open(path, block_size=0, timeout=ClientTimeout(sock_read=60))
+            return system.open(path, block_size=0)
         else:
             file = system.open(path, block_size=_REMOTE_BLOCK_BYTES, size=source.size)
         file.seek(self._position)

@@ -67,7 +67,10 @@ class _Span(Stream):
     def __init__(self, file: Any, span: tuple[int, int]) -> None:
         self._file = file
         stop = self._line_start(span[1])
-        self._left = stop - file.seek(self._line_start(span[0]))
+        self._size = self._left = stop - file.seek(self._line_start(span[0]))
+
+    def tell(self) -> int:
+        return int(self._size - self._left)
 
     def _line_start(self, offset: int) -> int:
         if offset == 0:
@@ -84,7 +87,7 @@ class _Span(Stream):
     def readinto(self, buffer: Any) -> int:
         if self._left <= 0:
             return 0
-        count: int = self._file.readinto(buffer[: self._left])
+        count: int = self._file.readinto(memoryview(buffer)[: self._left])
         if not count:
             raise OSError("the file shrank while it was being read")
         self._left -= count
@@ -144,8 +147,9 @@ def _opened(source: Source, stop: Stop) -> Iterator[Any]:
 def open_text(source: Source, stop: Stop, threads: int = 1) -> Iterator[Text]:
     """Open a source. A failure to read it, then or later, becomes an InputError that names it."""
     with _opened(source, stop) as raw, ExitStack() as layers:
-        if span := source.span:
-            yield Text(_Span(raw, span), lambda: raw.tell() - span[0])
+        if source.span:
+            span = _Span(raw, source.span)
+            yield Text(span, span.tell)
         else:
             yield Text(_unwrap(source, raw, threads, layers), raw.tell)
 

@@ -63,6 +63,14 @@ def _skip_one(markers: Word, optional: Word) -> Word:
 
 
 @inline
+def _after_16(run: Word) -> Word:
+    """The positions that follow at least sixteen of `run`."""
+    for shift in (1, 2, 4, 8):
+        run &= run << shift
+    return run << 1
+
+
+@inline
 def _check_decimals(window: Vector, starts: Word, digits: Word, gaps: Word) -> tuple[Word, Word]:
     """Check the values at `starts`. Returns a mask of faults and a marker in each zero value."""
     dots = equal(window, DOT)
@@ -140,6 +148,8 @@ def scan_pairs(text: Array, position: int, ids: Array, count: int, stage: Array)
         if (tokens & ~(digits | colons)) | (values & ~below(window - (ZERO + 1), 9)):
             value_faults, zeros = _check_decimals(window, values, digits, gaps)
             faults |= value_faults
+            if zeros:  # their ids never reach stage two, which finds those that are too long
+                faults |= colons & _after_16(digits)
             while zeros and not faults:
                 colons_before = colons & (zeros ^ (zeros - _ONE))
                 colons ^= _ONE << (63 - leading_zeros(colons_before))

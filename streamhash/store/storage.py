@@ -215,7 +215,4 @@ def store_errors(action: str, storage: Storage) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        failure = StoreError(f"cannot {action} {storage.name}: {reason(error)}")
-        for note in getattr(error, "__notes__", ()):
-            failure.add_note(note)
-        raise failure from error
+        raise StoreError(f"cannot {action} {storage.name}: {reason(error)}") from error

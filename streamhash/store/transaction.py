@@ -6,7 +6,7 @@ is the only step that readers can see, so a writer may be killed anywhere.
 
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import PurePosixPath
 
@@ -33,6 +33,10 @@ class Transaction:
         self._manifest = replace(manifest, job=self.job, writer=secrets.token_hex(8))
         _save(storage, self._manifest)
 
+    def writing(self) -> AbstractContextManager[None]:
+        """Within this, an OSError is the store's."""
+        return store_errors("write", self._root)
+
     def still_owned(self) -> Manifest:
         """An object store has no locks, but a writer can see that it has been displaced."""
         found = read_manifest(self.storage)
@@ -52,6 +56,7 @@ class Transaction:
     def finish(self, job: Contents, empty_ok: bool = False) -> None:
         """Show the job's rows to readers."""
         if job.rows == self.base.rows and not empty_ok:
+            self.storage.remove(PIECES)
             names = ", ".join(tally.name for tally in job.sources[:3]) + ", ..." * (
                 len(job.sources) > 3
             )
@@ -192,8 +197,10 @@ def begin(root: Storage, hasher: MinHasher | None, mode: str) -> Iterator[Transa
     one_of("mode", mode, MODES)
     if hasher is not None and not isinstance(hasher, MinHasher):
         raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
-    with store_errors("write", root), root.lock():
-        begun = _begin(root, hasher, mode)
+    with ExitStack() as held:
+        with store_errors("write", root):
+            held.enter_context(root.lock())
+            begun = _begin(root, hasher, mode)
         try:
             yield begun
         except BaseException as error:

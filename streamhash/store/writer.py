@@ -44,13 +44,14 @@ class Writer:
         return self._arrays["codes"].length if self._arrays else 0
 
     @contextmanager
-    def _timed(self) -> Iterator[Callable[[], float]]:
+    def _step(self) -> Iterator[Callable[[], float]]:
         began = time.perf_counter()
-        yield lambda: time.perf_counter() - began
+        with self._transaction.writing():
+            yield lambda: time.perf_counter() - began
         self.seconds += time.perf_counter() - began
 
     def append(self, packed: Array, sizes: Array, targets: Targets) -> None:
-        with self._timed():
+        with self._step():
             arrays, rows = named_arrays(packed, sizes, targets), self.rows
             for name in ARRAYS:
                 if name in arrays and name not in self._arrays:
@@ -91,13 +92,13 @@ class Writer:
 
     def commit(self) -> None:
         if self._uncommitted:
-            with self._timed() as elapsed:
+            with self._step() as elapsed:
                 self._transaction.commit(self._flush(*self._uncommitted, exact=False))
                 self._uncommitted = None
                 self._due = time.perf_counter() + COMMIT_SECONDS * max(1, _COMMIT_SHARE * elapsed())
 
     def finish(self, tallies: Sequence[Tally], empty_ok: bool = False) -> None:
-        with self._timed():
+        with self._step():
             lengths = {name: array.length for name, array in self._arrays.items()}
             self._transaction.finish(self._flush(lengths, tallies, exact=True), empty_ok)
 

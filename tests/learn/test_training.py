@@ -179,10 +179,10 @@ def test_stopping_early_is_reported(dataset):
         ([3] * 60, {}, "only one class: 3"),
         (np.linspace(0, 1, 60), {}, "regression"),
         (np.arange(60) * 1000, {}, "regression"),
-        ([0, 1] * 30, {"memory": "1M"}, "weights need .* --vw-bins"),
+        ([0, 1] * 30, {"memory": "1M"}, "weights need .*--vw-bins"),
         (
             [0, 1] * 30,
-            {"memory": "2M", "solver": "liblinear"},
+            {"memory": "1M", "vw_bins": 60_000, "solver": "liblinear"},
             "LIBLINEAR needs .* solver='packed'",
         ),
         ([0, 1] * 30, {"memory": "lots"}, "memory must be a size"),

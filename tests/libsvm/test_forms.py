@@ -52,6 +52,7 @@ def test_refused_forms(form, values, write):
         ("nan 2:1", "label is not finite"),
         ("1, 2:1", "comma is not followed by a label"),
         ("1 2: 3:1", "no value"),
+        ("1 18446744073709551616:0", "id too large"),
         ("1 2.0:1", "id is not a whole number"),
         ("1 word:1", "id is not a whole number"),
         ("1 qid:x 2:1", "qid is not a whole number"),

@@ -1,0 +1,240 @@
+import fcntl
+import gzip
+import json
+import os
+import pty
+import shutil
+import signal
+import struct
+import subprocess
+import sys
+import termios
+import time
+
+import numpy as np
+import pytest
+
+import streamhash as sh
+from streamhash.cli import main
+from tests.helpers import ROOT, as_text, python, topical_sets
+
+SETS, LABELS = topical_sets(600)
+TEXT = as_text(SETS, LABELS)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """Run a command in a folder with `train.svm`, and return its output and its errors."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "train.svm").write_bytes(TEXT)
+
+    def run(line, status=0):
+        try:
+            found = main(line.split())
+        except SystemExit as exit_:
+            found = exit_.code
+        captured = capfd.readouterr()
+        assert found == status, captured.err
+        return json.loads(captured.out) if "--json" in line else captured
+
+    return run
+
+
+@pytest.fixture
+def trained(run):
+    run("hash train.svm -o s")
+    run("train s -o m.npz")
+
+
+def test_the_main_job(run, tmp_path):
+    summary = run("hash train.svm -o s -k 300 -b 6 --seed 4 --interactions pairs --threads 3").out
+    assert all(
+        word in summary
+        for word in ("600 rows", "KiB in", "KiB out", "parse", "wall", "the limit was")
+    )
+    assert sh.open_dataset("s").hasher == sh.MinHasher(300, 6, 4, interactions="pairs")
+    trained = run(
+        "train s -o m --loss logistic -C 3 -k 200 -b 5 --class-weight=1=2 --test train.svm --json"
+    )
+    model = sh.train(sh.open_dataset("s").select(200, 5), "logistic", 3, class_weight={1: 2})
+    assert np.array_equal(sh.load_model("m").weights, model.weights)
+    assert (
+        run("predict m train.svm -o p --json")
+        == run("predict m s --json")
+        == {"rows": 600, "accuracy": trained["accuracy"]}
+    )
+    printed = run("predict m s")
+    assert (
+        printed.out
+        == (tmp_path / "p").read_text()
+        == "".join(f"{label:g}\n" for label in model.predict("s"))
+    )
+    assert "600 rows, accuracy" in printed.err
+
+
+def test_append_takes_the_stores_hasher_and_skips_are_recorded(run, write):
+    write("1 1:1\nbad\n", "more.svm")
+    run("hash train.svm -o s -k 20 -b 3")
+    summary = run("hash more.svm -o s --append -k 20 --skip-bad-lines --json")
+    assert (summary["rows"], summary["new_rows"], summary["skipped_lines"]) == (601, 1, 1)
+    assert (
+        "more.svm:2: label is not a number"
+        in run("hash more.svm -o s --append --skip-bad-lines").err
+    )
+    info = run("info s --json")
+    assert (info["rows"], info["skipped_lines"], info["hasher"]["b"], len(info["sources"])) == (
+        602,
+        2,
+        3,
+        3,
+    )
+    assert "2 bad lines" in run("info s").out
+
+
+def test_the_other_commands(run, trained, write, tmp_path):
+    assert run("verify s --json")["ok"]
+    assert run("export s -o e -k 10 --json") == {"rows": 600, "columns": 2560}
+    assert run("export s -k 10").out == (tmp_path / "e").read_text()
+    assert run(f"predict m.npz {write('1:1')} --json") == {"rows": 1}
+
+    table = run("tune s -C 0.1,1 -k 20,500 --folds 3 -o best --plot curves.png").out.splitlines()
+    assert len(table) == 5
+    assert (
+        run("tune s -C 0.1,1 -k 20,500 --folds 3 --json")["best"]["k"]
+        == sh.load_model("best").k
+        == 500
+    )
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
+
+    write(as_text([SETS[7], []]), "more.svm")
+    assert (
+        run("neighbors s more.svm -n 1").out == "query\trank\trow\tresemblance\n0\t1\t7\t1.0000\n"
+    )
+    assert run("neighbors s more.svm -n 1 --json")["neighbors"] == [
+        [{"row": 7, "resemblance": 1.0}],
+        [],
+    ]
+    run("hash more.svm -o s --append")
+    assert run("duplicates s --threshold 0.9").out == "group\trow\n0\t7\n0\t600\n"
+    assert run("duplicates s --json")["groups"] == [[7, 600]]
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("hash absent -o t", 1, "absent: No such file"),
+        ("hash m.npz -o t", 1, "several data files"),
+        ("hash s -o t", 1, "is a Zarr store"),
+        ("hash train.svm -o s", 1, "already exists"),
+        ("hash train.svm -o train.svm --overwrite", 1, "left alone"),
+        ("hash train.svm -o train.svm/t", 1, "cannot write"),
+        ("hash train.svm -o s --append --seed 1", 1, "seed=1, not 0"),
+        ("hash train.svm -o t -k 0", 2, "k must be"),
+        ("hash train.svm -o t --threads 0", 2, "threads must be"),
+        ("hash train.svm -o t --scheme universal", 2, "needs a dimension"),
+        ("hash train.svm -o t --append --resume", 2, "not allowed"),
+        ("hash train.svm -o -", 2, "is a folder"),
+        ("train train.svm -o n", 1, "no streamhash store"),
+        ("train s -o absent/n", 1, "folder is missing"),
+        ("train s -o n --test absent", 1, "No such file"),
+        ("train s -o n -k 501", 2, "without hashing again"),
+        ("train s -o n -C -1", 2, "C must be"),
+        ("predict train.svm s", 1, "not a streamhash model"),
+        ("predict m.npz train.svm -o train.svm", 2, "also an input"),
+        ("predict m.npz s -o /dev/full", 1, "No space left"),
+        ("tune s --plot curves.txt", 2, "suffix"),
+        ("info absent", 1, "no streamhash store"),
+        ("duplicates s --threshold 2", 2, "threshold must be"),
+        ("neighbors s s -n 0", 2, "n must be"),
+        ("", 2, "required"),
+    ],
+)
+def test_errors(line, status, message, run, trained, tmp_path):
+    assert message in run(line, status).err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["m.npz", "s", "train.svm"]
+
+
+def test_help_imports_nothing_heavy():
+    result = python("-X", "importtime", "-m", "streamhash", "hash", "--help")
+    assert b"--resume" in result.stdout
+    assert b"argparse" in result.stderr
+    assert not any(name in result.stderr for name in (b"numba", b"zarr", b"numpy"))
+
+
+def test_standard_input_and_output(trained, tmp_path):
+    hashed = python(
+        "-m", "streamhash", "hash", "-", "-o", tmp_path / "t", "--json", input=gzip.compress(TEXT)
+    )
+    assert (json.loads(hashed.stdout)["rows"], hashed.stderr) == (600, b"")
+    predicted = python(
+        "-m", "streamhash", "predict", tmp_path / "m.npz", "-", "-o", "-", input=TEXT
+    )
+    assert predicted.stdout.split() == [b"%d" % label for label in LABELS]
+
+
+def test_a_closed_pipe_is_quiet(trained):
+    command = [sys.executable, "-m", "streamhash", "export", "s"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.read(10)
+        process.stdout.close()
+        assert b"rror" not in process.stderr.read()
+    assert process.returncode == 141
+
+
+def test_ctrl_c_on_a_silent_pipe_keeps_the_work(store, write):
+    command = [sys.executable, "-m", "streamhash", "hash", "-", "-o", store]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdin.write(TEXT * 8)
+        process.stdin.flush()
+        deadline = time.monotonic() + 120
+        while not any(store.glob("sizes/c/0")) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        while not json.loads((store / "zarr.json").read_text())["attributes"]["job"]["rows"]:
+            time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(30) == 130
+        errors = process.stderr.read()
+    assert b"--resume" in errors
+    assert b"Traceback" not in errors
+    assert np.array_equal(
+        sh.hash_files(write(TEXT * 8), store, mode="resume").codes(), sh.MinHasher().hash(SETS * 8)
+    )
+
+
+def test_a_terminal_gets_a_progress_bar(write, store):
+    ours, theirs = pty.openpty()
+    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
+    subprocess.run(
+        [sys.executable, "-m", "streamhash", "hash", write(TEXT), "-o", store],
+        stderr=theirs,
+        check=True,
+    )
+    shown = os.read(ours, 1 << 16)
+    os.close(ours)
+    os.close(theirs)
+    assert b"hashing:" in shown
+    assert b"B/s" in shown
+
+
+def test_a_first_run_with_nowhere_to_cache(write, tmp_path):
+    """Files stand where numba would make its folders, which stops even the superuser."""
+    package = shutil.copytree(
+        ROOT / "streamhash",
+        tmp_path / "site" / "streamhash",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for folder in [path.parent for path in package.rglob("__init__.py")]:
+        (folder / "__pycache__").touch()
+    nowhere = {name: str(write("")) for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    result = python(
+        "-m",
+        "streamhash",
+        "hash",
+        write(TEXT),
+        "-o",
+        tmp_path / "s",
+        cwd=package.parent,
+        env=os.environ | nowhere,
+    )
+    assert result.returncode == 0, result.stderr.decode()
+    assert result.stderr.count(b"compiling") == 1
