@@ -157,12 +157,11 @@ def unzip(typing: Any, first: Any, second: Any) -> Any:
 
 
 @_intrinsic
-def reverse_bytes(typing: Any, vector: Any) -> Any:
-    """Each lane with its bytes in the opposite order."""
+def reverse_16s(typing: Any, vector: Any) -> Any:
+    """Each group of sixteen lanes in the opposite order."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.bswap.v{vector.count}i{vector.dtype.bitwidth}"
-        return _call(builder, name, args[0].type, args[0])
+        return _shuffle(builder, args[0], args[0], [lane ^ 15 for lane in range(vector.count)])
 
     return vector(vector), generate
 
@@ -183,6 +182,18 @@ def smallest(typing: Any, vector: Any) -> Any:
         return _call(builder, name, args[0].type.element, args[0])
 
     return vector.dtype(vector), generate
+
+
+@_intrinsic
+def keep_lanes(typing: Any, vector: Any, mask: Any) -> Any:
+    """Zero in each lane whose bit of `mask` is clear."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.trunc(args[1], ir.IntType(vector.count))
+        flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), vector.count))
+        return builder.select(flags, args[0], args[0].type(None))
+
+    return vector(vector, types.uint64), generate
 
 
 def _comparison(relation: str) -> Callable[..., Word]:

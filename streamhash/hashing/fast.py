@@ -5,6 +5,7 @@ bits of a key are its round, so earlier rounds win, later work can be skipped on
 and the parts of a row can be hashed in any order.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,11 @@ from streamhash._simd import (
 from streamhash.hashing.mixing import Stream, mix, parameters
 
 ROUNDS = 2
-_VALUE_BITS = 30
+_ROUND = 1 << 30  # what a round adds to a key
 _LANES = 16
 _TILE = 4 * _LANES
 _PIECE = 512  # ids mixed at a time: with the keys, they stay in the first-level cache
+_WORTH_SIFTING = 0.4  # the share of ids below which picking them out beats offering all
 _ONE = np.uint64(1)
 
 
@@ -36,6 +38,7 @@ class Tables(NamedTuple):
     """The scheme's parameters. Those of the slots are padded to whole tiles."""
 
     k: int
+    enough_ids: float  # to fill every slot, about twelve times in thirteen
     offset: Word
     round_multipliers: Array
     slot_multipliers: Array
@@ -54,7 +57,12 @@ def make_tables(k: int, seed: int, universe: int) -> Tables:
     slots = parameters(seed, Stream.FAST_SLOTS, -(-k // _TILE) * _TILE)
     multipliers = np.append(np.uint64(1), rounds[1:] | 1)
     return Tables(
-        k, rounds[0], multipliers, slots.astype(np.uint32) | 1, (slots >> 32).astype(np.uint32)
+        k,
+        k * (math.log(k) + 2.5),
+        rounds[0],
+        multipliers,
+        slots.astype(np.uint32) | 1,
+        (slots >> 32).astype(np.uint32),
     )
 
 
@@ -79,8 +87,17 @@ def _halves(first: Vector, second: Vector) -> Word:
 
 
 @inline
-def _bin(ids: Array, count: int, round_: int, tables: Tables, space: Workspace) -> None:
-    """Offer each id to one slot. `ids` has at least sixteen entries, of which `count` are new."""
+def _offer(space: Workspace, index: int) -> None:
+    slot = space.bins[np.uint64(index)]
+    space.keys[slot] = min(space.keys[slot], space.offers[np.uint64(index)])
+
+
+@inline
+def _bin(ids: Array, count: int, round_: int, limit: int, tables: Tables, space: Workspace) -> None:
+    """Offer each id to one slot, or at least those whose key is below `limit`.
+
+    `ids` has at least sixteen entries, of which `count` are new.
+    """
     k = np.uint32(tables.k)
     for piece in range(0, count, _PIECE):
         start = min(piece, len(ids) - _LANES)
@@ -92,22 +109,30 @@ def _bin(ids: Array, count: int, round_: int, tables: Tables, space: Workspace) 
                 first = first * tables.round_multipliers[round_]
                 second = second * tables.round_multipliers[round_]
             store(space.bins, i, _halves((first >> 32) * k, (second >> 32) * k)[1])
-            values = _halves(first, second)[0] & (2**_VALUE_BITS - 1)
-            store(space.offers, i, values | (round_ << _VALUE_BITS))
-        for i in range(size):
-            slot = space.bins[np.uint64(i)]
-            space.keys[slot] = min(space.keys[slot], space.offers[np.uint64(i)])
+            values = _halves(first, second)[0] & (_ROUND - 1)
+            store(space.offers, i, values | (round_ * _ROUND))
+
+        sifted = size // _TILE * _TILE if limit < _ROUND else 0
+        for tile in range(0, sifted, _TILE):
+            small = np.uint64(0)
+            for i in range(0, _TILE, _LANES):
+                small |= below(load(space.offers, tile + i), limit) << i
+            while small:
+                _offer(space, tile + trailing_zeros(small))
+                small &= small - _ONE
+        for i in range(sifted, size):
+            _offer(space, i)
 
 
 @inline
-def _open_slots(keys: Array, first: int, round_: int) -> Word:
-    """Which of sixteen slots no round before `round_` has filled."""
-    return below(load(keys, first), round_ << _VALUE_BITS) ^ np.uint64(0xFFFF)
+def _open_slots(keys: Array, first: int, limit: int) -> Word:
+    """Which of sixteen slots have no key below `limit`."""
+    return below(load(keys, first), limit) ^ np.uint64(0xFFFF)
 
 
 @inline
 def _lower(keys: Array, first: int, products: Vector) -> None:
-    store(keys, first, minimum(load(keys, first), (products >> 2) | (ROUNDS << _VALUE_BITS)))
+    store(keys, first, minimum(load(keys, first), (products >> 2) | (ROUNDS * _ROUND)))
 
 
 @inline
@@ -136,14 +161,14 @@ def _fill(ids: Array, count: int, open_count: int, tables: Tables, space: Worksp
                 _lower(keys, slot + 48, low_d)
         else:  # vectors across ids, for one open slot at a time
             for first_slot in range(0, len(keys), _LANES):
-                waiting = _open_slots(keys, first_slot, ROUNDS)
+                waiting = _open_slots(keys, first_slot, ROUNDS * _ROUND)
                 while waiting:
                     j = np.uint64(first_slot + trailing_zeros(waiting))
                     waiting &= waiting - _ONE
                     low = load(prints, max(size - _LANES, 0)) * multipliers[j]
                     for i in range(0, size - _LANES, _LANES):
                         low = minimum(low, load(prints, i) * multipliers[j])
-                    keys[j] = min(keys[j], (smallest(low) >> 2) | (ROUNDS << _VALUE_BITS))
+                    keys[j] = min(keys[j], (smallest(low) >> 2) | (ROUNDS * _ROUND))
 
 
 @inline
@@ -174,14 +199,18 @@ def hash_rows(
                 space.short_row[i] = members[min(i, count - 1)]
             members = space.short_row
 
-        open_count = 0
-        for round_ in range(ROUNDS):
-            _bin(members, count, round_, tables, space)
+        # In a long row only small keys can win. If they leave a slot open, try again with more.
+        round_, limit = 0, np.int64(_ROUND * tables.enough_ids / max(count, 1))
+        while True:
+            limit = limit if limit < _ROUND * _WORTH_SIFTING else (round_ + 1) * _ROUND
+            _bin(members, count, round_, limit, tables, space)
             open_count = 0
             for slot in range(0, k, _LANES):
-                open_count += count_bits(_open_slots(keys, slot, round_ + 1))
-            if not open_count:
+                open_count += count_bits(_open_slots(keys, slot, limit))
+            if not open_count or limit == ROUNDS * _ROUND:
                 break
+            round_ += limit >= _ROUND
+            limit = 2 * limit + 1
         if open_count:
             _fill(members, count, open_count, tables, space)
 

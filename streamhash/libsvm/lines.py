@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._jit import Array, Word, inline, kernel
+from streamhash._simd import below, load, trailing_zeros
 from streamhash.libsvm import exact
 from streamhash.libsvm.characters import is_stop
 from streamhash.libsvm.vector import NOT_ORDINARY, scan_pairs
@@ -38,12 +39,13 @@ class Columns(NamedTuple):
 
 
 @inline
-def _ascending(ids: Array) -> Word:
-    following = ids[1:]
-    ascending = True
-    for i in range(len(following)):
-        ascending &= following[i] > ids[i]
-    return ascending
+def _ascending(ids: Array, start: int, stop: int) -> Word:
+    """`ids` has spare entries, so the last vector may reach beyond `stop`."""
+    for i in range(start, stop - 1, 8):
+        rising = below(load(ids, i), load(ids, i + 1))
+        if rising != 0xFF:
+            return i + trailing_zeros(~rising) >= stop - 1
+    return True
 
 
 @kernel
@@ -82,7 +84,7 @@ def parse_lines(text: Array, stop: int, out: Columns, cursors: Array, use_vector
             out.label_set_sizes[row] = labels if labels > 1 else 0
             out.lines[row] = cursor["line"]
             cursor["set_labels"] += out.label_set_sizes[row]
-            cursor["unsorted"] += not _ascending(out.ids[first:count])
+            cursor["unsorted"] += not _ascending(out.ids, first, count)
             cursor["rows"] += 1
         cursor["position"] = exact.next_line(text, position)
         cursor["line"] += 1

@@ -9,20 +9,19 @@ import numpy as np
 
 from streamhash._jit import Array
 from streamhash.libsvm import exact
-from streamhash.libsvm.blocks import START, Block
+from streamhash.libsvm.blocks import KEPT_BUFFER_BYTES, START, Block
 from streamhash.libsvm.diagnosis import CONTEXT_BYTES, diagnose
 from streamhash.libsvm.lines import CURSOR, Columns, parse_lines
 from streamhash.libsvm.numbers import SCRATCH_BYTES
 from streamhash.libsvm.rows import NO_QID, Batch, Targets, make_sets, offsets, spans, sum_repeats
 from streamhash.libsvm.tally import EXAMPLES
-from streamhash.libsvm.vector import SPARE_IDS, STAGE_WORDS
+from streamhash.libsvm.vector import SPARE_IDS, STAGE_BYTES
 
 Vet: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""
 
 _HEADER = re.compile(rb"(?:\xef\xbb\xbf)?(\d{1,18})[ \t]+\d+[ \t]+\d+[ \t]*(?:\r\n?|\n)")
 _LINE_END = re.compile(rb"\r\n?|\n")
-_KEPT_TEXT_BYTES = 32 << 20
 
 
 @dataclass(frozen=True, order=True)
@@ -68,7 +67,7 @@ class Parser:
             lines=np.empty(max_rows, np.int64),
             label_set_sizes=np.empty(max_rows, np.int64),
             label_set_values=np.empty(0),
-            stage=np.zeros(STAGE_WORDS, np.uint64),
+            stage=np.zeros(STAGE_BYTES, np.uint8),
             scratch=np.empty(SCRATCH_BYTES, np.uint8),
         )
         # Load or compile the kernel now: off the clock, and on a thread that Ctrl-C reaches.
@@ -76,7 +75,7 @@ class Parser:
 
     def _reserve(self, text_bytes: int) -> None:
         """Room for the densest text, `1:1 ` or `1,` over and over. Unused pages cost nothing."""
-        if not text_bytes <= self._text_bytes <= max(text_bytes, _KEPT_TEXT_BYTES):
+        if not text_bytes <= self._text_bytes <= max(text_bytes, KEPT_BUFFER_BYTES):
             self._text_bytes = text_bytes
             self._out = self._out._replace(
                 ids=np.empty(text_bytes // 4 + SPARE_IDS, np.uint64),
@@ -87,11 +86,11 @@ class Parser:
     def batches(self, block: Block, account: Account) -> Iterator[Batch]:
         """Parse the block. Unless bad lines are skipped, stop at the first and yield no more."""
         self._reserve(len(block.buffer))
-        text = np.frombuffer(block.buffer, np.uint8)
+        text = block.buffer
         self._cursors.fill(0)
         cursor = self._cursors[0]
         cursor["position"] = START
-        if block.opens_file and (header := _HEADER.match(block.buffer, START, block.stop + 1)):
+        if block.opens_file and (header := _HEADER.match(text.data, START, block.stop + 1)):
             account.declared_rows = int(header[1])
             cursor["position"], cursor["line"] = header.end(), 1
 
@@ -101,7 +100,7 @@ class Parser:
                 status = parse_lines(text, block.stop, self._out, self._cursors, self._vector)
                 if status == exact.OK:
                     break
-                self._pass_bad_line(block.buffer, status, account)
+                self._pass_bad_line(text.data, status, account)
                 if not self._skip:
                     break
             batch = self._vetted(self._collect(), account)
@@ -112,7 +111,7 @@ class Parser:
                 yield batch
         account.lines = int(cursor["line"])
 
-    def _pass_bad_line(self, buffer: bytearray, status: int, account: Account) -> None:
+    def _pass_bad_line(self, buffer: memoryview, status: int, account: Account) -> None:
         cursor = self._cursors[0]
         start, fault = int(cursor["position"]), int(cursor["fault"])
         account.bad_count += 1

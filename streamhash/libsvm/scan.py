@@ -11,7 +11,7 @@ from streamhash._checks import warn
 from streamhash._text import format_size
 from streamhash._threads import Stop, overlap
 from streamhash.errors import InputError, ParseError
-from streamhash.libsvm.blocks import Block, Ring
+from streamhash.libsvm.blocks import NO_BUFFER, Block, Ring
 from streamhash.libsvm.extent import CHECKED_IN_FULL
 from streamhash.libsvm.parser import Account, Parser, Vet
 from streamhash.libsvm.rows import Batch
@@ -30,7 +30,7 @@ class ScanOptions:
     skip_bad_lines: bool = False
     values: bool = False
     max_line_bytes: int = MAX_LINE_BYTES
-    block_bytes: int = 2 << 20
+    block_bytes: int | None = None
     batch_rows: int = 8192
 
 
@@ -40,6 +40,11 @@ class _BlockEnd:
     block: Block
     account: Account
     seconds: float
+
+
+def _block_bytes(threads: int) -> int:
+    """Handing a block from thread to thread costs about as much as parsing half a megabyte."""
+    return min(max((64 << 20) // (threads + 2), 4 << 20), 8 << 20)
 
 
 class Scan(Generic[R]):
@@ -55,7 +60,7 @@ class Scan(Generic[R]):
         self._sources, self._options, self._resumed = sources, options, tuple(tallies)
         self._ring = Ring(
             options.threads + 2,
-            options.block_bytes,
+            options.block_bytes or _block_bytes(options.threads),
             max(options.batch_rows * 3 // 4, 1),
             options.max_line_bytes,
             self.stop,
@@ -113,7 +118,7 @@ class Scan(Generic[R]):
             yield handler(batch)
             began = time.perf_counter()
         self._ring.release(block)
-        yield _BlockEnd(index, replace(block, buffer=bytearray()), account, seconds)
+        yield _BlockEnd(index, replace(block, buffer=NO_BUFFER), account, seconds)
 
     def _settle(self, end: _BlockEnd) -> None:
         """Give a block's lines their true numbers, which only the blocks before it can tell."""

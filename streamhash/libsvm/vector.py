@@ -17,9 +17,11 @@ from streamhash._simd import (
     copy_16_bytes,
     count_bits,
     equal,
+    keep_lanes,
     leading_zeros,
     load,
-    reverse_bytes,
+    prefetch,
+    reverse_16s,
     store,
     trailing_zeros,
     unzip,
@@ -47,8 +49,10 @@ SPARE_IDS = 16
 """How many entries it may write beyond the last id."""
 
 _STAGE_IDS = 256
-STAGE_WORDS = 2 * (_STAGE_IDS + 32)
+STAGE_BYTES = 16 * (_STAGE_IDS + 32)
 _UNROLL = 6
+_AHEAD = 1024  # each window's place depends on the last, so the CPU cannot look ahead by itself
+_EVERY_16TH = np.uint64(0x0001000100010001)
 _NONE, _ONE, _ALL = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
 
 
@@ -91,29 +95,29 @@ def _check_decimals(window: Vector, starts: Word, digits: Word, gaps: Word) -> t
 
 
 @inline
-def _eight_digits(words: Vector) -> tuple[Vector, Vector]:
-    """The number that ends each 8-byte word, and a lane of zero where all eight are digits."""
-    words = reverse_bytes(words)
-    others = ((words >> 4) & 0x0101010101010101) ^ 0x0101010101010101  # only digits have bit 4
-    digits = view(words & 0x0F0F0F0F0F0F0F0F & (others - 1) & (others ^ -1), np.uint16)
-    twos = view(digits - (digits >> 8) * (256 - 10), np.uint32)
-    fours = view((twos & 0x7F) + ((twos >> 16) & 0x7F) * 100, np.uint64)
-    return (fours & 0xFFFFFFFF) + (fours >> 32) * 10_000, others
+def _digit_pairs(stage: Array, first: int) -> tuple[Vector, Word]:
+    """Four staged ids in base 100, lowest place first, and a mask of the digits that they have."""
+    digits = reverse_16s(load(stage, 16 * first)) - ZERO
+    others = ~below(digits, 10)
+    own = (others - _EVERY_16TH) & ~others
+    pairs = (view(keep_lanes(digits, own), np.uint16) * (256 + 10)) >> 8
+    return view(pairs, np.uint8), own
 
 
 @inline
 def _convert(stage: Array, staged: int, ids: Array, count: int) -> bool:
     """Turn staged text into `ids[count:]`. Fails if an id may have more than 15 digits."""
-    too_long = _NONE
+    store(stage, 16 * staged, load(stage, 0) & 0)  # blank out the lanes beyond the last id
+    store(stage, 16 * staged + 64, load(stage, 0) & 0)
+    lengths = _NONE
     for i in range(0, staged, 8):
-        front, back = unzip(load(stage, 2 * i), load(stage, 2 * i + 8))
-        low, low_others = _eight_digits(back)
-        # Where the back word holds a whole id, its sign bit is set here and blanks the front.
-        continues = ((low_others | (low_others * -1)) >> 63) - 1
-        high, high_others = _eight_digits(front & continues)
-        store(ids, count + i, (high & 0xFFFFFFFF) * 100_000_000 + low)
-        too_long |= equal(high_others, 0) & ~(_ALL << min(staged - i, 8))
-    return bool(too_long == _NONE)
+        (front, front_own), (back, back_own) = _digit_pairs(stage, i), _digit_pairs(stage, i + 4)
+        lengths |= front_own | back_own
+        twos = view(unzip(front, back)[0], np.uint16)
+        fours = view(twos - (twos >> 8) * (256 - 100), np.uint32)
+        eights = view((fours & 0x3FFF) + ((fours >> 16) & 0x3FFF) * 10_000, np.uint64)
+        store(ids, count + i, (eights & 0xFFFFFFFF) + (eights >> 32) * 100_000_000)
+    return not lengths & (_EVERY_16TH << 15)
 
 
 @inline
@@ -125,6 +129,7 @@ def scan_pairs(text: Array, position: int, ids: Array, count: int, stage: Array)
     staged = 0
     while True:
         window = load(text, position)
+        prefetch(text.ctypes.data + np.uint64(position + _AHEAD))
         gaps = equal(window, SPACE)
         stops = _NONE
         if below(window, HASH + 1) != gaps:
@@ -145,7 +150,7 @@ def scan_pairs(text: Array, position: int, ids: Array, count: int, stage: Array)
         starts = tokens & ~(tokens << 1)
         faults = (starts & ~digits) | (_skip_run(starts, digits) ^ colons)
         values = colons << 1
-        if (tokens & ~(digits | colons)) | (values & ~below(window - (ZERO + 1), 9)):
+        if (tokens & ~(digits | colons)) or (values & ~below(window - (ZERO + 1), 9)):
             value_faults, zeros = _check_decimals(window, values, digits, gaps)
             faults |= value_faults
             if zeros:  # their ids never reach stage two, which finds those that are too long
@@ -162,7 +167,7 @@ def scan_pairs(text: Array, position: int, ids: Array, count: int, stage: Array)
         staged += count_bits(colons)
         while colons:
             for _ in range(_UNROLL):
-                copy_16_bytes(stage, 2 * slot, text, position - 16 + trailing_zeros(colons))
+                copy_16_bytes(stage, 16 * slot, text, position - 16 + trailing_zeros(colons))
                 colons &= colons - _ONE
                 slot += 1
 

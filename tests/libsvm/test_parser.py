@@ -47,9 +47,13 @@ NOISE = [bytes([byte]) for byte in b'0019::..  \t\r\n#,+-eEq|x\0\x1a\xff\v"!/;']
 ]
 
 
+def padded(text):
+    return np.frombuffer(bytearray(START) + text, np.uint8)
+
+
 def parse(text, vector, parser=None):
     """Rows and bad lines of one block that has no more margin than the parser asks for."""
-    buffer = bytearray(START) + text + b"\n" + b"1:" * (READS_AFTER // 2 - 1) + b"1"
+    buffer = padded(text + b"\n" + b"1:" * (READS_AFTER // 2 - 1) + b"1")
     block, account = Block(buffer, START + len(text), True, True, False, Extent(), 0, 0), Account()
     rows = rows_of((parser or Parser(7, skip=True, vector=vector)).batches(block, account))
     return rows, [bad.line + 1 for bad in account.bad_lines]
@@ -212,6 +216,6 @@ def test_parsing_and_hashing_stay_in_bounds():
 
 @pytest.mark.skipif("NUMBA_BOUNDSCHECK" not in os.environ, reason="only in the bounds-checked run")
 def test_a_vector_load_past_the_buffer_is_caught_beside_the_reference():
-    block = Block(bytearray(START) + b"1 2:1\n\n", START + 6, True, True, False, Extent(), 0, 0)
+    block = Block(padded(b"1 2:1\n\n"), START + 6, True, True, False, Extent(), 0, 0)
     with pytest.raises(IndexError):
         list(Parser(7, skip=True).batches(block, Account()))
