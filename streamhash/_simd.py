@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import numba.extending as extending
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from streamhash._jit import Word
+from streamhash._jit import Array, Word
 
 Vector: TypeAlias = Any
 VECTOR_BYTES = 64
@@ -35,6 +36,14 @@ class _VectorModel(extending.models.PrimitiveModel):  # type: ignore[misc]
 
 
 extending.register_model(_VectorType)(_VectorModel)
+
+
+def aligned_zeros(count: int, dtype: Any) -> Array:
+    """An array whose whole vectors do not straddle cache lines."""
+    size = count * np.dtype(dtype).itemsize
+    raw = np.zeros(size + VECTOR_BYTES, np.uint8)
+    start = -raw.ctypes.data % VECTOR_BYTES
+    return raw[start : start + size].view(dtype)
 
 
 def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Word]:

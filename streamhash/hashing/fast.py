@@ -13,6 +13,7 @@ import numpy as np
 from streamhash._jit import Array, Word, inline, kernel
 from streamhash._simd import (
     Vector,
+    aligned_zeros,
     below,
     count_bits,
     load,
@@ -29,7 +30,8 @@ ROUNDS = 2
 _ROUND = 1 << 30  # what a round adds to a key
 _LANES = 16
 _TILE = 4 * _LANES
-_PIECE = 512  # ids mixed at a time: with the keys, they stay in the first-level cache
+_SLOT_OVERHEAD = 150  # what it costs to treat a slot by itself, in ids
+_PIECE = 2048  # ids at a time: few enough to stay in cache from one step to the next
 _WORTH_SIFTING = 0.4  # the share of ids below which picking them out beats offering all
 _ONE = np.uint64(1)
 
@@ -47,9 +49,10 @@ class Tables(NamedTuple):
 
 class Workspace(NamedTuple):
     keys: Array
+    hashes: Array
     bins: Array
     offers: Array
-    short_row: Array
+    waiting: Array
 
 
 def make_tables(k: int, seed: int, universe: int) -> Tables:
@@ -67,17 +70,27 @@ def make_tables(k: int, seed: int, universe: int) -> Tables:
 
 
 def make_workspace(tables: Tables) -> Workspace:
+    slots, piece = len(tables.slot_salts), _PIECE + _LANES
     return Workspace(
-        np.zeros(len(tables.slot_salts), np.uint32),
-        np.zeros(_PIECE, np.uint32),
-        np.zeros(_PIECE, np.uint32),
-        np.zeros(_LANES, np.uint64),
+        keys=aligned_zeros(slots, np.uint32),
+        hashes=aligned_zeros(piece, np.uint64),
+        bins=aligned_zeros(piece, np.uint32),
+        offers=aligned_zeros(piece, np.uint32),
+        waiting=np.zeros(slots + 1, np.uint32),
     )
 
 
 @inline
-def _mixed(ids: Array, index: int, offset: Word) -> tuple[Vector, Vector]:
-    return mix(load(ids, index) + offset), mix(load(ids, index + 8) + offset)
+def _mix_piece(ids: Array, tables: Tables, hashes: Array) -> None:
+    """Pads to whole vectors with the last hash: a minimum ignores repeats."""
+    whole = len(ids) // 8 * 8
+    for i in range(0, whole, 8):
+        store(hashes, i, mix(load(ids, i) + tables.offset))
+    for i in range(whole, len(ids)):
+        hashes[np.uint64(i)] = mix(ids[np.uint64(i)] + tables.offset)
+    last = (load(hashes, 0) & 0) | hashes[len(ids) - 1]
+    store(hashes, len(ids), last)
+    store(hashes, len(ids) + 8, last)
 
 
 @inline
@@ -93,82 +106,114 @@ def _offer(space: Workspace, index: int) -> None:
 
 
 @inline
-def _bin(ids: Array, count: int, round_: int, limit: int, tables: Tables, space: Workspace) -> None:
-    """Offer each id to one slot, or at least those whose key is below `limit`.
+def _bin(size: int, round_: int, limit: int, tables: Tables, space: Workspace) -> None:
+    """Offer each hash to one slot, or at least those whose key is below `limit`."""
+    k, multiplier = np.uint32(tables.k), tables.round_multipliers[round_]
+    for i in range(0, size, _LANES):
+        first, second = load(space.hashes, i), load(space.hashes, i + 8)
+        if round_:
+            first, second = first * multiplier, second * multiplier
+        store(space.bins, i, _halves((first >> 32) * k, (second >> 32) * k)[1])
+        store(space.offers, i, (_halves(first, second)[0] & (_ROUND - 1)) | (round_ * _ROUND))
 
-    `ids` has at least sixteen entries, of which `count` are new.
-    """
-    k = np.uint32(tables.k)
-    for piece in range(0, count, _PIECE):
-        start = min(piece, len(ids) - _LANES)
-        size = min(count - start, _PIECE)
-        for i in range(0, size, _LANES):
-            i = min(i, max(size - _LANES, 0))  # the last vector overlaps: a minimum ignores repeats
-            first, second = _mixed(ids, start + i, tables.offset)
-            if round_:
-                first = first * tables.round_multipliers[round_]
-                second = second * tables.round_multipliers[round_]
-            store(space.bins, i, _halves((first >> 32) * k, (second >> 32) * k)[1])
-            values = _halves(first, second)[0] & (_ROUND - 1)
-            store(space.offers, i, values | (round_ * _ROUND))
-
-        sifted = size // _TILE * _TILE if limit < _ROUND else 0
-        for tile in range(0, sifted, _TILE):
-            small = np.uint64(0)
-            for i in range(0, _TILE, _LANES):
-                small |= below(load(space.offers, tile + i), limit) << i
-            while small:
-                _offer(space, tile + trailing_zeros(small))
-                small &= small - _ONE
-        for i in range(sifted, size):
-            _offer(space, i)
+    sifted = size // _TILE * _TILE if limit < _ROUND else 0
+    for tile in range(0, sifted, _TILE):
+        small = np.uint64(0)
+        for i in range(0, _TILE, _LANES):
+            small |= below(load(space.offers, tile + i), limit) << i
+        while small:
+            _offer(space, tile + trailing_zeros(small))
+            small &= small - _ONE
+    for i in range(sifted, size):
+        _offer(space, i)
 
 
 @inline
 def _open_slots(keys: Array, first: int, limit: int) -> Word:
-    """Which of sixteen slots have no key below `limit`."""
-    return below(load(keys, first), limit) ^ np.uint64(0xFFFF)
+    """Which slots of a tile have no key below `limit`."""
+    closed = np.uint64(0)
+    for i in range(0, _TILE, _LANES):
+        closed |= below(load(keys, first + i), limit) << i
+    return ~closed
 
 
 @inline
-def _lower(keys: Array, first: int, products: Vector) -> None:
-    store(keys, first, minimum(load(keys, first), (products >> 2) | (ROUNDS * _ROUND)))
+def _fill_key(product: Word) -> Word:
+    return (product >> 2) | (ROUNDS * _ROUND)
 
 
 @inline
-def _fill(ids: Array, count: int, open_count: int, tables: Tables, space: Workspace) -> None:
-    """Offer every id to every open slot."""
-    keys, prints, multipliers = space.keys, space.offers, tables.slot_multipliers
-    for piece in range(0, count, _PIECE):
-        start = min(piece, len(ids) - _LANES)
-        size = min(count - start, _PIECE)
+def _fill_all(size: int, multipliers: Array, space: Workspace) -> None:
+    """Where most slots are open: vectors across the slots, open or not."""
+    keys = space.keys
+    for slot in range(0, len(keys), _TILE):
+        a, b = load(multipliers, slot), load(multipliers, slot + 16)
+        c, d = load(multipliers, slot + 32), load(multipliers, slot + 48)
+        low_a = low_b = low_c = low_d = a | -1
+        for i in range(size):
+            x = space.offers[np.uint64(i)]
+            low_a, low_b = minimum(low_a, a * x), minimum(low_b, b * x)
+            low_c, low_d = minimum(low_c, c * x), minimum(low_d, d * x)
+        store(keys, slot, minimum(load(keys, slot), _fill_key(low_a)))
+        store(keys, slot + 16, minimum(load(keys, slot + 16), _fill_key(low_b)))
+        store(keys, slot + 32, minimum(load(keys, slot + 32), _fill_key(low_c)))
+        store(keys, slot + 48, minimum(load(keys, slot + 48), _fill_key(low_d)))
+
+
+@inline
+def _fill_few(size: int, multipliers: Array, space: Workspace) -> None:
+    """Where few are: vectors across the ids, for two open slots at a time."""
+    keys, waiting, count = space.keys, space.waiting, 0
+    for tile in range(0, len(keys), _TILE):
+        flags = _open_slots(keys, tile, ROUNDS * _ROUND)
+        while flags:
+            waiting[np.uint64(count)] = tile + trailing_zeros(flags)
+            flags &= flags - _ONE
+            count += 1
+    waiting[count] = waiting[0]
+    for pair in range(0, count, 2):
+        a, b = waiting[np.uint64(pair)], waiting[np.uint64(pair + 1)]
+        low_a = low_b = load(space.offers, 0) | -1
         for i in range(0, size, _LANES):
-            first, second = _mixed(ids, min(start + i, len(ids) - _LANES), tables.offset)
-            store(prints, min(i, max(size - _LANES, 0)), _halves(first, second)[1])
+            x = load(space.offers, i)
+            low_a, low_b = minimum(low_a, x * multipliers[a]), minimum(low_b, x * multipliers[b])
+        keys[a] = min(keys[a], _fill_key(smallest(low_a)))
+        keys[b] = min(keys[b], _fill_key(smallest(low_b)))
 
-        if open_count * (size + 120) > len(keys) * size:  # vectors across slots, open or not
-            for slot in range(0, len(keys), _TILE):
-                a, b = load(multipliers, slot), load(multipliers, slot + 16)
-                c, d = load(multipliers, slot + 32), load(multipliers, slot + 48)
-                low_a = low_b = low_c = low_d = a | -1
-                for i in range(size):
-                    x = prints[np.uint64(i)]
-                    low_a, low_b = minimum(low_a, a * x), minimum(low_b, b * x)
-                    low_c, low_d = minimum(low_c, c * x), minimum(low_d, d * x)
-                _lower(keys, slot, low_a)
-                _lower(keys, slot + 16, low_b)
-                _lower(keys, slot + 32, low_c)
-                _lower(keys, slot + 48, low_d)
-        else:  # vectors across ids, for one open slot at a time
-            for first_slot in range(0, len(keys), _LANES):
-                waiting = _open_slots(keys, first_slot, ROUNDS * _ROUND)
-                while waiting:
-                    j = np.uint64(first_slot + trailing_zeros(waiting))
-                    waiting &= waiting - _ONE
-                    low = load(prints, max(size - _LANES, 0)) * multipliers[j]
-                    for i in range(0, size - _LANES, _LANES):
-                        low = minimum(low, load(prints, i) * multipliers[j])
-                    keys[j] = min(keys[j], (smallest(low) >> 2) | (ROUNDS * _ROUND))
+
+@inline
+def _fill(size: int, open_count: int, tables: Tables, space: Workspace) -> None:
+    """Offer every hash to every open slot."""
+    for i in range(0, size, _LANES):
+        store(space.offers, i, _halves(load(space.hashes, i), load(space.hashes, i + 8))[1])
+    if open_count * (size + _SLOT_OVERHEAD) > len(space.keys) * size:
+        _fill_all(size, tables.slot_multipliers, space)
+    else:
+        _fill_few(size, tables.slot_multipliers, space)
+
+
+@inline
+def _lower_keys(ids: Array, tables: Tables, space: Workspace) -> None:
+    """Each step runs over the whole row, and the next follows only if some slot is still open."""
+    # In a long row only small keys can win. If they leave a slot open, try again with more.
+    limit = int(_ROUND * tables.enough_ids / len(ids))
+    round_, open_count = 0, -1
+    while open_count:
+        if limit >= _ROUND * _WORTH_SIFTING:
+            limit = (round_ + 1) * _ROUND
+        for start in range(0, len(ids), _PIECE):
+            piece = ids[start : start + _PIECE]
+            if not round_ or len(ids) > _PIECE:
+                _mix_piece(piece, tables, space.hashes)
+            if round_ < ROUNDS:
+                _bin(len(piece), round_, limit, tables, space)
+            else:
+                _fill(len(piece), open_count, tables, space)
+        open_count = 0
+        for tile in range(0, tables.k if round_ < ROUNDS else 0, _TILE):
+            open_count += count_bits(_open_slots(space.keys, tile, limit))
+        round_ += limit >= _ROUND
+        limit = 2 * limit + 1
 
 
 @inline
@@ -187,32 +232,14 @@ def hash_rows(
     k, keys = tables.k, space.keys
     for row in range(len(indptr) - 1):
         members = ids[indptr[row] : indptr[row + 1]]
-        count = len(members)
         if row or not resume:
             for slot in range(k):
                 keys[slot] = 2**32 - 1
-            if not count:
-                codes[row, :] = 0
-                continue
-        if 0 < count < _LANES:
-            for i in range(_LANES):
-                space.short_row[i] = members[min(i, count - 1)]
-            members = space.short_row
-
-        # In a long row only small keys can win. If they leave a slot open, try again with more.
-        round_, limit = 0, np.int64(_ROUND * tables.enough_ids / max(count, 1))
-        while True:
-            limit = limit if limit < _ROUND * _WORTH_SIFTING else (round_ + 1) * _ROUND
-            _bin(members, count, round_, limit, tables, space)
-            open_count = 0
-            for slot in range(0, k, _LANES):
-                open_count += count_bits(_open_slots(keys, slot, limit))
-            if not open_count or limit == ROUNDS * _ROUND:
-                break
-            round_ += limit >= _ROUND
-            limit = 2 * limit + 1
-        if open_count:
-            _fill(members, count, open_count, tables, space)
+        if len(members):
+            _lower_keys(members, tables, space)
+        elif row or not resume:
+            codes[row, :] = 0
+            continue
 
         if k < _LANES:
             store(space.bins, 0, _finish(keys, tables.slot_salts, 0, (1 << b) - 1))

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from streamhash._jit import Array
+from streamhash._simd import aligned_zeros
 from streamhash.libsvm import exact
 from streamhash.libsvm.blocks import KEPT_BUFFER_BYTES, START, Block
 from streamhash.libsvm.diagnosis import CONTEXT_BYTES, diagnose
@@ -67,7 +68,7 @@ class Parser:
             lines=np.empty(max_rows, np.int64),
             label_set_sizes=np.empty(max_rows, np.int64),
             label_set_values=np.empty(0),
-            stage=np.zeros(STAGE_BYTES, np.uint8),
+            stage=aligned_zeros(STAGE_BYTES, np.uint8),
             scratch=np.empty(SCRATCH_BYTES, np.uint8),
         )
         # Load or compile the kernel now: off the clock, and on a thread that Ctrl-C reaches.

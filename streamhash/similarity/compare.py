@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._jit import Array, Word, inline
-from streamhash._simd import VECTOR_BYTES, bytes_at, count_bits, equal, load
+from streamhash._simd import VECTOR_BYTES, aligned_zeros, bytes_at, count_bits, equal, load
 from streamhash.hashing.packing import code_type, row_bytes, unpack_row
 from streamhash.store.view import View
 
@@ -23,11 +23,9 @@ def shape_of(view: View) -> Shape:
 
 def padded_rows(shape: Shape, rows: int) -> Array:
     """Zeros with room for the codes of some rows, each a whole number of aligned vectors."""
-    dtype = np.dtype(code_type(shape.b))
-    width = -(-shape.k * dtype.itemsize // VECTOR_BYTES) * VECTOR_BYTES
-    raw = np.zeros(rows * width + VECTOR_BYTES, np.uint8)
-    start = -raw.ctypes.data % VECTOR_BYTES
-    return raw[start : start + rows * width].view(dtype).reshape(rows, width // dtype.itemsize)
+    lanes = VECTOR_BYTES // np.dtype(code_type(shape.b)).itemsize
+    width = -(-shape.k // lanes) * lanes
+    return aligned_zeros(rows * width, code_type(shape.b)).reshape(rows, width)
 
 
 @inline

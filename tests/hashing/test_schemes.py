@@ -43,8 +43,13 @@ def test_fast_equals_the_reference(k):
     rng = random.Random(k)
     hasher = sh.MinHasher(k, rng.choice([1, 8, 9, 16]), rng.randrange(2**64))
     assert_equals_reference(
-        hasher, draw(rng, [0, 1, 2, 15, 16, 17, 100, 0, 511, 512, 513, 527, 529, 1030, 4000, 3])
+        hasher, draw(rng, [0, 1, 2, 15, 16, 17, 100, 0, 300, 700, 2047, 2048, 2049, 2063, 4100, 3])
     )
+
+
+def test_sifting_long_rows_equals_the_reference():
+    """With this many rows, the first sift leaves a slot open in several."""
+    assert_equals_reference(sh.MinHasher(20, 16), draw(random.Random(0), [300, 700, 3000] * 30))
 
 
 def test_the_largest_k_equals_the_reference():

@@ -1,0 +1,1 @@
+"""streamhash beside its peers, and against its targets."""

@@ -1,0 +1,197 @@
+"""What is timed. Each runs in a fresh process, and imports and warms up off the clock."""
+
+import os
+import tempfile
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tools.benchmark.harness import THREADS, Result, clock
+from tools.common import bare_read
+
+K = 500
+_PAIRS = 1000
+
+
+def warm_up(hasher: Any = None) -> None:
+    import streamhash as sh
+
+    with tempfile.TemporaryDirectory() as folder:
+        (tiny := Path(folder, "tiny.svm")).write_text("1 1:1\n-1 2:1\n")
+        data = sh.hash_files(tiny, Path(folder, "store"), hasher)
+        sh.train(data).score(data)
+
+
+def read(path: Path) -> Result:
+    return {"seconds": bare_read(path)}
+
+
+def job(
+    inputs: Any, store: Path, threads: int = THREADS, pinned: bool = False, **hasher: Any
+) -> Result:
+    import streamhash as sh
+
+    if pinned:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
+    warm_up(sh.MinHasher(**hasher))
+    with clock() as result:
+        data = sh.hash_files(inputs, store, sh.MinHasher(**hasher), threads=threads)
+    checksum = zlib.crc32(data.codes(0, 25_000))
+    return (
+        result
+        | {
+            f"{stage}_s": seconds
+            for stage, seconds in vars(data.timings).items()
+            if stage != "wall"
+        }
+        | {"checksum": checksum}
+    )
+
+
+def cached_job(path: Path, store: Path) -> Result:
+    """For a process that has to compile first, by when the file may have left the cache."""
+    warm_up()
+    bare_read(path)
+    return job(path, store)
+
+
+def load_svmloader(path: Path) -> Result:
+    import svmloader
+
+    with clock() as result:
+        svmloader.load_svmfile(str(path), dtype="f", zero_based=True)
+    return result
+
+
+def load_xgboost(path: Path) -> Result:
+    import xgboost
+
+    with warnings.catch_warnings(action="ignore"), clock() as result:
+        xgboost.DMatrix(f"{path}?format=libsvm", nthread=THREADS)
+    return result
+
+
+def load_sklearn(path: Path) -> Result:
+    from sklearn.datasets import load_svmlight_file
+
+    with clock() as result:
+        load_svmlight_file(path, dtype=np.float32, zero_based=True)
+    return result
+
+
+def _error(indptr: Any, ids: Any, estimates: Any) -> Result:
+    """Against the exact resemblance of rows 0 and 1, 2 and 3, and so on."""
+    rows = [ids[indptr[row] : indptr[row + 1]] for row in range(2 * _PAIRS)]
+    exact = [
+        len(np.intersect1d(a, b)) / len(np.union1d(a, b))
+        for a, b in zip(rows[::2], rows[1::2], strict=True)
+    ]
+    return {"rms_error": float(np.sqrt(np.mean((estimates - exact) ** 2)))}
+
+
+def _agreement(sketches: Any) -> Any:
+    sketches = np.asarray(sketches[: 2 * _PAIRS])
+    return (sketches[::2] == sketches[1::2]).mean(axis=1)
+
+
+def _arrays(saved: Path, rows: int | None = None) -> tuple[Any, Any]:
+    with np.load(saved) as arrays:
+        indptr = arrays["indptr"][: rows and rows + 1]
+        return indptr, arrays["ids"][: indptr[-1]]
+
+
+def hash_ours(saved: Path, rows: int | None = None, **hasher: Any) -> Result:
+    import streamhash as sh
+    from streamhash.hashing.encoder import CpuEncoder
+
+    (indptr, ids), encoder = _arrays(saved, rows), CpuEncoder(sh.MinHasher(K, **hasher))
+    encoder.encode(indptr[:2], ids)
+    with clock() as result:
+        codes = encoder.encode(indptr, ids)[0]
+    return result | _error(
+        indptr, ids, sh.resemblance(codes[: 2 * _PAIRS : 2], codes[1 : 2 * _PAIRS : 2], 8)
+    )
+
+
+def hash_rensa(saved: Path, threads: int) -> Result:
+    os.environ["RAYON_NUM_THREADS"] = str(threads)
+    from rensa import RMinHash
+
+    indptr, ids = _arrays(saved)
+    indptr = indptr.astype(np.uint64)
+    with clock() as result:
+        sketches = RMinHash.digest_matrix_from_flat_token_hashes(ids, indptr, K, 0)
+    return result | _error(indptr, ids, _agreement(sketches.to_rows()))
+
+
+def hash_fastsketch(saved: Path, threads: int) -> Result:
+    from FastSketchLSH import FastSimilaritySketch
+
+    indptr, ids = _arrays(saved)
+    indptr, ids, sketch = (
+        indptr.astype(np.uint64),
+        ids.astype(np.uint32),
+        FastSimilaritySketch(512),
+    )  # powers of 2 only
+    with clock() as result:
+        sketches = sketch.batch_csr(ids, indptr, num_threads=threads)
+    return result | _error(indptr, ids, _agreement(sketches))
+
+
+def hash_datasketch(saved: Path, rows: int | None = None, hashed: bool = True) -> Result:
+    """With `hashed` it takes the ids as they are, which spares it SHA-1 of each."""
+    from datasketch import MinHash
+
+    indptr, ids = _arrays(saved, rows)
+    sets = [
+        row.tolist() if hashed else row.view("V8").tolist() for row in np.split(ids, indptr[1:-1])
+    ]
+    with clock() as result:
+        sketches = MinHash.bulk(sets, num_perm=K, **({"hashfunc": int} if hashed else {}))
+    return result | _error(indptr, ids, _agreement([sketch.hashvalues for sketch in sketches]))
+
+
+def model_ours(train: Path, test: Path, store: Path, **hasher: Any) -> Result:
+    import streamhash as sh
+
+    warm_up(sh.MinHasher(**hasher))
+    with clock() as result:
+        model = sh.train(sh.hash_files(train, store, sh.MinHasher(**hasher), threads=THREADS))
+    return result | {"accuracy": 100 * model.score(test)}
+
+
+def model_vowpal_wabbit(train: Path, test: Path, labels: Any) -> Result:
+    """From its own text format, in one pass."""
+    from vowpalwabbit import Workspace
+
+    with tempfile.TemporaryDirectory() as folder:
+        with clock() as result:
+            Workspace(
+                f"-d {train} --quiet -b 24 --loss_function logistic -f {folder}/model"
+            ).finish()
+        Workspace(f"-d {test} --quiet -t -i {folder}/model -p {folder}/scores").finish()
+        return result | {
+            "accuracy": 100 * float(np.mean(np.sign(np.loadtxt(f"{folder}/scores")) == labels))
+        }
+
+
+def model_liblinear(train: Path, test: Path, columns: int) -> Result:
+    """scikit-learn's reader and its LIBLINEAR, on rows of unit norm."""
+    from sklearn.datasets import load_svmlight_file
+    from sklearn.preprocessing import normalize
+    from sklearn.svm import LinearSVC
+
+    def load(path: Path) -> tuple[Any, Any]:
+        matrix, labels = load_svmlight_file(path, n_features=columns, zero_based=True)
+        matrix.indices, matrix.indptr = (
+            matrix.indices.astype(np.int32),
+            matrix.indptr.astype(np.int32),
+        )
+        return normalize(matrix, copy=False), labels
+
+    with clock() as result:
+        model = LinearSVC(dual=True, tol=0.1).fit(*load(train))
+    return result | {"accuracy": 100 * float(model.score(*load(test)))}

@@ -1,0 +1,182 @@
+"""From file to store, the hash kernels, and from file to model."""
+
+import shutil
+from functools import partial
+
+import numpy as np
+
+from tools.benchmark import contenders as run
+from tools.benchmark.harness import THREADS, Bench, fresh
+from tools.benchmark.inputs import CORPORA, TRAIN_ROWS, csr_arrays, expanded_rcv1, split_files
+from tools.common import PAPER_DIMENSION, bare_read, evict
+
+_CPUS = {
+    "native": {},
+    "AVX2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""},
+    "generic": {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
+}
+
+
+def store(bench: Bench) -> None:
+    """File to store, cached, beside the peers' loading plus hashing."""
+    for name in CORPORA:
+        path, saved = bench.corpus / f"{name}.svm", csr_arrays(bench, name)
+        contenders = {
+            "streamhash": partial(run.job, path, bench.store),
+            "bare read": partial(run.read, path),
+            "XGBoost": partial(run.load_xgboost, path),
+            "svmloader": partial(run.load_svmloader, path),
+            "scikit-learn": partial(run.load_sklearn, path),
+            "rensa": partial(run.hash_rensa, saved, THREADS),
+            "FastSketchLSH": partial(run.hash_fastsketch, saved, THREADS),
+        }
+        results = bench.compare(f"{name}.svm to store", contenders, partial(bare_read, path))
+        took = {name: result["seconds"] for name, result in results.items()}
+        best = min(took["XGBoost"], took["svmloader"], took["scikit-learn"]) + min(
+            took["rensa"], took["FastSketchLSH"]
+        )
+        ours = took["streamhash"]
+        bench.target(f"{name}: GB/s", path.stat().st_size / ours / 1e9)
+        bench.target(
+            f"{name}: times the fastest loader plus the fastest hasher",
+            best / ours,
+            None if name == "words" else 10,
+        )
+        bench.target(
+            f"{name}: times svmloader plus rensa",
+            (took["svmloader"] + took["rensa"]) / ours,
+            15 if name == "pairs" else None,
+        )
+        bench.target(f"{name}: share of a bare read's speed", took["bare read"] / ours)
+
+
+def memory(bench: Bench) -> None:
+    """Peak memory, for one and for ten times the input."""
+    path = bench.corpus / "pairs.svm"
+    contenders = {
+        f"pairs.svm x {times}": partial(run.job, [path] * times, bench.store) for times in (1, 10)
+    }
+    for name, result in bench.compare("memory", contenders, partial(bare_read, path)).items():
+        bench.target(f"{name}: peak MB", result["peak_mb"], most=400)
+
+
+def cold(bench: Bench) -> None:
+    """With the input evicted from the page cache."""
+    path = bench.corpus / "pairs.svm"
+    contenders = {
+        "streamhash": partial(run.job, path, bench.store),
+        "bare read": partial(run.read, path),
+    }
+    results = bench.compare("pairs.svm, cold", contenders, partial(evict, path))
+    bench.target(
+        "cold: time over a bare read's",
+        results["streamhash"]["seconds"] / results["bare read"]["seconds"],
+        most=1.1,
+    )
+
+
+def kernels(bench: Bench) -> None:
+    """Hashing alone, on one thread."""
+    for name in CORPORA:
+        saved = csr_arrays(bench, name)
+        contenders = {
+            "streamhash": partial(run.hash_ours, saved),
+            "rensa": partial(run.hash_rensa, saved, 1),
+            "FastSketchLSH": partial(run.hash_fastsketch, saved, 1),
+        }
+        ours, *peers = (
+            result["seconds"]
+            for result in bench.compare(f"{name}: hashing alone", contenders).values()
+        )
+        bench.target(f"{name}: kernel, times the faster peer", min(peers) / ours, 1.5)
+
+
+def threads(bench: Bench) -> None:
+    """One worker against two. Unless it is pinned, one worker has a second core for reading."""
+    for name in CORPORA[1:]:
+        path = bench.corpus / f"{name}.svm"
+        job = partial(run.job, path, bench.store)
+        contenders = {
+            "one worker": partial(job, 1),
+            "one worker on one core": partial(job, 1, True),
+            "two workers": partial(job, 2),
+        }
+        one, pinned, two = bench.compare(
+            f"{name}: threads", contenders, partial(bare_read, path)
+        ).values()
+        bench.target(
+            f"{name}: hashing time over loading time",
+            one["hash_s"] / (one["read_s"] + one["parse_s"]),
+            most=1,
+        )
+        bench.target(f"{name}: two threads over one", one["seconds"] / two["seconds"], 1.7)
+        bench.target(f"{name}: two cores over one", pinned["seconds"] / two["seconds"])
+
+
+def cpus(bench: Bench) -> None:
+    """The same job, compiled for lesser CPUs."""
+    for name in CORPORA[1:]:
+        path, results = bench.corpus / f"{name}.svm", {}
+        for cpu, environment in _CPUS.items():
+            shutil.rmtree(bench.store, ignore_errors=True)
+            results[cpu] = fresh(partial(run.cached_job, path, bench.store), **environment)
+        bench.show(f"{name}: CPUs", results)
+        bench.target(
+            f"{name}: different sets of codes",
+            len({result["checksum"] for result in results.values()}),
+            most=1,
+        )
+
+
+def schemes(bench: Bench) -> None:
+    """`universal` beside datasketch, and interactions beside their written-out expansion."""
+    for name in CORPORA[:2]:
+        saved, rows = csr_arrays(bench, name), 5000
+        contenders = {
+            "universal": partial(
+                run.hash_ours, saved, rows, scheme="universal", dimension=PAPER_DIMENSION
+            ),
+            "datasketch": partial(run.hash_datasketch, saved, rows, hashed=False),
+            "datasketch without SHA-1": partial(run.hash_datasketch, saved, rows),
+        }
+        ours, usual, tuned = (
+            result["seconds"]
+            for result in bench.compare(f"{name}: universal, {rows} rows", contenders).values()
+        )
+        bench.target(f"{name}: universal, times MinHash.bulk", usual / ours, 10)
+        bench.target(f"{name}: universal, times MinHash.bulk without SHA-1", tuned / ours)
+    path = expanded_rcv1(bench)
+    contenders = {
+        "generated": partial(run.job, bench.rcv1, bench.store, interactions="triples"),
+        "written out": partial(run.job, path, bench.store),
+    }
+    generated, written = bench.compare(
+        "rcv1 with triples", contenders, partial(bare_read, path)
+    ).values()
+    bench.target(
+        "generated triples, times the written-out file",
+        written["seconds"] / generated["seconds"],
+        1,
+    )
+
+
+def model(bench: Bench) -> None:
+    """From file to trained model."""
+    for name in CORPORA:
+        texts, vw_texts = split_files(bench, name, ".svm"), split_files(bench, name, ".vw")
+        with np.load(csr_arrays(bench, name)) as arrays:
+            labels, columns = arrays["labels"][TRAIN_ROWS:], int(arrays["ids"].max()) + 1
+        contenders = {
+            "streamhash": partial(run.model_ours, *texts, bench.store),
+            "streamhash, k=5000": partial(run.model_ours, *texts, bench.store, k=5000),
+            "Vowpal Wabbit": partial(run.model_vowpal_wabbit, *vw_texts, labels),
+            "scikit-learn and LIBLINEAR": partial(run.model_liblinear, *texts, columns),
+        }
+        warm = [texts[0], vw_texts[0]]
+        results = bench.compare(
+            f"{name}.svm to model", contenders, lambda warm=warm: list(map(bare_read, warm))
+        )
+        ratio = results["Vowpal Wabbit"]["seconds"] / results["streamhash"]["seconds"]
+        bench.target(
+            f"{name}: file to model, times Vowpal Wabbit", ratio, 3 if name == "pairs" else None
+        )

@@ -1,0 +1,1 @@
+"""The experiments and figures of Li, Shrivastava and König (2011)."""
