@@ -120,6 +120,12 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def lanes_of(typing: Any, array: Any) -> Any:
+    """How many elements one `load` takes, as a constant."""
+    return types.int64(array), lambda *_: _I64(_VectorType(array.dtype).count)
+
+
+@_intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write the lanes from `array[index]` on, keeping the low bits if the array is narrower."""
 

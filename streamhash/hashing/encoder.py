@@ -26,6 +26,7 @@ MAX_FEATURES = 100_000_000
 _INTERACTION_UNIVERSE = 2**30
 _PIECE_IDS = 1 << 16
 _BATCH_CODES = 2 << 20
+_INTERACTION_ROWS = 512  # they are much work for little text, and the threads must share it
 
 
 class Encoder(Protocol):
@@ -37,7 +38,8 @@ class Encoder(Protocol):
 
 def batch_rows(hasher: "MinHasher") -> int:
     """The most rows that an encoder is given at once."""
-    return max(_BATCH_CODES // max(hasher.k, 64), 1)
+    most = _INTERACTION_ROWS if hasher.interactions else _BATCH_CODES // 64
+    return min(max(_BATCH_CODES // hasher.k, 1), most)
 
 
 def universe(hasher: "MinHasher") -> int:

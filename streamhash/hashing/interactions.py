@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._jit import Array, Word, inline, kernel
-from streamhash._simd import multiply_high
+from streamhash._simd import load, multiply_high, store
 from streamhash.hashing.mixing import Stream, mix, parameters
 
 MODULUS = 30
+_LANES = 8
 
 
 class Grouped(NamedTuple):
@@ -81,7 +82,7 @@ def group(indptr: Array, ids: Array, seed: int, triples: bool) -> Grouped:
     rows = Grouped(
         indptr,
         ids,
-        np.empty(len(ids), np.uint64),
+        np.empty(len(ids) + _LANES, np.uint64),
         np.empty(len(ids), np.uint8),
         np.empty((count, MODULUS + 1), np.int64),
         np.empty(count, np.int64),
@@ -92,11 +93,11 @@ def group(indptr: Array, ids: Array, seed: int, triples: bool) -> Grouped:
 
 
 @inline
-def _emit(out: Array, count: int, base: Word, members: Array) -> int:
-    target = out[count:]
-    for i in range(len(members)):
-        target[i] = base + members[i]
-    return count + len(members)
+def _emit(out: Array, count: int, base: Word, tokens: Array, start: int, stop: int) -> int:
+    """Most runs are short, so whole vectors are written, and the next run overwrites the excess."""
+    for i in range(0, max(stop - start, 1), _LANES):
+        store(out, count + i, load(tokens, start + i) + base)
+    return count + max(stop - start, 0)
 
 
 @inline
@@ -117,27 +118,29 @@ def _generate(rows: Grouped, universe: Word, state: Array, indptr: Array, out: A
     count = touched = 0
     while row < len(rows.sizes):
         start, stop = rows.indptr[row], rows.indptr[row + 1]
-        limit = len(out) - (stop - start)
+        limit = len(out) - _LANES - (stop - start)
         if count > limit:
             break
         if i < start:
-            count = _emit(out, count, np.uint64(0), rows.ids[start:stop])
+            for feature in rows.ids[start:stop]:
+                out[count] = feature
+                count += 1
             i = j = start
-        generated = count
+        generated, tokens, groups = count, rows.tokens, rows.groups[row]
         while i < stop and count <= limit:
             if j == i:
-                count = _emit(out, count, rows.tokens[i], rows.tokens[i + 1 : stop])
+                count = _emit(out, count, tokens[i], tokens, i + 1, stop)
                 j = j + 1 if rows.triples else stop
             while j < stop and count <= limit:
-                residue = (2 * MODULUS - rows.residues[i] - rows.residues[j]) % MODULUS
-                if residue < rows.residues[j]:  # the thirds lie behind, for j's whole group
-                    j = rows.groups[row, rows.residues[j] + 1]
-                    continue
-                thirds = rows.tokens[
-                    max(j + 1, rows.groups[row, residue]) : rows.groups[row, residue + 1]
-                ]
-                count = _emit(out, count, rows.tokens[i] + rows.tokens[j], thirds)
-                j += 1
+                second = rows.residues[j]
+                third = (2 * MODULUS - rows.residues[i] - second) % MODULUS
+                first, end, group_end = groups[third], groups[third + 1], groups[second + 1]
+                if third < second or first == end:  # no third lies ahead, for j's whole group
+                    j = group_end
+                while j < group_end and count <= limit:
+                    base = tokens[i] + tokens[np.uint64(j)]
+                    count = _emit(out, count, base, tokens, max(j + 1, first), end)
+                    j += 1
             if j == stop:
                 i = j = i + 1
         _fold(out[generated:count], universe)
@@ -157,7 +160,7 @@ def expand(
 
     A non-zero `universe` folds the generated ids into that range. A piece lasts until the next.
     """
-    out = np.empty(piece_ids + int(np.diff(rows.indptr).max(initial=0)), np.uint64)
+    out = np.empty(piece_ids + _LANES + int(np.diff(rows.indptr).max(initial=0)), np.uint64)
     indptr = np.zeros(len(rows.indptr), np.int64)
     state = np.array([0, -1, 0], np.int64)
     while (first := int(state[0])) < len(rows.sizes):

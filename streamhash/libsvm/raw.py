@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import io
+import os
 import select
 import sys
 from pathlib import Path
@@ -149,4 +150,8 @@ def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
     if source.path == STDIN:
         return _Pipe(io.FileIO(sys.stdin.fileno(), closefd=False), stop)
     file = Path(source.path).open("rb", buffering=0)  # noqa: SIM115
-    return file if source.size is not None else _Pipe(file, stop)
+    if source.size is None:
+        return _Pipe(file, stop)
+    with contextlib.suppress(OSError, AttributeError):  # the system then reads further ahead
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
+    return file

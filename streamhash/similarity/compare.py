@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._jit import Array, Word, inline
-from streamhash._simd import VECTOR_BYTES, aligned_zeros, bytes_at, count_bits, equal, load
+from streamhash._simd import (
+    VECTOR_BYTES,
+    aligned_zeros,
+    bytes_at,
+    count_bits,
+    equal,
+    lanes_of,
+    load,
+)
 from streamhash.hashing.packing import code_type, row_bytes, unpack_row
 from streamhash.store.view import View
 
@@ -36,6 +44,6 @@ def load_codes(shape: Shape, address: Word, padded: Array) -> None:
 @inline
 def count_matches(shape: Shape, first: Array, second: Array) -> int:
     matches = shape.k - len(first)  # the padding always matches
-    for j in range(0, len(first), VECTOR_BYTES // first.itemsize):
+    for j in range(0, len(first), lanes_of(first)):
         matches += count_bits(equal(load(first, j), load(second, j)))
     return matches

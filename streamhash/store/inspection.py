@@ -60,7 +60,7 @@ def describe(storage: Storage) -> dict[str, Any]:
 def _metadata_problem(storage: Storage, layout: Layout) -> str | None:
     """Our reader needs only the manifest, so ask zarr what other readers would see."""
     import zarr
-    from zarr.core.buffer.cpu import Buffer
+    from zarr.buffer.cpu import Buffer
 
     def read(document: bytes) -> object:
         return zarr.open_array(

@@ -21,6 +21,7 @@ SECTIONS = {
             hashing.store,
             hashing.memory,
             hashing.cold,
+            hashing.compressed,
             hashing.kernels,
             hashing.threads,
             hashing.cpus,

@@ -4,6 +4,7 @@ import os
 import tempfile
 import warnings
 import zlib
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,13 @@ def warm_up(hasher: Any = None) -> None:
 
 def read(path: Path) -> Result:
     return {"seconds": bare_read(path)}
+
+
+def decompress(module: str, path: Path) -> Result:
+    with import_module(module).open(path) as file, clock() as result:
+        while file.read(1 << 20):
+            pass
+    return result
 
 
 def job(

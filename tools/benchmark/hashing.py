@@ -2,6 +2,7 @@
 
 import shutil
 from functools import partial
+from importlib import import_module
 
 import numpy as np
 
@@ -73,6 +74,24 @@ def cold(bench: Bench) -> None:
         results["streamhash"]["seconds"] / results["bare read"]["seconds"],
         most=1.1,
     )
+
+
+def compressed(bench: Bench) -> None:
+    """The whole job on words.svm, beside the standard library's decompression alone."""
+    for module in ("gzip", "bz2", "lzma"):
+        if not (path := bench.work / f"words.{module}").exists():
+            path.write_bytes(
+                import_module(module).compress((bench.corpus / "words.svm").read_bytes())
+            )
+        contenders = {
+            "streamhash": partial(run.job, path, bench.store),
+            module: partial(run.decompress, module, path),
+        }
+        ours, theirs = bench.compare(f"words.svm, {module}", contenders).values()
+        bench.target(
+            f"{module}: the job, times the speed of decompressing alone",
+            theirs["seconds"] / ours["seconds"],
+        )
 
 
 def kernels(bench: Bench) -> None:

@@ -1,0 +1,28 @@
+"""A seeded synthetic corpus, for the examples that are given no file."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+
+def documents(count, seed=0):
+    """Yield (label, word ids): common words, and some that lean towards the document's class."""
+    rng = np.random.default_rng(seed)
+    for label in rng.choice([-1, 1], count):
+        common = rng.zipf(1.2, 80) % 100_000
+        leanings = np.where(rng.random(24) < 0.8, label, -label)
+        telling = 200_000 + leanings * rng.integers(1, 150, 24)
+        yield label, np.unique(np.concatenate([common, telling])).tolist()
+
+
+def write_corpus(path, count):
+    with Path(path).open("w") as file:
+        for label, words in documents(count):
+            print(label, *(f"{word}:1" for word in words), file=file)
+    return path
+
+
+def input_file(folder, count=5000):
+    """The file named on the command line, or else a synthetic one."""
+    return sys.argv[1] if len(sys.argv) > 1 else write_corpus(Path(folder, "synthetic.svm"), count)
