@@ -42,8 +42,7 @@ def aligned_zeros(count: int, dtype: Any) -> Array:
     """An array whose whole vectors do not straddle cache lines."""
     size = count * np.dtype(dtype).itemsize
     raw = np.zeros(size + VECTOR_BYTES, np.uint8)
-    start = -raw.ctypes.data % VECTOR_BYTES
-    return raw[start : start + size].view(dtype)
+    return np.frombuffer(raw.data, dtype, count, offset=-raw.ctypes.data % VECTOR_BYTES)
 
 
 def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Word]:

@@ -18,7 +18,7 @@ from streamhash.libsvm.reader import scan_options
 from streamhash.libsvm.rows import Batch
 from streamhash.libsvm.scan import MAX_LINE_BYTES, Scan
 from streamhash.libsvm.sources import Inputs, Source, find_sources
-from streamhash.libsvm.tally import report_lines
+from streamhash.libsvm.tally import names_of, report_lines
 from streamhash.memory import fill_from_memory
 from streamhash.pipeline import Options, fill_store, total_bytes
 from streamhash.similarity.estimators import resemblance
@@ -99,6 +99,8 @@ def hash_files(
 
     view, tallies = stored_view(storage, manifest, contents), contents.sources[contents.last_job :]
     report_lines(tallies)
+    if empty := [tally for tally in tallies if not tally.rows]:
+        warn(f"no rows in {names_of(empty)}")
     _warn_if_useless(view.subset(slice(len(view) - sum(tally.rows for tally in tallies), None)))
     return Dataset(view, replace(timings, wall=time.perf_counter() - began))
 
@@ -130,7 +132,8 @@ def _warn_if_useless(view: View) -> None:
     present = sample.sizes > 0
     if not present.any() and not view.sizes.any():
         warn(
-            "no row has a non-zero feature, so the codes say nothing; is the input CSV, or labels alone?"
+            "no row has a non-zero feature, so the codes say nothing; is the input CSV, "
+            "or labels alone?"
         )
     codes = sample.codes()[present]
     if len(codes) >= 10 and sample.k * sample.b >= 32:
@@ -139,9 +142,10 @@ def _warn_if_useless(view: View) -> None:
         )
         if alike >= _ALIKE:
             warn(
-                f"nearly all rows are the same set of features (two rows share {min(alike, 1):.0%} on average), so "
-                "their codes can hardly be told apart. Minwise hashing sees which features are present, not "
-                "their values: it suits sparse data, and dense values must first be binned into features"
+                f"nearly all rows are the same set of features (two rows share {min(alike, 1):.0%} "
+                "on average), so their codes can hardly be told apart. Minwise hashing sees which "
+                "features are present, not their values: it suits sparse data, and dense values "
+                "must first be binned into features"
             )
 
 

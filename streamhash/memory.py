@@ -57,7 +57,8 @@ def fill_from_memory(
             tally = _counted(tally, batch)
         if tally != stored:
             raise InputError(
-                f"cannot resume: the batches do not begin as those of the {stored.rows:,} stored rows did"
+                "cannot resume: "
+                f"the batches do not begin as those of the {stored.rows:,} stored rows did"
             )
     while True:
         try:

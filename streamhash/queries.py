@@ -15,7 +15,7 @@ from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.libsvm.rows import batch_parts
 from streamhash.libsvm.scan import ScanOptions
 from streamhash.libsvm.sources import STDIN, find_sources
-from streamhash.libsvm.tally import report_lines
+from streamhash.libsvm.tally import names_of, report_lines
 from streamhash.pipeline import Options, Pipeline, total_bytes
 from streamhash.store.dataset import Dataset, open_view, view_of
 from streamhash.store.format import METADATA
@@ -71,7 +71,7 @@ def _from_text(
             bar.update(scan.bytes_done - bar.n)
     report_lines(scan.tallies)
     if not any(tally.rows for tally in scan.tallies):
-        raise InputError(f"no rows in {sources[0].name}")
+        raise InputError(f"no rows in {names_of(scan.tallies)}")
 
 
 def _from_memory(rows: Any, hasher: MinHasher) -> Generator[View]:

@@ -50,7 +50,8 @@ def _text_id(token: str | bytes) -> int:
 def _token_ids(tokens: Any) -> list[Any]:
     if isinstance(tokens, str | bytes) or not isinstance(tokens, Iterable):
         raise UsageError(
-            f"a row must be a collection of tokens, not one {type(tokens).__name__}; split texts first"
+            f"a row must be a collection of tokens, not one {type(tokens).__name__}; "
+            "split texts first"
         )
     if isinstance(tokens, Mapping):
         tokens = (token for token, value in tokens.items() if value)

@@ -41,6 +41,7 @@ def finished_pieces(store):
     return {path.name: path.read_text() for path in store.glob(".pieces/*.done")}
 
 
+@pytest.mark.filterwarnings("ignore:no rows in")
 def test_the_arrays_equal_those_of_one_machine(client, write, tmp_path):
     long_line = as_text([range(30_000)])
     inputs = [

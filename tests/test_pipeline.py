@@ -51,7 +51,7 @@ def test_a_bad_line_has_its_true_number_wherever_blocks_end(write, store):
 def test_the_store_holds_the_hashers_codes(threads, hasher, write, store):
     sets = random_sets(3000, size=12)
     data = sh.hash_files(
-        [write(as_text(sets[:700])), write(""), write(as_text(sets[700:]))],
+        [write(as_text(sets[:700])), write(as_text(sets[700:]))],
         store,
         hasher,
         threads=threads,
@@ -148,6 +148,13 @@ def test_no_rows_is_an_error_that_leaves_nothing(text, write, store):
 def test_dense_data_draws_a_warning(name, shared, store):
     with pytest.warns(sh.StreamHashWarning, match="same set.*not their values"):
         sh.hash_files(shared / "public" / name, store)
+
+
+def test_an_empty_file_among_others_is_pointed_out(write, store):
+    with pytest.warns(sh.StreamHashWarning, match="no rows in [^,]*empty.svm$"):
+        assert (
+            len(sh.hash_files([write("1 1:1"), write("", "empty.svm"), write("1 2:1")], store)) == 2
+        )
 
 
 def test_integer_csv_draws_a_warning(write, store):

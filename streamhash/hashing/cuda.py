@@ -56,7 +56,7 @@ def check_gpu(hasher: MinHasher | None) -> tuple[Any, Any]:
 
 
 class _Mirror:
-    """An array on the device, and its twin in pinned memory, which alone can be copied in the background."""
+    """An array on the device, and the pinned twin that lets it be copied in the background."""
 
     def __init__(self, cupy: Any, length: int, dtype: Any, stream: Any) -> None:
         from cupyx import empty_pinned
@@ -124,7 +124,7 @@ def _windows(indptr: Array, whole_rows: bool) -> Iterator[tuple[int, int]]:
 
 
 class GpuEncoder:
-    """Two lanes take turns, so one batch is uploaded, hashed and downloaded while the next is parsed."""
+    """Two lanes take turns, so the device works on one batch while the next is parsed."""
 
     def __init__(self, hasher: MinHasher) -> None:
         cupy, self._module = check_gpu(hasher)

@@ -43,7 +43,7 @@ def batch_rows(hasher: "MinHasher") -> int:
 
 
 def universe(hasher: "MinHasher") -> int:
-    """The D of the paper, which must have room for the interactions. 0 for `fast`, which has none."""
+    """The paper's D, with room for the interactions. 0 for `fast`, which has none."""
     if hasher.scheme == "fast":
         return 0
     return max(hasher.dimension or 0, _INTERACTION_UNIVERSE if hasher.interactions else 0)
@@ -74,7 +74,8 @@ def refusals(hasher: "MinHasher", max_features: int, indptr: Array, ids: Array) 
         outside = largest > np.uint64(hasher.dimension - 1)
         for row, feature in zip(rows[outside].tolist(), largest[outside].tolist(), strict=True):
             refused[row] = (
-                f"id {feature} is outside dimension {hasher.dimension}, which must be above every id"
+                f"id {feature} is outside dimension {hasher.dimension}, "
+                "which must be above every id"
             )
     return refused
 

@@ -53,7 +53,8 @@ class MinHasher:
         ):
             raise UsageError(
                 f"{self.k:,} permutations of {self.dimension:,} ids are too large to store: "
-                f"k times dimension may be at most {permutation.MAX_ENTRIES:,}; use 'fast' or 'universal'"
+                f"k times dimension may be at most {permutation.MAX_ENTRIES:,}; "
+                "use 'fast' or 'universal'"
             )
 
     def hash(self, rows: Rows, *, max_features: int = MAX_FEATURES) -> Array:

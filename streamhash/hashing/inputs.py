@@ -63,7 +63,8 @@ def as_sets(rows: Rows) -> tuple[Array, Array]:
         return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint64)
     if not isinstance(rows, Iterable) or isinstance(rows, str | bytes):
         raise UsageError(
-            f"rows must be a sparse matrix or an iterable of id collections, not {type(rows).__name__}"
+            "rows must be a sparse matrix or an iterable of id collections, "
+            f"not {type(rows).__name__}"
         )
     members = [_row_ids(number, row) for number, row in enumerate(rows)]
     indptr = offsets([len(row) for row in members])

@@ -54,7 +54,7 @@ def model_bytes(features: Features, outputs: int, budget: int) -> int:
 
 @dataclass(frozen=True)
 class Plan:
-    """How many problems are solved at once, and how many rows each may hold (None: all of them)."""
+    """How many problems are solved at once, and how many rows each may hold (None: all)."""
 
     solvers: int
     block_rows: int | None

@@ -56,7 +56,7 @@ def _sigmoid(logit: float) -> float:
 
 @inline
 def _best_logit(logit: float, margin: float, curvature: float) -> float:
-    """Solve `t + margin + curvature * (sigmoid(t) - sigmoid(logit)) = 0` by guarded Newton steps."""
+    """Guarded Newton steps on `t + margin + curvature * (sigmoid(t) - sigmoid(logit)) = 0`."""
     share = _sigmoid(logit)
     low, high = -margin - curvature * (1 - share), -margin + curvature * share
     t = min(max(logit, low), high)

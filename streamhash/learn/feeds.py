@@ -65,7 +65,7 @@ class _BlockFeed:
         for rows in sorted(filter(len, runs), key=lambda rows: rows[0]):
             target = self._buffer[filled : filled + len(rows)]
             for index, places, within in codes.locate(self._view.subset(rows).rows):
-                assert isinstance(places, np.ndarray) and isinstance(within, np.ndarray)
+                places, within = np.asarray(places), np.asarray(within)
                 for piece in np.unique(within // part_rows):
                     chosen = within // part_rows == piece
                     first = within[chosen].min()

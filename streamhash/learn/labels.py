@@ -75,8 +75,9 @@ def _refuse_regression(name: str, classes: Array, rows: int) -> None:
     rare = len(classes) > max(rows // 2, 2)
     if fractional + many + rare >= 2:
         raise ModelError(
-            f"the labels of {name} look like regression targets ({len(classes):,} distinct values from "
-            f"{classes[0]:g} to {classes[-1]:g}); streamhash trains classifiers, so bin them into classes"
+            f"the labels of {name} look like regression targets ({len(classes):,} distinct values "
+            f"from {classes[0]:g} to {classes[-1]:g}); streamhash trains classifiers, so bin them "
+            "into classes"
         )
 
 

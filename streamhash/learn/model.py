@@ -77,7 +77,7 @@ class Model:
         )
 
     def score(self, data: Query, labels: Any = None) -> float:
-        """The accuracy in [0, 1] on the labelled rows. A label set counts only if all of it is right."""
+        """The accuracy in [0, 1] on the labelled rows. A label set must be right in full."""
         accuracy = Accuracy(self)
         if labels is None:
             for scores, targets in scored_parts(self, data):

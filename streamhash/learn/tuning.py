@@ -52,7 +52,7 @@ class Tuning:
 
 
 class _Fold:
-    """For each C and held-out row, the lowest score of its own classes and the highest of the rest."""
+    """For each C and held-out row: its own classes' lowest score, and the others' highest."""
 
     def __init__(self, held_out: Array, costs: int) -> None:
         self.held_out = held_out

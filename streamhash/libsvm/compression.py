@@ -83,7 +83,7 @@ class Decompressed(Stream):
 
 
 class ParallelBzip2(Stream):
-    """A local bzip2 file on several threads. Whatever the library leaves unread is read strictly."""
+    """A local bzip2 file on several threads. What the library leaves unread is read strictly."""
 
     def __init__(self, library: Any, file: io.FileIO, threads: int) -> None:
         self._file = file

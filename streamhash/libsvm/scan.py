@@ -163,5 +163,6 @@ def _catch_up(source: Source, text: Text, tally: Tally) -> None:
         )
     if tally.text.length > CHECKED_IN_FULL and source.stamp != tally.stamp:
         warn(
-            f"{source.name} was modified since the job began; samples of the hashed part still match"
+            f"{source.name} was modified since the job began; "
+            "samples of the hashed part still match"
         )

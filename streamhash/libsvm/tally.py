@@ -26,6 +26,11 @@ class Tally:
     text: Extent = field(default_factory=Extent)
 
 
+def names_of(tallies: Sequence[Tally]) -> str:
+    more = f" and {len(tallies) - EXAMPLES:,} more" if len(tallies) > EXAMPLES else ""
+    return ", ".join(tally.name for tally in tallies[:EXAMPLES]) + more
+
+
 def joined_tally(pieces: Sequence[Tally]) -> Tally:
     """The tally of a source from those of its consecutive pieces. Several have no fingerprint."""
     total = pieces[0]
@@ -52,7 +57,8 @@ def report_lines(tallies: Sequence[Tally]) -> None:
             ParseError(tally.name, *bad) for tally in tallies for bad in tally.skipped_examples
         ]
         warn(
-            f"skipped {skipped:,} bad line{'s' * (skipped > 1)}, so row numbers are not line numbers:"
+            f"skipped {skipped:,} bad line{'s' * (skipped > 1)}, "
+            "so row numbers are not line numbers:"
             + "".join(f"\n  {example}" for example in examples[:EXAMPLES])
         )
     for tally in tallies:

@@ -80,7 +80,7 @@ def _link(
     pair: Array,
     forest: _Forest,
 ) -> None:
-    """Verify each row against those just before it in its bucket, unless they are joined already."""
+    """Verify each row against those just before it in its bucket, unless already joined."""
     for place in range(1, len(order)):
         row, loaded = order[place], False
         for earlier in range(place - 1, max(place - _WINDOW, 0) - 1, -1):

@@ -31,7 +31,7 @@ def _share(name: str, value: ArrayLike) -> Any:
 
 
 def _a(r: Any, b: int) -> Any:
-    """`r (1-r)^(2^b - 1) / (1 - (1-r)^(2^b))`, without the cancellation that ruins it for small r."""
+    """`r (1-r)^(2^b - 1) / (1 - (1-r)^(2^b))`, without its cancellation at small r."""
     with np.errstate(divide="ignore", invalid="ignore"):
         log_rest = np.log1p(-r)
         exact = r / -np.expm1(2**b * log_rest) * np.exp((2**b - 1) * log_rest)

@@ -64,7 +64,7 @@ class MemoryChunks(Chunks):
 
 
 class StoredChunks(Chunks):
-    """Each chunk is checked when it is first read. `guard` raises if the store is no longer ours."""
+    """Each chunk is checked when first read. `guard` raises if the store has been replaced."""
 
     def __init__(
         self, storage: Storage, layout: Layout, guard: Callable[[], None] | None = None

@@ -134,7 +134,10 @@ class Dataset:
         return self[~in_test], self[in_test]
 
     def to_csr(self) -> "csr_matrix":
-        """The expansion: code j sets column `j * 2**b + code` to `1 / sqrt(k)`. Empty rows are zero."""
+        """The expansion: code j sets column `j * 2**b + code` to `1 / sqrt(k)`.
+
+        An empty row is all zeros.
+        """
         batches = ((batch.codes, batch.sizes) for batch in self.batches())
         return expansion(batches, self.sizes, self.k, self.b)
 

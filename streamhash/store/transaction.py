@@ -14,6 +14,7 @@ from streamhash._checks import one_of, warn
 from streamhash._files import TEMPORARY_PREFIX
 from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.hashing.hasher import MinHasher, differences
+from streamhash.libsvm.tally import names_of
 from streamhash.store.format import ARRAYS, METADATA, Contents, Manifest, read_manifest
 from streamhash.store.storage import Storage, store_errors
 
@@ -57,11 +58,8 @@ class Transaction:
         """Show the job's rows to readers."""
         if job.rows == self.base.rows and not empty_ok:
             self.storage.remove(PIECES)
-            names = ", ".join(tally.name for tally in job.sources[:3]) + ", ..." * (
-                len(job.sources) > 3
-            )
             bad = f" ({job.skipped_lines:,} bad lines were skipped)" if job.skipped_lines else ""
-            raise InputError(f"no rows in {names}{bad}")
+            raise InputError(f"no rows in {names_of(job.sources)}{bad}")
         self.still_owned()
         for layout in job.arrays.values():
             self.storage.write(f"{layout.name}/{METADATA}", layout.metadata())
@@ -73,7 +71,7 @@ class Transaction:
             _move_in(self._root)
 
     def abandon(self) -> bool:
-        """After a failure, take back a job that has no rows to keep. Returns whether it has some."""
+        """After a failure, take back a job with no rows to keep. Returns whether it has some."""
         found = self.still_owned()
         if (found.job and found.job.rows > self.base.rows) or any(self.storage.files(PIECES)):
             return True

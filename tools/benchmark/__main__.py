@@ -1,6 +1,7 @@
 """Measure streamhash beside its peers. The exit status is 1 if a target is missed.
 
-It needs Linux, the extra [bench], the corpora of tools.make_corpus, 16 GB of memory and 20 GB of disk.
+It needs Linux, the extra [bench], the corpora of tools.make_corpus, 20 GB of memory and as much
+of disk.
 """
 
 import argparse

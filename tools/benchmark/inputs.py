@@ -53,7 +53,7 @@ def expanded_rcv1(bench: Bench) -> Path:
 def blended_rows(
     bench: Bench, rows: int, seed: int = 0, by_label: bool = False
 ) -> Iterator[tuple[Any, Any]]:
-    """Any number of rows: each has a random half of the words of two reviews with the same label."""
+    """Any number of rows, each a random half of the words of two reviews with one label."""
     with np.load(csr_arrays(bench, "words")) as arrays:
         words = sparse.csr_matrix(
             (np.ones(len(arrays["ids"]), np.int8), arrays["ids"].astype(np.int32), arrays["indptr"])

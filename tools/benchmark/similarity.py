@@ -52,7 +52,7 @@ def ours(saved: Path) -> Result:
 
 
 def datasketch_lsh(saved: Path) -> Result:
-    """From ready sketches, as we start from a store, with the fewest bands that match our recall."""
+    """From ready sketches, as we start from a store, with few bands but the same recall."""
     from datasketch import MinHash, MinHashLSH
 
     matrix = sparse.load_npz(saved)
