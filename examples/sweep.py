@@ -13,6 +13,5 @@ with tempfile.TemporaryDirectory() as folder:
     result = sh.tune(train, C=[0.01, 0.1, 1, 10], k=[100, 500], folds=3)
     for trial in result.trials:
         print(f"k={trial.k:<4} C={trial.C:<5g} {trial.accuracy:.1%} in {trial.seconds:.2f} s")
-    print(
-        f"k={result.best.k}, C={result.best.C:g}: accuracy {result.model.score(test):.1%} on held-out rows"
-    )
+    best, accuracy = result.best, result.model.score(test)
+    print(f"k={best.k}, C={best.C:g}: accuracy {accuracy:.1%} on held-out rows")

@@ -29,7 +29,7 @@ from streamhash.store.transaction import begin, stored_hasher
 from streamhash.store.view import View, finished_manifest, stored_view
 
 _ALIKE = 0.85  # mean resemblance: heart_scale has 0.93, and data that trains well under 0.5
-_SAMPLE_RUNS, _RUN_ROWS = 8, 16
+_SAMPLE_RUNS, _RUN_ROWS = 4, 32
 
 
 def hash_files(

@@ -19,7 +19,10 @@ from streamhash.store.writer import Writer
 from tests import reference
 from tests.helpers import as_text, hash_in_blocks, random_sets
 
-AWKWARD = b"\xef\xbb\xbf1 3:1 12:0.5\r\n\r\n# c\r-1 qid:7 9:1 2:1 9:1 # x\n2,5 123456789012:1e-3\r\n1\n0 4:0 6:2"
+AWKWARD = (
+    b"\xef\xbb\xbf1 3:1 12:0.5\r\n\r\n# c\r-1 qid:7 9:1 2:1 9:1 # x\n"
+    b"2,5 123456789012:1e-3\r\n1\n0 4:0 6:2"
+)
 
 
 def our_threads():

@@ -94,7 +94,10 @@ def run_info(args: Namespace) -> None:
     if len(sources) > _SOURCES_SHOWN:
         sources[_SOURCES_SHOWN:] = [f"and {len(sources) - _SOURCES_SHOWN:,} more"]
     lines = {
-        "rows": f"{info['rows']:,} ({info['empty_rows']:,} empty, {info['unlabelled_rows']:,} unlabelled)",
+        "rows": (
+            f"{info['rows']:,} ({info['empty_rows']:,} empty, "
+            f"{info['unlabelled_rows']:,} unlabelled)"
+        ),
         "features": f"{info['mean_size']:,.1f} a row",
         "hasher": ", ".join(
             f"{name}={value}" for name, value in info["hasher"].items() if value is not None

@@ -142,7 +142,7 @@ def _project(indptr: Array, starts: Array, values: Array, s: float, sketches: Ar
 
 @dataclass(frozen=True)
 class RandomProjection:
-    """`k` projections with normal entries, or with `s` sparse ones (Li, Hastie and Church, 2006)."""
+    """`k` projections: normal, or with `s` sparse (Li, Hastie and Church, 2006)."""
 
     k: int
     s: float | None = None

@@ -52,7 +52,10 @@ def fit(
         try:
             for output, (negative, positive) in enumerate(costs.tolist()):
                 np.ctypeslib.as_array(problem.y, (len(view),))[:] = labels.signs(output)
-                options = f"-s {_DUAL_SOLVERS[settings.loss]} -e {settings.tol!r} -c {negative!r} -w1 {positive / negative!r}"
+                options = (
+                    f"-s {_DUAL_SOLVERS[settings.loss]} -e {settings.tol!r} "
+                    f"-c {negative!r} -w1 {positive / negative!r}"
+                )
                 parameters = library.parameter(options)  # which resets the print function
                 library.liblinear.set_print_string_function(listener)
                 ctypes.CDLL(None).srand(ctypes.c_uint(settings.seed % 2**32))

@@ -50,7 +50,6 @@ SPARE_IDS = 16
 
 _STAGE_IDS = 256
 STAGE_BYTES = 16 * (_STAGE_IDS + 32)
-_UNROLL = 6
 _AHEAD = 1024  # each window's place depends on the last, so the CPU cannot look ahead by itself
 _EVERY_16TH = np.uint64(0x0001000100010001)
 _NONE, _ONE, _ALL = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
@@ -92,6 +91,15 @@ def _check_decimals(window: Vector, starts: Word, digits: Word, gaps: Word) -> t
         faults = (exponents & ~digits) | third_digits | (ends & ~gaps)
     faults |= _skip_one(starts, dots) & ~digits
     return faults, _skip_run(starts, equal(window, ZERO) | dots) & ~digits
+
+
+@inline
+def _stage_ids(text: Array, window: int, colons: Word, stage: Array, slot: int, ids: int) -> Word:
+    """Copy what precedes the first `ids` of a window's colons, and return the other colons."""
+    for i in range(ids):
+        copy_16_bytes(stage, 16 * (slot + i), text, window - 16 + trailing_zeros(colons))
+        colons &= colons - _ONE
+    return colons
 
 
 @inline
@@ -163,13 +171,11 @@ def scan_pairs(text: Array, position: int, ids: Array, count: int, stage: Array)
             return NOT_ORDINARY, count
 
         # Copying a fixed number, some of them unused, spares a branch that cannot be predicted.
-        slot = staged
-        staged += count_bits(colons)
+        slot, staged = staged + 4, staged + count_bits(colons)
+        colons = _stage_ids(text, position, colons, stage, slot - 4, 4)
         while colons:
-            for _ in range(_UNROLL):
-                copy_16_bytes(stage, 16 * slot, text, position - 16 + trailing_zeros(colons))
-                colons &= colons - _ONE
-                slot += 1
+            colons = _stage_ids(text, position, colons, stage, slot, 2)
+            slot += 2
 
         position += width
         if stops or staged >= _STAGE_IDS:

@@ -129,7 +129,8 @@ for number, case in enumerate(GOLDEN[:3]):
     path = {str(tmp_path)!r} + f"/{{number}}"
     with open(path, "wb") as file:
         file.write(as_text(golden_rows(case)))
-    assert sh.hash_files(path, path + ".zarr", sh.MinHasher(**case["hasher"])).codes().tolist() == case["codes"]
+    data = sh.hash_files(path, path + ".zarr", sh.MinHasher(**case["hasher"]))
+    assert data.codes().tolist() == case["codes"]
 """
     result = python(
         "-c", script, env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}

@@ -117,7 +117,8 @@ def test_more_chunks_than_open_files(write, store):
 import resource, streamhash as sh
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, {resource.getrlimit(resource.RLIMIT_NOFILE)[1]}))
 data = sh.open_dataset({str(store)!r})
-print(len(data.codes()), len(list(data.batches(10))), sh.train(data).score(data) > 0.9, len(sh.duplicates(data).groups))
+print(len(data.codes()), len(list(data.batches(10))), end=' ')
+print(sh.train(data).score(data) > 0.9, len(sh.duplicates(data).groups))
 """
     result = python("-c", script)
     assert result.stdout == b"20000 2000 True 0\n", result.stderr.decode()

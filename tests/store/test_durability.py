@@ -228,7 +228,8 @@ def test_the_old_rows_outlast_a_failed_job(mode, old, write, store, tmp_path):
 
 
 def test_a_second_writer_is_refused_until_the_first_is_killed(old, store):
-    script = f"import sys, streamhash as sh; sh.hash_batches(iter(lambda: print(flush=True) or sys.stdin.read(), 0), {str(store)!r})"
+    waiting = "iter(lambda: print(flush=True) or sys.stdin.read(), 0)"
+    script = f"import sys, streamhash as sh; sh.hash_batches({waiting}, {str(store)!r})"
     with subprocess.Popen(
         [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as first:

@@ -200,7 +200,8 @@ def test_permutations_are_refused(write, store):
 
 def test_the_cpu_path_imports_no_extra(write, store):
     path = write("1 1:1\n2 2:1\n")
-    script = f"import sys, streamhash as sh; sh.train(sh.hash_files({str(path)!r}, {str(store)!r})); print(*sys.modules)"
+    job = f"sh.train(sh.hash_files({str(path)!r}, {str(store)!r}))"
+    script = f"import sys, streamhash as sh; {job}; print(*sys.modules)"
     loaded = set(python("-c", script).stdout.decode().split())
     assert "numba" in loaded
     assert not loaded & {"cupy", "distributed", "fsspec", "sklearn", "matplotlib"}
