@@ -129,9 +129,10 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     result = measure(args.file, args.k)
     print(
-        "read {read_cold:.3g} s cold and {read_cached:.3g} s cached; load (read and parse) {load:.3g} s\n".format(
-            **result
-        )
+        (
+            "read {read_cold:.3g} s cold and {read_cached:.3g} s cached; "
+            "load (read and parse) {load:.3g} s\n"
+        ).format(**result)
     )
     rows = [[*run.values(), run["hash"] / result["load"]] for run in result["runs"]]
     print(table(["scheme", "device", "k", "hash (s)", "pipeline (s)", "hash / load"], rows))

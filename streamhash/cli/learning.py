@@ -97,7 +97,8 @@ def run_tune(args: Namespace) -> None:
         plot(result.trials)
     lines = [f"{'k':>6}{'b':>4}{'C':>9}{'accuracy':>10}{'seconds':>10}{'bytes/row':>11}"]
     lines += [
-        f"{trial.k:>6}{trial.b:>4}{trial.C:>9g}{trial.accuracy:>10.2%}{trial.seconds:>10.2f}{trial.bytes_per_row:>11,}"
+        f"{trial.k:>6}{trial.b:>4}{trial.C:>9g}{trial.accuracy:>10.2%}"
+        f"{trial.seconds:>10.2f}{trial.bytes_per_row:>11,}"
         + "  best" * (trial is result.best)
         + "  unconverged" * (not trial.converged)
         for trial in result.trials

@@ -40,7 +40,8 @@ def model_bytes(features: Features, outputs: int, budget: int) -> int:
     """The size of the weights, if they and one working copy fit."""
     if features.columns > MAX_COLUMNS:
         raise ModelError(
-            f"the model would have {features.columns:,} columns, more than int32 can count; {SMALLER_MODEL}"
+            f"the model would have {features.columns:,} columns, more than int32 can count; "
+            f"{SMALLER_MODEL}"
         )
     size = 8 * features.columns * outputs
     if size + 8 * features.columns > budget:
@@ -84,7 +85,8 @@ def make_plan(
     least = each + _MIN_BLOCK_ROWS * row_bytes
     if shared + least > budget:
         raise ModelError(
-            f"training on {rows:,} rows needs at least {format_size(shared + least)} of memory, and "
+            f"training on {rows:,} rows needs at least {format_size(shared + least)} of "
+            "memory, and "
             f"there is {format_size(budget)}; allow more (--memory), or {SMALLER_MODEL}"
         )
     solvers = min(max((budget - shared) // (4 * least), 1), most_solvers)

@@ -63,7 +63,8 @@ class Labels:
                 weights[self.classes == label] = positive_number("a class weight", weight)
         elif class_weight is not None:
             raise UsageError(
-                f"class_weight must be 'balanced' or a mapping from label to weight, not {class_weight!r}"
+                "class_weight must be 'balanced' or a mapping from label to weight, "
+                f"not {class_weight!r}"
             )
         if self.outputs < len(self.classes):
             return weights[None, :]

@@ -186,7 +186,10 @@ def check_version(version: object, newest: int, name: str) -> str | None:
     if type(version) is not int or version < 1:
         return f"{name} is damaged: its format version is {version!r}"
     if version > newest:
-        return f"{name} has format version {version}, newer than the {newest} that this streamhash reads; upgrade streamhash"
+        return (
+            f"{name} has format version {version}, "
+            f"newer than the {newest} that this streamhash reads; upgrade streamhash"
+        )
     return None
 
 

@@ -163,11 +163,13 @@ def _begin(root: Storage, hasher: MinHasher | None, mode: str) -> Transaction | 
         return Transaction(root, root.child(REPLACEMENT), fresh)
     if mode != "resume" and not found.contents:
         raise StoreError(
-            f"{root.name} exists and is unfinished; continue it with --resume (mode='resume'), or use --overwrite"
+            f"{root.name} exists and is unfinished; continue it with --resume (mode='resume'), "
+            "or use --overwrite"
         )
     if mode == "create":
         raise StoreError(
-            f"{root.name} already exists; use --overwrite or --append (mode='overwrite' or 'append')"
+            f"{root.name} already exists; "
+            "use --overwrite or --append (mode='overwrite' or 'append')"
         )
 
     storage, manifest = _job_to_resume(root, found)
@@ -175,7 +177,8 @@ def _begin(root: Storage, hasher: MinHasher | None, mode: str) -> Transaction | 
         unfinished, storage, manifest = manifest.job, root, replace(found, job=None)
     if hasher and hasher != manifest.hasher:
         raise StoreError(
-            f"cannot {mode} {root.name} with another hasher: {differences(manifest.hasher, hasher)} as in the store"
+            f"cannot {mode} {root.name} with another hasher: "
+            f"{differences(manifest.hasher, hasher)} as in the store"
         )
     if manifest.job or not manifest.contents:
         return Transaction(root, storage, manifest)
@@ -205,6 +208,7 @@ def begin(root: Storage, hasher: MinHasher | None, mode: str) -> Iterator[Transa
             with suppress(OSError, StoreError):
                 if isinstance(begun, Transaction) and begun.abandon():
                     error.add_note(
-                        f"The work so far is kept in {root.name}: --resume (mode='resume') continues it."
+                        f"The work so far is kept in {root.name}: "
+                        "--resume (mode='resume') continues it."
                     )
             raise

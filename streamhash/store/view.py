@@ -156,7 +156,8 @@ def finished_manifest(storage: Storage) -> tuple[Manifest, Contents]:
     if not manifest.contents:
         rows = f" ({manifest.job.rows:,} rows so far)" if manifest.job else ""
         raise StoreError(
-            f"{storage.name} is unfinished{rows}; if its job has stopped, run it again with --resume (mode='resume')"
+            f"{storage.name} is unfinished{rows}; if its job has stopped, "
+            "run it again with --resume (mode='resume')"
         )
     return manifest, manifest.contents
 
