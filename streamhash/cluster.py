@@ -106,7 +106,14 @@ def _hash_piece(
     job: Transaction, source: Source, options: Options, topic: str, number: int
 ) -> _Piece:
     """Each attempt has a folder of its own, and a marker names one that has finished."""
-    identity = source.name, source.size, source.stamp, source.span, options.scan.skip_bad_lines
+    identity = (
+        source.path,
+        source.member,
+        source.size,
+        source.stamp,
+        source.span,
+        options.scan.skip_bad_lines,
+    )
     marker = f"{PIECES}/{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
     with job.writing():
         job.still_owned()

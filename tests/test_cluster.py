@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from distributed import Client, LocalCluster
@@ -148,6 +149,24 @@ def test_workers_read_from_and_write_to_s3(client, s3, write, store):
     sh.hash_files(write(TEXT), store)
     assert arrays(f"{s3.url}/store", storage_options=s3.options) == arrays(store)
     assert not [key for key in s3.system.find(f"{s3.url}/store") if "/." in key]
+
+
+def test_urls_that_differ_only_in_their_query_are_different_pieces(client, store):
+    class Handler(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            self.send_response(200)
+            self.send_header("Content-Length", "6")
+            self.end_headers()
+
+        def do_GET(self):
+            self.do_HEAD()
+            self.wfile.write(f"{self.path[-1]} 1:1\n".encode())
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        urls = [f"http://127.0.0.1:{server.server_port}/rows?part={part}" for part in range(8)]
+        assert sh.hash_files(urls, store, client=client).labels.tolist() == list(range(8))
+        server.shutdown()
 
 
 def test_refusals(client, write, store):

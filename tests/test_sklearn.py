@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from sklearn.base import clone
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -58,7 +58,7 @@ def test_the_classifier_is_the_packed_solver(dataset):
     ("estimator", "name"),
     [
         (MinHashClassifier(), "k"),
-        (make_pipeline(MinHashTransformer(), LogisticRegression(C=10)), "minhashtransformer__k"),
+        (make_pipeline(MinHashTransformer(), RidgeClassifier()), "minhashtransformer__k"),
     ],
 )
 def test_grid_search_clone_and_pickle(estimator, name):

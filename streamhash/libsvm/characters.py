@@ -1,9 +1,17 @@
 """The bytes that mean something in LibSVM text."""
 
+import numpy as np
+
 from streamhash._jit import Array, Word, inline
 
 TAB, LF, VT, FF, CR, CTRL_Z, SPACE = b"\t\n\v\f\r\x1a "
 HASH, PLUS, COMMA, MINUS, DOT, ZERO, NINE, COLON, LOWER_E = b"#+,-.09:e"
+
+
+@inline
+def byte_at(text: Array, position: int) -> Word:
+    """For hot loops: a signed index costs a check for counting from the end."""
+    return text[np.uint64(position)]
 
 
 @inline
@@ -29,6 +37,6 @@ def ends_token(byte: Word) -> Word:
 
 @inline
 def skip_blanks(text: Array, position: int) -> int:
-    while is_blank(text[position]):
+    while is_blank(byte_at(text, position)):
         position += 1
     return position

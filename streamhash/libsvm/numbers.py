@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 
 from streamhash._jit import Array, Word, inline
-from streamhash.libsvm.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, is_digit
+from streamhash.libsvm.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, byte_at, is_digit
 
 NO_NUMBER = -1
 TOO_LARGE = -2
@@ -24,8 +24,8 @@ def read_whole(text: Array, position: int) -> tuple[int, Word]:
     value = np.uint64(0)
     if not is_digit(text[position]):
         return NO_NUMBER, value
-    while is_digit(text[position]):
-        digit = np.uint64(text[position] - ZERO)
+    while is_digit(byte_at(text, position)):
+        digit = np.uint64(byte_at(text, position) - ZERO)
         if value >= _TENTH_OF_MAX and (value > _TENTH_OF_MAX or digit > 5):
             return TOO_LARGE, value
         value = value * _TEN + digit
@@ -70,7 +70,7 @@ def read_decimal(text: Array, position: int, scratch: Array, rounded: Word) -> t
     start, point = position, -1
     mantissa = significant = 0
     while True:
-        byte = text[position]
+        byte = byte_at(text, position)
         if is_digit(byte):
             if significant < 18:
                 mantissa = mantissa * 10 + (byte - ZERO)

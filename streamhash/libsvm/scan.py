@@ -99,7 +99,8 @@ class Scan(Generic[R]):
     def _blocks(self) -> Generator[tuple[int, Block]]:
         for index, source in enumerate(self._sources):
             tally = self._resumed[index] if index < len(self._resumed) else Tally(source.name)
-            if tally.finished and source.stamp and source.stamp == tally.stamp:
+            untouched = source.stamp and (source.name, source.stamp) == (tally.name, tally.stamp)
+            if tally.finished and untouched:
                 continue
             with open_text(source, self.stop, self._options.threads) as text:
                 _catch_up(source, text, tally)

@@ -54,6 +54,10 @@ class Transaction:
         self.still_owned()
         _save(self.storage, replace(self._manifest, job=job))
 
+    def _describe_arrays(self, contents: Contents) -> None:
+        for layout in contents.arrays.values():
+            self.storage.write(f"{layout.name}/{METADATA}", layout.metadata())
+
     def finish(self, job: Contents, empty_ok: bool = False) -> None:
         """Show the job's rows to readers."""
         if job.rows == self.base.rows and not empty_ok:
@@ -61,8 +65,7 @@ class Transaction:
             bad = f" ({job.skipped_lines:,} bad lines were skipped)" if job.skipped_lines else ""
             raise InputError(f"no rows in {names_of(job.sources)}{bad}")
         self.still_owned()
-        for layout in job.arrays.values():
-            self.storage.write(f"{layout.name}/{METADATA}", layout.metadata())
+        self._describe_arrays(job)
         contents = Contents(job.arrays, self.base.sources + job.sources, len(self.base.sources))
         _save(self.storage, Manifest(self._manifest.id, self.hasher, contents))
         if self.storage is self._root:
@@ -77,6 +80,7 @@ class Transaction:
             return True
         _tidy(self.storage, self.base)
         if found.contents:
+            self._describe_arrays(found.contents)  # the job may have failed while finishing
             _save(self.storage, Manifest(found.id, found.hasher, found.contents))
         elif self.storage is self._root:
             self.storage.remove(METADATA)

@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -225,6 +226,23 @@ def test_the_old_rows_outlast_a_failed_job(mode, old, write, store, tmp_path):
         sh.hash_files(old, store, mode="append")
     sh.hash_files([old, old], tmp_path / "twice", HASHER)
     assert_same_and_tidy(store, tmp_path / "twice")
+
+
+def test_an_append_that_fails_while_finishing_is_taken_back(old, store, tmp_path, monkeypatch):
+    for path in (store, before := tmp_path / "before"):
+        sh.hash_files(old, path)
+    replace, failures = Path.replace, [OSError(errno.ENOSPC, "No space left")]
+
+    def failing(path, target):
+        if target.match("sizes/zarr.json") and failures:
+            raise failures.pop()
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", failing)
+    monkeypatch.setattr(writer, "COMMIT_SECONDS", 1000)
+    with pytest.raises(sh.StreamHashError, match="No space left"):
+        sh.hash_files(old, store, mode="append")
+    assert_same_and_tidy(store, before)
 
 
 def test_a_second_writer_is_refused_until_the_first_is_killed(old, store):
