@@ -72,7 +72,8 @@ def make_plan(
     rows, codes = len(view), view.arrays["codes"].layout
     shared = model_bytes(features, labels.outputs, budget) + labels.members.nbytes + rows
     shared += sum(getattr(array, "nbytes", 0) for array in (view.rows, labels.member_rows))
-    each = 8 * features.columns + 4 * features.bins + rows * (_SOLVER_ROW_BYTES + extra_row_bytes)
+    each = 8 * features.columns + rows * (_SOLVER_ROW_BYTES + extra_row_bytes)
+    each += 4 * (features.bins + rows) if features.bins else 0
 
     # A scattered view brings in the pages of the rows between its own.
     mapped = (rows if isinstance(view.rows, range) else codes.length) * codes.row_bytes

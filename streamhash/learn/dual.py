@@ -13,7 +13,7 @@ import numpy as np
 from streamhash._jit import Array, Word, inline, kernel
 from streamhash._simd import multiply_high, prefetch
 from streamhash.hashing.mixing import GOLDEN, mix
-from streamhash.learn.features import Features, Row, add, dot, load_row, prefetch_row, squared_norm
+from streamhash.learn.features import Features, Row, add, dot, folded_norm, load_row, prefetch_row
 
 LOSSES = ("hinge", "squared_hinge", "logistic")
 HINGE, SQUARED_HINGE, LOGISTIC = range(3)
@@ -38,6 +38,7 @@ class State(NamedTuple):
     weights: Array
     intercept: Array
     gradients: Array
+    norms: Array  # of folded rows, found on the first visit
     zeros: Array
 
 
@@ -105,7 +106,11 @@ def sweep(features: Features, state: State, rows: Array, addresses: Array, row: 
         if abs(gradient) < 1e-12:
             continue
 
-        norm = state.bias + (squared_norm(features, row, state.zeros) if address else 0.0)
+        norm = state.bias + (address > 0)
+        if address and features.bins:
+            if not state.norms[i]:
+                state.norms[i] = folded_norm(features, row, state.zeros)
+            norm = state.bias + state.norms[i]
         if state.loss == LOGISTIC:
             state.duals[i] = _best_logit(dual, sign * score, cost * norm)
             change = cost * (_sigmoid(state.duals[i]) - _sigmoid(dual))

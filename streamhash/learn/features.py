@@ -98,10 +98,8 @@ def add(features: Features, weights: Array, row: Row, amount: float) -> None:
 
 
 @inline
-def squared_norm(features: Features, row: Row, zeros: Array) -> float:
-    """1, unless folded columns collide. `zeros` has an entry for each bin, and is left as found."""
-    if not features.bins:
-        return 1.0
+def folded_norm(features: Features, row: Row, zeros: Array) -> float:
+    """The squared norm. `zeros` has an entry for each bin, and is left as it was found."""
     total = 0.0
     for j in range(len(row.columns)):
         total += 2 * row.signs[j] * zeros[row.columns[j]] + 1

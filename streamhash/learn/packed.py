@@ -43,6 +43,7 @@ class Solver:
             weights=np.zeros(features.columns, precision),
             intercept=np.zeros(1),
             gradients=np.zeros(1, dual.GRADIENTS),
+            norms=np.zeros(len(signs) if features.bins else 0, np.float32),
             zeros=np.zeros(features.bins, np.float32),
         )
 

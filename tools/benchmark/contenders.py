@@ -4,6 +4,7 @@ import os
 import tempfile
 import warnings
 import zlib
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -59,11 +60,13 @@ def job(
     )
 
 
-def cached_job(path: Path, store: Path) -> Result:
-    """For a process that has to compile first, by when the file may have left the cache."""
+def prepared(
+    prepare: Callable[[Path], object], contender: Callable[..., Result], path: Path, *arguments: Any
+) -> Result:
+    """Cache or evict the file just before the clock starts, and not before importing."""
     warm_up()
-    bare_read(path)
-    return job(path, store)
+    prepare(path)
+    return contender(path, *arguments)
 
 
 def load_svmloader(path: Path) -> Result:

@@ -63,12 +63,12 @@ def memory(bench: Bench) -> None:
 
 def cold(bench: Bench) -> None:
     """With the input evicted from the page cache."""
-    path = bench.corpus / "pairs.svm"
+    path, evicted = bench.corpus / "pairs.svm", partial(run.prepared, evict)
     contenders = {
-        "streamhash": partial(run.job, path, bench.store),
-        "bare read": partial(run.read, path),
+        "streamhash": partial(evicted, run.job, path, bench.store),
+        "bare read": partial(evicted, run.read, path),
     }
-    results = bench.compare("pairs.svm, cold", contenders, partial(evict, path))
+    results = bench.compare("pairs.svm, cold", contenders)
     bench.target(
         "cold: time over a bare read's",
         results["streamhash"]["seconds"] / results["bare read"]["seconds"],
@@ -138,7 +138,9 @@ def cpus(bench: Bench) -> None:
         path, results = bench.corpus / f"{name}.svm", {}
         for cpu, environment in _CPUS.items():
             shutil.rmtree(bench.store, ignore_errors=True)
-            results[cpu] = fresh(partial(run.cached_job, path, bench.store), **environment)
+            results[cpu] = fresh(
+                partial(run.prepared, bare_read, run.job, path, bench.store), **environment
+            )
         bench.show(f"{name}: CPUs", results)
         bench.target(
             f"{name}: different sets of codes",

@@ -66,7 +66,7 @@ def against_vw(results: Results) -> Any:
             )
         timing.loglog(*curve(results["vw"], "k", "seconds", loss=loss, C=1), "k.-")
         timing.loglog(*curve(results["liblinear_on_codes"], "k", "seconds", loss=loss), "C3.--")
-        timing.set(xlabel="k", ylabel=_LABELS["seconds"], title="LIBLINEAR, C=1: VW and b=8")
+        timing.set(xlabel="k", ylabel=_LABELS["seconds"], title="LIBLINEAR at C=1")
     return finish(
         figure,
         axes,
