@@ -73,9 +73,8 @@ class Pipeline:
 
     def _make_handler(self) -> Callable[[Batch], _Submitted]:
         encoder = make_encoder(self._hasher, self._options.device, self.scan.stop)
-        encoder.submit(
-            np.zeros(1, np.int64), np.empty(0, np.uint64)
-        )  # load its kernels, off the clock
+        # An empty batch loads the kernels, off the clock.
+        encoder.submit(np.zeros(1, np.int64), np.empty(0, np.uint64))
 
         def handle(batch: Batch) -> _Submitted:
             began = time.perf_counter()

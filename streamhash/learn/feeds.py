@@ -58,11 +58,12 @@ class _BlockFeed:
         yield self._load(runs)
 
     def _load(self, runs: list[Array]) -> tuple[Array, Array]:
-        self._held = np.sort(np.concatenate(runs))
+        runs = sorted(filter(len, runs), key=lambda rows: rows[0])
+        self._held = np.concatenate(runs)
         codes, width = self._view.arrays["codes"], self._buffer.shape[1]
         part_rows = max(PART_BYTES // codes.layout.row_bytes, 1)
         filled = 0
-        for rows in sorted(filter(len, runs), key=lambda rows: rows[0]):
+        for rows in runs:
             target = self._buffer[filled : filled + len(rows)]
             for index, places, within in codes.locate(self._view.subset(rows).rows):
                 places, within = np.asarray(places), np.asarray(within)
