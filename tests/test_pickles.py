@@ -1,0 +1,71 @@
+"""What users pickled with the first release still loads, and still gives the same results."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import streamhash as sh
+from tests.helpers import DATA, python, rows_of
+
+FOLDER = DATA / "pickles"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+ROWS = EXPECTED["rows"]
+WORDS = [[f"w{t}" for t in row] for row in ROWS]
+
+
+@pytest.fixture(params=["as released", "pickled again"])
+def load(request, monkeypatch):
+    monkeypatch.chdir(DATA / "format1")  # the datasets name their store by a relative path
+
+    def load(name):
+        loaded = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+        return loaded if request.param == "as released" else pickle.loads(pickle.dumps(loaded))
+
+    return load
+
+
+def test_a_hasher(load):
+    assert load("hasher") == sh.MinHasher(24, 5, 7, "universal", 2000, "pairs")
+    assert load("hasher").hash(ROWS).tolist() == EXPECTED["hasher"]
+
+
+def test_a_model(load, tmp_path):
+    model = load("model")
+    model.save(tmp_path / "model.npz")
+    for each in (model, sh.load_model(tmp_path / "model.npz")):
+        assert each.weights.shape == (3, 24 << 5)
+        assert np.allclose(each.decision_function(ROWS), EXPECTED["model"], rtol=1e-12)
+
+
+def test_a_dataset_and_a_view_that_had_been_read(load):
+    whole, view, opened = load("dataset"), load("view"), sh.open_dataset("store.zarr")
+    assert np.array_equal(whole.codes(), opened.codes())
+    assert whole.label_sets == opened.label_sets
+    assert np.array_equal(view.codes(), opened.codes()[[2, 0, 1], :20] % 16)
+    assert view.label_sets == opened[[2, 0, 1]].label_sets
+    assert view[1:].label_sets == opened[[0, 1]].label_sets
+    assert sh.train(whole, C=10).predict(whole) == opened.label_sets
+
+
+def test_the_estimators(load):
+    assert np.allclose(load("classifier").predict_proba(WORDS), EXPECTED["classifier"], rtol=1e-12)
+    assert load("transformer").transform(WORDS).indices.tolist() == EXPECTED["transformer"]
+
+
+def test_a_batch_and_other_results(load):
+    assert rows_of([load("batch")]) == rows_of(sh.read_libsvm("input.svm"))
+    tuning, neighbors, duplicates, codes, timings, sketch, error = load("results")
+    assert tuning.best in tuning.trials
+    assert len(tuning.model.predict(ROWS)) == 3
+    assert neighbors.rows[:, 0].tolist() == [0, 1]
+    assert len(duplicates.pairs) == len(duplicates.resemblances) > 0
+    assert (codes.codes.shape, timings.wall > 0, sketch.k, error.line) == ((2, 24), True, 8, 1)
+
+
+def test_a_moved_class_loads_before_anything_is_imported():
+    result = python(
+        "-c", f"import pickle; print(len(pickle.load(open({str(FOLDER / 'view.pickle')!r}, 'rb'))))"
+    )
+    assert result.stdout == b"3\n", result.stderr.decode()
