@@ -3,15 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from streamhash._support.moved import keep_old_paths
 from streamhash.errors import ParseError, StreamHashError, StreamHashWarning
 
 if TYPE_CHECKING:
+    from streamhash.formats.libsvm.reader import read_libsvm
     from streamhash.hashing.hasher import MinHasher
-    from streamhash.jobs import hash_batches, hash_files
+    from streamhash.jobs.stores import hash_batches, hash_files
     from streamhash.learn.model import Model, load_model
     from streamhash.learn.training import train
     from streamhash.learn.tuning import tune
-    from streamhash.libsvm.reader import read_libsvm
     from streamhash.similarity.banding import duplicates
     from streamhash.similarity.estimators import resemblance
     from streamhash.similarity.search import neighbors
@@ -44,16 +45,18 @@ _HOMES = {
     "MinHasher": "hashing.hasher",
     "Model": "learn.model",
     "duplicates": "similarity.banding",
-    "hash_batches": "jobs",
-    "hash_files": "jobs",
+    "hash_batches": "jobs.stores",
+    "hash_files": "jobs.stores",
     "load_model": "learn.model",
     "neighbors": "similarity.search",
     "open_dataset": "store.dataset",
-    "read_libsvm": "libsvm.reader",
+    "read_libsvm": "formats.libsvm.reader",
     "resemblance": "similarity.estimators",
     "train": "learn.training",
     "tune": "learn.tuning",
 }
+
+keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

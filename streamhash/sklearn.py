@@ -13,14 +13,14 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from streamhash._checks import import_extra
-from streamhash._jit import Array
+from streamhash._support.checks import import_extra
+from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.hashing.encoder import encode_rows
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import pack
 from streamhash.learn.training import train
-from streamhash.libsvm.rows import Targets
+from streamhash.rows import Targets
 from streamhash.store.dataset import Dataset, expansion
 from streamhash.store.view import memory_view
 

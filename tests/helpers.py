@@ -9,9 +9,9 @@ import numpy as np
 import zarr
 
 import streamhash as sh
-from streamhash.libsvm.scan import ScanOptions
-from streamhash.libsvm.sources import find_sources
-from streamhash.pipeline import Options, fill_store
+from streamhash.formats.scan import ScanOptions
+from streamhash.jobs.pipeline import Options, fill_store
+from streamhash.sources.finding import find_sources
 from streamhash.store.storage import open_storage
 from streamhash.store.transaction import Transaction, begin
 from tests.reference import Row

@@ -11,7 +11,7 @@ import numpy as np
 import streamhash as sh
 from streamhash.hashing import interactions
 from streamhash.hashing.encoder import grouped
-from streamhash.libsvm.rows import Batch, batch_parts, make_sets, offsets
+from streamhash.rows import Batch, batch_parts, make_sets, offsets
 
 PAPER_DIMENSION = 1_010_017_424
 

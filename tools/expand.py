@@ -7,8 +7,8 @@ row's meets another. `streamhash hash --interactions triples` needs no such file
 import argparse
 from pathlib import Path
 
-from streamhash._files import output_file
-from streamhash.libsvm.writer import write_rows
+from streamhash._support.files import output_file
+from streamhash.formats.libsvm.writer import write_rows
 from tools.common import PAPER_DIMENSION, expanded_batches
 
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import streamhash as sh
-from streamhash._threads import Stop
+from streamhash._support.threads import Stop
+from streamhash.formats.scan import Scan, ScanOptions
 from streamhash.hashing.encoder import batch_rows
-from streamhash.libsvm.rows import Batch, batch_parts
-from streamhash.libsvm.scan import Scan, ScanOptions
-from streamhash.libsvm.sources import find_sources
-from streamhash.pipeline import make_encoder
+from streamhash.jobs.pipeline import make_encoder
+from streamhash.rows import Batch, batch_parts
+from streamhash.sources.finding import find_sources
 from tools.common import bare_read, evict, panels, table
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from streamhash._text import printable, reason
+from streamhash._support.display import printable, reason
 from streamhash.cli.arguments import make_parser
 from streamhash.errors import StreamHashError, StreamHashWarning, UsageError
 
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", StreamHashWarning)
             warnings.showwarning = lambda message, *args, **kwargs: _say("warning", str(message))
-            from streamhash._jit import announcing_compilation
+            from streamhash._support.jit import announcing_compilation
 
             command = getattr(import_module(f"streamhash.cli.{args.module}"), f"run_{args.command}")
             with announcing_compilation(

@@ -5,8 +5,8 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any, BinaryIO
 
-from streamhash._text import format_number
-from streamhash.cli.shared import (
+from streamhash._support.display import format_number
+from streamhash.cli.console import (
     check_output,
     data_output,
     given,
@@ -15,12 +15,12 @@ from streamhash.cli.shared import (
     show_progress,
 )
 from streamhash.errors import ModelError
+from streamhash.formats.libsvm.writer import format_labels
+from streamhash.jobs.queries import check_readable
 from streamhash.learn.model import Accuracy, Model, load_model, predictions, scored_parts
 from streamhash.learn.plots import trial_plotter
 from streamhash.learn.training import train
 from streamhash.learn.tuning import tune
-from streamhash.libsvm.writer import format_labels
-from streamhash.queries import check_readable
 
 _SETTINGS = (
     "loss",

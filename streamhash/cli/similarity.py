@@ -4,8 +4,8 @@ import json
 from argparse import Namespace
 from collections.abc import Iterator
 
-from streamhash._files import output_file
-from streamhash.cli.shared import check_output, open_store, show_progress
+from streamhash._support.files import output_file
+from streamhash.cli.console import check_output, open_store, show_progress
 from streamhash.similarity.banding import duplicates
 from streamhash.similarity.search import neighbor_parts
 

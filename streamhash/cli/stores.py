@@ -5,14 +5,14 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
-from streamhash._checks import thread_count
-from streamhash._files import output_file
-from streamhash._text import format_number, format_size
-from streamhash.cli.shared import check_output, given, open_store, report, show_progress
+from streamhash._support.checks import thread_count
+from streamhash._support.display import format_number, format_size
+from streamhash._support.files import output_file
+from streamhash.cli.console import check_output, given, open_store, report, show_progress
 from streamhash.errors import StoreError
 from streamhash.hashing.hasher import MinHasher
-from streamhash.jobs import hash_files
-from streamhash.pipeline import limiting_stage
+from streamhash.jobs.pipeline import limiting_stage
+from streamhash.jobs.stores import hash_files
 from streamhash.store.dataset import view_of
 from streamhash.store.export import export
 from streamhash.store.inspection import describe, stored_bytes, verify
@@ -27,7 +27,7 @@ _SOURCES_SHOWN = 10
 def _client(address: str | None) -> AbstractContextManager[Any]:
     if address is None:
         return nullcontext()
-    from streamhash.cluster import connect
+    from streamhash.jobs.cluster import connect
 
     return connect(address)
 

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from streamhash._checks import positive_number, seed_value, whole_number
-from streamhash._jit import Array, Word, inline, kernel
+from streamhash._support.checks import positive_number, seed_value, whole_number
+from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash.errors import UsageError
 from streamhash.hashing.inputs import Rows, as_sets, canonical_csr, is_sparse
 from streamhash.hashing.mixing import GOLDEN, Stream, mix, mix_array, parameters
-from streamhash.libsvm.rows import Batch
+from streamhash.rows import Batch
 
 __all__ = ["VW", "CountMin", "RandomProjection"]
 

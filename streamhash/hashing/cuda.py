@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._checks import import_extra
-from streamhash._jit import Array
+from streamhash._support.checks import import_extra
+from streamhash._support.jit import Array
 from streamhash.errors import InputError, SetupError, UsageError
 from streamhash.hashing.encoder import batch_rows, grouped, scheme_tables, universe
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.interactions import MODULUS
 from streamhash.hashing.packing import row_bytes
-from streamhash.libsvm.rows import offsets
+from streamhash.rows import offsets
 
 THREADS = 128
 OPTIONS = ("--std=c++14", f"-DTHREADS={THREADS}")

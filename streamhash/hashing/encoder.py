@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from streamhash._checks import whole_number
-from streamhash._jit import Array
-from streamhash._threads import Stop
+from streamhash._support.checks import whole_number
+from streamhash._support.jit import Array
+from streamhash._support.threads import Stop
 from streamhash.errors import UsageError
-from streamhash.hashing import fast, interactions, permutation, universal
+from streamhash.hashing import interactions
 from streamhash.hashing.inputs import Rows, as_sets, as_targets
 from streamhash.hashing.packing import code_type, pack
-from streamhash.libsvm.rows import Batch
+from streamhash.hashing.schemes import fast, permutation, universal
+from streamhash.rows import Batch
 
 if TYPE_CHECKING:
     from streamhash.hashing.hasher import MinHasher

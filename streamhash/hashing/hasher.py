@@ -2,12 +2,12 @@
 
 from dataclasses import asdict, dataclass
 
-from streamhash._checks import one_of, seed_value, whole_number
-from streamhash._jit import Array
+from streamhash._support.checks import one_of, seed_value, whole_number
+from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.hashing import permutation, universal
 from streamhash.hashing.encoder import MAX_FEATURES, SCHEMES, encode_rows
 from streamhash.hashing.inputs import Rows
+from streamhash.hashing.schemes import permutation, universal
 
 MAX_K = 65_536
 MAX_B = 16

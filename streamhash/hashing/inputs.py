@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from streamhash._jit import Array
+from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.libsvm.rows import Batch, Targets, make_sets, offsets, unsorted_rows
+from streamhash.rows import Batch, Targets, make_sets, offsets, unsorted_rows
 
 Rows: TypeAlias = Any
 """A sparse matrix, a batch from `read_libsvm`, or an iterable of id collections."""

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._jit import Array, Word, inline, kernel
-from streamhash._simd import load, multiply_high, store
+from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.simd import load, multiply_high, store
 from streamhash.hashing.mixing import Stream, mix, parameters
 
 MODULUS = 30

@@ -7,7 +7,7 @@ import enum
 
 import numpy as np
 
-from streamhash._jit import Array, Word, inline
+from streamhash._support.jit import Array, Word, inline
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)

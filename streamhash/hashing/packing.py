@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamhash._jit import Array, inline, kernel
+from streamhash._support.jit import Array, inline, kernel
 
 
 def row_bytes(k: int, b: int) -> int:

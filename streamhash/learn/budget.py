@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from streamhash._text import format_size, parse_size
+from streamhash._support.display import format_size, parse_size
 from streamhash.errors import ModelError
 from streamhash.learn.features import MAX_COLUMNS, Features
 from streamhash.learn.labels import Labels

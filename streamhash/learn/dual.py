@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._jit import Array, Word, inline, kernel
-from streamhash._simd import multiply_high, prefetch
+from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.simd import multiply_high, prefetch
 from streamhash.hashing.mixing import GOLDEN, mix
 from streamhash.learn.features import Features, Row, add, dot, folded_norm, load_row, prefetch_row
 

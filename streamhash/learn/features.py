@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamhash._jit import Array, Word, inline, kernel
-from streamhash._simd import bytes_at, prefetch
+from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.simd import bytes_at, prefetch
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.mixing import Stream, mix, mix_array, parameters
 from streamhash.hashing.packing import row_bytes, unpack_row

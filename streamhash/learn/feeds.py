@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from streamhash._jit import Array
+from streamhash._support.jit import Array
 from streamhash.hashing.mixing import random_order
 from streamhash.learn.features import Features
 from streamhash.store.chunks import PART_BYTES

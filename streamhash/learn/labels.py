@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from streamhash._checks import positive_number
-from streamhash._jit import Array
-from streamhash._text import format_number
+from streamhash._support.checks import positive_number
+from streamhash._support.display import format_number
+from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
 from streamhash.store.format import RAGGED
 from streamhash.store.view import View

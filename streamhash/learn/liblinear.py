@@ -5,9 +5,9 @@ import threading
 
 import numpy as np
 
-from streamhash._jit import Array
-from streamhash._progress import progress_bar
-from streamhash._text import format_size
+from streamhash._support.display import format_size
+from streamhash._support.jit import Array
+from streamhash._support.progress import progress_bar
 from streamhash.errors import ModelError
 from streamhash.learn.budget import model_bytes
 from streamhash.learn.features import Features, explicit_matrix

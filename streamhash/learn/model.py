@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._checks import one_of, positive_number, whole_number
-from streamhash._files import PathLike, display_name, location, output_file
-from streamhash._jit import Array
-from streamhash._text import reason
+from streamhash._support.checks import one_of, positive_number, whole_number
+from streamhash._support.display import reason
+from streamhash._support.files import PathLike, display_name, location, output_file
+from streamhash._support.jit import Array
 from streamhash.errors import ModelError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import as_targets
+from streamhash.jobs.queries import Query, coded_parts
 from streamhash.learn.dual import LOSSES
 from streamhash.learn.features import make_features, products
 from streamhash.learn.labels import output_count
-from streamhash.libsvm.rows import Targets
-from streamhash.queries import Query, coded_parts
+from streamhash.rows import Targets
 from streamhash.store.format import check_version
 
 MODEL_VERSION = 1

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamhash._jit import Array
-from streamhash._progress import progress_bar
-from streamhash._threads import Stop, parallel_map
+from streamhash._support.jit import Array
+from streamhash._support.progress import progress_bar
+from streamhash._support.threads import Stop, parallel_map
 from streamhash.hashing.mixing import Stream, parameters
 from streamhash.learn import dual
 from streamhash.learn.budget import make_plan

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from itertools import groupby
 from pathlib import Path
 
-from streamhash._checks import import_extra, one_of
-from streamhash._files import output_file
+from streamhash._support.checks import import_extra, one_of
+from streamhash._support.files import output_file
 from streamhash.learn.tuning import Trial
 
 

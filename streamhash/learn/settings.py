@@ -2,7 +2,13 @@
 
 from dataclasses import dataclass
 
-from streamhash._checks import one_of, positive_number, seed_value, thread_count, whole_number
+from streamhash._support.checks import (
+    one_of,
+    positive_number,
+    seed_value,
+    thread_count,
+    whole_number,
+)
 from streamhash.learn.budget import memory_budget
 from streamhash.learn.dual import LOSSES
 from streamhash.learn.features import MAX_COLUMNS

@@ -1,6 +1,6 @@
 """The public way to train."""
 
-from streamhash._checks import one_of, positive_number, warn
+from streamhash._support.checks import one_of, positive_number, warn
 from streamhash.learn import liblinear, packed
 from streamhash.learn.features import make_features
 from streamhash.learn.labels import ClassWeight, read_labels

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._checks import positive_number, whole_number
-from streamhash._jit import Array
-from streamhash._progress import progress_bar
-from streamhash._threads import Stop, parallel_map
+from streamhash._support.checks import positive_number, whole_number
+from streamhash._support.jit import Array
+from streamhash._support.progress import progress_bar
+from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import UsageError
 from streamhash.hashing.mixing import random_order
 from streamhash.hashing.packing import row_bytes

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._checks import positive_number, thread_count
-from streamhash._jit import Array, inline, kernel
-from streamhash._progress import progress_bar
-from streamhash._threads import parallel_map
+from streamhash._support.checks import positive_number, thread_count
+from streamhash._support.jit import Array, inline, kernel
+from streamhash._support.progress import progress_bar
+from streamhash._support.threads import parallel_map
 from streamhash.errors import UsageError
 from streamhash.hashing.mixing import Stream, mix, parameters
 from streamhash.similarity.compare import Shape, count_matches, load_codes, padded_rows, shape_of

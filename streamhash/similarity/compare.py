@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._jit import Array, Word, inline
-from streamhash._simd import (
+from streamhash._support.jit import Array, Word, inline
+from streamhash._support.simd import (
     VECTOR_BYTES,
     aligned_zeros,
     bytes_at,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamhash._checks import whole_number
+from streamhash._support.checks import whole_number
 from streamhash.errors import UsageError
 from streamhash.hashing.hasher import MAX_B
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamhash._checks import thread_count, whole_number
-from streamhash._jit import Array, kernel
-from streamhash._threads import Stop, parallel_map
-from streamhash.queries import Query, coded_parts
+from streamhash._support.checks import thread_count, whole_number
+from streamhash._support.jit import Array, kernel
+from streamhash._support.threads import Stop, parallel_map
+from streamhash.jobs.queries import Query, coded_parts
 from streamhash.similarity.compare import Shape, count_matches, load_codes, padded_rows, shape_of
 from streamhash.similarity.estimators import from_matches
 from streamhash.store.dataset import Dataset, view_of

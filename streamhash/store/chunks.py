@@ -6,8 +6,8 @@ from dataclasses import replace
 import google_crc32c
 import numpy as np
 
-from streamhash._jit import Array
-from streamhash._text import reason
+from streamhash._support.display import reason
+from streamhash._support.jit import Array
 from streamhash.errors import StoreError
 from streamhash.store.format import CHECKSUM_BYTES, Layout
 from streamhash.store.storage import Storage

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from streamhash._checks import positive_number, seed_value, whole_number
-from streamhash._files import PathLike, StorageOptions
-from streamhash._jit import Array
+from streamhash._support.checks import positive_number, seed_value, whole_number
+from streamhash._support.files import PathLike, StorageOptions
+from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.mixing import random_order
-from streamhash.libsvm.rows import offsets
+from streamhash.rows import offsets
 from streamhash.store.storage import Storage, open_storage
 from streamhash.store.view import View, finished_manifest, stored_view
 

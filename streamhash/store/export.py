@@ -5,9 +5,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from streamhash._progress import progress_bar
-from streamhash.libsvm.rows import offsets
-from streamhash.libsvm.writer import write_rows
+from streamhash._support.progress import progress_bar
+from streamhash.formats.libsvm.writer import write_rows
+from streamhash.rows import offsets
 from streamhash.store.dataset import expanded_columns
 from streamhash.store.view import View
 

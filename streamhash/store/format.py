@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._checks import whole_number
+from streamhash._support.checks import whole_number
 from streamhash.errors import StoreError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import row_bytes
-from streamhash.libsvm.extent import Extent
-from streamhash.libsvm.rows import NO_QID
-from streamhash.libsvm.tally import Tally
+from streamhash.rows import NO_QID
+from streamhash.sources.fingerprint import Extent
+from streamhash.sources.tally import Tally
 from streamhash.store.storage import Storage
 
 FORMAT_VERSION = 1

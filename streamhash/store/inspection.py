@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._progress import progress_bar
+from streamhash._support.progress import progress_bar
 from streamhash.errors import StoreError
 from streamhash.store.format import FORMAT_VERSION, METADATA, RAGGED, Layout
 from streamhash.store.storage import Storage

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamhash.hashing.hasher import MinHasher
-from streamhash.libsvm.rows import offsets
+from streamhash.rows import offsets
 from streamhash.store.chunks import StoredChunks, write_chunk
 from streamhash.store.format import ARRAYS, RAGGED, Contents, Layout, new_layout
 from streamhash.store.storage import Storage

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamhash._jit import Array
+from streamhash._support.jit import Array
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._checks import warn
-from streamhash._files import (
+from streamhash._support.checks import warn
+from streamhash._support.display import reason
+from streamhash._support.files import (
     PathLike,
     StorageOptions,
     display_name,
@@ -25,8 +26,7 @@ from streamhash._files import (
     replacing,
     sync_folder,
 )
-from streamhash._jit import Array
-from streamhash._text import reason
+from streamhash._support.jit import Array
 from streamhash.errors import StoreError, UsageError
 from streamhash.store.mapping import map_file
 

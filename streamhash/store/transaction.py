@@ -10,11 +10,11 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from dataclasses import replace
 from pathlib import PurePosixPath
 
-from streamhash._checks import one_of, warn
-from streamhash._files import TEMPORARY_PREFIX
+from streamhash._support.checks import one_of, warn
+from streamhash._support.files import TEMPORARY_PREFIX
 from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.hashing.hasher import MinHasher, differences
-from streamhash.libsvm.tally import names_of
+from streamhash.sources.tally import names_of
 from streamhash.store.format import ARRAYS, METADATA, Contents, Manifest, read_manifest
 from streamhash.store.storage import Storage, store_errors
 

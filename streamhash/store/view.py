@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from streamhash._jit import Array
+from streamhash._support.jit import Array
 from streamhash.errors import StoreError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import unpack
-from streamhash.libsvm.rows import Targets, offsets, spans
+from streamhash.rows import Targets, offsets, spans
 from streamhash.store.chunks import Chunks, MemoryChunks, StoredChunks
 from streamhash.store.format import METADATA, RAGGED, Contents, Manifest, read_manifest
 from streamhash.store.storage import Storage, store_errors

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamhash._jit import Array
-from streamhash.libsvm.rows import Targets
-from streamhash.libsvm.tally import Tally
+from streamhash._support.jit import Array
+from streamhash.rows import Targets
+from streamhash.sources.tally import Tally
 from streamhash.store.chunks import Appender
 from streamhash.store.format import ARRAYS, RAGGED, Contents, new_layout
 from streamhash.store.transaction import Transaction

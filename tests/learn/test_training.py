@@ -8,7 +8,7 @@ import pytest
 import streamhash as sh
 from streamhash.learn import feeds
 from streamhash.learn.features import explicit_matrix, make_features
-from streamhash.libsvm.rows import Targets
+from streamhash.rows import Targets
 from streamhash.store.view import memory_view
 from tests.helpers import topical_sets
 

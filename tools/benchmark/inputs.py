@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 import streamhash as sh
-from streamhash.libsvm.rows import offsets
+from streamhash.rows import offsets
 from tools.benchmark.harness import Bench
 from tools.expand import expand
 

@@ -1,0 +1,1 @@
+"""What every layer uses: the numba wrapper, vectors, threads, files and checks."""

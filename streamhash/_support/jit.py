@@ -1,0 +1,78 @@
+"""The one way in which streamhash compiles kernels."""
+
+import contextlib
+import functools
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.core.caching import FunctionCache
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Word: TypeAlias = Any
+"""An integer of a fixed width inside a kernel. Its arithmetic follows numba's rules."""
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels neither allocate nor raise, so they need no reference counts and no zero-division checks.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _kernel_sources(module: str) -> dict[str, bytes]:
+    """The source of a module that has compiled code, and of all such modules that it imports."""
+    path = Path(__file__).parents[2] / f"{module.replace('.', '/')}.py"
+    source = path.read_bytes() if path.is_file() else b""
+    if not re.search(rb"@kernel|@inline|@_intrinsic|inline\(", source):
+        return {}
+    sources = {module: source}
+    for parent, names in re.findall(r"(?m)^from (streamhash\S*) import (.*)", source.decode()):
+        for imported in [parent, *(f"{parent}.{name}" for name in names.split(", "))]:
+            sources |= _kernel_sources(imported)
+    return sources
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """numba's cache, whose own key misses bounds checking and edits to callees in other files."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        checksum = zlib.crc32(b"".join(_kernel_sources(self._py_func.__module__).values()))
+        return (*super()._index_key(sig, codegen), checksum, numba.config.BOUNDSCHECK)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs a compilation, not the job
+            super().save_overload(sig, data)
+
+
+def kernel(function: F) -> F:
+    """Compile a serial function that Python calls, and that runs without the GIL."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no folder is writable: compile on every run
+        dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
+
+
+def inline(function: F) -> F:
+    """Compile a function that only kernels call, as part of its callers."""
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+@contextlib.contextmanager
+def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once, if a kernel is not in the cache and has to be compiled."""
+    once = functools.cache(announce)
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, started: Any) -> None:
+            once()
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

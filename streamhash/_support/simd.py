@@ -1,0 +1,280 @@
+"""Explicit vectors and bit tricks for kernels, in LLVM IR that compiles for any CPU.
+
+A vector is 64 bytes of unsigned or floating-point lanes. It takes Python's arithmetic and bitwise
+operators, with another vector or with a scalar, and its lanes wrap around and never widen. LLVM
+splits it where registers are narrower. Loads and stores honour NUMBA_BOUNDSCHECK.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias, cast
+
+import numba.extending as extending
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+
+from streamhash._support.jit import Array, Word
+
+Vector: TypeAlias = Any
+VECTOR_BYTES = 64
+
+_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.count = VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(f"vector({dtype})")
+
+
+class _VectorModel(extending.models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        lane = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(lane, vector.count))
+
+
+extending.register_model(_VectorType)(_VectorModel)
+
+
+def aligned_zeros(count: int, dtype: Any) -> Array:
+    """An array whose whole vectors do not straddle cache lines."""
+    size = count * np.dtype(dtype).itemsize
+    raw = np.zeros(size + VECTOR_BYTES, np.uint8)
+    return np.frombuffer(raw.data, dtype, count, offset=-raw.ctypes.data % VECTOR_BYTES)
+
+
+def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Word]:
+    return cast("Callable[..., Word]", extending.intrinsic(definition))
+
+
+def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(lanes))
+
+
+def _operands(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any]:
+    """Both arguments as vectors: a scalar on the right is repeated in every lane."""
+    vector, right = signature.args
+    if isinstance(right, _VectorType):
+        return args[0], args[1]
+    lane = context.cast(builder, args[1], right, vector.dtype)
+    single = builder.insert_element(args[0].type(ir.Undefined), lane, _I32(0))
+    return args[0], _shuffle(builder, single, single, [0] * vector.count)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, pointee: Any, size: int) -> Any:
+    """A pointer to `size` bytes at `args[0][args[1]]`, counting through the flattened array."""
+    array_type, index_type = signature.args[:2]
+    if array_type.layout != "C":
+        raise TypeError("vector access needs a contiguous array")
+    array = context.make_array(array_type)(context, builder, args[0])
+    index = context.cast(builder, args[1], index_type, types.intp)
+    if context.enable_boundscheck:
+        last = builder.add(index, _I64(size * 8 // array_type.dtype.bitwidth - 1))
+        cgutils.do_boundscheck(context, builder, index, array.nitems)
+        cgutils.do_boundscheck(context, builder, last, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [index]), pointee.as_pointer())
+
+
+def _define_operator(function: Any, on_integers: str, on_floats: str = "") -> None:
+    def result_type(left: Any, right: Any) -> Any:
+        fits = isinstance(left, _VectorType) and (right == left or isinstance(right, types.Number))
+        return left if fits else None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = on_floats if isinstance(signature.return_type.dtype, types.Float) else on_integers
+        return getattr(builder, name)(*_operands(context, builder, signature, args))
+
+    extending.type_callable(function)(lambda context: result_type)
+    extending.lower_builtin(function, _VectorType, _VectorType)(generate)
+    extending.lower_builtin(function, _VectorType, types.Number)(generate)
+
+
+_define_operator(operator.add, "add", "fadd")
+_define_operator(operator.sub, "sub", "fsub")
+_define_operator(operator.mul, "mul", "fmul")
+_define_operator(operator.and_, "and_")
+_define_operator(operator.or_, "or_")
+_define_operator(operator.xor, "xor")
+_define_operator(operator.lshift, "shl")
+_define_operator(operator.rshift, "lshr")
+
+
+@_intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The 64 bytes from `array[index]` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        pointer = _pointer(context, builder, signature, args, vector, VECTOR_BYTES)
+        return builder.load(pointer, align=1)
+
+    return _VectorType(array.dtype)(array, index), generate
+
+
+@_intrinsic
+def lanes_of(typing: Any, array: Any) -> Any:
+    """How many elements one `load` takes, as a constant."""
+    return types.int64(array), lambda *_: _I64(_VectorType(array.dtype).count)
+
+
+@_intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write the lanes from `array[index]` on, keeping the low bits if the array is narrower."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        stored = ir.VectorType(context.get_value_type(array.dtype), vector.count)
+        size = vector.count * array.dtype.bitwidth // 8
+        value = args[2] if size == VECTOR_BYTES else builder.trunc(args[2], stored)
+        builder.store(value, _pointer(context, builder, signature, args, stored, size), align=1)
+
+    return types.void(array, index, vector), generate
+
+
+@_intrinsic
+def copy_16_bytes(typing: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        chunk = ir.VectorType(_I8, 16)
+        read = _pointer(context, builder, types.void(source, start), args[2:], chunk, 16)
+        write = _pointer(context, builder, signature, args, chunk, 16)
+        builder.store(builder.load(read, align=1), write, align=1)
+
+    return types.void(target, at, source, start), generate
+
+
+@_intrinsic
+def view(typing: Any, vector: Any, dtype: Any) -> Any:
+    """The same bytes as lanes of another type."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+    return _VectorType(dtype.dtype)(vector, dtype), generate
+
+
+@_intrinsic
+def unzip(typing: Any, first: Any, second: Any) -> Any:
+    """The even and the odd lanes of two vectors laid end to end."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = list(range(2 * first.count))
+        halves = [_shuffle(builder, args[0], args[1], lanes[parity::2]) for parity in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(first, 2)(first, second), generate
+
+
+@_intrinsic
+def reverse_16s(typing: Any, vector: Any) -> Any:
+    """Each group of sixteen lanes in the opposite order."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], args[0], [lane ^ 15 for lane in range(vector.count)])
+
+    return vector(vector), generate
+
+
+@_intrinsic
+def minimum(typing: Any, vector: Any, other: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = _operands(context, builder, signature, args)
+        return builder.select(builder.icmp_unsigned("<", left, right), left, right)
+
+    return vector(vector, other), generate
+
+
+@_intrinsic
+def smallest(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.vector.reduce.umin.v{vector.count}i{vector.dtype.bitwidth}"
+        return _call(builder, name, args[0].type.element, args[0])
+
+    return vector.dtype(vector), generate
+
+
+@_intrinsic
+def keep_lanes(typing: Any, vector: Any, mask: Any) -> Any:
+    """Zero in each lane whose bit of `mask` is clear."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.trunc(args[1], ir.IntType(vector.count))
+        flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), vector.count))
+        return builder.select(flags, args[0], args[0].type(None))
+
+    return vector(vector, types.uint64), generate
+
+
+def _comparison(relation: str) -> Callable[..., Word]:
+    def compare(typing: Any, vector: Any, other: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            flags = builder.icmp_unsigned(relation, *_operands(context, builder, signature, args))
+            return builder.zext(builder.bitcast(flags, ir.IntType(vector.count)), _I64)
+
+        return types.uint64(vector, other), generate
+
+    return _intrinsic(compare)
+
+
+# Each gives a uint64 whose bit i tells whether lane i is equal to, or below, the other operand.
+equal = _comparison("==")
+below = _comparison("<")
+
+
+def _bit_counter(instruction: str, *flags: Any) -> Callable[..., Word]:
+    def count(typing: Any, word: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _call(builder, f"llvm.{instruction}.i64", _I64, args[0], *flags)
+
+        return types.int64(types.uint64), generate
+
+    return _intrinsic(count)
+
+
+trailing_zeros = _bit_counter("cttz", cgutils.false_bit)
+leading_zeros = _bit_counter("ctlz", cgutils.false_bit)
+count_bits = _bit_counter("ctpop")
+
+
+@_intrinsic
+def bytes_at(typing: Any, address: Any, count: Any) -> Any:
+    """A read-only array over memory that the caller keeps alive."""
+    array_type = types.Array(types.uint8, 1, "C", readonly=True)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(array_type)(context, builder)
+        data = builder.inttoptr(args[0], _I8.as_pointer())
+        context.populate_array(
+            array, data=data, shape=[args[1]], strides=[_I64(1)], itemsize=_I64(1), meminfo=None
+        )
+        return array._getvalue()
+
+    return array_type(types.uint64, types.int64), generate
+
+
+@_intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    """Start loading the cache line at `address`. It never faults."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = builder.inttoptr(args[0], _I8.as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+
+    return types.void(types.uint64), generate
+
+
+@_intrinsic
+def multiply_high(typing: Any, left: Any, right: Any) -> Any:
+    """The upper half of the 128-bit product."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(argument, wide) for argument in args))
+        return builder.trunc(builder.lshr(product, wide(64)), _I64)
+
+    return types.uint64(types.uint64, types.uint64), generate

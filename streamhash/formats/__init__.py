@@ -1,0 +1,1 @@
+"""From blocks of bytes to rows, and back."""

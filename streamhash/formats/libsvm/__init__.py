@@ -1,0 +1,1 @@
+"""LibSVM text: parsing it and writing it."""

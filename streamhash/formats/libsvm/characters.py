@@ -1,0 +1,42 @@
+"""The bytes that mean something in LibSVM text."""
+
+import numpy as np
+
+from streamhash._support.jit import Array, Word, inline
+
+TAB, LF, VT, FF, CR, CTRL_Z, SPACE = b"\t\n\v\f\r\x1a "
+HASH, PLUS, COMMA, MINUS, DOT, ZERO, NINE, COLON, LOWER_E = b"#+,-.09:e"
+
+
+@inline
+def byte_at(text: Array, position: int) -> Word:
+    """For hot loops: a signed index costs a check for counting from the end."""
+    return text[np.uint64(position)]
+
+
+@inline
+def is_digit(byte: Word) -> Word:
+    return ZERO <= byte <= NINE
+
+
+@inline
+def is_blank(byte: Word) -> Word:
+    return (byte == SPACE) | (byte == TAB) | (byte == VT) | (byte == FF)
+
+
+@inline
+def is_stop(byte: Word) -> Word:
+    """Whether the data of a line ends here."""
+    return (byte == LF) | (byte == CR) | (byte == HASH)
+
+
+@inline
+def ends_token(byte: Word) -> Word:
+    return is_blank(byte) or is_stop(byte)
+
+
+@inline
+def skip_blanks(text: Array, position: int) -> int:
+    while is_blank(byte_at(text, position)):
+        position += 1
+    return position

@@ -1,0 +1,156 @@
+"""From a block of text to batches of rows, and an account of its lines."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash._support.simd import aligned_zeros
+from streamhash.formats.libsvm import exact
+from streamhash.formats.libsvm.diagnosis import CONTEXT_BYTES, diagnose
+from streamhash.formats.libsvm.lines import CURSOR, Columns, parse_lines
+from streamhash.formats.libsvm.numbers import SCRATCH_BYTES
+from streamhash.formats.libsvm.vector import SPARE_IDS, STAGE_BYTES
+from streamhash.rows import NO_QID, Batch, Targets, make_sets, offsets, spans, sum_repeats
+from streamhash.sources.blocks import KEPT_BUFFER_BYTES, START, Block
+from streamhash.sources.tally import EXAMPLES
+
+Vet: TypeAlias = Callable[[Array, Array], dict[int, str]]
+"""Given `indptr` and `ids`, the rows that cannot be used and why."""
+
+_HEADER = re.compile(rb"(?:\xef\xbb\xbf)?(\d{1,18})[ \t]+\d+[ \t]+\d+[ \t]*(?:\r\n?|\n)")
+_LINE_END = re.compile(rb"\r\n?|\n")
+
+
+@dataclass(frozen=True, order=True)
+class BadLine:
+    line: int  # within the block, from 0
+    cause: str
+    text: str = ""
+
+
+@dataclass
+class Account:
+    """What became of a block's lines."""
+
+    lines: int = 0
+    rows: int = 0
+    bad_count: int = 0
+    bad_lines: list[BadLine] = field(default_factory=list)  # at least the first EXAMPLES
+    declared_rows: int | None = None  # by an extreme-classification header
+
+
+class Parser:
+    """One thread's parser. A batch's ids and indptr last only until the next batch is asked for."""
+
+    def __init__(
+        self,
+        max_rows: int,
+        *,
+        skip: bool,
+        values: bool = False,
+        vet: Vet | None = None,
+        vector: bool = True,
+    ) -> None:
+        self._skip, self._values, self._vet = skip, values, vet
+        self._vector = vector and not values
+        self._cursors = np.zeros(1, CURSOR)
+        self._text_bytes = 0
+        self._out = Columns(
+            indptr=np.zeros(max_rows + 1, np.int64),
+            ids=np.empty(0, np.uint64),
+            values=np.empty(0),
+            labels=np.empty(max_rows),
+            qids=np.empty(max_rows, np.int64),
+            lines=np.empty(max_rows, np.int64),
+            label_set_sizes=np.empty(max_rows, np.int64),
+            label_set_values=np.empty(0),
+            stage=aligned_zeros(STAGE_BYTES, np.uint8),
+            scratch=np.empty(SCRATCH_BYTES, np.uint8),
+        )
+        # Load or compile the kernel now: off the clock, and on a thread that Ctrl-C reaches.
+        parse_lines(np.empty(0, np.uint8), 0, self._out, self._cursors, self._vector)
+
+    def _reserve(self, text_bytes: int) -> None:
+        """Room for the densest text, `1:1 ` or `1,` over and over. Unused pages cost nothing."""
+        if not text_bytes <= self._text_bytes <= max(text_bytes, KEPT_BUFFER_BYTES):
+            self._text_bytes = text_bytes
+            self._out = self._out._replace(
+                ids=np.empty(text_bytes // 4 + SPARE_IDS, np.uint64),
+                values=np.empty(text_bytes // 4 + SPARE_IDS if self._values else 0),
+                label_set_values=np.empty(text_bytes // 2 + 1),
+            )
+
+    def batches(self, block: Block, account: Account) -> Iterator[Batch]:
+        """Parse the block. Unless bad lines are skipped, stop at the first and yield no more."""
+        self._reserve(len(block.buffer))
+        text = block.buffer
+        self._cursors.fill(0)
+        cursor = self._cursors[0]
+        cursor["position"] = START
+        if block.opens_file and (header := _HEADER.match(text.data, START, block.stop + 1)):
+            account.declared_rows = int(header[1])
+            cursor["position"], cursor["line"] = header.end(), 1
+
+        while cursor["position"] < block.stop:
+            cursor["rows"] = cursor["set_labels"] = cursor["unsorted"] = 0
+            while True:
+                status = parse_lines(text, block.stop, self._out, self._cursors, self._vector)
+                if status == exact.OK:
+                    break
+                self._pass_bad_line(text.data, status, account)
+                if not self._skip:
+                    break
+            batch = self._vetted(self._collect(), account)
+            if account.bad_count and not self._skip:
+                return
+            account.rows += len(batch)
+            if len(batch):
+                yield batch
+        account.lines = int(cursor["line"])
+
+    def _pass_bad_line(self, buffer: memoryview, status: int, account: Account) -> None:
+        cursor = self._cursors[0]
+        start, fault = int(cursor["position"]), int(cursor["fault"])
+        account.bad_count += 1
+        if account.bad_count <= EXAMPLES:
+            line, rest = (bytes(buffer[at : at + CONTEXT_BYTES]) for at in (start, fault))
+            account.bad_lines.append(BadLine(int(cursor["line"]), *diagnose(status, line, rest)))
+        line_end = _LINE_END.search(buffer, fault)
+        assert line_end, "every block ends with a line end"
+        cursor["position"] = line_end.end()
+        cursor["line"] += 1
+
+    def _collect(self) -> Batch:
+        out = self._out
+        _, _, rows, set_labels, unsorted, _, _ = self._cursors.item(0)
+        indptr = out.indptr[: rows + 1]
+        ids = out.ids[: indptr[-1]]
+        values = out.values[: len(ids)] if self._values else None
+        if unsorted and values is not None:
+            indptr, ids, values = sum_repeats(indptr, ids, values)
+        elif unsorted:
+            indptr, ids = make_sets(indptr, ids)
+        targets = Targets(
+            out.labels[:rows].copy(),
+            out.qids[:rows].copy() if out.qids[:rows].max(initial=NO_QID) != NO_QID else None,
+            out.label_set_sizes[:rows].copy() if set_labels else None,
+            out.label_set_values[:set_labels].copy() if set_labels else None,
+        )
+        return Batch(indptr, ids, values, targets)
+
+    def _vetted(self, batch: Batch, account: Account) -> Batch:
+        refused = self._vet(batch.indptr, batch.ids) if self._vet else {}
+        if not refused:
+            return batch
+        account.bad_count += len(refused)
+        account.bad_lines += [
+            BadLine(int(self._out.lines[row]), refused[row]) for row in sorted(refused)[:EXAMPLES]
+        ]
+        kept = np.delete(np.arange(len(batch)), list(refused))
+        sizes = np.diff(batch.indptr)[kept]
+        ids = batch.ids[spans(batch.indptr[kept], sizes)]
+        return Batch(offsets(sizes), ids, None, batch._targets.take(kept))

@@ -1,0 +1,50 @@
+"""The public LibSVM reader."""
+
+from collections.abc import Generator
+from dataclasses import replace
+
+from streamhash._support.checks import one_of, thread_count
+from streamhash._support.display import parse_size
+from streamhash._support.files import StorageOptions
+from streamhash.formats.scan import MAX_LINE_BYTES, Scan, ScanOptions
+from streamhash.rows import Batch
+from streamhash.sources.finding import Inputs, find_sources
+from streamhash.sources.tally import report_lines
+
+
+def scan_options(on_error: str, threads: int | None, max_line_bytes: int | str) -> ScanOptions:
+    return ScanOptions(
+        threads=thread_count(threads),
+        skip_bad_lines=one_of("on_error", on_error, ("raise", "skip")) == "skip",
+        max_line_bytes=parse_size("max_line_bytes", max_line_bytes),
+    )
+
+
+def read_libsvm(
+    path: Inputs,
+    values: bool = False,
+    *,
+    on_error: str = "raise",
+    threads: int | None = None,
+    max_line_bytes: int | str = MAX_LINE_BYTES,
+    storage_options: StorageOptions = None,
+) -> Generator[Batch]:
+    """Read LibSVM files in batches of rows, in bounded memory.
+
+    A batch has `indptr` (int64), `ids` (uint64, as written, ascending and distinct in each row,
+    without those whose value is zero), `labels` (float64), `label_sets`, `qids`, and `values`
+    (float64, or None unless `values` is true). The values of a repeated id are added up.
+    """
+    options = replace(scan_options(on_error, threads, max_line_bytes), values=bool(values))
+    return read_batches(Scan(find_sources(path, storage_options), options))
+
+
+def read_batches(scan: Scan[Batch]) -> Generator[Batch]:
+    yield from scan.run(lambda: _keep)
+    report_lines(scan.tallies)
+
+
+def _keep(batch: Batch) -> Batch:
+    """A batch that outlasts the parser's buffers."""
+    values = None if batch.values is None else batch.values.copy()
+    return replace(batch, indptr=batch.indptr.copy(), ids=batch.ids.copy(), values=values)

@@ -1,0 +1,169 @@
+"""Reading and parsing sources on overlapping threads, with an exact account of every line."""
+
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, TypeVar
+
+from streamhash._support.checks import warn
+from streamhash._support.display import format_size
+from streamhash._support.threads import Stop, overlap
+from streamhash.errors import InputError, ParseError
+from streamhash.formats.libsvm.parser import Account, Parser, Vet
+from streamhash.rows import Batch
+from streamhash.sources.blocks import NO_BUFFER, Block, Ring
+from streamhash.sources.finding import Source
+from streamhash.sources.fingerprint import CHECKED_IN_FULL
+from streamhash.sources.tally import EXAMPLES, Tally
+from streamhash.sources.unpacking import Text, open_text
+
+R = TypeVar("R")
+
+MAX_LINE_BYTES = 256 << 20
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    threads: int = 1
+    skip_bad_lines: bool = False
+    values: bool = False
+    max_line_bytes: int = MAX_LINE_BYTES
+    block_bytes: int | None = None
+    batch_rows: int = 8192
+
+
+@dataclass(frozen=True)
+class _BlockEnd:
+    index: int
+    block: Block
+    account: Account
+    seconds: float
+
+
+def _block_bytes(threads: int) -> int:
+    """Handing a block from thread to thread costs about as much as parsing half a megabyte."""
+    return min(max((64 << 20) // (threads + 2), 4 << 20), 8 << 20)
+
+
+class Scan(Generic[R]):
+    """One pass over some sources, which goes on from `tallies` and keeps them up to date."""
+
+    def __init__(
+        self, sources: Sequence[Source], options: ScanOptions, tallies: Sequence[Tally] = ()
+    ) -> None:
+        self.tallies = list(tallies)
+        self.bytes_done = sum(tally.bytes for tally in tallies)
+        self.read_seconds = self.parse_seconds = 0.0
+        self.stop = Stop()
+        self._sources, self._options, self._resumed = sources, options, tuple(tallies)
+        self._ring = Ring(
+            options.threads + 2,
+            options.block_bytes or _block_bytes(options.threads),
+            max(options.batch_rows * 3 // 4, 1),
+            options.max_line_bytes,
+            self.stop,
+        )
+        if len(tallies) > len(sources):
+            raise InputError(
+                f"cannot resume: the job had reached {tallies[-1].name}, its input number "
+                f"{len(tallies)}, and there are now only {len(sources)}"
+            )
+
+    def run(
+        self,
+        make_handler: Callable[[], Callable[[Batch], R]],
+        vet: Vet | None = None,
+        on_block: Callable[[], None] | None = None,
+        idle: Callable[[], None] | None = None,
+    ) -> Generator[R]:
+        """Yield, in input order, what each worker's own handler makes of each batch.
+
+        `on_block` is called whenever all that was yielded is just what `tallies` counts.
+        """
+        options = self._options
+        parser = partial(
+            Parser, options.batch_rows, skip=options.skip_bad_lines, values=options.values, vet=vet
+        )
+        workers = [partial(self._work, parser(), make_handler()) for _ in range(options.threads)]
+        with closing(overlap(self._blocks(), workers, self.stop, idle)) as results:
+            for result in results:
+                if not isinstance(result, _BlockEnd):
+                    yield result
+                    continue
+                self._settle(result)
+                if on_block:
+                    on_block()
+
+    def _blocks(self) -> Generator[tuple[int, Block]]:
+        for index, source in enumerate(self._sources):
+            tally = self._resumed[index] if index < len(self._resumed) else Tally(source.name)
+            untouched = source.stamp and (source.name, source.stamp) == (tally.name, tally.stamp)
+            if tally.finished and untouched:
+                continue
+            with open_text(source, self.stop, self._options.threads) as text:
+                _catch_up(source, text, tally)
+                if not tally.finished:
+                    from_top = not source.span or source.span[0] == 0
+                    for block in self._ring.blocks(text, tally.text, from_top):
+                        yield index, block
+
+    def _work(
+        self, parser: Parser, handler: Callable[[Batch], R], item: tuple[int, Block]
+    ) -> Iterator[R | _BlockEnd]:
+        index, block = item
+        account, seconds, began = Account(), 0.0, time.perf_counter()
+        for batch in parser.batches(block, account):
+            seconds += time.perf_counter() - began
+            yield handler(batch)
+            began = time.perf_counter()
+        self._ring.release(block)
+        yield _BlockEnd(index, replace(block, buffer=NO_BUFFER), account, seconds)
+
+    def _settle(self, end: _BlockEnd) -> None:
+        """Give a block's lines their true numbers, which only the blocks before it can tell."""
+        source, block, account = self._sources[end.index], end.block, end.account
+        before = self.tallies[end.index] if end.index < len(self.tallies) else Tally(source.name)
+        bad = [
+            (before.lines + bad.line + 1, bad.cause, bad.text) for bad in sorted(account.bad_lines)
+        ]
+        if block.overlong:
+            cause = (
+                f"the line is longer than {format_size(self._options.max_line_bytes)}; "
+                "if it really is one row, raise max_line_bytes (--max-line-bytes)"
+            )
+            raise ParseError(source.name, before.lines + 1, cause)
+        if bad and not self._options.skip_bad_lines:
+            raise ParseError(source.name, *bad[0])
+        tally = Tally(
+            name=source.name,
+            stamp=source.stamp,
+            finished=block.is_last,
+            rows=before.rows + account.rows,
+            lines=before.lines + account.lines,
+            bytes=block.consumed,
+            skipped_lines=before.skipped_lines + account.bad_count,
+            skipped_examples=(*before.skipped_examples, *bad)[:EXAMPLES],
+            declared_rows=account.declared_rows if block.opens_file else before.declared_rows,
+            text=block.extent,
+        )
+        self.tallies[end.index :] = [tally]
+        self.bytes_done += tally.bytes - before.bytes
+        self.read_seconds += block.seconds
+        self.parse_seconds += end.seconds
+
+
+def _catch_up(source: Source, text: Text, tally: Tally) -> None:
+    """Move past what an earlier run consumed, if it is still the same."""
+    if not tally.text.begins(text.stream) or (tally.finished and text.stream.read(1)):
+        was = "" if tally.name == source.name else f" of {tally.name}"
+        raise InputError(
+            f"cannot resume: {source.name} has changed within the {tally.lines:,} lines{was} that "
+            "are already hashed; restore them, or start again with --overwrite"
+        )
+    if tally.text.length > CHECKED_IN_FULL and source.stamp != tally.stamp:
+        warn(
+            f"{source.name} was modified since the job began; "
+            "samples of the hashed part still match"
+        )

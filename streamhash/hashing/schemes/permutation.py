@@ -1,0 +1,47 @@
+"""The `permutation` scheme: k stored permutations of all the ids."""
+
+import numpy as np
+
+from streamhash._support.jit import Array, kernel
+from streamhash._support.simd import multiply_high
+from streamhash.hashing.mixing import GOLDEN, Stream, mix, parameters
+
+MAX_ENTRIES = 2**28
+
+
+@kernel
+def _shuffle_columns(table: Array, starts: Array) -> None:
+    """Fisher and Yates's shuffle, inside out, with a SplitMix64 sequence for each column."""
+    for t in range(len(table)):
+        count = np.uint64(t + 1)
+        for j in range(len(starts)):
+            other = multiply_high(mix(starts[j] + count * GOLDEN), count)
+            table[t, j] = table[other, j]
+            table[other, j] = t
+
+
+def make_tables(k: int, seed: int, universe: int) -> Array:
+    """`table[t, j]` is where permutation j sends id t."""
+    table = np.zeros((universe, k), np.uint32)
+    _shuffle_columns(table, parameters(seed, Stream.PERMUTATION, k))
+    return table
+
+
+def make_workspace(table: Array) -> Array:
+    return np.empty(table.shape[1], np.uint32)
+
+
+@kernel
+def hash_rows(
+    table: Array, keys: Array, indptr: Array, ids: Array, b: int, resume: bool, codes: Array
+) -> None:
+    for row in range(len(indptr) - 1):
+        members = ids[indptr[row] : indptr[row + 1]]
+        if row or not resume:
+            keys[:] = 2**32 - 1 if len(members) else 0
+        for t in members:
+            places = table[t]
+            for j in range(len(keys)):
+                keys[j] = min(keys[j], places[j])
+        for j in range(len(keys)):
+            codes[row, j] = keys[j] & ((1 << b) - 1)

@@ -1,0 +1,1 @@
+"""Making codes: from files, from memory, on Dask, and for queries."""

@@ -1,0 +1,79 @@
+"""The job for rows that come from memory and not from text."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash.errors import InputError, StoreError, UsageError
+from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
+from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.inputs import is_sparse
+from streamhash.rows import Batch, batch_parts
+from streamhash.sources.fingerprint import Extent
+from streamhash.sources.tally import Tally
+from streamhash.store.dataset import Timings
+from streamhash.store.transaction import Transaction
+from streamhash.store.writer import Writer
+
+
+def _small_batches(batches: Iterable[Any], hasher: MinHasher, max_features: int) -> Iterator[Batch]:
+    first_row = 0
+    for number, given in enumerate(batches):
+        if isinstance(given, Batch) or is_sparse(given):
+            given = given, None
+        if not isinstance(given, tuple | list) or len(given) != 2:
+            raise UsageError(
+                f"batch {number} must be a pair (rows, labels), not {type(given).__name__}"
+            )
+        batch = as_batch(hasher, given[0], given[1], max_features, first_row)
+        yield from batch_parts(batch, batch_rows(hasher))
+        first_row += len(batch)
+
+
+def _counted(tally: Tally, batch: Batch) -> Tally:
+    """The tally after a batch, with a checksum of the rows in place of the text's."""
+    checksum = tally.text.checksum
+    arrays: list[Array | None] = [batch.indptr, batch.ids, *vars(batch._targets).values()]
+    for array in arrays:
+        if array is not None:
+            checksum = google_crc32c.extend(checksum, array.view(np.uint8).data)
+    return replace(tally, rows=tally.rows + len(batch), text=Extent(checksum=checksum))
+
+
+def fill_from_memory(
+    transaction: Transaction, batches: Iterable[Any], max_features: int
+) -> Timings:
+    encoder, writer = CpuEncoder(transaction.hasher), Writer(transaction)
+    tally, hash_seconds = Tally("<memory>"), 0.0
+    parts = _small_batches(batches, transaction.hasher, max_features)
+    for stored in transaction.job.sources:
+        while tally.rows < stored.rows and (batch := next(parts, None)):
+            tally = _counted(tally, batch)
+        if tally != stored:
+            raise InputError(
+                "cannot resume: "
+                f"the batches do not begin as those of the {stored.rows:,} stored rows did"
+            )
+    while True:
+        try:
+            batch = next(parts, None)
+        except BaseException:  # the caller's iterator failed, and what it gave before is kept
+            with suppress(StoreError):
+                writer.commit()
+            raise
+        if batch is None:
+            break
+        began = time.perf_counter()
+        wait, sizes = encoder.submit(batch.indptr, batch.ids)
+        hash_seconds += time.perf_counter() - began
+        writer.append(wait(), sizes, batch._targets)
+        tally = _counted(tally, batch)
+        writer.checkpoint([tally], None)
+    writer.finish([replace(tally, finished=True)])
+    return Timings(hash=hash_seconds, write=writer.seconds)

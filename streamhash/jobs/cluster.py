@@ -1,0 +1,227 @@
+"""The same job on Dask.
+
+A row's place in the store is unknown until all before it are counted. So workers first hash each
+piece of the input into a small store of its own, inside the output, and then join those into the
+output's chunks. Only counts and names pass through the client.
+"""
+
+import hashlib
+import itertools
+import secrets
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import astuple, dataclass, replace
+from typing import Any
+
+from streamhash._support.checks import import_extra
+from streamhash._support.display import printable
+from streamhash._support.files import is_url
+from streamhash.errors import ParseError, SetupError, StoreError, UsageError
+from streamhash.hashing.hasher import MinHasher
+from streamhash.jobs.pipeline import Options, fill_store
+from streamhash.sources.finding import Source
+from streamhash.sources.tally import Tally, joined_tally
+from streamhash.sources.unpacking import is_plain
+from streamhash.store.dataset import Timings
+from streamhash.store.format import Contents
+from streamhash.store.joining import ChunkRecipe, joined_layouts, recipes
+from streamhash.store.storage import Storage
+from streamhash.store.transaction import PIECES, Transaction, begin
+from streamhash.store.view import finished_manifest
+
+MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 4 << 20, 1 << 30
+_PIECES_WANTED = 16  # of each file; not tied to the workers, so that a resumed job cuts alike
+_CONNECT_SECONDS = 10
+_REPORT_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class _Piece:
+    storage: Storage
+    contents: Contents
+    timings: Timings
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Any]:
+    distributed = import_extra("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except OSError as error:
+        raise SetupError(
+            f"cannot reach a Dask scheduler at {printable(address)}: {error}"
+        ) from error
+    except ValueError as error:
+        raise UsageError(f"{printable(address)} is no scheduler address: {error}") from error
+    with client:
+        yield client
+
+
+def check(
+    client: Any, sources: Sequence[Source], hasher: MinHasher | None, options: Options
+) -> None:
+    """Refuse what cannot work, before the output is touched."""
+    if not isinstance(client, import_extra("distributed", "dask", "client=").Client):
+        raise UsageError(f"client must be a distributed.Client, not {type(client).__name__}")
+    for source in sources:
+        if source.size is None and not is_url(source.path):
+            raise UsageError(f"a cluster's workers cannot read the pipe {source.name}")
+    if options.device == "gpu":
+        client.run(_check_gpu, hasher)
+
+
+def _check_gpu(hasher: MinHasher | None) -> None:
+    from streamhash.hashing.cuda import check_gpu
+
+    check_gpu(hasher)
+
+
+def _split(source: Source) -> list[Source]:
+    size = source.size or 0
+    step = min(max(-(-size // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
+    if size <= step or not is_plain(source):
+        return [source]
+    return [
+        replace(source, span=(start, min(start + step, size))) for start in range(0, size, step)
+    ]
+
+
+def _reporter(topic: str, number: int) -> Callable[[int], None]:
+    from distributed import get_worker
+
+    worker, due = get_worker(), time.monotonic() + _REPORT_SECONDS
+
+    def report(count: int) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _REPORT_SECONDS
+            worker.log_event(topic, (number, count))
+
+    return report
+
+
+def _hash_piece(
+    job: Transaction, source: Source, options: Options, topic: str, number: int
+) -> _Piece:
+    """Each attempt has a folder of its own, and a marker names one that has finished."""
+    identity = (
+        source.path,
+        source.member,
+        source.size,
+        source.stamp,
+        source.span,
+        options.scan.skip_bad_lines,
+    )
+    marker = f"{PIECES}/{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
+    with job.writing():
+        job.still_owned()
+        try:
+            folder, timings = job.storage.read(f"{marker}.done").decode(), Timings()
+        except FileNotFoundError:
+            folder = f"{marker}-{secrets.token_hex(4)}"
+            with begin(job.storage.child(folder), job.hasher, "create") as attempt:
+                assert isinstance(attempt, Transaction)
+                timings = fill_store(
+                    attempt, [source], options, _reporter(topic, number), empty_ok=True
+                )
+            job.storage.write(f"{marker}.done", folder.encode())
+            job.storage.sync()
+    storage = job.storage.child(folder)
+    return _Piece(storage, finished_manifest(storage)[1], timings)
+
+
+def _write_chunk(job: Transaction, recipe: ChunkRecipe) -> None:
+    with job.writing():
+        job.still_owned()
+        recipe.write(job.storage)
+
+
+@contextmanager
+def _submitted(
+    client: Any, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
+) -> Iterator[list[Any]]:
+    from distributed import KilledWorker
+
+    futures = [
+        client.submit(function, *call, pure=False, priority=-number)
+        for number, call in enumerate(calls)
+    ]
+    try:
+        yield futures
+    except (KilledWorker, CancelledError, OSError) as error:
+        raise SetupError(f"the cluster lost the job: {error}") from error
+    finally:
+        with suppress(Exception):  # the scheduler may be what failed
+            client.cancel(futures)
+
+
+def _hash_pieces(
+    client: Any,
+    job: Transaction,
+    spans: Sequence[Source],
+    options: Options,
+    on_bytes: Callable[[int], object],
+) -> list[_Piece]:
+    from distributed import as_completed
+
+    topic, done = f"streamhash-{secrets.token_hex(8)}", [0] * len(spans)
+
+    def advance(number: int, count: int) -> None:
+        done[number] = max(done[number], count)
+        on_bytes(sum(done))
+
+    client.subscribe_topic(topic, lambda event: advance(*event[1]))
+    calls = [(job, span, options, topic, number) for number, span in enumerate(spans)]
+    pieces: dict[int, _Piece] = {}
+    with _submitted(client, _hash_piece, calls) as futures:
+        numbers = {future.key: number for number, future in enumerate(futures)}
+        for future in as_completed(futures):
+            number = numbers[future.key]
+            if future.status == "error":  # the pieces before it give its true line, or fail first
+                client.cancel(futures[number + 1 :])
+                break
+            pieces[number] = future.result()
+            advance(number, pieces[number].contents.sources[0].bytes)
+        lines = 0
+        for number, span in enumerate(spans):
+            lines = lines if span.span and span.span[0] else 0
+            try:
+                pieces[number] = pieces.get(number) or futures[number].result()
+            except ParseError as error:
+                raise ParseError(error.path, lines + error.line, error.cause, error.text) from None
+            lines += pieces[number].contents.sources[0].lines
+    client.unsubscribe_topic(topic)
+    return [pieces[number] for number in range(len(spans))]
+
+
+def fill_on_cluster(
+    client: Any,
+    job: Transaction,
+    sources: Sequence[Source],
+    options: Options,
+    on_bytes: Callable[[int], object],
+) -> Timings:
+    """As `pipeline.fill_store`. The timings are sums over the workers."""
+    if job.job.rows > job.base.rows:
+        raise StoreError(
+            f"the job on {job.storage.name} was begun without a cluster; resume it the same way"
+        )
+    splits = [_split(source) for source in sources]
+    pieces = _hash_pieces(client, job, list(itertools.chain(*splits)), options, on_bytes)
+
+    began = time.perf_counter()
+    parts = [(job.storage, job.base), *((piece.storage, piece.contents) for piece in pieces)]
+    layouts = joined_layouts(parts, job.hasher)
+    calls = [(job, recipe) for layout in layouts.values() for recipe in recipes(parts, layout)]
+    with _submitted(client, _write_chunk, calls) as futures:
+        client.gather(futures)
+    remaining = (piece.contents.sources[0] for piece in pieces)
+    tallies: list[Tally] = [
+        joined_tally(list(itertools.islice(remaining, len(split)))) for split in splits
+    ]
+    with job.writing():
+        job.finish(Contents(layouts, tuple(tallies)))
+    timings = Timings(*map(sum, zip(*(astuple(piece.timings) for piece in pieces), strict=True)))
+    return replace(timings, write=timings.write + time.perf_counter() - began)

@@ -1,0 +1,139 @@
+"""The double-buffered job: a reader, workers that parse, hash and pack, and an in-order writer."""
+
+import time
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash._support.threads import Stop
+from streamhash.errors import InputError, StoreError
+from streamhash.formats.scan import Scan, ScanOptions
+from streamhash.hashing.encoder import MAX_FEATURES, CpuEncoder, Encoder, batch_rows, refusals
+from streamhash.hashing.hasher import MinHasher
+from streamhash.rows import Batch, Targets
+from streamhash.sources.finding import Source
+from streamhash.sources.tally import Tally
+from streamhash.store.dataset import Timings
+from streamhash.store.transaction import Transaction
+from streamhash.store.writer import Writer
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a job runs. None of it changes the codes."""
+
+    scan: ScanOptions = field(default_factory=ScanOptions)
+    device: str = "cpu"
+    max_features: int = MAX_FEATURES
+
+
+@dataclass(frozen=True)
+class Hashed:
+    packed: Array
+    sizes: Array
+    targets: Targets
+
+
+@dataclass(frozen=True)
+class _Submitted:
+    wait: Callable[[], Array]
+    sizes: Array
+    targets: Targets
+    seconds: float
+
+
+def make_encoder(hasher: MinHasher, device: str, stop: Stop) -> Encoder:
+    if device == "cpu":
+        return CpuEncoder(hasher, stop)
+    from streamhash.hashing.cuda import GpuEncoder
+
+    return GpuEncoder(hasher)
+
+
+class Pipeline:
+    """From text to packed codes, going on from `tallies`."""
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        hasher: MinHasher,
+        options: Options,
+        tallies: Sequence[Tally] = (),
+    ) -> None:
+        scan_options = replace(
+            options.scan, batch_rows=min(options.scan.batch_rows, batch_rows(hasher))
+        )
+        self.scan: Scan[_Submitted] = Scan(sources, scan_options, tallies)
+        self.hash_seconds = 0.0
+        self._hasher, self._options = hasher, options
+
+    def _make_handler(self) -> Callable[[Batch], _Submitted]:
+        encoder = make_encoder(self._hasher, self._options.device, self.scan.stop)
+        # An empty batch loads the kernels, off the clock.
+        encoder.submit(np.zeros(1, np.int64), np.empty(0, np.uint64))
+
+        def handle(batch: Batch) -> _Submitted:
+            began = time.perf_counter()
+            wait, sizes = encoder.submit(batch.indptr, batch.ids)
+            return _Submitted(wait, sizes, batch._targets, time.perf_counter() - began)
+
+        return handle
+
+    def run(
+        self, on_block: Callable[[], None] | None = None, idle: Callable[[], None] | None = None
+    ) -> Generator[Hashed]:
+        vet = partial(refusals, self._hasher, self._options.max_features)
+        with closing(self.scan.run(self._make_handler, vet, on_block, idle)) as results:
+            for result in results:
+                began = time.perf_counter()
+                packed = result.wait()
+                self.hash_seconds += result.seconds + time.perf_counter() - began
+                yield Hashed(packed, result.sizes, result.targets)
+
+
+def total_bytes(sources: Sequence[Source]) -> int | None:
+    """How much there is to read, unless a pipe hides it."""
+    sizes = [source.span[1] - source.span[0] if source.span else source.size for source in sources]
+    return None if None in sizes else sum(filter(None, sizes))
+
+
+def fill_store(
+    transaction: Transaction,
+    sources: Sequence[Source],
+    options: Options,
+    on_bytes: Callable[[int], object],
+    empty_ok: bool = False,
+) -> Timings:
+    """Hash the sources into the store and finish it. `on_bytes` hears how many have been read."""
+    pipeline = Pipeline(sources, transaction.hasher, options, transaction.job.sources)
+    scan, writer, total = pipeline.scan, Writer(transaction), total_bytes(sources)
+
+    def on_block() -> None:
+        writer.checkpoint(scan.tallies, scan.bytes_done / total if total else None)
+        on_bytes(scan.bytes_done)
+
+    try:
+        with closing(pipeline.run(on_block, writer.commit_if_due)) as batches:
+            for batch in batches:
+                writer.append(batch.packed, batch.sizes, batch.targets)
+    except InputError:  # raised between the writer's steps, so its state is sound
+        with suppress(StoreError):
+            writer.commit()
+        raise
+    writer.finish(scan.tallies, empty_ok)
+    return Timings(scan.read_seconds, scan.parse_seconds, pipeline.hash_seconds, writer.seconds)
+
+
+def limiting_stage(timings: Timings, threads: int) -> str:
+    """The stage that the others waited for. The workers do both parsing and hashing."""
+    work = "parse" if timings.parse >= timings.hash else "hash"
+    loads = {
+        "read": timings.read,
+        work: (timings.parse + timings.hash) / threads,
+        "write": timings.write,
+    }
+    return max(loads, key=loads.__getitem__)

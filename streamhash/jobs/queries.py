@@ -1,0 +1,108 @@
+"""Rows to score or to look up, in any form, as views with the codes that are expected of them."""
+
+from collections.abc import Generator
+from contextlib import closing, suppress
+from dataclasses import replace
+from os import PathLike
+from typing import Any, TypeAlias
+
+from streamhash._support.checks import thread_count
+from streamhash._support.files import StorageOptions, location
+from streamhash._support.progress import progress_bar
+from streamhash.errors import InputError
+from streamhash.formats.scan import ScanOptions
+from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
+from streamhash.hashing.hasher import MinHasher, differences
+from streamhash.jobs.pipeline import Options, Pipeline, total_bytes
+from streamhash.rows import batch_parts
+from streamhash.sources.finding import STDIN, find_sources
+from streamhash.sources.tally import names_of, report_lines
+from streamhash.store.dataset import Dataset, open_view, view_of
+from streamhash.store.format import METADATA
+from streamhash.store.storage import open_storage
+from streamhash.store.view import View, memory_view
+
+Query: TypeAlias = Any
+"""A Dataset, a store's path, LibSVM paths, or anything that `MinHasher.hash` takes."""
+
+
+def _is_path(data: object) -> bool:
+    return isinstance(data, str | PathLike)
+
+
+def _stored(data: Query, storage_options: StorageOptions) -> View | None:
+    if isinstance(data, Dataset):
+        return view_of(data)
+    if _is_path(data) and location(data) != STDIN and "?" not in location(data):
+        storage = open_storage(data, storage_options)
+        with suppress(OSError):
+            storage.stamp(METADATA)
+            return open_view(storage)
+    return None
+
+
+def _require_hasher(view: View, hasher: MinHasher) -> None:
+    if view.hasher != hasher:
+        raise InputError(
+            f"{view.name} was hashed differently: it has {differences(hasher, view.hasher)}"
+        )
+
+
+def check_readable(path: str, hasher: MinHasher, storage_options: StorageOptions) -> None:
+    """Raise now what `coded_parts` would raise at once."""
+    if (view := _stored(path, storage_options)) is not None:
+        _require_hasher(view, hasher)
+    else:
+        find_sources(path, storage_options)
+
+
+def _from_text(
+    paths: Any, hasher: MinHasher, threads: int, progress: bool, storage_options: StorageOptions
+) -> Generator[View]:
+    sources = find_sources(paths, storage_options)
+    pipeline = Pipeline(sources, hasher, Options(ScanOptions(threads)))
+    scan = pipeline.scan
+    with (
+        progress_bar(progress, "reading", total_bytes(sources), "B") as bar,
+        closing(pipeline.run()) as batches,
+    ):
+        for batch in batches:
+            yield memory_view(hasher, batch.packed, batch.sizes, batch.targets)
+            bar.update(scan.bytes_done - bar.n)
+    report_lines(scan.tallies)
+    if not any(tally.rows for tally in scan.tallies):
+        raise InputError(f"no rows in {names_of(scan.tallies)}")
+
+
+def _from_memory(rows: Any, hasher: MinHasher) -> Generator[View]:
+    encoder = CpuEncoder(hasher)
+    for part in batch_parts(as_batch(hasher, rows), batch_rows(hasher)):
+        wait, sizes = encoder.submit(part.indptr, part.ids)
+        yield memory_view(hasher, wait(), sizes, part._targets)
+
+
+def coded_parts(
+    data: Query,
+    hasher: MinHasher,
+    k: int,
+    b: int,
+    *,
+    threads: int | None = None,
+    progress: bool = False,
+    storage_options: StorageOptions = None,
+) -> Generator[View]:
+    """`data` in order, in parts of bounded size. New rows are hashed in full and then selected."""
+    if (view := _stored(data, storage_options)) is not None:
+        _require_hasher(view, hasher)
+        if view.k < k or view.b < b:
+            raise InputError(
+                f"a view of k={view.k}, b={view.b} lacks codes: k={k}, b={b} are needed"
+            )
+        parts = view.parts()
+    elif _is_path(data) or (isinstance(data, list | tuple) and data and all(map(_is_path, data))):
+        parts = _from_text(data, hasher, thread_count(threads), progress, storage_options)
+    else:
+        parts = _from_memory(data, hasher)
+    with closing(parts):
+        for part in parts:
+            yield replace(part, k=k, b=b)

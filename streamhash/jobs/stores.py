@@ -1,0 +1,182 @@
+"""The public ways to make a store."""
+
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamhash._support.checks import one_of, warn, whole_number
+from streamhash._support.files import PathLike, StorageOptions
+from streamhash._support.progress import progress_bar
+from streamhash.errors import InputError, StoreError, UsageError
+from streamhash.formats.libsvm.reader import scan_options
+from streamhash.formats.scan import MAX_LINE_BYTES, Scan
+from streamhash.hashing.encoder import MAX_FEATURES
+from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.inputs import is_sparse
+from streamhash.jobs.batches import fill_from_memory
+from streamhash.jobs.pipeline import Options, fill_store, total_bytes
+from streamhash.rows import Batch
+from streamhash.similarity.estimators import resemblance
+from streamhash.sources.finding import Inputs, Source, find_sources
+from streamhash.sources.tally import names_of, report_lines
+from streamhash.store.dataset import Dataset, Timings, open_view
+from streamhash.store.format import Contents
+from streamhash.store.storage import Storage, open_storage
+from streamhash.store.transaction import begin, stored_hasher
+from streamhash.store.view import View, finished_manifest, stored_view
+
+_ALIKE = 0.85  # mean resemblance: heart_scale has 0.93, and data that trains well under 0.5
+_SAMPLE_RUNS, _RUN_ROWS = 4, 32
+
+
+def hash_files(
+    inputs: Inputs,
+    output: PathLike,
+    hasher: MinHasher | None = None,
+    *,
+    mode: str = "create",
+    on_error: str = "raise",
+    threads: int | None = None,
+    device: str = "cpu",
+    progress: bool = False,
+    client: Any = None,
+    storage_options: StorageOptions = None,
+    max_line_bytes: int | str = MAX_LINE_BYTES,
+    max_features: int = MAX_FEATURES,
+) -> Dataset:
+    """Hash LibSVM files into a store.
+
+    Args:
+        inputs: A path, folder, glob, URL or "-", or several of them, in order.
+        output: The store's path or URL.
+        hasher: By default the store's own when appending or resuming, else `MinHasher()`.
+        mode: "create", "overwrite", "append" or "resume".
+        on_error: "raise" at a bad line, or "skip" it and warn.
+        threads: Workers that parse and hash: by default one a core, or one a Dask task.
+        device: "cpu" or "gpu". The codes are the same.
+        progress: Show a bar on standard error.
+        client: A `distributed.Client` whose workers do the job.
+        storage_options: For fsspec, where an input or the output is a URL.
+        max_line_bytes: The longest line to accept.
+        max_features: The most features that interactions may give one row.
+    """
+    began = time.perf_counter()
+    options = Options(
+        scan_options(
+            on_error, 1 if threads is None and client is not None else threads, max_line_bytes
+        ),
+        one_of("device", device, ("cpu", "gpu")),
+        whole_number("max_features", max_features, 1),
+    )
+    sources, storage = find_sources(inputs, storage_options), open_storage(output, storage_options)
+    if client is not None:
+        from streamhash.jobs import cluster
+
+        cluster.check(client, sources, hasher or stored_hasher(storage, mode), options)
+    elif device == "gpu":
+        from streamhash.hashing.cuda import check_gpu
+
+        check_gpu(hasher or stored_hasher(storage, mode))
+
+    with (
+        begin(storage, hasher, mode) as job,
+        progress_bar(progress, "hashing", total_bytes(sources), "B") as bar,
+    ):
+
+        def on_bytes(count: int) -> None:
+            bar.update(count - bar.n)
+
+        if isinstance(job, Contents):
+            timings = _confirm_finished(storage, job, sources, options)
+        elif client is not None:
+            timings = cluster.fill_on_cluster(client, job, sources, options, on_bytes)
+        else:
+            timings = fill_store(job, sources, options, on_bytes)
+        manifest, contents = finished_manifest(storage)
+
+    view, tallies = stored_view(storage, manifest, contents), contents.sources[contents.last_job :]
+    report_lines(tallies)
+    if empty := [tally for tally in tallies if not tally.rows]:
+        warn(f"no rows in {names_of(empty)}")
+    _warn_if_useless(view.subset(slice(len(view) - sum(tally.rows for tally in tallies), None)))
+    return Dataset(view, replace(timings, wall=time.perf_counter() - began))
+
+
+def _confirm_finished(
+    storage: Storage, contents: Contents, sources: Sequence[Source], options: Options
+) -> Timings:
+    """Resuming a finished job does nothing, provided that it is the same job."""
+    tallies = contents.sources[contents.last_job :]
+    try:
+        if len(tallies) != len(sources):
+            raise InputError("it was made from another number of inputs")
+        list(Scan[Batch](sources, options.scan, tallies).run(lambda: lambda batch: batch))
+    except InputError as error:
+        raise StoreError(
+            f"{storage.name} has no job to resume: it is complete, and was not made from this "
+            "input as it is now; use --append or --overwrite"
+        ) from error
+    return Timings()
+
+
+def _warn_if_useless(view: View) -> None:
+    if len(view) < _RUN_ROWS:
+        sample = view
+    else:
+        starts = np.linspace(0, len(view) - _RUN_ROWS, _SAMPLE_RUNS).astype(np.int64)
+        sample = view.subset(np.unique(starts[:, None] + np.arange(_RUN_ROWS)))
+    sample = replace(sample, k=min(view.k, 512))
+    present = sample.sizes > 0
+    if not present.any() and not view.sizes.any():
+        warn(
+            "no row has a non-zero feature, so the codes say nothing; is the input CSV, "
+            "or labels alone?"
+        )
+    codes = sample.codes()[present]
+    if len(codes) >= 10 and sample.k * sample.b >= 32:
+        alike = float(
+            np.mean(resemblance(codes, np.roll(codes, len(codes) // 2 - 1, axis=0), view.b))
+        )
+        if alike >= _ALIKE:
+            warn(
+                f"nearly all rows are the same set of features (two rows share {min(alike, 1):.0%} "
+                "on average), so their codes can hardly be told apart. Minwise hashing sees which "
+                "features are present, not their values: it suits sparse data, and dense values "
+                "must first be binned into features"
+            )
+
+
+def hash_batches(
+    batches: Iterable[Any],
+    output: PathLike,
+    hasher: MinHasher | None = None,
+    *,
+    labels: Any = None,
+    mode: str = "create",
+    storage_options: StorageOptions = None,
+    max_features: int = MAX_FEATURES,
+) -> Dataset:
+    """Hash rows from memory into a store, with the guarantees of `hash_files`.
+
+    `batches` is one sparse matrix, with its `labels`, or an iterable of `(rows, labels)`. Rows are
+    anything that `MinHasher.hash` takes. Labels are numbers, collections of numbers, or None.
+    To resume, pass the same batches from their start: the rows already stored are passed over.
+    """
+    began = time.perf_counter()
+    if is_sparse(batches):
+        batches = [(batches, labels)]
+    elif labels is not None:
+        raise UsageError(
+            "labels= goes with one sparse matrix; other batches are (rows, labels) pairs"
+        )
+    storage = open_storage(output, storage_options)
+    with begin(storage, hasher, mode) as job:
+        if isinstance(job, Contents):
+            raise StoreError(f"{storage.name} has no job to resume: it is complete")
+        timings = fill_from_memory(job, batches, max_features)
+        view = open_view(storage)
+    _warn_if_useless(view.subset(slice(job.base.rows, None)))
+    return Dataset(view, replace(timings, wall=time.perf_counter() - began))

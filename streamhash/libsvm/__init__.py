@@ -1,1 +1,0 @@
-"""LibSVM text: finding it, decompressing it, parsing it and writing it."""

@@ -1,0 +1,160 @@
+"""Rows in memory: what the parser makes and the hasher takes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from streamhash._support.jit import Array, kernel
+
+NO_QID = -(2**63)
+_SHORT_ROW = 48  # up to here, an insertion sort beats a call to NumPy
+
+
+@dataclass(frozen=True)
+class Targets:
+    """What is known of some rows besides their features.
+
+    A row with several labels has NaN in `labels`, their number in `label_set_sizes`, and the labels
+    themselves next in `label_set_values`. What no row has is None.
+    """
+
+    labels: Array
+    qids: Array | None = None
+    label_set_sizes: Array | None = None
+    label_set_values: Array | None = None
+
+    @classmethod
+    def from_label_sets(cls, label_sets: Sequence[Sequence[float]]) -> Self:
+        labels = np.array([row[0] if len(row) == 1 else np.nan for row in label_sets], np.float64)
+        sizes = np.array([len(row) if len(row) > 1 else 0 for row in label_sets], np.int64)
+        if not sizes.any():
+            return cls(labels)
+        values = [label for row in label_sets if len(row) > 1 for label in row]
+        return cls(labels, None, sizes, np.array(values, np.float64))
+
+    def memberships(self) -> tuple[Array, Array]:
+        """Every label of every row as (rows, labels), in the order of the input."""
+        single = ~np.isnan(self.labels)
+        if self.label_set_sizes is None:
+            return np.flatnonzero(single), self.labels[single]
+        rows = np.repeat(np.arange(len(single)), self.label_set_sizes + single)
+        labels = self.labels[rows]
+        labels[~single[rows]] = self.label_set_values
+        return rows, labels
+
+    def label_sets(self) -> list[tuple[float, ...]]:
+        rows, labels = self.memberships()
+        bounds = np.searchsorted(rows, np.arange(len(self.labels) + 1)).tolist()
+        flat = labels.tolist()
+        return [tuple(flat[bounds[row] : bounds[row + 1]]) for row in range(len(self.labels))]
+
+    def take(self, rows: Array | slice) -> "Targets":
+        taken = Targets(self.labels[rows], None if self.qids is None else self.qids[rows])
+        if self.label_set_sizes is None or self.label_set_values is None:
+            return taken
+        sizes = self.label_set_sizes[rows]
+        starts = (np.cumsum(self.label_set_sizes) - self.label_set_sizes)[rows]
+        values = self.label_set_values[spans(starts, sizes)]
+        return replace(taken, label_set_sizes=sizes, label_set_values=values)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows in CSR form: row i has the ascending, distinct `ids[indptr[i]:indptr[i + 1]]`."""
+
+    indptr: Array
+    ids: Array
+    values: Array | None
+    _targets: Targets
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def labels(self) -> Array:
+        """Each row's label, or NaN if it has none or several."""
+        return self._targets.labels
+
+    @property
+    def label_sets(self) -> list[tuple[float, ...]]:
+        """All the labels of each row."""
+        return self._targets.label_sets()
+
+    @property
+    def qids(self) -> Array | None:
+        """Query ids if any row has one, with -2**63 for the rows that have none."""
+        return self._targets.qids
+
+
+def batch_parts(batch: Batch, rows: int) -> Iterator[Batch]:
+    """The batch's sets, so many rows at a time."""
+    for start in range(0, len(batch), rows):
+        bounds = batch.indptr[start : start + rows + 1]
+        targets = batch._targets.take(slice(start, start + rows))
+        yield Batch(bounds - bounds[0], batch.ids[bounds[0] : bounds[-1]], None, targets)
+
+
+def spans(starts: Array, sizes: Array) -> Array:
+    """The ranges from `start` to `start + size`, end to end."""
+    return np.asarray(np.repeat(starts - offsets(sizes)[:-1], sizes) + np.arange(sizes.sum()))
+
+
+def offsets(sizes: Array | Sequence[int]) -> Array:
+    """The `indptr` of rows with these sizes."""
+    return np.concatenate(([0], np.cumsum(sizes, dtype=np.int64)))
+
+
+@kernel
+def _mark_unsorted(indptr: Array, ids: Array, unsorted: Array) -> None:
+    for row in range(len(unsorted)):
+        members = ids[indptr[row] : indptr[row + 1]]
+        following = members[1:]
+        descents = 0
+        for i in range(len(following)):
+            descents += following[i] <= members[i]
+        unsorted[row] = descents > 0
+
+
+@kernel
+def _finish_sets(indptr: Array, ids: Array) -> None:
+    """Insertion-sort each row, which is quick on short and on sorted rows, and drop repeats."""
+    start = kept = 0
+    for row in range(len(indptr) - 1):
+        for i in range(start, indptr[row + 1]):
+            feature, place = ids[i], i
+            while place > start and ids[place - 1] > feature:
+                ids[place] = ids[place - 1]
+                place -= 1
+            ids[place] = feature
+        first = kept
+        for i in range(start, indptr[row + 1]):
+            if kept == first or ids[i] != ids[kept - 1]:
+                ids[kept] = ids[i]
+                kept += 1
+        start, indptr[row + 1] = indptr[row + 1], kept
+
+
+def unsorted_rows(indptr: Array, ids: Array) -> Array:
+    """Which rows' ids are not strictly ascending."""
+    unsorted = np.empty(len(indptr) - 1, np.bool_)
+    _mark_unsorted(indptr, ids, unsorted)
+    return unsorted
+
+
+def make_sets(indptr: Array, ids: Array) -> tuple[Array, Array]:
+    """Sort each row and drop its repeats, in place."""
+    for row in np.flatnonzero(unsorted_rows(indptr, ids) & (np.diff(indptr) > _SHORT_ROW)):
+        ids[indptr[row] : indptr[row + 1]].sort()
+    _finish_sets(indptr, ids)
+    return indptr, ids[: indptr[-1]]
+
+
+def sum_repeats(indptr: Array, ids: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Sort each row and add up the values of a repeated id."""
+    rows = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+    order = np.lexsort((ids, rows))
+    ids, values = ids[order], values[order]
+    firsts = np.flatnonzero(np.append(True, (ids[1:] != ids[:-1]) | (rows[1:] != rows[:-1])))
+    return np.searchsorted(firsts, indptr), ids[firsts], np.add.reduceat(values, firsts)

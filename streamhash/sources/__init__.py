@@ -1,0 +1,1 @@
+"""From what the user names to blocks of bytes, whatever their format."""

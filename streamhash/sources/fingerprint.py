@@ -1,0 +1,75 @@
+"""How much of a source's text has been consumed, and a fingerprint of it for resuming.
+
+A checksum of every byte would slow the job by a sixth and make resuming read everything again. So
+it covers the first 32 MiB in full, then 64 KiB in every 16 MiB, and the last bytes. An edit that
+changes the length shifts all that follows it, and is always seen.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+
+from streamhash.sources.fetching import read_exactly
+
+CHECKED_IN_FULL = 32 << 20
+_STRIDE, _SAMPLE = 16 << 20, 64 << 10
+_TAIL = 4096
+_STEP = 1 << 20
+
+
+def _samples(start: int, stop: int) -> Iterator[tuple[int, int]]:
+    for base in range(start - start % _STRIDE, stop, _STRIDE):
+        end = base + (_STRIDE if base < CHECKED_IN_FULL else _SAMPLE)
+        if max(base, start) < min(end, stop):
+            yield max(base, start), min(end, stop)
+
+
+def _absorb(checksum: int, offset: int, text: memoryview) -> int:
+    for start, stop in _samples(offset, offset + len(text)):
+        checksum = google_crc32c.extend(checksum, text[start - offset : stop - offset])
+    return checksum
+
+
+def _skip(stream: Any, count: int) -> None:
+    if stream.seekable():
+        stream.seek(count, 1)
+        return
+    buffer = memoryview(bytearray(min(count, _STEP)))
+    while count and (received := stream.readinto(buffer[:count])):
+        count -= received
+
+
+@dataclass(frozen=True)
+class Extent:
+    length: int = 0
+    checksum: int = 0
+    tail_length: int = 0
+    tail_checksum: int = 0
+
+    def extended(self, text: memoryview) -> "Extent":
+        if not text:
+            return self
+        tail = text[-_TAIL:]
+        checksum = _absorb(self.checksum, self.length, text)
+        return Extent(self.length + len(text), checksum, len(tail), google_crc32c.value(tail))
+
+    def begins(self, stream: Any) -> bool:
+        """Whether a fresh stream starts with this text. If so, it is left just behind it."""
+        tail_start = self.length - self.tail_length
+        checksum = position = 0
+        for start, stop in _samples(0, tail_start):
+            _skip(stream, start - position)
+            for offset in range(start, stop, _STEP):
+                sample = read_exactly(stream, min(_STEP, stop - offset))
+                checksum = google_crc32c.extend(checksum, sample)
+            position = stop
+        _skip(stream, tail_start - position)
+        tail = read_exactly(stream, self.tail_length)
+        found = (
+            len(tail),
+            google_crc32c.value(tail),
+            _absorb(checksum, tail_start, memoryview(tail)),
+        )
+        return found == (self.tail_length, self.tail_checksum, self.checksum)

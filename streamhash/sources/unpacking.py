@@ -1,0 +1,163 @@
+"""A source as plain text, whatever it is wrapped in. Wrappings are told by content, not by name."""
+
+import codecs
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from streamhash._support.display import reason
+from streamhash._support.threads import Stop
+from streamhash.errors import InputError
+from streamhash.sources.archives import TarMember, archive_of, open_zip_member
+from streamhash.sources.compression import Decompressed, ParallelBzip2, compression_of
+from streamhash.sources.fetching import Stream, open_raw, read_exactly
+from streamhash.sources.finding import Source
+
+_HEAD_BYTES = 512
+_MAX_LAYERS = 5
+_PARALLEL_BZIP2_BYTES = 1 << 20
+_READ_ERRORS = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+
+
+@dataclass(frozen=True)
+class Text:
+    stream: Any
+    consumed: Callable[[], int]
+    """How many of the source's own bytes have been read."""
+
+
+class _Prefixed(Stream):
+    """A stream with the bytes that were read to identify it put back."""
+
+    def __init__(self, head: bytes, rest: Any) -> None:
+        self._head, self._rest = io.BytesIO(head), rest
+
+    def readinto(self, buffer: Any) -> int:
+        return self._head.readinto(buffer) or int(self._rest.readinto(buffer))
+
+
+class _Transcoded(Stream):
+    """UTF-16 or UTF-32 as UTF-8. A broken character is left to the parser, which knows the line."""
+
+    def __init__(self, stream: Any, encoding: str) -> None:
+        self._stream = stream
+        self._decoder = codecs.getincrementaldecoder(encoding)("replace")
+        self._ready = io.BytesIO()
+
+    def readinto(self, buffer: Any) -> int:
+        while not (count := self._ready.readinto(buffer)):
+            data = self._stream.read(1 << 20)
+            text = self._decoder.decode(data, final=not data)
+            if not data and not text:
+                break
+            self._ready = io.BytesIO(text.encode())
+        return count
+
+
+class _Span(Stream):
+    """The lines of a plain file that start within a range of bytes."""
+
+    def __init__(self, file: Any, span: tuple[int, int]) -> None:
+        self._file = file
+        stop = self._line_start(span[1])
+        self._size = self._left = stop - file.seek(self._line_start(span[0]))
+
+    def tell(self) -> int:
+        return int(self._size - self._left)
+
+    def _line_start(self, offset: int) -> int:
+        if offset == 0:
+            return 0
+        position: int = self._file.seek(offset - 1)
+        while data := read_exactly(self._file, 1 << 16):
+            if data.endswith(b"\r"):
+                data += read_exactly(self._file, 1)
+            if end := re.search(rb"\r\n?|\n", data):
+                return position + end.end()
+            position += len(data)
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        if self._left <= 0:
+            return 0
+        count: int = self._file.readinto(memoryview(buffer)[: self._left])
+        if not count:
+            raise OSError("the file shrank while it was being read")
+        self._left -= count
+        return count
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None
+
+
+def _decompress(source: Source, stream: Any, format_name: str, threads: int) -> Stream:
+    large_file = isinstance(stream, io.FileIO) and (source.size or 0) >= _PARALLEL_BZIP2_BYTES
+    if format_name == "bzip2" and large_file and threads > 1:
+        with suppress(ImportError):  # it has no wheels for some platforms
+            import indexed_bzip2
+
+            return ParallelBzip2(indexed_bzip2, stream, threads)
+    return Decompressed(stream, format_name)
+
+
+def _unwrap(source: Source, raw: Any, threads: int, layers: ExitStack) -> Any:
+    stream, in_archive = raw, False
+    for _ in range(_MAX_LAYERS):
+        head = read_exactly(stream, _HEAD_BYTES)
+        archive = None if in_archive else archive_of(head)
+        if stream is raw and raw.seekable() and (isinstance(raw, io.FileIO) or archive == "zip"):
+            raw.seek(0)
+        else:
+            stream = _Prefixed(head, stream)
+        if archive:
+            in_archive = True
+            stream = (open_zip_member if archive == "zip" else TarMember)(source, stream)
+        elif format_name := compression_of(head):
+            stream = _decompress(source, stream, format_name, threads)
+        elif source.member and not in_archive:
+            raise OSError("it is not a tar or zip archive")
+        else:
+            encoding = _wide_encoding(head)
+            return _Transcoded(stream, encoding) if encoding else stream
+        layers.enter_context(stream)
+    raise OSError(f"it is compressed more than {_MAX_LAYERS - 1} times over")
+
+
+@contextmanager
+def _opened(source: Source, stop: Stop) -> Iterator[Any]:
+    try:
+        with open_raw(source, stop) as raw:
+            yield raw
+    except _READ_ERRORS as error:
+        damaged = "" if isinstance(error, OSError) else "the archive is truncated or damaged: "
+        raise InputError(f"cannot read {source.name}: {damaged}{reason(error)}") from error
+
+
+@contextmanager
+def open_text(source: Source, stop: Stop, threads: int = 1) -> Iterator[Text]:
+    """Open a source. A failure to read it, then or later, becomes an InputError that names it."""
+    with _opened(source, stop) as raw, ExitStack() as layers:
+        if source.span:
+            span = _Span(raw, source.span)
+            yield Text(span, span.tell)
+        else:
+            yield Text(_unwrap(source, raw, threads, layers), raw.tell)
+
+
+def is_plain(source: Source) -> bool:
+    """Whether the source's bytes are its text, so that a reader can start at any line."""
+    if source.size is None or source.member or source.path.startswith("http"):
+        return False
+    with _opened(source, Stop()) as raw:
+        head = read_exactly(raw, _HEAD_BYTES)
+    return not (compression_of(head) or archive_of(head) or _wide_encoding(head))

@@ -1,0 +1,176 @@
+"""The job on a real Dask cluster of worker processes, on loopback."""
+
+import gzip
+import os
+import signal
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from distributed import Client, LocalCluster
+
+import streamhash as sh
+from streamhash.cli import main
+from streamhash.jobs import cluster
+from streamhash.store.storage import open_storage
+from streamhash.store.view import finished_manifest
+from tests.helpers import arrays, as_text, random_sets
+
+SETS = random_sets(3000)
+TEXT = as_text(SETS)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**options) as local, Client(local) as client:
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(cluster, "MIN_PIECE_BYTES", 1000)
+
+
+def finished_pieces(store):
+    return {path.name: path.read_text() for path in store.glob(".pieces/*.done")}
+
+
+@pytest.mark.filterwarnings("ignore:no rows in")
+def test_the_arrays_equal_those_of_one_machine(client, write, tmp_path):
+    long_line = as_text([range(30_000)])
+    inputs = [
+        write(b"3001 9 9\r\n" + TEXT.replace(b"\n", b"\r\n") + b"1,2 qid:4 1:1"),
+        write(gzip.compress(TEXT)),
+        write(""),
+        write(b"1 1:1\r" + long_line + b"# only comments\r" * 3000 + b"3,4,5 2:1\r"),
+        write(TEXT[:5000].rpartition(b"\n")[0].decode().encode("utf-16")),
+    ]
+    hasher, local, spread = sh.MinHasher(99, 7), tmp_path / "local", tmp_path / "spread"
+    for mode, chosen in [("create", inputs[1]), ("append", inputs), ("overwrite", inputs[::-1])]:
+        sh.hash_files(chosen, local, hasher, mode=mode)
+        data = sh.hash_files(chosen, spread, hasher, mode=mode, client=client)
+        assert arrays(spread) == arrays(local)
+        assert data.timings.hash > 0
+        assert not list(spread.rglob(".*"))
+    counts = [
+        [
+            (t.name, t.rows, t.lines, t.bytes)
+            for t in finished_manifest(open_storage(path))[1].sources
+        ]
+        for path in (local, spread)
+    ]
+    assert counts[0] == counts[1]
+
+
+def test_bad_lines_have_their_true_numbers(client, write, store):
+    inputs = [write(TEXT), write(b"\n" + TEXT + b"bad\n" + TEXT + b"worse\n")]
+    with pytest.raises(sh.ParseError, match="'bad'") as caught:
+        sh.hash_files(inputs, store, client=client)
+    assert (caught.value.path, caught.value.line) == (str(inputs[1]), 3002)
+    with pytest.warns(sh.StreamHashWarning, match=r"(?s)skipped 2 .*:3002: .*:6003: "):
+        assert (
+            len(sh.hash_files(inputs, store, mode="resume", on_error="skip", client=client)) == 9000
+        )
+
+
+def test_a_worker_killed_mid_job(client, write, store, tmp_path):
+    inputs, victim, seen = (
+        [write(TEXT) for _ in range(4)],
+        next(iter(client.run(os.getpid).values())),
+        [],
+    )
+
+    def kill_when_under_way():
+        deadline = time.monotonic() + 120
+        while len(finished_pieces(store)) < 6 and time.monotonic() < deadline:
+            time.sleep(0.005)
+        os.kill(victim, signal.SIGKILL)
+        seen.append(len(finished_pieces(store)))
+
+    killer = threading.Thread(target=kill_when_under_way)
+    killer.start()
+    sh.hash_files(inputs, store, client=client)
+    killer.join()
+    assert 6 <= seen[0] < 60
+    sh.hash_files(inputs, tmp_path / "local")
+    assert arrays(store) == arrays(tmp_path / "local")
+    client.wait_for_workers(2, timeout=120)
+
+
+def test_resuming_after_a_lost_client_keeps_the_finished_pieces(
+    client, write, store, tmp_path, monkeypatch
+):
+    path, joined, used = write(TEXT), cluster.joined_layouts, set()
+
+    def lost(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cluster, "joined_layouts", lost)
+        with pytest.raises(KeyboardInterrupt):
+            sh.hash_files(path, store, client=client)
+    *kept, (unfinished, _) = finished_pieces(store).items()
+    (store / ".pieces" / unfinished).unlink()
+    with pytest.raises(sh.StreamHashError, match="unfinished"):
+        sh.open_dataset(store)
+
+    monkeypatch.setattr(
+        cluster,
+        "joined_layouts",
+        lambda *arguments: (used.update(finished_pieces(store).items()), joined(*arguments))[1],
+    )
+    sh.hash_files(path, store, mode="resume", client=client)
+    assert len(kept) == 15
+    assert set(kept) < used
+    sh.hash_files(path, tmp_path / "local")
+    assert arrays(store) == arrays(tmp_path / "local")
+
+
+def test_the_command(client, write, store, capsys):
+    assert (
+        main(["hash", str(write(TEXT)), "-o", str(store), "--scheduler", client.scheduler.address])
+        == 0
+    )
+    assert capsys.readouterr().out.startswith("3,000 rows")
+
+
+def test_workers_read_from_and_write_to_s3(client, s3, write, store):
+    s3.system.pipe_file(f"{s3.url}/input.svm", TEXT)
+    sh.hash_files(
+        f"{s3.url}/input.svm", f"{s3.url}/store", client=client, storage_options=s3.options
+    )
+    sh.hash_files(write(TEXT), store)
+    assert arrays(f"{s3.url}/store", storage_options=s3.options) == arrays(store)
+    assert not [key for key in s3.system.find(f"{s3.url}/store") if "/." in key]
+
+
+def test_urls_that_differ_only_in_their_query_are_different_pieces(client, store):
+    class Handler(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            self.send_response(200)
+            self.send_header("Content-Length", "6")
+            self.end_headers()
+
+        def do_GET(self):
+            self.do_HEAD()
+            self.wfile.write(f"{self.path[-1]} 1:1\n".encode())
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        urls = [f"http://127.0.0.1:{server.server_port}/rows?part={part}" for part in range(8)]
+        assert sh.hash_files(urls, store, client=client).labels.tolist() == list(range(8))
+        server.shutdown()
+
+
+def test_refusals(client, write, store):
+    for inputs, message in [("-", "cannot read the pipe"), (write("# nothing\n" * 500), "no rows")]:
+        with pytest.raises(sh.StreamHashError, match=message):
+            sh.hash_files(inputs, store, client=client)
+        assert not store.exists()

@@ -1,0 +1,202 @@
+"""Compression, archives, pipes, folders and limits."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import sys
+import tarfile
+import threading
+import zipfile
+
+import pytest
+
+import streamhash as sh
+from streamhash._support.threads import Stop
+from streamhash.sources import fingerprint, unpacking
+from streamhash.sources.finding import Source
+from tests.helpers import as_text, random_sets, read_sets
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+SETS = random_sets(300)
+TEXT = as_text(SETS)
+compressors = pytest.mark.parametrize(
+    "compress",
+    [gzip.compress, bz2.compress, lzma.compress, zstd.compress],
+    ids=["gzip", "bzip2", "xz", "zstd"],
+)
+
+
+@pytest.fixture(params=[1, 2], ids=["serial", "parallel"])
+def threads(request, monkeypatch):
+    monkeypatch.setattr(unpacking, "_PARALLEL_BZIP2_BYTES", 0)
+    return request.param
+
+
+def tar_of(files, mode="w"):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode=mode) as archive:
+        for name, content in files.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+    return buffer.getvalue()
+
+
+def zip_of(files):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+archivers = pytest.mark.parametrize(
+    "archive", [tar_of, lambda files: tar_of(files, "w:xz"), zip_of], ids=["tar", "tar.xz", "zip"]
+)
+
+
+@compressors
+def test_streams_are_told_by_content_and_chained(compress, threads, write):
+    members = compress(TEXT[:1001]) + compress(b"") + compress(TEXT[1001:]) + bytes(8)
+    assert read_sets(write(members, "plain-name.txt"), threads=threads) == SETS
+
+
+@compressors
+def test_truncation_is_never_a_shorter_data_set(compress, threads, write):
+    first, whole = len(compress(TEXT)), compress(TEXT) * 2
+    for length in [
+        first // 2,
+        first - 1,
+        first + 1,
+        first + 3,
+        first + 30,
+        *range(len(whole) - 12, len(whole)),
+    ]:
+        with pytest.raises(sh.StreamHashError, match=r"cannot read .*(truncated|damaged)"):
+            read_sets(write(whole[:length]), threads=threads)
+
+
+@compressors
+def test_damage_between_streams_is_an_error(compress, threads, write):
+    with pytest.raises(sh.StreamHashError, match="damaged"):
+        read_sets(write(compress(TEXT) + b"?" + compress(TEXT)[1:]), threads=threads)
+
+
+@archivers
+def test_an_archive_with_one_data_file(archive, write):
+    files = {
+        "README.txt": b"words",
+        "__MACOSX/._a": b"junk",
+        "set/a.gz": gzip.compress(TEXT),
+        "notes.md": b"words",
+    }
+    assert read_sets(write(archive(files))) == SETS
+
+
+@archivers
+def test_an_archive_with_several_lists_them_and_lets_one_choose(archive, write):
+    path = write(archive({"set/train": TEXT, "set/test": b"1 7:1\n"}))
+    with pytest.raises(
+        sh.StreamHashError, match=r"set/train, set/test\); choose one as .*::set/train"
+    ):
+        read_sets(path)
+    assert read_sets(f"{path}::set/test") == [[7]]
+    with pytest.raises(sh.StreamHashError, match="lacks that file; it holds set/train, set/test"):
+        read_sets(f"{path}::other")
+
+
+@archivers
+def test_a_truncated_archive(archive, write):
+    whole = archive({"data": TEXT})
+    for length in (600, len(whole) // 2, len(whole.rstrip(b"\0")) - 1):
+        with pytest.raises(sh.StreamHashError, match=r"truncated|damaged"):
+            read_sets(write(whole[:length]))
+
+
+def test_a_tar_cut_between_its_files(write):
+    with pytest.raises(sh.StreamHashError, match="truncated"):
+        read_sets(write(tar_of({"a": b"1 1:1\n", "b": b"1 2:1\n"})[:1100]))
+
+
+@pytest.mark.parametrize(
+    "content", [TEXT, gzip.compress(TEXT), tar_of({"a": TEXT})], ids=["plain", "gzip", "tar"]
+)
+def test_a_pipe(content, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    feeder = threading.Thread(target=pipe.write_bytes, args=(content,))
+    feeder.start()
+    assert read_sets(pipe) == SETS
+    feeder.join()
+
+
+def test_folders_and_globs_are_in_natural_order(write, tmp_path):
+    for number in (10, 2, 1):
+        write(f"1 {number}:1", f"set/part{number}.svm")
+    write("1 11:1", "set/sub/part0.svm")
+    for name in ("README", ".hidden", "_SUCCESS"):
+        write("words", f"set/{name}")
+    assert read_sets(tmp_path / "set") == [[1], [2], [10], [11]]
+    assert read_sets(tmp_path / "set/**/*.svm") == [[1], [2], [10], [11]]
+    assert read_sets([tmp_path / "set/part10.svm", tmp_path / "set/part?.svm"]) == [[10], [1], [2]]
+    assert read_sets(write("1 5:1", "odd[1]::name")) == [[5]]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("absent", "absent: No such file"), ("*.svm", "names no data files")]
+)
+def test_missing_input(name, message, tmp_path):
+    with pytest.raises(sh.StreamHashError, match=message):
+        sh.read_libsvm(tmp_path / name)
+
+
+def test_a_line_of_20_megabytes(write):
+    ids = list(range(10**8, 10**8 + 1_700_000))
+    assert read_sets(write(as_text([[1], ids, [2]]))) == [[1], ids, [2]]
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("last", [True, False])
+def test_the_line_limit_is_exact(end, last, write):
+    path = write(f"1 1:1{end}" * 40 + "1 2:1".ljust(100) + ("" if last else f"{end}1 3:1{end}"))
+    assert len(read_sets(path, max_line_bytes=100)) == 42 - last
+    with pytest.raises(sh.ParseError, match=r":41: the line is longer than 99 B.*--max-line-bytes"):
+        read_sets(path, max_line_bytes=99, on_error="skip")
+
+
+def test_an_endless_line_is_refused():
+    with pytest.raises(sh.ParseError, match=r"longer than 8\.0 MiB"):
+        read_sets("/dev/zero", max_line_bytes="8M")
+
+
+def test_spans_share_out_the_lines_wherever_they_are_cut(write):
+    content = b"1 1:1\r\n\r\n-1 22:1\r1 3:1\n\n1 4:1"
+    path = write(content)
+
+    def read(span):
+        with unpacking.open_text(Source("x", str(path), len(content), span=span), Stop()) as opened:
+            return opened.stream.readall()
+
+    for cut in range(1, len(content)):
+        front, back = read((0, cut)), read((cut, len(content)))
+        assert front + back == content
+        assert front.splitlines() + back.splitlines() == content.splitlines()
+
+
+def test_a_fingerprint_sees_samples_shifts_and_the_tail(monkeypatch):
+    for name, size in {"CHECKED_IN_FULL": 200, "_STRIDE": 100, "_SAMPLE": 10, "_TAIL": 30}.items():
+        monkeypatch.setattr(fingerprint, name, size)
+    content, seen = TEXT[:1015], fingerprint.Extent()
+    for start in range(0, len(content), 145):
+        seen = seen.extended(memoryview(content)[start : start + 145])
+    assert seen.begins(stream := io.BytesIO(TEXT))
+    assert stream.tell() == len(content)
+    for at in (0, 199, 505, 1014):
+        assert not seen.begins(io.BytesIO(TEXT[:at] + b"?" + TEXT[at + 1 :]))
+    assert not seen.begins(io.BytesIO(TEXT[:950] + TEXT[951:]))
+    assert not seen.begins(io.BytesIO(content[:-1]))
