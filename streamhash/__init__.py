@@ -1,13 +1,13 @@
 """b-bit minwise hashing of sparse data too large to load, and linear models on the codes."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from streamhash._support.moved import keep_old_paths
 from streamhash.errors import ParseError, StreamHashError, StreamHashWarning
 
 if TYPE_CHECKING:
-    from streamhash.formats.libsvm.reader import read_libsvm
+    from streamhash.formats.reader import read_libsvm
     from streamhash.hashing.hasher import MinHasher
     from streamhash.jobs.stores import hash_batches, hash_files
     from streamhash.learn.model import Model, load_model
@@ -50,7 +50,7 @@ _HOMES = {
     "load_model": "learn.model",
     "neighbors": "similarity.search",
     "open_dataset": "store.dataset",
-    "read_libsvm": "formats.libsvm.reader",
+    "read_libsvm": "formats.reader",
     "resemblance": "similarity.estimators",
     "train": "learn.training",
     "tune": "learn.tuning",
@@ -59,10 +59,12 @@ _HOMES = {
 keep_old_paths()
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'streamhash' has no attribute {name!r}")
-    return getattr(import_module(f"streamhash.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'streamhash' has no attribute {name!r}")
+        return getattr(import_module(f"streamhash.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

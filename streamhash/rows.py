@@ -67,7 +67,11 @@ class Batch:
     indptr: Array
     ids: Array
     values: Array | None
-    _targets: Targets
+    targets: Targets
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Pickles of the first release call the last field `_targets`."""
+        vars(self).update({name.lstrip("_"): value for name, value in state.items()})
 
     def __len__(self) -> int:
         return len(self.indptr) - 1
@@ -75,24 +79,24 @@ class Batch:
     @property
     def labels(self) -> Array:
         """Each row's label, or NaN if it has none or several."""
-        return self._targets.labels
+        return self.targets.labels
 
     @property
     def label_sets(self) -> list[tuple[float, ...]]:
         """All the labels of each row."""
-        return self._targets.label_sets()
+        return self.targets.label_sets()
 
     @property
     def qids(self) -> Array | None:
         """Query ids if any row has one, with -2**63 for the rows that have none."""
-        return self._targets.qids
+        return self.targets.qids
 
 
 def batch_parts(batch: Batch, rows: int) -> Iterator[Batch]:
     """The batch's sets, so many rows at a time."""
     for start in range(0, len(batch), rows):
         bounds = batch.indptr[start : start + rows + 1]
-        targets = batch._targets.take(slice(start, start + rows))
+        targets = batch.targets.take(slice(start, start + rows))
         yield Batch(bounds - bounds[0], batch.ids[bounds[0] : bounds[-1]], None, targets)
 
 

@@ -200,7 +200,7 @@ class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[mis
 
     def predict(self, X: Any) -> Array:
         rows = self._rows(X, fitting=False)
-        return np.asarray(self.classes_[self.model_.predict(rows).astype(int)])
+        return np.asarray(self.classes_[np.asarray(self.model_.predict(rows), int)])
 
     @available_if(lambda self: self.loss == "logistic")  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Array:

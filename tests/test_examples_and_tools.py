@@ -98,6 +98,7 @@ def test_load_versus_hash(pair, tmp_path, capsys):
     assert (tmp_path / "t.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_the_papers_figures_in_quick_mode(pair, tmp_path):
     paper([*map(str, pair), str(out := tmp_path / "out"), "--interactions", "pairs", "--quick"])
     assert len(list(out.glob("*.png"))) == 7

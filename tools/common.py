@@ -37,12 +37,13 @@ def expanded_batches(
 ) -> Iterator[Batch]:
     """A file's rows with their interactions spelled out, as ids from 1 to `dimension`."""
     for whole in sh.read_libsvm(path):
-        for batch in batch_parts(whole, 64) if kind else ():
-            rows = grouped(sh.MinHasher(interactions=kind), batch.indptr, batch.ids)
-            ((_, _, _, ids),) = interactions.expand(rows, dimension, int(rows.sizes.sum()) + 1)
-            yield Batch(*make_sets(offsets(rows.sizes), np.maximum(ids, 1)), None, batch._targets)
         if not kind:
             yield whole
+            continue
+        for batch in batch_parts(whole, 64):
+            rows = grouped(sh.MinHasher(interactions=kind), batch.indptr, batch.ids)
+            ((_, _, _, ids),) = interactions.expand(rows, dimension, int(rows.sizes.sum()) + 1)
+            yield Batch(*make_sets(offsets(rows.sizes), np.maximum(ids, 1)), None, batch.targets)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

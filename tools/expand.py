@@ -17,7 +17,7 @@ def expand(
 ) -> None:
     with output_file(target) as file:
         for batch in expanded_batches(source, kind, dimension):
-            write_rows(file, batch._targets, batch.indptr, batch.ids, 1)
+            write_rows(file, batch.targets, batch.indptr, batch.ids, 1)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,10 @@ def format_number(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
+def only_if(condition: object, text: str) -> str:
+    return text if condition else ""
+
+
 def format_size(size: float) -> str:
     power = min(max(int(size).bit_length() - 1, 0) // 10, len(_UNITS) - 1)
     return f"{size / 1024**power:.1f} {_UNITS[power]}iB" if power else f"{size:.0f} B"

@@ -58,14 +58,18 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(lanes))
 
 
+def _spread(context: Any, builder: Any, vector: _VectorType, scalar_type: Any, scalar: Any) -> Any:
+    lane = context.cast(builder, scalar, scalar_type, vector.dtype)
+    single = builder.insert_element(context.get_value_type(vector)(ir.Undefined), lane, _I32(0))
+    return _shuffle(builder, single, single, [0] * vector.count)
+
+
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any]:
     """Both arguments as vectors: a scalar on the right is repeated in every lane."""
     vector, right = signature.args
     if isinstance(right, _VectorType):
         return args[0], args[1]
-    lane = context.cast(builder, args[1], right, vector.dtype)
-    single = builder.insert_element(args[0].type(ir.Undefined), lane, _I32(0))
-    return args[0], _shuffle(builder, single, single, [0] * vector.count)
+    return args[0], _spread(context, builder, vector, right, args[1])
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, pointee: Any, size: int) -> Any:
@@ -116,6 +120,17 @@ def load(typing: Any, array: Any, index: Any) -> Any:
         return builder.load(pointer, align=1)
 
     return _VectorType(array.dtype)(array, index), generate
+
+
+@_intrinsic
+def repeat(typing: Any, array: Any, value: Any) -> Any:
+    """A vector like those of `array`, with `value` in every lane."""
+    vector = _VectorType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread(context, builder, vector, value, args[1])
+
+    return vector(array, value), generate
 
 
 @_intrinsic

@@ -48,7 +48,7 @@ def _hash(parser: argparse.ArgumentParser) -> None:
     add("-k", type=int, metavar="N", help="codes for each row, up to 65536 (default: 500)")
     add("-b", type=int, metavar="N", help="bits for each code, up to 16 (default: 8)")
     add("--seed", type=int, metavar="N", help="default: 0")
-    add("--scheme", choices=["fast", "universal", "permutation"], help="default: fast")
+    add("--scheme", metavar="NAME", help="fast (the default), universal or permutation")
     add("--dimension", type=int, metavar="D", help="a number above every id; fast needs none")
     add("--interactions", choices=["pairs", "triples"], help="add all pairs, and 1/30 of triples")
     _threads(add)

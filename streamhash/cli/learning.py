@@ -5,7 +5,7 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any, BinaryIO
 
-from streamhash._support.display import format_number
+from streamhash._support.display import format_number, only_if
 from streamhash.cli.console import (
     check_output,
     data_output,
@@ -99,8 +99,8 @@ def run_tune(args: Namespace) -> None:
     lines += [
         f"{trial.k:>6}{trial.b:>4}{trial.C:>9g}{trial.accuracy:>10.2%}"
         f"{trial.seconds:>10.2f}{trial.bytes_per_row:>11,}"
-        + "  best" * (trial is result.best)
-        + "  unconverged" * (not trial.converged)
+        + only_if(trial is result.best, "  best")
+        + only_if(not trial.converged, "  unconverged")
         for trial in result.trials
     ]
     report(

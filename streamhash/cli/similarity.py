@@ -4,6 +4,7 @@ import json
 from argparse import Namespace
 from collections.abc import Iterator
 
+from streamhash._support.display import only_if
 from streamhash._support.files import output_file
 from streamhash.cli.console import check_output, open_store, show_progress
 from streamhash.similarity.banding import duplicates
@@ -33,7 +34,8 @@ def run_neighbors(args: Namespace) -> None:
                 f"{query}\t{rank}\t{row}\t{value:.4f}\n"
                 for rank, (row, value) in enumerate(matches, 1)
             ]
-            file.write(("query\trank\trow\tresemblance\n" * (query == 0) + "".join(lines)).encode())
+            header = only_if(query == 0, "query\trank\trow\tresemblance\n")
+            file.write((header + "".join(lines)).encode())
 
 
 def run_duplicates(args: Namespace) -> None:

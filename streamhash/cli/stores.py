@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from streamhash._support.checks import thread_count
-from streamhash._support.display import format_number, format_size
+from streamhash._support.display import format_number, format_size, only_if
 from streamhash._support.files import output_file
 from streamhash.cli.console import check_output, given, open_store, report, show_progress
 from streamhash.errors import StoreError
@@ -103,13 +103,14 @@ def run_info(args: Namespace) -> None:
             f"{name}={value}" for name, value in info["hasher"].items() if value is not None
         ),
         "labels": f"{info['distinct_labels']:,} distinct"
-        + " in label sets" * info["label_sets"]
-        + f" ({counts})" * bool(counts),
-        "query ids": "yes" * info["qids"],
+        + only_if(info["label_sets"], " in label sets")
+        + only_if(counts, f" ({counts})"),
+        "query ids": only_if(info["qids"], "yes"),
         "size": f"{format_size(info['bytes'])}, format {info['format_version']}",
-        "skipped": f"{info['skipped_lines']:,} bad lines" * bool(info["skipped_lines"]),
-        "unfinished": f"an append of {info['unfinished_rows']:,} rows so far"
-        * bool(info["unfinished_rows"]),
+        "skipped": only_if(info["skipped_lines"], f"{info['skipped_lines']:,} bad lines"),
+        "unfinished": only_if(
+            info["unfinished_rows"], f"an append of {info['unfinished_rows']:,} rows so far"
+        ),
         "sources": ", ".join(sources),
     }
     report(args, info, "\n".join(f"{name:<11}{value}" for name, value in lines.items() if value))

@@ -11,7 +11,8 @@ from streamhash._support.checks import warn
 from streamhash._support.display import format_size
 from streamhash._support.threads import Stop, overlap
 from streamhash.errors import InputError, ParseError
-from streamhash.formats.libsvm.parser import Account, Parser, Vet
+from streamhash.formats.account import Account, Vet
+from streamhash.formats.libsvm.parser import Parser
 from streamhash.rows import Batch
 from streamhash.sources.blocks import NO_BUFFER, Block, Ring
 from streamhash.sources.finding import Source

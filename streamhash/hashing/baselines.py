@@ -7,7 +7,7 @@ out from the id and the seed, so batches are independent and no D x k matrix is 
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +16,14 @@ from scipy import sparse
 from streamhash._support.checks import positive_number, seed_value, whole_number
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash.errors import UsageError
-from streamhash.hashing.inputs import Rows, as_sets, canonical_csr, is_sparse
+from streamhash.hashing.inputs import Rows, SparseMatrix, as_sets, canonical_csr, is_sparse
+from streamhash.hashing.matching import Numbers
 from streamhash.hashing.mixing import GOLDEN, Stream, mix, mix_array, parameters
 from streamhash.rows import Batch
 
 __all__ = ["VW", "CountMin", "RandomProjection"]
+
+Sketch: TypeAlias = SparseMatrix | ArrayLike
 
 _MAX_K = 2**31 - 1
 
@@ -29,17 +32,19 @@ def _valued(rows: Rows) -> tuple[Array, Array, Array]:
     indptr, ids = as_sets(rows)
     if is_sparse(rows):
         return indptr, ids, canonical_csr(rows).data.astype(np.float64)
-    has_values = isinstance(rows, Batch) and rows.values is not None
-    return indptr, ids, rows.values if has_values else np.ones(len(ids))
+    if isinstance(rows, Batch) and rows.values is not None:
+        return indptr, ids, rows.values
+    return indptr, ids, np.ones(len(ids))
 
 
-def _inner(first: Any, second: Any) -> Any:
-    if is_sparse(first):
+def _inner(first: Any, second: Any) -> Numbers:
+    if sparse.issparse(first):
         return np.asarray(first.multiply(second).sum(axis=-1)).reshape(-1)
-    return (np.asarray(first, np.float64) * second).sum(axis=-1)
+    inner: Numbers = (np.asarray(first, np.float64) * second).sum(axis=-1)
+    return inner
 
 
-def _moments(u1: ArrayLike, u2: ArrayLike) -> tuple[Any, Any]:
+def _moments(u1: ArrayLike, u2: ArrayLike) -> tuple[Numbers, Numbers]:
     """The two sums in every variance: `|u1|^2 |u2|^2 + <u1, u2>^2`, and that of `u1^2 u2^2`."""
     products = np.multiply(u1, u2, dtype=np.float64)
     return _inner(u1, u1) * _inner(u2, u2) + _inner(u1, u2) ** 2, _inner(products, products)
@@ -83,11 +88,11 @@ class VW:
     def transform(self, rows: Rows) -> sparse.csr_matrix:
         return _bucket_sums(rows, self.k, self.seed, self.s)
 
-    def estimate(self, sketch1: Any, sketch2: Any) -> Any:
+    def estimate(self, sketch1: Sketch, sketch2: Sketch) -> Numbers:
         """The unbiased estimate of the inner product, row by row."""
         return _inner(sketch1, sketch2)
 
-    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Any:
+    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Numbers:
         """Of the estimate, for two dense vectors."""
         spread, shared = _moments(u1, u2)
         return (self.s - 1) * shared + (spread - 2 * shared) / self.k
@@ -106,15 +111,16 @@ class CountMin:
     def transform(self, rows: Rows) -> sparse.csr_matrix:
         return _bucket_sums(rows, self.k, self.seed, None)
 
-    def estimate(self, sketch1: Any, sketch2: Any) -> Any:
+    def estimate(self, sketch1: Sketch, sketch2: Sketch) -> Numbers:
         """The biased estimate of the inner product, row by row."""
         return _inner(sketch1, sketch2)
 
-    def bias(self, u1: ArrayLike, u2: ArrayLike) -> Any:
+    def bias(self, u1: ArrayLike, u2: ArrayLike) -> Numbers:
         """By how much the estimate is too large on average, for two dense vectors."""
-        return (np.sum(u1, axis=-1) * np.sum(u2, axis=-1) - _inner(u1, u2)) / self.k
+        all_pairs: Numbers = np.sum(u1, axis=-1) * np.sum(u2, axis=-1)
+        return (all_pairs - _inner(u1, u2)) / self.k
 
-    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Any:
+    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Numbers:
         spread, shared = _moments(u1, u2)
         return (1 - 1 / self.k) * (spread - 2 * shared) / self.k
 
@@ -158,11 +164,11 @@ class RandomProjection:
         _project(indptr, starts, values, float(self.s or 0), sketches)
         return sketches
 
-    def estimate(self, sketch1: Any, sketch2: Any) -> Any:
+    def estimate(self, sketch1: Sketch, sketch2: Sketch) -> Numbers:
         """The unbiased estimate of the inner product, row by row."""
         return _inner(sketch1, sketch2) / self.k
 
-    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Any:
+    def variance(self, u1: ArrayLike, u2: ArrayLike) -> Numbers:
         """Of the estimate, for two dense vectors. A normal entry's fourth moment is 3."""
         spread, shared = _moments(u1, u2)
         return (spread + ((self.s or 3) - 3) * shared) / self.k

@@ -15,6 +15,8 @@ from streamhash.hashing.encoder import batch_rows, grouped, scheme_tables, unive
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.interactions import MODULUS
 from streamhash.hashing.packing import row_bytes
+from streamhash.hashing.schemes import scheme_of
+from streamhash.hashing.schemes.scheme import GpuPlan
 from streamhash.rows import offsets
 
 THREADS = 128
@@ -30,10 +32,17 @@ def source() -> str:
     return resources.files(__package__).joinpath("kernels.cu").read_text()
 
 
+def _plan(hasher: MinHasher) -> GpuPlan:
+    make_plan = scheme_of(hasher).gpu_plan
+    if make_plan is None:
+        raise UsageError(f"the {hasher.scheme} scheme runs only on the CPU")
+    return make_plan(scheme_tables(hasher.scheme, hasher.k, hasher.seed, universe(hasher)))
+
+
 def check_gpu(hasher: MinHasher | None) -> tuple[Any, Any]:
     """CuPy and the compiled kernels, or an error that says what is missing."""
-    if hasher and hasher.scheme == "permutation":
-        raise UsageError("the permutation scheme runs only on the CPU")
+    if hasher:
+        _plan(hasher)
     cupy = import_extra("cupy", "cuda12] or [cuda13", "device='gpu'")
     try:
         devices = cupy.cuda.runtime.getDeviceCount()
@@ -129,17 +138,13 @@ class GpuEncoder:
     def __init__(self, hasher: MinHasher) -> None:
         cupy, self._module = check_gpu(hasher)
         self._hasher = hasher
-        tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, universe(hasher))
-        if hasher.scheme == "fast":
-            self._salts = cupy.asarray(tables.slot_salts)
-            self._steps = {
-                "fast_bin": (tables.offset, cupy.asarray(tables.round_multipliers)),
-                "fast_fill": (tables.offset, cupy.asarray(tables.slot_multipliers)),
-            }
-        else:
-            self._salts = cupy.empty(1, np.uint32)
-            columns = map(cupy.asarray, (tables.c1, tables.c2, tables.c2_fractions))
-            self._steps = {"universal_slots": (tables.prime, tables.universe, *columns)}
+        plan = _plan(hasher)
+        self._steps = {
+            name: [cupy.asarray(x) if isinstance(x, np.ndarray) else x for x in arguments]
+            for name, arguments in plan.steps.items()
+        }
+        self._salted = plan.salts is not None
+        self._salts = cupy.asarray(plan.salts) if self._salted else cupy.empty(1, np.uint32)
         cupy.cuda.get_current_stream().synchronize()  # the lanes do not wait for that stream
         self._lanes = itertools.cycle([_Lane(cupy, hasher), _Lane(cupy, hasher)])
 
@@ -183,7 +188,7 @@ class GpuEncoder:
                 self._launch(
                     lane, name, int(first_parts[-1]), *arrays, *settings, lane.keys, k, *tables
                 )
-        code_settings = np.uint32(hasher.b), np.uint32(hasher.scheme == "fast"), self._salts
+        code_settings = np.uint32(hasher.b), np.uint32(self._salted), self._salts
         self._sweep(
             lane,
             "pack_codes",

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,17 +11,11 @@ from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import UsageError
 from streamhash.hashing import interactions
-from streamhash.hashing.inputs import Rows, as_sets, as_targets
+from streamhash.hashing.inputs import GivenLabels, Rows, as_sets, as_targets
 from streamhash.hashing.packing import code_type, pack
-from streamhash.hashing.schemes import fast, permutation, universal
+from streamhash.hashing.schemes import SCHEMES, scheme_of
+from streamhash.hashing.schemes.scheme import Recipe
 from streamhash.rows import Batch
-
-if TYPE_CHECKING:
-    from streamhash.hashing.hasher import MinHasher
-
-# Each has `make_tables`, `make_workspace` and the kernel `hash_rows`. With `resume`, its first row
-# goes on from the minima that the last call left in the workspace.
-SCHEMES: dict[str, Any] = {"fast": fast, "universal": universal, "permutation": permutation}
 
 MAX_FEATURES = 100_000_000
 _INTERACTION_UNIVERSE = 2**30
@@ -37,15 +31,15 @@ class Encoder(Protocol):
         """Start on some sets. Returns a call that waits for their packed codes, and their sizes."""
 
 
-def batch_rows(hasher: "MinHasher") -> int:
+def batch_rows(hasher: Recipe) -> int:
     """The most rows that an encoder is given at once."""
     most = _INTERACTION_ROWS if hasher.interactions else _BATCH_CODES // 64
     return min(max(_BATCH_CODES // hasher.k, 1), most)
 
 
-def universe(hasher: "MinHasher") -> int:
-    """The paper's D, with room for the interactions. 0 for `fast`, which has none."""
-    if hasher.scheme == "fast":
+def universe(hasher: Recipe) -> int:
+    """The paper's D, with room for the interactions. 0 for a scheme that has none."""
+    if not scheme_of(hasher).needs_dimension:
         return 0
     return max(hasher.dimension or 0, _INTERACTION_UNIVERSE if hasher.interactions else 0)
 
@@ -55,11 +49,11 @@ def scheme_tables(scheme: str, k: int, seed: int, universe: int) -> Any:
     return SCHEMES[scheme].make_tables(k, seed, universe)
 
 
-def grouped(hasher: "MinHasher", indptr: Array, ids: Array) -> interactions.Grouped:
+def grouped(hasher: Recipe, indptr: Array, ids: Array) -> interactions.Grouped:
     return interactions.group(indptr, ids, hasher.seed, hasher.interactions == "triples")
 
 
-def refusals(hasher: "MinHasher", max_features: int, indptr: Array, ids: Array) -> dict[int, str]:
+def refusals(hasher: Recipe, max_features: int, indptr: Array, ids: Array) -> dict[int, str]:
     """The rows that the hasher cannot take, and why."""
     refused = {}
     if hasher.interactions:
@@ -82,9 +76,9 @@ def refusals(hasher: "MinHasher", max_features: int, indptr: Array, ids: Array) 
 
 
 def as_batch(
-    hasher: "MinHasher",
+    hasher: Recipe,
     rows: Rows,
-    labels: Any = None,
+    labels: GivenLabels | None = None,
     max_features: int = MAX_FEATURES,
     first_row: int = 0,
 ) -> Batch:
@@ -98,8 +92,8 @@ def as_batch(
 
 
 class CpuEncoder:
-    def __init__(self, hasher: "MinHasher", stop: Stop | None = None) -> None:
-        scheme = SCHEMES[hasher.scheme]
+    def __init__(self, hasher: Recipe, stop: Stop | None = None) -> None:
+        scheme = scheme_of(hasher)
         tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, universe(hasher))
         self._hash_rows = functools.partial(scheme.hash_rows, tables, scheme.make_workspace(tables))
         self._hasher, self._stop = hasher, stop or Stop()
@@ -127,7 +121,7 @@ class CpuEncoder:
 
 
 def encode_rows(
-    hasher: "MinHasher", rows: Rows, max_features: int = MAX_FEATURES
+    hasher: Recipe, rows: Rows, max_features: int = MAX_FEATURES
 ) -> tuple[Array, Array]:
     batch = as_batch(hasher, rows, max_features=max_features)
     return CpuEncoder(hasher).encode(batch.indptr, batch.ids)

@@ -5,12 +5,12 @@ from dataclasses import asdict, dataclass
 from streamhash._support.checks import one_of, seed_value, whole_number
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.hashing.encoder import MAX_FEATURES, SCHEMES, encode_rows
+from streamhash.hashing.encoder import MAX_FEATURES, encode_rows
 from streamhash.hashing.inputs import Rows
-from streamhash.hashing.schemes import permutation, universal
+from streamhash.hashing.packing import MAX_B
+from streamhash.hashing.schemes import SCHEMES
 
 MAX_K = 65_536
-MAX_B = 16
 
 
 @dataclass(frozen=True)
@@ -34,28 +34,15 @@ class MinHasher:
         object.__setattr__(self, "k", whole_number("k", self.k, 1, MAX_K))
         object.__setattr__(self, "b", whole_number("b", self.b, 1, MAX_B))
         object.__setattr__(self, "seed", seed_value(self.seed))
-        one_of("scheme", self.scheme, SCHEMES)
+        scheme = SCHEMES[one_of("scheme", self.scheme, SCHEMES)]
         one_of("interactions", self.interactions, (None, "pairs", "triples"))
         if self.dimension is not None:
-            most = 2**64 if self.scheme == "fast" else universal.MAX_DIMENSION
-            object.__setattr__(
-                self, "dimension", whole_number("dimension", self.dimension, 1, most)
-            )
-        elif self.scheme != "fast":
+            dimension = whole_number("dimension", self.dimension, 1, scheme.max_dimension)
+            object.__setattr__(self, "dimension", dimension)
+        elif scheme.needs_dimension:
             raise UsageError(f"the {self.scheme} scheme needs a dimension above the largest id")
-        if self.scheme == "permutation" and self.interactions:
-            raise UsageError(
-                "permutations of all interactions cannot be stored; use 'fast' or 'universal'"
-            )
-        if (
-            self.scheme == "permutation"
-            and self.k * (self.dimension or 0) > permutation.MAX_ENTRIES
-        ):
-            raise UsageError(
-                f"{self.k:,} permutations of {self.dimension:,} ids are too large to store: "
-                f"k times dimension may be at most {permutation.MAX_ENTRIES:,}; "
-                "use 'fast' or 'universal'"
-            )
+        if refusal := scheme.refusal(self):
+            raise UsageError(refusal)
 
     def hash(self, rows: Rows, *, max_features: int = MAX_FEATURES) -> Array:
         """The (rows, k) codes of a sparse matrix or an iterable of id collections.

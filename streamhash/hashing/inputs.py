@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Protocol, SupportsFloat, SupportsIndex, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -10,11 +10,20 @@ from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.rows import Batch, Targets, make_sets, offsets, unsorted_rows
 
-Rows: TypeAlias = Any
+
+class SparseMatrix(Protocol):
+    """Any of SciPy's sparse matrices and arrays."""
+
+    def tocsr(self) -> Any: ...
+
+
+Rows: TypeAlias = SparseMatrix | Batch | Iterable[Iterable[SupportsIndex]]
 """A sparse matrix, a batch from `read_libsvm`, or an iterable of id collections."""
+GivenLabels: TypeAlias = Iterable[SupportsFloat | Iterable[SupportsFloat]]
+"""For each row a number (NaN for none) or a collection of numbers."""
 
 
-def is_sparse(rows: object) -> bool:
+def is_sparse(rows: object) -> TypeGuard[SparseMatrix]:
     return hasattr(rows, "tocsr")  # spares the import of SciPy
 
 
@@ -72,12 +81,11 @@ def as_sets(rows: Rows) -> tuple[Array, Array]:
     return make_sets(indptr, ids) if unsorted_rows(indptr, ids).any() else (indptr, ids)
 
 
-def as_targets(labels: Any, rows: int) -> Targets:
-    """From None, a number for each row (NaN for none), or a collection of numbers for each row."""
+def as_targets(labels: GivenLabels | None, rows: int) -> Targets:
     if labels is None:
         return Targets(np.full(rows, np.nan))
     try:
-        entries = labels if isinstance(labels, np.ndarray) else list(labels)
+        entries: Any = labels if isinstance(labels, np.ndarray) else list(labels)
         if isinstance(entries, np.ndarray) and entries.ndim != 1:
             raise ValueError(f"they have shape {entries.shape}")
         if any(isinstance(entry, str | bytes) for entry in entries[:1]):

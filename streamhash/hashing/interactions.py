@@ -44,7 +44,9 @@ def _count_triples(groups: Array) -> float:
     total = 0.0
     for r in range(MODULUS):
         first = groups[r + 1] - groups[r]
-        for s in range(r, MODULUS if first else 0):
+        if not first:
+            continue
+        for s in range(r, MODULUS):
             t = (2 * MODULUS - r - s) % MODULUS
             second, third = groups[s + 1] - groups[s], groups[t + 1] - groups[t]
             if r == s == t:

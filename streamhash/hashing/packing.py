@@ -4,6 +4,8 @@ import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
 
+MAX_B = 16
+
 
 def row_bytes(k: int, b: int) -> int:
     return (k * b + 7) // 8

@@ -1,7 +1,7 @@
 """The job for rows that come from memory and not from text."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -22,7 +22,7 @@ from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer
 
 
-def _small_batches(batches: Iterable[Any], hasher: MinHasher, max_features: int) -> Iterator[Batch]:
+def _small_batches(batches: Any, hasher: MinHasher, max_features: int) -> Iterator[Batch]:
     first_row = 0
     for number, given in enumerate(batches):
         if isinstance(given, Batch) or is_sparse(given):
@@ -39,16 +39,14 @@ def _small_batches(batches: Iterable[Any], hasher: MinHasher, max_features: int)
 def _counted(tally: Tally, batch: Batch) -> Tally:
     """The tally after a batch, with a checksum of the rows in place of the text's."""
     checksum = tally.text.checksum
-    arrays: list[Array | None] = [batch.indptr, batch.ids, *vars(batch._targets).values()]
+    arrays: list[Array | None] = [batch.indptr, batch.ids, *vars(batch.targets).values()]
     for array in arrays:
         if array is not None:
             checksum = google_crc32c.extend(checksum, array.view(np.uint8).data)
     return replace(tally, rows=tally.rows + len(batch), text=Extent(checksum=checksum))
 
 
-def fill_from_memory(
-    transaction: Transaction, batches: Iterable[Any], max_features: int
-) -> Timings:
+def fill_from_memory(transaction: Transaction, batches: object, max_features: int) -> Timings:
     encoder, writer = CpuEncoder(transaction.hasher), Writer(transaction)
     tally, hash_seconds = Tally("<memory>"), 0.0
     parts = _small_batches(batches, transaction.hasher, max_features)
@@ -72,7 +70,7 @@ def fill_from_memory(
         began = time.perf_counter()
         wait, sizes = encoder.submit(batch.indptr, batch.ids)
         hash_seconds += time.perf_counter() - began
-        writer.append(wait(), sizes, batch._targets)
+        writer.append(wait(), sizes, batch.targets)
         tally = _counted(tally, batch)
         writer.checkpoint([tally], None)
     writer.finish([replace(tally, finished=True)])

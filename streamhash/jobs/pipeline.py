@@ -79,7 +79,7 @@ class Pipeline:
         def handle(batch: Batch) -> _Submitted:
             began = time.perf_counter()
             wait, sizes = encoder.submit(batch.indptr, batch.ids)
-            return _Submitted(wait, sizes, batch._targets, time.perf_counter() - began)
+            return _Submitted(wait, sizes, batch.targets, time.perf_counter() - began)
 
         return handle
 

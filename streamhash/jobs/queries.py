@@ -1,18 +1,19 @@
 """Rows to score or to look up, in any form, as views with the codes that are expected of them."""
 
-from collections.abc import Generator
+import os
+from collections.abc import Generator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 from streamhash._support.checks import thread_count
-from streamhash._support.files import StorageOptions, location
+from streamhash._support.files import PathLike, StorageOptions, location
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
 from streamhash.formats.scan import ScanOptions
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
+from streamhash.hashing.inputs import Rows
 from streamhash.jobs.pipeline import Options, Pipeline, total_bytes
 from streamhash.rows import batch_parts
 from streamhash.sources.finding import STDIN, find_sources
@@ -22,12 +23,12 @@ from streamhash.store.format import METADATA
 from streamhash.store.storage import open_storage
 from streamhash.store.view import View, memory_view
 
-Query: TypeAlias = Any
+Query: TypeAlias = Dataset | PathLike | Sequence[PathLike] | Rows
 """A Dataset, a store's path, LibSVM paths, or anything that `MinHasher.hash` takes."""
 
 
-def _is_path(data: object) -> bool:
-    return isinstance(data, str | PathLike)
+def _is_path(data: object) -> TypeGuard[PathLike]:
+    return isinstance(data, str | os.PathLike)
 
 
 def _stored(data: Query, storage_options: StorageOptions) -> View | None:
@@ -78,7 +79,7 @@ def _from_memory(rows: Any, hasher: MinHasher) -> Generator[View]:
     encoder = CpuEncoder(hasher)
     for part in batch_parts(as_batch(hasher, rows), batch_rows(hasher)):
         wait, sizes = encoder.submit(part.indptr, part.ids)
-        yield memory_view(hasher, wait(), sizes, part._targets)
+        yield memory_view(hasher, wait(), sizes, part.targets)
 
 
 def coded_parts(

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,15 +11,15 @@ from streamhash._support.checks import one_of, warn, whole_number
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
-from streamhash.formats.libsvm.reader import scan_options
+from streamhash.formats.reader import scan_options
 from streamhash.formats.scan import MAX_LINE_BYTES, Scan
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.inputs import is_sparse
+from streamhash.hashing.inputs import GivenLabels, Rows, SparseMatrix, is_sparse
+from streamhash.hashing.matching import estimate
 from streamhash.jobs.batches import fill_from_memory
 from streamhash.jobs.pipeline import Options, fill_store, total_bytes
 from streamhash.rows import Batch
-from streamhash.similarity.estimators import resemblance
 from streamhash.sources.finding import Inputs, Source, find_sources
 from streamhash.sources.tally import names_of, report_lines
 from streamhash.store.dataset import Dataset, Timings, open_view
@@ -27,6 +27,9 @@ from streamhash.store.format import Contents
 from streamhash.store.storage import Storage, open_storage
 from streamhash.store.transaction import begin, stored_hasher
 from streamhash.store.view import View, finished_manifest, stored_view
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _ALIKE = 0.85  # mean resemblance: heart_scale has 0.93, and data that trains well under 0.5
 _SAMPLE_RUNS, _RUN_ROWS = 4, 32
@@ -42,7 +45,7 @@ def hash_files(
     threads: int | None = None,
     device: str = "cpu",
     progress: bool = False,
-    client: Any = None,
+    client: "Client | None" = None,
     storage_options: StorageOptions = None,
     max_line_bytes: int | str = MAX_LINE_BYTES,
     max_features: int = MAX_FEATURES,
@@ -137,9 +140,8 @@ def _warn_if_useless(view: View) -> None:
         )
     codes = sample.codes()[present]
     if len(codes) >= 10 and sample.k * sample.b >= 32:
-        alike = float(
-            np.mean(resemblance(codes, np.roll(codes, len(codes) // 2 - 1, axis=0), view.b))
-        )
+        others, chance = np.roll(codes, len(codes) // 2 - 1, axis=0), 2.0**-view.b
+        alike = float(np.mean(estimate(codes, others, view.b, chance, chance)))
         if alike >= _ALIKE:
             warn(
                 f"nearly all rows are the same set of features (two rows share {min(alike, 1):.0%} "
@@ -150,11 +152,11 @@ def _warn_if_useless(view: View) -> None:
 
 
 def hash_batches(
-    batches: Iterable[Any],
+    batches: SparseMatrix | Iterable[tuple[Rows, GivenLabels | None] | SparseMatrix | Batch],
     output: PathLike,
     hasher: MinHasher | None = None,
     *,
-    labels: Any = None,
+    labels: GivenLabels | None = None,
     mode: str = "create",
     storage_options: StorageOptions = None,
     max_features: int = MAX_FEATURES,

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,13 +18,15 @@ from streamhash._support.files import PathLike, display_name, location, output_f
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.inputs import as_targets
+from streamhash.hashing.inputs import GivenLabels, as_targets
 from streamhash.jobs.queries import Query, coded_parts
 from streamhash.learn.dual import LOSSES
 from streamhash.learn.features import make_features, products
 from streamhash.learn.labels import output_count
 from streamhash.rows import Targets
 from streamhash.store.format import check_version
+
+Predictions: TypeAlias = Array | list[tuple[float, ...]]
 
 MODEL_VERSION = 1
 _ARRAYS = ("classes", "weights", "intercepts")
@@ -55,7 +57,7 @@ class Model:
         scores = self._scores(data)
         return scores[:, 0] if len(self.weights) == 1 else scores
 
-    def predict(self, data: Query) -> Any:
+    def predict(self, data: Query) -> Predictions:
         """An array of labels, or for a multilabel model a list of tuples of labels."""
         parts = [predictions(self, scores) for scores, _ in scored_parts(self, data)]
         if self.multilabel:
@@ -76,7 +78,7 @@ class Model:
             )
         )
 
-    def score(self, data: Query, labels: Any = None) -> float:
+    def score(self, data: Query, labels: GivenLabels | None = None) -> float:
         """The accuracy in [0, 1] on the labelled rows. A label set must be right in full."""
         accuracy = Accuracy(self)
         if labels is None:
@@ -113,12 +115,11 @@ def scored_parts(model: Model, data: Query, **options: Any) -> Iterator[tuple[Ar
         yield products(features, part, model.weights) + model.intercepts, part.targets
 
 
-def predictions(model: Model, scores: Array) -> Any:
+def predictions(model: Model, scores: Array) -> Predictions:
     if model.multilabel:
         return [tuple(model.classes[chosen].tolist()) for chosen in scores > 0]
-    return model.classes[
-        (scores[:, 0] > 0).astype(int) if len(model.weights) == 1 else scores.argmax(axis=1)
-    ]
+    best = (scores[:, 0] > 0).astype(int) if len(model.weights) == 1 else scores.argmax(axis=1)
+    return np.asarray(model.classes[best])
 
 
 class Accuracy:
@@ -142,7 +143,7 @@ class Accuracy:
             )
             self._counted += len(scores)
         else:
-            self._right += int((predicted == targets.labels).sum())
+            self._right += int(np.count_nonzero(predicted == targets.labels))
             self._counted += labelled
 
 

@@ -142,7 +142,8 @@ def _dual_terms(loss: int, duals: Array, costs: Array, scale: float, growth: flo
     if loss == dual.LOGISTIC:
         log_share, log_rest = -np.logaddexp(0, -scaled), -np.logaddexp(0, scaled)
         return float(costs @ (np.exp(log_share) * log_share + np.exp(log_rest) * log_rest))
-    return float((scaled**2 / (4 * costs)).sum() * (loss == dual.SQUARED_HINGE) - scaled.sum())
+    diagonal = (scaled**2 / (4 * costs)).sum() if loss == dual.SQUARED_HINGE else 0.0
+    return float(diagonal - scaled.sum())
 
 
 def fit(

@@ -15,7 +15,7 @@ from streamhash.learn.features import MAX_COLUMNS
 from streamhash.learn.labels import ClassWeight
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     loss: str
     class_weight: ClassWeight
@@ -30,6 +30,7 @@ class Settings:
 
 
 def checked_settings(
+    *,
     loss: str,
     class_weight: ClassWeight,
     intercept: bool,
@@ -42,14 +43,14 @@ def checked_settings(
     progress: bool,
 ) -> Settings:
     return Settings(
-        one_of("loss", loss, LOSSES),
-        class_weight,
-        bool(intercept),
-        None if vw_bins is None else whole_number("vw_bins", vw_bins, 1, MAX_COLUMNS),
-        positive_number("tol", tol),
-        whole_number("max_passes", max_passes, 1),
-        seed_value(seed),
-        memory_budget(memory),
-        thread_count(threads),
-        progress,
+        loss=one_of("loss", loss, LOSSES),
+        class_weight=class_weight,
+        intercept=bool(intercept),
+        vw_bins=None if vw_bins is None else whole_number("vw_bins", vw_bins, 1, MAX_COLUMNS),
+        tol=positive_number("tol", tol),
+        max_passes=whole_number("max_passes", max_passes, 1),
+        seed=seed_value(seed),
+        memory=memory_budget(memory),
+        threads=thread_count(threads),
+        progress=progress,
     )

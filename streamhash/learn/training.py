@@ -1,6 +1,7 @@
 """The public way to train."""
 
 from streamhash._support.checks import one_of, positive_number, warn
+from streamhash._support.display import only_if
 from streamhash.learn import liblinear, packed
 from streamhash.learn.features import make_features
 from streamhash.learn.labels import ClassWeight, read_labels
@@ -46,7 +47,16 @@ def train(
         progress: Show a bar on standard error.
     """
     settings = checked_settings(
-        loss, class_weight, intercept, vw_bins, tol, max_passes, seed, memory, threads, progress
+        loss=loss,
+        class_weight=class_weight,
+        intercept=intercept,
+        vw_bins=vw_bins,
+        tol=tol,
+        max_passes=max_passes,
+        seed=seed,
+        memory=memory,
+        threads=threads,
+        progress=progress,
     )
     return fit_model(
         view_of(data), positive_number("C", C), one_of("solver", solver, _SOLVERS), settings
@@ -59,7 +69,7 @@ def fit_model(view: View, cost: float, solver: str, settings: Settings) -> Model
     costs = cost * labels.costs(settings.class_weight)
     weights, intercepts, converged = _SOLVERS[solver](view, labels, features, costs, settings)
     if not converged:
-        advice = "lower C, or raise tol" + " or max_passes" * (solver == "packed")
+        advice = "lower C, or raise tol" + only_if(solver == "packed", " or max_passes")
         warn(f"training at C={cost:g} stopped before it converged; {advice}")
     return Model(
         view.hasher,

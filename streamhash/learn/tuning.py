@@ -174,7 +174,16 @@ def tune(
     the fewest bytes a row and then the lowest C is the best. The other arguments are `train`'s.
     """
     settings = checked_settings(
-        loss, class_weight, intercept, vw_bins, tol, max_passes, seed, memory, threads, progress
+        loss=loss,
+        class_weight=class_weight,
+        intercept=intercept,
+        vw_bins=vw_bins,
+        tol=tol,
+        max_passes=max_passes,
+        seed=seed,
+        memory=memory,
+        threads=threads,
+        progress=progress,
     )
     labels = read_labels(view_of(data))
     costs = sorted(positive_number("C", cost) for cost in _several("C", C))

@@ -4,33 +4,33 @@
 It is exact for the `fast` scheme, whose codes are mixed before they are cut to b bits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamhash._support.checks import whole_number
+from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.hashing.hasher import MAX_B
-
-_TELLING_BITS = 32  # from here on, a row that is not empty is never seen to have only zero codes
+from streamhash.hashing.matching import Numbers, estimate
+from streamhash.hashing.packing import MAX_B
 
 
 class Constants(NamedTuple):
-    a1: Any
-    a2: Any
-    c1: Any
-    c2: Any
+    a1: Numbers
+    a2: Numbers
+    c1: Numbers
+    c2: Numbers
 
 
-def _share(name: str, value: ArrayLike) -> Any:
+def _share(name: str, value: ArrayLike) -> Array:
     share = np.asarray(value, np.float64)
     if not ((share >= 0) & (share <= 1)).all():
         raise UsageError(f"{name} must lie between 0 and 1")
     return share
 
 
-def _a(r: Any, b: int) -> Any:
+def _a(r: Array, b: int) -> Array:
     """`r (1-r)^(2^b - 1) / (1 - (1-r)^(2^b))`, without its cancellation at small r."""
     with np.errstate(divide="ignore", invalid="ignore"):
         log_rest = np.log1p(-r)
@@ -49,7 +49,7 @@ def collision_constants(b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0) -> Con
 
 def collision_probability(
     resemblance: ArrayLike, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
-) -> Any:
+) -> Numbers:
     """The chance that two sets of this resemblance have the same code in one slot."""
     _, _, c1, c2 = collision_constants(b, r1, r2)
     return c1 + (1 - c2) * _share("resemblance", resemblance)
@@ -57,7 +57,7 @@ def collision_probability(
 
 def resemblance_variance(
     resemblance: ArrayLike, k: int, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
-) -> Any:
+) -> Numbers:
     """The variance of the estimate from k independent slots."""
     chance = collision_probability(resemblance, b, r1, r2)
     return (
@@ -69,33 +69,19 @@ def resemblance_variance(
 
 def from_matches(
     matches: ArrayLike, k: int, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
-) -> Any:
+) -> Array:
     """The estimate when `matches` of k codes agree."""
     _, _, c1, c2 = collision_constants(b, r1, r2)
-    return (np.asarray(matches) / k - c1) / (1 - c2)
+    return np.asarray((np.asarray(matches) / k - c1) / (1 - c2))
 
 
 def resemblance(
     codes1: ArrayLike, codes2: ArrayLike, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
-) -> Any:
+) -> Numbers:
     """Estimate the Jaccard resemblance from the lowest `b` bits of codes, along the last axis.
 
     The estimate is unbiased, so it can fall a little below 0. An empty row, known by codes that are
     all 0 in at least 32 bits, resembles nothing.
     """
-    first, second = np.asarray(codes1), np.asarray(codes2)
-    if first.dtype.kind not in "iu" or second.dtype.kind not in "iu":
-        raise UsageError("codes must be arrays of whole numbers")
-    if (
-        not first.ndim
-        or not second.ndim
-        or first.shape[-1] != second.shape[-1]
-        or not first.shape[-1]
-    ):
-        raise UsageError(f"codes of shapes {first.shape} and {second.shape} do not have the same k")
-    k, mask = first.shape[-1], np.uint16((1 << whole_number("b", b, 1, MAX_B)) - 1)
-    first, second = first.astype(np.uint16) & mask, second.astype(np.uint16) & mask
-    estimate = from_matches((first == second).sum(axis=-1), k, b, r1, r2)
-    if k * b >= _TELLING_BITS:
-        estimate = np.where(first.any(axis=-1) & second.any(axis=-1), estimate, 0.0)[()]
-    return estimate
+    _, _, c1, c2 = collision_constants(b, r1, r2)
+    return estimate(codes1, codes2, b, c1, c2)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from streamhash._support.checks import warn
+from streamhash._support.display import only_if
 from streamhash.errors import ParseError
 from streamhash.sources.fingerprint import Extent
 
@@ -57,7 +58,7 @@ def report_lines(tallies: Sequence[Tally]) -> None:
             ParseError(tally.name, *bad) for tally in tallies for bad in tally.skipped_examples
         ]
         warn(
-            f"skipped {skipped:,} bad line{'s' * (skipped > 1)}, "
+            f"skipped {skipped:,} bad line{only_if(skipped > 1, 's')}, "
             "so row numbers are not line numbers:"
             + "".join(f"\n  {example}" for example in examples[:EXAMPLES])
         )

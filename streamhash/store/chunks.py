@@ -33,15 +33,17 @@ class Chunks:
     def locate(self, rows: range | Array) -> Iterator[tuple[int, slice | Array, slice | Array]]:
         """For each chunk that has some of `rows`: its index, their places in `rows` and in it."""
         size = self.layout.chunk_length
+        if not len(rows):
+            return
         if isinstance(rows, range):
-            for index in range(rows.start // size, -(-rows.stop // size)) if rows else ():
+            for index in range(rows.start // size, -(-rows.stop // size)):
                 start, stop = max(rows.start, index * size), min(rows.stop, (index + 1) * size)
                 yield (
                     index,
                     slice(start - rows.start, stop - rows.start),
                     slice(start - index * size, stop - index * size),
                 )
-        elif len(rows):
+        else:
             indices = rows // size
             order = np.argsort(indices, kind="stable")
             for places in np.split(order, np.flatnonzero(np.diff(indices[order])) + 1):

@@ -1,9 +1,9 @@
 """The Dataset: hashed rows, read from memory maps as they are needed."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class Dataset:
         )
         return Dataset(replace(self._view, k=k, b=b))
 
-    def __getitem__(self, rows: Any) -> "Dataset":
+    def __getitem__(self, rows: slice | Sequence[int] | Array) -> "Dataset":
         """A view of the rows chosen by a slice, an array of row numbers or a mask."""
         if isinstance(rows, slice):
             return Dataset(self._view.subset(rows))

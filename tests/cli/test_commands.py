@@ -216,6 +216,7 @@ def test_a_terminal_gets_a_progress_bar(write, store):
     assert b"B/s" in shown
 
 
+@pytest.mark.slow
 def test_a_first_run_with_nowhere_to_cache(write, tmp_path):
     """Files stand where numba would make its folders, which stops even the superuser."""
     package = shutil.copytree(

@@ -120,6 +120,7 @@ def test_packing_equals_the_reference(b):
         )
 
 
+@pytest.mark.slow
 def test_a_generic_cpu_gives_the_same_codes(tmp_path):
     script = f"""
 import json, streamhash as sh

@@ -141,6 +141,7 @@ def test_the_command(client, write, store, capsys):
     assert capsys.readouterr().out.startswith("3,000 rows")
 
 
+@pytest.mark.slow
 def test_workers_read_from_and_write_to_s3(client, s3, write, store):
     s3.system.pipe_file(f"{s3.url}/input.svm", TEXT)
     sh.hash_files(

@@ -76,6 +76,7 @@ def real(request, shared, tmp_path_factory):
 
 
 @losses
+@pytest.mark.slow
 def test_objective_and_accuracy_on_real_data(real, loss):
     train, test = real
     tight = objective(sh.train(train, loss, tol=0.005, max_passes=10**4), train)
@@ -94,6 +95,7 @@ def test_accuracy_on_rcv1(loss, cost, solver, rcv1, shared):
 
 
 @losses
+@pytest.mark.slow
 def test_a_label_sorted_store_of_four_times_the_budget(loss, dataset, monkeypatch):
     sets, labels = topical_sets(70_000)
     data = dataset(
@@ -112,6 +114,7 @@ def test_a_label_sorted_store_of_four_times_the_budget(loss, dataset, monkeypatc
     )
 
 
+@pytest.mark.slow
 def test_blocks_of_a_scattered_view_reach_the_same_optimum(dataset):
     sets, labels = topical_sets(9000, 3)
     sets[::7] = [[]] * len(sets[::7])

@@ -21,7 +21,16 @@ PATTERNS = {
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize(
-    ("size", "k"), [(2, K), (10, K), (60, K), (60, 500), (700, 500), (5000, K), (100_000, K)]
+    ("size", "k"),
+    [
+        (2, K),
+        (10, K),
+        (60, K),
+        (60, 500),
+        (700, 500),
+        (5000, K),
+        pytest.param(100_000, K, marks=pytest.mark.slow),
+    ],
 )
 def test_fast_is_unbiased_with_no_more_than_the_papers_variance(size, k, pattern):
     trials, ids = 3000, PATTERNS[pattern](size * 3 // 2)

@@ -103,6 +103,7 @@ def test_no_duplicates_among_empty_rows(dataset):
         assert sh.duplicates(dataset([[], []])).groups == []
 
 
+@pytest.mark.slow
 def test_duplicates_on_rcv1_with_planted_copies(shared, dataset):
     rng, sets = np.random.default_rng(0), read_sets(shared / "rcv1" / "train.svm.xz")
     sets += [near_copy(sets[row], rng.uniform(0, 0.2), rng) for row in rng.choice(len(sets), 1500)]
@@ -125,6 +126,7 @@ def test_duplicates_on_rcv1_with_planted_copies(shared, dataset):
     assert (verified < 0.75).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_neighbors_on_rcv1(shared, rcv1):
     queries = read_sets(shared / "rcv1" / "test.svm.xz")[:2000]
     exact = jaccard(queries, read_sets(shared / "rcv1" / "train.svm.xz"))

@@ -86,6 +86,7 @@ def test_killed_at_20_seeded_points_and_resumed(inputs, killed, tmp_path):
 
 
 @pytest.mark.parametrize("mode", ["append", "overwrite"])
+@pytest.mark.slow
 def test_killed_at_every_step_of_changing_a_store(mode, old, write, killed, tmp_path):
     new = [str(write(as_text(SETS[:30]) + LATE))]
     sh.hash_files(old, before := tmp_path / "before", HASHER)

@@ -1,14 +1,12 @@
 """From a block of text to batches of rows, and an account of its lines."""
 
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import TypeAlias
+from collections.abc import Iterator
 
 import numpy as np
 
-from streamhash._support.jit import Array
 from streamhash._support.simd import aligned_zeros
+from streamhash.formats.account import Account, BadLine, Vet
 from streamhash.formats.libsvm import exact
 from streamhash.formats.libsvm.diagnosis import CONTEXT_BYTES, diagnose
 from streamhash.formats.libsvm.lines import CURSOR, Columns, parse_lines
@@ -18,29 +16,8 @@ from streamhash.rows import NO_QID, Batch, Targets, make_sets, offsets, spans, s
 from streamhash.sources.blocks import KEPT_BUFFER_BYTES, START, Block
 from streamhash.sources.tally import EXAMPLES
 
-Vet: TypeAlias = Callable[[Array, Array], dict[int, str]]
-"""Given `indptr` and `ids`, the rows that cannot be used and why."""
-
 _HEADER = re.compile(rb"(?:\xef\xbb\xbf)?(\d{1,18})[ \t]+\d+[ \t]+\d+[ \t]*(?:\r\n?|\n)")
 _LINE_END = re.compile(rb"\r\n?|\n")
-
-
-@dataclass(frozen=True, order=True)
-class BadLine:
-    line: int  # within the block, from 0
-    cause: str
-    text: str = ""
-
-
-@dataclass
-class Account:
-    """What became of a block's lines."""
-
-    lines: int = 0
-    rows: int = 0
-    bad_count: int = 0
-    bad_lines: list[BadLine] = field(default_factory=list)  # at least the first EXAMPLES
-    declared_rows: int | None = None  # by an extreme-classification header
 
 
 class Parser:
@@ -153,4 +130,4 @@ class Parser:
         kept = np.delete(np.arange(len(batch)), list(refused))
         sizes = np.diff(batch.indptr)[kept]
         ids = batch.ids[spans(batch.indptr[kept], sizes)]
-        return Batch(offsets(sizes), ids, None, batch._targets.take(kept))
+        return Batch(offsets(sizes), ids, None, batch.targets.take(kept))

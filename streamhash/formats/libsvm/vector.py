@@ -22,6 +22,7 @@ from streamhash._support.simd import (
     leading_zeros,
     load,
     prefetch,
+    repeat,
     reverse_16s,
     store,
     trailing_zeros,
@@ -113,8 +114,8 @@ def _digit_pairs(stage: Array, first: int) -> tuple[Vector, Word]:
 @inline
 def _convert(stage: Array, staged: int, ids: Array, count: int) -> bool:
     """Turn staged text into `ids[count:]`. Fails if an id may have more than 15 digits."""
-    store(stage, 16 * staged, load(stage, 0) & 0)  # blank out the lanes beyond the last id
-    store(stage, 16 * staged + 64, load(stage, 0) & 0)
+    store(stage, 16 * staged, repeat(stage, 0))  # blank out the lanes beyond the last id
+    store(stage, 16 * staged + 64, repeat(stage, 0))
     lengths = _NONE
     for i in range(0, staged, 8):
         (front, front_own), (back, back_own) = _digit_pairs(stage, i), _digit_pairs(stage, i + 4)

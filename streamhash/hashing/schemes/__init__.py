@@ -1,1 +1,14 @@
-"""The ways of turning a row into codes."""
+"""The ways of turning a row into codes. A new one is a module with a `SCHEME`, listed here."""
+
+from typing import Any
+
+from streamhash.hashing.schemes import fast, permutation, universal
+from streamhash.hashing.schemes.scheme import Recipe, Scheme
+
+SCHEMES: dict[str, Scheme[Any, Any]] = {
+    scheme.name: scheme for scheme in (fast.SCHEME, universal.SCHEME, permutation.SCHEME)
+}
+
+
+def scheme_of(recipe: Recipe) -> Scheme[Any, Any]:
+    return SCHEMES[recipe.scheme]

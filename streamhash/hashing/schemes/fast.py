@@ -18,6 +18,7 @@ from streamhash._support.simd import (
     count_bits,
     load,
     minimum,
+    repeat,
     smallest,
     store,
     trailing_zeros,
@@ -25,9 +26,11 @@ from streamhash._support.simd import (
     view,
 )
 from streamhash.hashing.mixing import Stream, mix, parameters
+from streamhash.hashing.schemes.scheme import GpuPlan, Scheme
 
 ROUNDS = 2
 _ROUND = 1 << 30  # what a round adds to a key
+_NO_KEY = 2**32 - 1
 _LANES = 16
 _TILE = 4 * _LANES
 _SLOT_OVERHEAD = 150  # what it costs to treat a slot by itself, in ids
@@ -88,7 +91,7 @@ def _mix_piece(ids: Array, tables: Tables, hashes: Array) -> None:
         store(hashes, i, mix(load(ids, i) + tables.offset))
     for i in range(whole, len(ids)):
         hashes[np.uint64(i)] = mix(ids[np.uint64(i)] + tables.offset)
-    last = (load(hashes, 0) & 0) | hashes[len(ids) - 1]
+    last = repeat(hashes, hashes[len(ids) - 1])
     store(hashes, len(ids), last)
     store(hashes, len(ids) + 8, last)
 
@@ -149,7 +152,7 @@ def _fill_all(size: int, multipliers: Array, space: Workspace) -> None:
     for slot in range(0, len(keys), _TILE):
         a, b = load(multipliers, slot), load(multipliers, slot + 16)
         c, d = load(multipliers, slot + 32), load(multipliers, slot + 48)
-        low_a = low_b = low_c = low_d = a | -1
+        low_a = low_b = low_c = low_d = repeat(keys, _NO_KEY)
         for i in range(size):
             x = space.offers[np.uint64(i)]
             low_a, low_b = minimum(low_a, a * x), minimum(low_b, b * x)
@@ -173,7 +176,7 @@ def _fill_few(size: int, multipliers: Array, space: Workspace) -> None:
     waiting[count] = waiting[0]
     for pair in range(0, count, 2):
         a, b = waiting[np.uint64(pair)], waiting[np.uint64(pair + 1)]
-        low_a = low_b = load(space.offers, 0) | -1
+        low_a = low_b = repeat(keys, _NO_KEY)
         for i in range(0, size, _LANES):
             x = load(space.offers, i)
             low_a, low_b = minimum(low_a, x * multipliers[a]), minimum(low_b, x * multipliers[b])
@@ -209,10 +212,13 @@ def _lower_keys(ids: Array, tables: Tables, space: Workspace) -> None:
                 _bin(len(piece), round_, limit, tables, space)
             else:
                 _fill(len(piece), open_count, tables, space)
+        if round_ == ROUNDS:
+            break
         open_count = 0
-        for tile in range(0, tables.k if round_ < ROUNDS else 0, _TILE):
+        for tile in range(0, tables.k, _TILE):
             open_count += count_bits(_open_slots(space.keys, tile, limit))
-        round_ += limit >= _ROUND
+        if limit >= _ROUND:  # every key of this round has been offered
+            round_ += 1
         limit = 2 * limit + 1
 
 
@@ -234,7 +240,7 @@ def hash_rows(
         members = ids[indptr[row] : indptr[row + 1]]
         if row or not resume:
             for slot in range(k):
-                keys[slot] = 2**32 - 1
+                keys[slot] = _NO_KEY
         if len(members):
             _lower_keys(members, tables, space)
         elif row or not resume:
@@ -249,3 +255,14 @@ def hash_rows(
             for slot in range(0, k, _LANES):
                 slot = min(slot, k - _LANES)
                 store(codes, row * k + slot, _finish(keys, tables.slot_salts, slot, (1 << b) - 1))
+
+
+def _gpu_plan(tables: Tables) -> GpuPlan:
+    steps = {
+        "fast_bin": (tables.offset, tables.round_multipliers),
+        "fast_fill": (tables.offset, tables.slot_multipliers),
+    }
+    return GpuPlan(steps, tables.slot_salts)
+
+
+SCHEME = Scheme("fast", make_tables, make_workspace, hash_rows, gpu_plan=_gpu_plan)

@@ -5,8 +5,9 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash._support.simd import multiply_high
 from streamhash.hashing.mixing import GOLDEN, Stream, mix, parameters
+from streamhash.hashing.schemes.scheme import Recipe, Scheme
 
-MAX_ENTRIES = 2**28
+_MAX_ENTRIES = 2**28
 
 
 @kernel
@@ -45,3 +46,20 @@ def hash_rows(
                 keys[j] = min(keys[j], places[j])
         for j in range(len(keys)):
             codes[row, j] = keys[j] & ((1 << b) - 1)
+
+
+def _refusal(recipe: Recipe) -> str | None:
+    advice = "use 'fast' or 'universal'"
+    if recipe.interactions:
+        return f"permutations of all interactions cannot be stored; {advice}"
+    if recipe.k * (recipe.dimension or 0) > _MAX_ENTRIES:
+        return (
+            f"{recipe.k:,} permutations of {recipe.dimension:,} ids are too large to store: "
+            f"k times dimension may be at most {_MAX_ENTRIES:,}; {advice}"
+        )
+    return None
+
+
+SCHEME = Scheme(
+    "permutation", make_tables, make_workspace, hash_rows, needs_dimension=True, refusal=_refusal
+)

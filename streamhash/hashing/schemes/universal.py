@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.simd import load, minimum, multiply_high, store
+from streamhash._support.simd import load, minimum, multiply_high, repeat, store
 from streamhash.hashing.mixing import Stream, parameters
+from streamhash.hashing.schemes.scheme import GpuPlan, Scheme
 
-MAX_DIMENSION = 2**62
 _TILE = 16
 _PIECE = 2048
 _MAX = np.uint64(2**64 - 1)
@@ -74,7 +74,7 @@ def _lower_narrow(ids: Array, tables: Tables, space: Workspace) -> None:
     for j in range(0, tables.k, _TILE):
         a, b = load(tables.c2_fractions, j), load(tables.c2_fractions, j + 8)
         c, d = load(tables.c1_fractions, j), load(tables.c1_fractions, j + 8)
-        low_a = low_b = wrapped_a = wrapped_b = a | -1
+        low_a = low_b = wrapped_a = wrapped_b = repeat(space.lows, _MAX)
         for t in ids:
             x, y = a * t + c, b * t + d
             low_a, wrapped_a = minimum(low_a, x), minimum(wrapped_a, x + shift)
@@ -119,3 +119,19 @@ def hash_rows(
                 _lower_wide(piece, tables, space)
         for j in range(tables.k):
             codes[row, j] = space.keys[j] & np.uint64((1 << b) - 1)
+
+
+def _gpu_plan(tables: Tables) -> GpuPlan:
+    arguments = tables.prime, tables.universe, tables.c1, tables.c2, tables.c2_fractions
+    return GpuPlan({"universal_slots": arguments})
+
+
+SCHEME = Scheme(
+    "universal",
+    make_tables,
+    make_workspace,
+    hash_rows,
+    needs_dimension=True,
+    max_dimension=2**62,
+    gpu_plan=_gpu_plan,
+)

@@ -11,8 +11,9 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 import streamhash as sh
+from streamhash.formats.account import Account
 from streamhash.formats.libsvm import parser as parser_module
-from streamhash.formats.libsvm.parser import Account, Parser
+from streamhash.formats.libsvm.parser import Parser
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block
 from streamhash.sources.fingerprint import Extent
 from tests import reference
@@ -194,6 +195,7 @@ def test_agreement_with_scikit_learn_on_what_both_accept(write):
 
 
 @pytest.mark.skipif("NUMBA_BOUNDSCHECK" in os.environ, reason="this is the bounds-checked run")
+@pytest.mark.slow
 def test_parsing_and_hashing_stay_in_bounds():
     tests = [
         "tests/formats/libsvm/test_parser.py",

@@ -1,0 +1,36 @@
+"""Resemblance from the share of two rows' codes that agree."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from streamhash._support.checks import whole_number
+from streamhash._support.jit import Array
+from streamhash.errors import UsageError
+from streamhash.hashing.packing import MAX_B
+
+Numbers: TypeAlias = float | NDArray[np.float64]
+"""One number, or an array of them where the arguments were arrays."""
+
+_TELLING_BITS = 32  # from here on, a row that is not empty is never seen to have only zero codes
+
+
+def _checked(codes1: ArrayLike, codes2: ArrayLike) -> tuple[Array, Array]:
+    first, second = np.asarray(codes1), np.asarray(codes2)
+    if first.dtype.kind not in "iu" or second.dtype.kind not in "iu":
+        raise UsageError("codes must be arrays of whole numbers")
+    if first.shape[-1:] != second.shape[-1:] or first.shape[-1:] in ((), (0,)):
+        raise UsageError(f"codes of shapes {first.shape} and {second.shape} do not have the same k")
+    return first, second
+
+
+def estimate(codes1: ArrayLike, codes2: ArrayLike, b: int, c1: Numbers, c2: Numbers) -> Numbers:
+    """Theorem 1's estimator along the last axis. In the sparse limit C1 and C2 are `2**-b`."""
+    first, second = _checked(codes1, codes2)
+    k, mask = first.shape[-1], np.uint16((1 << whole_number("b", b, 1, MAX_B)) - 1)
+    first, second = first.astype(np.uint16) & mask, second.astype(np.uint16) & mask
+    estimates: Array = ((first == second).sum(axis=-1) / k - c1) / (1 - c2)
+    if k * b >= _TELLING_BITS:
+        estimates = np.where(first.any(axis=-1) & second.any(axis=-1), estimates, 0.0)
+    return estimates[()]

@@ -1,0 +1,55 @@
+"""What a scheme needs and what it gives. Nothing outside its own module knows one by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+from streamhash._support.jit import Array
+
+Tables = TypeVar("Tables")
+Workspace = TypeVar("Workspace")
+
+
+class Recipe(Protocol):
+    """A MinHasher's settings, for the modules that it is built on."""
+
+    @property
+    def k(self) -> int: ...
+    @property
+    def b(self) -> int: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def scheme(self) -> str: ...
+    @property
+    def dimension(self) -> int | None: ...
+    @property
+    def interactions(self) -> str | None: ...
+
+
+class GpuPlan(NamedTuple):
+    """The kernels of kernels.cu to run in turn, each with its own arguments.
+
+    With `salts`, each slot's key is mixed with its salt before it is cut to a code.
+    """
+
+    steps: dict[str, tuple[Any, ...]]
+    salts: Array | None = None
+
+
+@dataclass(frozen=True)
+class Scheme(Generic[Tables, Workspace]):
+    name: str
+    make_tables: Callable[[int, int, int], Tables]
+    """From k, the seed and the universe, which is 0 unless the scheme `needs_dimension`."""
+    make_workspace: Callable[[Tables], Workspace]
+    hash_rows: Callable[[Tables, Workspace, Array, Array, int, bool, Array], None]
+    """Given indptr, ids, b and `resume`, fills in the codes.
+
+    With `resume`, the first row goes on from the minima that the last call left in the workspace.
+    """
+    needs_dimension: bool = False
+    max_dimension: int = 2**64
+    refusal: Callable[[Recipe], str | None] = lambda recipe: None
+    """Why the scheme cannot work with these settings, if so."""
+    gpu_plan: Callable[[Tables], GpuPlan] | None = None
