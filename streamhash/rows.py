@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from streamhash._support.jit import Array, kernel
+from streamhash._support.jit import Array, inline, kernel
 
 NO_QID = -(2**63)
 _SHORT_ROW = 48  # up to here, an insertion sort beats a call to NumPy
@@ -91,13 +91,21 @@ class Batch:
         """Query ids if any row has one, with -2**63 for the rows that have none."""
         return self.targets.qids
 
+    def take(self, rows: Array) -> "Batch":
+        sizes = np.diff(self.indptr)[rows]
+        places = spans(self.indptr[rows], sizes)
+        values = None if self.values is None else self.values[places]
+        return Batch(offsets(sizes), self.ids[places], values, self.targets.take(rows))
+
 
 def batch_parts(batch: Batch, rows: int) -> Iterator[Batch]:
-    """The batch's sets, so many rows at a time."""
+    """The batch, so many rows at a time."""
     for start in range(0, len(batch), rows):
         bounds = batch.indptr[start : start + rows + 1]
         targets = batch.targets.take(slice(start, start + rows))
-        yield Batch(bounds - bounds[0], batch.ids[bounds[0] : bounds[-1]], None, targets)
+        entries = slice(bounds[0], bounds[-1])
+        values = None if batch.values is None else batch.values[entries]
+        yield Batch(bounds - bounds[0], batch.ids[entries], values, targets)
 
 
 def spans(starts: Array, sizes: Array) -> Array:
@@ -155,10 +163,49 @@ def make_sets(indptr: Array, ids: Array) -> tuple[Array, Array]:
     return indptr, ids[: indptr[-1]]
 
 
+@inline
+def _permute(words: Array, order: Array, copy: Array) -> None:
+    for i in range(len(words)):
+        copy[i] = words[order[i]]
+    for i in range(len(words)):
+        words[i] = copy[i]
+
+
+@kernel
+def _sum_repeats(indptr: Array, ids: Array, values: Array, order: Array, copy: Array) -> None:
+    """`order` has, in the place of each long row, its sorting permutation. `copy` is scratch."""
+    start = kept = 0
+    for row in range(len(indptr) - 1):
+        stop, first = indptr[row + 1], kept
+        if stop - start > _SHORT_ROW:
+            _permute(ids[start:stop], order[start:stop], copy)
+            _permute(values[start:stop].view(np.uint64), order[start:stop], copy)
+        for i in range(start, stop):  # an insertion sort, which a sorted row passes quickly
+            feature, value, place = ids[i], values[i], kept
+            while place > first and ids[place - 1] > feature:
+                place -= 1
+            if place > first and ids[place - 1] == feature:
+                values[place - 1] += value
+                continue
+            for j in range(kept, place, -1):
+                ids[j], values[j] = ids[j - 1], values[j - 1]
+            ids[place], values[place] = feature, value
+            kept += 1
+        start, indptr[row + 1] = stop, kept
+
+
 def sum_repeats(indptr: Array, ids: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Sort each row and add up the values of a repeated id."""
-    rows = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
-    order = np.lexsort((ids, rows))
-    ids, values = ids[order], values[order]
-    firsts = np.flatnonzero(np.append(True, (ids[1:] != ids[:-1]) | (rows[1:] != rows[:-1])))
-    return np.searchsorted(firsts, indptr), ids[firsts], np.add.reduceat(values, firsts)
+    """Sort each row and add up the values of a repeated id in the order given, in place."""
+    sizes, order = np.diff(indptr), np.empty(len(ids), np.int64)
+    for row in np.flatnonzero(sizes > _SHORT_ROW):
+        members = slice(indptr[row], indptr[row + 1])
+        order[members] = _stable_order(ids[members])
+    _sum_repeats(indptr, ids, values, order, np.empty(sizes.max(initial=0), np.uint64))
+    return indptr, ids[: indptr[-1]], values[: indptr[-1]]
+
+
+def _stable_order(ids: Array) -> Array:
+    """NumPy's vector sort is several times as fast as its stable one, and ties are rare."""
+    order = ids.argsort()
+    ranked = ids[order]
+    return ids.argsort(kind="stable") if (ranked[1:] == ranked[:-1]).any() else order

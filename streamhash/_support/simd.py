@@ -153,6 +153,16 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def word_at(typing: Any, text: Any, index: Any) -> Any:
+    """Eight bytes as a uint64, the first of them lowest."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, _I64, 8), align=1)
+
+    return types.uint64(text, index), generate
+
+
+@_intrinsic
 def copy_16_bytes(typing: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         chunk = ir.VectorType(_I8, 16)

@@ -99,10 +99,10 @@ def read_qid(text: Array, position: int) -> tuple[int, int, Word]:
 
 @inline
 def read_pairs(
-    text: Array, position: int, ids: Array, values: Array, count: int, scratch: Array
+    text: Array, position: int, ids: Array, values: Array | None, count: int, scratch: Array
 ) -> tuple[int, int, int]:
-    """Append the pairs with a non-zero value; `values` may be empty. Also returns the new count."""
-    with_values = len(values) > 0
+    """Append the pairs with a non-zero value. Also returns the new count."""
+    with_values = np.bool_(values is not None)
     while True:
         position = skip_blanks(text, position)
         if is_stop(text[position]):
@@ -115,7 +115,7 @@ def read_pairs(
             return position, BAD_PAIR, count
         if value != 0:
             ids[count] = feature
-            if with_values:
+            if values is not None:
                 values[count] = value
             count += 1
         position = end

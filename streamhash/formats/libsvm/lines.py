@@ -8,7 +8,7 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.simd import below, load, trailing_zeros
 from streamhash.formats.libsvm import exact
 from streamhash.formats.libsvm.characters import is_stop
-from streamhash.formats.libsvm.vector import NOT_ORDINARY, scan_pairs
+from streamhash.formats.libsvm.vector import NOT_ORDINARY, Stage, scan_pairs
 
 CURSOR = np.dtype(
     [
@@ -24,18 +24,16 @@ CURSOR = np.dtype(
 
 
 class Columns(NamedTuple):
-    """Where the rows go. `values` is empty when they are not wanted."""
+    """Where the rows go."""
 
     indptr: Array
     ids: Array
-    values: Array
     labels: Array
     qids: Array
     lines: Array
     label_set_sizes: Array
     label_set_values: Array
-    stage: Array
-    scratch: Array
+    stage: Stage
 
 
 @inline
@@ -49,8 +47,13 @@ def _ascending(ids: Array, start: int, stop: int) -> Word:
 
 
 @kernel
-def parse_lines(text: Array, stop: int, out: Columns, cursors: Array, use_vector: bool) -> int:
-    """Parse until `stop`, until `out` is full or until a bad line, which is left unconsumed."""
+def parse_lines(
+    text: Array, stop: int, out: Columns, values: Array | None, cursors: Array, use_vector: bool
+) -> int:
+    """Parse until `stop`, until `out` is full or until a bad line, which is left unconsumed.
+
+    Without `values` it is compiled without the code that reads them.
+    """
     cursor = cursors[0]
     while cursor["position"] < stop and cursor["rows"] < len(out.labels):
         position = start = exact.find_data(text, cursor["position"])
@@ -58,7 +61,7 @@ def parse_lines(text: Array, stop: int, out: Columns, cursors: Array, use_vector
             row, first_label = cursor["rows"], cursor["set_labels"]
             first = count = out.indptr[row]
             position, status, labels = exact.read_labels(
-                text, position, out.label_set_values, first_label, out.scratch
+                text, position, out.label_set_values, first_label, out.stage.scratch
             )
             alone = labels > 1 and is_stop(text[position])
             if alone and not exact.could_be_classes(out.label_set_values, first_label, labels):
@@ -68,11 +71,11 @@ def parse_lines(text: Array, stop: int, out: Columns, cursors: Array, use_vector
             if status == exact.OK:
                 end = NOT_ORDINARY
                 if use_vector:
-                    end, count = scan_pairs(text, position, out.ids, first, out.stage)
+                    end, count = scan_pairs(text, position, out.ids, values, first, out.stage)
                 if end == NOT_ORDINARY:
                     cursor["exact"] += 1
                     end, status, count = exact.read_pairs(
-                        text, position, out.ids, out.values, first, out.scratch
+                        text, position, out.ids, values, first, out.stage.scratch
                     )
                 position = end
             if status != exact.OK:

@@ -11,7 +11,7 @@ TOO_LARGE = -2
 
 _DECISIVE_DIGITS = 800  # no double needs more than 768 to be rounded correctly
 SCRATCH_BYTES = _DECISIVE_DIGITS + 16
-_EXACT_POWERS = np.array([float(10**n) for n in range(23)])
+EXACT_POWERS = np.array([float(10**n) for n in range(23)])
 _TEN = np.uint64(10)
 _TENTH_OF_MAX = np.uint64((2**64 - 1) // 10)
 
@@ -102,9 +102,9 @@ def read_decimal(text: Array, position: int, scratch: Array, rounded: Word) -> t
     elif not rounded and abs(exponent + significant) < 300:
         value = 1.0
     elif mantissa <= 2**53 and 0 <= exponent <= 22:  # exact operands, so a single rounding
-        value = mantissa * _EXACT_POWERS[exponent]
+        value = mantissa * EXACT_POWERS[exponent]
     elif mantissa <= 2**53 and -22 <= exponent < 0:
-        value = mantissa / _EXACT_POWERS[-exponent]
+        value = mantissa / EXACT_POWERS[-exponent]
     else:
         value = _round_correctly(text, start, stop, exponent, scratch)
     return position, sign * value

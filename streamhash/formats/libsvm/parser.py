@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamhash._support.simd import aligned_zeros
+from streamhash._support.jit import Array
 from streamhash.formats.account import Account, BadLine, Vet
 from streamhash.formats.libsvm import exact
 from streamhash.formats.libsvm.diagnosis import CONTEXT_BYTES, diagnose
 from streamhash.formats.libsvm.lines import CURSOR, Columns, parse_lines
-from streamhash.formats.libsvm.numbers import SCRATCH_BYTES
-from streamhash.formats.libsvm.vector import SPARE_IDS, STAGE_BYTES
-from streamhash.rows import NO_QID, Batch, Targets, make_sets, offsets, spans, sum_repeats
+from streamhash.formats.libsvm.vector import SPARE_IDS, make_stage
+from streamhash.rows import NO_QID, Batch, Targets, make_sets, sum_repeats
 from streamhash.sources.blocks import KEPT_BUFFER_BYTES, START, Block
 from streamhash.sources.tally import EXAMPLES
 
@@ -32,24 +31,25 @@ class Parser:
         vet: Vet | None = None,
         vector: bool = True,
     ) -> None:
-        self._skip, self._values, self._vet = skip, values, vet
-        self._vector = vector and not values
+        self._skip, self._vet, self._vector = skip, vet, vector
+        self._values = np.empty(0) if values else None
         self._cursors = np.zeros(1, CURSOR)
         self._text_bytes = 0
         self._out = Columns(
             indptr=np.zeros(max_rows + 1, np.int64),
             ids=np.empty(0, np.uint64),
-            values=np.empty(0),
             labels=np.empty(max_rows),
             qids=np.empty(max_rows, np.int64),
             lines=np.empty(max_rows, np.int64),
             label_set_sizes=np.empty(max_rows, np.int64),
             label_set_values=np.empty(0),
-            stage=aligned_zeros(STAGE_BYTES, np.uint8),
-            scratch=np.empty(SCRATCH_BYTES, np.uint8),
+            stage=make_stage(),
         )
         # Load or compile the kernel now: off the clock, and on a thread that Ctrl-C reaches.
-        parse_lines(np.empty(0, np.uint8), 0, self._out, self._cursors, self._vector)
+        self._parse(np.empty(0, np.uint8), 0)
+
+    def _parse(self, text: Array, stop: int) -> int:
+        return parse_lines(text, stop, self._out, self._values, self._cursors, self._vector)
 
     def _reserve(self, text_bytes: int) -> None:
         """Room for the densest text, `1:1 ` or `1,` over and over. Unused pages cost nothing."""
@@ -57,9 +57,10 @@ class Parser:
             self._text_bytes = text_bytes
             self._out = self._out._replace(
                 ids=np.empty(text_bytes // 4 + SPARE_IDS, np.uint64),
-                values=np.empty(text_bytes // 4 + SPARE_IDS if self._values else 0),
                 label_set_values=np.empty(text_bytes // 2 + 1),
             )
+            if self._values is not None:
+                self._values = np.empty(len(self._out.ids))
 
     def batches(self, block: Block, account: Account) -> Iterator[Batch]:
         """Parse the block. Unless bad lines are skipped, stop at the first and yield no more."""
@@ -75,7 +76,7 @@ class Parser:
         while cursor["position"] < block.stop:
             cursor["rows"] = cursor["set_labels"] = cursor["unsorted"] = 0
             while True:
-                status = parse_lines(text, block.stop, self._out, self._cursors, self._vector)
+                status = self._parse(text, block.stop)
                 if status == exact.OK:
                     break
                 self._pass_bad_line(text.data, status, account)
@@ -106,7 +107,7 @@ class Parser:
         _, _, rows, set_labels, unsorted, _, _ = self._cursors.item(0)
         indptr = out.indptr[: rows + 1]
         ids = out.ids[: indptr[-1]]
-        values = out.values[: len(ids)] if self._values else None
+        values = None if self._values is None else self._values[: len(ids)]
         if unsorted and values is not None:
             indptr, ids, values = sum_repeats(indptr, ids, values)
         elif unsorted:
@@ -127,7 +128,4 @@ class Parser:
         account.bad_lines += [
             BadLine(int(self._out.lines[row]), refused[row]) for row in sorted(refused)[:EXAMPLES]
         ]
-        kept = np.delete(np.arange(len(batch)), list(refused))
-        sizes = np.diff(batch.indptr)[kept]
-        ids = batch.ids[spans(batch.indptr[kept], sizes)]
-        return Batch(offsets(sizes), ids, None, batch.targets.take(kept))
+        return batch.take(np.delete(np.arange(len(batch)), list(refused)))

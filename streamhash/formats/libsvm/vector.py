@@ -3,17 +3,21 @@
 Stage one turns a window of text into bit masks, a bit for each byte, and checks all its pairs at
 once. A mask of markers holds one position in each pair, and adding the mask of digits to it carries
 every marker over the digits ahead of it. Each window ends on a gap, so no state crosses windows.
-Stage two converts the 16 bytes in front of each colon, eight ids at a time.
+Stage two converts the 15 bytes in front of each colon, eight ids at a time, and then one by one
+the front of any longer id and, if they are wanted, the values.
 
 It never finds fault: a line that it cannot prove ordinary goes to the exact parser. It loads
 bytes on both sides of the text, within the margins of a block.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
 from streamhash._support.simd import (
     Vector,
+    aligned_zeros,
     below,
     copy_16_bytes,
     count_bits,
@@ -42,16 +46,34 @@ from streamhash.formats.libsvm.characters import (
     TAB,
     ZERO,
 )
+from streamhash.formats.libsvm.numbers import SCRATCH_BYTES
+from streamhash.formats.libsvm.ordinary import long_id, read_value
 
 NOT_ORDINARY = -1
 SPARE_IDS = 16
 """How many entries the parser may write beyond the last id."""
 
 _STAGE_IDS = 256
-STAGE_BYTES = 16 * (_STAGE_IDS + 32)
 _AHEAD = 1024  # each window's place depends on the last, so the CPU cannot look ahead by itself
 _EVERY_16TH = np.uint64(0x0001000100010001)
 _NONE, _ONE, _ALL = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
+
+
+class Stage(NamedTuple):
+    """Pairs between the two stages: the 16 bytes in front of each colon, and its position."""
+
+    text: Array
+    colons: Array
+    scratch: Array
+
+
+def make_stage() -> Stage:
+    slots = _STAGE_IDS + 40  # the window that fills it, and the blank lanes after that
+    return Stage(
+        aligned_zeros(16 * slots, np.uint8),
+        np.zeros(slots, np.int64),
+        np.empty(SCRATCH_BYTES, np.uint8),
+    )
 
 
 @inline
@@ -65,9 +87,9 @@ def _skip_one(markers: Word, optional: Word) -> Word:
 
 
 @inline
-def _after_16(run: Word) -> Word:
-    """The positions that follow at least sixteen of `run`."""
-    for shift in (1, 2, 4, 8):
+def _after_20(run: Word) -> Word:
+    """The positions that follow at least twenty of `run`."""
+    for shift in (1, 2, 4, 8, 4):
         run &= run << shift
     return run << 1
 
@@ -93,10 +115,12 @@ def _check_decimals(window: Vector, starts: Word, digits: Word, gaps: Word) -> t
 
 
 @inline
-def _stage_ids(text: Array, window: int, colons: Word, stage: Array, slot: int, ids: int) -> Word:
+def _stage_ids(text: Array, window: int, colons: Word, stage: Stage, slot: int, ids: int) -> Word:
     """Copy what precedes the first `ids` of a window's colons, and return the other colons."""
     for i in range(ids):
-        copy_16_bytes(stage, 16 * (slot + i), text, window - 16 + trailing_zeros(colons))
+        colon = window + trailing_zeros(colons)
+        copy_16_bytes(stage.text, 16 * (slot + i), text, colon - 16)
+        stage.colons[np.uint64(slot + i)] = colon
         colons &= colons - _ONE
     return colons
 
@@ -105,31 +129,51 @@ def _stage_ids(text: Array, window: int, colons: Word, stage: Array, slot: int, 
 def _digit_pairs(stage: Array, first: int) -> tuple[Vector, Word]:
     """Four staged ids in base 100, lowest place first, and a mask of the digits that they have."""
     digits = reverse_16s(load(stage, 16 * first)) - ZERO
-    others = ~below(digits, 10)
+    others = ~below(digits, 10) | (_EVERY_16TH << 15)
     own = (others - _EVERY_16TH) & ~others
     pairs = (view(keep_lanes(digits, own), np.uint16) * (256 + 10)) >> 8
     return view(pairs, np.uint8), own
 
 
 @inline
-def _convert(stage: Array, staged: int, ids: Array, count: int) -> bool:
-    """Turn staged text into `ids[count:]`. Fails if an id may have more than 15 digits."""
-    store(stage, 16 * staged, repeat(stage, 0))  # blank out the lanes beyond the last id
-    store(stage, 16 * staged + 64, repeat(stage, 0))
+def _convert(staged_text: Array, staged: int, ids: Array, count: int) -> Word:
+    """Put the last 15 digits of each id in `ids[count:]`. Returns whether any may have more."""
+    blank = repeat(staged_text, 0)  # for the lanes beyond the last id
+    store(staged_text, 16 * staged, blank)
+    store(staged_text, 16 * staged + 64, blank)
     lengths = _NONE
     for i in range(0, staged, 8):
-        (front, front_own), (back, back_own) = _digit_pairs(stage, i), _digit_pairs(stage, i + 4)
+        front, front_own = _digit_pairs(staged_text, i)
+        back, back_own = _digit_pairs(staged_text, i + 4)
         lengths |= front_own | back_own
         twos = view(unzip(front, back)[0], np.uint16)
         fours = view(twos - (twos >> 8) * (256 - 100), np.uint32)
         eights = view((fours & 0x3FFF) + ((fours >> 16) & 0x3FFF) * 10_000, np.uint64)
         store(ids, count + i, (eights & 0xFFFFFFFF) + (eights >> 32) * 100_000_000)
-    return not lengths & (_EVERY_16TH << 15)
+    return lengths & (_EVERY_16TH << 14)
 
 
 @inline
-def scan_pairs(text: Array, position: int, ids: Array, count: int, stage: Array) -> tuple[int, int]:
-    """Append the ids with a non-zero value from `position` to the line's end or its comment.
+def _complete_long_ids(text: Array, stage: Stage, staged: int, ids: Array) -> bool:
+    """Returns whether all fit 64 bits."""
+    for first in range(0, staged, 4):
+        digits = below(load(stage.text, 16 * first) - ZERO, 10)
+        for i in range(first, min(first + 4, staged)):
+            if digits & np.uint64(0xFFFF) == 0xFFFF:
+                fits, ids[np.uint64(i)] = long_id(
+                    text, stage.colons[np.uint64(i)], ids[np.uint64(i)]
+                )
+                if not fits:
+                    return False
+            digits >>= 16
+    return True
+
+
+@inline
+def scan_pairs(
+    text: Array, position: int, ids: Array, values: Array | None, count: int, stage: Stage
+) -> tuple[int, int]:
+    """Append the pairs with a non-zero value from `position` to the line's end or its comment.
 
     Returns where the pairs end, or NOT_ORDINARY, and the new count of `ids`.
     """
@@ -156,12 +200,12 @@ def scan_pairs(text: Array, position: int, ids: Array, count: int, stage: Array)
         tokens = span & ~gaps
         starts = tokens & ~(tokens << 1)
         faults = (starts & ~digits) | (_skip_run(starts, digits) ^ colons)
-        values = colons << 1
-        if (tokens & ~(digits | colons)) or (values & ~below(window - (ZERO + 1), 9)):
-            value_faults, zeros = _check_decimals(window, values, digits, gaps)
+        value_starts = colons << 1
+        if (tokens & ~(digits | colons)) or (value_starts & ~below(window - (ZERO + 1), 9)):
+            value_faults, zeros = _check_decimals(window, value_starts, digits, gaps)
             faults |= value_faults
             if zeros:  # their ids never reach stage two, which finds those that are too long
-                faults |= colons & _after_16(digits)
+                faults |= colons & _after_20(digits)
             while zeros and not faults:
                 colons_before = colons & (zeros ^ (zeros - _ONE))
                 colons ^= _ONE << (63 - leading_zeros(colons_before))
@@ -178,8 +222,13 @@ def scan_pairs(text: Array, position: int, ids: Array, count: int, stage: Array)
 
         position += width
         if stops or staged >= _STAGE_IDS:
-            if not _convert(stage, staged, ids, count):
+            some_long = _convert(stage.text, staged, ids, count)
+            if some_long and not _complete_long_ids(text, stage, staged, ids[count:]):
                 return NOT_ORDINARY, count
+            if values is not None:
+                for i in range(staged):
+                    start = stage.colons[np.uint64(i)] + 1
+                    values[np.uint64(count + i)] = read_value(text, start, stage.scratch)
             count += staged
             staged = 0
             if stops:

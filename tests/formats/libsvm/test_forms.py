@@ -12,10 +12,10 @@ from tests.helpers import DATA, read_sets, rows_of
 
 FORMS = json.loads((DATA / "forms.json").read_text())
 CLEAN = "1 2:1 5:0.5\n-1 3:2\n1\n"
-both_parsers = pytest.mark.parametrize("values", [False, True], ids=["vector", "exact"])
+with_and_without_values = pytest.mark.parametrize("values", [False, True], ids=["sets", "values"])
 
 
-@both_parsers
+@with_and_without_values
 @pytest.mark.parametrize(
     "form", [form for form in FORMS if "rows" in form], ids=lambda form: form["name"]
 )
@@ -27,7 +27,7 @@ def test_accepted_forms(form, values, write):
     ]
 
 
-@both_parsers
+@with_and_without_values
 @pytest.mark.parametrize(
     "form", [form for form in FORMS if "cause" in form], ids=lambda form: form["name"]
 )
@@ -126,7 +126,7 @@ def test_skipping_counts_all_and_shows_the_first(write):
     ]
 
 
-@both_parsers
+@with_and_without_values
 def test_public_files(shared, values):
     with (shared / "public" / "expected.tsv").open() as table:
         expected = list(csv.DictReader(table, delimiter="\t"))

@@ -1,6 +1,8 @@
 """The vector parser, the exact parser and the reference agree, on good and on bad text."""
 
+import functools
 import io
+import operator
 import os
 import random
 import re
@@ -62,10 +64,13 @@ def parse(text, vector, parser=None):
 def random_text(rng):
     lines = []
     for _ in range(rng.randint(1, 12)):
-        digits, gap = rng.choice([1, 3, 8, 9, 15, 16, 19]), rng.choice([" ", " ", " ", "\t", "  "])
+        digits, gap = (
+            rng.choice([1, 3, 8, 9, 15, 16, 19, 20]),
+            rng.choice([" ", " ", " ", "\t", "  "]),
+        )
         values = rng.sample(VALUES, rng.choice([1, 1, 2, 4]))
         ids = [
-            rng.randrange(10 ** rng.randint(1, digits))
+            rng.randrange(min(10 ** rng.randint(1, digits), 2**64))
             for _ in range(rng.choice([0, 1, 5, 20, 20, 300]))
         ]
         tokens = [
@@ -125,12 +130,14 @@ def test_densest_text_fits_the_buffers():
     [
         (b"1 3:1 123456789012345:1", True),
         (b"-1 qid:4 3:0.25\t7:-1.5e-07 8:0 9:0.00 # note\r", True),
-        (b"1 1234567890123456:1", False),
+        (b"1 1234567890123456:1 18446744073709551615:0.12345678901234567", True),
+        (b"1 000000000000000000000001:1", False),
         (b"1 3: 1", False),
     ],
 )
-def test_ordinary_lines_take_the_vector_path(line, ordinary):
-    parser = Parser(7, skip=False)
+@pytest.mark.parametrize("values", [False, True])
+def test_ordinary_lines_take_the_vector_path(line, ordinary, values):
+    parser = Parser(7, skip=False, values=values)
     assert len(parse(line, True, parser)[0]) == 1
     assert parser._cursors["exact"][0] == (not ordinary)
 
@@ -161,6 +168,47 @@ def test_values_and_labels_are_correctly_rounded(write):
     )
     assert np.concatenate([batch.values for batch in batches]).tolist() == list(map(float, texts))
     assert np.concatenate([batch.labels for batch in batches]).tolist() == list(map(float, texts))
+
+
+def test_ordinary_values_equal_the_reference(write):
+    rng = random.Random(0)
+    texts = ["1.e5", ".5e-3", "+.25", "9007199254740993", "9007199254740995", "1e23", "5e-99"]
+    for _ in range(60_000):
+        digits = str(rng.randrange(1, 10 ** rng.randint(1, 22))).zfill(rng.choice([1, 1, 9, 25]))
+        point = rng.randint(0, len(digits))
+        number = rng.choice([digits, f"{digits[:point]}.{digits[point:]}", f"0.{digits}"])
+        exponent = rng.choice(["", "", f"e{rng.randint(-99, 99)}", f"E{rng.randint(-30, 30):+03}"])
+        texts.append(rng.choice(["", "", "-", "+"]) + number + exponent)
+    for _ in range(5000):  # on and beside the middle between two doubles
+        middle = (2 * rng.randrange(2**52, 2**53) + 1) << rng.randrange(10)
+        texts.append(str(middle + rng.choice([-1, 0, 1])))
+    path = write("1 " + " ".join(f"{t}:{text}" for t, text in enumerate(texts)))
+    (batch,) = sh.read_libsvm(path, values=True)
+    assert batch.values.tolist() == list(map(float, texts))
+
+
+@pytest.mark.parametrize("values", [False, True])
+def test_long_ids_equal_the_reference(values, monkeypatch):
+    monkeypatch.setattr(parser_module, "EXAMPLES", 1000)
+    ids = [10**n + d for n in range(13, 25) for d in (-1, 0)] + [2**64 + d for d in (-1, 0, 10**15)]
+    text = "".join(
+        f"{head}{t}:{value} {t // 3}:1\n"
+        for t in ids
+        for head in ("", "1 ", "12345678 7:12345678 ", "\ufeff", "1 0")
+        for value in "10"
+    ).encode()
+    parser = Parser(7, skip=True, values=values)
+    assert parse(text, True, parser) == reference.parse(text)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_values_equal_the_reference(seed, write):
+    rng = random.Random(seed)
+    text = b"\n".join(random_text(rng) for _ in range(30))
+    rows = filter(None, map(reference.parse_line, re.split(rb"[\r\n]", text)))
+    expected = [functools.reduce(operator.add, row[1][t]) for row in rows for t in row[0].ids]
+    batches = sh.read_libsvm(write(text), values=True)
+    assert np.concatenate([batch.values for batch in batches]).tolist() == expected
 
 
 def test_values_of_a_repeated_id_are_added(write):
