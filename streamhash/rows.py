@@ -34,6 +34,12 @@ class Targets:
         values = [label for row in label_sets if len(row) > 1 for label in row]
         return cls(labels, None, sizes, np.array(values, np.float64))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Targets"]) -> Self:
+        if any(part.label_set_sizes is not None for part in parts):
+            return cls.from_label_sets([row for part in parts for row in part.label_sets()])
+        return cls(np.concatenate([np.empty(0), *(part.labels for part in parts)]))
+
     def memberships(self) -> tuple[Array, Array]:
         """Every label of every row as (rows, labels), in the order of the input."""
         single = ~np.isnan(self.labels)
@@ -96,6 +102,22 @@ class Batch:
         places = spans(self.indptr[rows], sizes)
         values = None if self.values is None else self.values[places]
         return Batch(offsets(sizes), self.ids[places], values, self.targets.take(rows))
+
+
+NO_ROWS = Batch(np.zeros(1, np.int64), np.empty(0, np.uint64), None, Targets(np.empty(0)))
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Batches with values, end to end. Query ids are left out."""
+    sizes = np.concatenate([np.empty(0, np.int64), *(np.diff(batch.indptr) for batch in batches)])
+    return Batch(
+        offsets(sizes),
+        np.concatenate([NO_ROWS.ids, *(batch.ids for batch in batches)]),
+        np.concatenate(
+            [np.empty(0), *(batch.values for batch in batches if batch.values is not None)]
+        ),
+        Targets.joined([batch.targets for batch in batches]),
+    )
 
 
 def batch_parts(batch: Batch, rows: int) -> Iterator[Batch]:

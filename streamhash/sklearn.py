@@ -16,13 +16,11 @@ from scipy import sparse
 from streamhash._support.checks import import_extra
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.hashing.encoder import encode_rows
-from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.packing import pack
+from streamhash.hashing.hasher import DEFAULT_B, DEFAULT_K, MinHasher
+from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.training import train
-from streamhash.rows import Targets
-from streamhash.store.dataset import Dataset, expansion
-from streamhash.store.view import memory_view
+from streamhash.store.dataset import Dataset
+from streamhash.store.expansion import as_matrix
 
 import_extra("sklearn", "sklearn", "streamhash.sklearn")
 
@@ -47,15 +45,19 @@ def _text_id(token: str | bytes) -> int:
     return int.from_bytes(hashlib.blake2b(raw, digest_size=8).digest(), "little")
 
 
-def _token_ids(tokens: Any) -> list[Any]:
+def _token_id(token: Any) -> Any:
+    return _text_id(token) if isinstance(token, str | bytes) else token
+
+
+def _token_ids(tokens: Any) -> Iterable[Any]:
     if isinstance(tokens, str | bytes) or not isinstance(tokens, Iterable):
         raise UsageError(
             f"a row must be a collection of tokens, not one {type(tokens).__name__}; "
             "split texts first"
         )
     if isinstance(tokens, Mapping):
-        tokens = (token for token, value in tokens.items() if value)
-    return [_text_id(token) if isinstance(token, str | bytes) else token for token in tokens]
+        return {_token_id(token): value for token, value in tokens.items()}
+    return list(map(_token_id, tokens))
 
 
 def _is_matrix(X: Any) -> bool:
@@ -86,7 +88,7 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
         X = list(X) if isinstance(X, Iterator) else X
         if _is_matrix(X):
             X = validate_data(self, X, accept_sparse="csr", reset=fitting)
-            return X if sparse.issparse(X) else sparse.csr_matrix(X != 0)
+            return X if sparse.issparse(X) else sparse.csr_matrix(X.astype(np.float64))
         if fitting:
             self.__dict__.pop("n_features_in_", None)
         return map(_token_ids, X)
@@ -97,8 +99,8 @@ class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Has
 
     def __init__(
         self,
-        k: int = 500,
-        b: int = 8,
+        k: int = DEFAULT_K,
+        b: int = DEFAULT_B,
         seed: int = 0,
         scheme: str = "fast",
         dimension: int | None = None,
@@ -123,8 +125,7 @@ class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Has
         return self._expand(self._rows(X, fitting=True))  # in one go: X may be a generator
 
     def _expand(self, rows: Any) -> sparse.csr_matrix:
-        codes, sizes = encode_rows(self.hasher_, rows)
-        return expansion([(codes, sizes)], sizes, self.hasher_.k, self.hasher_.b)
+        return as_matrix(view_in_memory(self.hasher_, rows))
 
 
 class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[misc]
@@ -135,8 +136,8 @@ class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[mis
 
     def __init__(
         self,
-        k: int = 500,
-        b: int = 8,
+        k: int = DEFAULT_K,
+        b: int = DEFAULT_B,
         seed: int = 0,
         scheme: str = "fast",
         dimension: int | None = None,
@@ -170,16 +171,11 @@ class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[mis
         y = validate_data(self, y=y)
         check_classification_targets(y)
         rows = self._rows(X, fitting=True)
-        codes, sizes = encode_rows(self.hasher_, rows)
-        if len(codes) != len(y):
-            raise UsageError(f"X has {len(codes):,} rows and y has {len(y):,}")
         self.classes_, positions = np.unique(y, return_inverse=True)
+        view = view_in_memory(self.hasher_, rows, positions)
         if len(self.classes_) < 2:
             raise UsageError("y has only one class; training needs at least two")
         weights = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
-        view = memory_view(
-            self.hasher_, pack(codes, self.b), sizes, Targets(positions.astype(np.float64))
-        )
         self.model_ = train(
             Dataset(view),
             self.loss,

@@ -156,3 +156,21 @@ def parse(text):
         except ValueError:
             bad.append(number)
     return rows, bad
+
+
+def sparse(hasher, row):
+    """The (bin, code, value byte) of each filled bin. A row is ids, or a dict from id to value."""
+    values = row if isinstance(row, dict) and not hasher.interactions else {}
+    winners = {}
+    for t in expand(row, hasher):
+        h = mix(t + parameter(hasher.seed, 10, 0))
+        bin_ = (h >> 32) * hasher.k >> 32
+        winners[bin_] = min(winners.get(bin_, (M64,)), (h & M32, t))
+    kept = {bin_: values.get(t, 1.0) for bin_, (_, t) in winners.items()}
+    largest, entries = max(map(abs, kept.values()), default=1), []
+    for bin_, value in sorted(kept.items()):
+        mantissa, exponent = math.frexp(max(abs(value) / largest, 2.0**-20))
+        middle = (math.floor(mantissa * 512) + 0.5) / 512
+        level = min(round(-8 * (math.log2(middle) + exponent)), 127)
+        entries.append((bin_, winners[bin_][0] % 2**hasher.b, 128 * (value < 0) + level))
+    return entries

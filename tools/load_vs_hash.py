@@ -33,9 +33,9 @@ def hash_seconds(path: Path, hasher: sh.MinHasher, device: str) -> float:
     for number, batches in enumerate(gulps(path)):
         parts = [part for batch in batches for part in batch_parts(batch, batch_rows(hasher))]
         if number == 0:
-            encoder.submit(parts[0].indptr[:2], parts[0].ids[: parts[0].indptr[1]])[0]()
+            encoder.submit(next(batch_parts(parts[0], 1)))[0]()
         began = time.perf_counter()
-        for wait in [encoder.submit(part.indptr, part.ids)[0] for part in parts]:
+        for wait in [encoder.submit(part)[0] for part in parts]:
             wait()
         seconds += time.perf_counter() - began
     return seconds

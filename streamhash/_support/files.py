@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, TypeAlias
 
 from streamhash._support.checks import import_extra
 from streamhash._support.display import printable, reason
+from streamhash._support.signals import removed_if_terminated
 from streamhash.errors import SetupError, StreamHashError, UsageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -65,14 +66,15 @@ def sync_folder(folder: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its place once the bytes are on the disk."""
     temporary = path.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
     try:
-        with temporary.open("xb") as file:
+        with removed_if_terminated(temporary), temporary.open("xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                os.fsync(file.fileno())
         temporary.replace(path)
     except BaseException:
         temporary.unlink(missing_ok=True)

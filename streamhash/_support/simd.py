@@ -103,6 +103,7 @@ def _define_operator(function: Any, on_integers: str, on_floats: str = "") -> No
 _define_operator(operator.add, "add", "fadd")
 _define_operator(operator.sub, "sub", "fsub")
 _define_operator(operator.mul, "mul", "fmul")
+_define_operator(operator.truediv, "udiv", "fdiv")
 _define_operator(operator.and_, "and_")
 _define_operator(operator.or_, "or_")
 _define_operator(operator.xor, "xor")
@@ -224,6 +225,29 @@ def smallest(typing: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of floating-point lanes, added in the same order on every CPU."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums, count = args[0], vector.count
+        while count := count // 2:
+            halves = (list(range(first, first + count)) for first in (0, count))
+            sums = builder.fadd(*(_shuffle(builder, sums, sums, half) for half in halves))
+        return builder.extract_element(sums, _I32(0))
+
+    return vector.dtype(vector), generate
+
+
+@_intrinsic
+def square_root(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}"
+        return _call(builder, name, args[0].type, args[0])
+
+    return vector(vector), generate
+
+
+@_intrinsic
 def keep_lanes(typing: Any, vector: Any, mask: Any) -> Any:
     """Zero in each lane whose bit of `mask` is clear."""
 
@@ -267,19 +291,31 @@ count_bits = _bit_counter("ctpop")
 
 
 @_intrinsic
-def bytes_at(typing: Any, address: Any, count: Any) -> Any:
+def array_at(typing: Any, address: Any, count: Any, dtype: Any) -> Any:
     """A read-only array over memory that the caller keeps alive."""
-    array_type = types.Array(types.uint8, 1, "C", readonly=True)
+    array_type = types.Array(dtype.dtype, 1, "C", readonly=True)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array = context.make_array(array_type)(context, builder)
-        data = builder.inttoptr(args[0], _I8.as_pointer())
+        data = builder.inttoptr(args[0], array.data.type)
+        size = _I64(dtype.dtype.bitwidth // 8)
         context.populate_array(
-            array, data=data, shape=[args[1]], strides=[_I64(1)], itemsize=_I64(1), meminfo=None
+            array, data=data, shape=[args[1]], strides=[size], itemsize=size, meminfo=None
         )
         return array._getvalue()
 
-    return array_type(types.uint64, types.int64), generate
+    return array_type(types.uint64, types.int64, dtype), generate
+
+
+@_intrinsic
+def copy_bytes(typing: Any, target: Any, source: Any, count: Any) -> Any:
+    """From one address to another."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointers = [builder.inttoptr(address, _I8.as_pointer()) for address in args[:2]]
+        cgutils.raw_memcpy(builder, *pointers, args[2], 1)
+
+    return types.void(types.int64, types.int64, types.int64), generate
 
 
 @_intrinsic

@@ -120,6 +120,24 @@ def overlap(
             thread.join(max(deadline - time.monotonic(), 0))
 
 
+def ahead(items: Generator[T], count: int) -> Generator[T]:
+    """The items, made on another thread. Besides one at each end, `count` may be waiting."""
+    stop = Stop()
+    channel = _Channel(count, stop)
+
+    def produce() -> None:
+        with closing(items):
+            channel.fill(items)
+
+    thread = threading.Thread(target=produce, name="streamhash-reader", daemon=True)
+    thread.start()
+    try:
+        yield from channel.drain(None)
+    finally:
+        stop.set()
+        thread.join(_JOIN_SECONDS)
+
+
 def parallel_map(
     function: Callable[[T], R], items: Iterable[T], threads: int, stop: Stop | None = None
 ) -> list[R]:

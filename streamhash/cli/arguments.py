@@ -7,6 +7,8 @@ from typing import Any
 
 from streamhash import __version__
 
+_OTHER_SCHEMES = "sparse, universal or permutation"
+
 
 def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
     def numbers(text: str) -> list[Any]:
@@ -41,27 +43,18 @@ def _selection(add: Any) -> None:
     add("-b", type=int, metavar="N", help="use only the lowest N bits of each")
 
 
-def _hash(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="file, folder, glob, URL, ARCHIVE::MEMBER or -")
-    add("-o", "--output", required=True, metavar="STORE", help="the Zarr store to write")
-    add("-k", type=int, metavar="N", help="codes for each row, up to 65536 (default: 500)")
-    add("-b", type=int, metavar="N", help="bits for each code, up to 16 (default: 8)")
-    add("--seed", type=int, metavar="N", help="default: 0")
-    add("--scheme", metavar="NAME", help="fast (the default), universal or permutation")
-    add("--dimension", type=int, metavar="D", help="a number above every id; fast needs none")
+def _hasher(add: Any, schemes: str) -> None:
+    add("--scheme", metavar="NAME", help=schemes)
+    add(
+        "--dimension",
+        type=int,
+        metavar="D",
+        help="a number above every id, for the last two schemes",
+    )
     add("--interactions", choices=["pairs", "triples"], help="add all pairs, and 1/30 of triples")
-    _threads(add)
-    add("--device", choices=["cpu", "gpu"], help="default: cpu")
-    modes = parser.add_mutually_exclusive_group()
-    for mode, text in [
-        ("overwrite", "replace an existing store, once the new one is complete"),
-        ("append", "add rows to a store, with its hasher"),
-        ("resume", "continue a job that stopped"),
-    ]:
-        modes.add_argument(
-            f"--{mode}", dest="mode", action="store_const", const=mode, default="create", help=text
-        )
+
+
+def _reading(add: Any) -> None:
     add(
         "--skip-bad-lines",
         dest="on_error",
@@ -76,6 +69,28 @@ def _hash(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the most interactions of a row (default: 100000000)",
     )
+
+
+def _hash(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="file, folder, glob, URL, ARCHIVE::MEMBER or -")
+    add("-o", "--output", required=True, metavar="STORE", help="the Zarr store to write")
+    add("-k", type=int, metavar="N", help="codes for each row (default: 500; sparse: 4096 bins)")
+    add("-b", type=int, metavar="N", help="bits for each code, up to 16 (default: 8; sparse: 12)")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    _hasher(add, f"fast (the default), {_OTHER_SCHEMES}; auto chooses as train does")
+    _threads(add)
+    add("--device", choices=["cpu", "gpu"], help="default: cpu")
+    modes = parser.add_mutually_exclusive_group()
+    for mode, text in [
+        ("overwrite", "replace an existing store, once the new one is complete"),
+        ("append", "add rows to a store, with its hasher"),
+        ("resume", "continue a job that stopped"),
+    ]:
+        modes.add_argument(
+            f"--{mode}", dest="mode", action="store_const", const=mode, default="create", help=text
+        )
+    _reading(add)
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
@@ -85,19 +100,35 @@ def _learning(add: Any) -> None:
     add("--no-intercept", dest="intercept", action="store_const", const=False)
     add("--vw-bins", type=int, metavar="N", help="fold the model into N weights by signed hashing")
     add("--tol", type=float, metavar="X", help="stopping tolerance (default: 0.1)")
-    add("--max-passes", type=int, metavar="N", help="default: 1000")
+    add(
+        "--passes",
+        "--max-passes",
+        dest="max_passes",
+        type=int,
+        metavar="N",
+        help="how many the online solver makes, or the packed one at most (1000)",
+    )
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--memory", metavar="SIZE", help="such as 2G (default: three quarters of what is free)")
     _threads(add)
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "From files, the scheme, k, b, solver, scale, C and passes are chosen unless given, as "
+        "they are for a sparse store if none is. Other stores get the packed solver at C=1."
+    )
     add = parser.add_argument
-    add("store", metavar="STORE")
+    add("inputs", nargs="+", metavar="INPUT", help="files as hash takes them, or one store")
     add("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
-    add("-C", type=float, metavar="X", help="the weight of the loss (default: 1)")
-    add("--solver", choices=["packed", "liblinear"], help="default: packed")
-    _selection(add)
+    add("--store", metavar="STORE", help="keep the files' codes here, or use them again")
+    add("-C", "-c", type=float, metavar="X", help="the weight of the loss")
+    add("--solver", choices=["packed", "online", "liblinear"])
+    add("--scale", choices=["none", "idf", "nb"], help="learn a scale for each column")
+    add("-k", type=int, metavar="N", help="codes for each row; of a store, the first N")
+    add("-b", type=int, metavar="N", help="bits for each code; of a store, the lowest N")
+    _hasher(add, f"fast, {_OTHER_SCHEMES}")
+    _reading(add)
     add("--test", metavar="STORE_OR_FILE", help="report the accuracy on these rows")
     _learning(add)
 
@@ -106,7 +137,7 @@ def _tune(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("store", metavar="STORE")
     add("-o", "--output", metavar="MODEL", help="save the best model, refitted on all rows")
-    add("-C", type=_list_of(float), metavar="X,...", help="default: eight from 0.001 to 100")
+    add("-C", "-c", type=_list_of(float), metavar="X,...", help="default: eight from 0.001 to 100")
     add("-k", type=_list_of(int), metavar="N,...", help="default: all the codes")
     add("-b", type=_list_of(int), metavar="N,...", help="default: all the bits")
     add("--folds", type=int, metavar="N", help="default: 5")
@@ -150,7 +181,7 @@ def _duplicates(parser: argparse.ArgumentParser) -> None:
 
 _COMMANDS = [
     ("hash", "stores", _hash, "hash LibSVM files into a store"),
-    ("train", "learning", _train, "train a linear classifier on a store"),
+    ("train", "learning", _train, "train a linear model on files or on a store"),
     ("predict", "learning", _predict, "apply a model to a store or a LibSVM file"),
     ("tune", "learning", _tune, "cross-validate C, k and b on one store"),
     ("info", "stores", _store, "describe a store"),

@@ -11,12 +11,40 @@ from typing import Any, BinaryIO
 
 from streamhash._support.files import is_url, output_file
 from streamhash.errors import StreamHashError, UsageError
+from streamhash.hashing.hasher import MinHasher
+from streamhash.jobs.pipeline import Options, job_options
 from streamhash.store.dataset import Dataset, open_dataset
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
     """Those of the named options that the user set."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def given_hasher(args: Namespace, *names: str) -> dict[str, Any]:
+    """The hasher's settings that the user settled, which `--scheme auto` does not."""
+    settings = given(args, "scheme", "k", "b", "dimension", "interactions", *names)
+    return {name: value for name, value in settings.items() if value != "auto"}
+
+
+def given_options(args: Namespace) -> Options:
+    return job_options(
+        **given(args, "on_error", "threads", "device", "max_line_bytes", "max_features")
+    )
+
+
+def hasher_flags(hasher: MinHasher) -> dict[str, object]:
+    return {
+        "--scheme": hasher.scheme,
+        "-k": hasher.k,
+        "-b": hasher.b,
+        "--dimension": hasher.dimension,
+        "--interactions": hasher.interactions,
+    }
+
+
+def flags(settings: dict[str, object]) -> str:
+    return " ".join(f"{flag} {value}" for flag, value in settings.items() if value is not None)
 
 
 def show_progress() -> bool:

@@ -9,7 +9,11 @@ from streamhash._support.display import format_number, only_if
 from streamhash.cli.console import (
     check_output,
     data_output,
+    flags,
     given,
+    given_hasher,
+    given_options,
+    hasher_flags,
     open_store,
     report,
     show_progress,
@@ -17,14 +21,15 @@ from streamhash.cli.console import (
 from streamhash.errors import ModelError
 from streamhash.formats.libsvm.writer import format_labels
 from streamhash.jobs.queries import check_readable
+from streamhash.learn.inputs import Hashing, opened
 from streamhash.learn.model import Accuracy, Model, load_model, predictions, scored_parts
 from streamhash.learn.plots import trial_plotter
-from streamhash.learn.training import train
+from streamhash.learn.settings import checked_settings
+from streamhash.learn.training import checked_wishes, train_view
 from streamhash.learn.tuning import tune
 
 _SETTINGS = (
     "loss",
-    "C",
     "class_weight",
     "intercept",
     "vw_bins",
@@ -51,19 +56,47 @@ def _apply(model: Model, data: str, args: Namespace, file: BinaryIO | None) -> d
     return {"rows": rows} | ({} if accuracy.value is None else {"accuracy": accuracy.value})
 
 
+def _choice_report(model: Model) -> tuple[dict[str, Any], str]:
+    choice = model.choice
+    if not choice:
+        return {}, ""
+    chosen = {"--solver": choice.solver, "--scale": choice.scale, "-C": format_number(choice.C)}
+    selected = hasher_flags(model.hasher) | {"-k": model.k, "-b": model.b}
+    line = flags(selected | chosen | {"--passes": choice.passes})
+    summary = {"flags": line, "solver": choice.solver, "passes": choice.passes}
+    if choice.score is None:
+        return summary, f"using {line}\n"
+    held_out = {"metric": choice.metric, "score": choice.score, "rows": choice.held_out_rows}
+    return summary | {"held_out": held_out}, (
+        f"chose {line}\n"
+        f"held-out {choice.metric} {choice.score:.2%} on {choice.held_out_rows:,} rows\n"
+    )
+
+
 def run_train(args: Namespace) -> None:
     check_output(args.output, args.test)
-    data = open_store(args).select(args.k, args.b)
+    settings = checked_settings(progress=show_progress(), **given(args, *_SETTINGS))
+    wishes = checked_wishes(**given(args, "solver", "scale", "C"))
+    hashing = Hashing(
+        given_hasher(args), args.store, given_options(args), show_progress(), args.storage_options
+    )
     if args.test:
-        check_readable(args.test, data.hasher, args.storage_options)
+        check_readable(args.test, None, args.storage_options)
     began = time.perf_counter()
-    model = train(data, progress=show_progress(), **given(args, "solver", *_SETTINGS))
+    with opened(args.inputs, hashing) as (view, from_files):
+        if args.test:
+            check_readable(args.test, view.hasher, args.storage_options)
+        model = train_view(view, settings, wishes, from_files)
     seconds = time.perf_counter() - began
     model.save(args.output)
-    summary = {"rows": len(data), "classes": model.classes.tolist(), "seconds": seconds}
-    summary |= {name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged")}
-    text = (
-        f"trained on {len(data):,} rows of {len(model.classes):,} classes in {seconds:.2f} s "
+    summary, text = _choice_report(model)
+    summary |= {"rows": len(view), "classes": model.classes.tolist(), "seconds": seconds}
+    summary |= {
+        name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged", "scale")
+    }
+    summary |= {"hasher": asdict(model.hasher)}
+    text += (
+        f"trained on {len(view):,} rows of {len(model.classes):,} classes in {seconds:.2f} s "
         f"({model.loss}, C={model.C:g}, k={model.k}, b={model.b})"
     )
     if args.test:
@@ -89,7 +122,9 @@ def run_tune(args: Namespace) -> None:
     check_output(args.plot)
     plot = trial_plotter(args.plot) if args.plot else None
     result = tune(
-        open_store(args), progress=show_progress(), **given(args, "k", "b", "folds", *_SETTINGS)
+        open_store(args),
+        progress=show_progress(),
+        **given(args, "C", "k", "b", "folds", *_SETTINGS),
     )
     if args.output:
         result.model.save(args.output)

@@ -5,23 +5,34 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
-from streamhash._support.checks import thread_count
+from streamhash._support.checks import thread_count, warn
 from streamhash._support.display import format_number, format_size, only_if
 from streamhash._support.files import output_file
-from streamhash.cli.console import check_output, given, open_store, report, show_progress
+from streamhash.cli.console import (
+    check_output,
+    flags,
+    given_hasher,
+    given_options,
+    hasher_flags,
+    open_store,
+    report,
+    show_progress,
+)
 from streamhash.errors import StoreError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import limiting_stage
-from streamhash.jobs.stores import hash_files
-from streamhash.store.dataset import view_of
-from streamhash.store.export import export
+from streamhash.jobs.stores import hash_sources
+from streamhash.sources.finding import Source, find_sources
+from streamhash.store.dataset import Dataset, view_of
+from streamhash.store.expansion import export
 from streamhash.store.inspection import describe, stored_bytes, verify
-from streamhash.store.storage import open_storage
+from streamhash.store.storage import Storage, open_storage
 from streamhash.store.transaction import stored_hasher
 from streamhash.store.view import finished_manifest
 
 _STAGES = {"read": "reading", "parse": "parsing", "hash": "hashing", "write": "writing"}
 _SOURCES_SHOWN = 10
+_NOTICEABLE_BYTES = 512 << 10  # a smaller store is mostly padding, and does no harm
 
 
 def _client(address: str | None) -> AbstractContextManager[Any]:
@@ -32,24 +43,36 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
     return connect(address)
 
 
-def run_hash(args: Namespace) -> None:
-    storage = open_storage(args.output, args.storage_options)
-    chosen = given(args, "k", "b", "seed", "scheme", "dimension", "interactions")
-    hasher = replace(stored_hasher(storage, args.mode) or MinHasher(), **chosen) if chosen else None
-    options = given(
-        args,
-        "mode",
-        "on_error",
-        "threads",
-        "device",
-        "max_line_bytes",
-        "max_features",
-        "storage_options",
-    )
-    with _client(args.scheduler) as client:
-        data = hash_files(
-            args.inputs, args.output, hasher, progress=show_progress(), client=client, **options
+def _hasher(
+    args: Namespace, storage: Storage, sources: list[Source]
+) -> tuple[MinHasher, list[Source]]:
+    settings = given_hasher(args, "seed")
+    if stored := stored_hasher(storage, args.mode):
+        return replace(stored, **settings), sources
+    if args.scheme != "auto":
+        return MinHasher(**settings), sources
+    from streamhash.learn.hashers import choose_hasher
+
+    return choose_hasher(sources, given_options(args).scan, settings)
+
+
+def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
+    stored, text = summary["output_bytes"] * summary["new_rows"] / len(data), summary["text_bytes"]
+    if stored > max(text, _NOTICEABLE_BYTES) and not view_of(data).is_sparse:
+        warn(
+            f"the store is larger than the text ({format_size(stored)} for {format_size(text)}), "
+            f"as every row takes {data.k:,} codes however short it is; --scheme sparse keeps "
+            "only what a row fills, and `streamhash train FILES` chooses for itself"
         )
+
+
+def run_hash(args: Namespace) -> None:
+    if args.scheduler and args.threads is None:
+        args.threads = 1
+    storage, options = open_storage(args.output, args.storage_options), given_options(args)
+    hasher, sources = _hasher(args, storage, find_sources(args.inputs, args.storage_options))
+    with _client(args.scheduler) as client:
+        data = hash_sources(sources, storage, hasher, args.mode, options, show_progress(), client)
     assert data.timings
     contents = finished_manifest(storage)[1]
     tallies = contents.sources[contents.last_job :]
@@ -65,7 +88,9 @@ def run_hash(args: Namespace) -> None:
         "timings": seconds,
         "limit": limiting_stage(data.timings, 1 if args.scheduler else thread_count(args.threads)),
     }
-    report(args, summary, _hash_text(summary, storage.name))
+    _warn_if_larger(data, summary)
+    chosen = only_if(args.scheme == "auto", f"chose {flags(hasher_flags(hasher))}\n")
+    report(args, summary, chosen + _hash_text(summary, storage.name))
 
 
 def _hash_text(summary: dict[str, Any], store: str) -> str:

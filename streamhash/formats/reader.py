@@ -40,11 +40,11 @@ def read_libsvm(
 
 
 def read_batches(scan: Scan[Batch]) -> Generator[Batch]:
-    yield from scan.run(lambda: _keep)
+    yield from scan.run(lambda: lasting)
     report_lines(scan.tallies)
 
 
-def _keep(batch: Batch) -> Batch:
+def lasting(batch: Batch) -> Batch:
     """A batch that outlasts the parser's buffers."""
     values = None if batch.values is None else batch.values.copy()
     return replace(batch, indptr=batch.indptr.copy(), ids=batch.ids.copy(), values=values)

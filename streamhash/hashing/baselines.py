@@ -16,7 +16,7 @@ from scipy import sparse
 from streamhash._support.checks import positive_number, seed_value, whole_number
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash.errors import UsageError
-from streamhash.hashing.inputs import Rows, SparseMatrix, as_sets, canonical_csr, is_sparse
+from streamhash.hashing.inputs import Rows, SparseMatrix, as_arrays, canonical_csr, is_sparse
 from streamhash.hashing.matching import Numbers
 from streamhash.hashing.mixing import GOLDEN, Stream, mix, mix_array, parameters
 from streamhash.rows import Batch
@@ -29,12 +29,8 @@ _MAX_K = 2**31 - 1
 
 
 def _valued(rows: Rows) -> tuple[Array, Array, Array]:
-    indptr, ids = as_sets(rows)
-    if is_sparse(rows):
-        return indptr, ids, canonical_csr(rows).data.astype(np.float64)
-    if isinstance(rows, Batch) and rows.values is not None:
-        return indptr, ids, rows.values
-    return indptr, ids, np.ones(len(ids))
+    indptr, ids, values = as_arrays(rows, isinstance(rows, Batch) or is_sparse(rows))
+    return indptr, ids, np.ones(len(ids)) if values is None else values
 
 
 def _inner(first: Any, second: Any) -> Numbers:

@@ -17,7 +17,7 @@ from streamhash.hashing.interactions import MODULUS
 from streamhash.hashing.packing import row_bytes
 from streamhash.hashing.schemes import scheme_of
 from streamhash.hashing.schemes.scheme import GpuPlan
-from streamhash.rows import offsets
+from streamhash.rows import Batch, offsets
 
 THREADS = 128
 OPTIONS = ("--std=c++14", f"-DTHREADS={THREADS}")
@@ -155,8 +155,8 @@ class GpuEncoder:
     def _sweep(self, lane: _Lane, name: str, items: int, *arguments: Any) -> None:
         self._launch(lane, name, min(-(-items // THREADS), _SWEEP_BLOCKS), *arguments)
 
-    def submit(self, indptr: Array, ids: Array) -> tuple[Callable[[], Array], Array]:
-        hasher, count = self._hasher, len(indptr) - 1
+    def submit(self, batch: Batch) -> tuple[Callable[[], Array], Array]:
+        hasher, count, indptr, ids = self._hasher, len(batch), batch.indptr, batch.ids
         width = row_bytes(hasher.k, hasher.b)
         expanded = grouped(hasher, indptr, ids) if hasher.interactions else None
         sizes = expanded.sizes if expanded else np.diff(indptr)

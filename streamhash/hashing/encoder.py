@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -11,14 +11,19 @@ from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import UsageError
 from streamhash.hashing import interactions
-from streamhash.hashing.inputs import GivenLabels, Rows, as_sets, as_targets
+from streamhash.hashing.entries import Entries
+from streamhash.hashing.inputs import GivenLabels, Rows, as_arrays, as_targets
 from streamhash.hashing.packing import code_type, pack
 from streamhash.hashing.schemes import SCHEMES, scheme_of
-from streamhash.hashing.schemes.scheme import Recipe
+from streamhash.hashing.schemes.scheme import Recipe, RowArrays
 from streamhash.rows import Batch
+
+Codes: TypeAlias = Array | Entries
+"""A (rows, k) array, or packed a (rows, bytes) one. A sparse scheme's are `Entries` either way."""
 
 MAX_FEATURES = 100_000_000
 _INTERACTION_UNIVERSE = 2**30
+_NO_VALUES = np.empty(0)
 _PIECE_IDS = 1 << 16
 _BATCH_CODES = 2 << 20
 _INTERACTION_ROWS = 512  # they are much work for little text, and the threads must share it
@@ -27,14 +32,21 @@ _INTERACTION_ROWS = 512  # they are much work for little text, and the threads m
 class Encoder(Protocol):
     """One thread's hashing, on some device."""
 
-    def submit(self, indptr: Array, ids: Array) -> tuple[Callable[[], Array], Array]:
-        """Start on some sets. Returns a call that waits for their packed codes, and their sizes."""
+    def submit(self, batch: Batch) -> tuple[Callable[[], Codes], Array]:
+        """Start on some rows. Returns a call that waits for their packed codes, and their sizes."""
 
 
 def batch_rows(hasher: Recipe) -> int:
     """The most rows that an encoder is given at once."""
     most = _INTERACTION_ROWS if hasher.interactions else _BATCH_CODES // 64
+    if scheme_of(hasher).is_sparse and not hasher.interactions:  # no more entries than ids
+        return most
     return min(max(_BATCH_CODES // hasher.k, 1), most)
+
+
+def wants_values(hasher: Recipe) -> bool:
+    """With interactions a row is a set in every scheme."""
+    return scheme_of(hasher).uses_values and not hasher.interactions
 
 
 def universe(hasher: Recipe) -> int:
@@ -83,12 +95,12 @@ def as_batch(
     first_row: int = 0,
 ) -> Batch:
     """A caller's rows and labels, if the hasher can take them all."""
-    indptr, ids = as_sets(rows)
+    indptr, ids, values = as_arrays(rows, wants_values(hasher))
     if refused := refusals(hasher, whole_number("max_features", max_features, 1), indptr, ids):
         raise UsageError(f"row {first_row + min(refused)}: {refused[min(refused)]}")
     if isinstance(rows, Batch) and labels is None:
-        return rows
-    return Batch(indptr, ids, None, as_targets(labels, len(indptr) - 1))
+        return Batch(indptr, ids, values, rows.targets)
+    return Batch(indptr, ids, values, as_targets(labels, len(indptr) - 1))
 
 
 class CpuEncoder:
@@ -98,30 +110,46 @@ class CpuEncoder:
         self._hash_rows = functools.partial(scheme.hash_rows, tables, scheme.make_workspace(tables))
         self._hasher, self._stop = hasher, stop or Stop()
 
-    def encode(self, indptr: Array, ids: Array) -> tuple[Array, Array]:
-        """The codes and the sizes of sets that `refusals` has passed."""
+    def _room_for(self, sizes: Array) -> Codes:
         hasher = self._hasher
-        codes = np.empty((len(indptr) - 1, hasher.k), code_type(hasher.b))
-        if not hasher.interactions:
-            self._hash_rows(indptr, ids, hasher.b, False, codes)
-            return codes, indptr[1:] - indptr[:-1]
-        rows = grouped(hasher, indptr, ids)
-        piece_ids = max(_PIECE_IDS, 16 * hasher.k)  # enough to fill every slot in one round
-        for first, begun, piece_indptr, piece in interactions.expand(
-            rows, universe(hasher), piece_ids
-        ):
-            self._stop.check()
-            self._hash_rows(piece_indptr, piece, hasher.b, begun, codes[first:])
-        return codes, rows.sizes
+        if not scheme_of(hasher).is_sparse:
+            return np.empty((len(sizes), hasher.k), code_type(hasher.b))
+        most = np.minimum(sizes, hasher.k).sum()
+        return Entries(np.zeros(len(sizes) + 1, np.int64), np.empty(most, np.uint32))
 
-    def submit(self, indptr: Array, ids: Array) -> tuple[Callable[[], Array], Array]:
-        codes, sizes = self.encode(indptr, ids)
-        packed = pack(codes, self._hasher.b)
+    def encode(self, batch: Batch) -> tuple[Codes, Array]:
+        """The codes and the sizes of rows that `refusals` has passed."""
+        hasher = self._hasher
+        if hasher.interactions:
+            rows = grouped(hasher, batch.indptr, batch.ids)
+            sizes, codes = rows.sizes, self._room_for(rows.sizes)
+            piece_ids = max(_PIECE_IDS, 16 * hasher.k)  # enough to fill every slot in one round
+            for first, begun, indptr, ids in interactions.expand(rows, universe(hasher), piece_ids):
+                self._stop.check()
+                piece = RowArrays(indptr, ids, _NO_VALUES)
+                self._hash_rows(piece, hasher.b, begun, _from_row(codes, first))
+        else:
+            sizes = batch.indptr[1:] - batch.indptr[:-1]
+            codes, values = self._room_for(sizes), batch.values
+            whole = RowArrays(batch.indptr, batch.ids, _NO_VALUES if values is None else values)
+            self._hash_rows(whole, hasher.b, False, codes)
+        if isinstance(codes, Entries):
+            codes = Entries(codes.indptr, codes.entries[: codes.indptr[-1]])
+        return codes, sizes
+
+    def submit(self, batch: Batch) -> tuple[Callable[[], Codes], Array]:
+        codes, sizes = self.encode(batch)
+        packed = codes if isinstance(codes, Entries) else pack(codes, self._hasher.b)
         return lambda: packed, sizes
+
+
+def _from_row(codes: Codes, first: int) -> Codes:
+    if isinstance(codes, Entries):
+        return Entries(codes.indptr[first:], codes.entries)
+    return codes[first:]
 
 
 def encode_rows(
     hasher: Recipe, rows: Rows, max_features: int = MAX_FEATURES
-) -> tuple[Array, Array]:
-    batch = as_batch(hasher, rows, max_features=max_features)
-    return CpuEncoder(hasher).encode(batch.indptr, batch.ids)
+) -> tuple[Codes, Array]:
+    return CpuEncoder(hasher).encode(as_batch(hasher, rows, max_features=max_features))

@@ -1,4 +1,4 @@
-"""Rows as callers hold them, turned into sets of ids."""
+"""Rows as callers hold them, turned into arrays."""
 
 import operator
 from collections.abc import Iterable, Mapping
@@ -8,7 +8,7 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.rows import Batch, Targets, make_sets, offsets, unsorted_rows
+from streamhash.rows import Batch, Targets, make_sets, offsets, sum_repeats, unsorted_rows
 
 
 class SparseMatrix(Protocol):
@@ -63,22 +63,47 @@ def _row_ids(number: int, row: Any) -> Array:
         ) from error
 
 
-def as_sets(rows: Rows) -> tuple[Array, Array]:
-    """`indptr` and `ids`, with each row's ids ascending and distinct."""
+def _row_values(number: int, row: object, count: int) -> Array:
+    if not isinstance(row, Mapping):
+        return np.ones(count)
+    try:
+        values = np.array([value for value in row.values() if value], np.float64).reshape(count)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise UsageError(f"row {number} has a value that is not a number ({error})") from error
+    if not np.isfinite(values).all():
+        raise UsageError(f"row {number} has a value that is not finite")
+    return values
+
+
+def as_arrays(rows: Rows, with_values: bool = False) -> tuple[Array, Array, Array | None]:
+    """`indptr`, `ids` and `values`, with each row's ids ascending and distinct.
+
+    Matrices and mappings have values. In any other collection an id counts once.
+    """
     if isinstance(rows, Batch):
-        return rows.indptr, rows.ids
+        return rows.indptr, rows.ids, rows.values if with_values else None
     if is_sparse(rows):
         matrix = canonical_csr(rows)
-        return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint64)
+        values = matrix.data.astype(np.float64) if with_values else None
+        return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint64), values
     if not isinstance(rows, Iterable) or isinstance(rows, str | bytes):
         raise UsageError(
             "rows must be a sparse matrix or an iterable of id collections, "
             f"not {type(rows).__name__}"
         )
-    members = [_row_ids(number, row) for number, row in enumerate(rows)]
+    members, row_values = [], []
+    for number, row in enumerate(rows):
+        ids = _row_ids(number, row)
+        members.append(ids if not with_values or isinstance(row, Mapping) else np.unique(ids))
+        if with_values:
+            row_values.append(_row_values(number, row, len(members[-1])))
     indptr = offsets([len(row) for row in members])
     ids = np.concatenate([np.empty(0, np.uint64), *members])
-    return make_sets(indptr, ids) if unsorted_rows(indptr, ids).any() else (indptr, ids)
+    if with_values:
+        return sum_repeats(indptr, ids, np.concatenate([np.empty(0), *row_values]))
+    if unsorted_rows(indptr, ids).any():
+        indptr, ids = make_sets(indptr, ids)
+    return indptr, ids, None
 
 
 def as_targets(labels: GivenLabels | None, rows: int) -> Targets:

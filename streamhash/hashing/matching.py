@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from streamhash._support.checks import whole_number
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
+from streamhash.hashing.entries import EMPTY_BIN
 from streamhash.hashing.packing import MAX_B
 
 Numbers: TypeAlias = float | NDArray[np.float64]
@@ -25,10 +26,30 @@ def _checked(codes1: ArrayLike, codes2: ArrayLike) -> tuple[Array, Array]:
     return first, second
 
 
+def _bin_estimate(first: Array, second: Array, b: int) -> Numbers:
+    """Matches, less those expected by chance, over the bins that either row fills."""
+    both = (first != EMPTY_BIN) & (second != EMPTY_BIN)
+    either = ((first != EMPTY_BIN) | (second != EMPTY_BIN)).sum(axis=-1)
+    mask, chance = np.uint16((1 << b) - 1), 2.0**-b
+    matches = (both & ((first.astype(np.uint16) ^ second.astype(np.uint16)) & mask == 0)).sum(
+        axis=-1
+    )
+    estimates: Numbers = (
+        (matches - chance * both.sum(axis=-1)) / (1 - chance) / np.maximum(either, 1)
+    )
+    return estimates
+
+
 def estimate(codes1: ArrayLike, codes2: ArrayLike, b: int, c1: Numbers, c2: Numbers) -> Numbers:
-    """Theorem 1's estimator along the last axis. In the sparse limit C1 and C2 are `2**-b`."""
+    """Theorem 1's estimator along the last axis. In the sparse limit C1 and C2 are `2**-b`.
+
+    Codes with empty bins get the sparse scheme's estimator, which is the same where there is none.
+    """
     first, second = _checked(codes1, codes2)
-    k, mask = first.shape[-1], np.uint16((1 << whole_number("b", b, 1, MAX_B)) - 1)
+    b = whole_number("b", b, 1, MAX_B)
+    if any(codes.dtype.itemsize > 2 and (codes == EMPTY_BIN).any() for codes in (first, second)):
+        return _bin_estimate(first, second, b)
+    k, mask = first.shape[-1], np.uint16((1 << b) - 1)
     first, second = first.astype(np.uint16) & mask, second.astype(np.uint16) & mask
     estimates: Array = ((first == second).sum(axis=-1) / k - c1) / (1 - c2)
     if k * b >= _TELLING_BITS:

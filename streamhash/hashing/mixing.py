@@ -25,6 +25,7 @@ class Stream(enum.IntEnum):
     ROW_ORDER = 7
     FOLDING = 8
     BANDS = 9
+    SPARSE = 10
 
 
 def mix_array(words: Word) -> Word:

@@ -39,7 +39,12 @@ def _small_batches(batches: Any, hasher: MinHasher, max_features: int) -> Iterat
 def _counted(tally: Tally, batch: Batch) -> Tally:
     """The tally after a batch, with a checksum of the rows in place of the text's."""
     checksum = tally.text.checksum
-    arrays: list[Array | None] = [batch.indptr, batch.ids, *vars(batch.targets).values()]
+    arrays: list[Array | None] = [
+        batch.indptr,
+        batch.ids,
+        batch.values,
+        *vars(batch.targets).values(),
+    ]
     for array in arrays:
         if array is not None:
             checksum = google_crc32c.extend(checksum, array.view(np.uint8).data)
@@ -68,7 +73,7 @@ def fill_from_memory(transaction: Transaction, batches: object, max_features: in
         if batch is None:
             break
         began = time.perf_counter()
-        wait, sizes = encoder.submit(batch.indptr, batch.ids)
+        wait, sizes = encoder.submit(batch)
         hash_seconds += time.perf_counter() - began
         writer.append(wait(), sizes, batch.targets)
         tally = _counted(tally, batch)

@@ -17,7 +17,6 @@ from typing import Any
 
 from streamhash._support.checks import import_extra
 from streamhash._support.display import printable
-from streamhash._support.files import is_url
 from streamhash.errors import ParseError, SetupError, StoreError, UsageError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import Options, fill_store
@@ -66,7 +65,7 @@ def check(
     if not isinstance(client, import_extra("distributed", "dask", "client=").Client):
         raise UsageError(f"client must be a distributed.Client, not {type(client).__name__}")
     for source in sources:
-        if source.size is None and not is_url(source.path):
+        if source.is_pipe:
             raise UsageError(f"a cluster's workers cannot read the pipe {source.name}")
     if options.device == "gpu":
         client.run(_check_gpu, hasher)

@@ -6,15 +6,23 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-import numpy as np
-
+from streamhash._support.checks import one_of, whole_number
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
-from streamhash.formats.scan import Scan, ScanOptions
-from streamhash.hashing.encoder import MAX_FEATURES, CpuEncoder, Encoder, batch_rows, refusals
+from streamhash.formats.reader import scan_options
+from streamhash.formats.scan import MAX_LINE_BYTES, Scan, ScanOptions
+from streamhash.hashing.encoder import (
+    MAX_FEATURES,
+    Codes,
+    CpuEncoder,
+    Encoder,
+    batch_rows,
+    refusals,
+    wants_values,
+)
 from streamhash.hashing.hasher import MinHasher
-from streamhash.rows import Batch, Targets
+from streamhash.rows import NO_ROWS, Batch, Targets
 from streamhash.sources.finding import Source
 from streamhash.sources.tally import Tally
 from streamhash.store.dataset import Timings
@@ -31,16 +39,31 @@ class Options:
     max_features: int = MAX_FEATURES
 
 
+def job_options(
+    *,
+    on_error: str = "raise",
+    threads: int | None = None,
+    device: str = "cpu",
+    max_line_bytes: int | str = MAX_LINE_BYTES,
+    max_features: int = MAX_FEATURES,
+) -> Options:
+    return Options(
+        scan_options(on_error, threads, max_line_bytes),
+        one_of("device", device, ("cpu", "gpu")),
+        whole_number("max_features", max_features, 1),
+    )
+
+
 @dataclass(frozen=True)
 class Hashed:
-    packed: Array
+    packed: Codes
     sizes: Array
     targets: Targets
 
 
 @dataclass(frozen=True)
 class _Submitted:
-    wait: Callable[[], Array]
+    wait: Callable[[], Codes]
     sizes: Array
     targets: Targets
     seconds: float
@@ -65,7 +88,9 @@ class Pipeline:
         tallies: Sequence[Tally] = (),
     ) -> None:
         scan_options = replace(
-            options.scan, batch_rows=min(options.scan.batch_rows, batch_rows(hasher))
+            options.scan,
+            batch_rows=min(options.scan.batch_rows, batch_rows(hasher)),
+            values=wants_values(hasher),
         )
         self.scan: Scan[_Submitted] = Scan(sources, scan_options, tallies)
         self.hash_seconds = 0.0
@@ -74,11 +99,11 @@ class Pipeline:
     def _make_handler(self) -> Callable[[Batch], _Submitted]:
         encoder = make_encoder(self._hasher, self._options.device, self.scan.stop)
         # An empty batch loads the kernels, off the clock.
-        encoder.submit(np.zeros(1, np.int64), np.empty(0, np.uint64))
+        encoder.submit(NO_ROWS)
 
         def handle(batch: Batch) -> _Submitted:
             began = time.perf_counter()
-            wait, sizes = encoder.submit(batch.indptr, batch.ids)
+            wait, sizes = encoder.submit(batch)
             return _Submitted(wait, sizes, batch.targets, time.perf_counter() - began)
 
         return handle

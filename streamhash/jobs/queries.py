@@ -13,7 +13,7 @@ from streamhash.errors import InputError
 from streamhash.formats.scan import ScanOptions
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
-from streamhash.hashing.inputs import Rows
+from streamhash.hashing.inputs import GivenLabels, Rows
 from streamhash.jobs.pipeline import Options, Pipeline, total_bytes
 from streamhash.rows import batch_parts
 from streamhash.sources.finding import STDIN, find_sources
@@ -31,7 +31,7 @@ def _is_path(data: object) -> TypeGuard[PathLike]:
     return isinstance(data, str | os.PathLike)
 
 
-def _stored(data: Query, storage_options: StorageOptions) -> View | None:
+def stored_view_of(data: Query, storage_options: StorageOptions) -> View | None:
     if isinstance(data, Dataset):
         return view_of(data)
     if _is_path(data) and location(data) != STDIN and "?" not in location(data):
@@ -49,12 +49,12 @@ def _require_hasher(view: View, hasher: MinHasher) -> None:
         )
 
 
-def check_readable(path: str, hasher: MinHasher, storage_options: StorageOptions) -> None:
+def check_readable(path: str, hasher: MinHasher | None, storage_options: StorageOptions) -> None:
     """Raise now what `coded_parts` would raise at once."""
-    if (view := _stored(path, storage_options)) is not None:
-        _require_hasher(view, hasher)
-    else:
+    if (view := stored_view_of(path, storage_options)) is None:
         find_sources(path, storage_options)
+    elif hasher:
+        _require_hasher(view, hasher)
 
 
 def _from_text(
@@ -75,10 +75,16 @@ def _from_text(
         raise InputError(f"no rows in {names_of(scan.tallies)}")
 
 
+def view_in_memory(hasher: MinHasher, rows: Rows, labels: GivenLabels | None = None) -> View:
+    batch = as_batch(hasher, rows, labels)
+    wait, sizes = CpuEncoder(hasher).submit(batch)
+    return memory_view(hasher, wait(), sizes, batch.targets)
+
+
 def _from_memory(rows: Any, hasher: MinHasher) -> Generator[View]:
     encoder = CpuEncoder(hasher)
     for part in batch_parts(as_batch(hasher, rows), batch_rows(hasher)):
-        wait, sizes = encoder.submit(part.indptr, part.ids)
+        wait, sizes = encoder.submit(part)
         yield memory_view(hasher, wait(), sizes, part.targets)
 
 
@@ -93,7 +99,7 @@ def coded_parts(
     storage_options: StorageOptions = None,
 ) -> Generator[View]:
     """`data` in order, in parts of bounded size. New rows are hashed in full and then selected."""
-    if (view := _stored(data, storage_options)) is not None:
+    if (view := stored_view_of(data, storage_options)) is not None:
         _require_hasher(view, hasher)
         if view.k < k or view.b < b:
             raise InputError(

@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamhash._support.checks import one_of, warn, whole_number
+from streamhash._support.checks import warn
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
-from streamhash.formats.reader import scan_options
 from streamhash.formats.scan import MAX_LINE_BYTES, Scan
-from streamhash.hashing.encoder import MAX_FEATURES
+from streamhash.hashing.encoder import MAX_FEATURES, wants_values
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import GivenLabels, Rows, SparseMatrix, is_sparse
 from streamhash.hashing.matching import estimate
 from streamhash.jobs.batches import fill_from_memory
-from streamhash.jobs.pipeline import Options, fill_store, total_bytes
+from streamhash.jobs.pipeline import Options, fill_store, job_options, total_bytes
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, Source, find_sources
 from streamhash.sources.tally import names_of, report_lines
@@ -66,20 +65,32 @@ def hash_files(
         max_line_bytes: The longest line to accept.
         max_features: The most features that interactions may give one row.
     """
-    began = time.perf_counter()
-    options = Options(
-        scan_options(
-            on_error, 1 if threads is None and client is not None else threads, max_line_bytes
-        ),
-        one_of("device", device, ("cpu", "gpu")),
-        whole_number("max_features", max_features, 1),
+    options = job_options(
+        on_error=on_error,
+        threads=1 if threads is None and client is not None else threads,
+        device=device,
+        max_line_bytes=max_line_bytes,
+        max_features=max_features,
     )
     sources, storage = find_sources(inputs, storage_options), open_storage(output, storage_options)
+    return hash_sources(sources, storage, hasher, mode, options, progress, client)
+
+
+def hash_sources(
+    sources: Sequence[Source],
+    storage: Storage,
+    hasher: MinHasher | None,
+    mode: str,
+    options: Options,
+    progress: bool,
+    client: "Client | None" = None,
+) -> Dataset:
+    began = time.perf_counter()
     if client is not None:
         from streamhash.jobs import cluster
 
         cluster.check(client, sources, hasher or stored_hasher(storage, mode), options)
-    elif device == "gpu":
+    elif options.device == "gpu":
         from streamhash.hashing.cuda import check_gpu
 
         check_gpu(hasher or stored_hasher(storage, mode))
@@ -120,7 +131,7 @@ def _confirm_finished(
     except InputError as error:
         raise StoreError(
             f"{storage.name} has no job to resume: it is complete, and was not made from this "
-            "input as it is now; use --append or --overwrite"
+            "input as it is now; use another name, or hash with --append or --overwrite"
         ) from error
     return Timings()
 
@@ -131,13 +142,16 @@ def _warn_if_useless(view: View) -> None:
     else:
         starts = np.linspace(0, len(view) - _RUN_ROWS, _SAMPLE_RUNS).astype(np.int64)
         sample = view.subset(np.unique(starts[:, None] + np.arange(_RUN_ROWS)))
-    sample = replace(sample, k=min(view.k, 512))
+    if not view.is_sparse:
+        sample = replace(sample, k=min(view.k, 512))
     present = sample.sizes > 0
     if not present.any() and not view.sizes.any():
         warn(
             "no row has a non-zero feature, so the codes say nothing; is the input CSV, "
             "or labels alone?"
         )
+    if wants_values(view.hasher):  # they tell rows of the same set apart
+        return
     codes = sample.codes()[present]
     if len(codes) >= 10 and sample.k * sample.b >= 32:
         others, chance = np.roll(codes, len(codes) // 2 - 1, axis=0), 2.0**-view.b

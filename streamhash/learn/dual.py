@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.simd import multiply_high, prefetch
-from streamhash.hashing.mixing import GOLDEN, mix
+from streamhash._support.jit import Array, inline, kernel
+from streamhash._support.simd import prefetch
 from streamhash.learn.features import Features, Row, add, dot, folded_norm, load_row, prefetch_row
+from streamhash.learn.losses import HINGE, LOGISTIC, SQUARED_HINGE
 
-LOSSES = ("hinge", "squared_hinge", "logistic")
-HINGE, SQUARED_HINGE, LOGISTIC = range(3)
 ZERO_LOGIT = -50.0
 _AHEAD = 2
 
@@ -40,14 +38,6 @@ class State(NamedTuple):
     gradients: Array
     norms: Array  # of folded rows, found on the first visit
     zeros: Array
-
-
-@kernel
-def shuffle(rows: Array, addresses: Array, seed: Word) -> None:
-    for i in range(1, len(rows)):
-        other = multiply_high(mix(seed + np.uint64(i) * GOLDEN), np.uint64(i + 1))
-        rows[i], rows[other] = rows[other], rows[i]
-        addresses[i], addresses[other] = addresses[other], addresses[i]
 
 
 @inline
@@ -85,10 +75,8 @@ def sweep(features: Features, state: State, rows: Array, addresses: Array, row: 
         i, address = rows[place], addresses[place]
         sign, dual = state.signs[i], state.duals[i]
         cost = state.costs[np.int64(sign > 0)]
-        score = state.intercept[0]
-        if address:
-            load_row(features, address, row)
-            score += dot(features, state.weights, row)
+        count = load_row(features, address, row, not features.plain)
+        score = state.intercept[0] + dot(features.plain, state.weights, row, count)
 
         diagonal = 0.5 / cost if state.loss == SQUARED_HINGE else 0.0
         most = cost if state.loss == HINGE else math.inf
@@ -106,10 +94,10 @@ def sweep(features: Features, state: State, rows: Array, addresses: Array, row: 
         if abs(gradient) < 1e-12:
             continue
 
-        norm = state.bias + (address > 0)
-        if address and features.bins:
+        norm = state.bias + (count > 0)
+        if features.bins:
             if not state.norms[i]:
-                state.norms[i] = folded_norm(features, row, state.zeros)
+                state.norms[i] = folded_norm(row, count, state.zeros)
             norm = state.bias + state.norms[i]
         if state.loss == LOGISTIC:
             state.duals[i] = _best_logit(dual, sign * score, cost * norm)
@@ -118,5 +106,4 @@ def sweep(features: Features, state: State, rows: Array, addresses: Array, row: 
             state.duals[i] = min(max(dual - gradient / (norm + diagonal), 0.0), most)
             change = state.duals[i] - dual
         state.intercept[0] += sign * change * state.bias
-        if address:
-            add(features, state.weights, row, sign * change)
+        add(features, state.weights, row, count, sign * change)

@@ -1,145 +1,217 @@
-"""The expansion of a packed row, used without ever being built.
+"""The expansion of a stored row, used without ever being built.
 
-Kernels find a row by its address, so that one call can reach any number of mapped chunks. Address
-0 stands for an empty row. Their weights are scaled by 1/sqrt(k), which makes a score a plain sum.
+Kernels find a row by its address, so that one call can reach any number of mapped chunks. A `plain`
+row has no values: its weights are held scaled by 1/sqrt(k), which makes a score a plain sum.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.simd import bytes_at, prefetch
+from streamhash._support.jit import Array, Word, inline
+from streamhash._support.simd import array_at, lanes_of, load, prefetch, repeat, store, total
+from streamhash.hashing.entries import VALUE_BITS, VALUES
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.mixing import Stream, mix, mix_array, parameters
+from streamhash.hashing.mixing import Stream, mix, parameters
 from streamhash.hashing.packing import row_bytes, unpack_row
-from streamhash.store.dataset import Dataset
-from streamhash.store.view import View
+from streamhash.hashing.schemes import scheme_of
+from streamhash.learn.columns import ColumnSet, look_up
+from streamhash.store.resident import entry_count, place_of
 
 MAX_COLUMNS = 2**31 - 2
+SPARE = 16
+"""How many elements beyond a row's last its arrays must have, for whole vectors."""
 
 
 class Features(NamedTuple):
-    """With `bins`, the columns are folded into that many by VW's signed hashing."""
+    """The steps from codes to a row, in their order. An empty array leaves its step out."""
 
+    is_sparse: bool
     stored_b: int
     k: int
     b: int
-    bins: int
-    salt: Word
     row_bytes: int  # that hold the first k codes
+    bins: int  # to fold the columns into, by VW's signed hashing
+    salt: Word
+    known: Array  # the index of a ColumnSet: other columns are dropped, and these numbered from 0
+    scales: Array  # for each column, after which the row has unit norm again
+    width: int  # how many columns are left
+    plain: bool
 
     @property
     def columns(self) -> int:
+        """How many there are before any is dropped."""
         return self.bins or self.k << self.b
+
+    @property
+    def weight_unit(self) -> float:
+        """What a solver's weights must be multiplied by to become those of the expansion."""
+        return math.sqrt(self.k) if self.plain else 1.0
+
+    def within(self, columns: ColumnSet | None) -> "Features":
+        return self if columns is None else self._replace(known=columns.index, width=len(columns))
+
+    def scaled(self, scales: Array | None) -> "Features":
+        return self if scales is None else self._replace(scales=scales, plain=False)
 
 
 class Row(NamedTuple):
-    """Room for one row's columns, and their signs if they are folded."""
-
     columns: Array
-    signs: Array
+    values: Array
 
 
 def make_features(hasher: MinHasher, k: int, b: int, bins: int | None) -> Features:
-    salt = parameters(hasher.seed, Stream.FOLDING, 1)[0]
-    return Features(hasher.b, k, b, bins or 0, salt, row_bytes(k, hasher.b))
+    is_sparse = scheme_of(hasher).is_sparse
+    return Features(
+        is_sparse=is_sparse,
+        stored_b=hasher.b,
+        k=k,
+        b=b,
+        row_bytes=row_bytes(k, hasher.b),
+        bins=bins or 0,
+        salt=parameters(hasher.seed, Stream.FOLDING, 1)[0],
+        known=np.empty(0, np.uint64),
+        scales=np.empty(0, np.float32),
+        width=bins or k << b,
+        plain=not is_sparse and not bins,
+    )
 
 
-def make_row(features: Features) -> Row:
-    return Row(np.zeros(features.k, np.uint32), np.ones(features.k, np.float32))
+def make_row(features: Features, precision: type[np.floating] = np.float32) -> Row:
+    return Row(np.zeros(features.k + SPARE, np.uint32), np.zeros(features.k + SPARE, precision))
 
 
 @inline
 def prefetch_row(features: Features, address: Word) -> None:
-    for offset in range(0, min(features.row_bytes, 1024) + 63, 64):
-        prefetch(address + np.uint64(offset))
+    size = 4 * entry_count(address) if features.is_sparse else features.row_bytes
+    for offset in range(0, min(size, 1024) + 63, 64):
+        prefetch(place_of(address) + np.uint64(offset))
 
 
 @inline
-def load_row(features: Features, address: Word, row: Row) -> None:
-    columns, b = row.columns, np.uint32(features.b)
-    unpack_row(bytes_at(address, features.row_bytes), features.stored_b, features.b, columns)
+def _normalise(values: Array, count: int) -> None:
+    squares = repeat(values, 0)
+    store(values, count, squares)
+    for j in range(0, count, lanes_of(values)):
+        squares = squares + load(values, j) * load(values, j)
+    norm = math.sqrt(total(squares))
+    if norm > 0:
+        for j in range(0, count, lanes_of(values)):
+            store(values, j, load(values, j) * (1 / norm))
+
+
+@inline
+def _load_entries(features: Features, address: Word, row: Row, with_values: Word) -> int:
+    entries = array_at(place_of(address), entry_count(address), np.uint32)
+    bin_shift = np.uint32(VALUE_BITS + features.stored_b)
+    count = min(len(entries), features.k)
+    while count and entries[count - 1] >> bin_shift >= features.k:
+        count -= 1
+    # Entries ascend, so the bound on the bin below matters only to a forged store.
+    last_bin, b, mask = (
+        np.uint32(features.k - 1),
+        np.uint32(features.b),
+        np.uint32(2**features.b - 1),
+    )
+    for j in range(count):
+        bin_ = min(np.uint32(entries[j] >> bin_shift), last_bin)
+        row.columns[j] = bin_ << b | (entries[j] >> np.uint32(VALUE_BITS)) & mask
+    if with_values:
+        for j in range(count):
+            row.values[j] = VALUES[np.uint8(entries[j])]
+        if not len(features.scales):
+            _normalise(row.values, count)
+    return count
+
+
+@inline
+def _load_codes(features: Features, address: Word, row: Row, with_values: Word) -> int:
+    columns, b = row.columns[: features.k], np.uint32(features.b)
+    unpack_row(
+        array_at(address, features.row_bytes, np.uint8), features.stored_b, features.b, columns
+    )
     for j in range(len(columns)):
         columns[j] += np.uint32(j) << b
-    if features.bins:
-        for j in range(len(columns)):
-            word = mix(np.uint64(columns[j]) + features.salt)
-            columns[j] = ((word >> 32) * np.uint32(features.bins)) >> 32
-            row.signs[j] = 1 - 2 * np.int32(word & np.uint64(1))
+    if with_values:
+        row.values[: features.k] = 1 / math.sqrt(features.k)
+    return features.k
 
 
 @inline
-def dot(features: Features, weights: Array, row: Row) -> float:
-    columns = row.columns
-    first = second = third = fourth = weights.dtype.type(0)
-    whole = 0 if features.bins else len(columns) // 4
-    for i in range(whole):  # four sums, so that no addition waits for the one before
-        first += weights[columns[4 * i]]
-        second += weights[columns[4 * i + 1]]
-        third += weights[columns[4 * i + 2]]
-        fourth += weights[columns[4 * i + 3]]
-    for j in range(4 * whole, len(columns)):
-        first += weights[columns[j]] * row.signs[j]
+def _drop_unknown(known: Array, row: Row, count: int) -> int:
+    kept = np.uint64(0)
+    for j in range(count):
+        number, found = look_up(known, row.columns[j])
+        row.columns[kept], row.values[kept] = number, row.values[j]
+        kept += found
+    return int(np.int64(kept))
+
+
+@inline
+def load_row(features: Features, address: Word, row: Row, with_values: Word) -> int:
+    """Fill in the row's columns, and its values if they are wanted. Returns how many it has."""
+    if not address:
+        return 0
+    if features.is_sparse:
+        count = _load_entries(features, address, row, with_values)
+    else:
+        count = _load_codes(features, address, row, with_values)
+    if features.bins:
+        for j in range(count):
+            word = mix(np.uint64(row.columns[j]) + features.salt)
+            row.columns[j] = ((word >> 32) * np.uint32(features.bins)) >> 32
+            row.values[j] *= np.float32(1 - 2 * np.int32(word & np.uint64(1)))
+    if len(features.known):
+        count = _drop_unknown(features.known, row, count)
+    if with_values and len(features.scales):
+        for j in range(count):
+            row.values[j] *= features.scales[row.columns[j]]
+        _normalise(row.values, count)
+    return count
+
+
+@inline
+def dot(plain: bool, weights: Array, row: Row, count: int) -> float:
+    """Four sums, so that no addition waits for the one before."""
+    columns, values = row.columns, row.values
+    first = second = third = fourth = values.dtype.type(0)
+    if plain:
+        for i in range(count // 4):
+            first += weights[columns[4 * i]]
+            second += weights[columns[4 * i + 1]]
+            third += weights[columns[4 * i + 2]]
+            fourth += weights[columns[4 * i + 3]]
+    else:
+        for i in range(count // 4):
+            first += weights[columns[4 * i]] * values[4 * i]
+            second += weights[columns[4 * i + 1]] * values[4 * i + 1]
+            third += weights[columns[4 * i + 2]] * values[4 * i + 2]
+            fourth += weights[columns[4 * i + 3]] * values[4 * i + 3]
+    for j in range(count // 4 * 4, count):
+        first += weights[columns[j]] if plain else weights[columns[j]] * values[j]
     return float((first + second) + (third + fourth))
 
 
 @inline
-def add(features: Features, weights: Array, row: Row, amount: float) -> None:
+def add(features: Features, weights: Array, row: Row, count: int, amount: float) -> None:
     """Add `amount` times the row to the weights."""
-    step = weights.dtype.type(amount / features.k)
-    if features.bins:
-        for j in range(len(row.columns)):
-            weights[row.columns[j]] += step * row.signs[j]
-    else:
-        for column in row.columns:
+    if features.plain:
+        step = weights.dtype.type(amount / features.k)
+        for column in row.columns[:count]:
             weights[column] += step
+    else:
+        for j in range(count):
+            weights[row.columns[j]] += weights.dtype.type(amount) * row.values[j]
 
 
 @inline
-def folded_norm(features: Features, row: Row, zeros: Array) -> float:
+def folded_norm(row: Row, count: int, zeros: Array) -> float:
     """The squared norm. `zeros` has an entry for each bin, and is left as it was found."""
-    total = 0.0
-    for j in range(len(row.columns)):
-        total += 2 * row.signs[j] * zeros[row.columns[j]] + 1
-        zeros[row.columns[j]] += row.signs[j]
-    for column in row.columns:
+    norm = 0.0
+    for j in range(count):
+        norm += row.values[j] * (2 * zeros[row.columns[j]] + row.values[j])
+        zeros[row.columns[j]] += row.values[j]
+    for column in row.columns[:count]:
         zeros[column] = 0
-    return total / features.k
-
-
-@kernel
-def _sums(features: Features, addresses: Array, weights: Array, row: Row, sums: Array) -> None:
-    for output in range(len(weights)):  # outermost, so that one output's weights stay in cache
-        for i in range(len(addresses)):
-            if addresses[i]:
-                load_row(features, addresses[i], row)
-                sums[i, output] = dot(features, weights[output], row)
-
-
-def weight_sums(features: Features, addresses: Array, weights: Array) -> Array:
-    """For each row and each row of `weights`, the sum of the weights that it picks."""
-    sums = np.zeros((len(addresses), len(weights)))
-    _sums(features, addresses, weights, make_row(features), sums)
-    return sums
-
-
-def products(features: Features, view: View, weights: Array) -> Array:
-    """The expansion of the view times the transpose of `weights`."""
-    resident = view.resident()
-    return weight_sums(features, resident.addresses * (view.sizes > 0), weights) / math.sqrt(
-        features.k
-    )
-
-
-def explicit_matrix(features: Features, view: View) -> Any:
-    """The expansion, folded if need be, as a CSR matrix."""
-    matrix = Dataset(view).to_csr()
-    if features.bins:
-        words = mix_array(matrix.indices.astype(np.uint64) + features.salt)
-        values = np.where(words & 1, -matrix.data, matrix.data)
-        columns = ((words >> 32) * features.bins >> 32).astype(matrix.indices.dtype)
-        matrix = type(matrix)((values, columns, matrix.indptr), shape=(len(view), features.bins))
-        matrix.sum_duplicates()
-    return matrix
+    return max(norm, 0.0)

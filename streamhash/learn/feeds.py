@@ -5,13 +5,15 @@ from typing import Protocol
 
 import numpy as np
 
-from streamhash._support.jit import Array
-from streamhash.hashing.mixing import random_order
-from streamhash.learn.features import Features
-from streamhash.store.chunks import PART_BYTES
-from streamhash.store.view import View, addresses_of
+from streamhash._support.jit import Array, Word, kernel
+from streamhash._support.simd import multiply_high
+from streamhash.hashing.mixing import GOLDEN, Stream, mix, parameters
+from streamhash.rows import offsets
+from streamhash.store.view import View
 
-_RUNS_PER_BLOCK = 64
+ORDER_BYTES = 40  # row numbers and addresses, for each row that is in reach
+_RUNS_PER_BLOCK = 128
+_PART_ROWS = 1 << 13
 
 
 class Feed(Protocol):
@@ -20,70 +22,105 @@ class Feed(Protocol):
 
 
 class _MappedFeed:
-    def __init__(self, view: View, present: Array) -> None:
+    def __init__(self, view: View) -> None:
         self._resident = view.resident()
-        self._resident.addresses[~present] = 0
 
     def blocks(self, wanted: Array, seed: int) -> Iterator[tuple[Array, Array]]:
         rows = np.flatnonzero(wanted)
         yield rows, self._resident.addresses[rows]
 
 
+class _Runs:
+    """Consecutive rows that take about the same room: run i is `bounds[i]:bounds[i + 1]`."""
+
+    def __init__(self, view: View, block_bytes: int) -> None:
+        self.lengths = np.empty(len(view), np.uint32 if view.is_sparse else np.uint8)
+        self._width, run_bytes = view.width, max(block_bytes // _RUNS_PER_BLOCK, 1)
+        starts, places, row, place = [], [], 0, 0
+        for part in view.parts(_PART_ROWS):
+            self.lengths[row : row + len(part)] = lengths = part.spans()[1]
+            ends = place + offsets(lengths * view.width + ORDER_BYTES)
+            firsts = np.flatnonzero(np.diff(ends // run_bytes))
+            starts.append(row + firsts + 1)
+            places.append(ends[firsts + 1])
+            row, place = row + len(part), int(ends[-1])
+        self.bounds = np.unique(np.concatenate([[0], *starts, [row]]))
+        self.largest = int(np.diff(np.concatenate([[0], *places, [place]])).max())
+
+    def room_for(self, rows: Array) -> int:
+        return int(self.lengths[rows].sum()) * self._width + ORDER_BYTES * len(rows)
+
+
 class _BlockFeed:
     """Block minimisation (Yu, Hsieh, Chang and Lin, 2010) within a fixed buffer.
 
-    A block is made of runs of rows from all over the store, dealt anew in each pass. So the reads
-    are sequential, and yet every block has all the classes of a file that is sorted by label.
+    A block has a run of rows from each stretch of the store, dealt anew in each pass. So the reads
+    are sequential, and yet every block has its share of each class of a file sorted by label.
     """
 
-    def __init__(self, view: View, present: Array, features: Features, block_rows: int) -> None:
-        self._view, self._present = view, present
-        self._buffer = np.empty((min(block_rows, len(view)), features.row_bytes), np.uint8)
-        self._run_rows = max(len(self._buffer) // _RUNS_PER_BLOCK, 1)
-        self._held = np.empty(0, np.int64)
+    def __init__(self, view: View, runs: _Runs, block_bytes: int) -> None:
+        self._view, self._runs = view, runs
+        self._buffer = np.empty(max(block_bytes, runs.largest), np.uint8)
+        self._held, self._addresses = np.empty(0, np.int64), np.empty(0, np.uint64)
+
+    def _hands(self, seed: int) -> Iterator[Array]:
+        """The runs, dealt so that each hand fits the buffer."""
+        count = len(self._runs.bounds) - 1
+        hands = -(-count // (len(self._buffer) // self._runs.largest))
+        stretches = -(-count // hands)
+        draws = parameters(seed, Stream.ROW_ORDER, stretches * hands).reshape(stretches, hands)
+        for hand in (draws.argsort(axis=1) + hands * np.arange(stretches)[:, None]).T:
+            yield hand[hand < count]
 
     def blocks(self, wanted: Array, seed: int) -> Iterator[tuple[Array, Array]]:
-        if np.count_nonzero(wanted[self._held]) == np.count_nonzero(wanted):  # all are here already
-            yield self._block(np.flatnonzero(wanted[self._held]))
+        if np.count_nonzero(here := wanted[self._held]) == np.count_nonzero(wanted):
+            yield self._held[here], self._addresses[here]
             return
-        runs: list[Array] = []
+        bounds = self._runs.bounds
+        block: list[Array] = []
         filled = 0
-        for start in random_order(seed, -(-len(wanted) // self._run_rows)) * self._run_rows:
-            rows = start + np.flatnonzero(wanted[start : start + self._run_rows])
-            if filled + len(rows) > len(self._buffer):
-                yield self._load(runs)
-                runs, filled = [], 0
-            runs.append(rows)
-            filled += len(rows)
-        yield self._load(runs)
+        for hand in self._hands(seed):
+            runs = [bounds[i] + np.flatnonzero(wanted[bounds[i] : bounds[i + 1]]) for i in hand]
+            room = sum(map(self._runs.room_for, runs))
+            if filled + room > len(self._buffer):
+                yield self._load(block)
+                block, filled = [], 0
+            block += runs
+            filled += room
+        yield self._load(block)
 
     def _load(self, runs: list[Array]) -> tuple[Array, Array]:
-        runs = sorted(filter(len, runs), key=lambda rows: rows[0])
-        self._held = np.concatenate(runs)
-        codes, width = self._view.arrays["codes"], self._buffer.shape[1]
-        part_rows = max(PART_BYTES // codes.layout.row_bytes, 1)
+        self._held = np.concatenate(sorted(filter(len, runs), key=lambda rows: rows[0]))
+        self._addresses = np.empty(len(self._held), np.uint64)
         filled = 0
-        for rows in runs:
-            target = self._buffer[filled : filled + len(rows)]
-            for index, places, within in codes.locate(self._view.subset(rows).rows):
-                places, within = np.asarray(places), np.asarray(within)
-                for piece in np.unique(within // part_rows):
-                    chosen = within // part_rows == piece
-                    first = within[chosen].min()
-                    part = codes.part(index, first, within[chosen].max() + 1)
-                    target[places[chosen]] = part[within[chosen] - first, :width]
-            filled += len(rows)
-        return self._block(np.arange(filled))
-
-    def _block(self, places: Array) -> tuple[Array, Array]:
-        rows = self._held[places]
-        return rows, addresses_of(self._buffer, places) * self._present[rows]
+        for start in range(0, len(self._held), _PART_ROWS):
+            rows = self._held[start : start + _PART_ROWS]
+            copy = self._view.subset(rows).copy(self._buffer[filled:])
+            self._addresses[start : start + len(rows)] = copy.addresses
+            filled += int(self._runs.lengths[rows].sum()) * self._view.width
+        return self._held.copy(), self._addresses.copy()
 
 
-def feed_maker(view: View, features: Features, block_rows: int | None) -> Callable[[], Feed]:
+def feed_maker(view: View, block_bytes: int | None) -> Callable[[], Feed]:
     """What gives each solver its feed. The maps are shared, and a buffer is a solver's own."""
-    present = np.concatenate([part.sizes > 0 for part in view.parts(1 << 16)])
-    if block_rows is None:
-        feed = _MappedFeed(view, present)
+    if block_bytes is None:
+        feed = _MappedFeed(view)
         return lambda: feed
-    return lambda: _BlockFeed(view, present, features, block_rows)
+    runs = _Runs(view, block_bytes)
+    return lambda: _BlockFeed(view, runs, block_bytes)
+
+
+@kernel
+def _shuffle(rows: Array, addresses: Array, seed: Word) -> None:
+    for i in range(1, len(rows)):
+        other = multiply_high(mix(seed + np.uint64(i) * GOLDEN), np.uint64(i + 1))
+        rows[i], rows[other] = rows[other], rows[i]
+        addresses[i], addresses[other] = addresses[other], addresses[i]
+
+
+def shuffled(feed: Feed, wanted: Array, seed: int, number: int) -> Iterator[tuple[Array, Array]]:
+    """The blocks of the pass with this number, each in a random order."""
+    word = parameters(seed ^ number << 32, Stream.ROW_ORDER, 1)[0]
+    for rows, addresses in feed.blocks(wanted, int(word)):
+        _shuffle(rows, addresses, word)
+        yield rows, addresses

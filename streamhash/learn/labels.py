@@ -1,7 +1,8 @@
 """From a store's labels to two-class problems, or to the reason why there are none."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -10,7 +11,9 @@ from streamhash._support.checks import positive_number
 from streamhash._support.display import format_number
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
-from streamhash.store.format import RAGGED
+from streamhash.hashing.mixing import random_order
+from streamhash.rows import spans
+from streamhash.store.format import SET_VALUES
 from streamhash.store.view import View
 
 ClassWeight: TypeAlias = Mapping[float, float] | str | None
@@ -47,6 +50,42 @@ class Labels:
         signs = np.full(self.rows, -1, np.int8)
         signs[chosen if self.member_rows is None else self.member_rows[chosen]] = 1
         return signs
+
+    @cached_property
+    def _member_starts(self) -> Array:
+        assert self.member_rows is not None
+        return np.searchsorted(self.member_rows, np.arange(self.rows + 1))
+
+    def take(self, rows: Array) -> "Labels":
+        """Those of some rows, with the classes and the counts of all."""
+        if not self.multilabel:
+            return replace(self, rows=len(rows), members=self.members[rows])
+        starts = self._member_starts[rows]
+        sizes = self._member_starts[rows + 1] - starts
+        member_rows = np.repeat(np.arange(len(rows)), sizes)
+        return Labels(
+            len(rows), self.classes, self.counts, self.members[spans(starts, sizes)], member_rows
+        )
+
+    def sign_table(self, rows: Array, outputs: range) -> Array:
+        """The (rows, outputs) signs of some rows."""
+        if self.outputs == 1:
+            return np.asarray(2 * self.members[rows].astype(np.int8) - 1)[:, None]
+        taken, signs = self.take(rows), np.full((len(rows), len(outputs)), -1, np.int8)
+        places = np.flatnonzero((taken.members >= outputs.start) & (taken.members < outputs.stop))
+        owners = places if taken.member_rows is None else taken.member_rows[places]
+        signs[owners, taken.members[places] - outputs.start] = 1
+        return signs
+
+    def folds(self, count: int, seed: int) -> Array:
+        """Each row's fold: at random, with each class spread evenly."""
+        order = random_order(seed, self.rows)
+        if not self.multilabel:
+            order = order[np.argsort(self.members[order], kind="stable")]
+        assigned = np.empty(self.rows, np.uint8)
+        for fold in range(count):
+            assigned[order[fold::count]] = fold
+        return assigned
 
     def costs(self, class_weight: ClassWeight) -> Array:
         """For each output, what multiplies C on its negative and on its positive rows.
@@ -106,7 +145,7 @@ def _single_labels(view: View) -> Labels:
 def read_labels(view: View) -> Labels:
     if not len(view):
         raise ModelError("there are no rows to train on")
-    if RAGGED in view.arrays:
+    if SET_VALUES in view.arrays:
         rows, values = view.targets.memberships()
         classes, members, counts = np.unique(values, return_inverse=True, return_counts=True)
         labels = Labels(len(view), classes, counts, members, rows)

@@ -1,35 +1,42 @@
-"""A trained linear model, which carries its hasher, and its file."""
+"""A trained linear model, which carries its hasher."""
 
-import io
-import json
-import sys
-import zipfile
-import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from streamhash._support.checks import one_of, positive_number, whole_number
-from streamhash._support.display import reason
-from streamhash._support.files import PathLike, display_name, location, output_file
+from streamhash._support.files import PathLike
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import GivenLabels, as_targets
 from streamhash.jobs.queries import Query, coded_parts
-from streamhash.learn.dual import LOSSES
-from streamhash.learn.features import make_features, products
+from streamhash.learn.archive import read_archive, write_archive
+from streamhash.learn.columns import ColumnSet
+from streamhash.learn.features import Features, make_features
 from streamhash.learn.labels import output_count
+from streamhash.learn.losses import LOSSES
+from streamhash.learn.products import products
 from streamhash.rows import Targets
-from streamhash.store.format import check_version
 
 Predictions: TypeAlias = Array | list[tuple[float, ...]]
 
-MODEL_VERSION = 1
-_ARRAYS = ("classes", "weights", "intercepts")
+_FORMAT_1 = ("k", "b", "loss", "C", "vw_bins", "multilabel", "converged")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """What `train` settled on, and how such a choice scored on held-out rows, if it had to try."""
+
+    solver: str
+    scale: str
+    C: float
+    passes: int | None
+    metric: str | None = None
+    score: float | None = None
+    held_out_rows: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,9 @@ class Model:
 
     With two classes there is one row of `weights`, and a positive score means `classes[1]`.
     Otherwise each class has a row. A `multilabel` model predicts every class that scores above 0.
+
+    A model with `columns` holds weights and `scales` for those alone, and builds `weights` anew,
+    with all the columns, whenever that is read.
     """
 
     hasher: MinHasher
@@ -51,11 +61,19 @@ class Model:
     classes: Array
     weights: Array = field(repr=False)
     intercepts: Array = field(repr=False)
+    scale: str = "none"
+    columns: ColumnSet | None = field(default=None, repr=False)
+    scales: Array | None = field(default=None, repr=False)
+    choice: Choice | None = None
+
+    def __post_init__(self) -> None:
+        if self.columns is not None and _held(self).shape[-1] == _features(self).columns:
+            vars(self)["weights"] = np.ascontiguousarray(_held(self)[:, self.columns.listed()])
 
     def decision_function(self, data: Query) -> Array:
         """The scores: (rows,) for two classes, else (rows, classes)."""
         scores = self._scores(data)
-        return scores[:, 0] if len(self.weights) == 1 else scores
+        return scores[:, 0] if len(self.intercepts) == 1 else scores
 
     def predict(self, data: Query) -> Predictions:
         """An array of labels, or for a multilabel model a list of tuples of labels."""
@@ -71,7 +89,9 @@ class Model:
                 f"probabilities need loss='logistic', and this model has {self.loss!r}"
             )
         scores = self._scores(data)
-        logs = -np.logaddexp(0, np.hstack([scores, -scores]) if len(self.weights) == 1 else -scores)
+        logs = -np.logaddexp(
+            0, np.hstack([scores, -scores]) if len(self.intercepts) == 1 else -scores
+        )
         return np.asarray(
             np.exp(
                 logs if self.multilabel else logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)
@@ -93,32 +113,65 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model, atomically, as an .npz file without pickles."""
-        fields = {name: value for name, value in vars(self).items() if name not in _ARRAYS}
-        meta = {
-            "format": "streamhash-model",
-            "format_version": MODEL_VERSION,
-            **fields,
-            "hasher": asdict(self.hasher),
-        }
-        with output_file(path) as file:
-            np.savez(file, meta=json.dumps(meta), **{name: getattr(self, name) for name in _ARRAYS})
+        meta = {"hasher": asdict(self.hasher)} | {name: getattr(self, name) for name in _FORMAT_1}
+        arrays = {"classes": self.classes, "weights": _held(self), "intercepts": self.intercepts}
+        if (
+            self.columns is None
+            and self.scales is None
+            and self.choice is None
+            and not _features(self).is_sparse
+        ):
+            write_archive(
+                path, 1, meta, arrays | {"weights": _held(self).astype(float, copy=False)}
+            )
+            return
+        meta |= {"scale": self.scale, "choice": self.choice and asdict(self.choice)}
+        if self.columns is not None:
+            arrays["columns"] = self.columns.bitmap.view(np.uint8)
+        if self.scales is not None:
+            arrays["scales"] = self.scales
+        write_archive(path, 2, meta, arrays)
 
     def _scores(self, data: Query) -> Array:
         parts = [scores for scores, _ in scored_parts(self, data)]
-        return np.concatenate([np.empty((0, len(self.weights))), *parts])
+        return np.concatenate([np.empty((0, len(self.intercepts))), *parts])
+
+
+def _held(model: Model) -> Array:
+    weights: Array = vars(model)["weights"]
+    return weights
+
+
+def _features(model: Model) -> Features:
+    features = make_features(model.hasher, model.k, model.b, model.vw_bins)
+    return features.within(model.columns).scaled(model.scales)
+
+
+def _all_weights(model: Model) -> Array:
+    if model.columns is None:
+        return _held(model)
+    weights = np.zeros((len(model.intercepts), _features(model).columns))
+    weights[:, model.columns.listed()] = _held(model)
+    weights.flags.writeable = False  # an edit would be lost
+    return weights
+
+
+# Still a field to the dataclass and to pickles, which see what is held.
+Model.weights = property(_all_weights, lambda model, held: vars(model).update(weights=held))  # type: ignore[assignment]
 
 
 def scored_parts(model: Model, data: Query, **options: Any) -> Iterator[tuple[Array, Targets]]:
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
-    features = make_features(model.hasher, model.k, model.b, model.vw_bins)
+    features = _features(model)
     for part in coded_parts(data, model.hasher, model.k, model.b, **options):
-        yield products(features, part, model.weights) + model.intercepts, part.targets
+        resident = part.resident()
+        yield products(features, resident.addresses, _held(model)) + model.intercepts, part.targets
 
 
 def predictions(model: Model, scores: Array) -> Predictions:
     if model.multilabel:
         return [tuple(model.classes[chosen].tolist()) for chosen in scores > 0]
-    best = (scores[:, 0] > 0).astype(int) if len(model.weights) == 1 else scores.argmax(axis=1)
+    best = (scores[:, 0] > 0).astype(int) if len(model.intercepts) == 1 else scores.argmax(axis=1)
     return np.asarray(model.classes[best])
 
 
@@ -153,50 +206,40 @@ def _checked(model: Model) -> Model:
     whole_number("b", model.b, 1, model.hasher.b)
     one_of("loss", model.loss, LOSSES)
     positive_number("C", model.C)
-    bins = None if model.vw_bins is None else whole_number("vw_bins", model.vw_bins, 1)
-    outputs = output_count(len(model.classes), model.multilabel)
-    columns = make_features(model.hasher, model.k, model.b, bins).columns
-    if (model.classes.ndim, model.weights.shape, model.intercepts.shape) != (
-        1,
-        (outputs, columns),
-        (outputs,),
-    ):
-        raise ValueError("its arrays have the wrong shapes")
+    if model.vw_bins is not None:
+        whole_number("vw_bins", model.vw_bins, 1)
+    outputs, features = output_count(len(model.classes), model.multilabel), _features(model)
+    shapes = [
+        (model.classes, (model.classes.size,)),
+        (_held(model), (outputs, features.width)),
+        (model.intercepts, (outputs,)),
+        (model.scales, (features.width,)),
+        (None if model.columns is None else model.columns.index, (-(-features.columns // 32),)),
+    ]
+    for array, shape in shapes:
+        if array is not None and array.shape != shape:
+            raise ValueError("its arrays have the wrong shapes")
+        if array is not None and not np.isfinite(array).all():
+            raise ValueError("it has numbers that are not finite")
     return model
 
 
 def load_model(path: PathLike) -> Model:
     """Read a model that `Model.save` wrote."""
-    name = display_name(source := location(path))
-    try:
-        with (
-            io.BytesIO(sys.stdin.buffer.read())
-            if source == "-"
-            else Path(source).open("rb") as file
-        ):
-            if file.read(2) != b"PK":
-                raise ValueError("it is no .npz file")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                meta = json.loads(str(archive["meta"]))
-                if meta.pop("format") != "streamhash-model":
-                    raise ValueError("it is something else")
-                if problem := check_version(meta.pop("format_version"), MODEL_VERSION, name):
-                    raise ModelError(problem)
-                arrays = {key: np.ascontiguousarray(archive[key], np.float64) for key in _ARRAYS}
-        return _checked(Model(**meta | arrays | {"hasher": MinHasher(**meta["hasher"])}))
-    except (OSError, MemoryError) as error:
-        raise ModelError(f"cannot read {name}: {reason(error)}") from error
-    except (
-        AttributeError,
-        EOFError,
-        KeyError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise ModelError(
-            f"{name} is not a streamhash model, or is damaged: {reason(error)}"
-        ) from error
+    with read_archive(path) as (meta, arrays):
+        single = arrays["weights"].dtype == np.float32
+        fields: dict[str, Any] = meta | {
+            "hasher": MinHasher(**meta["hasher"]),
+            "classes": arrays["classes"].astype(np.float64),
+            "weights": np.ascontiguousarray(
+                arrays["weights"], np.float32 if single else np.float64
+            ),
+            "intercepts": arrays["intercepts"].astype(np.float64),
+        }
+        if "columns" in arrays:
+            fields["columns"] = ColumnSet(arrays["columns"].astype(np.uint8).view(np.uint32))
+        if "scales" in arrays:
+            fields["scales"] = arrays["scales"].astype(np.float32)
+        if meta.get("choice"):
+            fields["choice"] = Choice(**meta["choice"])
+        return _checked(Model(**fields))

@@ -8,17 +8,19 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
-from streamhash.hashing.mixing import Stream, parameters
 from streamhash.learn import dual
-from streamhash.learn.budget import make_plan
-from streamhash.learn.features import Features, make_row, weight_sums
-from streamhash.learn.feeds import Feed, feed_maker
-from streamhash.learn.labels import Labels
+from streamhash.learn.budget import Plan, make_plan, shared_bytes
+from streamhash.learn.features import Features, make_row
+from streamhash.learn.feeds import Feed, feed_maker, shuffled
+from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED_HINGE
+from streamhash.learn.problem import Problem, Solution
+from streamhash.learn.products import weight_sums
 from streamhash.learn.settings import Settings
-from streamhash.store.view import View
 
 _SWEEP_CODES = 1 << 26  # between two looks at whether to stop
 _PART_ROWS = 1 << 16
+_ROW_BYTES = 11  # a dual variable, a sign, a flag and a passing mask
+MAX_PASSES = 1000
 
 
 class Solver:
@@ -28,30 +30,28 @@ class Solver:
         self, features: Features, feed: Feed, signs: Array, settings: Settings, stop: Stop
     ) -> None:
         self._features, self._feed, self._settings, self._stop = features, feed, settings, stop
-        self._row = make_row(features)
         self._passes = 0
-        loss = dual.LOSSES.index(settings.loss)
+        loss = LOSSES.index(settings.loss)
         # Single precision keeps the weights in cache, but its noise would bar a tight tolerance.
         precision = np.float32 if settings.tol >= 0.01 else np.float64
+        self._row = make_row(features, precision)
         self._state = dual.State(
             loss=loss,
             bias=float(settings.intercept),
             costs=np.zeros(2),
             signs=signs,
             active=signs != 0,
-            duals=np.full(len(signs), dual.ZERO_LOGIT if loss == dual.LOGISTIC else 0.0),
-            weights=np.zeros(features.columns, precision),
+            duals=np.full(len(signs), dual.ZERO_LOGIT if loss == LOGISTIC else 0.0),
+            weights=np.zeros(features.width, precision),
             intercept=np.zeros(1),
             gradients=np.zeros(1, dual.GRADIENTS),
             norms=np.zeros(len(signs) if features.bins else 0, np.float32),
-            zeros=np.zeros(features.bins, np.float32),
+            zeros=np.zeros(features.width if features.bins else 0, precision),
         )
 
-    def copy_weights(self, weights: Array) -> float:
-        """Fill in the weights of the expansion, and return the intercept."""
-        weights[:] = self._state.weights
-        weights *= math.sqrt(self._features.k)
-        return float(self._state.intercept[0])
+    def put(self, solution: Solution, output: int) -> None:
+        state, outputs = self._state, range(output, output + 1)
+        solution.put(outputs, state.weights[None, :], state.intercept, self._features.weight_unit)
 
     def scores(self, wanted: Array) -> Array:
         """The wanted rows' scores, in their order."""
@@ -70,10 +70,10 @@ class Solver:
         state.costs[:] = costs
         everything = np.count_nonzero(state.signs)
         bounds = self._activate_all()
-        for _ in range(self._settings.max_passes):
+        for _ in range(self._settings.max_passes or MAX_PASSES):
             complete = np.count_nonzero(state.active) == everything
             low, high = self._pass(*bounds)
-            violation = max(-low, high) if state.loss == dual.LOGISTIC else high - low
+            violation = max(-low, high) if state.loss == LOGISTIC else high - low
             on_pass(violation)
             if violation > tol:
                 bounds = low or -math.inf, high or math.inf
@@ -92,9 +92,9 @@ class Solver:
         state, step = self._state, max(_SWEEP_CODES // self._features.k, 1)
         state.gradients[0] = 0.0, 0.0, shrink_below, shrink_above
         self._passes += 1
-        seed = parameters(self._settings.seed ^ self._passes << 32, Stream.ROW_ORDER, 1)[0]
-        for rows, addresses in self._feed.blocks(state.active, int(seed)):
-            dual.shuffle(rows, addresses, seed)
+        for rows, addresses in shuffled(
+            self._feed, state.active, self._settings.seed, self._passes
+        ):
             for start in range(0, len(rows), step):
                 self._stop.check()
                 part = slice(start, start + step)
@@ -105,7 +105,7 @@ class Solver:
         """C has grown: scale the solution by the factor, from 1 to `growth`, that suits it best."""
         state = self._state
         norm = (
-            self._features.k * float(np.vdot(state.weights, state.weights))
+            self._features.weight_unit**2 * float(np.vdot(state.weights, state.weights))
             + state.intercept[0] ** 2
         )
         scales = np.geomspace(1, growth, 5)
@@ -128,7 +128,7 @@ class Solver:
 
 
 def _scaled(loss: int, duals: Array, scale: float, growth: float) -> Array:
-    if loss != dual.LOGISTIC:
+    if loss != LOGISTIC:
         return duals * scale
     with np.errstate(divide="ignore"):  # the logit of sigmoid(duals) * scale / growth
         return np.asarray(
@@ -139,41 +139,42 @@ def _scaled(loss: int, duals: Array, scale: float, growth: float) -> Array:
 def _dual_terms(loss: int, duals: Array, costs: Array, scale: float, growth: float) -> float:
     """The rows' own part of the dual objective, after scaling."""
     scaled = _scaled(loss, duals, scale, growth)
-    if loss == dual.LOGISTIC:
+    if loss == LOGISTIC:
         log_share, log_rest = -np.logaddexp(0, -scaled), -np.logaddexp(0, scaled)
         return float(costs @ (np.exp(log_share) * log_share + np.exp(log_rest) * log_rest))
-    diagonal = (scaled**2 / (4 * costs)).sum() if loss == dual.SQUARED_HINGE else 0.0
+    diagonal = (scaled**2 / (4 * costs)).sum() if loss == SQUARED_HINGE else 0.0
     return float(diagonal - scaled.sum())
 
 
-def fit(
-    view: View, labels: Labels, features: Features, costs: Array, settings: Settings
-) -> tuple[Array, Array, bool]:
-    """The weights and the intercept of each output, and whether all converged."""
-    plan = make_plan(view, labels, features, settings.memory, min(settings.threads, labels.outputs))
-    make_feed, stop = feed_maker(view, features, plan.block_rows), Stop()
-    weights, intercepts = np.empty((labels.outputs, features.columns)), np.empty(labels.outputs)
+def plan_for(
+    problem: Problem, model_bytes: int, most_solvers: int, extra_row_bytes: int = 0
+) -> Plan:
+    view, features = problem.view, problem.features
+    each = 8 * features.width + len(view) * (_ROW_BYTES + extra_row_bytes)
+    each += 4 * (features.width + len(view)) if features.bins else 0
+    shared = shared_bytes(problem) + model_bytes
+    return make_plan(view, problem.settings.memory, shared, each, most_solvers)
+
+
+def fit(problem: Problem, solution: Solution) -> None:
+    labels, settings = problem.labels, problem.settings
+    plan = plan_for(problem, solution.nbytes, min(settings.threads, labels.outputs))
+    make_feed, stop = feed_maker(problem.view, plan.block_bytes), Stop()
     single = labels.outputs == 1
-    with progress_bar(
-        settings.progress,
-        "training",
-        None if single else labels.outputs,
-        "pass" if single else "class",
-    ) as bar:
+    total, unit = (None, "pass") if single else (labels.outputs, "class")
 
-        def on_pass(violation: float) -> None:
-            bar.set_postfix_str(f"gradient {violation:.3g}, goal {settings.tol:g}", refresh=False)
-            bar.update(single)
+    def on_pass(violation: float) -> None:
+        bar.set_postfix_str(f"gradient {violation:.3g}, goal {settings.tol:g}", refresh=False)
+        bar.update(1 if single else 0)
 
-        def fit_output(output: int) -> bool:
-            solver = Solver(features, make_feed(), labels.signs(output), settings, stop)
-            converged = solver.solve(costs[output], on_pass)
-            intercepts[output] = solver.copy_weights(weights[output])
-            bar.update(not single)
-            return converged
+    def fit_output(output: int) -> bool:
+        solver = Solver(problem.features, make_feed(), labels.signs(output), settings, stop)
+        converged = solver.solve(problem.C * problem.factors[output], on_pass)
+        solver.put(solution, output)
+        bar.update(0 if single else 1)
+        return converged
 
-        return (
-            weights,
-            intercepts,
-            all(parallel_map(fit_output, range(labels.outputs), plan.solvers, stop)),
+    with progress_bar(settings.progress, "training", total, unit) as bar:
+        solution.converged = all(
+            parallel_map(fit_output, range(labels.outputs), plan.solvers, stop)
         )

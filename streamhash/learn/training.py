@@ -1,51 +1,79 @@
 """The public way to train."""
 
-from streamhash._support.checks import one_of, positive_number, warn
-from streamhash._support.display import only_if
-from streamhash.learn import liblinear, packed
-from streamhash.learn.features import make_features
+from dataclasses import asdict, replace
+
+from streamhash._support.checks import one_of, positive_number
+from streamhash._support.files import PathLike, StorageOptions
+from streamhash.errors import UsageError
+from streamhash.formats.scan import MAX_LINE_BYTES
+from streamhash.hashing.encoder import MAX_FEATURES
+from streamhash.hashing.hasher import MinHasher
+from streamhash.jobs.pipeline import job_options
+from streamhash.learn.choosing import Wishes, choose
+from streamhash.learn.fitting import SOLVERS, fit_model
+from streamhash.learn.inputs import Hashing, listed, opened
 from streamhash.learn.labels import ClassWeight, read_labels
 from streamhash.learn.model import Model
 from streamhash.learn.settings import Settings, checked_settings
-from streamhash.store.dataset import Dataset, view_of
+from streamhash.learn.survey import SCALES
+from streamhash.sources.finding import Inputs
+from streamhash.store.dataset import Dataset
 from streamhash.store.view import View
-
-_SOLVERS = {"packed": packed.fit, "liblinear": liblinear.fit}
 
 
 def train(
-    data: Dataset,
+    data: Dataset | Inputs,
     loss: str = "squared_hinge",
-    C: float = 1.0,
-    solver: str = "packed",
+    C: float | None = None,
+    solver: str | None = None,
     *,
+    scale: str | None = None,
     class_weight: ClassWeight = None,
     intercept: bool = True,
     vw_bins: int | None = None,
     tol: float = 0.1,
-    max_passes: int = 1000,
+    max_passes: int | None = None,
     seed: int = 0,
     memory: int | str | None = None,
     threads: int | None = None,
     progress: bool = False,
+    hasher: MinHasher | None = None,
+    store: PathLike | None = None,
+    on_error: str = "raise",
+    max_line_bytes: int | str = MAX_LINE_BYTES,
+    max_features: int = MAX_FEATURES,
+    storage_options: StorageOptions = None,
 ) -> Model:
-    """Train an L2-regularised linear classifier on the expansion of the codes.
+    """Train an L2-regularised linear model on the expansion of the codes.
+
+    From files, whichever of `hasher`, `solver`, `scale`, `C` and `max_passes` is not given is
+    chosen from the data: see the model's `choice`. The same goes for a sparse store if none is
+    given. Otherwise a store gets the packed solver, no scale and C=1.
 
     Args:
-        data: A store or a view, with two classes, many, or label sets.
+        data: A Dataset, a store's path, or files as `hash_files` takes them.
         loss: "hinge", "squared_hinge" or "logistic".
         C: The weight of the loss against the regulariser.
-        solver: "packed" reads the codes where they lie; "liblinear" expands them in memory.
+        solver: "packed" solves exactly, on the codes where they lie; "online" makes a few shuffled
+            passes; "liblinear" expands the codes in memory.
+        scale: "idf" or "nb" learns a scale for each column, and "none" does not.
         class_weight: "balanced", or a factor on C for some labels.
         intercept: Add a constant feature, as LIBLINEAR's `-B 1` does.
         vw_bins: Fold the `k * 2**b` columns into this many by VW's signed hashing.
         tol: Stop once the dual's projected gradients are this small (LIBLINEAR's `-e`).
-        max_passes: Give up, with a warning, after this many. LIBLINEAR has its own limit.
-        seed: For the order in which rows are visited.
+        max_passes: The online solver makes this many. The packed one gives up after them, with a
+            warning: by default after 1,000. LIBLINEAR has its own limit.
+        seed: For the order in which rows are visited, and for the held-out rows.
         memory: Bytes, or a size like "2G". By default three quarters of what is free.
-        threads: How many classes to train at once. By default one a core.
-        progress: Show a bar on standard error.
+        threads: By default one a core.
+        progress: Show bars on standard error.
+        hasher: For files.
+        store: Where to keep the files' codes. By default they are temporary.
+        on_error, max_line_bytes, max_features, storage_options: As for `hash_files`.
     """
+    paths = listed(data)
+    if hasher is not None and not isinstance(hasher, MinHasher):
+        raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
     settings = checked_settings(
         loss=loss,
         class_weight=class_weight,
@@ -58,29 +86,33 @@ def train(
         threads=threads,
         progress=progress,
     )
-    return fit_model(
-        view_of(data), positive_number("C", C), one_of("solver", solver, _SOLVERS), settings
+    wishes = checked_wishes(solver=solver, scale=scale, C=C)
+    options = job_options(
+        on_error=on_error, threads=threads, max_line_bytes=max_line_bytes, max_features=max_features
+    )
+    hashing = Hashing(asdict(hasher) if hasher else {}, store, options, progress, storage_options)
+    with opened(paths, hashing) as (view, from_files):
+        return train_view(view, settings, wishes, from_files)
+
+
+def checked_wishes(
+    solver: str | None = None, scale: str | None = None, C: float | None = None
+) -> Wishes:
+    return Wishes(
+        solver=None if solver is None else one_of("solver", solver, SOLVERS),
+        scale=None if scale is None else one_of("scale", scale, SCALES),
+        C=None if C is None else positive_number("C", C),
     )
 
 
-def fit_model(view: View, cost: float, solver: str, settings: Settings) -> Model:
+def train_view(view: View, settings: Settings, wishes: Wishes, from_files: bool) -> Model:
     labels = read_labels(view)
-    features = make_features(view.hasher, view.k, view.b, settings.vw_bins)
-    costs = cost * labels.costs(settings.class_weight)
-    weights, intercepts, converged = _SOLVERS[solver](view, labels, features, costs, settings)
-    if not converged:
-        advice = "lower C, or raise tol" + only_if(solver == "packed", " or max_passes")
-        warn(f"training at C={cost:g} stopped before it converged; {advice}")
-    return Model(
-        view.hasher,
-        view.k,
-        view.b,
-        settings.loss,
-        cost,
-        settings.vw_bins,
-        labels.multilabel,
-        converged,
-        labels.classes,
-        weights,
-        intercepts,
+    nothing_given = wishes == checked_wishes() and settings.max_passes is None
+    if not from_files and not (view.is_sparse and nothing_given):
+        solver, scale = wishes.solver or "packed", wishes.scale or "none"
+        return fit_model(view, labels, settings, solver=solver, C=wishes.C or 1.0, scale=scale)
+    choice = choose(view, labels, settings, wishes)
+    settings = replace(settings, max_passes=choice.passes)
+    return fit_model(
+        view, labels, settings, solver=choice.solver, C=choice.C, scale=choice.scale, choice=choice
     )

@@ -13,16 +13,15 @@ from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import UsageError
-from streamhash.hashing.mixing import random_order
 from streamhash.hashing.packing import row_bytes
-from streamhash.learn.budget import Plan, make_plan
-from streamhash.learn.features import make_features
+from streamhash.learn.budget import Plan, check_weights
 from streamhash.learn.feeds import feed_maker
-from streamhash.learn.labels import ClassWeight, Labels, read_labels
+from streamhash.learn.fitting import fit_model, pose
+from streamhash.learn.labels import ClassWeight, read_labels
 from streamhash.learn.model import Model
-from streamhash.learn.packed import Solver
-from streamhash.learn.settings import Settings, checked_settings
-from streamhash.learn.training import fit_model
+from streamhash.learn.packed import Solver, plan_for
+from streamhash.learn.problem import Problem
+from streamhash.learn.settings import checked_settings
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.view import View
 
@@ -78,29 +77,27 @@ class _Fold:
         )
 
 
-def _assign_folds(labels: Labels, folds: int, seed: int) -> Array:
-    """At random, with each class spread evenly."""
-    order = random_order(seed, labels.rows)
-    if not labels.multilabel:
-        order = order[np.argsort(labels.members[order], kind="stable")]
-    assigned = np.empty(labels.rows, np.uint8)
-    for fold in range(folds):
-        assigned[order[fold::folds]] = fold
-    return assigned
+def _bytes_per_row(view: View) -> int:
+    if not view.is_sparse:
+        return row_bytes(view.k, view.b)
+    return -(-view.width * view.code_count() * view.k // (view.hasher.k * len(view)))
 
 
 def _cross_validate(
-    view: View,
-    labels: Labels,
+    problem: Problem,
     costs: Sequence[float],
     assigned: Array,
-    settings: Settings,
     plan: Plan,
     on_fit: Callable[[], object],
 ) -> list[Trial]:
-    features = make_features(view.hasher, view.k, view.b, settings.vw_bins)
-    make_feed, stop = feed_maker(view, features, plan.block_rows), Stop()
-    factors, single = labels.costs(settings.class_weight), labels.outputs == 1
+    view, labels, features, settings = (
+        problem.view,
+        problem.labels,
+        problem.features,
+        problem.settings,
+    )
+    make_feed, stop = feed_maker(view, plan.block_bytes), Stop()
+    factors, single = problem.factors, labels.outputs == 1
 
     def follow_path(fold: _Fold, output: int) -> None:
         signs = labels.signs(output)
@@ -129,6 +126,7 @@ def _cross_validate(
         parallel_map(run_fold, range(int(assigned.max()) + 1), plan.solvers if single else 1, stop),
         axis=0,
     )
+    bytes_per_row = _bytes_per_row(view)
     return [
         Trial(
             view.k,
@@ -136,7 +134,7 @@ def _cross_validate(
             cost,
             right / len(view),
             seconds,
-            row_bytes(view.k, view.b),
+            bytes_per_row,
             not failures,
         )
         for cost, (right, seconds, failures) in zip(costs, totals.T.tolist(), strict=True)
@@ -192,27 +190,22 @@ def tune(
     ]
     folds = whole_number("folds", folds, 2, min(len(data), 255))
     fold_bytes = 3 + (8 * len(costs) + 24) // folds
-    plans = [
-        make_plan(
-            view,
-            labels,
-            make_features(view.hasher, view.k, view.b, vw_bins),
-            settings.memory,
-            settings.threads,
-            fold_bytes,
-        )
-        for view in views
-    ]
-    assigned = _assign_folds(labels, folds, seed)
+    problems = [pose(view, labels, settings)[0] for view in views]
+    plans = []
+    for problem in problems:
+        check_weights(problem, 8)
+        plans.append(plan_for(problem, 0, settings.threads, fold_bytes))
+    assigned = labels.folds(folds, seed)
     with progress_bar(
         progress, "tuning", len(views) * folds * labels.outputs * len(costs), "fit"
     ) as bar:
         trials = [
             trial
-            for view, plan in zip(views, plans, strict=True)
-            for trial in _cross_validate(view, labels, costs, assigned, settings, plan, bar.update)
+            for problem, plan in zip(problems, plans, strict=True)
+            for trial in _cross_validate(problem, costs, assigned, plan, bar.update)
         ]
     best = min(trials, key=lambda trial: (-trial.accuracy, trial.bytes_per_row, trial.C))
+    view = view_of(data.select(best.k, best.b))
     return Tuning(
-        trials, best, fit_model(view_of(data.select(best.k, best.b)), best.C, "packed", settings)
+        trials, best, fit_model(view, labels, settings, solver="packed", C=best.C, scale="none")
     )

@@ -10,14 +10,29 @@ from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import parallel_map
 from streamhash.errors import UsageError
+from streamhash.hashing.encoder import CpuEncoder
+from streamhash.hashing.entries import Entries
+from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.mixing import Stream, mix, parameters
-from streamhash.similarity.compare import Shape, count_matches, load_codes, padded_rows, shape_of
+from streamhash.rows import Batch, Targets
+from streamhash.similarity.compare import (
+    Shape,
+    bin_resemblance,
+    bin_table,
+    count_matches,
+    load_bins,
+    load_codes,
+    padded_rows,
+    shape_of,
+)
 from streamhash.similarity.estimators import collision_probability, from_matches
 from streamhash.store.dataset import Dataset, view_of
+from streamhash.store.view import View, memory_view
 
 _RECALL = 0.98  # of the pairs just at the threshold
 _WINDOW = 32  # comparisons for each row in a band, which keeps a huge bucket linear
 _BANDS_AT_ONCE = 48
+_SKETCHER = MinHasher(256, 8)
 
 
 class Duplicates(NamedTuple):
@@ -29,10 +44,11 @@ class Duplicates(NamedTuple):
 
 
 class _Forest(NamedTuple):
-    """The groups so far, by union-find. `links[row]` is the (row, row, matches) that merged it."""
+    """The groups so far, by union-find. `links[row]` is the pair that merged it."""
 
     parents: Array
     links: Array
+    scores: Array  # of the links: matches, or for sparse rows the estimate
 
 
 def choose_bands(threshold: float, k: int, b: int) -> tuple[int, int]:
@@ -76,13 +92,14 @@ def _link(
     addresses: Array,
     order: Array,
     keys: Array,
-    needed: int,
+    needed: float,
     pair: Array,
+    table: Array,
     forest: _Forest,
 ) -> None:
     """Verify each row against those just before it in its bucket, unless already joined."""
     for place in range(1, len(order)):
-        row, loaded = order[place], False
+        row, loaded, filled = order[place], False, 0
         for earlier in range(place - 1, max(place - _WINDOW, 0) - 1, -1):
             if keys[earlier] != keys[place]:
                 break
@@ -90,16 +107,44 @@ def _link(
             ours, theirs = _root(forest.parents, row), _root(forest.parents, other)
             if ours == theirs:
                 continue
-            if not loaded:
-                load_codes(shape, addresses[row], pair[0])
-                loaded = True
-            load_codes(shape, addresses[other], pair[1])
-            matches = count_matches(shape, pair[0], pair[1])
-            if matches >= needed:
+            if shape.is_sparse:
+                if not loaded:
+                    filled = load_bins(shape, addresses[row], table, np.bool_(True))
+                score = bin_resemblance(shape, table, filled, addresses[other])
+            else:
+                if not loaded:
+                    load_codes(shape, addresses[row], pair[0])
+                load_codes(shape, addresses[other], pair[1])
+                score = count_matches(shape, pair[0], pair[1])
+            loaded = True
+            if score >= needed:
                 merged = max(ours, theirs)
-                forest.parents[merged] = min(ours, theirs)
-                link = forest.links[merged]
-                link[0], link[1], link[2] = min(row, other), max(row, other), matches
+                forest.parents[merged], forest.scores[merged] = min(ours, theirs), score
+                forest.links[merged, 0], forest.links[merged, 1] = min(row, other), max(row, other)
+        if loaded and shape.is_sparse:
+            load_bins(shape, addresses[row], table, np.bool_(False))
+
+
+def _sketch(view: View, threads: int) -> View:
+    """Codes to band sparse rows by, whose own bins are mostly empty: those of their columns."""
+    codes = np.empty((len(view), _SKETCHER.k), np.uint8)
+
+    def fill(rows: slice) -> None:
+        encoder, first = CpuEncoder(_SKETCHER), rows.start
+        for part in view.subset(rows).parts():
+            entries = part.unpacked()
+            assert isinstance(entries, Entries)
+            columns = Batch(
+                entries.indptr, entries.columns.astype(np.uint64), None, Targets(np.empty(0))
+            )
+            codes[first : first + len(part)] = encoder.encode(columns)[0]
+            first += len(part)
+
+    shares = [
+        slice(len(view) * i // threads, len(view) * (i + 1) // threads) for i in range(threads)
+    ]
+    parallel_map(fill, shares, threads)
+    return memory_view(_SKETCHER, codes, view.sizes, Targets(np.zeros(len(view))))
 
 
 def _keys(shape: Shape, addresses: Array, bands: range, length: int, threads: int) -> Array:
@@ -136,20 +181,39 @@ def duplicates(
         raise UsageError("duplicates takes fewer than 2**32 rows at a time")
     shape, resident, rows = shape_of(view), view.resident(), np.flatnonzero(view.sizes)
     addresses, pair = resident.addresses[rows], padded_rows(shape, 2)
-    needed = math.ceil(view.k * collision_probability(threshold, view.b) - 1e-9)
-    bands, length = choose_bands(threshold, view.k, view.b)
-    forest = _Forest(np.arange(len(rows)), np.zeros((len(rows), 3), np.int64))
+    if view.is_sparse:  # a bin that two rows fill differently is two columns of their union
+        banded, least, needed = (
+            _sketch(view, workers),
+            threshold / (2 - threshold),
+            threshold - 1e-9,
+        )
+    else:
+        banded, least = view, threshold
+        needed = math.ceil(view.k * collision_probability(threshold, view.b) - 1e-9)
+    band_rows = banded.resident() if view.is_sparse else resident
+    bands, length = choose_bands(least, banded.k, banded.b)
+    forest = _Forest(np.arange(len(rows)), np.zeros((len(rows), 2), np.int64), np.zeros(len(rows)))
     order, places = np.arange(len(rows)), np.arange(len(rows), dtype=np.uint64)
     with progress_bar(progress, "banding", bands, "band") as bar:
         for first in range(0, bands, _BANDS_AT_ONCE):
-            for keys in _keys(
-                shape, addresses, range(bands)[first : first + _BANDS_AT_ONCE], length, workers
-            ):
+            some = range(bands)[first : first + _BANDS_AT_ONCE]
+            for keys in _keys(shape_of(banded), band_rows.addresses[rows], some, length, workers):
                 # Ties keep the earlier bands' order, so within a large bucket like rows are near.
                 ranked = np.sort(keys[order].astype(np.uint64) << 32 | places)
                 order = order[ranked.astype(np.uint32)]
-                _link(shape, addresses, order, ranked >> 32, needed, pair, forest)
+                _link(
+                    shape,
+                    addresses,
+                    order,
+                    ranked >> 32,
+                    float(needed),
+                    pair,
+                    bin_table(shape),
+                    forest,
+                )
                 bar.update()
-    links = forest.links[forest.links[:, 1] > 0]
+    linked = forest.links[:, 1] > 0
+    scores = forest.scores[linked]
+    estimates = scores if view.is_sparse else from_matches(scores, view.k, view.b)
     groups = [rows[group] for group in _groups(forest.parents)]
-    return Duplicates(groups, rows[links[:, :2]], from_matches(links[:, 2], view.k, view.b))
+    return Duplicates(groups, rows[forest.links[linked]], estimates)

@@ -1,4 +1,4 @@
-"""Counting the codes that two rows share, a vector at a time."""
+"""Comparing two rows: codes a vector at a time, or entries against a table of one row's bins."""
 
 from typing import NamedTuple
 
@@ -8,17 +8,20 @@ from streamhash._support.jit import Array, Word, inline
 from streamhash._support.simd import (
     VECTOR_BYTES,
     aligned_zeros,
-    bytes_at,
+    array_at,
     count_bits,
     equal,
     lanes_of,
     load,
 )
+from streamhash.hashing.entries import VALUE_BITS
 from streamhash.hashing.packing import code_type, row_bytes, unpack_row
+from streamhash.store.resident import entry_count, place_of
 from streamhash.store.view import View
 
 
 class Shape(NamedTuple):
+    is_sparse: bool
     stored_b: int
     k: int
     b: int
@@ -26,7 +29,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(view: View) -> Shape:
-    return Shape(view.hasher.b, view.k, view.b, row_bytes(view.k, view.hasher.b))
+    return Shape(view.is_sparse, view.hasher.b, view.k, view.b, row_bytes(view.k, view.hasher.b))
 
 
 def padded_rows(shape: Shape, rows: int) -> Array:
@@ -38,7 +41,9 @@ def padded_rows(shape: Shape, rows: int) -> Array:
 
 @inline
 def load_codes(shape: Shape, address: Word, padded: Array) -> None:
-    unpack_row(bytes_at(address, shape.row_bytes), shape.stored_b, shape.b, padded[: shape.k])
+    unpack_row(
+        array_at(address, shape.row_bytes, np.uint8), shape.stored_b, shape.b, padded[: shape.k]
+    )
 
 
 @inline
@@ -47,3 +52,39 @@ def count_matches(shape: Shape, first: Array, second: Array) -> int:
     for j in range(0, len(first), lanes_of(first)):
         matches += count_bits(equal(load(first, j), load(second, j)))
     return matches
+
+
+def bin_table(shape: Shape) -> Array:
+    """For one sparse row's codes, plus 1. A last bin takes the entries that are not selected."""
+    return np.zeros(shape.k + 1 if shape.is_sparse else 0, np.uint32)
+
+
+@inline
+def _bin_and_code(shape: Shape, entry: Word) -> tuple[Word, Word]:
+    column = np.uint64(entry) >> VALUE_BITS
+    return min(column >> shape.stored_b, np.uint64(shape.k)), column & np.uint64(2**shape.b - 1)
+
+
+@inline
+def load_bins(shape: Shape, address: Word, table: Array, present: Word) -> int:
+    """Enter a row in the table, or take it out again. Returns how many bins it fills."""
+    filled = np.int64(0)
+    for entry in array_at(place_of(address), entry_count(address), np.uint32):
+        bin_, code = _bin_and_code(shape, entry)
+        table[bin_] = np.int64(code) + 1 if present else 0
+        filled += bin_ < shape.k
+    table[shape.k] = 0
+    return int(filled)
+
+
+@inline
+def bin_resemblance(shape: Shape, table: Array, filled: int, address: Word) -> float:
+    """Of the row in the table, which fills so many bins, and another."""
+    both = matches = 0
+    for entry in array_at(place_of(address), entry_count(address), np.uint32):
+        bin_, code = _bin_and_code(shape, entry)
+        filled += bin_ < shape.k
+        both += table[bin_] > 0
+        matches += table[bin_] == np.int64(code) + 1
+    chance = 1 / (1 << shape.b)
+    return (matches - chance * both) / (1 - chance) / max(filled - both, 1)

@@ -1,21 +1,32 @@
 """The nearest rows, by a scan of all the codes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamhash._support.checks import thread_count, whole_number
-from streamhash._support.jit import Array, kernel
+from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.jobs.queries import Query, coded_parts
-from streamhash.similarity.compare import Shape, count_matches, load_codes, padded_rows, shape_of
+from streamhash.similarity.compare import (
+    Shape,
+    bin_resemblance,
+    bin_table,
+    count_matches,
+    load_bins,
+    load_codes,
+    padded_rows,
+    shape_of,
+)
 from streamhash.similarity.estimators import from_matches
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.view import View
 
 MAX_NEIGHBORS = 10_000
 _TILE_BYTES = 16 << 10  # of stored rows, which stay in the first-level cache for all the queries
+_TILE_ROWS = 64
 _MAX_RESULTS = 1 << 22
 
 
@@ -26,51 +37,81 @@ class Neighbors(NamedTuple):
     resemblances: Array
 
 
+@inline
+def _rank(ranking: Array, score: float, row: int) -> None:
+    """Keep the best (score, row) in order. Of equal rows, the earlier one wins."""
+    place = len(ranking) - 1
+    if score > ranking[place, 0]:
+        while place and score > ranking[place - 1, 0]:
+            ranking[place, 0], ranking[place, 1] = ranking[place - 1, 0], ranking[place - 1, 1]
+            place -= 1
+        ranking[place, 0], ranking[place, 1] = score, row
+
+
 @kernel
-def _scan(
+def _scan_codes(
     shape: Shape, addresses: Array, rows: Array, queries: Array, tile: Array, best: Array
 ) -> None:
-    """Keep each query's `best` (matches, row) in order. Of equal rows, the earlier one wins."""
-    last = best.shape[1] - 1
+    """A score is a count of matches."""
     for start in range(0, len(rows), len(tile)):
         count = min(len(tile), len(rows) - start)
         for i in range(count):
             load_codes(shape, addresses[start + i], tile[i])
         for query in range(len(queries)):
-            ranking = best[query]
             for i in range(count):
-                matches, place = count_matches(shape, queries[query], tile[i]), last
-                if matches > ranking[last, 0]:
-                    while place and matches > ranking[place - 1, 0]:
-                        ranking[place, 0], ranking[place, 1] = (
-                            ranking[place - 1, 0],
-                            ranking[place - 1, 1],
-                        )
-                        place -= 1
-                    ranking[place, 0], ranking[place, 1] = matches, rows[start + i]
+                _rank(best[query], count_matches(shape, queries[query], tile[i]), rows[start + i])
+
+
+@kernel
+def _scan_entries(
+    shape: Shape, addresses: Array, rows: Array, queries: Array, table: Array, best: Array
+) -> None:
+    """A score is an estimate, and `queries` are addresses."""
+    for start in range(0, len(rows), _TILE_ROWS):
+        for query in range(len(queries)):
+            if not queries[query]:
+                continue
+            filled = load_bins(shape, queries[query], table, np.bool_(True))
+            for i in range(start, min(start + _TILE_ROWS, len(rows))):
+                _rank(best[query], bin_resemblance(shape, table, filled, addresses[i]), rows[i])
+            load_bins(shape, queries[query], table, np.bool_(False))
 
 
 def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
     shape, stop = shape_of(view), Stop()
-    codes = padded_rows(shape, len(queries))
-    codes[:, : view.k] = queries.codes()
+    scan: Callable[..., None]
+    if view.is_sparse:
+        held = queries.resident()
+        scan, wanted, make_scratch = _scan_entries, held.addresses, partial(bin_table, shape)
+    else:
+        scan, wanted = _scan_codes, padded_rows(shape, len(queries))
+        wanted[:, : view.k] = queries.codes()
+        make_scratch = partial(padded_rows, shape, max(_TILE_BYTES // wanted[0].nbytes, 1))
 
     def search_range(bounds: tuple[int, int]) -> Array:
-        tile = padded_rows(shape, max(_TILE_BYTES // codes[0].nbytes, 1))
-        best, first_row = np.full((len(codes), n, 2), -1, np.int64), bounds[0]
+        best, first_row = np.full((len(queries), n, 2), -np.inf), bounds[0]
         for part in view.subset(slice(*bounds)).parts():
             stop.check()
-            resident, present = part.resident(), np.flatnonzero(part.sizes)
-            _scan(shape, resident.addresses[present], first_row + present, codes, tile, best)
+            resident = part.resident()
+            present = np.flatnonzero(resident.addresses)
+            scan(
+                shape,
+                resident.addresses[present],
+                first_row + present,
+                wanted,
+                make_scratch(),
+                best,
+            )
             first_row += len(part)
         return best
 
     ranges = [(len(view) * i // threads, len(view) * (i + 1) // threads) for i in range(threads)]
     found = np.concatenate(parallel_map(search_range, ranges, threads, stop), axis=1)
-    found[queries.sizes == 0] = -1
+    found[queries.sizes == 0] = -np.inf
     order = np.argsort(-found[:, :, 0], axis=1, kind="stable")[:, :n]
-    matches, rows = (np.take_along_axis(found[:, :, column], order, axis=1) for column in (0, 1))
-    return Neighbors(rows, np.where(rows >= 0, from_matches(matches, view.k, view.b), np.nan))
+    scores, rows = (np.take_along_axis(found[:, :, column], order, axis=1) for column in (0, 1))
+    estimates = scores if view.is_sparse else from_matches(scores, view.k, view.b)
+    return Neighbors(np.maximum(rows, -1).astype(np.int64), np.where(rows >= 0, estimates, np.nan))
 
 
 def neighbor_parts(

@@ -6,12 +6,13 @@ import io
 import os
 import select
 import sys
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 from streamhash._support.display import reason
 from streamhash._support.files import filesystem, is_url
 from streamhash._support.threads import POLL_SECONDS, Stop
+from streamhash.errors import InputError
 from streamhash.sources.finding import STDIN, Source, remote_stamp
 
 _RETRY_DELAYS = (0.0, 0.5, 2.0, 8.0)
@@ -39,16 +40,18 @@ def read_exactly(stream: Any, count: int) -> bytes:
 class _Pipe(Stream):
     """Waits for data in short steps, so that a silent writer cannot keep a stopped job alive."""
 
-    def __init__(self, file: io.FileIO, stop: Stop) -> None:
+    def __init__(self, file: io.FileIO, stop: Stop, head: bytes = b"") -> None:
         self._file, self._stop, self._position = file, stop, 0
+        self._head = io.BytesIO(head)
         self._poll = select.poll()
         self._poll.register(file, select.POLLIN)
-        with contextlib.suppress(
-            OSError, AttributeError
-        ):  # 64 KiB at a time is the limit otherwise
+        with contextlib.suppress(OSError, AttributeError):  # or it gives 64 KiB at a time
             fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, 1 << 20)
 
     def readinto(self, buffer: Any) -> int:
+        if given := self._head.readinto(buffer):
+            self._position += given
+            return given
         while True:
             self._stop.check()
             if self._poll.poll(POLL_SECONDS * 1000):
@@ -95,7 +98,8 @@ class _Remote(Stream):
         if source.stamp and remote_stamp(system.info(path)) != source.stamp:
             raise OSError("it changed while it was being read")
         if not source.path.startswith("http"):
-            file = system.open(path, block_size=_REMOTE_BLOCK_BYTES)
+            wanted = source.span[1] - source.span[0] if source.span else _REMOTE_BLOCK_BYTES
+            file = system.open(path, block_size=min(wanted + (1 << 17), _REMOTE_BLOCK_BYTES))
         elif self._position == 0:  # one request, which also suits servers that know no ranges
             return system.open(path, block_size=0)
         else:
@@ -144,14 +148,30 @@ class _Remote(Stream):
         super().close()
 
 
+def _open_local(source: Source) -> io.FileIO:
+    if source.path == STDIN:
+        return io.FileIO(sys.stdin.fileno(), closefd=False)
+    return io.FileIO(source.path)
+
+
 def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
     if is_url(source.path):
         return _Remote(source, stop)
-    if source.path == STDIN:
-        return _Pipe(io.FileIO(sys.stdin.fileno(), closefd=False), stop)
-    file = Path(source.path).open("rb", buffering=0)  # noqa: SIM115
-    if source.size is None:
-        return _Pipe(file, stop)
+    file = source.rest or _open_local(source)
+    if source.is_pipe:
+        return _Pipe(file, stop, source.head)
     with contextlib.suppress(OSError, AttributeError):  # the system then reads further ahead
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
     return file
+
+
+def peek(source: Source, count: int) -> tuple[Source, Source]:
+    """A pipe's first bytes as a source of their own, and the pipe with those bytes put back."""
+    try:
+        file = _open_local(source)
+        head = read_exactly(_Pipe(io.FileIO(file.fileno(), closefd=False), Stop()), count)
+    except OSError as error:
+        raise InputError(f"cannot read {source.name}: {reason(error)}") from error
+    return replace(source, head=head, rest=io.FileIO(os.devnull)), replace(
+        source, head=head, rest=file
+    )

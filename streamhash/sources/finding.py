@@ -1,6 +1,7 @@
 """From what the user names to an ordered list of inputs."""
 
 import glob
+import io
 import os
 import re
 import stat
@@ -41,6 +42,12 @@ class Source:
     member: str | None = None
     span: tuple[int, int] | None = None  # only the lines that start in this range of bytes
     storage_options: StorageOptions = field(default=None, repr=False)
+    head: bytes = field(default=b"", repr=False)  # what has been taken from a pipe already
+    rest: io.FileIO | None = field(default=None, repr=False)  # that pipe, which must stay open
+
+    @property
+    def is_pipe(self) -> bool:
+        return self.size is None and not is_url(self.path)
 
 
 def is_data(relative_path: str) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash.errors import ParseError
+from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import Extent
 
 EXAMPLES = 5
@@ -27,7 +28,7 @@ class Tally:
     text: Extent = field(default_factory=Extent)
 
 
-def names_of(tallies: Sequence[Tally]) -> str:
+def names_of(tallies: Sequence[Tally | Source]) -> str:
     more = f" and {len(tallies) - EXAMPLES:,} more" if len(tallies) > EXAMPLES else ""
     return ", ".join(tally.name for tally in tallies[:EXAMPLES]) + more
 

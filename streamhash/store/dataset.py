@@ -1,7 +1,6 @@
 """The Dataset: hashed rows, read from memory maps as they are needed."""
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,9 +12,9 @@ from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.mixing import random_order
-from streamhash.rows import offsets
+from streamhash.store.expansion import as_matrix
 from streamhash.store.storage import Storage, open_storage
-from streamhash.store.view import View, finished_manifest, stored_view
+from streamhash.store.view import BATCH_CODES, View, finished_manifest, stored_view
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -86,12 +85,16 @@ class Dataset:
         return self._view.targets.qids
 
     def codes(self, start: int | None = None, stop: int | None = None) -> Array:
-        """The (rows, k) codes of the rows `start:stop`: uint8 up to 8 bits, uint16 above."""
+        """The (rows, k) codes of the rows `start:stop`: uint8 up to 8 bits, uint16 above.
+
+        Those of the sparse scheme are int32, with -1 in an empty bin.
+        """
         return self._view.subset(slice(start, stop)).codes()
 
     def batches(self, rows: int | None = None) -> Iterator[CodeBatch]:
         """The `(codes, labels, sizes)` of `rows` rows at a time, in bounded memory."""
-        parts = self._view.parts(None if rows is None else whole_number("rows", rows, 1))
+        rows = max(BATCH_CODES // max(self.hasher.k, 64), 1) if rows is None else rows
+        parts = self._view.parts(whole_number("rows", rows, 1))
         return (CodeBatch(part.codes(), part.column("labels"), part.sizes) for part in parts)
 
     def select(self, k: int | None = None, b: int | None = None) -> "Dataset":
@@ -136,30 +139,9 @@ class Dataset:
     def to_csr(self) -> "csr_matrix":
         """The expansion: code j sets column `j * 2**b + code` to `1 / sqrt(k)`.
 
-        An empty row is all zeros.
+        An empty row is all zeros. A sparse row has its values, scaled to unit norm.
         """
-        batches = ((batch.codes, batch.sizes) for batch in self.batches())
-        return expansion(batches, self.sizes, self.k, self.b)
-
-
-def expanded_columns(codes: Array, sizes: Array, b: int) -> Array:
-    """The columns that the rows set, end to end."""
-    return np.asarray(codes[sizes > 0] + (np.arange(codes.shape[1]) << b)).reshape(-1)
-
-
-def expansion(batches: Iterable[tuple[Array, Array]], sizes: Array, k: int, b: int) -> "csr_matrix":
-    """A matrix from batches of (codes, sizes), without a second copy of its columns."""
-    from scipy.sparse import csr_matrix
-
-    indptr = offsets((sizes > 0) * k)
-    columns = np.empty(indptr[-1], np.int32 if max(indptr[-1], k << b) < 2**31 else np.int64)
-    filled = 0
-    for batch in batches:
-        part = expanded_columns(*batch, b)
-        columns[filled : filled + len(part)] = part
-        filled += len(part)
-    values = np.full(len(columns), 1 / math.sqrt(k))
-    return csr_matrix((values, columns, indptr.astype(columns.dtype)), shape=(len(sizes), k << b))
+        return as_matrix(self._view)
 
 
 def view_of(data: Dataset) -> View:

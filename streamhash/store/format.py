@@ -1,4 +1,4 @@
-"""Format 1: the arrays, their Zarr metadata, and the manifest in the group's attributes.
+"""Formats 1 and 2: the arrays, their Zarr metadata, and the manifest in the group's attributes.
 
 The few documents are written here and not by zarr, whose import would double the start-up time and
 whose defaults may change. `verify` and the tests hold them against zarr.
@@ -15,26 +15,29 @@ from streamhash._support.checks import whole_number
 from streamhash.errors import StoreError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import row_bytes
+from streamhash.hashing.schemes import scheme_of
 from streamhash.rows import NO_QID
 from streamhash.sources.fingerprint import Extent
 from streamhash.sources.tally import Tally
 from streamhash.store.storage import Storage
 
-FORMAT_VERSION = 1
+NEWEST_VERSION = 2
 METADATA = "zarr.json"
 CHECKSUM_BYTES = 4
 
 # Each array's type, and the value that stands for "none" in an array that is begun late.
 ARRAYS: dict[str, tuple[str, int]] = {
     "codes": ("uint8", 0),
+    "entries": ("uint32", 0),
+    "entry_ends": ("int64", 0),
     "labels": ("float64", 0),
     "sizes": ("int64", 0),
     "qids": ("int64", NO_QID),
     "label_set_sizes": ("int64", 0),
     "label_set_values": ("float64", 0),
 }
-REQUIRED = ("codes", "labels", "sizes")
-RAGGED = "label_set_values"  # the one array that has not an entry for each row
+SET_VALUES = "label_set_values"
+RAGGED = ("entries", SET_VALUES)  # the arrays that have not one element for each row
 
 _MIN_CHUNK_BYTES, _MAX_CHUNK_BYTES = 32 << 10, 32 << 20
 _CHUNKS_WANTED = 16  # so the last chunk's padding adds at most a sixteenth
@@ -102,7 +105,7 @@ class Contents:
 
     @property
     def rows(self) -> int:
-        return self.arrays["codes"].length if self.arrays else 0
+        return self.arrays["sizes"].length if self.arrays else 0
 
     @property
     def skipped_lines(self) -> int:
@@ -143,10 +146,11 @@ class Contents:
             )
             for tally in data["sources"]
         )
-        lengths = {layout.length for name, layout in arrays.items() if name != RAGGED}
-        if (lengths or {0}) != {data["rows"]} or (
-            arrays and not set(REQUIRED) <= set(arrays) <= set(ARRAYS)
-        ):
+        lengths = {layout.length for name, layout in arrays.items() if name not in RAGGED}
+        codes = {"entries", "entry_ends"} if scheme_of(hasher).is_sparse else {"codes"}
+        optional = {"qids", "label_set_sizes", SET_VALUES}
+        complete = not arrays or set(arrays) - optional == {"labels", "sizes", *codes}
+        if (lengths or {0}) != {data["rows"]} or not complete:
             raise ValueError("its row count and its arrays disagree")
         return cls(arrays, sources, whole_number("last_job", data["last_job"], 0))
 
@@ -162,10 +166,15 @@ class Manifest:
     writer: str | None = None  # names the run that owns `job`
     replacing: bool = False  # a finished replacement is being moved in
 
+    @property
+    def version(self) -> int:
+        """The oldest format that can hold the store, so that older releases read what they can."""
+        return 2 if scheme_of(self.hasher).is_sparse else 1
+
     def document(self) -> bytes:
         attributes = {
             "format": "streamhash",
-            "format_version": FORMAT_VERSION,
+            "format_version": self.version,
             "id": self.id,
             "hasher": asdict(self.hasher),
             "complete": self.contents is not None,
@@ -204,7 +213,7 @@ def read_manifest(storage: Storage) -> Manifest | None:
     data = document.get("attributes") if isinstance(document, dict) else None
     if not isinstance(data, dict) or data.get("format") != "streamhash":
         return None
-    if problem := check_version(data.get("format_version"), FORMAT_VERSION, storage.name):
+    if problem := check_version(data.get("format_version"), NEWEST_VERSION, storage.name):
         raise StoreError(problem)
     try:
         hasher = MinHasher(**data["hasher"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamhash._support.progress import progress_bar
 from streamhash.errors import StoreError
-from streamhash.store.format import FORMAT_VERSION, METADATA, RAGGED, Layout
+from streamhash.store.format import METADATA, SET_VALUES, Layout
 from streamhash.store.storage import Storage
 from streamhash.store.view import finished_manifest, stored_view
 
@@ -32,16 +32,16 @@ def describe(storage: Storage) -> dict[str, Any]:
     )
     return {
         "rows": contents.rows,
-        "format_version": FORMAT_VERSION,
+        "format_version": manifest.version,
         "hasher": asdict(manifest.hasher),
         "bytes": stored_bytes(contents.arrays),
-        "chunks": contents.arrays["codes"].chunks,
+        "chunks": view.code_array.layout.chunks,
         "mean_size": float(view.sizes.mean()),
         "empty_rows": int((view.sizes == 0).sum()),
         "unlabelled_rows": contents.rows - int(np.count_nonzero(np.diff(rows, prepend=-1))),
         "distinct_labels": len(classes),
         "label_counts": [{"label": label, "rows": count} for label, count in listed],
-        "label_sets": RAGGED in contents.arrays,
+        "label_sets": SET_VALUES in contents.arrays,
         "qids": "qids" in contents.arrays,
         "skipped_lines": contents.skipped_lines,
         "sources": [

@@ -21,21 +21,23 @@ class ChunkRecipe:
 
     layout: Layout
     index: int
-    ingredients: list[tuple[Storage, Layout | None, range]]
+    ingredients: list[tuple[Storage, Layout | None, range, int]]  # the last is added to each
 
     def write(self, storage: Storage) -> None:
         layout = self.layout
         chunk, filled = np.zeros((layout.chunk_length, *layout.row_shape), layout.dtype), 0
-        for source, found, rows in self.ingredients:
+        for source, found, rows, shift in self.ingredients:
             taken = StoredChunks(source, found).take(rows) if found else ARRAYS[layout.name][1]
             chunk[filled : filled + len(rows)] = taken
+            if shift:
+                chunk[filled : filled + len(rows)] += shift
             filled += len(rows)
         write_chunk(storage, layout, self.index, chunk)
         storage.sync()
 
 
 def _lengths(name: str, parts: Sequence[Part]) -> list[int]:
-    absent = [0 if name == RAGGED else contents.rows for _, contents in parts]
+    absent = [0 if name in RAGGED else contents.rows for _, contents in parts]
     return [
         contents.arrays[name].length if name in contents.arrays else rows
         for (_, contents), rows in zip(parts, absent, strict=True)
@@ -60,6 +62,9 @@ def joined_layouts(parts: Sequence[Part], hasher: MinHasher) -> dict[str, Layout
 def recipes(parts: Sequence[Part], layout: Layout) -> Iterator[ChunkRecipe]:
     """For each chunk that the first part does not have in full already."""
     starts, size = offsets(_lengths(layout.name, parts)).tolist(), layout.chunk_length
+    shifts = [0] * len(parts)
+    if layout.name == "entry_ends":  # each part counts from its own first entry
+        shifts = offsets(_lengths("entries", parts)).tolist()
     kept = starts[1] if layout.name in parts[0][1].arrays else 0
     for index in range(kept // size, layout.chunks):
         start, stop = index * size, min((index + 1) * size, layout.length)
@@ -67,5 +72,5 @@ def recipes(parts: Sequence[Part], layout: Layout) -> Iterator[ChunkRecipe]:
         for i in range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop)):
             storage, contents = parts[i]
             rows = range(max(start, starts[i]) - starts[i], min(stop, starts[i + 1]) - starts[i])
-            ingredients.append((storage, contents.arrays.get(layout.name), rows))
+            ingredients.append((storage, contents.arrays.get(layout.name), rows, shifts[i]))
         yield ChunkRecipe(layout, index, ingredients)

@@ -73,6 +73,8 @@ class Storage(ABC):
 
 
 class LocalStorage(Storage):
+    _durable = True
+
     def __init__(self, root: Path, name: str) -> None:
         self.name, self._root = name, root
         self._unsynced: set[Path] = set()
@@ -103,7 +105,7 @@ class LocalStorage(Storage):
         return path
 
     def write(self, key: str, *parts: bytes | memoryview) -> None:
-        with replacing(self._place(key)) as file:
+        with replacing(self._place(key), self._durable) as file:
             file.writelines(parts)
 
     def move(self, key: str, target: str) -> None:
@@ -120,7 +122,7 @@ class LocalStorage(Storage):
                 parent.rmdir()
 
     def sync(self) -> None:
-        while self._unsynced:
+        while self._durable and self._unsynced:
             with suppress(FileNotFoundError, PermissionError):
                 sync_folder(self._unsynced.pop())
 
@@ -146,6 +148,12 @@ class LocalStorage(Storage):
                 with suppress(OSError):  # succeeds only if nothing was kept
                     self._root.rmdir()
             os.close(descriptor)
+
+
+class ScratchStorage(LocalStorage):
+    """For a store that will not outlive the process, and so need not wait for the disk."""
+
+    _durable = False
 
 
 class RemoteStorage(Storage):

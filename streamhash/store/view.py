@@ -3,33 +3,25 @@
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash.errors import StoreError
+from streamhash.hashing.encoder import Codes
+from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.packing import unpack
+from streamhash.hashing.packing import row_bytes, unpack
 from streamhash.rows import Targets, offsets, spans
 from streamhash.store.chunks import Chunks, MemoryChunks, StoredChunks
-from streamhash.store.format import METADATA, RAGGED, Contents, Manifest, read_manifest
+from streamhash.store.format import METADATA, SET_VALUES, Contents, Manifest, read_manifest
+from streamhash.store.resident import Resident, copied, gather, mapped
 from streamhash.store.storage import Storage, store_errors
 from streamhash.store.writer import named_arrays
 
 MAX_MAPS = 8192  # well under the 65,530 that Linux allows a process
-_BATCH_CODES = 1 << 22
-
-
-@dataclass(frozen=True)
-class Resident:
-    """Packed rows at fixed addresses, which are valid for as long as this object lives."""
-
-    addresses: Array
-    owners: list[Array]
-
-
-def addresses_of(packed: Array, rows: Array) -> Array:
-    return np.asarray(packed.ctypes.data + rows * packed.strides[0], np.uint64)
+BATCH_CODES = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,34 +63,105 @@ class View:
     @cached_property
     def targets(self) -> Targets:
         qids = self.column("qids") if "qids" in self.arrays else None
-        if RAGGED not in self.arrays:
+        if SET_VALUES not in self.arrays:
             return Targets(self.column("labels"), qids)
         sizes, rows = self.column("label_set_sizes"), np.asarray(self.rows, np.int64)
-        values = self.arrays[RAGGED].take(spans(self.set_starts()[rows], sizes))
+        values = self.arrays[SET_VALUES].take(spans(self.set_starts()[rows], sizes))
         return Targets(self.column("labels"), qids, sizes, values)
 
-    def codes(self) -> Array:
-        return unpack(self.arrays["codes"].take(self.rows), self.hasher.b, self.k, self.b)
+    @property
+    def is_sparse(self) -> bool:
+        return "entries" in self.arrays
 
-    def parts(self, rows: int | None = None) -> Generator["View"]:
-        """Consecutive views, by default of a size whose codes take a few megabytes."""
-        step = rows or max(_BATCH_CODES // max(self.hasher.k, 64), 1)
-        for start in range(0, len(self), step):
-            yield self.subset(slice(start, start + step))
+    @property
+    def code_array(self) -> Chunks:
+        return self.arrays["entries" if self.is_sparse else "codes"]
+
+    @property
+    def width(self) -> int:
+        """The bytes that are needed of an element of `code_array`: a packed row, or an entry."""
+        return 4 if self.is_sparse else row_bytes(self.k, self.hasher.b)
+
+    def _integers(self, name: str, shift: int = 0) -> Array:
+        """An int64 column, read without mapping. With a `shift` of -1, that of the rows before."""
+        found = np.zeros(len(self), np.int64)
+        if isinstance(self.rows, range):
+            first = max(self.rows.start + shift, 0)
+            count = max(self.rows.stop + shift - first, 0) if self.rows else 0
+            starts, lengths, target = (
+                np.array([first]),
+                np.array([count]),
+                found[len(self) - count :],
+            )
+            gather(self.arrays[name], starts, lengths, 8, target)
+            return found
+        rows = self.rows + shift
+        gather(self.arrays[name], np.maximum(rows, 0), np.ones_like(rows), 8, found)
+        return np.asarray(found * (rows >= 0))
+
+    def spans(self) -> tuple[Array, Array]:
+        """Where each row starts in `code_array`, and its length, which is 0 for an empty row."""
+        if not self.is_sparse:
+            rows = self.rows
+            starts = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
+            return starts, np.minimum(self._integers("sizes"), 1)
+        starts, stops = self._integers("entry_ends", shift=-1), self._integers("entry_ends")
+        lengths = stops - starts
+        if len(self) and not (
+            starts.min() >= 0
+            and stops.max() <= self.code_array.layout.length
+            and 0 <= lengths.min() <= lengths.max() <= self.hasher.k
+        ):
+            raise StoreError(f"{self.name} is damaged: its entry_ends do not fit its entries")
+        return starts, lengths
+
+    def code_count(self) -> int:
+        """How many codes or entries the rows have. Of entries, those not selected count too."""
+        if self.is_sparse and isinstance(self.rows, range) and self.rows:
+            starts, lengths = self.subset(np.array([0, len(self) - 1])).spans()
+            return int(starts[1] + lengths[1] - starts[0])
+        count = sum(int(part.spans()[1].sum()) for part in self.parts(1 << 14))
+        return count if self.is_sparse else count * self.k
 
     def resident(self) -> Resident:
         """All the rows at once: the chunks' own maps, or a copy if there are too many to map."""
-        codes = self.arrays["codes"]
-        if codes.layout.chunks > MAX_MAPS:
-            packed = codes.take(self.rows)
-            return Resident(addresses_of(packed, np.arange(len(packed))), [packed])
-        resident = Resident(np.empty(len(self), np.uint64), [])
-        for index, places, within in codes.locate(self.rows):
-            chunk = codes.chunk(index)
-            rows = np.arange(within.start, within.stop) if isinstance(within, slice) else within
-            resident.addresses[places] = addresses_of(chunk, rows)
-            resident.owners.append(chunk)
-        return resident
+        if self.code_array.layout.chunks > MAX_MAPS:
+            return self.copy()
+        return mapped(self.code_array, *self.spans())
+
+    def copy(self, buffer: Array | None = None) -> Resident:
+        return copied(self.code_array, *self.spans(), self.width, buffer)
+
+    def packed(self) -> Codes:
+        """The rows' codes as they are stored."""
+        if not self.is_sparse:
+            return self.code_array.take(self.rows)
+        starts, lengths = self.spans()
+        (buffer,) = copied(self.code_array, starts, lengths, self.width).owners
+        return Entries(offsets(lengths), buffer.view(np.uint32))
+
+    def unpacked(self) -> Codes:
+        """The selected codes."""
+        packed = self.packed()
+        if isinstance(packed, Entries):
+            return packed.select(self.hasher.b, self.k, self.b)
+        return unpack(packed, self.hasher.b, self.k, self.b)
+
+    def codes(self) -> Array:
+        codes = self.unpacked()
+        return codes.codes(self.k, self.b) if isinstance(codes, Entries) else codes
+
+    def parts(self, rows: int | None = None, codes: int = BATCH_CODES) -> Generator["View"]:
+        """Consecutive views of so many rows, or else of about so many codes or entries."""
+        step = rows or max(codes // (64 if self.is_sparse else max(self.hasher.k, 64)), 1)
+        for start in range(0, len(self), step):
+            part = self.subset(slice(start, start + step))
+            if rows or not self.is_sparse:
+                yield part
+                continue
+            cuts = np.flatnonzero(np.diff(offsets(part.spans()[1])[:-1] // codes)) + 1
+            for bounds in pairwise([0, *cuts.tolist(), len(part)]):
+                yield part.subset(slice(*bounds))
 
 
 class _SetStarts:
@@ -116,11 +179,11 @@ class _SetStarts:
 
 
 def _whole_view(name: str, hasher: MinHasher, arrays: Mapping[str, Chunks]) -> View:
-    rows = range(arrays["codes"].layout.length)
+    rows = range(arrays["sizes"].layout.length)
     return View(name, hasher, arrays, rows, hasher.k, hasher.b, _SetStarts(arrays))
 
 
-def memory_view(hasher: MinHasher, packed: Array, sizes: Array, targets: Targets) -> View:
+def memory_view(hasher: MinHasher, packed: Codes, sizes: Array, targets: Targets) -> View:
     arrays = named_arrays(packed, sizes, targets)
     return _whole_view(
         "the data", hasher, {name: MemoryChunks(name, arrays[name]) for name in arrays}

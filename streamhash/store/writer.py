@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamhash._support.jit import Array
+from streamhash.hashing.encoder import Codes
+from streamhash.hashing.entries import Entries
 from streamhash.rows import Targets
 from streamhash.sources.tally import Tally
 from streamhash.store.chunks import Appender
@@ -20,8 +22,14 @@ _SAMPLE_BYTES = 1 << 20  # of codes, from which their total is estimated
 _UNKNOWN_BYTES = 64 << 20  # the total that is assumed of a pipe, once a quarter of it has come
 
 
-def named_arrays(packed: Array, sizes: Array, targets: Targets) -> dict[str, Array]:
-    arrays = {"codes": packed, "sizes": sizes, **vars(targets)}
+def named_arrays(
+    packed: Codes, sizes: Array, targets: Targets, entries_before: int = 0
+) -> dict[str, Array]:
+    arrays = {"sizes": sizes, **vars(targets)}
+    if isinstance(packed, Entries):
+        arrays |= {"entries": packed.entries, "entry_ends": packed.indptr[1:] + entries_before}
+    else:
+        arrays["codes"] = packed
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -41,7 +49,7 @@ class Writer:
 
     @property
     def rows(self) -> int:
-        return self._arrays["codes"].length if self._arrays else 0
+        return self._arrays["sizes"].length if self._arrays else 0
 
     @contextmanager
     def _step(self) -> Iterator[Callable[[], float]]:
@@ -50,9 +58,10 @@ class Writer:
             yield lambda: time.perf_counter() - began
         self.seconds += time.perf_counter() - began
 
-    def append(self, packed: Array, sizes: Array, targets: Targets) -> None:
+    def append(self, packed: Codes, sizes: Array, targets: Targets) -> None:
         with self._step():
-            arrays, rows = named_arrays(packed, sizes, targets), self.rows
+            entries = self._arrays["entries"].length if "entries" in self._arrays else 0
+            arrays, rows = named_arrays(packed, sizes, targets, entries), self.rows
             for name in ARRAYS:
                 if name in arrays and name not in self._arrays:
                     self._arrays[name] = Appender(
@@ -62,21 +71,23 @@ class Writer:
                 if name in arrays:
                     self._arrays[name].append(arrays[name])
                 elif name in self._arrays:
-                    self._append_none(name, len(packed))
+                    self._append_none(name, len(sizes))
             enough = _SAMPLE_BYTES if self._expected_rows else _UNKNOWN_BYTES // 4
             for array in self._arrays.values():
                 if array.waiting_bytes >= enough:
                     self._settle(array)
 
     def _append_none(self, name: str, rows: int) -> None:
-        if name != RAGGED:
+        if name not in RAGGED:
             self._arrays[name].append(np.broadcast_to(np.int64(ARRAYS[name][1]), rows))
 
     def _settle(self, array: Appender, exact: bool = False) -> None:
-        guess = self._expected_rows or _UNKNOWN_BYTES / (
-            self._arrays["codes"].layout.row_bytes + 16
-        )
-        array.settle(array.length * (1 if exact else max(guess / self.rows, 1)), exact)
+        if self._expected_rows:
+            growth = self._expected_rows / self.rows
+        else:
+            so_far = sum(each.length * each.layout.row_bytes for each in self._arrays.values())
+            growth = _UNKNOWN_BYTES / so_far
+        array.settle(array.length * (1 if exact else max(growth, 1)), exact)
 
     def checkpoint(self, tallies: Sequence[Tally], share_done: float | None) -> None:
         """Note that the rows so far are just those of `tallies`, and this share of the input."""

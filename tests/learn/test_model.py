@@ -88,7 +88,7 @@ def test_a_bad_model_file(data, write, tmp_path):
         (b"1 1:1\n", "not a streamhash model"),
         (whole[:-200], "damaged"),
         (whole[:9000] + bytes([whole[9000] ^ 1]) + whole[9001:], "damaged"),
-        (changed({"format_version": 2}), "format version 2, newer"),
+        (changed({"format_version": 3}), "format version 3, newer"),
         (changed({"k": 61}), "damaged"),
         (changed(weights=saved["weights"][:, 1:]), "wrong shapes"),
         (changed(classes=np.array([print], object)), "damaged"),

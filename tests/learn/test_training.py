@@ -7,19 +7,17 @@ import pytest
 
 import streamhash as sh
 from streamhash.learn import feeds
-from streamhash.learn.features import explicit_matrix, make_features
 from streamhash.rows import Targets
 from streamhash.store.view import memory_view
 from tests.helpers import topical_sets
+from tests.learn.reference import expanded
 
 losses = pytest.mark.parametrize("loss", ["hinge", "squared_hinge", "logistic"])
 
 
 def objective(model, data, row_weights=1.0):
     """The primal objective, from the explicit matrix and not from our kernels."""
-    matrix = explicit_matrix(
-        make_features(model.hasher, model.k, model.b, model.vw_bins), data._view
-    )
+    matrix = expanded(model, data)
     positives = model.classes[-len(model.weights) :]
     margins = np.where(data.labels[:, None] == positives, 1, -1) * (
         matrix @ model.weights.T + model.intercepts
@@ -60,7 +58,7 @@ def test_the_solution_equals_liblinears(loss, hasher, view, options, classes, da
     )
     assert np.allclose(ours.weights, theirs.weights, atol=3e-3)
     assert np.allclose(ours.intercepts, theirs.intercepts, atol=3e-3)
-    matrix = explicit_matrix(make_features(data.hasher, data.k, data.b, ours.vw_bins), data._view)
+    matrix = expanded(ours, data)
     assert np.allclose(
         ours.decision_function(data).reshape(400, -1), matrix @ ours.weights.T + ours.intercepts
     )

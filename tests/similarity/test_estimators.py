@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 
 import streamhash as sh
+from streamhash.hashing.encoder import as_batch
+from streamhash.hashing.packing import pack
+from streamhash.rows import Targets
 from streamhash.similarity.estimators import (
     collision_constants,
     collision_probability,
     resemblance_variance,
 )
-from streamhash.store.dataset import expansion
+from streamhash.store.view import memory_view
 
 K = 64
 PATTERNS = {
@@ -34,7 +37,7 @@ PATTERNS = {
 )
 def test_fast_is_unbiased_with_no_more_than_the_papers_variance(size, k, pattern):
     trials, ids = 3000, PATTERNS[pattern](size * 3 // 2)
-    pair = sh.hashing.encoder.as_batch(sh.MinHasher(), [ids[:size], ids[-size:]])
+    pair = as_batch(sh.MinHasher(), [ids[:size], ids[-size:]])
     codes = np.array([sh.MinHasher(k, 16, seed).hash(pair) for seed in range(trials)])
     for b in (1, 4, 8, 16):
         estimates, variance = (
@@ -76,23 +79,11 @@ def test_the_sparse_limit():
 
 def test_the_worked_example_of_section_3():
     codes = np.array([[12013, 25964, 20191]]) % 4
-    row = expansion([(codes, np.ones(1))], np.ones(1, int), 3, 2).toarray()[0] * np.sqrt(3)
+    view = memory_view(sh.MinHasher(3, 2), pack(codes, 2), np.ones(1, int), Targets(np.ones(1)))
+    row = sh.Dataset(view).to_csr().toarray()[0] * np.sqrt(3)
     assert codes.tolist() == [[1, 0, 3]]
     # The paper writes each group of four columns from the right.
-    assert row.reshape(3, 4)[:, ::-1].round().ravel().tolist() == [
-        0,
-        0,
-        1,
-        0,
-        0,
-        0,
-        0,
-        1,
-        1,
-        0,
-        0,
-        0,
-    ]
+    assert row.reshape(3, 4)[:, ::-1].round().tolist() == [[0, 0, 1, 0], [0, 0, 0, 1], [1, 0, 0, 0]]
 
 
 def test_an_empty_row_resembles_nothing():

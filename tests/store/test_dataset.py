@@ -11,7 +11,7 @@ from liblinear import liblinearutil
 
 import streamhash as sh
 from streamhash.store import view as view_module
-from streamhash.store.export import export
+from streamhash.store.expansion import export
 from streamhash.store.inspection import verify
 from streamhash.store.storage import open_storage
 from tests.helpers import DATA, ROOT, as_text, python, random_sets, rows_of, topical_sets

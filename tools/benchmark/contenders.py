@@ -117,11 +117,12 @@ def _arrays(saved: Path, rows: int | None = None) -> tuple[Any, Any]:
 def hash_ours(saved: Path, rows: int | None = None, **hasher: Any) -> Result:
     import streamhash as sh
     from streamhash.hashing.encoder import CpuEncoder
+    from streamhash.rows import NO_ROWS, Batch
 
     (indptr, ids), encoder = _arrays(saved, rows), CpuEncoder(sh.MinHasher(K, **hasher))
-    encoder.encode(indptr[:2], ids)
+    encoder.encode(NO_ROWS)
     with clock() as result:
-        codes = encoder.encode(indptr, ids)[0]
+        codes = encoder.encode(Batch(indptr, ids, None, NO_ROWS.targets))[0]
     return result | _error(
         indptr, ids, sh.resemblance(codes[: 2 * _PAIRS : 2], codes[1 : 2 * _PAIRS : 2], 8)
     )

@@ -116,7 +116,7 @@ def _magnitude(text: Array, position: int) -> float:
         return 0.0
     if byte_at(text, position) | 0x20 == LOWER_E:
         sign = byte_at(text, position + 1)
-        written = np.int64(_digit_run(text, position + 1 + (sign < ZERO))[1])
+        written: Word = np.int64(_digit_run(text, position + 1 + (sign < ZERO))[1])
         exponent += -written if sign == MINUS else written
     if mantissa <= _EXACT and -22 <= exponent <= 0:  # exact operands, so a single rounding
         return float(np.int64(mantissa) / EXACT_POWERS[np.uint64(-exponent)])

@@ -14,10 +14,14 @@ _TEN = np.uint64(10)
 
 
 @kernel
-def _format_pairs(indptr: Array, ids: Array, suffix: Array, text: Array, ends: Array) -> None:
+def _format_pairs(
+    indptr: Array, ids: Array, suffixes: Array, chosen: Array, text: Array, ends: Array
+) -> None:
+    """Id i is followed by `suffixes[chosen[i]]`, less its padding."""
     position = 0
     for row in range(len(ends)):
-        for feature in ids[indptr[row] : indptr[row + 1]]:
+        for i in range(indptr[row], indptr[row + 1]):
+            feature = ids[i]
             text[position] = SPACE
             rest = feature // _TEN
             position += 2
@@ -31,9 +35,9 @@ def _format_pairs(indptr: Array, ids: Array, suffix: Array, text: Array, ends: A
                 if not feature:
                     break
                 place -= 1
-            for byte in suffix:
+            for byte in suffixes[chosen[i]]:
                 text[position] = byte
-                position += 1
+                position += byte > 0
         ends[row] = position
 
 
@@ -41,12 +45,19 @@ def format_labels(labels: tuple[float, ...]) -> str:
     return ",".join(map(format_number, labels))
 
 
-def write_rows(file: BinaryIO, targets: Targets, indptr: Array, ids: Array, value: float) -> None:
-    """Write rows in which every id has the same value."""
-    suffix = np.frombuffer(bytearray(f":{format_number(value)}".encode()), np.uint8)
-    text = np.empty(len(ids) * (1 + _MAX_DIGITS + len(suffix)), np.uint8)
+def write_rows(
+    file: BinaryIO, targets: Targets, indptr: Array, ids: Array, values: Array | float
+) -> None:
+    """Each distinct value is formatted once, in the fewest digits that read back as it."""
+    if isinstance(values, np.ndarray):
+        distinct, chosen = np.unique(values, return_inverse=True)
+    else:
+        distinct, chosen = np.array([values]), np.zeros(len(ids), np.int64)
+    texts = np.array([f":{format_number(value)}" for value in distinct.tolist()], np.bytes_)
+    suffixes = texts.view(np.uint8).reshape(-1, texts.itemsize)
+    text = np.empty(len(ids) * (1 + _MAX_DIGITS + texts.itemsize), np.uint8)
     ends = np.empty(len(indptr) - 1, np.int64)
-    _format_pairs(indptr, ids, suffix, text, ends)
+    _format_pairs(indptr, ids, suffixes, chosen, text, ends)
     qids = [NO_QID] * len(ends) if targets.qids is None else targets.qids.tolist()
     start = 0
     for labels, qid, end in zip(targets.label_sets(), qids, ends.tolist(), strict=True):

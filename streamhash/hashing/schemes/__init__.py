@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from streamhash.hashing.schemes import fast, permutation, universal
+from streamhash.hashing.schemes import fast, permutation, sparse, universal
 from streamhash.hashing.schemes.scheme import Recipe, Scheme
 
 SCHEMES: dict[str, Scheme[Any, Any]] = {
-    scheme.name: scheme for scheme in (fast.SCHEME, universal.SCHEME, permutation.SCHEME)
+    scheme.name: scheme
+    for scheme in (fast.SCHEME, universal.SCHEME, permutation.SCHEME, sparse.SCHEME)
 }
 
 

@@ -26,7 +26,7 @@ from streamhash._support.simd import (
     view,
 )
 from streamhash.hashing.mixing import Stream, mix, parameters
-from streamhash.hashing.schemes.scheme import GpuPlan, Scheme
+from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
 
 ROUNDS = 2
 _ROUND = 1 << 30  # what a round adds to a key
@@ -233,8 +233,9 @@ def _finish(keys: Array, salts: Array, first: int, mask: int) -> Vector:
 
 @kernel
 def hash_rows(
-    tables: Tables, space: Workspace, indptr: Array, ids: Array, b: int, resume: bool, codes: Array
+    tables: Tables, space: Workspace, rows: RowArrays, b: int, resume: bool, codes: Array
 ) -> None:
+    indptr, ids = rows.indptr, rows.ids
     k, keys = tables.k, space.keys
     for row in range(len(indptr) - 1):
         members = ids[indptr[row] : indptr[row + 1]]

@@ -5,7 +5,7 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash._support.simd import multiply_high
 from streamhash.hashing.mixing import GOLDEN, Stream, mix, parameters
-from streamhash.hashing.schemes.scheme import Recipe, Scheme
+from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 
 _MAX_ENTRIES = 2**28
 
@@ -34,8 +34,9 @@ def make_workspace(table: Array) -> Array:
 
 @kernel
 def hash_rows(
-    table: Array, keys: Array, indptr: Array, ids: Array, b: int, resume: bool, codes: Array
+    table: Array, keys: Array, rows: RowArrays, b: int, resume: bool, codes: Array
 ) -> None:
+    indptr, ids = rows.indptr, rows.ids
     for row in range(len(indptr) - 1):
         members = ids[indptr[row] : indptr[row + 1]]
         if row or not resume:

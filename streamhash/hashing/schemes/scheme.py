@@ -27,6 +27,14 @@ class Recipe(Protocol):
     def interactions(self) -> str | None: ...
 
 
+class RowArrays(NamedTuple):
+    """A batch as kernels take it. `values` is empty where they are all 1."""
+
+    indptr: Array
+    ids: Array
+    values: Array
+
+
 class GpuPlan(NamedTuple):
     """The kernels of kernels.cu to run in turn, each with its own arguments.
 
@@ -43,11 +51,15 @@ class Scheme(Generic[Tables, Workspace]):
     make_tables: Callable[[int, int, int], Tables]
     """From k, the seed and the universe, which is 0 unless the scheme `needs_dimension`."""
     make_workspace: Callable[[Tables], Workspace]
-    hash_rows: Callable[[Tables, Workspace, Array, Array, int, bool, Array], None]
-    """Given indptr, ids, b and `resume`, fills in the codes.
+    hash_rows: Callable[[Tables, Workspace, RowArrays, int, bool, Any], None]
+    """Given rows, b and `resume`, fills in (rows, k) codes, or `Entries` if it `is_sparse`.
 
     With `resume`, the first row goes on from the minima that the last call left in the workspace.
     """
+    default_k: int = 500
+    default_b: Callable[[int], int] = lambda k: 8
+    uses_values: bool = False
+    is_sparse: bool = False
     needs_dimension: bool = False
     max_dimension: int = 2**64
     refusal: Callable[[Recipe], str | None] = lambda recipe: None

@@ -8,7 +8,7 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.simd import load, minimum, multiply_high, repeat, store
 from streamhash.hashing.mixing import Stream, parameters
-from streamhash.hashing.schemes.scheme import GpuPlan, Scheme
+from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
 
 _TILE = 16
 _PIECE = 2048
@@ -105,8 +105,9 @@ def _lower_wide(ids: Array, tables: Tables, space: Workspace) -> None:
 
 @kernel
 def hash_rows(
-    tables: Tables, space: Workspace, indptr: Array, ids: Array, b: int, resume: bool, codes: Array
+    tables: Tables, space: Workspace, rows: RowArrays, b: int, resume: bool, codes: Array
 ) -> None:
+    indptr, ids = rows.indptr, rows.ids
     for row in range(len(indptr) - 1):
         start, stop = indptr[row], indptr[row + 1]
         if row or not resume:

@@ -41,7 +41,7 @@ def gpu(request):
 
 def on_gpu(hasher, rows):
     batch = as_batch(hasher, rows)
-    wait, sizes = cuda.GpuEncoder(hasher).submit(batch.indptr, batch.ids)
+    wait, sizes = cuda.GpuEncoder(hasher).submit(batch)
     assert np.array_equal(sizes, encode_rows(hasher, rows)[1])
     return unpack(wait(), hasher.b, hasher.k, hasher.b).tolist()
 
@@ -140,7 +140,7 @@ def test_a_store_begun_on_one_device_goes_on_on_the_other(gpu, threads, write, s
 def submit_three():
     hasher = sh.MinHasher(16)
     encoder, batches = cuda.GpuEncoder(hasher), [as_batch(hasher, [[t]]) for t in range(3)]
-    tickets = [encoder.submit(batch.indptr, batch.ids)[0] for batch in batches]
+    tickets = [encoder.submit(batch)[0] for batch in batches]
     return tickets, hasher.hash([[t] for t in range(3)]), encoder
 
 
@@ -163,7 +163,7 @@ def test_device_memory_is_fixed_and_work_is_balanced(fake):
     hasher = sh.MinHasher()
     encoder, before = cuda.GpuEncoder(hasher), sum(standin.allocated)
     batch = as_batch(hasher, [[], [1], range(100_000)])
-    encoder.submit(batch.indptr, batch.ids)
+    encoder.submit(batch)
     assert sum(standin.allocated) == before < 64 << 20
     assert batch_rows(hasher) > 3
     assert [blocks for name, blocks, _ in standin.launches if name == "fast_bin"] == [0 + 1 + 13]

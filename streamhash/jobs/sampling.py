@@ -1,0 +1,64 @@
+"""A bounded sample of the inputs' rows, taken before the job that reads them all."""
+
+import bisect
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+
+from streamhash.errors import InputError
+from streamhash.formats.reader import lasting
+from streamhash.formats.scan import Scan, ScanOptions
+from streamhash.rows import Batch, joined, offsets
+from streamhash.sources.fetching import peek
+from streamhash.sources.finding import Source
+from streamhash.sources.unpacking import is_plain
+
+_PLACES = 16
+_BLOCK_BYTES = 256 << 10
+
+
+def _read(sources: Sequence[Source], options: ScanOptions, text_bytes: int) -> Iterator[Batch]:
+    """Faults are left to the job, which can tell their true lines."""
+    scan = Scan[Batch](sources, options)
+    with suppress(InputError), closing(scan.run(lambda: lasting)) as batches:
+        for batch in batches:
+            yield batch
+            if sum(tally.text.length for tally in scan.tallies) >= text_bytes:
+                return
+
+
+def _spread(sources: Sequence[Source], text_bytes: int) -> tuple[list[Source], list[Source]]:
+    """Spans at even distances in the plain files, and the other files that such places fall in."""
+    starts = offsets([source.size or 1 for source in sources]).tolist()
+    plain: dict[int, bool] = {}
+    spans, step = [], -(-starts[-1] // _PLACES)
+    for place in range(0, starts[-1], step):
+        stop = min(place + min(text_bytes // _PLACES, step), starts[-1])
+        for i in range(bisect.bisect_right(starts, place) - 1, bisect.bisect_left(starts, stop)):
+            if i not in plain:
+                plain[i] = is_plain(sources[i])
+            if plain[i]:
+                span = max(place - starts[i], 0), min(stop - starts[i], sources[i].size or 0)
+                spans.append(replace(sources[i], span=span))
+    return spans, [sources[i] for i in plain if not plain[i]]
+
+
+def sample_rows(
+    sources: Sequence[Source], options: ScanOptions, text_bytes: int
+) -> tuple[Batch, list[Source]]:
+    """Rows from about so much text, and the sources as the job must then be given them.
+
+    What cannot be read from the middle gives its first rows: a compressed file, or the first pipe.
+    """
+    options = replace(
+        options, threads=1, skip_bad_lines=True, values=True, block_bytes=_BLOCK_BYTES
+    )
+    sources, files = list(sources), [source for source in sources if not source.is_pipe]
+    spans, streams = _spread(files, text_bytes) if files else ([], [])
+    if pipes := [i for i, source in enumerate(sources) if source.is_pipe]:
+        head, sources[pipes[0]] = peek(sources[pipes[0]], text_bytes)
+        streams.append(head)
+    batches = list(_read(spans, options, 2 * text_bytes))
+    for stream in streams:
+        batches += _read([stream], options, text_bytes // len(streams))
+    return joined(batches), sources

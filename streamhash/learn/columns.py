@@ -1,0 +1,58 @@
+"""The columns that rows have touched, numbered from 0, so that the rest need no weights."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from streamhash._support.jit import Array, Word, inline
+from streamhash._support.simd import count_bits
+
+_ONE = np.uint64(1)
+
+
+def empty_bitmap(columns: int) -> Array:
+    return np.zeros(-(-columns // 32), np.uint32)
+
+
+class ColumnSet:
+    """Each word of `index` has the bits of 32 columns, and above them how many are set before."""
+
+    def __init__(self, bitmap: Array) -> None:
+        counts = np.bitwise_count(bitmap)
+        ends = np.cumsum(counts, dtype=np.uint32)
+        self._count = int(ends[-1])
+        self.index = np.stack([bitmap, ends - counts], axis=1).view(np.uint64).reshape(-1)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _inflated, (zlib.compress(self.bitmap.data, 1),)
+
+    @property
+    def bitmap(self) -> Array:
+        return self.index.astype(np.uint32)
+
+    def listed(self) -> Array:
+        """The columns, ascending."""
+        words = np.flatnonzero(bitmap := self.bitmap)
+        bits = np.flatnonzero(np.unpackbits(bitmap[words].view(np.uint8), bitorder="little"))
+        return np.asarray(words[bits >> 5] << 5 | bits & 31)
+
+
+def _inflated(bitmap: bytes) -> ColumnSet:
+    return ColumnSet(np.frombuffer(zlib.decompress(bitmap), np.uint32))
+
+
+@inline
+def mark(bitmap: Array, column: Word) -> None:
+    bitmap[np.uint64(column) >> 5] |= _ONE << (np.uint64(column) & np.uint64(31))
+
+
+@inline
+def look_up(index: Array, column: Word) -> tuple[Word, Word]:
+    """The column's number, and 1 if it is in the set or else 0."""
+    word, bit = index[np.uint64(column) >> 5], np.uint64(column) & np.uint64(31)
+    before = np.uint64(count_bits(word & ((_ONE << bit) - _ONE)))
+    return (word >> 32) + before, (word >> bit) & _ONE

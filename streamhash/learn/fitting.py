@@ -1,0 +1,82 @@
+"""From a view and settled choices to a model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamhash._support.checks import warn
+from streamhash._support.display import only_if
+from streamhash._support.jit import Array
+from streamhash.learn import liblinear, online, packed
+from streamhash.learn.budget import check_columns, check_weights
+from streamhash.learn.columns import ColumnSet
+from streamhash.learn.features import make_features
+from streamhash.learn.labels import Labels
+from streamhash.learn.model import Choice, Model
+from streamhash.learn.problem import Problem, Solution
+from streamhash.learn.settings import Settings
+from streamhash.learn.survey import Survey
+from streamhash.store.view import View
+
+SOLVERS = {"packed": packed.fit, "liblinear": liblinear.fit, "online": online.fit}
+_SMALL_MODEL_BYTES = 16 << 20
+_MOSTLY = 0.75  # of the columns: where so many are touched, looking them up is not worth its time
+
+
+def pose(view: View, labels: Labels, settings: Settings) -> tuple[Problem, ColumnSet | None]:
+    """The problem on the columns that its rows touch, or on all if that costs little more."""
+    features = make_features(view.hasher, view.k, view.b, settings.vw_bins)
+    check_columns(features)
+    problem = Problem(view, labels, features, settings)
+    if not view.is_sparse and 8 * features.columns * labels.outputs <= _SMALL_MODEL_BYTES:
+        return problem, None
+    columns = Survey(problem, 0).touched()
+    if not view.is_sparse and len(columns) >= _MOSTLY * features.columns:
+        return problem, None
+    return replace(problem, features=features.within(columns)), columns
+
+
+def with_scales(problem: Problem, scale: str, wanted: Array) -> Problem:
+    if scale == "none":
+        return problem
+    scales = Survey(problem, 8 * problem.features.width).scales(scale, wanted)
+    return replace(problem, features=problem.features.scaled(scales))
+
+
+def fit_model(
+    view: View,
+    labels: Labels,
+    settings: Settings,
+    *,
+    solver: str,
+    C: float,
+    scale: str,
+    choice: Choice | None = None,
+) -> Model:
+    problem, columns = pose(view, labels, settings)
+    is_released_kind = not view.is_sparse and solver != "online" and scale == "none"
+    precision = np.float64 if is_released_kind else np.float32
+    check_weights(problem, np.dtype(precision).itemsize)
+    problem = with_scales(replace(problem, C=C), scale, np.ones(len(view), np.bool_))
+    solution = Solution(labels.outputs, problem.features.width, precision)
+    SOLVERS[solver](problem, solution)
+    if not solution.converged:
+        advice = "lower C, or raise tol" + only_if(solver == "packed", " or max_passes")
+        warn(f"training at C={C:g} stopped before it converged; {advice}")
+    return Model(
+        hasher=view.hasher,
+        k=view.k,
+        b=view.b,
+        loss=settings.loss,
+        C=C,
+        vw_bins=settings.vw_bins,
+        multilabel=labels.multilabel,
+        converged=solution.converged,
+        classes=labels.classes,
+        weights=solution.weights,
+        intercepts=solution.intercepts,
+        scale=scale,
+        columns=columns,
+        scales=None if scale == "none" else problem.features.scales,
+        choice=choice,
+    )

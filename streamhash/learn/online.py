@@ -1,0 +1,128 @@
+"""The online solver: a few shuffled passes, with rows expanded ahead of the steps that use them."""
+
+import itertools
+from collections.abc import Generator, Iterator
+from contextlib import closing
+
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash._support.progress import progress_bar
+from streamhash._support.simd import aligned_zeros
+from streamhash._support.threads import Stop, ahead, parallel_map
+from streamhash.learn import adagrad
+from streamhash.learn.budget import STREAM_BYTES, make_plan, shared_bytes
+from streamhash.learn.features import SPARE
+from streamhash.learn.feeds import Feed, feed_maker, shuffled
+from streamhash.learn.losses import LOSSES
+from streamhash.learn.problem import Problem, Solution
+from streamhash.learn.products import Piece, make_piece, pieces
+
+PIECE_ENTRIES = 1 << 18
+_PIECES_AHEAD = 3
+_MOST_OUTPUTS = 4 * adagrad.LANES  # that share one reading of the rows
+_TABLE_BYTES = 128 << 20
+_DAMPING = {"hinge": 4.0, "squared_hinge": 4.0, "logistic": 1.0}
+_STEPS_WANTED, _MOST_PASSES = 100_000, 20
+
+
+def default_passes(rows: int) -> int:
+    return min(-(-_STEPS_WANTED // rows), _MOST_PASSES)
+
+
+class Learner:
+    """Some of a problem's outputs. The others make no difference to them."""
+
+    def __init__(self, problem: Problem, outputs: range) -> None:
+        features, settings = problem.features, problem.settings
+        self._passes, self._per_pass = 0, float(np.clip(1 / problem.C, 1e-8, 1e30))
+        size = 2 * len(outputs) * (features.width + 1)
+        self._state = adagrad.State(
+            loss=LOSSES.index(settings.loss),
+            outputs=len(outputs),
+            last_column=features.width,
+            bias=float(settings.intercept),
+            damping=_DAMPING[settings.loss],
+            costs=problem.factors[outputs.start : outputs.stop],
+            table=aligned_zeros(size + adagrad.LANES, np.float32),
+            scores=aligned_zeros(len(outputs) + adagrad.LANES, np.float32),
+            rates=aligned_zeros(features.k + SPARE, np.float32),
+        )
+        self._weights = self._state.table[:size].reshape(-1, 2, len(outputs))[:, 0]
+
+    @property
+    def weights(self) -> Array:
+        """(outputs, columns), as a view."""
+        return self._weights[:-1].T
+
+    @property
+    def intercepts(self) -> Array:
+        return np.asarray(self._weights[-1])
+
+    def begin_pass(self) -> None:
+        if self._passes:
+            before = self._passes * self._per_pass
+            adagrad.shrink(self._state, before, before + self._per_pass)
+        self._passes += 1
+
+    def learn(self, piece: Piece, signs: Array) -> None:
+        adagrad.learn(self._state, piece, signs, self._passes * self._per_pass)
+
+
+def output_groups(problem: Problem) -> list[range]:
+    """As few as keep each group's table small, and every thread busy."""
+    outputs, settings = problem.labels.outputs, problem.settings
+    room = min(_TABLE_BYTES, settings.memory // 8) // (8 * (problem.features.width + 1))
+    size = min(-(-outputs // settings.threads), max(room, 1), _MOST_OUTPUTS)
+    if size > adagrad.LANES:
+        size -= size % adagrad.LANES
+    return [range(first, min(first + size, outputs)) for first in range(0, outputs, size)]
+
+
+def shuffled_pieces(
+    problem: Problem, feed: Feed, wanted: Array, number: int, rooms: Iterator[Piece]
+) -> Iterator[tuple[Array, Piece]]:
+    """The pass with this number, as row numbers and their expansion."""
+    for rows, addresses in shuffled(feed, wanted, problem.settings.seed, number):
+        for places, piece in pieces(problem.features, addresses, rooms):
+            yield rows[places], piece
+
+
+def fit(problem: Problem, solution: Solution) -> None:
+    view, labels, settings = problem.view, problem.labels, problem.settings
+    groups, passes = output_groups(problem), settings.max_passes or default_passes(len(view))
+    piece_entries = min(PIECE_ENTRIES, settings.memory >> 10)
+    room_bytes = (piece_entries + problem.features.k) * (10 + len(groups[0]) // 8)
+    each = 8 * len(groups[0]) * problem.features.width + (_PIECES_AHEAD + 2) * room_bytes
+    most_solvers = min(settings.threads, len(groups))
+    shared = shared_bytes(problem) + solution.nbytes
+    plan = make_plan(view, settings.memory, shared, each, most_solvers, STREAM_BYTES)
+    make_feed, stop = feed_maker(view, plan.block_bytes), Stop()
+    everything = np.ones(len(view), np.bool_)
+
+    def steps(outputs: range) -> Generator[tuple[int, Piece, Array]]:
+        rooms = [make_piece(problem.features, piece_entries) for _ in range(_PIECES_AHEAD + 2)]
+        feed, ring = make_feed(), itertools.cycle(rooms)
+        for number in range(1, passes + 1):
+            for rows, piece in shuffled_pieces(problem, feed, everything, number, ring):
+                yield number, piece, labels.sign_table(rows, outputs)
+
+    def fit_group(outputs: range) -> None:
+        learner, current = Learner(problem, outputs), 0
+        has_helper = settings.threads >= 2 * plan.solvers
+        with closing(
+            ahead(steps(outputs), _PIECES_AHEAD) if has_helper else steps(outputs)
+        ) as work:
+            for number, piece, signs in work:
+                stop.check()
+                if number > current:
+                    learner.begin_pass()
+                    current = number
+                learner.learn(piece, signs)
+                bar.update(len(signs))
+        solution.put(outputs, learner.weights, learner.intercepts)
+
+    with progress_bar(
+        settings.progress, "training", len(groups) * passes * len(view), "row"
+    ) as bar:
+        parallel_map(fit_group, groups, plan.solvers, stop)

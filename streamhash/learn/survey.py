@@ -1,0 +1,97 @@
+"""What is learned of the columns before training: which are touched, and their scales."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from streamhash._support.jit import Array, kernel
+from streamhash._support.threads import parallel_map
+from streamhash.learn.budget import STREAM_BYTES, make_plan, shared_bytes
+from streamhash.learn.columns import ColumnSet, empty_bitmap, mark
+from streamhash.learn.features import Features, Row, load_row, make_row
+from streamhash.learn.feeds import Feed, feed_maker
+from streamhash.learn.problem import Problem
+
+SCALES = ("none", "idf", "nb")
+_PART_COLUMNS = 1 << 16
+
+
+@kernel
+def _visit(features: Features, addresses: Array, row: Row, counting: bool, found: Array) -> None:
+    """Count each column's rows, or else mark it in a bitmap."""
+    for address in addresses:
+        columns = row.columns[: load_row(features, address, row, np.bool_(False))]
+        if counting:
+            for column in columns:
+                found[column] += 1
+        else:
+            for column in columns:
+                mark(found, column)
+
+
+class Survey:
+    """Passes over a problem's rows, two at a time where the memory allows."""
+
+    def __init__(self, problem: Problem, each_bytes: int) -> None:
+        view, settings = problem.view, problem.settings
+        threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
+        plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
+        self._problem, self._threads = problem, plan.solvers
+        self._make_feed: Callable[[], Feed] = feed_maker(view, plan.block_bytes)
+
+    def _pass(self, wanted: Array, counting: bool) -> Array:
+        features = self._problem.features
+        found = np.zeros(features.width, np.uint32) if counting else empty_bitmap(features.columns)
+        row = make_row(features)
+        for _, addresses in self._make_feed().blocks(wanted, 0):
+            _visit(features, addresses, row, counting, found)
+        return found
+
+    def _both(self, wanted: Array, chosen: Array, counting: bool) -> list[Array]:
+        sides = [wanted & chosen, wanted & ~chosen]
+        return parallel_map(lambda side: self._pass(side, counting), sides, self._threads)
+
+    def _halves(self, wanted: Array, counting: bool) -> list[Array]:
+        front = np.zeros_like(wanted)
+        front[: len(front) // 2] = True
+        return self._both(wanted, front, counting)
+
+    def touched(self) -> ColumnSet:
+        front, back = self._halves(np.ones(len(self._problem.view), np.bool_), counting=False)
+        return ColumnSet(front | back)
+
+    def scales(self, scale: str, wanted: Array) -> Array:
+        """From the wanted rows alone. A column that none of them has gets 0."""
+        labels, scales = self._problem.labels, np.zeros(self._problem.features.width, np.float32)
+        if scale == "idf":
+            counts, rest = self._halves(wanted, counting=True)
+            counts += rest
+            _put_idf(counts, int(np.count_nonzero(wanted)), scales)
+            return scales
+        own, counts = self._both(wanted, labels.signs(0) > 0, counting=True)
+        counts += own
+        for output in range(labels.outputs):
+            if output:
+                own = self._pass(wanted & (labels.signs(output) > 0), counting=True)
+            _raise_to_ratios(own, counts, scales)
+        return np.sqrt(scales, out=scales)
+
+
+def _parts(count: int) -> list[slice]:
+    return [slice(start, start + _PART_COLUMNS) for start in range(0, count, _PART_COLUMNS)]
+
+
+def _put_idf(counts: Array, rows: int, scales: Array) -> None:
+    for part in _parts(len(counts)):
+        smoothed = np.minimum(counts[part], rows).astype(np.float32) + 1
+        scales[part] = (np.log((rows + 1) / smoothed) + 1) * (counts[part] > 0)
+
+
+def _raise_to_ratios(own: Array, counts: Array, scales: Array) -> None:
+    """To the size of the naive Bayes log-count ratio (Wang and Manning, 2012) of one class."""
+    seen, own_total = max(int(np.count_nonzero(counts)), 1), int(own.sum())
+    balance = np.float32((int(counts.sum()) - own_total + seen) / (own_total + seen))
+    for part in _parts(len(counts)):
+        ours, theirs = own[part].astype(np.float32), (counts[part] - own[part]).astype(np.float32)
+        ratios = np.abs(np.log((ours + 1) / (theirs + 1) * balance))
+        np.maximum(scales[part], ratios * (counts[part] > 0), out=scales[part])

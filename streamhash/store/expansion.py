@@ -1,0 +1,54 @@
+"""The rows that linear models see: a column for each slot and code, and unit norm."""
+
+import math
+from typing import TYPE_CHECKING, BinaryIO
+
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash._support.progress import progress_bar
+from streamhash.formats.libsvm.writer import write_rows
+from streamhash.hashing.entries import Entries
+from streamhash.rows import offsets
+from streamhash.store.view import View
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+_PART_CODES = 1 << 19
+
+
+def _expanded(view: View) -> tuple[Array, Array, Array | float]:
+    """`indptr`, the columns, and their values or the one that all have."""
+    codes = view.unpacked()
+    if isinstance(codes, Entries):
+        return codes.indptr, codes.columns, codes.unit_values()
+    columns = codes[view.sizes > 0] + (np.arange(view.k) << view.b)
+    return offsets((view.sizes > 0) * view.k), columns.reshape(-1), 1 / math.sqrt(view.k)
+
+
+def as_matrix(view: View) -> "csr_matrix":
+    """Built part by part, so that there is never a second copy."""
+    from scipy.sparse import csr_matrix
+
+    most = view.code_count()
+    kind = np.int32 if max(most, view.k << view.b) < 2**31 else np.int64
+    indptr, columns, values = np.zeros(len(view) + 1, kind), np.empty(most, kind), np.empty(most)
+    row = 0
+    for part in view.parts(codes=_PART_CODES):
+        bounds, part_columns, part_values = _expanded(part)
+        places = slice(indptr[row], indptr[row] + bounds[-1])
+        columns[places], values[places] = part_columns, part_values
+        indptr[row : row + len(bounds)] = indptr[row] + bounds
+        row += len(part)
+    used = slice(indptr[-1])
+    return csr_matrix((values[used], columns[used], indptr), shape=(len(view), view.k << view.b))
+
+
+def export(view: View, file: BinaryIO, progress: bool = False) -> None:
+    """Write the rows as LibSVM text, with columns that count from 1, as LIBLINEAR wants them."""
+    with progress_bar(progress, "exporting", len(view), "row") as bar:
+        for part in view.parts(codes=_PART_CODES):
+            indptr, columns, values = _expanded(part)
+            write_rows(file, part.targets, indptr, columns.astype(np.uint64) + 1, values)
+            bar.update(len(part))

@@ -1,0 +1,103 @@
+"""Rows at fixed addresses, so that one kernel serves mapped chunks, fetched chunks and buffers.
+
+A sparse row's address also has its number of entries, less one, in the 16 bits that no system uses.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.simd import copy_bytes
+from streamhash.rows import offsets
+from streamhash.store.chunks import PART_BYTES, Chunks
+
+_ADDRESS_BITS = 48
+_ADDRESS = np.uint64(2**_ADDRESS_BITS - 1)
+
+
+@dataclass(frozen=True)
+class Resident:
+    """The addresses are valid for as long as this object lives. 0 stands for an empty row."""
+
+    addresses: Array
+    owners: list[Array]
+
+
+@inline
+def place_of(address: Word) -> Word:
+    return address & _ADDRESS
+
+
+@inline
+def entry_count(address: Word) -> Word:
+    return np.int64(address >> _ADDRESS_BITS) + 1
+
+
+def _with_lengths(places: Array, lengths: Array) -> Array:
+    addresses = (places | (lengths - 1) << _ADDRESS_BITS).view(np.uint64)
+    addresses[lengths == 0] = 0
+    return np.asarray(addresses)
+
+
+@kernel
+def _copy_overlaps(
+    window: Word, first: int, stop: int, row_bytes: int, width: int, spans: Array
+) -> None:
+    """`window` has the array's rows `first:stop`. A span is a start, a stop and a destination."""
+    for span in spans:
+        start, end = max(span[0], first), min(span[1], stop)
+        source = window + (start - first) * row_bytes
+        copy_bytes(span[2] + (start - span[0]) * width, source, max(end - start, 0) * width)
+
+
+def gather(array: Chunks, starts: Array, lengths: Array, width: int, target: Array) -> Array:
+    """Copy spans of an array end to end, reading a bounded part at a time. Returns their places.
+
+    Of spans that are single rows, only the first `width` bytes may be wanted. No span may lie
+    strictly within another.
+    """
+    layout = array.layout
+    places = target.ctypes.data + width * offsets(lengths)[:-1]
+    spans = np.stack([starts, starts + lengths, places], axis=1)
+    if not lengths.all():
+        spans = spans[lengths > 0]
+    if (spans[1:, 0] < spans[:-1, 0]).any():
+        spans = spans[np.argsort(spans[:, 0])]
+    firsts, stops = spans[:, 0].copy(), spans[:, 1].copy()
+    done = 0
+    while (begun := int(stops.searchsorted(done, "right"))) < len(spans):
+        first = max(done, int(firsts[begun]))
+        index, within = divmod(first, layout.chunk_length)
+        reach = first + min(max(PART_BYTES // layout.row_bytes, 1), layout.chunk_length - within)
+        reached = int(firsts.searchsorted(reach))
+        done = min(reach, int(stops[reached - 1]))
+        window = array.part(index, within, within + done - first)
+        _copy_overlaps(
+            window.ctypes.data, first, done, layout.row_bytes, width, spans[begun:reached]
+        )
+    return np.asarray(places)
+
+
+def copied(
+    array: Chunks, starts: Array, lengths: Array, width: int, buffer: Array | None = None
+) -> Resident:
+    buffer = np.empty(int(lengths.sum()) * width, np.uint8) if buffer is None else buffer
+    assert len(buffer) >= lengths.sum() * width
+    return Resident(_with_lengths(gather(array, starts, lengths, width, buffer), lengths), [buffer])
+
+
+def mapped(array: Chunks, starts: Array, lengths: Array) -> Resident:
+    """In the chunks' own maps. The few rows that straddle two chunks are copied."""
+    layout = array.layout
+    indices, within = np.divmod(starts, layout.chunk_length)
+    used = np.flatnonzero(np.bincount(indices[lengths > 0]))
+    owners = [array.chunk(index) for index in used.tolist()]
+    bases = np.zeros(layout.chunks + 1, np.int64)
+    bases[used] = [chunk.ctypes.data for chunk in owners]
+    addresses = _with_lengths(bases[indices] + within * layout.row_bytes, lengths)
+    if len(cut := np.flatnonzero(within + lengths > layout.chunk_length)):
+        joined = copied(array, starts[cut], lengths[cut], layout.row_bytes)
+        addresses[cut] = joined.addresses
+        owners += joined.owners
+    return Resident(addresses, owners)
