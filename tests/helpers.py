@@ -36,6 +36,18 @@ def topical_sets(rows, classes=2, seed=0):
     return np.hstack([shared, 1000 + 45 * labels[:, None] + own]).tolist(), labels
 
 
+def valued_rows(rows, seed=0):
+    """Dicts from id to value, every ninth of them empty."""
+    rng = np.random.default_rng(seed)
+    sets = [ids if row % 9 != 8 else [] for row, ids in enumerate(random_sets(rows, seed))]
+    return [dict(zip(ids, rng.normal(size=len(ids)).tolist(), strict=True)) for ids in sets]
+
+
+def valued_text(rows):
+    pairs = ("".join(f" {t}:{value}" for t, value in row.items()) for row in rows)
+    return "".join(f"{(-1) ** row}{text}\n" for row, text in enumerate(pairs)).encode()
+
+
 def as_text(sets, labels=None):
     labels = [(-1) ** row for row in range(len(sets))] if labels is None else labels
     lines = (

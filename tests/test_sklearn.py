@@ -19,6 +19,7 @@ WORDS, NAMES = [[f"w{t}" for t in row] for row in SETS], np.array(["ham", "spam"
 @parametrize_with_checks(
     [
         MinHashTransformer(16, 4),
+        MinHashTransformer(16, 4, scheme="sparse"),
         MinHashClassifier(16, 4),
         MinHashClassifier(16, 4, loss="logistic"),
     ],
@@ -66,3 +67,12 @@ def test_grid_search_clone_and_pickle(estimator, name):
     assert search.best_params_ == {name: 300}
     assert search.best_score_ > 0.85
     assert np.array_equal(pickle.loads(pickle.dumps(search)).predict(WORDS), search.predict(WORDS))
+
+
+def test_the_sparse_scheme_has_its_own_defaults_and_sees_values(dataset):
+    matrix = np.array([[0.0, 2.5, 1.0], [4, 0, -1]])
+    transformer = clone(MinHashTransformer(scheme="sparse"))
+    expected = dataset([{1: 2.5, 2: 1}, {0: 4, 2: -1}], scheme="sparse").to_csr()
+    assert (transformer.fit_transform(matrix) != expected).nnz == 0
+    assert MinHashTransformer().get_params()["k"] == 500
+    assert MinHashClassifier(scheme="sparse").fit(WORDS, NAMES).score(WORDS, NAMES) > 0.95

@@ -62,6 +62,11 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def subroutine(function: F) -> F:
+    """As `inline`, for a large function that would crowd its caller's loop out of the registers."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 @contextlib.contextmanager
 def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
     """Call `announce` once, if a kernel is not in the cache and has to be compiled."""

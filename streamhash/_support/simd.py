@@ -259,6 +259,19 @@ def keep_lanes(typing: Any, vector: Any, mask: Any) -> Any:
     return vector(vector, types.uint64), generate
 
 
+@_intrinsic
+def first_lanes(typing: Any, vector: Any, count: Any) -> Any:
+    """Zero in each lane from `count` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = _VectorType(getattr(types, f"int{vector.dtype.bitwidth}"))
+        places = context.get_value_type(kind)(list(range(vector.count)))
+        flags = builder.icmp_signed("<", places, _spread(context, builder, kind, count, args[1]))
+        return builder.select(flags, args[0], args[0].type(None))
+
+    return vector(vector, count), generate
+
+
 def _comparison(relation: str) -> Callable[..., Word]:
     def compare(typing: Any, vector: Any, other: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

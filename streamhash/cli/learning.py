@@ -69,7 +69,8 @@ def _choice_report(model: Model) -> tuple[dict[str, Any], str]:
     held_out = {"metric": choice.metric, "score": choice.score, "rows": choice.held_out_rows}
     return summary | {"held_out": held_out}, (
         f"chose {line}\n"
-        f"held-out {choice.metric} {choice.score:.2%} on {choice.held_out_rows:,} rows\n"
+        f"held-out {choice.metric} {choice.score:.2%} on {choice.held_out_rows:,} rows, "
+        f"learning from {choice.trained_rows:,}\n"
     )
 
 
@@ -83,7 +84,7 @@ def run_train(args: Namespace) -> None:
     if args.test:
         check_readable(args.test, None, args.storage_options)
     began = time.perf_counter()
-    with opened(args.inputs, hashing) as (view, from_files):
+    with opened(args.inputs, hashing, settings.memory) as (view, from_files):
         if args.test:
             check_readable(args.test, view.hasher, args.storage_options)
         model = train_view(view, settings, wishes, from_files)

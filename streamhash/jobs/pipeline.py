@@ -87,12 +87,8 @@ class Pipeline:
         options: Options,
         tallies: Sequence[Tally] = (),
     ) -> None:
-        scan_options = replace(
-            options.scan,
-            batch_rows=min(options.scan.batch_rows, batch_rows(hasher)),
-            values=wants_values(hasher),
-        )
-        self.scan: Scan[_Submitted] = Scan(sources, scan_options, tallies)
+        scan = replace(options.scan, batch_rows=batch_rows(hasher), values=wants_values(hasher))
+        self.scan: Scan[_Submitted] = Scan(sources, scan, tallies)
         self.hash_seconds = 0.0
         self._hasher, self._options = hasher, options
 

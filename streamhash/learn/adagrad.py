@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.simd import keep_lanes, load, repeat, square_root, store, total
+from streamhash._support.simd import first_lanes, load, repeat, square_root, store, total
 from streamhash.learn.losses import HINGE, LOGISTIC, SQUARED_HINGE
 from streamhash.learn.products import Piece
 
 LANES = 16
 _NEGLIGIBLE = 1e-4  # a logistic gradient that is not worth a step
-_ONE = np.uint64(1)
 
 
 class State(NamedTuple):
@@ -34,7 +33,8 @@ class State(NamedTuple):
     costs: Array  # for each output, what multiplies the loss of its negative and its positive rows
     table: Array
     scores: Array
-    rates: Array
+    squares: Array  # of the columns of the row in hand
+    moves: Array  # its values, times their columns' rates
 
 
 @inline
@@ -80,19 +80,18 @@ def _pull(loss: int, margin: float, cost: float, reach: float) -> float:
 
 
 @inline
-def _find_rates(
+def _find_moves(
     state: State, squares: Array, columns: Array, values: Array, penalty: Word
 ) -> float:
-    """Fill in each value times its column's rate. Returns the sum of those times the values."""
-    stride, rates, count = np.uint64(2 * state.outputs), state.rates, len(columns)
+    """Fill in `moves`, and return the sum of their products with the values."""
+    stride, count = np.uint64(2 * state.outputs), len(columns)
     for j in range(count):
-        rates[j] = squares[stride * columns[j]]
-    store(rates, count, repeat(rates, 0))
-    reach = repeat(rates, 0)
+        state.squares[j] = squares[stride * columns[j]]
+    reach = repeat(values, 0)
     for j in range(0, count, LANES):
-        own = keep_lanes(load(values, j), (_ONE << min(count - j, LANES)) - _ONE)
-        moves = own / (square_root(load(rates, j)) * state.damping + penalty)
-        store(rates, j, moves)
+        own = first_lanes(load(values, j), count - j)
+        moves = own / (square_root(load(state.squares, j)) * state.damping + penalty)
+        store(state.moves, j, moves)
         reach = reach + moves * own
     return float(total(reach))
 
@@ -116,12 +115,12 @@ def learn(state: State, piece: Piece, signs: Array, penalty: float) -> None:
                 continue
             weights, squares = state.table[output:], state.table[state.outputs + output :]
             bias_rate = state.bias / (math.sqrt(squares[last]) * state.damping + penalty)
-            reach = bias_rate + _find_rates(state, squares, columns, values, penalty)
+            reach = bias_rate + _find_moves(state, squares, columns, values, penalty)
             cost = state.costs[output, np.int64(sign > 0)]
             pull = np.float32(sign * _pull(state.loss, margin, cost, reach))
             for j in range(len(columns)):
                 place, gradient = stride * columns[j], pull * values[j]
-                weights[place] += pull * state.rates[j]
+                weights[place] += pull * state.moves[j]
                 squares[place] += gradient * gradient
             weights[last] += pull * bias_rate
             squares[last] += pull * pull

@@ -10,7 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
-from streamhash._support.simd import array_at, lanes_of, load, prefetch, repeat, store, total
+from streamhash._support.simd import (
+    array_at,
+    first_lanes,
+    lanes_of,
+    load,
+    prefetch,
+    repeat,
+    store,
+    total,
+)
 from streamhash.hashing.entries import VALUE_BITS, VALUES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.mixing import Stream, mix, parameters
@@ -22,6 +31,8 @@ from streamhash.store.resident import entry_count, place_of
 MAX_COLUMNS = 2**31 - 2
 SPARE = 16
 """How many elements beyond a row's last its arrays must have, for whole vectors."""
+_ONE = np.uint64(1)
+_DROPPED = np.uint32(2**32 - 1)
 
 
 class Features(NamedTuple):
@@ -92,31 +103,26 @@ def prefetch_row(features: Features, address: Word) -> None:
 @inline
 def _normalise(values: Array, count: int) -> None:
     squares = repeat(values, 0)
-    store(values, count, squares)
     for j in range(0, count, lanes_of(values)):
-        squares = squares + load(values, j) * load(values, j)
+        own = first_lanes(load(values, j), count - j)
+        squares = squares + own * own
     norm = math.sqrt(total(squares))
     if norm > 0:
         for j in range(0, count, lanes_of(values)):
-            store(values, j, load(values, j) * (1 / norm))
+            store(values, j, first_lanes(load(values, j), count - j) * (1 / norm))
 
 
 @inline
 def _load_entries(features: Features, address: Word, row: Row, with_values: Word) -> int:
     entries = array_at(place_of(address), entry_count(address), np.uint32)
-    bin_shift = np.uint32(VALUE_BITS + features.stored_b)
+    bin_shift, last_bin = np.uint32(VALUE_BITS + features.stored_b), np.uint32(features.k - 1)
     count = min(len(entries), features.k)
-    while count and entries[count - 1] >> bin_shift >= features.k:
+    while count and entries[np.uint64(count - 1)] >> bin_shift > last_bin:
         count -= 1
-    # Entries ascend, so the bound on the bin below matters only to a forged store.
-    last_bin, b, mask = (
-        np.uint32(features.k - 1),
-        np.uint32(features.b),
-        np.uint32(2**features.b - 1),
-    )
-    for j in range(count):
+    b, mask = np.uint32(features.b), np.uint32((1 << features.b) - 1)
+    for j in range(count):  # entries ascend, so the bound matters only to a forged store
         bin_ = min(np.uint32(entries[j] >> bin_shift), last_bin)
-        row.columns[j] = bin_ << b | (entries[j] >> np.uint32(VALUE_BITS)) & mask
+        row.columns[j] = np.uint32(bin_ << b) | np.uint32(entries[j] >> VALUE_BITS) & mask
     if with_values:
         for j in range(count):
             row.values[j] = VALUES[np.uint8(entries[j])]
@@ -128,9 +134,8 @@ def _load_entries(features: Features, address: Word, row: Row, with_values: Word
 @inline
 def _load_codes(features: Features, address: Word, row: Row, with_values: Word) -> int:
     columns, b = row.columns[: features.k], np.uint32(features.b)
-    unpack_row(
-        array_at(address, features.row_bytes, np.uint8), features.stored_b, features.b, columns
-    )
+    packed = array_at(address, features.row_bytes, np.uint8)
+    unpack_row(packed, features.stored_b, features.b, columns)
     for j in range(len(columns)):
         columns[j] += np.uint32(j) << b
     if with_values:
@@ -139,18 +144,28 @@ def _load_codes(features: Features, address: Word, row: Row, with_values: Word) 
 
 
 @inline
-def _drop_unknown(known: Array, row: Row, count: int) -> int:
-    kept = np.uint64(0)
+def _renumber(known: Array, row: Row, count: int) -> int:
+    """In two loops, so that no look-up waits for the one before. Training drops no column."""
+    all_found = _ONE
     for j in range(count):
         number, found = look_up(known, row.columns[j])
-        row.columns[kept], row.values[kept] = number, row.values[j]
-        kept += found
-    return int(np.int64(kept))
+        row.columns[j] = number | (found - _ONE)
+        all_found &= found
+    if all_found:
+        return count
+    kept = 0
+    for j in range(count):
+        row.columns[np.uint64(kept)], row.values[np.uint64(kept)] = row.columns[j], row.values[j]
+        kept += row.columns[j] != _DROPPED
+    return kept
 
 
 @inline
 def load_row(features: Features, address: Word, row: Row, with_values: Word) -> int:
-    """Fill in the row's columns, and its values if they are wanted. Returns how many it has."""
+    """Fill in the row's columns, and its values if they are wanted. Returns how many it has.
+
+    Each step is a loop of its own: short loops keep more cache misses in flight.
+    """
     if not address:
         return 0
     if features.is_sparse:
@@ -161,9 +176,9 @@ def load_row(features: Features, address: Word, row: Row, with_values: Word) -> 
         for j in range(count):
             word = mix(np.uint64(row.columns[j]) + features.salt)
             row.columns[j] = ((word >> 32) * np.uint32(features.bins)) >> 32
-            row.values[j] *= np.float32(1 - 2 * np.int32(word & np.uint64(1)))
+            row.values[j] *= np.float32(1 - 2 * np.int32(word & _ONE))
     if len(features.known):
-        count = _drop_unknown(features.known, row, count)
+        count = _renumber(features.known, row, count)
     if with_values and len(features.scales):
         for j in range(count):
             row.values[j] *= features.scales[row.columns[j]]

@@ -101,13 +101,19 @@ class _BlockFeed:
         return self._held.copy(), self._addresses.copy()
 
 
-def feed_maker(view: View, block_bytes: int | None) -> Callable[[], Feed]:
-    """What gives each solver its feed. The maps are shared, and a buffer is a solver's own."""
-    if block_bytes is None:
-        feed = _MappedFeed(view)
-        return lambda: feed
-    runs = _Runs(view, block_bytes)
-    return lambda: _BlockFeed(view, runs, block_bytes)
+class Feeds:
+    """Gives each solver its feed. The maps are shared, and a buffer is a solver's own."""
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._mapped: _MappedFeed | None = None
+
+    def maker(self, block_bytes: int | None) -> Callable[[], Feed]:
+        if block_bytes is None:
+            self._mapped = feed = self._mapped or _MappedFeed(self._view)
+            return lambda: feed
+        self._mapped, runs = None, _Runs(self._view, block_bytes)
+        return lambda: _BlockFeed(self._view, runs, block_bytes)
 
 
 @kernel

@@ -11,6 +11,7 @@ from streamhash.learn import liblinear, online, packed
 from streamhash.learn.budget import check_columns, check_weights
 from streamhash.learn.columns import ColumnSet
 from streamhash.learn.features import make_features
+from streamhash.learn.feeds import Feeds
 from streamhash.learn.labels import Labels
 from streamhash.learn.model import Choice, Model
 from streamhash.learn.problem import Problem, Solution
@@ -27,7 +28,7 @@ def pose(view: View, labels: Labels, settings: Settings) -> tuple[Problem, Colum
     """The problem on the columns that its rows touch, or on all if that costs little more."""
     features = make_features(view.hasher, view.k, view.b, settings.vw_bins)
     check_columns(features)
-    problem = Problem(view, labels, features, settings)
+    problem = Problem(view, Feeds(view), labels, features, settings, view.code_count() / len(view))
     if not view.is_sparse and 8 * features.columns * labels.outputs <= _SMALL_MODEL_BYTES:
         return problem, None
     columns = Survey(problem, 0).touched()

@@ -17,7 +17,8 @@ from streamhash.sources.finding import Source
 
 _SAMPLE_BYTES = 2 << 20
 _BINS_PER_FEATURE = 16  # a row then loses about one feature in 32 to another in its bin
-_MOST_BINS = 16_384  # more made no difference on rows of 8,000 features, and cost time
+_MOST_BINS = 16_384
+_LONG_ROW = 2048  # beyond this a row is sampled in any case, and more bins cost more than they give
 
 
 def _bins_for(hasher: MinHasher, sample: Batch) -> int:
@@ -26,9 +27,8 @@ def _bins_for(hasher: MinHasher, sample: Batch) -> int:
         if hasher.interactions
         else np.diff(sample.indptr)
     )
-    wanted = _BINS_PER_FEATURE * sizes.mean() if len(sizes) else 0
-    k = hasher.k
-    while k < min(wanted, _MOST_BINS):
+    k, size = hasher.k, sizes.mean() if len(sizes) else 0
+    while size <= _LONG_ROW and k < min(_BINS_PER_FEATURE * size, _MOST_BINS):
         k *= 2
     return k
 

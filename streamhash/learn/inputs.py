@@ -1,16 +1,12 @@
 """What `train` is given, as a view: a Dataset, a store's path, or files that it hashes."""
 
 import os
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
-from streamhash._support.display import printable
 from streamhash._support.files import PathLike, StorageOptions
-from streamhash._support.signals import removed_if_terminated
 from streamhash.errors import UsageError
 from streamhash.jobs.pipeline import Options
 from streamhash.jobs.queries import stored_view_of
@@ -19,9 +15,12 @@ from streamhash.learn.hashers import choose_hasher
 from streamhash.sources.finding import find_sources
 from streamhash.sources.tally import names_of
 from streamhash.store.dataset import Dataset, view_of
-from streamhash.store.storage import ScratchStorage, Storage, open_storage
+from streamhash.store.scratch import scratch_storage
+from streamhash.store.storage import Storage, open_storage
 from streamhash.store.transaction import stored_hasher
 from streamhash.store.view import View
+
+_HELD_BYTES = 192 << 20  # of a temporary store, where that is a small part of the budget
 
 
 @dataclass(frozen=True)
@@ -61,30 +60,17 @@ def _selected(view: View, hashing: Hashing) -> View:
 
 
 @contextmanager
-def _scratch() -> Iterator[Storage]:
-    with (
-        tempfile.TemporaryDirectory(prefix="streamhash-") as folder,
-        removed_if_terminated(Path(folder)),
-    ):
-        try:
-            yield ScratchStorage(
-                Path(folder), f"the temporary store {printable(folder)} (see TMPDIR)"
-            )
-        except BaseException as error:
-            vars(error).pop("__notes__", None)  # there will be nothing to resume
-            raise
-
-
-@contextmanager
-def opened(paths: list[Any], hashing: Hashing) -> Iterator[tuple[View, bool]]:
+def opened(paths: list[Any], hashing: Hashing, memory: int) -> Iterator[tuple[View, bool]]:
     """The view, and whether it was hashed just now. A store of the same job is used again."""
     if len(paths) == 1 and (view := stored_view_of(paths[0], hashing.storage_options)) is not None:
         yield _selected(view, hashing), False
         return
     sources = find_sources(paths, hashing.storage_options)
+    storage: Storage
     with ExitStack() as stack:
         if hashing.store is None:
-            storage, hasher = stack.enter_context(_scratch()), None
+            room = _HELD_BYTES if memory >= 16 * _HELD_BYTES else 0
+            storage, hasher = stack.enter_context(scratch_storage(room)), None
         else:
             storage = open_storage(hashing.store, hashing.storage_options)
             hasher = stored_hasher(storage, "resume")

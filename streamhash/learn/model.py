@@ -37,6 +37,7 @@ class Choice:
     metric: str | None = None
     score: float | None = None
     held_out_rows: int = 0
+    trained_rows: int = 0  # that the scored models learned from
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The online solver: a few shuffled passes, with rows expanded ahead of the steps that use them."""
 
 import itertools
+import math
 from collections.abc import Generator, Iterator
 from contextlib import closing
 
@@ -13,7 +14,7 @@ from streamhash._support.threads import Stop, ahead, parallel_map
 from streamhash.learn import adagrad
 from streamhash.learn.budget import STREAM_BYTES, make_plan, shared_bytes
 from streamhash.learn.features import SPARE
-from streamhash.learn.feeds import Feed, feed_maker, shuffled
+from streamhash.learn.feeds import Feed, shuffled
 from streamhash.learn.losses import LOSSES
 from streamhash.learn.problem import Problem, Solution
 from streamhash.learn.products import Piece, make_piece, pieces
@@ -22,12 +23,17 @@ PIECE_ENTRIES = 1 << 18
 _PIECES_AHEAD = 3
 _MOST_OUTPUTS = 4 * adagrad.LANES  # that share one reading of the rows
 _TABLE_BYTES = 128 << 20
-_DAMPING = {"hinge": 4.0, "squared_hinge": 4.0, "logistic": 1.0}
+_DAMPING = {"hinge": 0.6, "squared_hinge": 0.75, "logistic": 0.25}
 _STEPS_WANTED, _MOST_PASSES = 100_000, 20
 
 
 def default_passes(rows: int) -> int:
     return min(-(-_STEPS_WANTED // rows), _MOST_PASSES)
+
+
+def damping(problem: Problem) -> float:
+    """More for longer rows, whose many small steps add up. The law was fitted on held-out rows."""
+    return _DAMPING[problem.settings.loss] * math.cbrt(max(problem.row_length, 8))
 
 
 class Learner:
@@ -42,11 +48,12 @@ class Learner:
             outputs=len(outputs),
             last_column=features.width,
             bias=float(settings.intercept),
-            damping=_DAMPING[settings.loss],
+            damping=damping(problem),
             costs=problem.factors[outputs.start : outputs.stop],
             table=aligned_zeros(size + adagrad.LANES, np.float32),
             scores=aligned_zeros(len(outputs) + adagrad.LANES, np.float32),
-            rates=aligned_zeros(features.k + SPARE, np.float32),
+            squares=aligned_zeros(features.k + SPARE, np.float32),
+            moves=aligned_zeros(features.k + SPARE, np.float32),
         )
         self._weights = self._state.table[:size].reshape(-1, 2, len(outputs))[:, 0]
 
@@ -97,7 +104,7 @@ def fit(problem: Problem, solution: Solution) -> None:
     most_solvers = min(settings.threads, len(groups))
     shared = shared_bytes(problem) + solution.nbytes
     plan = make_plan(view, settings.memory, shared, each, most_solvers, STREAM_BYTES)
-    make_feed, stop = feed_maker(view, plan.block_bytes), Stop()
+    make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
     everything = np.ones(len(view), np.bool_)
 
     def steps(outputs: range) -> Generator[tuple[int, Piece, Array]]:

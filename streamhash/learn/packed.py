@@ -11,7 +11,7 @@ from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn import dual
 from streamhash.learn.budget import Plan, make_plan, shared_bytes
 from streamhash.learn.features import Features, make_row
-from streamhash.learn.feeds import Feed, feed_maker, shuffled
+from streamhash.learn.feeds import Feed, shuffled
 from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED_HINGE
 from streamhash.learn.problem import Problem, Solution
 from streamhash.learn.products import weight_sums
@@ -159,7 +159,7 @@ def plan_for(
 def fit(problem: Problem, solution: Solution) -> None:
     labels, settings = problem.labels, problem.settings
     plan = plan_for(problem, solution.nbytes, min(settings.threads, labels.outputs))
-    make_feed, stop = feed_maker(problem.view, plan.block_bytes), Stop()
+    make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
     single = labels.outputs == 1
     total, unit = (None, "pass") if single else (labels.outputs, "class")
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash.learn.features import Features
+from streamhash.learn.feeds import Feeds
 from streamhash.learn.labels import Labels
 from streamhash.learn.settings import Settings
 from streamhash.store.view import View
@@ -15,9 +16,11 @@ from streamhash.store.view import View
 @dataclass(frozen=True)
 class Problem:
     view: View
+    feeds: Feeds
     labels: Labels
     features: Features
     settings: Settings
+    row_length: float  # the mean number of codes or entries
     C: float = 1.0
 
     @cached_property

@@ -9,7 +9,7 @@ from streamhash._support.threads import parallel_map
 from streamhash.learn.budget import STREAM_BYTES, make_plan, shared_bytes
 from streamhash.learn.columns import ColumnSet, empty_bitmap, mark
 from streamhash.learn.features import Features, Row, load_row, make_row
-from streamhash.learn.feeds import Feed, feed_maker
+from streamhash.learn.feeds import Feed
 from streamhash.learn.problem import Problem
 
 SCALES = ("none", "idf", "nb")
@@ -37,7 +37,7 @@ class Survey:
         threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
         plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
         self._problem, self._threads = problem, plan.solvers
-        self._make_feed: Callable[[], Feed] = feed_maker(view, plan.block_bytes)
+        self._make_feed: Callable[[], Feed] = problem.feeds.maker(plan.block_bytes)
 
     def _pass(self, wanted: Array, counting: bool) -> Array:
         features = self._problem.features

@@ -91,7 +91,7 @@ def train(
         on_error=on_error, threads=threads, max_line_bytes=max_line_bytes, max_features=max_features
     )
     hashing = Hashing(asdict(hasher) if hasher else {}, store, options, progress, storage_options)
-    with opened(paths, hashing) as (view, from_files):
+    with opened(paths, hashing, settings.memory) as (view, from_files):
         return train_view(view, settings, wishes, from_files)
 
 

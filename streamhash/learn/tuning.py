@@ -15,7 +15,6 @@ from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import UsageError
 from streamhash.hashing.packing import row_bytes
 from streamhash.learn.budget import Plan, check_weights
-from streamhash.learn.feeds import feed_maker
 from streamhash.learn.fitting import fit_model, pose
 from streamhash.learn.labels import ClassWeight, read_labels
 from streamhash.learn.model import Model
@@ -96,7 +95,7 @@ def _cross_validate(
         problem.features,
         problem.settings,
     )
-    make_feed, stop = feed_maker(view, plan.block_bytes), Stop()
+    make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
     factors, single = problem.factors, labels.outputs == 1
 
     def follow_path(fold: _Fold, output: int) -> None:
@@ -190,20 +189,18 @@ def tune(
     ]
     folds = whole_number("folds", folds, 2, min(len(data), 255))
     fold_bytes = 3 + (8 * len(costs) + 24) // folds
-    problems = [pose(view, labels, settings)[0] for view in views]
-    plans = []
-    for problem in problems:
-        check_weights(problem, 8)
-        plans.append(plan_for(problem, 0, settings.threads, fold_bytes))
-    assigned = labels.folds(folds, seed)
+    assigned, trials = labels.folds(folds, seed), []
     with progress_bar(
         progress, "tuning", len(views) * folds * labels.outputs * len(costs), "fit"
     ) as bar:
-        trials = [
-            trial
-            for problem, plan in zip(problems, plans, strict=True)
-            for trial in _cross_validate(problem, costs, assigned, plan, bar.update)
-        ]
+        # The largest first: if any is refused for want of memory, that is before the long work.
+        for view in sorted(views, key=lambda view: -(view.k << view.b)):
+            problem = pose(view, labels, settings)[0]
+            check_weights(problem, 8)
+            plan = plan_for(problem, 0, settings.threads, fold_bytes)
+            trials += _cross_validate(problem, costs, assigned, plan, bar.update)
+    shapes = [(view.k, view.b) for view in views]
+    trials.sort(key=lambda trial: shapes.index((trial.k, trial.b)))
     best = min(trials, key=lambda trial: (-trial.accuracy, trial.bytes_per_row, trial.C))
     view = view_of(data.select(best.k, best.b))
     return Tuning(

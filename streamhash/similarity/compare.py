@@ -68,7 +68,7 @@ def _bin_and_code(shape: Shape, entry: Word) -> tuple[Word, Word]:
 @inline
 def load_bins(shape: Shape, address: Word, table: Array, present: Word) -> int:
     """Enter a row in the table, or take it out again. Returns how many bins it fills."""
-    filled = np.int64(0)
+    filled: Word = 0
     for entry in array_at(place_of(address), entry_count(address), np.uint32):
         bin_, code = _bin_and_code(shape, entry)
         table[bin_] = np.int64(code) + 1 if present else 0
@@ -78,13 +78,14 @@ def load_bins(shape: Shape, address: Word, table: Array, present: Word) -> int:
 
 
 @inline
-def bin_resemblance(shape: Shape, table: Array, filled: int, address: Word) -> float:
+def bin_resemblance(shape: Shape, table: Array, filled: Word, address: Word) -> float:
     """Of the row in the table, which fills so many bins, and another."""
-    both = matches = 0
+    both: Word = 0
+    matches: Word = 0
     for entry in array_at(place_of(address), entry_count(address), np.uint32):
         bin_, code = _bin_and_code(shape, entry)
         filled += bin_ < shape.k
         both += table[bin_] > 0
         matches += table[bin_] == np.int64(code) + 1
     chance = 1 / (1 << shape.b)
-    return (matches - chance * both) / (1 - chance) / max(filled - both, 1)
+    return float((matches - chance * both) / (1 - chance) / max(filled - both, 1))

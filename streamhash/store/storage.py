@@ -150,12 +150,6 @@ class LocalStorage(Storage):
             os.close(descriptor)
 
 
-class ScratchStorage(LocalStorage):
-    """For a store that will not outlive the process, and so need not wait for the disk."""
-
-    _durable = False
-
-
 class RemoteStorage(Storage):
     def __init__(self, url: str, options: StorageOptions) -> None:
         self.name = display_name(url)

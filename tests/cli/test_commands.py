@@ -3,6 +3,7 @@ import gzip
 import json
 import os
 import pty
+import re
 import shutil
 import signal
 import struct
@@ -70,6 +71,27 @@ def test_the_main_job(run, tmp_path):
         == "".join(f"{label:g}\n" for label in model.predict("s"))
     )
     assert "600 rows, accuracy" in printed.err
+
+
+def test_training_from_a_file_prints_flags_that_repeat_it(run):
+    chose, held_out, *_ = run("train train.svm -o m --store s").out.splitlines()
+    assert re.fullmatch(r"held-out accuracy (9\d|100)\.\d\d% on 600 rows, learning from 480", held_out)
+    flags = chose.removeprefix("chose ").replace("-C", "-c")
+    for source in ("train.svm", "s"):
+        run(f"train {source} -o again {flags}")
+        assert np.array_equal(
+            *(sh.load_model(name).decision_function("s") for name in ("m", "again"))
+        )
+    summary = run("train train.svm -o m --json")
+    assert f"chose {summary['flags']}" == chose
+    assert run("hash train.svm -o t --scheme auto --json")["hasher"] == summary["hasher"]
+
+
+def test_a_store_larger_than_its_text_is_pointed_out(run):
+    assert re.search(
+        "larger than the text.*--scheme sparse", run("hash train.svm train.svm -o s").err
+    )
+    assert run("hash train.svm train.svm -o t --scheme sparse").err == ""
 
 
 def test_append_takes_the_stores_hasher_and_skips_are_recorded(run, write):

@@ -43,7 +43,8 @@ def finished_pieces(store):
 
 
 @pytest.mark.filterwarnings("ignore:no rows in")
-def test_the_arrays_equal_those_of_one_machine(client, write, tmp_path):
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_the_arrays_equal_those_of_one_machine(scheme, client, write, tmp_path):
     long_line = as_text([range(30_000)])
     inputs = [
         write(b"3001 9 9\r\n" + TEXT.replace(b"\n", b"\r\n") + b"1,2 qid:4 1:1"),
@@ -52,7 +53,7 @@ def test_the_arrays_equal_those_of_one_machine(client, write, tmp_path):
         write(b"1 1:1\r" + long_line + b"# only comments\r" * 3000 + b"3,4,5 2:1\r"),
         write(TEXT[:5000].rpartition(b"\n")[0].decode().encode("utf-16")),
     ]
-    hasher, local, spread = sh.MinHasher(99, 7), tmp_path / "local", tmp_path / "spread"
+    hasher, local, spread = sh.MinHasher(99, 7, 0, scheme), tmp_path / "local", tmp_path / "spread"
     for mode, chosen in [("create", inputs[1]), ("append", inputs), ("overwrite", inputs[::-1])]:
         sh.hash_files(chosen, local, hasher, mode=mode)
         data = sh.hash_files(chosen, spread, hasher, mode=mode, client=client)

@@ -44,6 +44,8 @@ def train_liblinear(data, *arguments, **options):
         ({"k": 50}, {}, {}),
         ({"k": 41, "b": 11}, {"k": 30, "b": 5}, {"intercept": False}),
         ({"k": 30, "b": 16}, {}, {"vw_bins": 200}),
+        ({"scheme": "sparse", "k": 99, "b": 7}, {"k": 70, "b": 5}, {"scale": "idf"}),
+        ({"scheme": "sparse"}, {}, {"vw_bins": 200}),
         ({"k": 50, "b": 3}, {}, {"class_weight": {0: 3, 1: 0.5}}),
     ],
 )

@@ -31,10 +31,14 @@ def jaccard(first, second):
     ("k", "b", "view"), [(500, 8, {}), (37, 3, {}), (70, 16, {}), (90, 12, {"k": 65, "b": 5})]
 )
 @pytest.mark.parametrize("threads", [1, 3])
-def test_neighbors_equal_brute_force(k, b, view, threads, dataset):
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_neighbors_equal_brute_force(k, b, view, threads, scheme, dataset):
     sets = random_sets(400, dimension=200)
     sets[5] = []
-    data, queries = dataset(sets, k=k, b=b).select(**view), random_sets(20, seed=1, dimension=200)
+    data, queries = (
+        dataset(sets, k=k, b=b, scheme=scheme).select(**view),
+        random_sets(20, seed=1, dimension=200),
+    )
     estimates = sh.resemblance(
         data.hasher.hash(queries)[:, None, : data.k], data.codes()[None], data.b
     )
@@ -45,9 +49,10 @@ def test_neighbors_equal_brute_force(k, b, view, threads, dataset):
     assert np.allclose(found.resemblances, np.take_along_axis(estimates, expected, axis=1))
 
 
-def test_neighbors_of_files_stores_and_empty_rows(dataset, write):
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_neighbors_of_files_stores_and_empty_rows(scheme, dataset, write):
     sets = [[1, 2, 3], [], [3, 4]]
-    data = dataset(sets)
+    data = dataset(sets, scheme=scheme)
     for queries in (sets, data, write(as_text(sets))):
         assert sh.neighbors(data, queries, 3).rows.tolist() == [
             [0, 2, -1],
@@ -55,13 +60,14 @@ def test_neighbors_of_files_stores_and_empty_rows(dataset, write):
             [2, 0, -1],
         ]
     with pytest.raises(sh.StreamHashError, match="seed=1, not 0"):
-        sh.neighbors(data, dataset(sets, seed=1))
+        sh.neighbors(data, dataset(sets, seed=1, scheme=scheme))
 
 
 @pytest.mark.parametrize(
     ("k", "b", "threshold"), [(500, 8, 0.8), (500, 2, 0.7), (300, 12, 0.5), (64, 8, 1.0)]
 )
-def test_duplicates_equal_brute_force_on_clear_cases(k, b, threshold, dataset):
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_duplicates_equal_brute_force_on_clear_cases(k, b, threshold, scheme, dataset):
     rng, sets = (
         np.random.default_rng(0),
         [row + list(range(5000 + 40 * i, 5040 + 40 * i)) for i, row in enumerate(random_sets(150))],
@@ -70,7 +76,7 @@ def test_duplicates_equal_brute_force_on_clear_cases(k, b, threshold, dataset):
         [],
         [],
     ]
-    data = dataset(sets, k=k, b=b)
+    data = dataset(sets, k=k, b=b, scheme=scheme)
     estimates = sh.resemblance(data.codes()[:, None], data.codes()[None], b)
     components = connected_components(estimates >= threshold)[1]
     expected = [
@@ -104,10 +110,11 @@ def test_no_duplicates_among_empty_rows(dataset):
 
 
 @pytest.mark.slow
-def test_duplicates_on_rcv1_with_planted_copies(shared, dataset):
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_duplicates_on_rcv1_with_planted_copies(scheme, shared, dataset):
     rng, sets = np.random.default_rng(0), read_sets(shared / "rcv1" / "train.svm.xz")
     sets += [near_copy(sets[row], rng.uniform(0, 0.2), rng) for row in rng.choice(len(sets), 1500)]
-    found = sh.duplicates(dataset(sets), 0.8)
+    found = sh.duplicates(dataset(sets, scheme=scheme), 0.8)
     grouped = {pair for group in found.groups for pair in combinations(group.tolist(), 2)}
     close = {
         (start + i, j)

@@ -21,6 +21,7 @@ SETS = [sorted(set(row)) for row in SETS]
 TEXT = as_text(SETS, LABELS)
 
 
+@pytest.mark.slow
 def test_from_s3_to_s3_and_then_training(s3, write, store, capsys):
     options, url = {"storage_options": s3.options}, f"{s3.url}/store.zarr"
     files = {
@@ -129,3 +130,12 @@ def test_or_else_it_is_an_error(server, serve, store):
         sh.hash_files(serve(**server), store)
     with pytest.raises(sh.StreamHashError):
         sh.open_dataset(store)
+
+
+def test_a_sparse_store_on_s3_from_train(s3, write):
+    s3.system.pipe_file(source := f"{s3.url}/input", TEXT)
+    model = sh.train(source, store=f"{s3.url}/store", storage_options=s3.options)
+    data = sh.open_dataset(f"{s3.url}/store", storage_options=s3.options)
+    assert np.array_equal(
+        model.decision_function(data), sh.train(write(TEXT)).decision_function(SETS)
+    )

@@ -23,7 +23,7 @@ MIXED = "1 qid:3 1:1\n2,0.5,7 2:1 9:1\n3:1\n-0.25 qid:-12345678901234567\n4,4 qi
 def test_the_format_page_is_enough_to_decode_a_store(k, b, write, store):
     sets, hasher = random_sets(900), sh.MinHasher(k, b)
     sh.hash_files(write(as_text(sets)), store, hasher)
-    (code,) = re.findall(
+    code, _ = re.findall(
         r"```python\n(.*?)```", (ROOT / "docs" / "format.md").read_text(), re.DOTALL
     )
     assert "streamhash" not in code

@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tools.benchmark import cluster, commands, hashing, similarity, training
+from tools.benchmark import cluster, commands, hashing, models, similarity, training
 from tools.benchmark.harness import Bench
 from tools.benchmark.inputs import CORPORA
 from tools.common import panels
@@ -18,26 +18,24 @@ from tools.common import panels
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(
-            hashing.store,
-            hashing.memory,
-            hashing.cold,
-            hashing.compressed,
-            hashing.kernels,
-            hashing.threads,
-            hashing.cpus,
-            hashing.schemes,
-            hashing.model,
-        ),
-        *(
-            commands.startup,
-            commands.scale,
-            training.solvers,
-            training.budget,
-            training.passes,
-            similarity.similarity,
-            cluster.cluster,
-        ),
+        hashing.store,
+        hashing.memory,
+        hashing.cold,
+        hashing.compressed,
+        hashing.kernels,
+        hashing.threads,
+        hashing.cpus,
+        hashing.schemes,
+        hashing.sparse,
+        models.model,
+        models.growth,
+        commands.startup,
+        commands.scale,
+        training.solvers,
+        training.budget,
+        training.passes,
+        similarity.similarity,
+        cluster.cluster,
     )
 }
 
@@ -83,7 +81,7 @@ def main() -> int:
         "--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), metavar="SECTION"
     )
     parser.add_argument(
-        "--rcv1", type=Path, help="rcv1 rows in LibSVM text, for `schemes` and `scale`"
+        "data", type=Path, help="the folder of public sets: see docs/performance.md"
     )
     parser.add_argument("--work", type=Path, help="keep derived inputs here between runs")
     parser.add_argument("--repeats", type=int, default=3)
@@ -91,13 +89,11 @@ def main() -> int:
     parser.add_argument("--json", type=Path, metavar="FILE")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="of the `store` section")
     args = parser.parse_args()
-    if not args.rcv1 and {"schemes", "scale"} & set(args.only):
-        parser.error("the sections `schemes` and `scale` need --rcv1")
     if args.plot and "store" not in args.only:
         parser.error("--plot needs the section `store`")
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(
-            args.corpus, args.rcv1, args.work or Path(scratch), args.repeats, args.scale_gb * 1e9
+            args.corpus, args.data, args.work or Path(scratch), args.repeats, args.scale_gb * 1e9
         )
         bench.work.mkdir(parents=True, exist_ok=True)
         for name in args.only:

@@ -48,7 +48,7 @@ def job(
     warm_up(sh.MinHasher(**hasher))
     with clock() as result:
         data = sh.hash_files(inputs, store, sh.MinHasher(**hasher), threads=threads)
-    checksum = zlib.crc32(data.codes(0, 25_000))
+    checksum = zlib.crc32(data.codes(0, 5000))
     return (
         result
         | {
@@ -164,46 +164,3 @@ def hash_datasketch(saved: Path, rows: int | None = None, hashed: bool = True) -
     with clock() as result:
         sketches = MinHash.bulk(sets, num_perm=K, **({"hashfunc": int} if hashed else {}))
     return result | _error(indptr, ids, _agreement([sketch.hashvalues for sketch in sketches]))
-
-
-def model_ours(train: Path, test: Path, store: Path, **hasher: Any) -> Result:
-    import streamhash as sh
-
-    warm_up(sh.MinHasher(**hasher))
-    with clock() as result:
-        model = sh.train(sh.hash_files(train, store, sh.MinHasher(**hasher), threads=THREADS))
-    return result | {"accuracy": 100 * model.score(test)}
-
-
-def model_vowpal_wabbit(train: Path, test: Path, labels: Any) -> Result:
-    """From its own text format, in one pass."""
-    from vowpalwabbit import Workspace
-
-    with tempfile.TemporaryDirectory() as folder:
-        with clock() as result:
-            Workspace(
-                f"-d {train} --quiet -b 24 --loss_function logistic -f {folder}/model"
-            ).finish()
-        Workspace(f"-d {test} --quiet -t -i {folder}/model -p {folder}/scores").finish()
-        return result | {
-            "accuracy": 100 * float(np.mean(np.sign(np.loadtxt(f"{folder}/scores")) == labels))
-        }
-
-
-def model_liblinear(train: Path, test: Path, columns: int) -> Result:
-    """scikit-learn's reader and its LIBLINEAR, on rows of unit norm."""
-    from sklearn.datasets import load_svmlight_file
-    from sklearn.preprocessing import normalize
-    from sklearn.svm import LinearSVC
-
-    def load(path: Path) -> tuple[Any, Any]:
-        matrix, labels = load_svmlight_file(path, n_features=columns, zero_based=True)
-        matrix.indices, matrix.indptr = (
-            matrix.indices.astype(np.int32),
-            matrix.indptr.astype(np.int32),
-        )
-        return normalize(matrix, copy=False), labels
-
-    with clock() as result:
-        model = LinearSVC(dual=True, tol=0.1).fit(*load(train))
-    return result | {"accuracy": 100 * float(model.score(*load(test)))}

@@ -56,7 +56,7 @@ def fresh(contender: Contender, **environment: str) -> Result:
 @dataclass
 class Bench:
     corpus: Path
-    rcv1: Path | None
+    data: Path
     work: Path
     repeats: int
     scale_bytes: float

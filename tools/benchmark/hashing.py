@@ -1,14 +1,12 @@
-"""From file to store, the hash kernels, and from file to model."""
+"""From file to store, and the hash kernels."""
 
 import shutil
 from functools import partial
 from importlib import import_module
 
-import numpy as np
-
 from tools.benchmark import contenders as run
 from tools.benchmark.harness import THREADS, Bench, fresh
-from tools.benchmark.inputs import CORPORA, TRAIN_ROWS, csr_arrays, expanded_rcv1, split_files
+from tools.benchmark.inputs import CORPORA, RCV1, csr_arrays, expanded_rcv1, split_files
 from tools.common import PAPER_DIMENSION, bare_read, evict
 
 _CPUS = {
@@ -168,7 +166,7 @@ def schemes(bench: Bench) -> None:
         bench.target(f"{name}: universal, times MinHash.bulk without SHA-1", tuned / ours)
     path = expanded_rcv1(bench)
     contenders = {
-        "generated": partial(run.job, bench.rcv1, bench.store, interactions="triples"),
+        "generated": partial(run.job, bench.data / RCV1, bench.store, interactions="triples"),
         "written out": partial(run.job, path, bench.store),
     }
     generated, written = bench.compare(
@@ -181,23 +179,20 @@ def schemes(bench: Bench) -> None:
     )
 
 
-def model(bench: Bench) -> None:
-    """From file to trained model."""
-    for name in CORPORA:
-        texts, vw_texts = split_files(bench, name, ".svm"), split_files(bench, name, ".vw")
-        with np.load(csr_arrays(bench, name)) as arrays:
-            labels, columns = arrays["labels"][TRAIN_ROWS:], int(arrays["ids"].max()) + 1
+def sparse(bench: Bench) -> None:
+    """The whole job with `sparse` beside `fast`, and the size of its store."""
+    paths = {name: bench.corpus / f"{name}.svm" for name in CORPORA[1:]}
+    for name, path in (paths | {"a9a x 60": split_files(bench, "a9a x 60")[0]}).items():
         contenders = {
-            "streamhash": partial(run.model_ours, *texts, bench.store),
-            "streamhash, k=5000": partial(run.model_ours, *texts, bench.store, k=5000),
-            "Vowpal Wabbit": partial(run.model_vowpal_wabbit, *vw_texts, labels),
-            "scikit-learn and LIBLINEAR": partial(run.model_liblinear, *texts, columns),
+            scheme: partial(run.job, path, bench.store, scheme=scheme)
+            for scheme in ("fast", "sparse")
         }
-        warm = [texts[0], vw_texts[0]]
-        results = bench.compare(
-            f"{name}.svm to model", contenders, lambda warm=warm: list(map(bare_read, warm))
-        )
-        ratio = results["Vowpal Wabbit"]["seconds"] / results["streamhash"]["seconds"]
-        bench.target(
-            f"{name}: file to model, times Vowpal Wabbit", ratio, 3 if name == "pairs" else None
-        )
+        fast, ours = bench.compare(
+            f"{name}: schemes", contenders, partial(bare_read, path)
+        ).values()
+        least = 0.5 if name in paths else 3
+        bench.target(f"{name}: sparse, times fast", fast["seconds"] / ours["seconds"], least)
+    shutil.rmtree(bench.store, ignore_errors=True)
+    fresh(partial(run.job, path := bench.data / "public" / "w8a", bench.store, scheme="sparse"))
+    size = sum(file.stat().st_size for file in bench.store.rglob("*") if file.is_file())
+    bench.target("w8a: the store over the text", size / path.stat().st_size, most=1.2)

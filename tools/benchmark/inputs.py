@@ -1,5 +1,7 @@
 """The benchmarks' inputs, derived once from the corpora and kept in the work folder."""
 
+import bz2
+import lzma
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from tools.expand import expand
 
 CORPORA = ("words", "trigrams", "pairs")
 TRAIN_ROWS = 20_000
+RCV1 = "rcv1/train.svm.xz"
 
 
 def csr_arrays(bench: Bench, name: str) -> Path:
@@ -28,25 +31,40 @@ def csr_arrays(bench: Bench, name: str) -> Path:
     return saved
 
 
-def split_files(bench: Bench, name: str, suffix: str) -> list[Path]:
-    """The training and the test rows, as .svm or in Vowpal Wabbit's shortest form as .vw."""
-    paths = [bench.work / f"{name}-{part}{suffix}" for part in ("train", "test")]
+def lines_of(path: Path) -> list[bytes]:
+    with {".xz": lzma.open, ".bz2": bz2.open}.get(path.suffix, open)(path, "rb") as file:
+        return file.readlines()
+
+
+def _split(bench: Bench, name: str) -> tuple[list[bytes], list[bytes]]:
+    public = bench.data / "public"
+    if name in CORPORA:
+        lines = lines_of(bench.corpus / f"{name}.svm")
+        return lines[:TRAIN_ROWS], lines[TRAIN_ROWS:]
+    if name == "rcv1":
+        return lines_of(bench.data / RCV1), lines_of(bench.data / "rcv1" / "test.svm.xz")
+    if name.startswith("a9a"):
+        return lines_of(public / "a9a") * (60 if "60" in name else 1), lines_of(public / "a9a.test")
+    if found := sorted(bench.data.glob(f"*/{name}.t*.svm.xz"), reverse=True):
+        return lines_of(found[0]), lines_of(found[1])
+    lines = lines_of(next(public.glob(f"{name}*")))
+    lines = [lines[row] for row in np.random.default_rng(0).permutation(len(lines))]
+    return lines[len(lines) // 5 :], lines[: len(lines) // 5]
+
+
+def split_files(bench: Bench, name: str) -> list[Path]:
+    """The training and the test rows as plain text. A set without a test file gives a fifth."""
+    paths = [bench.work / f"{name.replace(' ', '')}-{part}.svm" for part in ("train", "test")]
     if not paths[1].exists():
-        with (
-            (bench.corpus / f"{name}.svm").open("rb") as lines,
-            paths[0].open("wb") as train,
-            paths[1].open("wb") as test,
-        ):
-            for row, line in enumerate(lines):
-                if suffix == ".vw":
-                    line = line.replace(b" ", b" | ", 1).replace(b":1 ", b" ")
-                (train if row < TRAIN_ROWS else test).write(line)
+        for path, lines in zip(paths, _split(bench, name), strict=True):
+            with path.open("wb") as file:
+                file.writelines(lines)
     return paths
 
 
 def expanded_rcv1(bench: Bench) -> Path:
     if not (path := bench.work / "rcv1-expanded.svm").exists():
-        expand(bench.rcv1, path)
+        expand(bench.data / RCV1, path)
     return path
 
 

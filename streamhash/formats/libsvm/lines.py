@@ -8,7 +8,8 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.simd import below, load, trailing_zeros
 from streamhash.formats.libsvm import exact
 from streamhash.formats.libsvm.characters import is_stop
-from streamhash.formats.libsvm.vector import NOT_ORDINARY, Stage, scan_pairs
+from streamhash.formats.libsvm.staging import Stage
+from streamhash.formats.libsvm.vector import NOT_ORDINARY, scan_pairs
 
 CURSOR = np.dtype(
     [

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
 from streamhash._support.simd import leading_zeros, multiply_high, trailing_zeros, word_at
-from streamhash.formats.libsvm.characters import DOT, HASH, LOWER_E, MINUS, PLUS, ZERO, byte_at
+from streamhash.formats.libsvm.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, byte_at
 from streamhash.formats.libsvm.numbers import EXACT_POWERS, TOO_LARGE, read_decimal
 
 _EACH_BYTE = 0x0101010101010101
@@ -128,8 +128,6 @@ def _magnitude(text: Array, position: int) -> float:
 @inline
 def read_value(text: Array, position: int, scratch: Array) -> float:
     first = byte_at(text, position)
-    if byte_at(text, position + 1) <= HASH:  # one digit, and then a gap
-        return float(first - ZERO)
     magnitude = _magnitude(text, position + ((first == MINUS) | (first == PLUS)))
     if not magnitude:
         return read_decimal(text, position, scratch, np.bool_(True))[1]

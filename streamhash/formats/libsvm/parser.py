@@ -10,7 +10,8 @@ from streamhash.formats.account import Account, BadLine, Vet
 from streamhash.formats.libsvm import exact
 from streamhash.formats.libsvm.diagnosis import CONTEXT_BYTES, diagnose
 from streamhash.formats.libsvm.lines import CURSOR, Columns, parse_lines
-from streamhash.formats.libsvm.vector import SPARE_IDS, make_stage
+from streamhash.formats.libsvm.staging import make_stage
+from streamhash.formats.libsvm.vector import SPARE_IDS
 from streamhash.rows import NO_QID, Batch, Targets, make_sets, sum_repeats
 from streamhash.sources.blocks import KEPT_BUFFER_BYTES, START, Block
 from streamhash.sources.tally import EXAMPLES

@@ -3,35 +3,25 @@
 Stage one turns a window of text into bit masks, a bit for each byte, and checks all its pairs at
 once. A mask of markers holds one position in each pair, and adding the mask of digits to it carries
 every marker over the digits ahead of it. Each window ends on a gap, so no state crosses windows.
-Stage two converts the 15 bytes in front of each colon, eight ids at a time, and then one by one
-the front of any longer id and, if they are wanted, the values.
+Stage two, in staging.py, turns the pairs into numbers.
 
 It never finds fault: a line that it cannot prove ordinary goes to the exact parser. It loads
 bytes on both sides of the text, within the margins of a block.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
 from streamhash._support.simd import (
     Vector,
-    aligned_zeros,
     below,
     copy_16_bytes,
     count_bits,
     equal,
-    keep_lanes,
     leading_zeros,
     load,
     prefetch,
-    repeat,
-    reverse_16s,
-    store,
     trailing_zeros,
-    unzip,
-    view,
 )
 from streamhash.formats.libsvm.characters import (
     COLON,
@@ -46,34 +36,14 @@ from streamhash.formats.libsvm.characters import (
     TAB,
     ZERO,
 )
-from streamhash.formats.libsvm.numbers import SCRATCH_BYTES
-from streamhash.formats.libsvm.ordinary import long_id, read_value
+from streamhash.formats.libsvm.staging import STAGE_IDS, Stage, read_ids, read_values
 
 NOT_ORDINARY = -1
 SPARE_IDS = 16
 """How many entries the parser may write beyond the last id."""
 
-_STAGE_IDS = 256
 _AHEAD = 1024  # each window's place depends on the last, so the CPU cannot look ahead by itself
-_EVERY_16TH = np.uint64(0x0001000100010001)
 _NONE, _ONE, _ALL = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
-
-
-class Stage(NamedTuple):
-    """Pairs between the two stages: the 16 bytes in front of each colon, and its position."""
-
-    text: Array
-    colons: Array
-    scratch: Array
-
-
-def make_stage() -> Stage:
-    slots = _STAGE_IDS + 40  # the window that fills it, and the blank lanes after that
-    return Stage(
-        aligned_zeros(16 * slots, np.uint8),
-        np.zeros(slots, np.int64),
-        np.empty(SCRATCH_BYTES, np.uint8),
-    )
 
 
 @inline
@@ -123,50 +93,6 @@ def _stage_ids(text: Array, window: int, colons: Word, stage: Stage, slot: int, 
         stage.colons[np.uint64(slot + i)] = colon
         colons &= colons - _ONE
     return colons
-
-
-@inline
-def _digit_pairs(stage: Array, first: int) -> tuple[Vector, Word]:
-    """Four staged ids in base 100, lowest place first, and a mask of the digits that they have."""
-    digits = reverse_16s(load(stage, 16 * first)) - ZERO
-    others = ~below(digits, 10) | (_EVERY_16TH << 15)
-    own = (others - _EVERY_16TH) & ~others
-    pairs = (view(keep_lanes(digits, own), np.uint16) * (256 + 10)) >> 8
-    return view(pairs, np.uint8), own
-
-
-@inline
-def _convert(staged_text: Array, staged: int, ids: Array, count: int) -> Word:
-    """Put the last 15 digits of each id in `ids[count:]`. Returns whether any may have more."""
-    blank = repeat(staged_text, 0)  # for the lanes beyond the last id
-    store(staged_text, 16 * staged, blank)
-    store(staged_text, 16 * staged + 64, blank)
-    lengths = _NONE
-    for i in range(0, staged, 8):
-        front, front_own = _digit_pairs(staged_text, i)
-        back, back_own = _digit_pairs(staged_text, i + 4)
-        lengths |= front_own | back_own
-        twos = view(unzip(front, back)[0], np.uint16)
-        fours = view(twos - (twos >> 8) * (256 - 100), np.uint32)
-        eights = view((fours & 0x3FFF) + ((fours >> 16) & 0x3FFF) * 10_000, np.uint64)
-        store(ids, count + i, (eights & 0xFFFFFFFF) + (eights >> 32) * 100_000_000)
-    return lengths & (_EVERY_16TH << 14)
-
-
-@inline
-def _complete_long_ids(text: Array, stage: Stage, staged: int, ids: Array) -> bool:
-    """Returns whether all fit 64 bits."""
-    for first in range(0, staged, 4):
-        digits = below(load(stage.text, 16 * first) - ZERO, 10)
-        for i in range(first, min(first + 4, staged)):
-            if digits & np.uint64(0xFFFF) == 0xFFFF:
-                fits, ids[np.uint64(i)] = long_id(
-                    text, stage.colons[np.uint64(i)], ids[np.uint64(i)]
-                )
-                if not fits:
-                    return False
-            digits >>= 16
-    return True
 
 
 @inline
@@ -221,14 +147,11 @@ def scan_pairs(
             slot += 2
 
         position += width
-        if stops or staged >= _STAGE_IDS:
-            some_long = _convert(stage.text, staged, ids, count)
-            if some_long and not _complete_long_ids(text, stage, staged, ids[count:]):
+        if stops or staged >= STAGE_IDS:
+            if not read_ids(text, stage, staged, ids, count):
                 return NOT_ORDINARY, count
             if values is not None:
-                for i in range(staged):
-                    start = stage.colons[np.uint64(i)] + 1
-                    values[np.uint64(count + i)] = read_value(text, start, stage.scratch)
+                read_values(text, stage, staged, values, count)
             count += staged
             staged = 0
             if stops:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.simd import aligned_zeros, equal, load, store, trailing_zeros
+from streamhash._support.simd import aligned_zeros, count_bits, equal, load, store, trailing_zeros
 from streamhash.hashing.entries import LEVELS, MAX_COLUMNS, VALUE_BITS, Entries
 from streamhash.hashing.mixing import Stream, mix, parameters
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
@@ -17,12 +17,21 @@ from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 _PIECE = 1024  # ids at a time: few enough to stay in cache from one step to the next
 _NONE, _ONE, _NO_OFFER = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
 _PLACE = np.uint64(2**32 - 1)
-_LEAST, _GREATEST = 5e-324, np.finfo(np.float64).max  # repeats may sum to zero, or overflow
+_MAGNITUDE = np.uint64(2**63 - 1)
+_GREATEST = np.uint64((2047 << 52) - 1)  # repeats may have summed to infinity, or to zero
+_BITS_OF_1 = np.uint64(1023 << 8)  # its exponent, and the first 8 bits of its mantissa
 
-# For the first 8 bits of a mantissa, the nearest number of eighths of an octave above 1.
-_EIGHTHS = np.array(
-    [sum((513 + 2 * m) ** 16 > 512**16 << 2 * i + 1 for i in range(8)) for m in range(256)],
-    np.uint8,
+
+def _level(steps_below_1: int) -> int:
+    """The nearest number of eighths of an octave to the middle of a step, in exact arithmetic."""
+    exponent, mantissa = divmod(-steps_below_1, 256)
+    eighths = sum((513 + 2 * mantissa) ** 16 > 512**16 << 2 * i + 1 for i in range(8))
+    return -8 * exponent - eighths
+
+
+_FIRST_OCTAVE = np.array([_level(steps) for steps in range(256)])
+_LEVELS = (
+    np.minimum(8 * np.arange(17)[:, None] + _FIRST_OCTAVE, LEVELS - 1).astype(np.uint8).ravel()
 )
 
 
@@ -33,7 +42,7 @@ class Tables(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """The first `used[0]` of `listed` are the bins that the latest row has filled."""
+    """The first `used[0]` of `listed` and `winners` are the latest row's bins and offers."""
 
     best: Array
     filled: Array
@@ -42,6 +51,7 @@ class Workspace(NamedTuple):
     bins: Array
     offers: Array
     winners: Array
+    magnitudes: Array
 
 
 def make_tables(k: int, seed: int, universe: int) -> Tables:
@@ -52,11 +62,12 @@ def make_workspace(tables: Tables) -> Workspace:
     return Workspace(
         best=np.full(tables.k, _NO_OFFER),
         filled=aligned_zeros(-(-tables.k // 4096) * 64, np.uint64),
-        listed=np.zeros(tables.k, np.uint32),
+        listed=np.zeros(tables.k + 4, np.uint32),
         used=np.zeros(1, np.int64),
         bins=aligned_zeros(_PIECE, np.uint64),
         offers=aligned_zeros(_PIECE, np.uint64),
-        winners=np.zeros(tables.k),
+        winners=np.zeros(tables.k, np.uint64),
+        magnitudes=np.ones(tables.k + 8),
     )
 
 
@@ -68,7 +79,13 @@ def _bin_and_offer(ids: Word, places: Word, tables: Tables) -> tuple[Word, Word]
 
 
 @inline
-def _offer(ids: Array, first_place: int, tables: Tables, space: Workspace) -> None:
+def _offer(space: Workspace, bin_: Word, offer: Word) -> None:
+    space.best[bin_] = min(space.best[bin_], offer)
+    space.filled[bin_ >> 6] |= _ONE << (bin_ & np.uint64(63))
+
+
+@inline
+def _offer_all(ids: Array, first_place: int, tables: Tables, space: Workspace) -> None:
     whole = len(ids) // 8 * 8
     for i in range(0, whole, 8):
         bins, offers = _bin_and_offer(load(ids, i), load(tables.places, i) + first_place, tables)
@@ -77,13 +94,12 @@ def _offer(ids: Array, first_place: int, tables: Tables, space: Workspace) -> No
     for j in range(np.uint64(whole), np.uint64(len(ids))):
         space.bins[j], space.offers[j] = _bin_and_offer(ids[j], j + np.uint64(first_place), tables)
     for j in range(np.uint64(len(ids))):
-        bin_ = space.bins[j]
-        space.best[bin_] = min(space.best[bin_], space.offers[j])
-        space.filled[bin_ >> 6] |= _ONE << (bin_ & np.uint64(63))
+        _offer(space, space.bins[j], space.offers[j])
 
 
 @inline
 def _list_filled(space: Workspace) -> int:
+    """And clear the bitmap."""
     count = 0
     for first in range(0, len(space.filled), 64):
         empty = _NONE
@@ -91,29 +107,39 @@ def _list_filled(space: Workspace) -> int:
             empty |= equal(load(space.filled, first + i), 0) << i
         words = ~empty
         while words:
-            word = first + trailing_zeros(words)
+            word = np.uint64(first + trailing_zeros(words))
             words &= words - _ONE
-            bits = space.filled[np.uint64(word)]
-            while bits:
-                space.listed[np.uint64(count)] = 64 * word + trailing_zeros(bits)
-                bits &= bits - _ONE
-                count += 1
+            bits, space.filled[word] = space.filled[word], _NONE
+            slot, count = np.uint64(count), count + count_bits(bits)
+            while True:  # four at a time, some unused, spares a branch that cannot be predicted
+                for _ in range(4):
+                    space.listed[slot] = (word << 6) + np.uint64(trailing_zeros(bits))
+                    bits &= bits - _ONE
+                    slot += _ONE
+                if not bits:
+                    break
     return count
 
 
 @inline
 def _add_values(values: Array, space: Workspace, entries: Array) -> None:
-    largest = _LEAST
+    """Magnitudes are compared by their bits, which have the same order."""
+    bits, magnitudes = values.view(np.uint64), space.magnitudes.view(np.uint64)
+    smallest, largest = _GREATEST, _ONE
     for i in range(len(entries)):
-        value = values[space.best[space.listed[i]] & _PLACE]
-        space.winners[i] = min(abs(value), _GREATEST)
-        largest = max(largest, space.winners[i])
-        entries[i] |= LEVELS if value < 0 else 0
+        value = bits[space.winners[i] & _PLACE]
+        magnitudes[i] = magnitude = min(max(value & _MAGNITUDE, _ONE), _GREATEST)
+        smallest, largest = min(smallest, magnitude), max(largest, magnitude)
+        entries[i] |= np.uint32(value >> 63) << 7
+    if smallest >= largest:  # as in binary rows
+        return
+    divisor = np.uint64(largest).view(np.float64)
+    for i in range(0, len(entries), 8):
+        store(space.magnitudes, i, load(space.magnitudes, i) / divisor)
     for i in range(len(entries)):
-        if space.winners[i] != largest:  # which spares binary rows the division
-            ratio = np.float64(space.winners[i] / largest).view(np.int64)
-            octaves = 1023 - (ratio >> 52)
-            entries[i] |= min(8 * octaves - _EIGHTHS[(ratio >> 44) & 0xFF], LEVELS - 1)
+        entries[i] |= _LEVELS[
+            min((_BITS_OF_1 - (magnitudes[i] >> 44)), np.uint64(len(_LEVELS) - 1))
+        ]
 
 
 @kernel
@@ -121,20 +147,22 @@ def hash_rows(
     tables: Tables, space: Workspace, rows: RowArrays, b: int, resume: bool, out: Entries
 ) -> None:
     mask = np.uint64((1 << b) - 1)
+    if resume:
+        for i in range(space.used[0]):
+            _offer(space, np.uint64(space.listed[i]), space.winners[i])
     for row in range(len(rows.indptr) - 1):
         start, stop = rows.indptr[row], rows.indptr[row + 1]
-        if row or not resume:
-            for bin_ in space.listed[: space.used[0]]:
-                space.best[bin_], space.filled[np.uint64(bin_) >> 6] = _NO_OFFER, _NONE
         for first in range(start, stop, _PIECE):
-            _offer(rows.ids[first : min(first + _PIECE, stop)], first - start, tables, space)
+            _offer_all(rows.ids[first : min(first + _PIECE, stop)], first - start, tables, space)
 
         space.used[0] = count = _list_filled(space)
         out.indptr[row + 1] = out.indptr[row] + count
         entries = out.entries[out.indptr[row] : out.indptr[row + 1]]
         for i in range(len(entries)):
-            bin_ = space.listed[i]
-            entries[i] = (np.uint64(bin_) << b | (space.best[bin_] >> 32) & mask) << VALUE_BITS
+            bin_ = np.uint64(space.listed[i])
+            winner, space.best[bin_] = space.best[bin_], _NO_OFFER
+            space.winners[i] = winner
+            entries[i] = (bin_ << b | (winner >> 32) & mask) << VALUE_BITS
         if len(rows.values):
             _add_values(rows.values[start:stop], space, entries)
 

@@ -244,10 +244,12 @@ def test_agreement_with_scikit_learn_on_what_both_accept(write):
 
 @pytest.mark.skipif("NUMBA_BOUNDSCHECK" in os.environ, reason="this is the bounds-checked run")
 @pytest.mark.slow
-def test_parsing_and_hashing_stay_in_bounds():
+def test_the_kernels_stay_in_bounds():
     tests = [
         "tests/formats/libsvm/test_parser.py",
         "tests/hashing/test_schemes.py",
+        "tests/hashing/test_sparse.py",
+        "tests/learn/test_online.py",
         "-k",
         "reference or token or densest or rounded",
     ]

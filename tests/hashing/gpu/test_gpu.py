@@ -191,10 +191,11 @@ def test_what_is_missing_is_named_before_the_output_is_touched(
     assert not store.exists()
 
 
-def test_permutations_are_refused(write, store):
-    with pytest.raises(sh.StreamHashError, match="only on the CPU"):
+@pytest.mark.parametrize("scheme", ["permutation", "sparse"])
+def test_other_schemes_are_refused_by_name(scheme, write, store):
+    with pytest.raises(sh.StreamHashError, match=f"the {scheme} scheme runs only on the CPU"):
         sh.hash_files(
-            write("1 1:1\n"), store, sh.MinHasher(scheme="permutation", dimension=9), device="gpu"
+            write("1 1:1\n"), store, sh.MinHasher(scheme=scheme, dimension=9), device="gpu"
         )
 
 

@@ -1,0 +1,198 @@
+"""Trying settings on a bounded sample, and judging them on its held-out rows."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash._support.threads import Stop, parallel_map
+from streamhash.hashing.mixing import Stream, parameters
+from streamhash.learn.fitting import pose, with_scales
+from streamhash.learn.labels import Labels
+from streamhash.learn.online import (
+    PIECE_ENTRIES,
+    Learner,
+    output_groups,
+    shuffled_pieces,
+)
+from streamhash.learn.packed import Solver
+from streamhash.learn.problem import Problem
+from streamhash.learn.products import make_piece, products
+from streamhash.learn.settings import Settings
+from streamhash.rows import Targets
+from streamhash.store.view import View, memory_view
+
+_FOLDS = 5
+LEAST_ROWS = 2 * _FOLDS
+_SAMPLE_ROWS = 50_000, 200_000, 40  # at least, at most, and between those one in so many
+_SAMPLE_ENTRIES = 3_000_000, 8_000_000, 10
+_SMALL_ENTRIES = 2_000_000  # a sample below this is tried more finely, and on several folds
+_PACKED_PASSES = 30
+_WORTHWHILE = 0.0003  # the least gain that counts
+_SOFTNESS = 0.4
+
+
+class Candidate(NamedTuple):
+    solver: str
+    scale: str
+    C: float
+    passes: int | None
+
+
+class _Verdict(NamedTuple):
+    """Of the held-out rows: all of them, the even ones and the odd ones."""
+
+    qualities: Array
+    figures: Array
+
+
+def _margins(scores: Array, signs: Array) -> Array:
+    """By how much each row's best own class leads the best of the others."""
+    if scores.shape[1] == 1:
+        return np.asarray((scores * signs)[:, 0])
+    lowest = scores.min()
+    return np.asarray(
+        np.where(signs > 0, scores, lowest).max(axis=1)
+        - np.where(signs < 0, scores, lowest).max(axis=1)
+    )
+
+
+def _judge(scores: Array, signs: Array) -> _Verdict:
+    """The quality is accuracy with a soft edge, which a few rows near the edge cannot sway."""
+    margins = _margins(scores, signs)
+    soft = (1 + np.tanh(margins / (_SOFTNESS * margins.std() or 1.0))) / 2
+    sides = slice(None), slice(0, None, 2), slice(1, None, 2)
+    return _Verdict(
+        *(np.array([each[side].mean() for side in sides]) for each in (soft, margins > 0))
+    )
+
+
+def _share(total: int, least: int, most: int, one_in: int) -> int:
+    return min(max(total // one_in, least), most)
+
+
+def _sample(view: View, labels: Labels, settings: Settings) -> tuple[View, Labels]:
+    """In memory: one row at random from each of so many equal stretches."""
+    total = max(view.code_count(), 1)
+    entries = min(_share(total, *_SAMPLE_ENTRIES), settings.memory // 128)
+    count = int(np.clip(entries * len(view) // total, LEAST_ROWS, _share(len(view), *_SAMPLE_ROWS)))
+    bounds = np.linspace(0, len(view), min(count, len(view)) + 1).astype(np.int64)
+    draws = (parameters(settings.seed, Stream.ROW_ORDER, len(bounds) - 1) >> 1).astype(np.int64)
+    rows = bounds[:-1] + draws % np.diff(bounds)
+    part = view.subset(rows)
+    held = memory_view(view.hasher, part.packed(), part.sizes, Targets(np.zeros(len(rows))))
+    return replace(held, k=view.k, b=view.b), labels.take(rows)
+
+
+class _Fold:
+    """A sample's training rows and its held-out ones, with scales from the former alone."""
+
+    def __init__(self, problem: Problem, held_out: Array, scale: str, stop: Stop) -> None:
+        self._problem, self._held_out, self._stop = (
+            with_scales(problem, scale, ~held_out),
+            held_out,
+            stop,
+        )
+        self._feed = problem.feeds.maker(None)()
+        ((_, self._addresses),) = self._feed.blocks(held_out, 0)
+        size = min(PIECE_ENTRIES, problem.view.code_count())
+        rooms = (make_piece(problem.features, size) for _ in itertools.count())
+        self._pieces = list(shuffled_pieces(self._problem, self._feed, ~held_out, 1, rooms))
+
+    def online_scores(self, C: float, passes: int) -> Array:
+        """(passes, held-out rows, outputs)."""
+        problem = replace(self._problem, C=C)
+        scores = np.empty((passes, len(self._addresses), problem.labels.outputs), np.float32)
+        features = problem.features._replace(plain=False)
+        for outputs in output_groups(problem):
+            learner = Learner(problem, outputs)
+            for number in range(passes):
+                learner.begin_pass()
+                for rows, piece in self._pieces:
+                    self._stop.check()
+                    learner.learn(piece, problem.labels.sign_table(rows, outputs))
+                sums = products(features, self._addresses, np.ascontiguousarray(learner.weights))
+                scores[number, :, outputs.start : outputs.stop] = sums + learner.intercepts
+        return scores
+
+    def packed_scores(self, C: float, passes: int) -> tuple[Array, bool]:
+        """(held-out rows, outputs), and whether all converged."""
+        problem, scores, converged = self._problem, [], True
+        settings = replace(problem.settings, max_passes=passes)
+        for output in range(problem.labels.outputs):
+            signs = problem.labels.signs(output) * ~self._held_out
+            solver = Solver(problem.features, self._feed, signs, settings, self._stop)
+            converged &= solver.solve(C * problem.factors[output], lambda violation: None)
+            scores.append(solver.scores(self._held_out))
+        return np.stack(scores, axis=1), converged
+
+
+class Trials:
+    def __init__(self, view: View, labels: Labels, settings: Settings) -> None:
+        sample, labels = _sample(view, labels, settings)
+        self._threads, self._stop = settings.threads, Stop()
+        self._problem = replace(
+            pose(sample, labels, settings)[0], settings=replace(settings, threads=1)
+        )
+        work = max(sample.code_count(), 1) * -(-labels.outputs // 8)
+        self.is_small = work <= _SMALL_ENTRIES and len(sample) == len(view)
+        assigned = labels.folds(_FOLDS, settings.seed)
+        folds = min(_SMALL_ENTRIES // work, _FOLDS) if self.is_small else 1
+        self._held_out = [assigned == fold for fold in range(folds)]
+        rows = np.concatenate([np.flatnonzero(held_out) for held_out in self._held_out])
+        self.trained_rows = len(sample) - int(np.count_nonzero(self._held_out[0]))
+        self.signs = labels.sign_table(rows, range(labels.outputs))
+        self.columns_recur = 4 * self._problem.features.width < sample.code_count()
+        self._folds: dict[tuple[str, int], _Fold] = {}
+        self.verdicts: dict[Candidate, _Verdict] = {}
+        self.unconverged: set[Candidate] = set()
+
+    def _scores(self, task: tuple[Candidate, int]) -> Array:
+        candidate, number = task
+        if (key := (candidate.scale, number)) not in self._folds:
+            self._folds[key] = _Fold(
+                self._problem, self._held_out[number], candidate.scale, self._stop
+            )
+        if candidate.solver == "online":
+            return self._folds[key].online_scores(candidate.C, candidate.passes or 1)
+        scores, converged = self._folds[key].packed_scores(candidate.C, _PACKED_PASSES)
+        if not converged:
+            self.unconverged.add(candidate)
+        return scores[None]
+
+    def best(self, candidates: Iterable[Candidate]) -> Candidate:
+        """Of equally good ones, the first. An online one is also judged after each earlier pass."""
+        candidates, folds = list(candidates), len(self._held_out)
+        new = [each for each in dict.fromkeys(candidates) if each not in self.verdicts]
+        tasks = list(itertools.product(new, range(folds)))
+        results = iter(parallel_map(self._scores, tasks, self._threads, self._stop))
+        for candidate in new:
+            by_pass = np.concatenate(list(itertools.islice(results, folds)), axis=1)
+            for number, scores in enumerate(by_pass, 1):
+                passes = number if candidate.solver == "online" else candidate.passes
+                self.verdicts[candidate._replace(passes=passes)] = _judge(scores, self.signs)
+        return max(candidates, key=self.quality)
+
+    def usual_or_better(
+        self, usual: Candidate, others: Iterable[Candidate], doubt: float
+    ) -> Candidate:
+        """Another is taken only for a lead that the held-out rows are unlikely to show by chance.
+
+        `doubt` is the standard deviation of such a lead on one row.
+        """
+        best = self.best([usual, *others])
+        margin = max(doubt / math.sqrt(len(self.signs)), _WORTHWHILE)
+        return best if self.quality(best) > self.quality(usual) + margin else usual
+
+    def quality(self, candidate: Candidate) -> float:
+        return float(self.verdicts[candidate].qualities[0])
+
+    def fair_figure(self, candidates: list[Candidate]) -> float:
+        """Each half of the held-out rows judges what the other would choose, so none does both."""
+        verdicts = [self.verdicts[candidate] for candidate in candidates]
+        by_even, by_odd = (max(verdicts, key=lambda each: each.qualities[side]) for side in (1, 2))
+        return float(by_even.figures[2] + by_odd.figures[1]) / 2

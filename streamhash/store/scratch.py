@@ -1,0 +1,55 @@
+"""A store that will not outlive the process."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from streamhash._support.display import printable
+from streamhash._support.jit import Array
+from streamhash._support.signals import removed_if_terminated
+from streamhash.store.storage import LocalStorage
+
+
+class ScratchStorage(LocalStorage):
+    """It never waits for the disk, and keeps its first chunks in memory."""
+
+    _durable = False
+
+    def __init__(self, root: Path, room: int) -> None:
+        super().__init__(root, f"the temporary store {printable(str(root))} (see TMPDIR)")
+        self._room = room
+        self._held: dict[str, Array] = {}
+
+    def write(self, key: str, *parts: bytes | memoryview) -> None:
+        self._room += len(self._held.pop(key, ()))
+        size = sum(map(len, parts))
+        if "/c/" in key and size <= self._room:
+            self._held[key] = np.concatenate([np.frombuffer(part, np.uint8) for part in parts])
+            self._room -= size
+        else:
+            super().write(key, *parts)
+
+    def load(self, key: str) -> Array:
+        return self._held[key] if key in self._held else super().load(key)
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
+        if key in self._held:
+            return self._held[key][start:stop].tobytes()
+        return super().read(key, start, stop)
+
+
+@contextmanager
+def scratch_storage(room: int) -> Iterator[ScratchStorage]:
+    """`room` is how many bytes it may hold in memory."""
+    with (
+        tempfile.TemporaryDirectory(prefix="streamhash-") as folder,
+        removed_if_terminated(Path(folder)),
+    ):
+        try:
+            yield ScratchStorage(Path(folder), room)
+        except BaseException as error:
+            vars(error).pop("__notes__", None)  # there will be nothing to resume
+            raise
