@@ -2,18 +2,18 @@
 
 X is a matrix, sparse or dense, whose rows are the sets of their non-zero columns. Or it is a
 sequence of token collections, where a token is a string, bytes or a whole number. Nested lists of
-floats count as a matrix, and nested lists of ints as tokens.
+floats count as a matrix, and nested lists of ints as tokens. In a dict or a data frame, text is a
+category: the token `name=text`.
 """
 
-import functools
-import hashlib
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Self
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import sparse
 
-from streamhash._support.checks import import_extra
+from streamhash._support.checks import import_extra, warn
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.hashing.hasher import DEFAULT_B, DEFAULT_K, MinHasher
@@ -37,27 +37,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["MinHashClassifier", "MinHashTransformer"]
 
-
-@functools.lru_cache(maxsize=1 << 18)
-def _text_id(token: str | bytes) -> int:
-    """The same in every process and release, as Python's own `hash` is not."""
-    raw = token.encode("utf-8", "surrogatepass") if isinstance(token, str) else token
-    return int.from_bytes(hashlib.blake2b(raw, digest_size=8).digest(), "little")
-
-
-def _token_id(token: Any) -> Any:
-    return _text_id(token) if isinstance(token, str | bytes) else token
-
-
-def _token_ids(tokens: Any) -> Iterable[Any]:
-    if isinstance(tokens, str | bytes) or not isinstance(tokens, Iterable):
-        raise UsageError(
-            f"a row must be a collection of tokens, not one {type(tokens).__name__}; "
-            "split texts first"
-        )
-    if isinstance(tokens, Mapping):
-        return {_token_id(token): value for token, value in tokens.items()}
-    return list(map(_token_id, tokens))
+_COLLECTIONS = (list, tuple, set, frozenset)
 
 
 def _is_matrix(X: Any) -> bool:
@@ -65,9 +45,51 @@ def _is_matrix(X: Any) -> bool:
         return True
     if hasattr(X, "__array__"):
         array = np.asarray(X)
-        return not (array.dtype.kind in "SU" or (array.dtype == object and array.ndim == 1))
+        if array.dtype != object:
+            return array.dtype.kind not in "SU"
+        return array.ndim != 1 and not _has_tokens(array)
     lists = (row for row in X if isinstance(row, list | tuple | np.ndarray))
     return any(isinstance(entry, float | np.floating) for row in lists for entry in row)
+
+
+def _has_tokens(table: Array) -> bool:
+    """Numbers written as text were always read as a matrix, and still are."""
+    if not any(isinstance(cell, (str, bytes, *_COLLECTIONS)) for cell in table.flat):
+        return False
+    try:
+        table.astype(np.float64)
+    except (TypeError, ValueError):
+        return True
+    return False
+
+
+def _is_missing(cell: object) -> bool:
+    return (
+        cell is None
+        or type(cell).__name__ == "NAType"
+        or (isinstance(cell, float) and math.isnan(cell))
+    )
+
+
+def _token_rows(X: Any) -> Iterable[Any]:
+    """A table's row has the tokens of all its cells. In a data frame a cell is a category."""
+    if not hasattr(X, "__array__") or np.ndim(X) != 2:
+        return cast("Iterable[Any]", X)
+    table = np.asarray(X).tolist()
+    if not hasattr(X, "columns") or all(
+        isinstance(row[0], _COLLECTIONS) and len(row) == 1 for row in table
+    ):
+        return map(_cell_tokens, table)
+    named = (zip(map(str, X.columns), row, strict=True) for row in table)
+    return ({name: cell for name, cell in row if not _is_missing(cell)} for row in named)
+
+
+def _cell_tokens(cells: list[Any]) -> Iterator[Any]:
+    for cell in cells:
+        if isinstance(cell, _COLLECTIONS):
+            yield from cell
+        elif not _is_missing(cell):
+            yield cell
 
 
 class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
@@ -86,12 +108,19 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
         else:
             check_is_fitted(self)
         X = list(X) if isinstance(X, Iterator) else X
-        if _is_matrix(X):
+        is_matrix = _is_matrix(X)
+        if not fitting and is_matrix != hasattr(self, "n_features_in_"):
+            ours, fitted = ("a matrix", "tokens") if is_matrix else ("tokens", "a matrix")
+            warn(
+                f"X is read as {ours}, but the estimator was fitted on {fitted}; "
+                "nested lists of ints are tokens, and arrays of numbers are matrices"
+            )
+        if is_matrix:
             X = validate_data(self, X, accept_sparse="csr", reset=fitting)
             return X if sparse.issparse(X) else sparse.csr_matrix(X.astype(np.float64))
         if fitting:
             self.__dict__.pop("n_features_in_", None)
-        return map(_token_ids, X)
+        return _token_rows(X)
 
 
 class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _HashingEstimator):  # type: ignore[misc]

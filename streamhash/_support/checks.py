@@ -2,13 +2,13 @@
 
 import math
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Collection
 from importlib import import_module
 from typing import Any, TypeVar
 
+from streamhash._support.machine import available_cores
 from streamhash.errors import SetupError, StreamHashWarning, UsageError
 
 T = TypeVar("T")
@@ -46,9 +46,7 @@ def thread_count(threads: int | None) -> int:
     """`threads`, or else the number of cores that this process may use."""
     if threads is not None:
         return whole_number("threads", threads, 1, 1024)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return available_cores()
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:

@@ -17,9 +17,15 @@ def excerpt(raw: bytes, limit: int = 60) -> str:
     return printable(text[:limit]) + ("..." if len(text) > limit else "")
 
 
+def without_secrets(text: str) -> str:
+    """Each URL in `text` loses its password, and its query, which may be a signature."""
+    text = re.sub(r"(?<=\w://)[^/\s]*@", "", text)
+    return re.sub(r"(\w://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+
+
 def reason(error: BaseException) -> str:
     """An exception's message, without the errno and the path that our messages give already."""
-    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return without_secrets(getattr(error, "strerror", None) or str(error) or type(error).__name__)
 
 
 def format_number(value: float) -> str:

@@ -3,22 +3,21 @@
 import os
 import re
 import secrets
+import stat
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
-from streamhash._support.checks import import_extra
 from streamhash._support.display import printable, reason
 from streamhash._support.signals import removed_if_terminated
-from streamhash.errors import SetupError, StreamHashError, UsageError
+from streamhash.errors import StreamHashError, UsageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = Mapping[str, Any] | None
 
 TEMPORARY_PREFIX = ".tmp-"
-_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
 
 
 def location(path: object) -> str:
@@ -39,24 +38,6 @@ def display_name(path: str) -> str:
     return printable(path)
 
 
-def filesystem(url: str, options: StorageOptions) -> tuple[Any, str]:
-    """The fsspec file system of a URL, and the path within it."""
-    protocol = url.partition("://")[0]
-    extra = _EXTRAS.get(protocol, "remote")
-    fsspec = import_extra("fsspec", extra, f"{protocol}://")
-    settings: dict[str, Any] = {"use_listings_cache": False, **(options or {})}
-    if protocol in ("http", "https"):  # by default aiohttp ends any transfer after five minutes
-        patience = import_extra("aiohttp", extra, "HTTP").ClientTimeout(connect=60, sock_read=60)
-        settings["client_kwargs"] = {"timeout": patience, **settings.get("client_kwargs", {})}
-    try:
-        system, path = fsspec.url_to_fs(url, **settings)
-    except ImportError as error:
-        raise SetupError(f"{error}: install streamhash with the extra [{extra}]") from error
-    except (TypeError, ValueError) as error:
-        raise UsageError(f"{display_name(url)}: {error}") from error
-    return system, path
-
-
 def sync_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
@@ -65,12 +46,27 @@ def sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
+def _create_like(path: Path, original: Path) -> BinaryIO:
+    """A new file that, from its first byte, nobody can read who could not read the original."""
+    try:
+        status = original.stat()
+    except OSError:
+        return path.open("xb")
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with suppress(OSError):  # only the superuser can give a file away
+        os.fchown(descriptor, -1, status.st_gid)
+        os.fchown(descriptor, status.st_uid, -1)
+    with suppress(OSError):  # some file systems have no modes
+        os.fchmod(descriptor, stat.S_IMODE(status.st_mode))
+    return os.fdopen(descriptor, "wb")
+
+
 @contextmanager
 def replacing(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its place once the bytes are on the disk."""
     temporary = path.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
     try:
-        with removed_if_terminated(temporary), temporary.open("xb") as file:
+        with removed_if_terminated(temporary), _create_like(temporary, path) as file:
             yield file
             file.flush()
             if durable:

@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import re
+import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -28,7 +29,7 @@ def _kernel_sources(module: str) -> dict[str, bytes]:
     """The source of a module that has compiled code, and of all such modules that it imports."""
     path = Path(__file__).parents[2] / f"{module.replace('.', '/')}.py"
     source = path.read_bytes() if path.is_file() else b""
-    if not re.search(rb"@kernel|@inline|@_intrinsic|inline\(", source):
+    if not re.search(rb"@kernel|@inline|@subroutine|@_intrinsic|inline\(", source):
         return {}
     sources = {module: source}
     for parent, names in re.findall(r"(?m)^from (streamhash\S*) import (.*)", source.decode()):
@@ -67,17 +68,24 @@ def subroutine(function: F) -> F:
     return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-@contextlib.contextmanager
-def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` once, if a kernel is not in the cache and has to be compiled."""
-    once = functools.cache(announce)
+class Compilations(event.Listener):  # type: ignore[misc]
+    """Calls `announce` once if a kernel is not in the cache, and times the compiling."""
 
-    class Listener(event.Listener):  # type: ignore[misc]
-        def on_start(self, started: Any) -> None:
-            once()
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self.seconds = 0.0
+        self._announce, self._depth = functools.cache(announce), 0
 
-        def on_end(self, ended: Any) -> None:
-            pass
+    def on_start(self, started: Any) -> None:  # numba compiles on one thread at a time
+        self._announce()
+        self.seconds -= 0 if self._depth else time.perf_counter()
+        self._depth += 1
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+    def on_end(self, ended: Any) -> None:
+        self._depth -= 1
+        self.seconds += 0 if self._depth else time.perf_counter()
+
+    def listening(self) -> contextlib.AbstractContextManager[object]:
+        listening: contextlib.AbstractContextManager[object] = event.install_listener(
+            "numba:compile", self
+        )
+        return listening

@@ -1,19 +1,73 @@
-"""What this process may use of the machine."""
+"""What this process may use of the machine, within its control groups and its own limits."""
 
-import contextlib
+import math
 import os
 import re
+import resource
 from pathlib import Path
+
+PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+_THREAD_ADDRESS_BYTES = 256 << 20  # its stack, its arena and its buffers
+
+
+def _number(path: Path, pattern: str = r"^(\d+)") -> int | None:
+    try:
+        found = re.search(pattern, path.read_text(), re.MULTILINE)
+    except OSError:
+        return None
+    return int(found[1]) if found else None
+
+
+def _groups(controller: str) -> list[Path]:
+    """The folders of this process's groups and of those above them, any of which may limit it."""
+    try:
+        lines = (PROC / "self" / "cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    folders = []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            root = CGROUPS / controller if controllers else CGROUPS
+            folders += [root / group for group in (own, *own.parents)]
+    return folders
+
+
+def _group_room(group: Path) -> list[int]:
+    """Cached files count as used, but are given up on demand."""
+    used = _number(group / "memory.current") or _number(group / "memory.usage_in_bytes") or 0
+    for kind in ("active_file", "inactive_file"):
+        stat = group / "memory.stat"
+        used -= _number(stat, rf"^total_{kind} (\d+)") or _number(stat, rf"^{kind} (\d+)") or 0
+    limits = (
+        _number(group / name) for name in ("memory.max", "memory.high", "memory.limit_in_bytes")
+    )
+    return [limit - max(used, 0) for limit in limits if limit is not None]
+
+
+def _address_room() -> list[int]:
+    """Under `ulimit -v` and `ulimit -d`."""
+    return [
+        limit - 1024 * (_number(PROC / "self" / "status", rf"^{entry}:\s*(\d+)") or 0)
+        for kind, entry in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"))
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY
+    ]
 
 
 def available_memory() -> int:
-    """What the system, and the container if there is one, can still give."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path, pattern, unit in [
-        ("/proc/meminfo", r"MemAvailable:\s*(\d+)", 1024),
-        ("/sys/fs/cgroup/memory.max", r"^(\d+)", 1),
-        ("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"^(\d+)", 1),
-    ]:
-        with contextlib.suppress(OSError):
-            limits += [int(count) * unit for count in re.findall(pattern, Path(path).read_text())]
-    return min(limits)
+    free = _number(PROC / "meminfo", r"^MemAvailable:\s*(\d+)")
+    system = 1024 * free if free else os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    in_groups = [room for group in _groups("memory") for room in _group_room(group)]
+    return max(min([system, *in_groups, *_address_room()]), 0)
+
+
+def _quota(group: Path) -> int | None:
+    quota = _number(group / "cpu.max") or _number(group / "cpu.cfs_quota_us")
+    period = _number(group / "cpu.max", r" (\d+)") or _number(group / "cpu.cfs_period_us")
+    return math.ceil(quota / period) if quota and period else None
+
+
+def available_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1, *filter(None, map(_quota, _groups("cpu")))]
+    return max(min(limits + [room // _THREAD_ADDRESS_BYTES for room in _address_room()]), 1)

@@ -6,15 +6,15 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from streamhash._support.display import printable, reason
-from streamhash.cli.arguments import make_parser
+from streamhash._support.display import printable, reason, without_secrets
+from streamhash.cli.arguments import parse_arguments
 from streamhash.errors import StreamHashError, StreamHashWarning, UsageError
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141  # as the shell reports SIGINT and SIGPIPE
 
 
 def _say(kind: str, message: str) -> None:
-    lines = map(printable, message.split("\n"))
+    lines = map(printable, without_secrets(message).split("\n"))
     print(f"streamhash: {kind}:", "\n".join(lines), file=sys.stderr)
 
 
@@ -24,17 +24,18 @@ def _fail(error: BaseException, message: str, status: int) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = make_parser().parse_args(argv)
+    args = parse_arguments(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", StreamHashWarning)
             warnings.showwarning = lambda message, *args, **kwargs: _say("warning", str(message))
-            from streamhash._support.jit import announcing_compilation
+            from streamhash._support.jit import Compilations
 
             command = getattr(import_module(f"streamhash.cli.{args.module}"), f"run_{args.command}")
-            with announcing_compilation(
+            args.compilations = Compilations(
                 lambda: _say("note", "compiling for this CPU; later runs start quickly")
-            ):
+            )
+            with args.compilations.listening():
                 command(args)
             sys.stdout.flush()
     except StreamHashError as error:

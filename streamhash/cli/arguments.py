@@ -2,7 +2,8 @@
 
 import argparse
 import json
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from streamhash import __version__
@@ -153,6 +154,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL")
     parser.add_argument("data", metavar="STORE_OR_FILE")
     _output(parser.add_argument, "PREDICTIONS")
+    _reading(parser.add_argument)
     _threads(parser.add_argument)
 
 
@@ -170,6 +172,7 @@ def _neighbors(parser: argparse.ArgumentParser) -> None:
     _export(parser)
     parser.add_argument("queries", metavar="QUERIES", help="a store or a LibSVM file")
     parser.add_argument("-n", "--top", dest="n", type=int, default=10, help="default: 10")
+    _reading(parser.add_argument)
     _threads(parser.add_argument)
 
 
@@ -192,7 +195,7 @@ _COMMANDS = [
 ]
 
 
-def make_parser() -> argparse.ArgumentParser:
+def _make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="streamhash",
         description="b-bit minwise hashing of LibSVM files too large to load.",
@@ -210,3 +213,11 @@ def make_parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="report as one JSON object")
         command.set_defaults(module=module)
     return parser
+
+
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    words = list(argv)
+    for i in reversed(range(1, len(words))):  # argparse would take `-1=5` for an option
+        if words[i - 1] == "--class-weight" and re.match(r"-[\d.]", words[i]):
+            words[i - 1 : i + 1] = [f"--class-weight={words[i]}"]
+    return _make_parser().parse_args(words)

@@ -1,16 +1,10 @@
 """What the commands have in common."""
 
 import json
-import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-from streamhash._support.files import is_url, output_file
-from streamhash.errors import StreamHashError, UsageError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import Options, job_options
 from streamhash.store.dataset import Dataset, open_dataset
@@ -53,34 +47,6 @@ def show_progress() -> bool:
 
 def open_store(args: Namespace) -> Dataset:
     return open_dataset(args.store, storage_options=args.storage_options)
-
-
-def check_output(path: str | None, *inputs: str | None) -> None:
-    """Find out before the long work that its result could not, or should not, be written."""
-    if path is None or path == "-":
-        return
-    if is_url(path):
-        raise UsageError(f"only stores can be written to a URL, and {path} is not one")
-    target = Path(path)
-    for name in filter(None, inputs):
-        with suppress(OSError):
-            if target.is_file() and target.samefile(name):
-                raise UsageError(f"the output {path} is also an input; it was left alone")
-    if target.is_dir():
-        raise StreamHashError(f"cannot write {path}: it is a folder")
-    if not target.exists() and not os.access(target.parent, os.W_OK):
-        raise StreamHashError(f"cannot write {path}: its folder is missing or read-only")
-
-
-@contextmanager
-def data_output(args: Namespace) -> Iterator[BinaryIO | None]:
-    """Where rows of results go: `--output`, or standard output unless the JSON report has it."""
-    if args.output is None and args.json:
-        yield None
-        return
-    args.output = args.output or "-"
-    with output_file(args.output) as file:
-        yield file
 
 
 def report(args: Namespace, data: dict[str, Any], text: str) -> None:

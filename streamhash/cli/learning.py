@@ -2,13 +2,13 @@
 
 import time
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, BinaryIO
 
 from streamhash._support.display import format_number, only_if
 from streamhash.cli.console import (
-    check_output,
-    data_output,
     flags,
     given,
     given_hasher,
@@ -18,6 +18,7 @@ from streamhash.cli.console import (
     report,
     show_progress,
 )
+from streamhash.cli.outputs import check_apart, check_output, text_output
 from streamhash.errors import ModelError
 from streamhash.formats.libsvm.writer import format_labels
 from streamhash.jobs.queries import check_readable
@@ -45,7 +46,11 @@ def _apply(model: Model, data: str, args: Namespace, file: BinaryIO | None) -> d
     rows, accuracy = 0, Accuracy(model)
     as_text: Any = format_labels if model.multilabel else format_number
     for scores, targets in scored_parts(
-        model, data, progress=show_progress(), **given(args, "threads", "storage_options")
+        model,
+        data,
+        progress=show_progress(),
+        options=given_options(args),
+        storage_options=args.storage_options,
     ):
         rows += len(scores)
         accuracy.count(scores, targets)
@@ -75,7 +80,14 @@ def _choice_report(model: Model) -> tuple[dict[str, Any], str]:
 
 
 def run_train(args: Namespace) -> None:
-    check_output(args.output, args.test)
+    check_output(
+        args,
+        args.output,
+        *args.inputs,
+        args.test,
+        args.store if args.store and Path(args.store).exists() else None,
+    )
+    check_apart(args.output, args.store)
     settings = checked_settings(progress=show_progress(), **given(args, *_SETTINGS))
     wishes = checked_wishes(**given(args, "solver", "scale", "C"))
     hashing = Hashing(
@@ -110,17 +122,19 @@ def run_train(args: Namespace) -> None:
 
 
 def run_predict(args: Namespace) -> None:
-    check_output(args.output, args.model, args.data)
+    check_output(args, args.output, args.model, args.data)
     model = load_model(args.model)
-    with data_output(args) as file:
+    args.output = args.output or (None if args.json else "-")
+    with text_output(args.output) if args.output else nullcontext() as file:
         result = _apply(model, args.data, args, file)
     accuracy = f", accuracy {result['accuracy']:.2%}" if "accuracy" in result else ""
     report(args, result, f"{result['rows']:,} rows{accuracy}")
 
 
 def run_tune(args: Namespace) -> None:
-    check_output(args.output)
-    check_output(args.plot)
+    check_output(args, args.output, args.store)
+    check_output(args, args.plot, args.store)
+    check_apart(args.output, args.plot)
     plot = trial_plotter(args.plot) if args.plot else None
     result = tune(
         open_store(args),

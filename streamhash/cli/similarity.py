@@ -5,8 +5,8 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 from streamhash._support.display import only_if
-from streamhash._support.files import output_file
-from streamhash.cli.console import check_output, open_store, show_progress
+from streamhash.cli.console import given_options, open_store, show_progress
+from streamhash.cli.outputs import check_output, text_output
 from streamhash.similarity.banding import duplicates
 from streamhash.similarity.search import neighbor_parts
 
@@ -14,14 +14,14 @@ from streamhash.similarity.search import neighbor_parts
 def _matches(args: Namespace) -> Iterator[list[tuple[int, float]]]:
     data = open_store(args).select(args.k, args.b)
     options = {"progress": show_progress(), "storage_options": args.storage_options}
-    for part in neighbor_parts(data, args.queries, args.n, args.threads, **options):
+    for part in neighbor_parts(data, args.queries, args.n, given_options(args), **options):
         for rows, estimates in zip(part.rows.tolist(), part.resemblances.tolist(), strict=True):
             yield [match for match in zip(rows, estimates, strict=True) if match[0] >= 0]
 
 
 def run_neighbors(args: Namespace) -> None:
-    check_output(args.output, args.queries)
-    with output_file(args.output or "-") as file:
+    check_output(args, args.output, args.store, args.queries)
+    with text_output(args.output) as file:
         if args.json:
             found = [
                 [{"row": row, "resemblance": value} for row, value in matches]
@@ -39,10 +39,10 @@ def run_neighbors(args: Namespace) -> None:
 
 
 def run_duplicates(args: Namespace) -> None:
-    check_output(args.output)
+    check_output(args, args.output, args.store)
     data = open_store(args).select(args.k, args.b)
     found = duplicates(data, args.threshold, threads=args.threads, progress=show_progress())
-    with output_file(args.output or "-") as file:
+    with text_output(args.output) as file:
         if args.json:
             result = {
                 "rows": len(data),

@@ -7,9 +7,7 @@ from typing import Any
 
 from streamhash._support.checks import thread_count, warn
 from streamhash._support.display import format_number, format_size, only_if
-from streamhash._support.files import output_file
 from streamhash.cli.console import (
-    check_output,
     flags,
     given_hasher,
     given_options,
@@ -18,11 +16,14 @@ from streamhash.cli.console import (
     report,
     show_progress,
 )
+from streamhash.cli.outputs import check_output, text_output
 from streamhash.errors import StoreError
+from streamhash.formats.remarks import LABEL_WEIGHT, look_like_weights
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import limiting_stage
 from streamhash.jobs.stores import hash_sources
 from streamhash.sources.finding import Source, find_sources
+from streamhash.sources.tally import total_census
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.expansion import export
 from streamhash.store.inspection import describe, stored_bytes, verify
@@ -31,6 +32,7 @@ from streamhash.store.transaction import stored_hasher
 from streamhash.store.view import finished_manifest
 
 _STAGES = {"read": "reading", "parse": "parsing", "hash": "hashing", "write": "writing"}
+_LIMITS = _STAGES | {"compile": "compiling"}
 _SOURCES_SHOWN = 10
 _NOTICEABLE_BYTES = 512 << 10  # a smaller store is mostly padding, and does no harm
 
@@ -76,11 +78,12 @@ def run_hash(args: Namespace) -> None:
     assert data.timings
     contents = finished_manifest(storage)[1]
     tallies = contents.sources[contents.last_job :]
-    seconds = asdict(data.timings)
+    seconds, census = asdict(data.timings), total_census(tallies)
     summary = {
         "rows": len(data),
         "new_rows": sum(tally.rows for tally in tallies),
         "skipped_lines": sum(tally.skipped_lines for tally in tallies),
+        "unlabelled_rows": census.unlabelled_rows,
         "input_bytes": sum(tally.bytes for tally in tallies),
         "text_bytes": sum(tally.text.length for tally in tallies),
         "output_bytes": stored_bytes(contents.arrays),
@@ -88,25 +91,32 @@ def run_hash(args: Namespace) -> None:
         "timings": seconds,
         "limit": limiting_stage(data.timings, 1 if args.scheduler else thread_count(args.threads)),
     }
+    summary["compile_seconds"] = compiling = min(args.compilations.seconds, data.timings.wall)
+    if compiling > data.timings.wall / 2:
+        summary["limit"] = "compile"
     _warn_if_larger(data, summary)
+    if look_like_weights(census):
+        warn(f"{census.unlabelled_rows:,} rows have no label, and a small first id. {LABEL_WEIGHT}")
     chosen = only_if(args.scheme == "auto", f"chose {flags(hasher_flags(hasher))}\n")
     report(args, summary, chosen + _hash_text(summary, storage.name))
 
 
 def _hash_text(summary: dict[str, Any], store: str) -> str:
-    seconds = summary["timings"]
-    new = f" ({summary['new_rows']:,} new)" if summary["new_rows"] != summary["rows"] else ""
-    skipped = f", {summary['skipped_lines']:,} skipped" if summary["skipped_lines"] else ""
-    text = (
-        f" ({format_size(summary['text_bytes'])} of text)"
-        if summary["text_bytes"] != summary["input_bytes"]
-        else ""
+    rows, new = summary["rows"], summary["new_rows"]
+    skipped, unlabelled = summary["skipped_lines"], summary["unlabelled_rows"]
+    counts = f"{rows:,} rows" + only_if(new != rows, f" ({new:,} new)")
+    counts += only_if(skipped, f", {skipped:,} skipped")
+    counts += only_if(unlabelled, f", {unlabelled:,} with no label")
+    read, text, written = (
+        format_size(summary[f"{each}_bytes"]) for each in ("input", "text", "output")
     )
+    unpacked = only_if(text != read, f" ({text} of text)")
+    seconds, compiling = summary["timings"], summary["compile_seconds"]
     stages = ", ".join(f"{stage} {seconds[stage]:.2f} s" for stage in _STAGES)
+    stages += only_if(compiling, f", compile {compiling:.2f} s")
     return (
-        f"{summary['rows']:,} rows{new}{skipped}: {format_size(summary['input_bytes'])} in{text}, "
-        f"{format_size(summary['output_bytes'])} out to {store}\n"
-        f"{stages}; wall {seconds['wall']:.2f} s; the limit was {_STAGES[summary['limit']]}"
+        f"{counts}: {read} in{unpacked}, {written} out to {store}\n"
+        f"{stages}; wall {seconds['wall']:.2f} s; the limit was {_LIMITS[summary['limit']]}"
     )
 
 
@@ -151,10 +161,10 @@ def run_verify(args: Namespace) -> None:
 
 
 def run_export(args: Namespace) -> None:
-    check_output(args.output)
+    check_output(args, args.output, args.store)
     data = open_store(args).select(args.k, args.b)
     args.output = args.output or "-"
-    with output_file(args.output) as file:
+    with text_output(args.output) as file:
         export(view_of(data), file, show_progress())
     columns = data.k << data.b
     report(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from streamhash._support.jit import Array
+from streamhash.sources.tally import Census
 
 Vet: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""
@@ -25,4 +26,5 @@ class Account:
     rows: int = 0
     bad_count: int = 0
     bad_lines: list[BadLine] = field(default_factory=list)  # at least the first EXAMPLES
+    census: Census = field(default_factory=Census)
     declared_rows: int | None = None  # by an extreme-classification header

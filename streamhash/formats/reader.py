@@ -6,6 +6,7 @@ from dataclasses import replace
 from streamhash._support.checks import one_of, thread_count
 from streamhash._support.display import parse_size
 from streamhash._support.files import StorageOptions
+from streamhash.formats.remarks import report_featureless
 from streamhash.formats.scan import MAX_LINE_BYTES, Scan, ScanOptions
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, find_sources
@@ -42,6 +43,8 @@ def read_libsvm(
 def read_batches(scan: Scan[Batch]) -> Generator[Batch]:
     yield from scan.run(lambda: lasting)
     report_lines(scan.tallies)
+    if len(scan.tallies) > 1:
+        report_featureless(scan.tallies)
 
 
 def lasting(batch: Batch) -> Batch:

@@ -13,6 +13,7 @@ from streamhash._support.threads import Stop, overlap
 from streamhash.errors import InputError, ParseError
 from streamhash.formats.account import Account, Vet
 from streamhash.formats.libsvm.parser import Parser
+from streamhash.formats.remarks import census_of
 from streamhash.rows import Batch
 from streamhash.sources.blocks import NO_BUFFER, Block, Ring
 from streamhash.sources.finding import Source
@@ -116,6 +117,7 @@ class Scan(Generic[R]):
         index, block = item
         account, seconds, began = Account(), 0.0, time.perf_counter()
         for batch in parser.batches(block, account):
+            account.census += census_of(batch)
             seconds += time.perf_counter() - began
             yield handler(batch)
             began = time.perf_counter()
@@ -148,6 +150,7 @@ class Scan(Generic[R]):
             skipped_examples=(*before.skipped_examples, *bad)[:EXAMPLES],
             declared_rows=account.declared_rows if block.opens_file else before.declared_rows,
             text=block.extent,
+            census=before.census + account.census,
         )
         self.tallies[end.index :] = [tally]
         self.bytes_done += tally.bytes - before.bytes

@@ -59,7 +59,8 @@ def check_gpu(hasher: MinHasher | None) -> tuple[Any, Any]:
         module.compile()
     except Exception as error:  # a missing NVRTC shows as any of several kinds
         raise SetupError(
-            f"CuPy cannot compile for this GPU; is the CUDA toolkit's NVRTC installed? {error}"
+            "CuPy cannot compile for this GPU. It needs NVRTC and the CUDA headers, which the "
+            f"extras [cuda12] and [cuda13] install: {error}"
         ) from error
     return cupy, module
 
@@ -87,14 +88,15 @@ class _Mirror:
 class _Ticket:
     """A batch's codes, fetched by whoever needs them first: the writer, or the lane's next user."""
 
-    def __init__(self, stream: Any, pinned: Array) -> None:
-        self._stream, self._codes = stream, pinned
+    def __init__(self, device: Any, stream: Any, pinned: Array) -> None:
+        self._device, self._stream, self._codes = device, stream, pinned
         self._lock = threading.Lock()
 
     def __call__(self) -> Array:
         with self._lock:
             if self._stream is not None:
-                self._stream.synchronize()
+                with self._device:
+                    self._stream.synchronize()
                 self._stream, self._codes = None, self._codes.copy()
             return self._codes
 
@@ -138,6 +140,7 @@ class GpuEncoder:
     def __init__(self, hasher: MinHasher) -> None:
         cupy, self._module = check_gpu(hasher)
         self._hasher = hasher
+        self._device = cupy.cuda.Device()  # the caller's: every other thread starts on device 0
         plan = _plan(hasher)
         self._steps = {
             name: [cupy.asarray(x) if isinstance(x, np.ndarray) else x for x in arguments]
@@ -156,6 +159,10 @@ class GpuEncoder:
         self._launch(lane, name, min(-(-items // THREADS), _SWEEP_BLOCKS), *arguments)
 
     def submit(self, batch: Batch) -> tuple[Callable[[], Array], Array]:
+        with self._device:
+            return self._submit(batch)
+
+    def _submit(self, batch: Batch) -> tuple[Callable[[], Array], Array]:
         hasher, count, indptr, ids = self._hasher, len(batch), batch.indptr, batch.ids
         width = row_bytes(hasher.k, hasher.b)
         expanded = grouped(hasher, indptr, ids) if hasher.interactions else None
@@ -200,6 +207,6 @@ class GpuEncoder:
             lane.packed.device,
         )
         lane.ticket = _Ticket(
-            lane.stream, lane.packed.download(count * width).reshape(count, width)
+            self._device, lane.stream, lane.packed.download(count * width).reshape(count, width)
         )
         return lane.ticket, sizes

@@ -1,14 +1,20 @@
 """Rows as callers hold them, turned into arrays."""
 
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, Protocol, SupportsFloat, SupportsIndex, TypeAlias, TypeGuard
 
 import numpy as np
 
+from streamhash._support.checks import warn
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
+from streamhash.hashing.tokens import features_of, token_id
 from streamhash.rows import Batch, Targets, make_sets, offsets, sum_repeats, unsorted_rows
+
+_ROWS_SAMPLED = 1000
+_MANY_REPEATS = 0.3
 
 
 class SparseMatrix(Protocol):
@@ -17,8 +23,8 @@ class SparseMatrix(Protocol):
     def tocsr(self) -> Any: ...
 
 
-Rows: TypeAlias = SparseMatrix | Batch | Iterable[Iterable[SupportsIndex]]
-"""A sparse matrix, a batch from `read_libsvm`, or an iterable of id collections."""
+Rows: TypeAlias = SparseMatrix | Batch | Iterable[Iterable[SupportsIndex | str | bytes]]
+"""A sparse matrix, a batch from `read_libsvm`, or an iterable of collections of ids or tokens."""
 GivenLabels: TypeAlias = Iterable[SupportsFloat | Iterable[SupportsFloat]]
 """For each row a number (NaN for none) or a collection of numbers."""
 
@@ -42,37 +48,48 @@ def canonical_csr(matrix: Any) -> Any:
     return matrix
 
 
-def _row_ids(number: int, row: Any) -> Array:
+def _row_ids(number: int, row: Any) -> tuple[Array, bool]:
+    """Also returns whether the row was all numbers."""
     if (
         isinstance(row, np.ndarray)
         and row.ndim == 1
         and row.dtype.kind in "iu"
         and row.min(initial=0) >= 0
     ):
-        return row.astype(np.uint64, copy=False)
-    if isinstance(row, Mapping):
-        row = [feature for feature, value in row.items() if value]
+        return row.astype(np.uint64, copy=False), True
     try:
         if isinstance(row, str | bytes):
-            raise TypeError("it is a string")
-        return np.fromiter(map(operator.index, row), np.uint64)
+            raise TypeError("it is one string; split texts first")
+        row = list(row) if isinstance(row, Iterator) else row
+        with suppress(TypeError):
+            return np.fromiter(map(operator.index, row), np.uint64), True
+        return np.fromiter(map(operator.index, map(token_id, row)), np.uint64), False
     except (TypeError, OverflowError) as error:
         raise UsageError(
-            f"row {number} must be a collection of whole numbers from 0 to 2**64 - 1 ({error}); "
-            "a dense matrix of values must be made sparse first"
+            f"row {number} must be a collection of strings, or of whole numbers from 0 to "
+            f"2**64 - 1 ({error}); a dense matrix of values must be made sparse first"
         ) from error
 
 
-def _row_values(number: int, row: object, count: int) -> Array:
-    if not isinstance(row, Mapping):
-        return np.ones(count)
+def _row_values(number: int, values: list[Any]) -> Array:
     try:
-        values = np.array([value for value in row.values() if value], np.float64).reshape(count)
+        array = np.array(values, np.float64).reshape(len(values))
     except (TypeError, ValueError, OverflowError) as error:
         raise UsageError(f"row {number} has a value that is not a number ({error})") from error
-    if not np.isfinite(values).all():
+    if not np.isfinite(array).all():
         raise UsageError(f"row {number} has a value that is not finite")
-    return values
+    return array
+
+
+def _warn_if_matrix(rows: list[Array], is_array: bool) -> None:
+    """`rows` are all the same length, and may be meant as values."""
+    table = np.sort(rows[:_ROWS_SAMPLED], axis=1)
+    repeats = np.count_nonzero(table[:, 1:] == table[:, :-1])
+    if repeats >= _MANY_REPEATS * table.size or (is_array and table.size > 2 and table.max() <= 1):
+        warn(
+            "each row is read as a set of ids, but these rows are full of repeats, like a matrix "
+            "of values; pass a matrix as scipy.sparse.csr_matrix(X), and ids as sets"
+        )
 
 
 def as_arrays(rows: Rows, with_values: bool = False) -> tuple[Array, Array, Array | None]:
@@ -84,19 +101,31 @@ def as_arrays(rows: Rows, with_values: bool = False) -> tuple[Array, Array, Arra
         return rows.indptr, rows.ids, rows.values if with_values else None
     if is_sparse(rows):
         matrix = canonical_csr(rows)
-        values = matrix.data.astype(np.float64) if with_values else None
-        return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint64), values
+        data = matrix.data.astype(np.float64) if with_values else None
+        return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint64), data
     if not isinstance(rows, Iterable) or isinstance(rows, str | bytes):
         raise UsageError(
             "rows must be a sparse matrix or an iterable of id collections, "
             f"not {type(rows).__name__}"
         )
-    members, row_values = [], []
+    members, row_values, plain = [], [], []
     for number, row in enumerate(rows):
-        ids = _row_ids(number, row)
-        members.append(ids if not with_values or isinstance(row, Mapping) else np.unique(ids))
+        if isinstance(row, Mapping):
+            features = list(features_of(row))
+            ids, values = (
+                _row_ids(number, [t for t, _ in features])[0],
+                [value for _, value in features],
+            )
+        else:
+            ids, all_numbers = _row_ids(number, row)
+            plain += [ids] if all_numbers else []
+            ids = np.unique(ids) if with_values else ids
+            values = [1] * len(ids) if with_values else []
+        members.append(ids)
         if with_values:
-            row_values.append(_row_values(number, row, len(members[-1])))
+            row_values.append(_row_values(number, values))
+    if len(plain) == len(members) and len({len(row) for row in plain}) == 1 and len(plain[0]):
+        _warn_if_matrix(plain, isinstance(rows, np.ndarray))
     indptr = offsets([len(row) for row in members])
     ids = np.concatenate([np.empty(0, np.uint64), *members])
     if with_values:

@@ -32,6 +32,7 @@ from streamhash.store.view import finished_manifest
 
 MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 4 << 20, 1 << 30
 _PIECES_WANTED = 16  # of each file; not tied to the workers, so that a resumed job cuts alike
+_RETRIES = 2
 _CONNECT_SECONDS = 10
 _REPORT_SECONDS = 0.5
 
@@ -131,6 +132,14 @@ def _hash_piece(
     return _Piece(storage, finished_manifest(storage)[1], timings)
 
 
+def _piece_or_fault(*arguments: Any) -> _Piece | ParseError:
+    """A bad line is a result, since trying again would not mend it."""
+    try:
+        return _hash_piece(*arguments)
+    except ParseError as error:
+        return error
+
+
 def _write_chunk(job: Transaction, recipe: ChunkRecipe) -> None:
     with job.writing():
         job.still_owned()
@@ -144,7 +153,7 @@ def _submitted(
     from distributed import KilledWorker
 
     futures = [
-        client.submit(function, *call, pure=False, priority=-number)
+        client.submit(function, *call, pure=False, priority=-number, retries=_RETRIES)
         for number, call in enumerate(calls)
     ]
     try:
@@ -174,11 +183,12 @@ def _hash_pieces(
     client.subscribe_topic(topic, lambda event: advance(*event[1]))
     calls = [(job, span, options, topic, number) for number, span in enumerate(spans)]
     pieces: dict[int, _Piece] = {}
-    with _submitted(client, _hash_piece, calls) as futures:
+    with _submitted(client, _piece_or_fault, calls) as futures:
         numbers = {future.key: number for number, future in enumerate(futures)}
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             number = numbers[future.key]
-            if future.status == "error":  # the pieces before it give its true line, or fail first
+            if future.status == "error" or isinstance(future.result(), ParseError):
+                # The pieces before it give its true line, or fail first.
                 client.cancel(futures[number + 1 :])
                 break
             pieces[number] = future.result()
@@ -186,10 +196,10 @@ def _hash_pieces(
         lines = 0
         for number, span in enumerate(spans):
             lines = lines if span.span and span.span[0] else 0
-            try:
-                pieces[number] = pieces.get(number) or futures[number].result()
-            except ParseError as error:
-                raise ParseError(error.path, lines + error.line, error.cause, error.text) from None
+            piece = pieces.get(number) or futures[number].result()
+            if isinstance(piece, ParseError):
+                raise ParseError(piece.path, lines + piece.line, piece.cause, piece.text)
+            pieces[number] = piece
             lines += pieces[number].contents.sources[0].lines
     client.unsubscribe_topic(topic)
     return [pieces[number] for number in range(len(spans))]

@@ -6,15 +6,14 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeGuard
 
-from streamhash._support.checks import thread_count
 from streamhash._support.files import PathLike, StorageOptions, location
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
-from streamhash.formats.scan import ScanOptions
+from streamhash.formats.remarks import report_featureless
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.hashing.inputs import GivenLabels, Rows
-from streamhash.jobs.pipeline import Options, Pipeline, total_bytes
+from streamhash.jobs.pipeline import Options, Pipeline, job_options, total_bytes
 from streamhash.rows import batch_parts
 from streamhash.sources.finding import STDIN, find_sources
 from streamhash.sources.tally import names_of, report_lines
@@ -58,10 +57,10 @@ def check_readable(path: str, hasher: MinHasher | None, storage_options: Storage
 
 
 def _from_text(
-    paths: Any, hasher: MinHasher, threads: int, progress: bool, storage_options: StorageOptions
+    paths: Any, hasher: MinHasher, options: Options, progress: bool, storage_options: StorageOptions
 ) -> Generator[View]:
     sources = find_sources(paths, storage_options)
-    pipeline = Pipeline(sources, hasher, Options(ScanOptions(threads)))
+    pipeline = Pipeline(sources, hasher, options)
     scan = pipeline.scan
     with (
         progress_bar(progress, "reading", total_bytes(sources), "B") as bar,
@@ -71,6 +70,7 @@ def _from_text(
             yield memory_view(hasher, batch.packed, batch.sizes, batch.targets)
             bar.update(scan.bytes_done - bar.n)
     report_lines(scan.tallies)
+    report_featureless(scan.tallies)
     if not any(tally.rows for tally in scan.tallies):
         raise InputError(f"no rows in {names_of(scan.tallies)}")
 
@@ -94,7 +94,7 @@ def coded_parts(
     k: int,
     b: int,
     *,
-    threads: int | None = None,
+    options: Options | None = None,
     progress: bool = False,
     storage_options: StorageOptions = None,
 ) -> Generator[View]:
@@ -107,7 +107,7 @@ def coded_parts(
             )
         parts = view.parts()
     elif _is_path(data) or (isinstance(data, list | tuple) and data and all(map(_is_path, data))):
-        parts = _from_text(data, hasher, thread_count(threads), progress, storage_options)
+        parts = _from_text(data, hasher, options or job_options(), progress, storage_options)
     else:
         parts = _from_memory(data, hasher)
     with closing(parts):

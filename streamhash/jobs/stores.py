@@ -11,6 +11,7 @@ from streamhash._support.checks import warn
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
+from streamhash.formats.remarks import report_featureless
 from streamhash.formats.scan import MAX_LINE_BYTES, Scan
 from streamhash.hashing.encoder import MAX_FEATURES, wants_values
 from streamhash.hashing.hasher import MinHasher
@@ -20,9 +21,10 @@ from streamhash.jobs.batches import fill_from_memory
 from streamhash.jobs.pipeline import Options, fill_store, job_options, total_bytes
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, Source, find_sources
-from streamhash.sources.tally import names_of, report_lines
+from streamhash.sources.tally import Tally, names_of, report_lines, total_census
 from streamhash.store.dataset import Dataset, Timings, open_view
 from streamhash.store.format import Contents
+from streamhash.store.guard import check_place
 from streamhash.store.storage import Storage, open_storage
 from streamhash.store.transaction import begin, stored_hasher
 from streamhash.store.view import View, finished_manifest, stored_view
@@ -86,6 +88,7 @@ def hash_sources(
     client: "Client | None" = None,
 ) -> Dataset:
     began = time.perf_counter()
+    check_place(storage, (source.path for source in sources))
     if client is not None:
         from streamhash.jobs import cluster
 
@@ -115,6 +118,9 @@ def hash_sources(
     report_lines(tallies)
     if empty := [tally for tally in tallies if not tally.rows]:
         warn(f"no rows in {names_of(empty)}")
+    if total_census(tallies).id_range:
+        report_featureless(tallies)
+    _warn_if_repeated(contents.sources[: contents.last_job], tallies)
     _warn_if_useless(view.subset(slice(len(view) - sum(tally.rows for tally in tallies), None)))
     return Dataset(view, replace(timings, wall=time.perf_counter() - began))
 
@@ -134,6 +140,21 @@ def _confirm_finished(
             "input as it is now; use another name, or hash with --append or --overwrite"
         ) from error
     return Timings()
+
+
+def _warn_if_repeated(earlier: Sequence[Tally], added: Sequence[Tally]) -> None:
+    """A file is known by its text, or if a cluster hashed it in pieces by its name and stamp."""
+
+    def marks(tally: Tally) -> set[tuple[object, object]]:
+        both = (tally.text.length, tally.text.checksum), (tally.name, tally.stamp)
+        return {mark for mark in both if all(mark)}
+
+    known = {mark for tally in earlier for mark in marks(tally)}
+    if repeated := [tally for tally in added if tally.rows and marks(tally) & known]:
+        warn(
+            f"the store already held {names_of(repeated)}, and now has those "
+            f"{sum(tally.rows for tally in repeated):,} rows twice"
+        )
 
 
 def _warn_if_useless(view: View) -> None:
@@ -189,6 +210,7 @@ def hash_batches(
             "labels= goes with one sparse matrix; other batches are (rows, labels) pairs"
         )
     storage = open_storage(output, storage_options)
+    check_place(storage)
     with begin(storage, hasher, mode) as job:
         if isinstance(job, Contents):
             raise StoreError(f"{storage.name} has no job to resume: it is complete")

@@ -80,4 +80,5 @@ def fit_model(
         columns=columns,
         scales=None if scale == "none" else problem.features.scales,
         choice=choice,
+        id_range=view.id_range,
     )

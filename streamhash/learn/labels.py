@@ -11,6 +11,7 @@ from streamhash._support.checks import positive_number
 from streamhash._support.display import format_number
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
+from streamhash.formats.remarks import LABEL_WEIGHT
 from streamhash.hashing.mixing import random_order
 from streamhash.rows import spans
 from streamhash.store.format import SET_VALUES
@@ -129,7 +130,7 @@ def _single_labels(view: View) -> Labels:
         if np.isnan(labels).any():
             raise ModelError(
                 f"row {first_row + np.isnan(labels).argmax()} of {view.name} has no label; "
-                "unlabelled rows cannot be trained on"
+                f"unlabelled rows cannot be trained on. {LABEL_WEIGHT}"
             )
         classes, first_row = np.union1d(classes, labels), first_row + len(part)
         _refuse_regression(view.name, classes, len(view))

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from streamhash._support.checks import one_of, positive_number, whole_number
-from streamhash._support.files import PathLike
+from streamhash._support.checks import one_of, positive_number, warn, whole_number
+from streamhash._support.files import PathLike, location
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.inputs import GivenLabels, as_targets
+from streamhash.hashing.inputs import GivenLabels, as_targets, is_sparse
 from streamhash.jobs.queries import Query, coded_parts
 from streamhash.learn.archive import read_archive, write_archive
 from streamhash.learn.columns import ColumnSet
@@ -20,6 +21,7 @@ from streamhash.learn.labels import output_count
 from streamhash.learn.losses import LOSSES
 from streamhash.learn.products import products
 from streamhash.rows import Targets
+from streamhash.store.guard import refuse_part_of_a_store
 
 Predictions: TypeAlias = Array | list[tuple[float, ...]]
 
@@ -66,6 +68,9 @@ class Model:
     columns: ColumnSet | None = field(default=None, repr=False)
     scales: Array | None = field(default=None, repr=False)
     choice: Choice | None = None
+    id_range: tuple[int, int] | None = field(
+        default=None, repr=False
+    )  # of the files it learned from
 
     def __post_init__(self) -> None:
         if self.columns is not None and _held(self).shape[-1] == _features(self).columns:
@@ -114,8 +119,11 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model, atomically, as an .npz file without pickles."""
+        refuse_part_of_a_store(Path(location(path)))
         meta = {"hasher": asdict(self.hasher)} | {name: getattr(self, name) for name in _FORMAT_1}
         arrays = {"classes": self.classes, "weights": _held(self), "intercepts": self.intercepts}
+        if self.id_range:
+            arrays["id_range"] = np.array(self.id_range, np.uint64)
         if (
             self.columns is None
             and self.scales is None
@@ -161,8 +169,21 @@ def _all_weights(model: Model) -> Array:
 Model.weights = property(_all_weights, lambda model, held: vars(model).update(weights=held))  # type: ignore[assignment]
 
 
+def _warn_if_shifted(model: Model, matrix: Any) -> None:
+    """scikit-learn's reader moves a one-based file's id 1 to column 0."""
+    if not model.id_range or model.id_range[0] == 0 or matrix.ndim != 2:
+        return
+    if matrix.shape[1] == model.id_range[1] or (matrix.tocsr().indices == 0).any():
+        warn(
+            f"the model learned from ids {model.id_range[0]} to {model.id_range[1]}, and this "
+            "matrix's columns look shifted down by one; load the file with zero_based=True"
+        )
+
+
 def scored_parts(model: Model, data: Query, **options: Any) -> Iterator[tuple[Array, Targets]]:
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
+    if is_sparse(data):
+        _warn_if_shifted(model, data)
     features = _features(model)
     for part in coded_parts(data, model.hasher, model.k, model.b, **options):
         resident = part.resident()
@@ -241,6 +262,9 @@ def load_model(path: PathLike) -> Model:
             fields["columns"] = ColumnSet(arrays["columns"].astype(np.uint8).view(np.uint32))
         if "scales" in arrays:
             fields["scales"] = arrays["scales"].astype(np.float32)
+        if "id_range" in arrays:
+            least, greatest = arrays["id_range"].tolist()
+            fields["id_range"] = least, greatest
         if meta.get("choice"):
             fields["choice"] = Choice(**meta["choice"])
         return _checked(Model(**fields))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.checks import positive_number, thread_count
+from streamhash._support.checks import positive_number, thread_count, warn
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import parallel_map
@@ -32,6 +32,7 @@ from streamhash.store.view import View, memory_view
 _RECALL = 0.98  # of the pairs just at the threshold
 _WINDOW = 32  # comparisons for each row in a band, which keeps a huge bucket linear
 _BANDS_AT_ONCE = 48
+_CHANCE_PAIRS = 0.1
 _SKETCHER = MinHasher(256, 8)
 
 
@@ -168,6 +169,31 @@ def _groups(parents: Array) -> list[Array]:
     return np.split(members, np.flatnonzero(np.diff(parents[members])) + 1) if len(members) else []
 
 
+def _binomial_tail(trials: int, chance: float, least: int) -> float:
+    def log_term(hits: int) -> float:
+        ways = math.lgamma(trials + 1) - math.lgamma(hits + 1) - math.lgamma(trials - hits + 1)
+        return ways + hits * math.log(chance) + (trials - hits) * math.log1p(-chance)
+
+    return sum(math.exp(log_term(hits)) for hits in range(least, trials + 1))
+
+
+def _warn_of_chance(view: View, rows: Array, threshold: float) -> None:
+    """Where rows with nothing in common are likely to be taken for duplicates."""
+    trials, chance = view.k, 2.0**-view.b
+    needed = view.k * collision_probability(threshold, view.b)
+    if view.is_sparse and len(rows):  # two typical rows, which meet in some of their bins
+        filled = -math.expm1(-float(np.median(view.sizes[rows])) / view.hasher.k)
+        trials, chance = max(round(view.k * filled), 1), chance * filled
+        shared = trials * filled
+        needed = max(threshold * (2 * trials - shared) * (1 - 2.0**-view.b) + shared / 2**view.b, 1)
+    expected = math.comb(len(rows), 2) * _binomial_tail(trials, chance, math.ceil(needed - 1e-9))
+    if expected >= _CHANCE_PAIRS:
+        warn(
+            f"with k={view.k} and b={view.b}, about {expected:,.1f} pairs of unrelated rows will "
+            f"reach a threshold of {threshold:g} by chance; use more codes or bits, or a higher one"
+        )
+
+
 def duplicates(
     data: Dataset, threshold: float = 0.8, *, threads: int | None = None, progress: bool = False
 ) -> Duplicates:
@@ -180,6 +206,7 @@ def duplicates(
     if len(view) >= 2**32:
         raise UsageError("duplicates takes fewer than 2**32 rows at a time")
     shape, resident, rows = shape_of(view), view.resident(), np.flatnonzero(view.sizes)
+    _warn_of_chance(view, rows, threshold)
     addresses, pair = resident.addresses[rows], padded_rows(shape, 2)
     if view.is_sparse:  # a bin that two rows fill differently is two columns of their union
         banded, least, needed = (

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamhash._support.checks import thread_count, whole_number
+from streamhash._support.checks import whole_number
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.threads import Stop, parallel_map
+from streamhash.jobs.pipeline import Options, job_options
 from streamhash.jobs.queries import Query, coded_parts
 from streamhash.similarity.compare import (
     Shape,
@@ -115,11 +116,11 @@ def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
 
 
 def neighbor_parts(
-    data: Dataset, queries: Query, n: int, threads: int | None, **options: Any
+    data: Dataset, queries: Query, n: int, options: Options, **reading: Any
 ) -> Iterator[Neighbors]:
-    view, workers = view_of(data), thread_count(threads)
+    view, workers = view_of(data), options.scan.threads
     n = whole_number("n", n, 1, MAX_NEIGHBORS)
-    for part in coded_parts(queries, view.hasher, view.k, view.b, threads=workers, **options):
+    for part in coded_parts(queries, view.hasher, view.k, view.b, options=options, **reading):
         for some in part.parts(max(_MAX_RESULTS // (n * workers), 1)):
             yield _search(view, some, n, workers)
 
@@ -131,6 +132,6 @@ def neighbors(
 
     `queries` is a Dataset with the same hasher, a LibSVM path, a sparse matrix or id collections.
     """
-    parts = list(neighbor_parts(data, queries, n, threads))
+    parts = list(neighbor_parts(data, queries, n, job_options(threads=threads)))
     parts.append(Neighbors(np.empty((0, n), np.int64), np.empty((0, n))))
     return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))

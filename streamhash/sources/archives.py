@@ -9,8 +9,9 @@ from typing import IO, Any
 
 from streamhash._support.display import printable
 from streamhash.errors import InputError
-from streamhash.sources.fetching import Stream
-from streamhash.sources.finding import MEMBER_SEPARATOR, Source, is_data
+from streamhash.sources.finding import MEMBER_SEPARATOR, Source
+from streamhash.sources.names import is_data
+from streamhash.sources.streams import Stream
 
 _NAMES_SHOWN = 20
 
@@ -21,12 +22,14 @@ def archive_of(head: bytes) -> str | None:
     return "tar" if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:157] else None
 
 
-def _is_chosen(source: Source, name: str) -> bool:
-    return PurePosixPath(name) == PurePosixPath(source.member) if source.member else is_data(name)
+def _is_chosen(source: Source, name: str, names: list[str]) -> bool:
+    if source.member:
+        return PurePosixPath(name) == PurePosixPath(source.member)
+    return is_data(name, names)
 
 
 def _require_one(source: Source, names: list[str]) -> str:
-    chosen = [name for name in names if _is_chosen(source, name)]
+    chosen = [name for name in names if _is_chosen(source, name, names)]
     if len(chosen) == 1:
         return chosen[0]
     listed = chosen or names
@@ -62,7 +65,10 @@ class TarMember(Stream):
         self._tar = tarfile.open(fileobj=archive, mode="r|", bufsize=1 << 16)  # noqa: SIM115
         self._names: list[str] = []
         self._entries = self._files()
-        entry = next((entry for entry in self._entries if _is_chosen(source, entry.name)), None)
+        entry = next(
+            (entry for entry in self._entries if _is_chosen(source, entry.name, self._names)), None
+        )
+        self._taken = entry.name if entry else None
         self._member: Any = entry and self._tar.extractfile(entry)
 
     def _files(self) -> Iterator[tarfile.TarInfo]:
@@ -80,5 +86,8 @@ class TarMember(Stream):
             raise OSError("the tar archive is truncated")
         while self._archive.read(1 << 16):  # the checksum of a compressed archive comes last
             pass
-        _require_one(self._source, self._names)
+        if (meant := _require_one(self._source, self._names)) != self._taken:
+            raise OSError(
+                f"a side file comes first; choose ARCHIVE{MEMBER_SEPARATOR}{printable(meant)}"
+            )
         return 0

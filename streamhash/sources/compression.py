@@ -13,9 +13,11 @@ from collections.abc import Callable
 from typing import Any
 
 from streamhash._support.display import reason
-from streamhash.sources.fetching import Stream
+from streamhash.sources.streams import Stream
 
 _INPUT_BYTES = 256 << 10
+_HEADER_CRC, _EXTRA, _NAME, _COMMENT = 2, 4, 8, 16  # the flags of a gzip header
+_MAX_HEADER_BYTES = 1 << 20
 
 
 def _gzip() -> Any:
@@ -24,13 +26,28 @@ def _gzip() -> Any:
     return igzip_lib.IgzipDecompressor(flag=igzip_lib.DECOMP_GZIP)
 
 
-def _zstd() -> Any:
+def zstd_module() -> Any:
     if sys.version_info >= (3, 14):
         from compression import zstd
     else:
         from backports import zstd
+    return zstd
 
+
+def _zstd() -> Any:
+    zstd = zstd_module()
     return zstd.ZstdDecompressor(options={zstd.DecompressionParameter.window_log_max: 31})
+
+
+def _has_gzip_header(data: bytes) -> bool:
+    """Whether all of it is there. ISA-L misreads optional fields that come in two parts."""
+    flags, end = data[3] if len(data) > 3 else 0, 10
+    if flags & _EXTRA:
+        end += 2 + int.from_bytes(data[10:12], "little")
+    for field in (_NAME, _COMMENT):
+        if flags & field:
+            end = data.find(b"\0", end) + 1 or len(data) + 1
+    return len(data) >= end + (2 if flags & _HEADER_CRC else 0) or len(data) > _MAX_HEADER_BYTES
 
 
 _FORMATS: dict[str, tuple[bytes, Callable[[], Any]]] = {
@@ -65,6 +82,12 @@ class Decompressed(Stream):
                     if not (data := self._next_input()):
                         return 0
                     data = data.lstrip(b"\0")
+                while (
+                    self._format == "gzip"
+                    and not _has_gzip_header(data)
+                    and (more := self._next_input())
+                ):
+                    data += more
                 self._decompressor = _FORMATS[self._format][1]()
             starved = (
                 not data and self._decompressor.needs_input and not (data := self._next_input())

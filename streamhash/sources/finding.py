@@ -5,30 +5,29 @@ import io
 import os
 import re
 import stat
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeAlias
 
+from streamhash._support import remote
+from streamhash._support.checks import warn
 from streamhash._support.display import printable, reason
 from streamhash._support.files import (
     PathLike,
     StorageOptions,
     display_name,
-    filesystem,
     is_url,
     location,
 )
-from streamhash.errors import InputError, UsageError
+from streamhash.errors import InputError, StreamHashError, UsageError
+from streamhash.sources.names import is_bookkeeping, is_data, is_meant, natural_order
 
 Inputs: TypeAlias = PathLike | Iterable[PathLike]
 
 STDIN = "-"
 MEMBER_SEPARATOR = "::"
-_NOT_DATA = re.compile(
-    r"\..*|__MACOSX|_SUCCESS|Thumbs\.db|desktop\.ini|.*\.md|(README|LICEN[CS]E|COPYING)(\.\w+)?",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -50,21 +49,6 @@ class Source:
         return self.size is None and not is_url(self.path)
 
 
-def is_data(relative_path: str) -> bool:
-    """Whether a file in a folder or an archive is meant, as hidden files and READMEs are not."""
-    return not any(map(_NOT_DATA.fullmatch, PurePosixPath(relative_path).parts))
-
-
-def natural_order(paths: Iterable[str]) -> list[str]:
-    """Sorted so that part2 comes before part10."""
-
-    def key(path: str) -> tuple[list[int | str], str]:
-        parts = re.split(r"([0-9]+)", path)
-        return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], path
-
-    return sorted(paths, key=key)
-
-
 def find_sources(inputs: Inputs, storage_options: StorageOptions = None) -> list[Source]:
     """The inputs in the order given, with folders and globs expanded in natural order."""
     single = isinstance(inputs, str | bytes) or not isinstance(inputs, Iterable)
@@ -73,6 +57,9 @@ def find_sources(inputs: Inputs, storage_options: StorageOptions = None) -> list
         raise UsageError("no input was given")
     if names.count(STDIN) > 1:
         raise UsageError("standard input can be read only once")
+    for name in names:
+        if len(names) > 1 and is_bookkeeping(PurePosixPath(name).name):
+            warn(f"{display_name(name)} is read because it was named, but looks like Spark's own")
     return [source for name in names for source in _expand(name, storage_options)]
 
 
@@ -102,6 +89,10 @@ def _local(name: str) -> Iterator[Source]:
     matches = natural_order(glob.glob(name, recursive=True)) if is_pattern else [name]  # noqa: PTH207
     if is_pattern and "**" in name:  # its matches include both a folder and the files in it
         matches = [match for match in matches if not Path(match).is_dir()]
+    if is_pattern:
+        others = set(matches)
+        matches = [match for match in matches if is_meant(match, name, others)]
+        matches = [match for match in matches if not _in_store(Path(match), name)]
     for match in matches:
         if Path(match, "zarr.json").exists():
             raise InputError(f"{display_name(match)} is a Zarr store, not LibSVM text")
@@ -114,13 +105,20 @@ def _local(name: str) -> Iterator[Source]:
             yield source
 
 
+def _in_store(match: Path, pattern: str) -> bool:
+    """Whether a wildcard has led to a store, or into one."""
+    wild = (folder for folder in (match, *match.parents) if not pattern.startswith(f"{folder}/"))
+    return any((folder / "zarr.json").is_file() for folder in wild if folder.name)
+
+
 def _walk(folder: Path, seen: set[Path]) -> Iterator[str]:
     """The data files below a folder. Links are followed once, and stores are passed over."""
     if folder.resolve() in seen or (folder / "zarr.json").exists():
         return
     seen.add(folder.resolve())
-    for entry in sorted(folder.iterdir()):
-        if is_data(entry.name):
+    names = {entry.name for entry in folder.iterdir()}
+    for entry in sorted(folder / name for name in names):
+        if is_data(entry.name, names):
             yield from _walk(entry, seen) if entry.is_dir() else [str(entry)]
 
 
@@ -130,24 +128,68 @@ def remote_stamp(info: dict[str, Any]) -> str | None:
     return f"{info.get('size')}:{version}" if version else None
 
 
-def _remote(url: str, storage_options: StorageOptions) -> Iterator[Source]:
-    system, path = filesystem(url, storage_options)
+def _listing(system: Any, path: str, listable: bool) -> dict[str, Any]:
+    """The objects that a path names. As with files, a name that exists is no pattern."""
     try:
-        if url.startswith("http"):  # a web server cannot be listed, and `?` is no wildcard there
-            infos = {url: system.info(url)}
-        elif glob.has_magic(path):
-            infos = system.glob(path, detail=True)
-        elif (info := system.info(path))["type"] == "directory":
-            infos = system.find(path, detail=True)
-            infos = {key: info for key, info in infos.items() if is_data(key.removeprefix(path))}
-        else:
-            infos = {path: info}
-    except FileNotFoundError as error:
-        raise OSError(reason(error.__cause__) if error.__cause__ else "not found") from error
-    except Exception as error:  # each back end has exceptions of its own
-        raise OSError(reason(error)) from error
+        info = system.info(path)
+    except FileNotFoundError:
+        if not listable or not glob.has_magic(path):
+            raise
+        found = system.glob(path, detail=True)
+        meant = {key: found[key] for key in found if is_meant(key, path, found)}
+        folders = (
+            [] if "**" in path else [key for key in meant if meant[key]["type"] == "directory"]
+        )
+        for folder in folders:
+            meant |= _below(system, folder)
+        return _without_stores(meant)
+    if info["type"] != "directory" and not (listable and path.endswith("/")):
+        return {path: info}
+    found = _below(system, path)
+    if f"{path.rstrip('/')}/zarr.json" in found:
+        raise ValueError("it is a Zarr store, not LibSVM text")
+    return _without_stores(found)
+
+
+def _below(system: Any, folder: str) -> dict[str, Any]:
+    found = system.find(folder, detail=True)
+    relative = {key: key.removeprefix(folder).lstrip("/") for key in found}
+    others = set(relative.values())
+    return {key: found[key] for key in found if is_data(relative[key], others)}
+
+
+def _without_stores(infos: dict[str, Any]) -> dict[str, Any]:
+    stores = tuple(key.removesuffix("zarr.json") for key in infos if key.endswith("/zarr.json"))
+    return {key: info for key, info in infos.items() if not key.startswith(stores)}
+
+
+def _patient_listing(url: str, storage_options: StorageOptions) -> tuple[dict[str, Any], str]:
+    failure = ""
+    for delay in remote.RETRY_DELAYS:
+        time.sleep(delay)
+        try:
+            system, path = remote.filesystem(url, storage_options)
+            return _listing(system, path, listable=remote.family_of(url) != "http"), path
+        except StreamHashError:
+            raise
+        except Exception as error:  # each back end has exceptions of its own
+            failure = remote.remote_reason(error)
+            if not remote.may_pass(error):
+                break
+    raise OSError(failure)  # with no cause, whose text may hold a secret
+
+
+def _remote(url: str, storage_options: StorageOptions) -> Iterator[Source]:
+    infos, path = _patient_listing(url, storage_options)
+    protocol, _, rest = url.partition("://")
+    host = rest.partition("/")[0]
     for key in natural_order(infos):
-        if infos[key]["type"] != "directory":
-            full = url if key == path else system.unstrip_protocol(key)
+        if key == path or not remote.is_folder_marker(key, infos[key]):
+            # A bucket is part of the path, and a server is not.
+            root = "" if path.startswith(host) else f"{host}/"
+            full = url if key == path else f"{protocol}://{root}{key.lstrip('/') if root else key}"
             size, stamp = infos[key].get("size"), remote_stamp(infos[key])
-            yield Source(display_name(full), full, size, stamp, storage_options=storage_options)
+            if remote.family_of(url) == "http":
+                size = size or None  # some servers answer every HEAD with a length of 0
+            if infos[key]["type"] != "directory":
+                yield Source(display_name(full), full, size, stamp, storage_options=storage_options)

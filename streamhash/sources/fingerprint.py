@@ -11,7 +11,7 @@ from typing import Any
 
 import google_crc32c
 
-from streamhash.sources.fetching import read_exactly
+from streamhash.sources.streams import read_exactly
 
 CHECKED_IN_FULL = 32 << 20
 _STRIDE, _SAMPLE = 16 << 20, 64 << 10

@@ -13,6 +13,25 @@ EXAMPLES = 5
 
 
 @dataclass(frozen=True)
+class Census:
+    """What some rows are like, for warnings. A store of the first release has none."""
+
+    empty_rows: int = 0
+    unlabelled_rows: int = 0
+    weight_like_rows: int = 0  # without a label, and with an id that is small enough to be one
+    id_range: tuple[int, int] | None = None
+
+    def __add__(self, other: "Census") -> "Census":
+        ids = [*(self.id_range or ()), *(other.id_range or ())]
+        return Census(
+            self.empty_rows + other.empty_rows,
+            self.unlabelled_rows + other.unlabelled_rows,
+            self.weight_like_rows + other.weight_like_rows,
+            (min(ids), max(ids)) if ids else None,
+        )
+
+
+@dataclass(frozen=True)
 class Tally:
     """What has been taken from one source. A store keeps it, and a resumed job starts from it."""
 
@@ -26,11 +45,16 @@ class Tally:
     skipped_examples: tuple[tuple[int, str, str], ...] = ()  # line, cause, text
     declared_rows: int | None = None
     text: Extent = field(default_factory=Extent)
+    census: Census = field(default_factory=Census)
 
 
 def names_of(tallies: Sequence[Tally | Source]) -> str:
     more = f" and {len(tallies) - EXAMPLES:,} more" if len(tallies) > EXAMPLES else ""
     return ", ".join(tally.name for tally in tallies[:EXAMPLES]) + more
+
+
+def total_census(tallies: Sequence[Tally]) -> Census:
+    return sum((tally.census for tally in tallies), Census())
 
 
 def joined_tally(pieces: Sequence[Tally]) -> Tally:
@@ -48,6 +72,7 @@ def joined_tally(pieces: Sequence[Tally]) -> Tally:
             skipped_lines=total.skipped_lines + piece.skipped_lines,
             skipped_examples=(*total.skipped_examples, *examples)[:EXAMPLES],
             text=Extent(total.text.length + piece.text.length),
+            census=total.census + piece.census,
         )
     return total
 

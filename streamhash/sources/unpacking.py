@@ -13,12 +13,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamhash._support.display import reason
+from streamhash._support.remote import family_of
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
 from streamhash.sources.archives import TarMember, archive_of, open_zip_member
 from streamhash.sources.compression import Decompressed, ParallelBzip2, compression_of
-from streamhash.sources.fetching import Stream, open_raw, read_exactly
+from streamhash.sources.fetching import open_raw
 from streamhash.sources.finding import Source
+from streamhash.sources.streams import Stream, read_exactly
 
 _HEAD_BYTES = 512
 _MAX_LAYERS = 5
@@ -156,7 +158,7 @@ def open_text(source: Source, stop: Stop, threads: int = 1) -> Iterator[Text]:
 
 def is_plain(source: Source) -> bool:
     """Whether the source's bytes are its text, so that a reader can start at any line."""
-    if source.size is None or source.member or source.path.startswith("http"):
+    if source.size is None or source.member or family_of(source.path) == "http":
         return False
     with _opened(source, Stop()) as raw:
         head = read_exactly(raw, _HEAD_BYTES)

@@ -4,11 +4,13 @@ The few documents are written here and not by zarr, whose import would double th
 whose defaults may change. `verify` and the tests hold them against zarr.
 """
 
+import itertools
 import json
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import google_crc32c
 import numpy as np
 
 from streamhash._support.checks import whole_number
@@ -18,7 +20,7 @@ from streamhash.hashing.packing import row_bytes
 from streamhash.hashing.schemes import scheme_of
 from streamhash.rows import NO_QID
 from streamhash.sources.fingerprint import Extent
-from streamhash.sources.tally import Tally
+from streamhash.sources.tally import Census, Tally
 from streamhash.store.storage import Storage
 
 NEWEST_VERSION = 2
@@ -38,6 +40,7 @@ ARRAYS: dict[str, tuple[str, int]] = {
 }
 SET_VALUES = "label_set_values"
 RAGGED = ("entries", SET_VALUES)  # the arrays that have not one element for each row
+_AXES = {"entries": "entry", SET_VALUES: "label"}
 
 _MIN_CHUNK_BYTES, _MAX_CHUNK_BYTES = 32 << 10, 32 << 20
 _CHUNKS_WANTED = 16  # so the last chunk's padding adds at most a sixteenth
@@ -73,7 +76,7 @@ class Layout:
         wanted = length / (max(math.ceil(length / most), 1) if exact else _CHUNKS_WANTED)
         return min(max(math.ceil(wanted), _MIN_CHUNK_BYTES // self.row_bytes, 1), most)
 
-    def metadata(self) -> bytes:
+    def metadata(self, attributes: dict[str, Any] | None = None) -> bytes:
         return _document(
             node_type="array",
             shape=[self.length, *self.row_shape],
@@ -85,7 +88,8 @@ class Layout:
             chunk_key_encoding={"name": "default", "configuration": {"separator": "/"}},
             fill_value=0,
             codecs=[{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
-            attributes={},
+            attributes=attributes or {},
+            dimension_names=[_AXES.get(self.name, "row"), "byte"][: 1 + len(self.row_shape)],
         )
 
 
@@ -93,6 +97,17 @@ def new_layout(name: str, hasher: MinHasher, length: int = 0, chunk_length: int 
     return Layout(
         name, (row_bytes(hasher.k, hasher.b),) if name == "codes" else (), length, chunk_length
     )
+
+
+def _tally(fields: dict[str, Any], census: dict[str, Any]) -> Tally:
+    id_range = census.get("id_range") and tuple(census["id_range"])
+    counts: dict[str, Any] = census | {"id_range": id_range}
+    nested: dict[str, Any] = {
+        "text": Extent(**fields["text"]),
+        "skipped_examples": tuple(map(tuple, fields["skipped_examples"])),
+        "census": Census(**counts),
+    }
+    return Tally(**fields | nested)
 
 
 @dataclass(frozen=True)
@@ -117,11 +132,13 @@ class Contents:
             for name, layout in self.arrays.items()
         }
         sources = [vars(tally) | {"text": vars(tally.text)} for tally in self.sources]
+        censuses = [vars(source.pop("census")) for source in sources]  # apart, for older readers
         return {
             "rows": self.rows,
             "skipped_lines": self.skipped_lines,
             "arrays": arrays,
             "sources": sources,
+            "censuses": censuses,
             "last_job": self.last_job,
         }
 
@@ -136,16 +153,8 @@ class Contents:
             )
             for name, sizes in data["arrays"].items()
         }
-        sources = tuple(
-            Tally(
-                **tally
-                | {
-                    "text": Extent(**tally["text"]),
-                    "skipped_examples": tuple(map(tuple, tally["skipped_examples"])),
-                }
-            )
-            for tally in data["sources"]
-        )
+        censuses = data.get("censuses") or [{}] * len(data["sources"])
+        sources = tuple(itertools.starmap(_tally, zip(data["sources"], censuses, strict=True)))
         lengths = {layout.length for name, layout in arrays.items() if name not in RAGGED}
         codes = {"entries", "entry_ends"} if scheme_of(hasher).is_sparse else {"codes"}
         optional = {"qids", "label_set_sizes", SET_VALUES}
@@ -165,25 +174,34 @@ class Manifest:
     job: Contents | None = None
     writer: str | None = None  # names the run that owns `job`
     replacing: bool = False  # a finished replacement is being moved in
+    foreign: dict[str, Any] = field(default_factory=dict)  # attributes that the user has added
 
     @property
     def version(self) -> int:
         """The oldest format that can hold the store, so that older releases read what they can."""
         return 2 if scheme_of(self.hasher).is_sparse else 1
 
-    def document(self) -> bytes:
-        attributes = {
+    def attributes(self) -> dict[str, Any]:
+        return {
             "format": "streamhash",
             "format_version": self.version,
             "id": self.id,
             "hasher": asdict(self.hasher),
+            "hasher_checksum": _checksum(self.id, asdict(self.hasher)),
             "complete": self.contents is not None,
             **(self.contents or Contents()).to_json(),
             "job": self.job and self.job.to_json(),
             "writer": self.writer,
             "replacing": self.replacing,
         }
-        return _document(node_type="group", attributes=attributes)
+
+    def document(self) -> bytes:
+        return _document(node_type="group", attributes=self.foreign | self.attributes())
+
+
+def _checksum(store_id: str, hasher: dict[str, Any]) -> int:
+    """The chunks' checksums cannot tell that the settings have been edited."""
+    return int(google_crc32c.value(json.dumps([store_id, hasher], sort_keys=True).encode()))
 
 
 def _document(**fields: Any) -> bytes:
@@ -219,6 +237,12 @@ def read_manifest(storage: Storage) -> Manifest | None:
         hasher = MinHasher(**data["hasher"])
         contents = Contents.from_json(data, hasher) if data["complete"] else None
         job = data["job"] and Contents.from_json(data["job"], hasher)
-        return Manifest(data["id"], hasher, contents, job, data["writer"], data["replacing"])
+        manifest = Manifest(data["id"], hasher, contents, job, data["writer"], data["replacing"])
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise StoreError(f"{storage.name}/{METADATA} is damaged: {error!r}") from error
+    if data.get("hasher_checksum") not in (None, _checksum(data["id"], data["hasher"])):
+        raise StoreError(
+            f"{storage.name}/{METADATA} is damaged: its hasher is not the one it was written with"
+        )
+    ours = manifest.attributes()
+    return replace(manifest, foreign={name: data[name] for name in data if name not in ours})

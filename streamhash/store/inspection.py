@@ -63,9 +63,9 @@ def _metadata_problem(storage: Storage, layout: Layout) -> str | None:
     from zarr.buffer.cpu import Buffer
 
     def read(document: bytes) -> object:
-        return zarr.open_array(
-            {METADATA: Buffer.from_bytes(document)}, mode="r", zarr_format=3
-        ).metadata
+        array = zarr.open_array({METADATA: Buffer.from_bytes(document)}, mode="r", zarr_format=3)
+        # Users may add attributes, and the first release named no dimensions.
+        return array.metadata.to_dict() | {"attributes": None, "dimension_names": None}
 
     key = f"{layout.name}/{METADATA}"
     try:

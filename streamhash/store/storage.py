@@ -3,31 +3,31 @@
 Keys are relative paths. A missing key raises FileNotFoundError, and other failures OSError.
 """
 
-import fcntl
 import os
 import shutil
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from streamhash._support.checks import warn
 from streamhash._support.display import reason
 from streamhash._support.files import (
     PathLike,
     StorageOptions,
     display_name,
-    filesystem,
     is_url,
     location,
     replacing,
     sync_folder,
 )
 from streamhash._support.jit import Array
+from streamhash._support.remote import family_of, filesystem, is_folder_marker, remote_reason
 from streamhash.errors import StoreError, UsageError
+from streamhash.store.locks import lease, lock_file, system_lock
 from streamhash.store.mapping import map_file
 
 
@@ -68,8 +68,8 @@ class Storage(ABC):
         """Make what was written and moved survive a power cut."""
 
     @abstractmethod
-    def lock(self) -> AbstractContextManager[None]:
-        """Keep other writers out, where that is possible."""
+    def lock(self, vet: Callable[[], None]) -> AbstractContextManager[None]:
+        """Keep other writers out. `vet` may refuse the place before anything is put in it."""
 
 
 class LocalStorage(Storage):
@@ -78,6 +78,10 @@ class LocalStorage(Storage):
     def __init__(self, root: Path, name: str) -> None:
         self.name, self._root = name, root
         self._unsynced: set[Path] = set()
+
+    @property
+    def folder(self) -> Path:
+        return self._root
 
     def child(self, key: str) -> "LocalStorage":
         return LocalStorage(self._root / key, f"{self.name}/{key}")
@@ -127,27 +131,22 @@ class LocalStorage(Storage):
                 sync_folder(self._unsynced.pop())
 
     @contextmanager
-    def lock(self) -> Iterator[None]:
-        """An advisory lock on the folder itself, which the system drops when its holder dies."""
+    def lock(self, vet: Callable[[], None]) -> Iterator[None]:
         created = not self._root.exists()
         if not created and not self._root.is_dir():
             raise StoreError(f"{self.name} exists and is not a streamhash store; it was left alone")
         self._root.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(self._root, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                created = False
-                raise StoreError(f"{self.name} is in use by another writer") from None
-            except OSError as error:
-                warn(f"cannot lock {self.name} ({reason(error)}); make sure it has only one writer")
-            yield
-        finally:
+        with ExitStack() as held:
+            held.enter_context(system_lock(self._root, os.O_RDONLY, self.name))
             if created:
-                with suppress(OSError):  # succeeds only if nothing was kept
-                    self._root.rmdir()
-            os.close(descriptor)
+                held.callback(self._remove_if_empty)
+            vet()
+            held.enter_context(lock_file(self._root, self.name))
+            yield
+
+    def _remove_if_empty(self) -> None:
+        with suppress(OSError):
+            self._root.rmdir()
 
 
 class RemoteStorage(Storage):
@@ -155,6 +154,7 @@ class RemoteStorage(Storage):
         self.name = display_name(url)
         self._url, self._options = url.rstrip("/"), options
         self._system, self._root = filesystem(self._url, options)
+        self._displaced = threading.Event()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RemoteStorage, (self._url, self._options)
@@ -162,13 +162,17 @@ class RemoteStorage(Storage):
     def _call(self, method: str, key: str, *args: Any, **kwargs: Any) -> Any:
         try:
             return getattr(self._system, method)(f"{self._root}/{key}".rstrip("/"), *args, **kwargs)
-        except OSError:
-            raise
-        except Exception as error:  # each back end has exceptions of its own
-            raise OSError(reason(error)) from error
+        except Exception as error:  # each back end has its own, whose text may hold a secret
+            kind = (
+                type(error) if isinstance(error, FileNotFoundError | FileExistsError) else OSError
+            )
+            failure = kind(remote_reason(error))
+        raise failure
 
     def child(self, key: str) -> "RemoteStorage":
-        return RemoteStorage(f"{self._url}/{key}", self._options)
+        child = RemoteStorage(f"{self._url}/{key}", self._options)
+        child._displaced = self._displaced
+        return child
 
     def load(self, key: str) -> Array:
         return np.frombuffer(self.read(key), np.uint8)
@@ -181,26 +185,46 @@ class RemoteStorage(Storage):
 
     def files(self, folder: str = "") -> Iterator[str]:
         with suppress(FileNotFoundError):
-            yield from (path.removeprefix(self._root + "/") for path in self._call("find", folder))
+            for path, info in self._call("find", folder, detail=True).items():
+                if not is_folder_marker(path, info) and path != self._root:
+                    yield path.removeprefix(self._root + "/")
+                elif path == self._root and info.get("size"):
+                    yield path  # an object in the store's place
 
     def write(self, key: str, *parts: bytes | memoryview) -> None:
+        if self._displaced.is_set():
+            raise StoreError(f"{self.name} was taken over by another writer")
         self._call("pipe_file", key, b"".join(parts))
+
+    def create(self, key: str, content: bytes) -> bool:
+        """Write unless the key exists: in one step, where the store has conditional writes."""
+        try:
+            self._call("pipe_file", key, content, mode="create")
+        except OSError:
+            with suppress(FileNotFoundError):
+                return self.read(key) == content
+            self.write(key, content)
+        return True
 
     def move(self, key: str, target: str) -> None:
         self._call("cp_file", key, f"{self._root}/{target}")
         self._call("rm_file", key)
 
     def remove(self, key: str) -> None:
-        with suppress(FileNotFoundError):
-            self._call("rm", key, recursive=True)
+        """One by one, since fsspec's `rm` takes a name like `q[1]` for a pattern."""
+        for path in list(self.files(key)):
+            with suppress(FileNotFoundError):
+                self._call("rm_file", path)
 
     def sync(self) -> None:
         """An object is durable once its upload is acknowledged."""
 
-    def lock(self) -> AbstractContextManager[None]:
-        if self._url.startswith("http"):
+    def lock(self, vet: Callable[[], None]) -> AbstractContextManager[None]:
+        if family_of(self._url) == "http":
             raise UsageError(f"a store cannot be written over HTTP: {self.name}")
-        return nullcontext()
+        vet()
+        self._displaced.clear()
+        return lease(self, self._displaced)
 
 
 def open_storage(path: PathLike, options: StorageOptions = None) -> Storage:

@@ -4,10 +4,12 @@ Chunks are written first and count for nothing until a manifest names them. Repl
 is the only step that readers can see, so a writer may be killed anywhere.
 """
 
+import json
 import secrets
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import PurePosixPath
 
 from streamhash._support.checks import one_of, warn
@@ -16,6 +18,7 @@ from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.sources.tally import names_of
 from streamhash.store.format import ARRAYS, METADATA, Contents, Manifest, read_manifest
+from streamhash.store.locks import LOCK
 from streamhash.store.storage import Storage, store_errors
 
 MODES = ("create", "overwrite", "append", "resume")
@@ -39,7 +42,7 @@ class Transaction:
         return store_errors("write", self._root)
 
     def still_owned(self) -> Manifest:
-        """An object store has no locks, but a writer can see that it has been displaced."""
+        """A writer that stalled, or had no lock, can see that it has been displaced."""
         found = read_manifest(self.storage)
         if not found:
             raise StoreError(
@@ -51,12 +54,15 @@ class Transaction:
 
     def commit(self, job: Contents) -> None:
         """Record progress, all of whose chunks have been written."""
-        self.still_owned()
-        _save(self.storage, replace(self._manifest, job=job))
+        _save(self.storage, replace(self.still_owned(), job=job))
 
     def _describe_arrays(self, contents: Contents) -> None:
         for layout in contents.arrays.values():
-            self.storage.write(f"{layout.name}/{METADATA}", layout.metadata())
+            key, attributes = f"{layout.name}/{METADATA}", None
+            if layout.name in self.base.arrays:
+                with suppress(FileNotFoundError, ValueError, KeyError):  # keep the user's own
+                    attributes = json.loads(self.storage.read(key))["attributes"]
+            self.storage.write(key, layout.metadata(attributes))
 
     def finish(self, job: Contents, empty_ok: bool = False) -> None:
         """Show the job's rows to readers."""
@@ -64,10 +70,10 @@ class Transaction:
             self.storage.remove(PIECES)
             bad = f" ({job.skipped_lines:,} bad lines were skipped)" if job.skipped_lines else ""
             raise InputError(f"no rows in {names_of(job.sources)}{bad}")
-        self.still_owned()
+        found = self.still_owned()
         self._describe_arrays(job)
         contents = Contents(job.arrays, self.base.sources + job.sources, len(self.base.sources))
-        _save(self.storage, Manifest(self._manifest.id, self.hasher, contents))
+        _save(self.storage, replace(found, contents=contents, job=None, writer=None))
         if self.storage is self._root:
             _tidy(self._root, contents)
         else:
@@ -81,7 +87,7 @@ class Transaction:
         _tidy(self.storage, self.base)
         if found.contents:
             self._describe_arrays(found.contents)  # the job may have failed while finishing
-            _save(self.storage, Manifest(found.id, found.hasher, found.contents))
+            _save(self.storage, replace(found, job=None, writer=None))
         elif self.storage is self._root:
             self.storage.remove(METADATA)
         else:
@@ -127,12 +133,16 @@ def _move_in(root: Storage) -> Manifest:
     return manifest
 
 
+def _refuse_foreign(root: Storage) -> None:
+    leftovers = (_is_temporary(key) or key.startswith((PIECES, LOCK)) for key in root.files())
+    if not read_manifest(root) and not all(leftovers):
+        raise StoreError(f"{root.name} exists and is not a streamhash store; it was left alone")
+
+
 def _recover(root: Storage) -> Manifest | None:
     """The store's manifest, once an overwrite that had all but ended has been seen through."""
     manifest = read_manifest(root)
     if not manifest:
-        if not all(_is_temporary(key) or key.startswith(PIECES) for key in root.files()):
-            raise StoreError(f"{root.name} exists and is not a streamhash store; it was left alone")
         return None
     replacement = read_manifest(root.child(REPLACEMENT))
     if manifest.replacing or (
@@ -204,7 +214,7 @@ def begin(root: Storage, hasher: MinHasher | None, mode: str) -> Iterator[Transa
         raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
     with ExitStack() as held:
         with store_errors("write", root):
-            held.enter_context(root.lock())
+            held.enter_context(root.lock(partial(_refuse_foreign, root)))
             begun = _begin(root, hasher, mode)
         try:
             yield begun

@@ -14,6 +14,7 @@ from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import row_bytes, unpack
 from streamhash.rows import Targets, offsets, spans
+from streamhash.sources.tally import total_census
 from streamhash.store.chunks import Chunks, MemoryChunks, StoredChunks
 from streamhash.store.format import METADATA, SET_VALUES, Contents, Manifest, read_manifest
 from streamhash.store.resident import Resident, copied, gather, mapped
@@ -34,6 +35,7 @@ class View:
     b: int
     set_starts: Callable[[], Array]
     """Where each of the store's rows starts in `label_set_values`."""
+    id_range: tuple[int, int] | None = None  # the least and the greatest id in the store's files
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -230,4 +232,9 @@ def stored_view(storage: Storage, manifest: Manifest, contents: Contents) -> Vie
     arrays = {
         name: StoredChunks(storage, layout, guard) for name, layout in contents.arrays.items()
     }
-    return _whole_view(storage.name, manifest.hasher, arrays)
+    view = _whole_view(storage.name, manifest.hasher, arrays)
+    if all(
+        tally.census.id_range or tally.census.empty_rows == tally.rows for tally in contents.sources
+    ):
+        return replace(view, id_range=total_census(contents.sources).id_range)
+    return view

@@ -75,7 +75,9 @@ def test_the_main_job(run, tmp_path):
 
 def test_training_from_a_file_prints_flags_that_repeat_it(run):
     chose, held_out, *_ = run("train train.svm -o m --store s").out.splitlines()
-    assert re.fullmatch(r"held-out accuracy (9\d|100)\.\d\d% on 600 rows, learning from 480", held_out)
+    assert re.fullmatch(
+        r"held-out accuracy (9\d|100)\.\d\d% on 600 rows, learning from 480", held_out
+    )
     flags = chose.removeprefix("chose ").replace("-C", "-c")
     for source in ("train.svm", "s"):
         run(f"train {source} -o again {flags}")

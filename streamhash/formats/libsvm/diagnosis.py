@@ -5,6 +5,7 @@ import unicodedata
 
 from streamhash._support.display import excerpt
 from streamhash.formats.libsvm import exact
+from streamhash.formats.remarks import LABEL_WEIGHT
 
 CONTEXT_BYTES = 2048
 
@@ -62,7 +63,7 @@ def _pair_cause(token: bytes, line: bytes, following: bytes) -> str:
     if feature == b"qid":
         return "qid must come once, straight after the label"
     if re.fullmatch(rb"-\d+", feature):
-        return "negative id"
+        return f"negative id; {LABEL_WEIGHT}" if line.split()[0] == token else "negative id"
     if not re.fullmatch(rb"\+?\d+", feature):
         return "id is not a whole number"
     if len(digits := feature.lstrip(b"+0")) > 20 or int(digits or 0) >= 2**64:

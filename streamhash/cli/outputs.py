@@ -1,0 +1,114 @@
+"""A command's output files: refused before the long work if they would destroy anything."""
+
+import bz2
+import gzip
+import lzma
+import os
+import stat
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from streamhash._support.files import StorageOptions, display_name, is_url, location, output_file
+from streamhash.errors import StreamHashError, UsageError
+from streamhash.sources.compression import zstd_module
+from streamhash.sources.finding import MEMBER_SEPARATOR, STDIN, find_sources
+from streamhash.sources.tally import Tally
+from streamhash.store.format import read_manifest
+from streamhash.store.guard import enclosing_store
+from streamhash.store.storage import open_storage
+
+
+def _status(path: str, descriptor: int) -> os.stat_result | None:
+    """Of a regular file, if that is what the path or the standard stream is."""
+    with suppress(OSError, ValueError):
+        status = os.fstat(descriptor) if path == "-" else Path(path).stat()
+        return status if stat.S_ISREG(status.st_mode) else None
+    return None
+
+
+def _is_file(status: os.stat_result, path: str) -> bool:
+    other = _status(path, 0)
+    return other is not None and os.path.samestat(status, other)
+
+
+def _is_recorded(target: Path, status: os.stat_result, tally: Tally, store: Path) -> bool:
+    """A source's name is as it was given, from a folder that the store does not know."""
+    name = tally.name.partition(MEMBER_SEPARATOR)[0]
+    if any(_is_file(status, str(folder / name)) for folder in (Path(), store.parent)):
+        return True
+    unchanged = (tally.stamp or "").startswith(f"{status.st_size}:{status.st_mtime_ns}:")
+    return unchanged and Path(name).name in (target.name, target.resolve().name)
+
+
+def _refuse_inputs(path: str, status: os.stat_result, name: str, options: StorageOptions) -> None:
+    shown = "standard output" if path == "-" else f"the output {display_name(path)}"
+    manifest = None
+    with suppress(OSError):
+        manifest = (
+            None if name == STDIN or "?" in name else read_manifest(open_storage(name, options))
+        )
+    if manifest:
+        tallies = [
+            tally for each in (manifest.contents, manifest.job) if each for tally in each.sources
+        ]
+        if any(_is_recorded(Path(path), status, tally, Path(location(name))) for tally in tallies):
+            raise UsageError(f"{shown} is a source of {display_name(name)}; it was left alone")
+    elif not is_url(location(name)):
+        read = [source.path for source in find_sources(name)]
+        if any(_is_file(status, each) for each in read):
+            raise UsageError(f"{shown} is also an input; it was left alone")
+
+
+def check_output(args: Namespace, path: str | None, *inputs: str | None) -> None:
+    """`inputs` are all that the command reads: files, stores and models."""
+    path = "-" if path is None else location(path)
+    if is_url(path):
+        raise UsageError(
+            f"only stores can be written to a URL, and {display_name(path)} is not one"
+        )
+    if (status := _status(path, 1)) and (path != "-" or status.st_size):
+        for name in filter(None, inputs):
+            _refuse_inputs(path, status, name, args.storage_options)
+    if path == "-":
+        return
+    target, shown = Path(path), display_name(path)
+    if store := enclosing_store(target):
+        raise UsageError(f"the output {shown} is inside the store {display_name(str(store))}")
+    if target.is_dir():
+        raise StreamHashError(f"cannot write {shown}: it is a folder")
+    if not target.exists() and not os.access(target.parent, os.W_OK):
+        raise StreamHashError(f"cannot write {shown}: its folder is missing or read-only")
+
+
+def check_apart(path: str | None, other: str | None) -> None:
+    """Two outputs, of which the other may be a store that is yet to be made."""
+    if (
+        path
+        and other
+        and Path(location(path)).resolve().is_relative_to(Path(location(other)).resolve())
+    ):
+        raise UsageError(
+            f"the outputs {display_name(path)} and {display_name(other)} would collide"
+        )
+
+
+def _compressing(file: BinaryIO, suffix: str) -> Any:
+    if suffix == ".gz":
+        return gzip.GzipFile("", "wb", 6, file, mtime=0)
+    module = {".bz2": bz2, ".xz": lzma}.get(suffix) or zstd_module()
+    return module.open(file, "wb")
+
+
+@contextmanager
+def text_output(path: str | None) -> Iterator[BinaryIO]:
+    """Standard output or a file, compressed if its name says so."""
+    suffix = Path(path or "").suffix.lower()
+    with output_file(path or "-") as file:
+        if suffix in (".gz", ".bz2", ".xz", ".zst"):
+            with _compressing(file, suffix) as compressed:
+                yield compressed
+        else:
+            yield file

@@ -1,0 +1,44 @@
+"""Warnings about rows that were read without fault, but are probably not what was meant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamhash._support.checks import warn
+from streamhash.rows import Batch
+from streamhash.sources.tally import Census, Tally, names_of
+
+LABEL_WEIGHT = (
+    "XGBoost's `label:weight` reads as a feature of a row without a label, "
+    "unless you pass --label-weights (label_weights=True)"
+)
+_LARGEST_LABEL = 31  # that is taken for one when it comes as an id
+
+
+def census_of(batch: Batch) -> Census:
+    filled = np.flatnonzero(batch.indptr[1:] > batch.indptr[:-1])
+    unlabelled = np.isnan(batch.labels)
+    if batch.targets.label_set_sizes is not None:
+        unlabelled &= batch.targets.label_set_sizes == 0
+    if not len(filled):
+        return Census(len(batch), int(np.count_nonzero(unlabelled)))
+    firsts, lasts = batch.ids[batch.indptr[filled]], batch.ids[batch.indptr[filled + 1] - 1]
+    return Census(
+        empty_rows=len(batch) - len(filled),
+        unlabelled_rows=int(np.count_nonzero(unlabelled)),
+        weight_like_rows=int(np.count_nonzero(unlabelled[filled] & (firsts <= _LARGEST_LABEL))),
+        id_range=(int(firsts.min()), int(lasts.max())),
+    )
+
+
+def look_like_weights(census: Census) -> bool:
+    """Whether every row without a label has an id that could have been one."""
+    return 0 < census.unlabelled_rows == census.weight_like_rows
+
+
+def report_featureless(tallies: Sequence[Tally]) -> None:
+    if bare := [tally for tally in tallies if 0 < tally.rows == tally.census.empty_rows]:
+        warn(
+            f"no row of {names_of(bare)} has a feature, yet its {sum(t.rows for t in bare):,} "
+            "lines count as rows; is it labels, weights or predictions, and not data?"
+        )
