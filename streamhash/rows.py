@@ -24,6 +24,7 @@ class Targets:
     qids: Array | None = None
     label_set_sizes: Array | None = None
     label_set_values: Array | None = None
+    weights: Array | None = None
 
     @classmethod
     def from_label_sets(cls, label_sets: Sequence[Sequence[float]]) -> Self:
@@ -57,7 +58,8 @@ class Targets:
         return [tuple(flat[bounds[row] : bounds[row + 1]]) for row in range(len(self.labels))]
 
     def take(self, rows: Array | slice) -> "Targets":
-        taken = Targets(self.labels[rows], None if self.qids is None else self.qids[rows])
+        qids, weights = (None if each is None else each[rows] for each in (self.qids, self.weights))
+        taken = Targets(self.labels[rows], qids, weights=weights)
         if self.label_set_sizes is None or self.label_set_values is None:
             return taken
         sizes = self.label_set_sizes[rows]
@@ -96,6 +98,11 @@ class Batch:
     def qids(self) -> Array | None:
         """Query ids if any row has one, with -2**63 for the rows that have none."""
         return self.targets.qids
+
+    @property
+    def weights(self) -> Array | None:
+        """Each row's weight, if they were read with `label_weights`."""
+        return self.targets.weights
 
     def take(self, rows: Array) -> "Batch":
         sizes = np.diff(self.indptr)[rows]

@@ -196,7 +196,7 @@ class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[mis
         tags.classifier_tags.poor_score = True  # on dense data, where all rows are the same set
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         y = validate_data(self, y=y)
         check_classification_targets(y)
         rows = self._rows(X, fitting=True)
@@ -204,12 +204,19 @@ class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[mis
         view = view_in_memory(self.hasher_, rows, positions)
         if len(self.classes_) < 2:
             raise UsageError("y has only one class; training needs at least two")
-        weights = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        class_weight = self.class_weight
+        if class_weight not in (None, "balanced"):
+            class_weight = dict(
+                enumerate(compute_class_weight(class_weight, classes=self.classes_, y=y))
+            )
         self.model_ = train(
             Dataset(view),
             self.loss,
             self.C,
-            class_weight=dict(enumerate(weights)),
+            "packed",
+            task="multiclass",
+            class_weight=class_weight,
+            sample_weight=sample_weight,
             intercept=self.fit_intercept,
             vw_bins=self.vw_bins,
             tol=self.tol,

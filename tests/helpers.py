@@ -36,6 +36,14 @@ def topical_sets(rows, classes=2, seed=0):
     return np.hstack([shared, 1000 + 45 * labels[:, None] + own]).tolist(), labels
 
 
+def click_log(rows, seed=0):
+    """Ten categories of 5 to 20,000 values, which tell a little about 4% of positives."""
+    rng, sizes = np.random.default_rng(seed), np.geomspace(5, 20_000, 10).astype(int)
+    ids = rng.integers(sizes, size=(rows, 10)) + 20_000 * np.arange(10) + 1
+    logits = rng.normal(0, 0.35, 200_001)[ids].sum(axis=1) - 3.7
+    return ids.tolist(), (rng.random(rows) < 1 / (1 + np.exp(-logits))).astype(int)
+
+
 def valued_rows(rows, seed=0):
     """Dicts from id to value, every ninth of them empty."""
     rng = np.random.default_rng(seed)

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import RidgeClassifier
@@ -33,7 +34,10 @@ def test_the_transformer_gives_the_expansion(dataset):
     assert (
         transformer.fit_transform(iter(SETS)) != dataset(SETS, k=30, b=5, seed=2).to_csr()
     ).nnz == 0
-    assert (transformer.transform([[0.0, 2.5, 1.0]]) != transformer.transform([{1, 2}])).nnz == 0
+    with pytest.warns(sh.StreamHashWarning, match="read as a matrix, but .* fitted on tokens"):
+        assert (
+            transformer.transform([[0.0, 2.5, 1.0]]) != transformer.transform([{1, 2}])
+        ).nnz == 0
     assert len(transformer.get_feature_names_out()) == 960
 
 
@@ -76,3 +80,28 @@ def test_the_sparse_scheme_has_its_own_defaults_and_sees_values(dataset):
     assert (transformer.fit_transform(matrix) != expected).nnz == 0
     assert MinHashTransformer().get_params()["k"] == 500
     assert MinHashClassifier(scheme="sparse").fit(WORDS, NAMES).score(WORDS, NAMES) > 0.95
+
+
+def test_the_list_of_a_fitted_array_draws_a_warning():
+    rows = np.arange(12).reshape(4, 3)
+    with pytest.warns(sh.StreamHashWarning, match="read as tokens, but .* fitted on a matrix"):
+        MinHashTransformer().fit(rows).transform(rows.tolist())
+
+
+@pytest.mark.parametrize(
+    ("X", "tokens"),
+    [
+        (pd.Series([["a", "b"], ["c"]]), [["a", "b"], ["c"]]),
+        (pd.DataFrame({"words": [["a", "b"], ["c"]]}), [["a", "b"], ["c"]]),
+        (np.array([["a", "b"], ["c", None]], object), [["a", "b"], ["c"]]),
+        (
+            pd.DataFrame({"from": ["a", None], "to": ["b", "a"], "n": [0, 2]}),
+            [["from=a", "to=b"], ["to=a", "n"]],
+        ),
+        (pd.DataFrame({"to": pd.array(["b", None], "string")}), [["to=b"], []]),
+    ],
+)
+def test_tables_of_strings(X, tokens):
+    assert (
+        MinHashTransformer().fit_transform(X) != MinHashTransformer().fit_transform(tokens)
+    ).nnz == 0

@@ -63,6 +63,7 @@ def _reading(add: Any) -> None:
         const="skip",
         help="count and pass over them",
     )
+    add("--label-weights", action="store_true", help="rows may begin with label:weight")
     add("--max-line-bytes", metavar="SIZE", help="the longest line to accept (default: 256M)")
     add(
         "--max-features",
@@ -96,7 +97,16 @@ def _hash(parser: argparse.ArgumentParser) -> None:
 
 
 def _learning(add: Any) -> None:
-    add("--loss", choices=["hinge", "squared_hinge", "logistic"], help="default: squared_hinge")
+    losses = ["hinge", "squared_hinge", "logistic", "squared", "epsilon_insensitive"]
+    add("--loss", choices=losses, metavar="LOSS", help=f"{', '.join(losses)} (default: the second)")
+    add("--task", choices=["multiclass", "multilabel", "regression"], help="what the labels are")
+    add(
+        "--metric",
+        metavar="M",
+        help="what to choose by, such as accuracy, auc, log_loss, f1, precision_at_1 or r2",
+    )
+    add("--weights", metavar="FILE", help="a weight for each row, one on each line")
+    add("--epsilon", type=float, metavar="X", help="of its loss, in standard deviations (0.1)")
     add("--class-weight", type=_class_weight, metavar="W", help="'balanced' or LABEL=WEIGHT,...")
     add("--no-intercept", dest="intercept", action="store_const", const=False)
     add("--vw-bins", type=int, metavar="N", help="fold the model into N weights by signed hashing")
@@ -130,7 +140,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     add("-b", type=int, metavar="N", help="bits for each code; of a store, the lowest N")
     _hasher(add, f"fast, {_OTHER_SCHEMES}")
     _reading(add)
-    add("--test", metavar="STORE_OR_FILE", help="report the accuracy on these rows")
+    add("--test", metavar="STORE_OR_FILE", help="report the metrics on these rows")
     _learning(add)
 
 
@@ -154,12 +164,20 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL")
     parser.add_argument("data", metavar="STORE_OR_FILE")
     _output(parser.add_argument, "PREDICTIONS")
+    figures = parser.add_mutually_exclusive_group().add_argument
+    figures("--scores", action="store_true", help="write each class's score; of two, the larger's")
+    figures("--proba", action="store_true", help="the same for a logistic model's probabilities")
+    parser.add_argument("--top", type=int, metavar="N", help="write the N best labels, best first")
     _reading(parser.add_argument)
     _threads(parser.add_argument)
 
 
 def _store(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE")
+
+
+def _info(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE_OR_MODEL")
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
@@ -179,15 +197,20 @@ def _neighbors(parser: argparse.ArgumentParser) -> None:
 def _duplicates(parser: argparse.ArgumentParser) -> None:
     _export(parser)
     parser.add_argument("--threshold", type=float, default=0.8, metavar="T", help="default: 0.8")
+    parser.add_argument(
+        "--resemblances",
+        action="store_true",
+        help="add the row that each is linked to, and their resemblance",
+    )
     _threads(parser.add_argument)
 
 
 _COMMANDS = [
     ("hash", "stores", _hash, "hash LibSVM files into a store"),
     ("train", "learning", _train, "train a linear model on files or on a store"),
-    ("predict", "learning", _predict, "apply a model to a store or a LibSVM file"),
+    ("predict", "predicting", _predict, "apply a model to a store or a LibSVM file"),
     ("tune", "learning", _tune, "cross-validate C, k and b on one store"),
-    ("info", "stores", _store, "describe a store"),
+    ("info", "info", _info, "describe a store or a model"),
     ("verify", "stores", _store, "check every chunk of a store"),
     ("export", "stores", _export, "write the expanded codes as LibSVM text"),
     ("neighbors", "similarity", _neighbors, "find the rows that resemble each query most"),

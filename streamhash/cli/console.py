@@ -23,7 +23,9 @@ def given_hasher(args: Namespace, *names: str) -> dict[str, Any]:
 
 def given_options(args: Namespace) -> Options:
     return job_options(
-        **given(args, "on_error", "threads", "device", "max_line_bytes", "max_features")
+        **given(
+            args, "on_error", "threads", "device", "max_line_bytes", "max_features", "label_weights"
+        )
     )
 
 

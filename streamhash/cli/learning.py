@@ -1,11 +1,11 @@
-"""train, predict and tune."""
+"""train and tune."""
 
+import math
 import time
 from argparse import Namespace
-from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from streamhash._support.display import format_number, only_if
 from streamhash.cli.console import (
@@ -18,19 +18,25 @@ from streamhash.cli.console import (
     report,
     show_progress,
 )
-from streamhash.cli.outputs import check_apart, check_output, text_output
+from streamhash.cli.outputs import check_apart, check_output
+from streamhash.cli.predicting import apply, describe_results
 from streamhash.errors import ModelError
-from streamhash.formats.libsvm.writer import format_labels
+from streamhash.formats.weights import read_weights
 from streamhash.jobs.queries import check_readable
 from streamhash.learn.inputs import Hashing, opened
-from streamhash.learn.model import Accuracy, Model, load_model, predictions, scored_parts
+from streamhash.learn.losses import REGRESSION_LOSSES
+from streamhash.learn.metrics import format_figure
+from streamhash.learn.model import Model
 from streamhash.learn.plots import trial_plotter
 from streamhash.learn.settings import checked_settings
 from streamhash.learn.training import checked_wishes, train_view
-from streamhash.learn.tuning import tune
+from streamhash.learn.tuning import Trial, tune
 
 _SETTINGS = (
     "loss",
+    "task",
+    "metric",
+    "epsilon",
     "class_weight",
     "intercept",
     "vw_bins",
@@ -42,23 +48,9 @@ _SETTINGS = (
 )
 
 
-def _apply(model: Model, data: str, args: Namespace, file: BinaryIO | None) -> dict[str, Any]:
-    rows, accuracy = 0, Accuracy(model)
-    as_text: Any = format_labels if model.multilabel else format_number
-    for scores, targets in scored_parts(
-        model,
-        data,
-        progress=show_progress(),
-        options=given_options(args),
-        storage_options=args.storage_options,
-    ):
-        rows += len(scores)
-        accuracy.count(scores, targets)
-        if file:
-            file.write(
-                "".join(as_text(label) + "\n" for label in predictions(model, scores)).encode()
-            )
-    return {"rows": rows} | ({} if accuracy.value is None else {"accuracy": accuracy.value})
+def _settings(args: Namespace) -> dict[str, Any]:
+    weights = args.weights and read_weights(args.weights, args.storage_options)
+    return given(args, *_SETTINGS) | {"sample_weight": weights, "progress": show_progress()}
 
 
 def _choice_report(model: Model) -> tuple[dict[str, Any], str]:
@@ -67,14 +59,16 @@ def _choice_report(model: Model) -> tuple[dict[str, Any], str]:
         return {}, ""
     chosen = {"--solver": choice.solver, "--scale": choice.scale, "-C": format_number(choice.C)}
     selected = hasher_flags(model.hasher) | {"-k": model.k, "-b": model.b}
-    line = flags(selected | chosen | {"--passes": choice.passes})
+    loss = {"--loss": None if model.loss == "squared_hinge" else model.loss}
+    line = flags(selected | loss | chosen | {"--passes": choice.passes})
     summary = {"flags": line, "solver": choice.solver, "passes": choice.passes}
     if choice.score is None:
         return summary, f"using {line}\n"
+    figure = format_figure(str(choice.metric), choice.score)
     held_out = {"metric": choice.metric, "score": choice.score, "rows": choice.held_out_rows}
     return summary | {"held_out": held_out}, (
         f"chose {line}\n"
-        f"held-out {choice.metric} {choice.score:.2%} on {choice.held_out_rows:,} rows, "
+        f"held-out {choice.metric} {figure} on {choice.held_out_rows:,} rows, "
         f"learning from {choice.trained_rows:,}\n"
     )
 
@@ -85,10 +79,11 @@ def run_train(args: Namespace) -> None:
         args.output,
         *args.inputs,
         args.test,
+        args.weights,
         args.store if args.store and Path(args.store).exists() else None,
     )
     check_apart(args.output, args.store)
-    settings = checked_settings(progress=show_progress(), **given(args, *_SETTINGS))
+    settings = checked_settings(**_settings(args))
     wishes = checked_wishes(**given(args, "solver", "scale", "C"))
     hashing = Hashing(
         given_hasher(args), args.store, given_options(args), show_progress(), args.storage_options
@@ -108,53 +103,45 @@ def run_train(args: Namespace) -> None:
         name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged", "scale")
     }
     summary |= {"hasher": asdict(model.hasher)}
+    labels = f"of {len(model.classes):,} classes"
+    if model.loss in REGRESSION_LOSSES:
+        labels = "with real-valued targets, as a regression,"
     text += (
-        f"trained on {len(view):,} rows of {len(model.classes):,} classes in {seconds:.2f} s "
+        f"trained on {len(view):,} rows {labels} in {seconds:.2f} s "
         f"({model.loss}, C={model.C:g}, k={model.k}, b={model.b})"
     )
     if args.test:
-        result = _apply(model, args.test, args, None)
-        if "accuracy" not in result:
+        rows, results = apply(model, args.test, args, None)
+        if not results:
             raise ModelError(f"the model is saved, but {args.test} has no labels to test it on")
-        summary |= {"test_rows": result["rows"], "accuracy": result["accuracy"]}
-        text += f"\naccuracy {result['accuracy']:.2%} on {result['rows']:,} test rows"
+        summary |= {"test_rows": rows} | results
+        text += "\n" + describe_results(results, f" on {rows:,} test rows")
     report(args, summary, text)
 
 
-def run_predict(args: Namespace) -> None:
-    check_output(args, args.output, args.model, args.data)
-    model = load_model(args.model)
-    args.output = args.output or (None if args.json else "-")
-    with text_output(args.output) if args.output else nullcontext() as file:
-        result = _apply(model, args.data, args, file)
-    accuracy = f", accuracy {result['accuracy']:.2%}" if "accuracy" in result else ""
-    report(args, result, f"{result['rows']:,} rows{accuracy}")
+def _trial_json(trial: Trial) -> dict[str, Any]:
+    return asdict(trial) | {"accuracy": None if math.isnan(trial.accuracy) else trial.accuracy}
 
 
 def run_tune(args: Namespace) -> None:
-    check_output(args, args.output, args.store)
-    check_output(args, args.plot, args.store)
+    for path in (args.output, args.plot):
+        check_output(args, path, args.store, args.weights)
     check_apart(args.output, args.plot)
     plot = trial_plotter(args.plot) if args.plot else None
-    result = tune(
-        open_store(args),
-        progress=show_progress(),
-        **given(args, "C", "k", "b", "folds", *_SETTINGS),
-    )
+    result = tune(open_store(args), **given(args, "C", "k", "b", "folds"), **_settings(args))
     if args.output:
         result.model.save(args.output)
     if plot:
         plot(result.trials)
-    lines = [f"{'k':>6}{'b':>4}{'C':>9}{'accuracy':>10}{'seconds':>10}{'bytes/row':>11}"]
+    metric = result.best.metric
+    width = max(len(metric) + 2, 10)
+    lines = [f"{'k':>6}{'b':>4}{'C':>9}{metric:>{width}}{'seconds':>10}{'bytes/row':>11}"]
     lines += [
-        f"{trial.k:>6}{trial.b:>4}{trial.C:>9g}{trial.accuracy:>10.2%}"
+        f"{trial.k:>6}{trial.b:>4}{trial.C:>9g}{format_figure(metric, trial.score):>{width}}"
         f"{trial.seconds:>10.2f}{trial.bytes_per_row:>11,}"
         + only_if(trial is result.best, "  best")
         + only_if(not trial.converged, "  unconverged")
         for trial in result.trials
     ]
-    report(
-        args,
-        {"trials": list(map(asdict, result.trials)), "best": asdict(result.best)},
-        "\n".join(lines),
-    )
+    summary = {"trials": list(map(_trial_json, result.trials)), "best": _trial_json(result.best)}
+    report(args, summary, "\n".join(lines))

@@ -1,4 +1,4 @@
-"""hash, info, verify and export."""
+"""hash, verify and export."""
 
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from streamhash._support.checks import thread_count, warn
-from streamhash._support.display import format_number, format_size, only_if
+from streamhash._support.display import format_size, only_if
 from streamhash.cli.console import (
     flags,
     given_hasher,
@@ -26,14 +26,13 @@ from streamhash.sources.finding import Source, find_sources
 from streamhash.sources.tally import total_census
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.expansion import export
-from streamhash.store.inspection import describe, stored_bytes, verify
+from streamhash.store.inspection import stored_bytes, verify
 from streamhash.store.storage import Storage, open_storage
 from streamhash.store.transaction import stored_hasher
 from streamhash.store.view import finished_manifest
 
 _STAGES = {"read": "reading", "parse": "parsing", "hash": "hashing", "write": "writing"}
 _LIMITS = _STAGES | {"compile": "compiling"}
-_SOURCES_SHOWN = 10
 _NOTICEABLE_BYTES = 512 << 10  # a smaller store is mostly padding, and does no harm
 
 
@@ -118,37 +117,6 @@ def _hash_text(summary: dict[str, Any], store: str) -> str:
         f"{counts}: {read} in{unpacked}, {written} out to {store}\n"
         f"{stages}; wall {seconds['wall']:.2f} s; the limit was {_LIMITS[summary['limit']]}"
     )
-
-
-def run_info(args: Namespace) -> None:
-    info = describe(open_storage(args.store, args.storage_options))
-    counts = ", ".join(
-        f"{format_number(entry['label'])}: {entry['rows']:,}" for entry in info["label_counts"]
-    )
-    sources = [f"{source['name']} ({source['rows']:,} rows)" for source in info["sources"]]
-    if len(sources) > _SOURCES_SHOWN:
-        sources[_SOURCES_SHOWN:] = [f"and {len(sources) - _SOURCES_SHOWN:,} more"]
-    lines = {
-        "rows": (
-            f"{info['rows']:,} ({info['empty_rows']:,} empty, "
-            f"{info['unlabelled_rows']:,} unlabelled)"
-        ),
-        "features": f"{info['mean_size']:,.1f} a row",
-        "hasher": ", ".join(
-            f"{name}={value}" for name, value in info["hasher"].items() if value is not None
-        ),
-        "labels": f"{info['distinct_labels']:,} distinct"
-        + only_if(info["label_sets"], " in label sets")
-        + only_if(counts, f" ({counts})"),
-        "query ids": only_if(info["qids"], "yes"),
-        "size": f"{format_size(info['bytes'])}, format {info['format_version']}",
-        "skipped": only_if(info["skipped_lines"], f"{info['skipped_lines']:,} bad lines"),
-        "unfinished": only_if(
-            info["unfinished_rows"], f"an append of {info['unfinished_rows']:,} rows so far"
-        ),
-        "sources": ", ".join(sources),
-    }
-    report(args, info, "\n".join(f"{name:<11}{value}" for name, value in lines.items() if value))
 
 
 def run_verify(args: Namespace) -> None:

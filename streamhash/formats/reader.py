@@ -13,10 +13,13 @@ from streamhash.sources.finding import Inputs, find_sources
 from streamhash.sources.tally import report_lines
 
 
-def scan_options(on_error: str, threads: int | None, max_line_bytes: int | str) -> ScanOptions:
+def scan_options(
+    on_error: str, threads: int | None, max_line_bytes: int | str, label_weights: bool
+) -> ScanOptions:
     return ScanOptions(
         threads=thread_count(threads),
         skip_bad_lines=one_of("on_error", on_error, ("raise", "skip")) == "skip",
+        label_weights=bool(label_weights),
         max_line_bytes=parse_size("max_line_bytes", max_line_bytes),
     )
 
@@ -29,14 +32,18 @@ def read_libsvm(
     threads: int | None = None,
     max_line_bytes: int | str = MAX_LINE_BYTES,
     storage_options: StorageOptions = None,
+    label_weights: bool = False,
 ) -> Generator[Batch]:
     """Read LibSVM files in batches of rows, in bounded memory.
 
     A batch has `indptr` (int64), `ids` (uint64, as written, ascending and distinct in each row,
     without those whose value is zero), `labels` (float64), `label_sets`, `qids`, and `values`
-    (float64, or None unless `values` is true). The values of a repeated id are added up.
+    (float64, or None unless `values` is true). The values of a repeated id are added up. With
+    `label_weights`, rows may begin with `label:weight`, and a batch has `weights`.
     """
-    options = replace(scan_options(on_error, threads, max_line_bytes), values=bool(values))
+    options = replace(
+        scan_options(on_error, threads, max_line_bytes, label_weights), values=bool(values)
+    )
     return read_batches(Scan(find_sources(path, storage_options), options))
 
 

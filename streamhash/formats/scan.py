@@ -31,6 +31,7 @@ class ScanOptions:
     threads: int = 1
     skip_bad_lines: bool = False
     values: bool = False
+    label_weights: bool = False
     max_line_bytes: int = MAX_LINE_BYTES
     block_bytes: int | None = None
     batch_rows: int = 8192
@@ -86,7 +87,12 @@ class Scan(Generic[R]):
         """
         options = self._options
         parser = partial(
-            Parser, options.batch_rows, skip=options.skip_bad_lines, values=options.values, vet=vet
+            Parser,
+            options.batch_rows,
+            skip=options.skip_bad_lines,
+            values=options.values,
+            label_weights=options.label_weights,
+            vet=vet,
         )
         workers = [partial(self._work, parser(), make_handler()) for _ in range(options.threads)]
         with closing(overlap(self._blocks(), workers, self.stop, idle)) as results:

@@ -1,5 +1,6 @@
 """Applying a MinHasher on a GPU, through CuPy. The kernels are in kernels.cu."""
 
+import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterator
@@ -88,14 +89,14 @@ class _Mirror:
 class _Ticket:
     """A batch's codes, fetched by whoever needs them first: the writer, or the lane's next user."""
 
-    def __init__(self, device: Any, stream: Any, pinned: Array) -> None:
-        self._device, self._stream, self._codes = device, stream, pinned
+    def __init__(self, on_device: Any, stream: Any, pinned: Array) -> None:
+        self._on_device, self._stream, self._codes = on_device, stream, pinned
         self._lock = threading.Lock()
 
     def __call__(self) -> Array:
         with self._lock:
             if self._stream is not None:
-                with self._device:
+                with self._on_device():
                     self._stream.synchronize()
                 self._stream, self._codes = None, self._codes.copy()
             return self._codes
@@ -140,7 +141,8 @@ class GpuEncoder:
     def __init__(self, hasher: MinHasher) -> None:
         cupy, self._module = check_gpu(hasher)
         self._hasher = hasher
-        self._device = cupy.cuda.Device()  # the caller's: every other thread starts on device 0
+        # The caller's, as every other thread starts on device 0. A Device is not thread-safe.
+        self._on_device = functools.partial(cupy.cuda.Device, cupy.cuda.Device().id)
         plan = _plan(hasher)
         self._steps = {
             name: [cupy.asarray(x) if isinstance(x, np.ndarray) else x for x in arguments]
@@ -159,7 +161,7 @@ class GpuEncoder:
         self._launch(lane, name, min(-(-items // THREADS), _SWEEP_BLOCKS), *arguments)
 
     def submit(self, batch: Batch) -> tuple[Callable[[], Array], Array]:
-        with self._device:
+        with self._on_device():
             return self._submit(batch)
 
     def _submit(self, batch: Batch) -> tuple[Callable[[], Array], Array]:
@@ -207,6 +209,6 @@ class GpuEncoder:
             lane.packed.device,
         )
         lane.ticket = _Ticket(
-            self._device, lane.stream, lane.packed.download(count * width).reshape(count, width)
+            self._on_device, lane.stream, lane.packed.download(count * width).reshape(count, width)
         )
         return lane.ticket, sizes

@@ -16,7 +16,7 @@ from streamhash.hashing.inputs import GivenLabels, Rows, as_arrays, as_targets
 from streamhash.hashing.packing import code_type, pack
 from streamhash.hashing.schemes import SCHEMES, scheme_of
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays
-from streamhash.rows import Batch
+from streamhash.rows import Batch, Targets
 
 Codes: TypeAlias = Array | Entries
 """A (rows, k) array, or packed a (rows, bytes) one. A sparse scheme's are `Entries` either way."""
@@ -98,9 +98,10 @@ def as_batch(
     indptr, ids, values = as_arrays(rows, wants_values(hasher))
     if refused := refusals(hasher, whole_number("max_features", max_features, 1), indptr, ids):
         raise UsageError(f"row {first_row + min(refused)}: {refused[min(refused)]}")
-    if isinstance(rows, Batch) and labels is None:
-        return Batch(indptr, ids, values, rows.targets)
-    return Batch(indptr, ids, values, as_targets(labels, len(indptr) - 1))
+    if labels is not None:
+        return Batch(indptr, ids, values, as_targets(labels, len(indptr) - 1))
+    targets = rows.targets if isinstance(rows, Batch) else Targets(np.full(len(indptr) - 1, np.nan))
+    return Batch(indptr, ids, values, targets)
 
 
 class CpuEncoder:

@@ -135,9 +135,7 @@ def as_arrays(rows: Rows, with_values: bool = False) -> tuple[Array, Array, Arra
     return indptr, ids, None
 
 
-def as_targets(labels: GivenLabels | None, rows: int) -> Targets:
-    if labels is None:
-        return Targets(np.full(rows, np.nan))
+def as_targets(labels: GivenLabels, rows: int | None = None) -> Targets:
     try:
         entries: Any = labels if isinstance(labels, np.ndarray) else list(labels)
         if isinstance(entries, np.ndarray) and entries.ndim != 1:
@@ -156,7 +154,7 @@ def as_targets(labels: GivenLabels | None, rows: int) -> Targets:
         raise UsageError(
             f"labels must be a number, or a collection of numbers, for each row: {error}"
         ) from error
-    if len(targets.labels) != rows:
+    if rows not in (None, len(targets.labels)):
         raise UsageError(f"there are {rows:,} rows but {len(targets.labels):,} labels")
     if not np.isfinite(targets.memberships()[1]).all():
         raise UsageError("a label is not finite")

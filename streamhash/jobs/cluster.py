@@ -113,6 +113,7 @@ def _hash_piece(
         source.stamp,
         source.span,
         options.scan.skip_bad_lines,
+        options.scan.label_weights,
     )
     marker = f"{PIECES}/{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
     with job.writing():

@@ -46,9 +46,10 @@ def job_options(
     device: str = "cpu",
     max_line_bytes: int | str = MAX_LINE_BYTES,
     max_features: int = MAX_FEATURES,
+    label_weights: bool = False,
 ) -> Options:
     return Options(
-        scan_options(on_error, threads, max_line_bytes),
+        scan_options(on_error, threads, max_line_bytes, label_weights),
         one_of("device", device, ("cpu", "gpu")),
         whole_number("max_features", max_features, 1),
     )

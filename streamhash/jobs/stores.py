@@ -50,6 +50,7 @@ def hash_files(
     storage_options: StorageOptions = None,
     max_line_bytes: int | str = MAX_LINE_BYTES,
     max_features: int = MAX_FEATURES,
+    label_weights: bool = False,
 ) -> Dataset:
     """Hash LibSVM files into a store.
 
@@ -66,6 +67,7 @@ def hash_files(
         storage_options: For fsspec, where an input or the output is a URL.
         max_line_bytes: The longest line to accept.
         max_features: The most features that interactions may give one row.
+        label_weights: Rows may begin with `label:weight`. Training then uses those weights.
     """
     options = job_options(
         on_error=on_error,
@@ -73,6 +75,7 @@ def hash_files(
         device=device,
         max_line_bytes=max_line_bytes,
         max_features=max_features,
+        label_weights=label_weights,
     )
     sources, storage = find_sources(inputs, storage_options), open_storage(output, storage_options)
     return hash_sources(sources, storage, hasher, mode, options, progress, client)

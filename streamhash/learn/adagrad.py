@@ -12,11 +12,10 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.simd import first_lanes, load, repeat, square_root, store, total
-from streamhash.learn.losses import HINGE, LOGISTIC, SQUARED_HINGE
+from streamhash.learn.losses import LOGISTIC, SQUARED, SQUARED_HINGE
 from streamhash.learn.products import Piece
 
 LANES = 16
-_NEGLIGIBLE = 1e-4  # a logistic gradient that is not worth a step
 
 
 class State(NamedTuple):
@@ -30,6 +29,7 @@ class State(NamedTuple):
     last_column: int
     bias: float  # the intercept's feature: 1 or 0
     damping: float
+    enough: float  # the margin, or in a regression the error, that calls for no step
     costs: Array  # for each output, what multiplies the loss of its negative and its positive rows
     table: Array
     scores: Array
@@ -63,16 +63,11 @@ def _score_many(state: State, columns: Array, values: Array) -> None:
 
 
 @inline
-def _is_settled(loss: int, margin: float) -> bool:
-    return margin > -math.log(_NEGLIGIBLE) if loss == LOGISTIC else margin >= 1
-
-
-@inline
 def _pull(loss: int, margin: float, cost: float, reach: float) -> float:
     """The loss's slope after a step of that size, which raises the margin `reach` times as much."""
-    if loss == SQUARED_HINGE:
+    if loss in (SQUARED_HINGE, SQUARED):
         return 2 * cost * (1 - margin) / (1 + 2 * cost * reach)
-    if loss == HINGE:
+    if loss != LOGISTIC:
         return min(cost, (1 - margin) / reach)
     wrong = 1 / (1 + math.exp(margin))
     curvature = wrong * (1 - wrong) if margin > 0 else 0.25  # the most that lies ahead
@@ -97,26 +92,37 @@ def _find_moves(
 
 
 @kernel
-def learn(state: State, piece: Piece, signs: Array, penalty: float) -> None:
-    """One step for each row of the piece and each output. `signs` is (rows, outputs)."""
+def learn(state: State, piece: Piece, goals: Array, row_costs: Array, penalty: float) -> None:
+    """One step for each row and output. `goals` is (rows, outputs) of signs or of targets."""
     stride = np.uint64(2 * state.outputs)
     last = stride * np.uint64(state.last_column)
-    for row in range(len(signs)):
+    for row in range(len(goals)):
         columns = piece.columns[piece.indptr[row] : piece.indptr[row + 1]]
         values = piece.values[piece.indptr[row] :]
+        row_cost = row_costs[row] if len(row_costs) else 1.0
+        if not row_cost:
+            continue
         if state.outputs == 1:
             _score_one(state, columns, values)
         else:
             _score_many(state, columns, values)
         for output in range(state.outputs):
-            sign = signs[row, output]
-            margin = sign * state.scores[output]
-            if _is_settled(state.loss, margin):
-                continue
+            if (
+                state.loss >= SQUARED
+            ):  # to a hinge's step, an error is a margin that falls short of 1
+                error = goals[row, output] - state.scores[output]
+                sign, margin = math.copysign(1.0, error), 1 - (abs(error) - state.enough)
+                if margin >= 1:
+                    continue
+            else:
+                sign = goals[row, output]
+                margin = sign * state.scores[output]
+                if margin >= state.enough:
+                    continue
             weights, squares = state.table[output:], state.table[state.outputs + output :]
             bias_rate = state.bias / (math.sqrt(squares[last]) * state.damping + penalty)
             reach = bias_rate + _find_moves(state, squares, columns, values, penalty)
-            cost = state.costs[output, np.int64(sign > 0)]
+            cost = row_cost * state.costs[output, np.int64(sign > 0)]
             pull = np.float32(sign * _pull(state.loss, margin, cost, reach))
             for j in range(len(columns)):
                 place, gradient = stride * columns[j], pull * values[j]
@@ -128,11 +134,11 @@ def learn(state: State, piece: Piece, signs: Array, penalty: float) -> None:
 
 @kernel
 def shrink(state: State, penalty: float, new_penalty: float) -> None:
-    """Give every weight the regularisation of one more pass."""
+    """Give every weight that has moved the regularisation of one more pass."""
     damping, old, new = np.float32(state.damping), np.float32(penalty), np.float32(new_penalty)
     outputs, table = np.uint64(state.outputs), state.table
     for column in range(np.uint64(state.last_column + 1)):
         first = (column << 1) * outputs
         for place in range(first, first + outputs):
             stiffness = np.sqrt(table[place + outputs]) * damping
-            table[place] *= (stiffness + old) / (stiffness + new)
+            table[place] *= (stiffness + old) / (stiffness + new) if stiffness else np.float32(1)

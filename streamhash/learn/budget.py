@@ -26,7 +26,7 @@ def check_columns(features: Features) -> None:
 
 
 def check_weights(problem: Problem, weight_bytes: int) -> None:
-    """The weights and one working copy must fit."""
+    """The weights, unless they take no bytes by being pruned, and one working copy must fit."""
     outputs, width, budget = problem.labels.outputs, problem.features.width, problem.settings.memory
     if (needed := (weight_bytes * outputs + 8) * width) > budget:
         raise ModelError(
@@ -39,7 +39,7 @@ def check_weights(problem: Problem, weight_bytes: int) -> None:
 def shared_bytes(problem: Problem) -> int:
     """What a problem holds however many solvers work on it."""
     labels, features = problem.labels, problem.features
-    arrays = problem.view.rows, labels.members, labels.member_rows, features.scales
+    arrays = problem.view.rows, labels.members, labels.member_rows, labels.weights, features.scales
     index_bytes = max(features.known.nbytes - _FREE_INDEX_BYTES, 0)
     return sum(getattr(array, "nbytes", 0) for array in arrays) + index_bytes + labels.rows
 

@@ -1,5 +1,6 @@
 """Choosing the solver, scale, C and passes that were not given, on held-out rows of a sample."""
 
+import math
 from dataclasses import dataclass
 
 from streamhash.learn.labels import Labels
@@ -7,17 +8,24 @@ from streamhash.learn.model import Choice
 from streamhash.learn.online import (
     default_passes,
 )
+from streamhash.learn.problem import MANY_OUTPUTS
 from streamhash.learn.settings import Settings
 from streamhash.learn.survey import SCALES
+from streamhash.learn.tasks import has_rare_class
 from streamhash.learn.trials import LEAST_ROWS, Candidate, Trials
 from streamhash.store.view import View
 
 _COSTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
-_FIRST_COST = {"hinge": 3.0, "squared_hinge": 3.0, "logistic": 30.0}
+_FIRST_COST = {
+    "hinge": 3.0,
+    "squared_hinge": 3.0,
+    "logistic": 10.0,
+    "squared": 3.0,
+    "epsilon_insensitive": 3.0,
+}
 _LONG_ROW = 1000  # such rows resemble each other little, and want a larger C
 _PACKED_ENTRIES = 1_000_000  # up to here the packed solver is quick enough to be a candidate
 _MOST_PASSES, _ENOUGH_STEPS = 4, 1_000_000
-_MOST_NB_OUTPUTS = 32  # its scales take a pass for each
 _DOUBT, _SCALE_DOUBT = 0.08, 0.25
 
 
@@ -36,15 +44,25 @@ def _neighbours(candidate: Candidate, distance: int) -> list[Candidate]:
     return [candidate._replace(C=_COSTS[other]) for other in places]
 
 
-def _best_scale(trials: Trials, candidate: Candidate, rows: int, outputs: int) -> Candidate:
-    usual = "none" if rows >= _ENOUGH_STEPS else "nb" if outputs == 1 else "idf"
-    scales = [scale for scale in SCALES if scale != "nb" or outputs <= _MOST_NB_OUTPUTS]
+def _best_scale(trials: Trials, candidate: Candidate, labels: Labels) -> Candidate:
+    if labels.rows >= _ENOUGH_STEPS or labels.is_regression or has_rare_class(labels):
+        usual = "none"
+    else:
+        usual = "nb" if labels.outputs == 1 else "idf"
+    has_nb = not labels.is_regression and labels.outputs <= MANY_OUTPUTS  # it takes a pass for each
+    scales = [scale for scale in SCALES if scale != "nb" or has_nb]
     others = [candidate._replace(scale=scale) for scale in scales if scale != usual]
     return trials.usual_or_better(candidate._replace(scale=usual), others, _SCALE_DOUBT)
 
 
-def _best_cost(trials: Trials, candidate: Candidate) -> Candidate:
-    """In steps of ten while that is worth it, and on little data once more to either side."""
+def _best_cost(trials: Trials, candidate: Candidate, look_far: bool) -> Candidate:
+    """In steps of ten while that is worth it, and on little data once more to either side.
+
+    Noisy labels want a C so small that the first steps towards it gain nothing.
+    """
+    if look_far:
+        far = [candidate._replace(C=cost) for cost in _COSTS[2:-1:2]]
+        candidate = trials.usual_or_better(candidate, far, _DOUBT)
     while (
         best := trials.usual_or_better(candidate, _neighbours(candidate, 2), _DOUBT)
     ) != candidate:
@@ -78,13 +96,11 @@ def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Ch
         first = first._replace(C=_COSTS[_COSTS.index(first.C) + 1])
     if solver == "online":
         first = first._replace(passes=min(passes or 1, _MOST_PASSES))
-    best = (
-        trials.best([first])
-        if wishes.scale
-        else _best_scale(trials, first, len(view), labels.outputs)
-    )
+    best = trials.best([first]) if wishes.scale else _best_scale(trials, first, labels)
     if not wishes.C:
-        best = _best_cost(trials, best)
+        best = _best_cost(trials, best, has_rare_class(labels))
+    if not wishes.scale and abs(math.log10(best.C / first.C)) > 1.5:  # it was chosen far from here
+        best = _best_scale(trials, best, labels)
     if passes_open:
         best = _best_passes(trials, best, len(view))
     if not wishes.solver and passes_open and view.code_count() * labels.outputs <= _PACKED_ENTRIES:
@@ -95,8 +111,8 @@ def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Ch
         scale=best.scale,
         C=best.C,
         passes=passes or best.passes,
-        metric="precision_at_1" if labels.multilabel else "accuracy",
+        metric=settings.metric,
         score=trials.fair_figure(list(trials.verdicts)),
-        held_out_rows=len(trials.signs),
+        held_out_rows=trials.judges.rows,
         trained_rows=trials.trained_rows,
     )

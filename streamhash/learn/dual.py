@@ -2,7 +2,7 @@
 
 The hinge losses follow Hsieh, Chang, Lin, Keerthi and Sundararajan (2008), with shrinking. The
 logistic loss follows Yu, Huang and Lin (2011), but keeps each dual variable as its logit, which
-cannot leave its range or lose precision near either end.
+cannot leave its range or lose precision near either end. Regression follows Ho and Lin (2012).
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.simd import prefetch
 from streamhash.learn.features import Features, Row, add, dot, folded_norm, load_row, prefetch_row
-from streamhash.learn.losses import HINGE, LOGISTIC, SQUARED_HINGE
+from streamhash.learn.losses import EPSILON_INSENSITIVE, HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
 
 ZERO_LOGIT = -50.0
 _AHEAD = 2
@@ -30,7 +30,10 @@ class State(NamedTuple):
     loss: int
     bias: float  # the intercept's feature: 1 or 0
     costs: Array  # C for the negative and for the positive rows
+    row_costs: Array  # what multiplies that for each row, if not empty
     signs: Array
+    targets: Array  # of a regression
+    epsilon: float
     active: Array
     duals: Array
     weights: Array
@@ -63,6 +66,18 @@ def _best_logit(logit: float, margin: float, curvature: float) -> float:
     return t
 
 
+@inline
+def _tube_step(
+    error: float, dual: float, cost: float, epsilon: float
+) -> tuple[float, float, float]:
+    """The projected gradient, and the bounds of the dual variable on its present side of 0."""
+    if dual > 0 or (dual == 0 and error < -epsilon):
+        return (0.0 if dual == cost and error + epsilon < 0 else error + epsilon), 0.0, cost
+    if dual < 0 or error > epsilon:
+        return (0.0 if dual == -cost and error - epsilon > 0 else error - epsilon), -cost, 0.0
+    return 0.0, 0.0, 0.0
+
+
 @kernel
 def sweep(features: Features, state: State, rows: Array, addresses: Array, row: Row) -> None:
     """Minimise over the dual variable of each of `rows` in turn."""
@@ -75,13 +90,19 @@ def sweep(features: Features, state: State, rows: Array, addresses: Array, row: 
         i, address = rows[place], addresses[place]
         sign, dual = state.signs[i], state.duals[i]
         cost = state.costs[np.int64(sign > 0)]
+        if len(state.row_costs):
+            cost *= state.row_costs[i]
         count = load_row(features, address, row, not features.plain)
         score = state.intercept[0] + dot(features.plain, state.weights, row, count)
 
-        diagonal = 0.5 / cost if state.loss == SQUARED_HINGE else 0.0
-        most = cost if state.loss == HINGE else math.inf
+        diagonal = 0.5 / cost if state.loss in (SQUARED_HINGE, SQUARED) else 0.0
+        least, most = 0.0, cost if state.loss == HINGE else math.inf
         if state.loss == LOGISTIC:
             gradient = sign * score + dual
+        elif state.loss == SQUARED:
+            gradient, least = score - state.targets[i] + diagonal * dual, -math.inf
+        elif state.loss == EPSILON_INSENSITIVE:
+            gradient, least, most = _tube_step(score - state.targets[i], dual, cost, state.epsilon)
         else:
             gradient = sign * score - 1 + diagonal * dual
             if dual == 0 and gradient >= 0:
@@ -103,7 +124,7 @@ def sweep(features: Features, state: State, rows: Array, addresses: Array, row: 
             state.duals[i] = _best_logit(dual, sign * score, cost * norm)
             change = cost * (_sigmoid(state.duals[i]) - _sigmoid(dual))
         else:  # an empty row without an intercept divides by zero, and so goes to its bound
-            state.duals[i] = min(max(dual - gradient / (norm + diagonal), 0.0), most)
+            state.duals[i] = min(max(dual - gradient / (norm + diagonal), least), most)
             change = state.duals[i] - dual
         state.intercept[0] += sign * change * state.bias
         add(features, state.weights, row, count, sign * change)

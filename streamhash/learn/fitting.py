@@ -1,12 +1,14 @@
 """From a view and settled choices to a model."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash._support.jit import Array
+from streamhash.errors import UsageError
 from streamhash.learn import liblinear, online, packed
 from streamhash.learn.budget import check_columns, check_weights
 from streamhash.learn.columns import ColumnSet
@@ -14,7 +16,7 @@ from streamhash.learn.features import make_features
 from streamhash.learn.feeds import Feeds
 from streamhash.learn.labels import Labels
 from streamhash.learn.model import Choice, Model
-from streamhash.learn.problem import Problem, Solution
+from streamhash.learn.problem import MANY_OUTPUTS, Problem, PrunedSolution, Solution
 from streamhash.learn.settings import Settings
 from streamhash.learn.survey import Survey
 from streamhash.store.view import View
@@ -40,8 +42,20 @@ def pose(view: View, labels: Labels, settings: Settings) -> tuple[Problem, Colum
 def with_scales(problem: Problem, scale: str, wanted: Array) -> Problem:
     if scale == "none":
         return problem
+    if scale == "nb" and problem.labels.is_regression:
+        raise UsageError("scale='nb' needs classes; a regression can have 'idf'")
     scales = Survey(problem, 8 * problem.features.width).scales(scale, wanted)
     return replace(problem, features=problem.features.scaled(scales))
+
+
+def _room_for(problem: Problem, exact: bool) -> Solution:
+    outputs, width = problem.labels.outputs, problem.features.width
+    if outputs > MANY_OUTPUTS and not (exact and 8 * outputs * width <= _SMALL_MODEL_BYTES):
+        check_weights(problem, 0)
+        return PrunedSolution(outputs, width, problem.settings.memory // 2)
+    precision = np.float64 if exact or problem.labels.is_regression else np.float32
+    check_weights(problem, np.dtype(precision).itemsize)
+    return Solution(outputs, width, precision)
 
 
 def fit_model(
@@ -55,15 +69,17 @@ def fit_model(
     choice: Choice | None = None,
 ) -> Model:
     problem, columns = pose(view, labels, settings)
-    is_released_kind = not view.is_sparse and solver != "online" and scale == "none"
-    precision = np.float64 if is_released_kind else np.float32
-    check_weights(problem, np.dtype(precision).itemsize)
+    solution = _room_for(
+        problem, exact=not view.is_sparse and solver != "online" and scale == "none"
+    )
     problem = with_scales(replace(problem, C=C), scale, np.ones(len(view), np.bool_))
-    solution = Solution(labels.outputs, problem.features.width, precision)
     SOLVERS[solver](problem, solution)
     if not solution.converged:
         advice = "lower C, or raise tol" + only_if(solver == "packed", " or max_passes")
         warn(f"training at C={C:g} stopped before it converged; {advice}")
+    weights = solution.weights()
+    if labels.is_regression:
+        weights = np.asarray(weights) * labels.spread
     return Model(
         hasher=view.hasher,
         k=view.k,
@@ -74,8 +90,8 @@ def fit_model(
         multilabel=labels.multilabel,
         converged=solution.converged,
         classes=labels.classes,
-        weights=solution.weights,
-        intercepts=solution.intercepts,
+        weights=cast("Array", weights),
+        intercepts=solution.intercepts * labels.spread + labels.centre,
         scale=scale,
         columns=columns,
         scales=None if scale == "none" else problem.features.scales,

@@ -1,5 +1,6 @@
-"""From a store's labels to two-class problems, or to the reason why there are none."""
+"""A view's labels, as two-class problems or as one regression."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,35 +9,58 @@ from typing import TypeAlias
 import numpy as np
 
 from streamhash._support.checks import positive_number
-from streamhash._support.display import format_number
 from streamhash._support.jit import Array
-from streamhash.errors import ModelError, UsageError
-from streamhash.formats.remarks import LABEL_WEIGHT
+from streamhash.errors import UsageError
 from streamhash.hashing.mixing import random_order
-from streamhash.rows import spans
-from streamhash.store.format import SET_VALUES
-from streamhash.store.view import View
+from streamhash.rows import Targets, spans
 
 ClassWeight: TypeAlias = Mapping[float, float] | str | None
-
-_FEW_CLASSES = 20
-_PART_ROWS = 1 << 16
 
 
 def output_count(classes: int, multilabel: bool) -> int:
     """One for two classes, where it speaks for the larger label. Otherwise one for each class."""
-    return 1 if classes == 2 and not multilabel else classes
+    return 1 if classes in (0, 2) and not multilabel else classes
 
 
 @dataclass(frozen=True)
 class Labels:
-    """Each entry of `members` is a class. With label sets, `member_rows` has its row."""
+    """Each entry of `members` is a class. With label sets, `member_rows` has its row.
+
+    A regression has no classes, and its `members` are `(target - centre) / spread`.
+    """
 
     rows: int
     classes: Array
     counts: Array
     members: Array
     member_rows: Array | None
+    weights: Array | None = None
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def weighted(self, weights: Array | None) -> "Labels":
+        if weights is None or self.is_regression:
+            return replace(self, weights=weights)
+        own = weights if self.member_rows is None else weights[self.member_rows]
+        return replace(
+            self, weights=weights, counts=np.bincount(self.members, own, len(self.classes))
+        )
+
+    def standardised(self, centred: bool) -> "Labels":
+        """So that C, the tolerance and the steps mean the same in any unit."""
+        if not self.is_regression:
+            return self
+        unit = float(np.abs(self.members).max()) or 1.0  # so that no square overflows
+        centre = float(np.average(self.members / unit, weights=self.weights)) if centred else 0.0
+        deviations = self.members / unit - centre
+        spread = math.sqrt(np.average(deviations**2, weights=self.weights)) or 1.0
+        return replace(
+            self, members=deviations / spread, centre=centre * unit, spread=spread * unit
+        )
+
+    @property
+    def is_regression(self) -> bool:
+        return not len(self.classes) and not self.multilabel
 
     @property
     def multilabel(self) -> bool:
@@ -47,9 +71,13 @@ class Labels:
         return output_count(len(self.classes), self.multilabel)
 
     def signs(self, output: int) -> Array:
-        chosen = self.members == (1 if self.outputs == 1 and not self.multilabel else output)
-        signs = np.full(self.rows, -1, np.int8)
-        signs[chosen if self.member_rows is None else self.member_rows[chosen]] = 1
+        """0 for a row without weight, and in a regression otherwise 1."""
+        signs = np.full(self.rows, 1 if self.is_regression else -1, np.int8)
+        if not self.is_regression:
+            chosen = self.members == (1 if self.outputs == 1 and not self.multilabel else output)
+            signs[chosen if self.member_rows is None else self.member_rows[chosen]] = 1
+        if self.weights is not None:
+            signs[self.weights == 0] = 0
         return signs
 
     @cached_property
@@ -59,24 +87,54 @@ class Labels:
 
     def take(self, rows: Array) -> "Labels":
         """Those of some rows, with the classes and the counts of all."""
+        taken = replace(
+            self, rows=len(rows), weights=None if self.weights is None else self.weights[rows]
+        )
         if not self.multilabel:
-            return replace(self, rows=len(rows), members=self.members[rows])
+            return replace(taken, members=self.members[rows])
         starts = self._member_starts[rows]
         sizes = self._member_starts[rows + 1] - starts
         member_rows = np.repeat(np.arange(len(rows)), sizes)
-        return Labels(
-            len(rows), self.classes, self.counts, self.members[spans(starts, sizes)], member_rows
-        )
+        return replace(taken, members=self.members[spans(starts, sizes)], member_rows=member_rows)
 
-    def sign_table(self, rows: Array, outputs: range) -> Array:
-        """The (rows, outputs) signs of some rows."""
+    def commonest(self, count: int) -> "Labels":
+        """Label sets of the commonest classes alone."""
+        kept = np.sort(np.argsort(-self.counts, kind="stable")[:count])
+        places = np.flatnonzero(np.isin(self.members, kept))
+        rows = places if self.member_rows is None else self.member_rows[places]
+        members = np.searchsorted(kept, self.members[places])
+        return Labels(self.rows, self.classes[kept], self.counts[kept], members, rows, self.weights)
+
+    def targets(self) -> Targets:
+        """As metrics take them."""
+        if self.is_regression:
+            return Targets(self.members * self.spread + self.centre, weights=self.weights)
+        values = self.classes[self.members]
+        if self.member_rows is None:
+            return Targets(values, weights=self.weights)
+        sizes, labels = (
+            np.bincount(self.member_rows, minlength=self.rows),
+            np.full(self.rows, np.nan),
+        )
+        alone = sizes[self.member_rows] == 1
+        labels[self.member_rows[alone]] = values[alone]
+        return Targets(labels, None, sizes * (sizes > 1), values[~alone], self.weights)
+
+    def goals(self, rows: Array, outputs: range) -> Array:
+        """The (rows, outputs) signs of some rows, or in a regression their targets."""
+        if self.is_regression:
+            return self.members[rows, None].astype(np.float32)
         if self.outputs == 1:
             return np.asarray(2 * self.members[rows].astype(np.int8) - 1)[:, None]
         taken, signs = self.take(rows), np.full((len(rows), len(outputs)), -1, np.int8)
         places = np.flatnonzero((taken.members >= outputs.start) & (taken.members < outputs.stop))
         owners = places if taken.member_rows is None else taken.member_rows[places]
-        signs[owners, taken.members[places] - outputs.start] = 1
+        signs[owners, taken.members[places].astype(np.int64) - outputs.start] = 1
         return signs
+
+    def weights_of(self, rows: Array | slice) -> Array:
+        """For kernels: empty where they are all 1."""
+        return np.empty(0) if self.weights is None else np.array(self.weights[rows])
 
     def folds(self, count: int, seed: int) -> Array:
         """Each row's fold: at random, with each class spread evenly."""
@@ -93,9 +151,15 @@ class Labels:
 
         As in LIBLINEAR, "the rest" of one-vs-rest is not weighted.
         """
+        if self.is_regression:
+            if class_weight is not None:
+                raise UsageError("a regression has no classes to weigh; use sample_weight")
+            return np.ones((1, 2))
         weights = np.ones(len(self.classes))
         if class_weight == "balanced":
-            weights = self.counts.sum() / (len(self.classes) * self.counts)
+            weights = self.counts.sum() / (
+                len(self.classes) * np.where(self.counts, self.counts, 1)
+            )
         elif isinstance(class_weight, Mapping):
             for label, weight in class_weight.items():
                 if label not in self.classes.tolist():
@@ -109,50 +173,3 @@ class Labels:
         if self.outputs < len(self.classes):
             return weights[None, :]
         return np.stack([np.ones_like(weights), weights], axis=1)
-
-
-def _refuse_regression(name: str, classes: Array, rows: int) -> None:
-    fractional, many = bool((classes % 1).any()), len(classes) > _FEW_CLASSES
-    rare = len(classes) > max(rows // 2, 2)
-    if fractional + many + rare >= 2:
-        raise ModelError(
-            f"the labels of {name} look like regression targets ({len(classes):,} distinct values "
-            f"from {classes[0]:g} to {classes[-1]:g}); streamhash trains classifiers, so bin them "
-            "into classes"
-        )
-
-
-def _single_labels(view: View) -> Labels:
-    """Read in parts, because the labels alone can be a good share of a memory budget."""
-    classes, first_row = np.empty(0), 0
-    for part in view.parts(_PART_ROWS):
-        labels = part.column("labels")
-        if np.isnan(labels).any():
-            raise ModelError(
-                f"row {first_row + np.isnan(labels).argmax()} of {view.name} has no label; "
-                f"unlabelled rows cannot be trained on. {LABEL_WEIGHT}"
-            )
-        classes, first_row = np.union1d(classes, labels), first_row + len(part)
-        _refuse_regression(view.name, classes, len(view))
-    kind = np.min_scalar_type(len(classes))
-    parts = [
-        np.searchsorted(classes, part.column("labels")).astype(kind)
-        for part in view.parts(_PART_ROWS)
-    ]
-    counts = np.sum([np.bincount(part, minlength=len(classes)) for part in parts], axis=0)
-    return Labels(len(view), classes + 0.0, counts, np.concatenate(parts), None)
-
-
-def read_labels(view: View) -> Labels:
-    if not len(view):
-        raise ModelError("there are no rows to train on")
-    if SET_VALUES in view.arrays:
-        rows, values = view.targets.memberships()
-        classes, members, counts = np.unique(values, return_inverse=True, return_counts=True)
-        labels = Labels(len(view), classes, counts, members, rows)
-    else:
-        labels = _single_labels(view)
-    if len(labels.classes) < 2:
-        found = "".join(f": {format_number(label)}" for label in labels.classes)
-        raise ModelError(f"{view.name} has only one class{found}; training needs at least two")
-    return labels

@@ -7,12 +7,18 @@ import numpy as np
 
 from streamhash._support.display import format_size
 from streamhash._support.progress import progress_bar
-from streamhash.errors import ModelError
+from streamhash.errors import ModelError, UsageError
 from streamhash.learn.problem import Problem, Solution
 from streamhash.learn.products import explicit_matrix
 from streamhash.store.view import View
 
-_DUAL_SOLVERS = {"hinge": 3, "squared_hinge": 1, "logistic": 7}
+_DUAL_SOLVERS = {
+    "hinge": 3,
+    "squared_hinge": 1,
+    "logistic": 7,
+    "squared": 12,
+    "epsilon_insensitive": 13,
+}
 _BYTES_PER_CODE = 16 + 12  # its own nodes, and the matrix that they are copied from
 _one_at_a_time = threading.Lock()  # it draws from the C library's rand(), which we seed
 
@@ -37,6 +43,8 @@ def fit(problem: Problem, solution: Solution) -> None:
         problem.features,
         problem.settings,
     )
+    if labels.weights is not None:
+        raise UsageError("LIBLINEAR takes no sample weights; use the packed or the online solver")
     _refuse_if_too_large(view, solution.nbytes, settings.memory)
     from liblinear import liblinear as library
 
@@ -51,16 +59,21 @@ def fit(problem: Problem, solution: Solution) -> None:
         listener = library.PRINT_STRING_FUN(messages.append)
         try:
             for output, (negative, positive) in enumerate((problem.C * problem.factors).tolist()):
-                np.ctypeslib.as_array(rows.y, (len(view),))[:] = labels.signs(output)
-                options = (
-                    f"-s {_DUAL_SOLVERS[settings.loss]} -e {settings.tol!r} "
-                    f"-c {negative!r} -w1 {positive / negative!r}"
+                np.ctypeslib.as_array(rows.y, (len(view),))[:] = (
+                    labels.members if labels.is_regression else labels.signs(output)
                 )
+                options = f"-s {_DUAL_SOLVERS[settings.loss]} -e {settings.tol!r} -c {negative!r} "
+                if labels.is_regression:
+                    options += f"-p {0 if settings.loss == 'squared' else settings.epsilon!r}"
+                else:
+                    options += f"-w1 {positive / negative!r}"
                 parameters = library.parameter(options)  # which resets the print function
                 library.liblinear.set_print_string_function(listener)
                 ctypes.CDLL(None).srand(ctypes.c_uint(settings.seed % 2**32))
                 model = library.toPyModel(library.liblinear.train(rows, parameters))
-                found = np.ctypeslib.as_array(model.w, (1, rows.n)) * model.label[0]
+                found = np.ctypeslib.as_array(model.w, (1, rows.n)) * (
+                    1 if labels.is_regression else model.label[0]
+                )
                 weights, intercept = np.split(found, [features.width], axis=1)
                 solution.put(range(output, output + 1), weights, intercept.sum(axis=1))
                 bar.update()

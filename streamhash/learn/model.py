@@ -1,29 +1,35 @@
 """A trained linear model, which carries its hasher."""
 
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from streamhash._support.checks import one_of, positive_number, warn, whole_number
+from streamhash._support.checks import one_of, positive_number, whole_number
 from streamhash._support.files import PathLike, location
 from streamhash._support.jit import Array
-from streamhash.errors import ModelError
+from streamhash.errors import UsageError
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.inputs import GivenLabels, as_targets, is_sparse
-from streamhash.jobs.queries import Query, coded_parts
+from streamhash.hashing.inputs import GivenLabels, as_targets
+from streamhash.hashing.schemes import scheme_of
+from streamhash.jobs.queries import Query
 from streamhash.learn.archive import read_archive, write_archive
 from streamhash.learn.columns import ColumnSet
-from streamhash.learn.features import Features, make_features
 from streamhash.learn.labels import output_count
-from streamhash.learn.losses import LOSSES
-from streamhash.learn.products import products
-from streamhash.rows import Targets
+from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
+from streamhash.learn.metrics import Evaluation, required, warn_if_no_better
+from streamhash.learn.pruning import PrunedWeights
+from streamhash.learn.scoring import (
+    Predictions,
+    best_labels,
+    features_of,
+    held_weights,
+    predictions,
+    probabilities,
+    scored_parts,
+)
 from streamhash.store.guard import refuse_part_of_a_store
-
-Predictions: TypeAlias = Array | list[tuple[float, ...]]
 
 _FORMAT_1 = ("k", "b", "loss", "C", "vw_bins", "multilabel", "converged")
 
@@ -48,9 +54,10 @@ class Model:
 
     With two classes there is one row of `weights`, and a positive score means `classes[1]`.
     Otherwise each class has a row. A `multilabel` model predicts every class that scores above 0.
+    A regression has no `classes`, and predicts its score.
 
-    A model with `columns` holds weights and `scales` for those alone, and builds `weights` anew,
-    with all the columns, whenever that is read.
+    A model with `columns` holds weights and `scales` for those alone, and one of many outputs holds
+    only the weights that matter. Both build `weights` anew, in full, whenever that is read.
     """
 
     hasher: MinHasher
@@ -73,11 +80,16 @@ class Model:
     )  # of the files it learned from
 
     def __post_init__(self) -> None:
-        if self.columns is not None and _held(self).shape[-1] == _features(self).columns:
-            vars(self)["weights"] = np.ascontiguousarray(_held(self)[:, self.columns.listed()])
+        weights = held_weights(self)
+        if (
+            self.columns is not None
+            and isinstance(weights, np.ndarray)
+            and weights.shape[-1] == features_of(self).columns
+        ):
+            vars(self)["weights"] = np.ascontiguousarray(weights[:, self.columns.listed()])
 
     def decision_function(self, data: Query) -> Array:
-        """The scores: (rows,) for two classes, else (rows, classes)."""
+        """The scores: (rows,) for two classes or a regression, else (rows, classes)."""
         scores = self._scores(data)
         return scores[:, 0] if len(self.intercepts) == 1 else scores
 
@@ -88,79 +100,96 @@ class Model:
             return [labels for part in parts for labels in part]
         return np.concatenate([np.empty(0), *parts])
 
+    def predict_top(self, data: Query, n: int = 5) -> tuple[Array, Array]:
+        """Each row's `n` best labels, best first, and their scores. Both are (rows, n)."""
+        n = whole_number("n", n, 1)
+        parts = [best_labels(self, np.empty((0, len(self.intercepts))), n)]
+        parts += [best_labels(self, scores, n) for scores, _ in scored_parts(self, data)]
+        labels, scores = zip(*parts, strict=True)
+        return np.concatenate(labels), np.concatenate(scores)
+
     def predict_proba(self, data: Query) -> Array:
         """(rows, classes) probabilities. Unless the model is multilabel, each row's sum to 1."""
-        if self.loss != "logistic":
-            raise ModelError(
-                f"probabilities need loss='logistic', and this model has {self.loss!r}"
-            )
-        scores = self._scores(data)
-        logs = -np.logaddexp(
-            0, np.hstack([scores, -scores]) if len(self.intercepts) == 1 else -scores
-        )
-        return np.asarray(
-            np.exp(
-                logs if self.multilabel else logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)
-            )
+        parts = [probabilities(self, np.empty((0, len(self.intercepts))))]
+        return np.concatenate(
+            parts + [probabilities(self, scores) for scores, _ in scored_parts(self, data)]
         )
 
     def score(self, data: Query, labels: GivenLabels | None = None) -> float:
-        """The accuracy in [0, 1] on the labelled rows. A label set must be right in full."""
-        accuracy = Accuracy(self)
-        if labels is None:
-            for scores, targets in scored_parts(self, data):
-                accuracy.count(scores, targets)
-        else:
-            scores = self._scores(data)
-            accuracy.count(scores, as_targets(labels, len(scores)))
-        if accuracy.value is None:
-            raise ModelError("there are no labelled rows to score")
-        return accuracy.value
+        """The accuracy on the labelled rows, or a regression's R². A label set must be exact."""
+        return required(self._results(data, labels), self._main_metric)
+
+    def evaluate(self, data: Query, labels: GivenLabels | None = None) -> dict[str, float]:
+        """Every metric that applies, on the labelled rows, in bounded memory."""
+        results = self._results(data, labels)
+        required(results, next(iter(results), self._main_metric))
+        warn_if_no_better(results)
+        return results
 
     def save(self, path: PathLike) -> None:
         """Write the model, atomically, as an .npz file without pickles."""
         refuse_part_of_a_store(Path(location(path)))
         meta = {"hasher": asdict(self.hasher)} | {name: getattr(self, name) for name in _FORMAT_1}
-        arrays = {"classes": self.classes, "weights": _held(self), "intercepts": self.intercepts}
+        arrays, weights = (
+            {"classes": self.classes, "intercepts": self.intercepts},
+            held_weights(self),
+        )
         if self.id_range:
             arrays["id_range"] = np.array(self.id_range, np.uint64)
-        if (
-            self.columns is None
-            and self.scales is None
-            and self.choice is None
-            and not _features(self).is_sparse
-        ):
-            write_archive(
-                path, 1, meta, arrays | {"weights": _held(self).astype(float, copy=False)}
-            )
-            return
-        meta |= {"scale": self.scale, "choice": self.choice and asdict(self.choice)}
+        if isinstance(weights, PrunedWeights):
+            arrays |= {f"weight_{name}": array for name, array in weights._asdict().items()}
+        else:
+            arrays["weights"] = weights.astype(float, copy=False) if self._version == 1 else weights
+        if self._version > 1:
+            meta |= {"scale": self.scale, "choice": self.choice and asdict(self.choice)}
         if self.columns is not None:
             arrays["columns"] = self.columns.bitmap.view(np.uint8)
         if self.scales is not None:
             arrays["scales"] = self.scales
-        write_archive(path, 2, meta, arrays)
+        write_archive(path, self._version, meta, arrays)
+
+    @property
+    def _version(self) -> int:
+        """The oldest format that can hold the model."""
+        needs_2 = (
+            any(part is not None for part in (self.columns, self.scales, self.choice))
+            or isinstance(held_weights(self), PrunedWeights)
+            or self.loss in REGRESSION_LOSSES
+        )
+        return max(2 if needs_2 else 1, scheme_of(self.hasher).format_version)
+
+    @property
+    def _main_metric(self) -> str:
+        return "r2" if self.loss in REGRESSION_LOSSES else "accuracy"
 
     def _scores(self, data: Query) -> Array:
         parts = [scores for scores, _ in scored_parts(self, data)]
         return np.concatenate([np.empty((0, len(self.intercepts))), *parts])
 
-
-def _held(model: Model) -> Array:
-    weights: Array = vars(model)["weights"]
-    return weights
-
-
-def _features(model: Model) -> Features:
-    features = make_features(model.hasher, model.k, model.b, model.vw_bins)
-    return features.within(model.columns).scaled(model.scales)
+    def _results(self, data: Query, labels: GivenLabels | None) -> dict[str, float]:
+        evaluation = Evaluation(self.classes, self.multilabel, self.loss)
+        given = None if labels is None else as_targets(labels)
+        rows = 0
+        for scores, targets in scored_parts(self, data):
+            first, rows = rows, rows + len(scores)
+            if given is None:
+                evaluation.add(scores, targets)
+            elif rows <= len(given.labels):
+                evaluation.add(scores, given.take(slice(first, rows)))
+        if given is not None and len(given.labels) != rows:
+            raise UsageError(f"there are {rows:,} rows but {len(given.labels):,} labels")
+        evaluation.warn_of_unknown_labels()
+        return evaluation.results()
 
 
 def _all_weights(model: Model) -> Array:
-    if model.columns is None:
-        return _held(model)
-    weights = np.zeros((len(model.intercepts), _features(model).columns))
-    weights[:, model.columns.listed()] = _held(model)
+    held = held_weights(model)
+    if isinstance(held, PrunedWeights):
+        held = held.dense(len(model.intercepts))
+    elif model.columns is None:
+        return held
+    weights = np.zeros((len(model.intercepts), features_of(model).columns))
+    weights[:, slice(None) if model.columns is None else model.columns.listed()] = held
     weights.flags.writeable = False  # an edit would be lost
     return weights
 
@@ -169,57 +198,16 @@ def _all_weights(model: Model) -> Array:
 Model.weights = property(_all_weights, lambda model, held: vars(model).update(weights=held))  # type: ignore[assignment]
 
 
-def _warn_if_shifted(model: Model, matrix: Any) -> None:
-    """scikit-learn's reader moves a one-based file's id 1 to column 0."""
-    if not model.id_range or model.id_range[0] == 0 or matrix.ndim != 2:
-        return
-    if matrix.shape[1] == model.id_range[1] or (matrix.tocsr().indices == 0).any():
-        warn(
-            f"the model learned from ids {model.id_range[0]} to {model.id_range[1]}, and this "
-            "matrix's columns look shifted down by one; load the file with zero_based=True"
-        )
-
-
-def scored_parts(model: Model, data: Query, **options: Any) -> Iterator[tuple[Array, Targets]]:
-    """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
-    if is_sparse(data):
-        _warn_if_shifted(model, data)
-    features = _features(model)
-    for part in coded_parts(data, model.hasher, model.k, model.b, **options):
-        resident = part.resident()
-        yield products(features, resident.addresses, _held(model)) + model.intercepts, part.targets
-
-
-def predictions(model: Model, scores: Array) -> Predictions:
-    if model.multilabel:
-        return [tuple(model.classes[chosen].tolist()) for chosen in scores > 0]
-    best = (scores[:, 0] > 0).astype(int) if len(model.intercepts) == 1 else scores.argmax(axis=1)
-    return np.asarray(model.classes[best])
-
-
-class Accuracy:
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._right = self._counted = 0
-        self._saw_labels = False
-
-    @property
-    def value(self) -> float | None:
-        return self._right / self._counted if self._saw_labels else None
-
-    def count(self, scores: Array, targets: Targets) -> None:
-        predicted = predictions(self._model, scores)
-        labelled = len(np.unique(targets.memberships()[0]))
-        self._saw_labels |= labelled > 0
-        if self._model.multilabel:  # where no label is a label set too
-            self._right += sum(
-                set(ours) == set(true)
-                for ours, true in zip(predicted, targets.label_sets(), strict=True)
-            )
-            self._counted += len(scores)
-        else:
-            self._right += int(np.count_nonzero(predicted == targets.labels))
-            self._counted += labelled
+def describe_model(model: Model) -> dict[str, Any]:
+    held = held_weights(model)
+    return {
+        "format_version": model._version,
+        "hasher": asdict(model.hasher),
+        **{name: getattr(model, name) for name in (*_FORMAT_1, "scale")},
+        "classes": model.classes.tolist(),
+        "weights": (held.values if isinstance(held, PrunedWeights) else held).size,
+        "choice": model.choice and asdict(model.choice),
+    }
 
 
 def _checked(model: Model) -> Model:
@@ -230,10 +218,16 @@ def _checked(model: Model) -> Model:
     positive_number("C", model.C)
     if model.vw_bins is not None:
         whole_number("vw_bins", model.vw_bins, 1)
-    outputs, features = output_count(len(model.classes), model.multilabel), _features(model)
+    if (model.loss in REGRESSION_LOSSES) != (len(model.classes) < 2):
+        raise ValueError("its classes do not suit its loss")
+    outputs, features = output_count(len(model.classes), model.multilabel), features_of(model)
+    if isinstance(weights := held_weights(model), PrunedWeights):
+        weights.check(outputs, features.width)
     shapes = [
         (model.classes, (model.classes.size,)),
-        (_held(model), (outputs, features.width)),
+        (weights.values, weights.values.shape)
+        if isinstance(weights, PrunedWeights)
+        else (weights, (outputs, features.width)),
         (model.intercepts, (outputs,)),
         (model.scales, (features.width,)),
         (None if model.columns is None else model.columns.index, (-(-features.columns // 32),)),
@@ -246,16 +240,25 @@ def _checked(model: Model) -> Model:
     return model
 
 
+def _loaded_weights(arrays: dict[str, Array]) -> Array | PrunedWeights:
+    if "weights" in arrays:
+        single = arrays["weights"].dtype == np.float32
+        return np.ascontiguousarray(arrays["weights"], np.float32 if single else np.float64)
+    outputs = arrays["weight_outputs"]
+    return PrunedWeights(
+        arrays["weight_indptr"].astype(np.int64),
+        outputs if outputs.dtype == np.uint16 else outputs.astype(np.uint32),
+        arrays["weight_values"].astype(np.float32, copy=False),
+    )
+
+
 def load_model(path: PathLike) -> Model:
     """Read a model that `Model.save` wrote."""
     with read_archive(path) as (meta, arrays):
-        single = arrays["weights"].dtype == np.float32
         fields: dict[str, Any] = meta | {
             "hasher": MinHasher(**meta["hasher"]),
             "classes": arrays["classes"].astype(np.float64),
-            "weights": np.ascontiguousarray(
-                arrays["weights"], np.float32 if single else np.float64
-            ),
+            "weights": _loaded_weights(arrays),
             "intercepts": arrays["intercepts"].astype(np.float64),
         }
         if "columns" in arrays:

@@ -16,14 +16,20 @@ from streamhash.learn.budget import STREAM_BYTES, make_plan, shared_bytes
 from streamhash.learn.features import SPARE
 from streamhash.learn.feeds import Feed, shuffled
 from streamhash.learn.losses import LOSSES
-from streamhash.learn.problem import Problem, Solution
+from streamhash.learn.problem import MANY_OUTPUTS, Problem, Solution
 from streamhash.learn.products import Piece, make_piece, pieces
 
 PIECE_ENTRIES = 1 << 18
 _PIECES_AHEAD = 3
 _MOST_OUTPUTS = 4 * adagrad.LANES  # that share one reading of the rows
 _TABLE_BYTES = 128 << 20
-_DAMPING = {"hinge": 0.6, "squared_hinge": 0.75, "logistic": 0.25}
+_DAMPING = {
+    "hinge": 0.6,
+    "squared_hinge": 0.75,
+    "logistic": 0.25,
+    "squared": 0.75,
+    "epsilon_insensitive": 0.6,
+}
 _STEPS_WANTED, _MOST_PASSES = 100_000, 20
 
 
@@ -34,6 +40,27 @@ def default_passes(rows: int) -> int:
 def damping(problem: Problem) -> float:
     """More for longer rows, whose many small steps add up. The law was fitted on held-out rows."""
     return _DAMPING[problem.settings.loss] * math.cbrt(max(problem.row_length, 8))
+
+
+def _enough(problem: Problem) -> float:
+    """Among many outputs, steps on negative rows that are nearly right would take all the time."""
+    loss, many = problem.settings.loss, problem.labels.outputs > MANY_OUTPUTS
+    if problem.labels.is_regression:
+        return 0.0 if loss == "squared" else problem.settings.epsilon
+    if loss == "logistic":
+        return -math.log(1e-3 if many else 1e-4)
+    return 0.9 if many else 1.0
+
+
+def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
+    """Many outputs start by saying no, which spares each of them hundreds of steps."""
+    labels, settings = problem.labels, problem.settings
+    if labels.outputs <= MANY_OUTPUTS or not settings.intercept:
+        return 0.0
+    if settings.loss != "logistic":
+        return -1.0
+    shares = np.clip(labels.counts[outputs.start : outputs.stop] / labels.counts.sum(), 1e-6, 0.5)
+    return np.asarray(np.log(shares / (1 - shares)))
 
 
 class Learner:
@@ -49,6 +76,7 @@ class Learner:
             last_column=features.width,
             bias=float(settings.intercept),
             damping=damping(problem),
+            enough=_enough(problem),
             costs=problem.factors[outputs.start : outputs.stop],
             table=aligned_zeros(size + adagrad.LANES, np.float32),
             scores=aligned_zeros(len(outputs) + adagrad.LANES, np.float32),
@@ -56,6 +84,8 @@ class Learner:
             moves=aligned_zeros(features.k + SPARE, np.float32),
         )
         self._weights = self._state.table[:size].reshape(-1, 2, len(outputs))[:, 0]
+        self._weights[-1] = _first_intercepts(problem, outputs)
+        self._labels, self._outputs = problem.labels, outputs
 
     @property
     def weights(self) -> Array:
@@ -72,8 +102,9 @@ class Learner:
             adagrad.shrink(self._state, before, before + self._per_pass)
         self._passes += 1
 
-    def learn(self, piece: Piece, signs: Array) -> None:
-        adagrad.learn(self._state, piece, signs, self._passes * self._per_pass)
+    def learn(self, rows: Array, piece: Piece) -> None:
+        goals, weights = self._labels.goals(rows, self._outputs), self._labels.weights_of(rows)
+        adagrad.learn(self._state, piece, goals, weights, self._passes * self._per_pass)
 
 
 def output_groups(problem: Problem) -> list[range]:
@@ -96,7 +127,7 @@ def shuffled_pieces(
 
 
 def fit(problem: Problem, solution: Solution) -> None:
-    view, labels, settings = problem.view, problem.labels, problem.settings
+    view, settings = problem.view, problem.settings
     groups, passes = output_groups(problem), settings.max_passes or default_passes(len(view))
     piece_entries = min(PIECE_ENTRIES, settings.memory >> 10)
     room_bytes = (piece_entries + problem.features.k) * (10 + len(groups[0]) // 8)
@@ -107,26 +138,24 @@ def fit(problem: Problem, solution: Solution) -> None:
     make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
     everything = np.ones(len(view), np.bool_)
 
-    def steps(outputs: range) -> Generator[tuple[int, Piece, Array]]:
+    def steps() -> Generator[tuple[int, Array, Piece]]:
         rooms = [make_piece(problem.features, piece_entries) for _ in range(_PIECES_AHEAD + 2)]
         feed, ring = make_feed(), itertools.cycle(rooms)
         for number in range(1, passes + 1):
             for rows, piece in shuffled_pieces(problem, feed, everything, number, ring):
-                yield number, piece, labels.sign_table(rows, outputs)
+                yield number, rows, piece
 
     def fit_group(outputs: range) -> None:
         learner, current = Learner(problem, outputs), 0
         has_helper = settings.threads >= 2 * plan.solvers
-        with closing(
-            ahead(steps(outputs), _PIECES_AHEAD) if has_helper else steps(outputs)
-        ) as work:
-            for number, piece, signs in work:
+        with closing(ahead(steps(), _PIECES_AHEAD) if has_helper else steps()) as work:
+            for number, rows, piece in work:
                 stop.check()
                 if number > current:
                     learner.begin_pass()
                     current = number
-                learner.learn(piece, signs)
-                bar.update(len(signs))
+                learner.learn(rows, piece)
+                bar.update(len(rows))
         solution.put(outputs, learner.weights, learner.intercepts)
 
     with progress_bar(

@@ -10,12 +10,11 @@ from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn import dual
 from streamhash.learn.budget import Plan, make_plan, shared_bytes
-from streamhash.learn.features import Features, make_row
+from streamhash.learn.features import make_row
 from streamhash.learn.feeds import Feed, shuffled
-from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED_HINGE
+from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED, SQUARED_HINGE
 from streamhash.learn.problem import Problem, Solution
 from streamhash.learn.products import weight_sums
-from streamhash.learn.settings import Settings
 
 _SWEEP_CODES = 1 << 26  # between two looks at whether to stop
 _PART_ROWS = 1 << 16
@@ -26,9 +25,8 @@ MAX_PASSES = 1000
 class Solver:
     """One two-class problem. Each `solve` starts from the solution of the one before."""
 
-    def __init__(
-        self, features: Features, feed: Feed, signs: Array, settings: Settings, stop: Stop
-    ) -> None:
+    def __init__(self, problem: Problem, feed: Feed, signs: Array, stop: Stop) -> None:
+        features, labels, settings = problem.features, problem.labels, problem.settings
         self._features, self._feed, self._settings, self._stop = features, feed, settings, stop
         self._passes = 0
         loss = LOSSES.index(settings.loss)
@@ -39,7 +37,10 @@ class Solver:
             loss=loss,
             bias=float(settings.intercept),
             costs=np.zeros(2),
+            row_costs=labels.weights_of(slice(None)),
             signs=signs,
+            targets=np.array(labels.members if labels.is_regression else (), np.float64),
+            epsilon=settings.epsilon,
             active=signs != 0,
             duals=np.full(len(signs), dual.ZERO_LOGIT if loss == LOGISTIC else 0.0),
             weights=np.zeros(features.width, precision),
@@ -65,7 +66,7 @@ class Solver:
     def solve(self, costs: Array, on_pass: Callable[[float], object]) -> bool:
         """Minimise with these (negative, positive) costs. Returns whether it converged."""
         state, tol = self._state, self._settings.tol
-        if state.costs.all():
+        if state.costs.all() and state.loss < SQUARED:
             self._rescale(costs[0] / state.costs[0])
         state.costs[:] = costs
         everything = np.count_nonzero(state.signs)
@@ -73,7 +74,7 @@ class Solver:
         for _ in range(self._settings.max_passes or MAX_PASSES):
             complete = np.count_nonzero(state.active) == everything
             low, high = self._pass(*bounds)
-            violation = max(-low, high) if state.loss == LOGISTIC else high - low
+            violation = max(-low, high) if state.loss >= LOGISTIC else high - low
             on_pass(violation)
             if violation > tol:
                 bounds = low or -math.inf, high or math.inf
@@ -116,6 +117,8 @@ class Solver:
         for part in parts:
             used = state.signs[part] != 0
             costs = state.costs[(state.signs[part][used] > 0).astype(int)] * growth
+            if len(state.row_costs):
+                costs *= state.row_costs[part][used]
             objectives += [
                 _dual_terms(state.loss, state.duals[part][used], costs, scale, growth)
                 for scale in scales
@@ -151,6 +154,7 @@ def plan_for(
 ) -> Plan:
     view, features = problem.view, problem.features
     each = 8 * features.width + len(view) * (_ROW_BYTES + extra_row_bytes)
+    each += 8 * len(view) * (problem.labels.is_regression + (problem.labels.weights is not None))
     each += 4 * (features.width + len(view)) if features.bins else 0
     shared = shared_bytes(problem) + model_bytes
     return make_plan(view, problem.settings.memory, shared, each, most_solvers)
@@ -168,7 +172,7 @@ def fit(problem: Problem, solution: Solution) -> None:
         bar.update(1 if single else 0)
 
     def fit_output(output: int) -> bool:
-        solver = Solver(problem.features, make_feed(), labels.signs(output), settings, stop)
+        solver = Solver(problem, make_feed(), labels.signs(output), stop)
         converged = solver.solve(problem.C * problem.factors[output], on_pass)
         solver.put(solution, output)
         bar.update(0 if single else 1)

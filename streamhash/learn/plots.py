@@ -19,16 +19,14 @@ def trial_plotter(path: str) -> Callable[[Sequence[Trial]], None]:
     )[1:]
 
     def plot(trials: Sequence[Trial]) -> None:
-        accuracy, seconds = figure.subplots(1, 2)
+        quality, seconds = figure.subplots(1, 2)
         for (k, b), group in groupby(trials, lambda trial: (trial.k, trial.b)):
-            costs, percents, times = zip(
-                *((t.C, 100 * t.accuracy, t.seconds) for t in group), strict=True
-            )
-            accuracy.semilogx(costs, percents, marker="o", label=f"k={k}, b={b}")
+            costs, scores, times = zip(*((t.C, t.score, t.seconds) for t in group), strict=True)
+            quality.semilogx(costs, scores, marker="o", label=f"k={k}, b={b}")
             seconds.loglog(costs, times, marker="o")
-        accuracy.set(xlabel="C", ylabel="cross-validated accuracy (%)")
+        quality.set(xlabel="C", ylabel=f"cross-validated {trials[0].metric}")
         seconds.set(xlabel="C", ylabel="training time, all folds (s)")
-        accuracy.legend()
+        quality.legend()
         with output_file(path) as file:
             figure.savefig(file, format=file_type, dpi=120)
 

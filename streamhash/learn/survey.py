@@ -29,6 +29,13 @@ def _visit(features: Features, addresses: Array, row: Row, counting: bool, found
                 mark(found, column)
 
 
+@kernel
+def _weigh(features: Features, addresses: Array, weights: Array, row: Row, found: Array) -> None:
+    for i in range(len(addresses)):
+        for column in row.columns[: load_row(features, addresses[i], row, np.bool_(False))]:
+            found[column] += weights[i]
+
+
 class Survey:
     """Passes over a problem's rows, two at a time where the memory allows."""
 
@@ -40,10 +47,15 @@ class Survey:
         self._make_feed: Callable[[], Feed] = problem.feeds.maker(plan.block_bytes)
 
     def _pass(self, wanted: Array, counting: bool) -> Array:
-        features = self._problem.features
+        features, weights = self._problem.features, self._problem.labels.weights
+        row, blocks = make_row(features), self._make_feed().blocks(wanted, 0)
+        if counting and weights is not None:
+            totals = np.zeros(features.width)
+            for rows, addresses in blocks:
+                _weigh(features, addresses, weights[rows], row, totals)
+            return totals
         found = np.zeros(features.width, np.uint32) if counting else empty_bitmap(features.columns)
-        row = make_row(features)
-        for _, addresses in self._make_feed().blocks(wanted, 0):
+        for _, addresses in blocks:
             _visit(features, addresses, row, counting, found)
         return found
 
@@ -66,7 +78,13 @@ class Survey:
         if scale == "idf":
             counts, rest = self._halves(wanted, counting=True)
             counts += rest
-            _put_idf(counts, int(np.count_nonzero(wanted)), scales)
+            _put_idf(
+                counts,
+                float(
+                    np.count_nonzero(wanted) if labels.weights is None else labels.weights @ wanted
+                ),
+                scales,
+            )
             return scales
         own, counts = self._both(wanted, labels.signs(0) > 0, counting=True)
         counts += own
@@ -81,7 +99,7 @@ def _parts(count: int) -> list[slice]:
     return [slice(start, start + _PART_COLUMNS) for start in range(0, count, _PART_COLUMNS)]
 
 
-def _put_idf(counts: Array, rows: int, scales: Array) -> None:
+def _put_idf(counts: Array, rows: float, scales: Array) -> None:
     for part in _parts(len(counts)):
         smoothed = np.minimum(counts[part], rows).astype(np.float32) + 1
         scales[part] = (np.log((rows + 1) / smoothed) + 1) * (counts[part] > 0)
@@ -89,8 +107,8 @@ def _put_idf(counts: Array, rows: int, scales: Array) -> None:
 
 def _raise_to_ratios(own: Array, counts: Array, scales: Array) -> None:
     """To the size of the naive Bayes log-count ratio (Wang and Manning, 2012) of one class."""
-    seen, own_total = max(int(np.count_nonzero(counts)), 1), int(own.sum())
-    balance = np.float32((int(counts.sum()) - own_total + seen) / (own_total + seen))
+    seen, own_total = max(int(np.count_nonzero(counts)), 1), float(own.sum())
+    balance = np.float32((float(counts.sum()) - own_total + seen) / (own_total + seen))
     for part in _parts(len(counts)):
         ours, theirs = own[part].astype(np.float32), (counts[part] - own[part]).astype(np.float32)
         ratios = np.abs(np.log((ours + 1) / (theirs + 1) * balance))

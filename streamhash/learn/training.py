@@ -2,20 +2,25 @@
 
 from dataclasses import asdict, replace
 
+from numpy.typing import ArrayLike
+
 from streamhash._support.checks import one_of, positive_number
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
 from streamhash.formats.scan import MAX_LINE_BYTES
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import job_options
 from streamhash.learn.choosing import Wishes, choose
 from streamhash.learn.fitting import SOLVERS, fit_model
 from streamhash.learn.inputs import Hashing, listed, opened
-from streamhash.learn.labels import ClassWeight, read_labels
+from streamhash.learn.labels import ClassWeight
+from streamhash.learn.metrics import check_metric
 from streamhash.learn.model import Model
 from streamhash.learn.settings import Settings, checked_settings
 from streamhash.learn.survey import SCALES
+from streamhash.learn.tasks import read_labels, suited
 from streamhash.sources.finding import Inputs
 from streamhash.store.dataset import Dataset
 from streamhash.store.view import View
@@ -23,13 +28,17 @@ from streamhash.store.view import View
 
 def train(
     data: Dataset | Inputs,
-    loss: str = "squared_hinge",
+    loss: str | None = None,
     C: float | None = None,
     solver: str | None = None,
     *,
     scale: str | None = None,
+    task: str | None = None,
+    metric: str | None = None,
     class_weight: ClassWeight = None,
+    sample_weight: ArrayLike | None = None,
     intercept: bool = True,
+    epsilon: float = 0.1,
     vw_bins: int | None = None,
     tol: float = 0.1,
     max_passes: int | None = None,
@@ -42,23 +51,30 @@ def train(
     on_error: str = "raise",
     max_line_bytes: int | str = MAX_LINE_BYTES,
     max_features: int = MAX_FEATURES,
+    label_weights: bool = False,
     storage_options: StorageOptions = None,
 ) -> Model:
     """Train an L2-regularised linear model on the expansion of the codes.
 
     From files, whichever of `hasher`, `solver`, `scale`, `C` and `max_passes` is not given is
-    chosen from the data: see the model's `choice`. The same goes for a sparse store if none is
-    given. Otherwise a store gets the packed solver, no scale and C=1.
+    chosen from the data: see the model's `choice`. The same goes for a store if a `metric` is
+    given, and for a sparse or weighted one if none of those is. Otherwise
+    a store gets the packed solver, no scale and C=1.
 
     Args:
         data: A Dataset, a store's path, or files as `hash_files` takes them.
-        loss: "hinge", "squared_hinge" or "logistic".
+        loss: "squared_hinge" (the default), "hinge" or "logistic"; for a regression "squared" or
+            "epsilon_insensitive". Where settings are chosen, the default suits the labels.
         C: The weight of the loss against the regulariser.
         solver: "packed" solves exactly, on the codes where they lie; "online" makes a few shuffled
             passes; "liblinear" expands the codes in memory.
         scale: "idf" or "nb" learns a scale for each column, and "none" does not.
+        task: "multiclass", "multilabel" or "regression", where the guess from the labels is wrong.
+        metric: What settings are chosen by. By default it suits the labels.
         class_weight: "balanced", or a factor on C for some labels.
+        sample_weight: A factor on C for each row. A weight of 2 is a row given twice.
         intercept: Add a constant feature, as LIBLINEAR's `-B 1` does.
+        epsilon: The error that "epsilon_insensitive" ignores, in standard deviations of the target.
         vw_bins: Fold the `k * 2**b` columns into this many by VW's signed hashing.
         tol: Stop once the dual's projected gradients are this small (LIBLINEAR's `-e`).
         max_passes: The online solver makes this many. The packed one gives up after them, with a
@@ -69,14 +85,18 @@ def train(
         progress: Show bars on standard error.
         hasher: For files.
         store: Where to keep the files' codes. By default they are temporary.
-        on_error, max_line_bytes, max_features, storage_options: As for `hash_files`.
+        on_error, max_line_bytes, max_features, label_weights, storage_options: As for `hash_files`.
     """
     paths = listed(data)
     if hasher is not None and not isinstance(hasher, MinHasher):
         raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
     settings = checked_settings(
         loss=loss,
+        task=task,
+        metric=metric,
         class_weight=class_weight,
+        sample_weight=sample_weight,
+        epsilon=epsilon,
         intercept=intercept,
         vw_bins=vw_bins,
         tol=tol,
@@ -88,7 +108,11 @@ def train(
     )
     wishes = checked_wishes(solver=solver, scale=scale, C=C)
     options = job_options(
-        on_error=on_error, threads=threads, max_line_bytes=max_line_bytes, max_features=max_features
+        on_error=on_error,
+        threads=threads,
+        max_line_bytes=max_line_bytes,
+        max_features=max_features,
+        label_weights=label_weights,
     )
     hashing = Hashing(asdict(hasher) if hasher else {}, store, options, progress, storage_options)
     with opened(paths, hashing, settings.memory) as (view, from_files):
@@ -106,11 +130,18 @@ def checked_wishes(
 
 
 def train_view(view: View, settings: Settings, wishes: Wishes, from_files: bool) -> Model:
-    labels = read_labels(view)
     nothing_given = wishes == checked_wishes() and settings.max_passes is None
-    if not from_files and not (view.is_sparse and nothing_given):
+    chooses = (
+        from_files
+        or settings.metric is not None
+        or (nothing_given and scheme_of(view.hasher).format_version > 1)
+    )
+    labels = read_labels(view, settings, may_regress=chooses)
+    if not chooses:
         solver, scale = wishes.solver or "packed", wishes.scale or "none"
         return fit_model(view, labels, settings, solver=solver, C=wishes.C or 1.0, scale=scale)
+    settings = suited(settings, labels)
+    check_metric(str(settings.metric), len(labels.classes), labels.multilabel, settings.loss)
     choice = choose(view, labels, settings, wishes)
     settings = replace(settings, max_passes=choice.passes)
     return fit_model(

@@ -13,6 +13,7 @@ from streamhash._support.threads import Stop, parallel_map
 from streamhash.hashing.mixing import Stream, parameters
 from streamhash.learn.fitting import pose, with_scales
 from streamhash.learn.labels import Labels
+from streamhash.learn.metrics import Evaluation, merit
 from streamhash.learn.online import (
     PIECE_ENTRIES,
     Learner,
@@ -23,10 +24,13 @@ from streamhash.learn.packed import Solver
 from streamhash.learn.problem import Problem
 from streamhash.learn.products import make_piece, products
 from streamhash.learn.settings import Settings
+from streamhash.learn.tasks import has_rare_class
 from streamhash.rows import Targets
 from streamhash.store.view import View, memory_view
 
 _FOLDS = 5
+_RARE_ROW = 20  # how many ordinary held-out rows tell as much as one of a rare class
+_MOST_OUTPUTS = 256
 LEAST_ROWS = 2 * _FOLDS
 _SAMPLE_ROWS = 50_000, 200_000, 40  # at least, at most, and between those one in so many
 _SAMPLE_ENTRIES = 3_000_000, 8_000_000, 10
@@ -61,14 +65,27 @@ def _margins(scores: Array, signs: Array) -> Array:
     )
 
 
-def _judge(scores: Array, signs: Array) -> _Verdict:
-    """The quality is accuracy with a soft edge, which a few rows near the edge cannot sway."""
-    margins = _margins(scores, signs)
-    soft = (1 + np.tanh(margins / (_SOFTNESS * margins.std() or 1.0))) / 2
-    sides = slice(None), slice(0, None, 2), slice(1, None, 2)
-    return _Verdict(
-        *(np.array([each[side].mean() for side in sides]) for each in (soft, margins > 0))
-    )
+def _judge(scores: Array, labels: Labels, settings: Settings) -> _Verdict:
+    """For accuracy the quality has a soft edge, so that a few rows near the edge cannot sway it."""
+    metric, qualities, figures = settings.metric or "accuracy", [], []
+    for rows in (
+        np.arange(labels.rows),
+        np.arange(0, labels.rows, 2),
+        np.arange(1, labels.rows, 2),
+    ):
+        own, evaluation = (
+            labels.take(rows),
+            Evaluation(labels.classes, labels.multilabel, settings.loss),
+        )
+        evaluation.add(scores[rows] * labels.spread + labels.centre, own.targets())
+        figures.append(evaluation.results().get(metric, math.nan))
+        quality = merit(metric, figures[-1]) / (labels.spread if metric == "rmse" else 1)
+        if metric in ("accuracy", "precision_at_1") and not math.isnan(quality):
+            margins = _margins(scores[rows], own.goals(np.arange(len(rows)), range(labels.outputs)))
+            soft = (1 + np.tanh(margins / (_SOFTNESS * margins.std() or 1.0))) / 2
+            quality = np.average(soft, weights=own.weights)
+        qualities.append(-math.inf if math.isnan(quality) else quality)
+    return _Verdict(np.array(qualities), np.array(figures))
 
 
 def _share(total: int, least: int, most: int, one_in: int) -> int:
@@ -79,7 +96,8 @@ def _sample(view: View, labels: Labels, settings: Settings) -> tuple[View, Label
     """In memory: one row at random from each of so many equal stretches."""
     total = max(view.code_count(), 1)
     entries = min(_share(total, *_SAMPLE_ENTRIES), settings.memory // 128)
-    count = int(np.clip(entries * len(view) // total, LEAST_ROWS, _share(len(view), *_SAMPLE_ROWS)))
+    most_rows = _SAMPLE_ROWS[1] if has_rare_class(labels) else _share(len(view), *_SAMPLE_ROWS)
+    count = int(np.clip(entries * len(view) // total, LEAST_ROWS, most_rows))
     bounds = np.linspace(0, len(view), min(count, len(view)) + 1).astype(np.int64)
     draws = (parameters(settings.seed, Stream.ROW_ORDER, len(bounds) - 1) >> 1).astype(np.int64)
     rows = bounds[:-1] + draws % np.diff(bounds)
@@ -114,18 +132,20 @@ class _Fold:
                 learner.begin_pass()
                 for rows, piece in self._pieces:
                     self._stop.check()
-                    learner.learn(piece, problem.labels.sign_table(rows, outputs))
+                    learner.learn(rows, piece)
                 sums = products(features, self._addresses, np.ascontiguousarray(learner.weights))
                 scores[number, :, outputs.start : outputs.stop] = sums + learner.intercepts
         return scores
 
     def packed_scores(self, C: float, passes: int) -> tuple[Array, bool]:
         """(held-out rows, outputs), and whether all converged."""
-        problem, scores, converged = self._problem, [], True
-        settings = replace(problem.settings, max_passes=passes)
+        problem = replace(
+            self._problem, settings=replace(self._problem.settings, max_passes=passes)
+        )
+        scores, converged = [], True
         for output in range(problem.labels.outputs):
             signs = problem.labels.signs(output) * ~self._held_out
-            solver = Solver(problem.features, self._feed, signs, settings, self._stop)
+            solver = Solver(problem, self._feed, signs, self._stop)
             converged &= solver.solve(C * problem.factors[output], lambda violation: None)
             scores.append(solver.scores(self._held_out))
         return np.stack(scores, axis=1), converged
@@ -133,6 +153,10 @@ class _Fold:
 
 class Trials:
     def __init__(self, view: View, labels: Labels, settings: Settings) -> None:
+        self.has_all_classes = labels.outputs <= _MOST_OUTPUTS
+        if not self.has_all_classes:
+            labels = labels.commonest(_MOST_OUTPUTS // 2)
+            settings = replace(settings, metric="precision_at_1", class_weight=None)
         sample, labels = _sample(view, labels, settings)
         self._threads, self._stop = settings.threads, Stop()
         self._problem = replace(
@@ -145,7 +169,12 @@ class Trials:
         self._held_out = [assigned == fold for fold in range(folds)]
         rows = np.concatenate([np.flatnonzero(held_out) for held_out in self._held_out])
         self.trained_rows = len(sample) - int(np.count_nonzero(self._held_out[0]))
-        self.signs = labels.sign_table(rows, range(labels.outputs))
+        self.judges = labels.take(rows)
+        self._evidence = len(rows) if self.has_all_classes else len(self.judges.members)
+        if has_rare_class(labels):
+            self._evidence = min(
+                len(rows), _RARE_ROW * int(np.bincount(self.judges.members, minlength=2).min())
+            )
         self.columns_recur = 4 * self._problem.features.width < sample.code_count()
         self._folds: dict[tuple[str, int], _Fold] = {}
         self.verdicts: dict[Candidate, _Verdict] = {}
@@ -174,7 +203,9 @@ class Trials:
             by_pass = np.concatenate(list(itertools.islice(results, folds)), axis=1)
             for number, scores in enumerate(by_pass, 1):
                 passes = number if candidate.solver == "online" else candidate.passes
-                self.verdicts[candidate._replace(passes=passes)] = _judge(scores, self.signs)
+                self.verdicts[candidate._replace(passes=passes)] = _judge(
+                    scores, self.judges, self._problem.settings
+                )
         return max(candidates, key=self.quality)
 
     def usual_or_better(
@@ -185,14 +216,15 @@ class Trials:
         `doubt` is the standard deviation of such a lead on one row.
         """
         best = self.best([usual, *others])
-        margin = max(doubt / math.sqrt(len(self.signs)), _WORTHWHILE)
+        margin = max(doubt / math.sqrt(max(self._evidence, 1)), _WORTHWHILE)
         return best if self.quality(best) > self.quality(usual) + margin else usual
 
     def quality(self, candidate: Candidate) -> float:
         return float(self.verdicts[candidate].qualities[0])
 
-    def fair_figure(self, candidates: list[Candidate]) -> float:
+    def fair_figure(self, candidates: list[Candidate]) -> float | None:
         """Each half of the held-out rows judges what the other would choose, so none does both."""
         verdicts = [self.verdicts[candidate] for candidate in candidates]
         by_even, by_odd = (max(verdicts, key=lambda each: each.qualities[side]) for side in (1, 2))
-        return float(by_even.figures[2] + by_odd.figures[1]) / 2
+        figure = float(by_even.figures[2] + by_odd.figures[1]) / 2
+        return figure if self.has_all_classes and not math.isnan(figure) else None

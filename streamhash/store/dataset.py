@@ -84,6 +84,11 @@ class Dataset:
         """Query ids if any row of the store has one, with -2**63 for the rows that have none."""
         return self._view.targets.qids
 
+    @property
+    def weights(self) -> Array | None:
+        """Each row's weight, if any file was read with `label_weights`."""
+        return self._view.targets.weights
+
     def codes(self, start: int | None = None, stop: int | None = None) -> Array:
         """The (rows, k) codes of the rows `start:stop`: uint8 up to 8 bits, uint16 above.
 

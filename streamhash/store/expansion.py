@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
+from streamhash._support.checks import warn
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash.formats.libsvm.writer import write_rows
@@ -47,6 +48,8 @@ def as_matrix(view: View) -> "csr_matrix":
 
 def export(view: View, file: BinaryIO, progress: bool = False) -> None:
     """Write the rows as LibSVM text, with columns that count from 1, as LIBLINEAR wants them."""
+    if "weights" in view.arrays:
+        warn("the rows' weights are not exported, as LIBLINEAR cannot read them")
     with progress_bar(progress, "exporting", len(view), "row") as bar:
         for part in view.parts(codes=_PART_CODES):
             indptr, columns, values = _expanded(part)

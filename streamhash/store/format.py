@@ -34,6 +34,7 @@ ARRAYS: dict[str, tuple[str, int]] = {
     "entry_ends": ("int64", 0),
     "labels": ("float64", 0),
     "sizes": ("int64", 0),
+    "weights": ("float64", 1),
     "qids": ("int64", NO_QID),
     "label_set_sizes": ("int64", 0),
     "label_set_values": ("float64", 0),
@@ -157,7 +158,7 @@ class Contents:
         sources = tuple(itertools.starmap(_tally, zip(data["sources"], censuses, strict=True)))
         lengths = {layout.length for name, layout in arrays.items() if name not in RAGGED}
         codes = {"entries", "entry_ends"} if scheme_of(hasher).is_sparse else {"codes"}
-        optional = {"qids", "label_set_sizes", SET_VALUES}
+        optional = {"weights", "qids", "label_set_sizes", SET_VALUES}
         complete = not arrays or set(arrays) - optional == {"labels", "sizes", *codes}
         if (lengths or {0}) != {data["rows"]} or not complete:
             raise ValueError("its row count and its arrays disagree")
@@ -179,7 +180,8 @@ class Manifest:
     @property
     def version(self) -> int:
         """The oldest format that can hold the store, so that older releases read what they can."""
-        return 2 if scheme_of(self.hasher).is_sparse else 1
+        has_weights = any("weights" in each.arrays for each in (self.contents, self.job) if each)
+        return max(2 if has_weights else 1, scheme_of(self.hasher).format_version)
 
     def attributes(self) -> dict[str, Any]:
         return {

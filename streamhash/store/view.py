@@ -64,12 +64,14 @@ class View:
 
     @cached_property
     def targets(self) -> Targets:
-        qids = self.column("qids") if "qids" in self.arrays else None
+        qids, weights = (
+            self.column(name) if name in self.arrays else None for name in ("qids", "weights")
+        )
         if SET_VALUES not in self.arrays:
-            return Targets(self.column("labels"), qids)
+            return Targets(self.column("labels"), qids, weights=weights)
         sizes, rows = self.column("label_set_sizes"), np.asarray(self.rows, np.int64)
         values = self.arrays[SET_VALUES].take(spans(self.set_starts()[rows], sizes))
-        return Targets(self.column("labels"), qids, sizes, values)
+        return Targets(self.column("labels"), qids, sizes, values, weights)
 
     @property
     def is_sparse(self) -> bool:

@@ -1,5 +1,6 @@
 import fcntl
 import gzip
+import io
 import json
 import os
 import pty
@@ -16,35 +17,10 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash.cli import main
 from tests.helpers import ROOT, as_text, python, topical_sets
 
 SETS, LABELS = topical_sets(600)
 TEXT = as_text(SETS, LABELS)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capfd):
-    """Run a command in a folder with `train.svm`, and return its output and its errors."""
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "train.svm").write_bytes(TEXT)
-
-    def run(line, status=0):
-        try:
-            found = main(line.split())
-        except SystemExit as exit_:
-            found = exit_.code
-        captured = capfd.readouterr()
-        assert found == status, captured.err
-        return json.loads(captured.out) if "--json" in line else captured
-
-    return run
-
-
-@pytest.fixture
-def trained(run):
-    run("hash train.svm -o s")
-    run("train s -o m.npz")
 
 
 def test_the_main_job(run, tmp_path):
@@ -60,9 +36,9 @@ def test_the_main_job(run, tmp_path):
     model = sh.train(sh.open_dataset("s").select(200, 5), "logistic", 3, class_weight={1: 2})
     assert np.array_equal(sh.load_model("m").weights, model.weights)
     assert (
-        run("predict m train.svm -o p --json")
-        == run("predict m s --json")
-        == {"rows": 600, "accuracy": trained["accuracy"]}
+        run("predict m train.svm -o p --json").items()
+        == run("predict m s --json").items()
+        <= trained.items()
     )
     printed = run("predict m s")
     assert (
@@ -140,6 +116,10 @@ def test_the_other_commands(run, trained, write, tmp_path):
     ]
     run("hash more.svm -o s --append")
     assert run("duplicates s --threshold 0.9").out == "group\trow\n0\t7\n0\t600\n"
+    linked = run("duplicates s --resemblances")
+    assert linked.out.splitlines()[1:] == ["0\t7\t600\t1.0000", "0\t600\t7\t1.0000"]
+    assert "602 rows: 2 in 1 groups" in linked.err
+    assert "2 queries, 1 with a neighbour" in run("neighbors s more.svm -o n").out
     assert run("duplicates s --json")["groups"] == [[7, 600]]
 
 
@@ -168,6 +148,10 @@ def test_the_other_commands(run, trained, write, tmp_path):
         ("predict train.svm s", 1, "not a streamhash model"),
         ("predict m.npz train.svm -o train.svm", 2, "also an input"),
         ("predict m.npz s -o /dev/full", 1, "No space left"),
+        ("predict m.npz s --proba", 1, "--loss logistic"),
+        ("predict m.npz s --top 0", 2, "--top must be"),
+        ("tune s --metric r2", 2, "does not suit"),
+        ("train s -o n --weights train.svm", 1, "the weight of row 0 is not one number"),
         ("tune s --plot curves.txt", 2, "suffix"),
         ("info absent", 1, "no streamhash store"),
         ("duplicates s --threshold 2", 2, "threshold must be"),
@@ -265,3 +249,63 @@ def test_a_first_run_with_nowhere_to_cache(write, tmp_path):
     )
     assert result.returncode == 0, result.stderr.decode()
     assert result.stderr.count(b"compiling") == 1
+    assert b"the limit was compiling" in result.stdout
+
+
+def test_scores_probabilities_and_the_best_labels(run, write):
+    write(as_text(*topical_sets(90, 3)), "three.svm")
+    for name in ("train.svm", "three.svm"):
+        run(f"train {name} -o m --loss logistic")
+        model = sh.load_model("m")
+        scores, chances = (
+            np.loadtxt(io.StringIO(run(f"predict m {name} {flag}").out))
+            for flag in ("--scores", "--proba")
+        )
+        assert np.allclose(scores, model.decision_function(name))
+        assert np.allclose(
+            chances, model.predict_proba(name)[:, 1 if scores.ndim == 1 else slice(None)]
+        )
+    best = np.argsort(-scores, axis=1)[:, :2]
+    assert run("predict m three.svm --top 2").out == "".join(f"{a} {b}\n" for a, b in best)
+    assert run("predict m three.svm --top 1 --proba").out.startswith(
+        f"{best[0, 0]}:{chances[0].max():.8g}\n"
+    )
+    assert run("info m --json")["classes"] == [0, 1, 2]
+    assert "loss=logistic" in run("info m").out
+
+
+def test_weights_from_a_file_and_from_the_labels(run, write):
+    weights = np.arange(600) % 3 / 2
+    write("".join(f"{weight}\n" for weight in weights), "weights")
+    write(
+        as_text(SETS, [f"{2 * y - 1}:{w}" for y, w in zip(LABELS, weights, strict=True)]),
+        "weighted.svm",
+    )
+    assert re.search(
+        "negative id; XGBoost's .*--label-weights", run("hash weighted.svm -o t", 1).err
+    )
+    run("hash train.svm -o s")
+    run("hash weighted.svm -o t --label-weights")
+    expected = sh.train(sh.open_dataset("s"), sample_weight=weights, class_weight={0: 5}).weights
+    for line in ("s --weights weights --class-weight 0=5", "t --class-weight -1=5"):
+        run(f"train {line} -o m")
+        assert np.array_equal(sh.load_model("m").weights, expected)
+
+
+def test_rows_without_a_label_are_counted_and_explained(run, write):
+    weighted, plain = (
+        run(f"hash {write(text)} -o s --overwrite") for text in ("1:0.5 10:1\n1 2:1\n", "700:1\n")
+    )
+    assert "2 rows, 1 with no label" in weighted.out
+    assert "label:weight" in weighted.err
+    assert ("1 with no label" in plain.out, plain.err) == (True, "")
+
+
+def test_queries_take_the_flags_for_reading(run, trained, write):
+    write("1 1:1\nbad\n" + "1 2:1".ljust(50), "more.svm")
+    for command in ("predict m.npz", "neighbors s"):
+        assert "skipped 1 bad line" in run(f"{command} more.svm --skip-bad-lines").err
+        assert (
+            "longer than 20 B"
+            in run(f"{command} more.svm --skip-bad-lines --max-line-bytes 20", 1).err
+        )

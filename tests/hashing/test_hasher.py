@@ -56,7 +56,7 @@ def test_every_form_of_a_set_gives_the_same_codes():
 
 
 @pytest.mark.parametrize(
-    "row", [[-1], np.array([-1]), [2**64], [1.5], np.ones(2), "12", b"12", 7, ["a"]]
+    "row", [[-1], np.array([-1]), [2**64], [1.5], np.ones(2), "12", b"12", 7, ["a", None]]
 )
 def test_a_bad_row_is_named(row):
     with pytest.raises(sh.StreamHashError, match="row 1 must be"):
@@ -92,3 +92,23 @@ def test_too_many_interactions_are_refused_with_the_line(write, store):
     assert sh.hash_files(path, store, hasher, max_features=10).sizes.tolist() == [1, 10]
     with pytest.raises(sh.StreamHashError, match="past the limit of 100,000,000"):
         sh.MinHasher(interactions="triples").hash([range(50_000)])
+
+
+def test_strings_and_bytes_are_tokens_and_text_values_are_categories():
+    hasher = sh.MinHasher(40)
+    assert np.array_equal(
+        hasher.hash([["spam", 7], iter([b"spam", 7])]), hasher.hash([{0xADF53C74919647AD, 7}] * 2)
+    )
+    rows = [{"city": "paris", "n": 2, "none": ""}, {"city": "rome", "tags": ["a", b"b"]}]
+    assert np.array_equal(
+        hasher.hash(rows), hasher.hash([["city=paris", "n"], ["city=rome", "tags=a", "tags=b"]])
+    )
+
+
+@pytest.mark.parametrize(
+    "rows", [np.eye(2, dtype=int), np.eye(3, dtype=int).tolist(), [[0, 0, 3, 0, 7]] * 2]
+)
+def test_rows_that_look_like_a_matrix_draw_a_warning_and_stay_sets(rows):
+    with pytest.warns(sh.StreamHashWarning, match="like a matrix"):
+        codes = sh.MinHasher().hash(rows)
+    assert np.array_equal(codes[:1], sh.MinHasher().hash([set(rows[0])]))

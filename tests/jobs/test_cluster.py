@@ -29,7 +29,7 @@ def client():
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with LocalCluster(**options) as local, Client(local) as client:
+    with LocalCluster(**options) as local, Client(local, set_as_default=False) as client:
         yield client
 
 
@@ -42,7 +42,7 @@ def finished_pieces(store):
     return {path.name: path.read_text() for path in store.glob(".pieces/*.done")}
 
 
-@pytest.mark.filterwarnings("ignore:no rows in")
+@pytest.mark.filterwarnings("ignore:no rows in", "ignore:the store already held")
 @pytest.mark.parametrize("scheme", ["fast", "sparse"])
 def test_the_arrays_equal_those_of_one_machine(scheme, client, write, tmp_path):
     long_line = as_text([range(30_000)])
@@ -176,3 +176,17 @@ def test_refusals(client, write, store):
         with pytest.raises(sh.StreamHashError, match=message):
             sh.hash_files(inputs, store, client=client)
         assert not store.exists()
+
+
+def test_a_task_that_fails_once_is_tried_again(client, write, store, tmp_path):
+    def fail_once():
+        original = cluster.fill_store
+
+        def failing(*arguments, **options):
+            cluster.fill_store = original
+            raise ConnectionError("a passing fault")
+
+        cluster.fill_store = failing
+
+    client.run(fail_once)
+    assert len(sh.hash_files(write(TEXT), store, client=client)) == 3000

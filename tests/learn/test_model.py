@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.datasets import load_svmlight_file
 
 import streamhash as sh
 from tests.helpers import as_text, topical_sets
@@ -91,6 +92,7 @@ def test_a_bad_model_file(data, write, tmp_path):
         (changed({"format_version": 3}), "format version 3, newer"),
         (changed({"k": 61}), "damaged"),
         (changed(weights=saved["weights"][:, 1:]), "wrong shapes"),
+        (changed(weights=saved["weights"] * np.nan), "not finite"),
         (changed(classes=np.array([print], object)), "damaged"),
     ]
     for content, message in cases:
@@ -108,3 +110,18 @@ def test_a_failed_save_keeps_the_old_file(data, write, monkeypatch):
     with pytest.raises(sh.StreamHashError, match="No space left"):
         model.save(path)
     assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+def test_a_matrix_that_looks_shifted_draws_a_warning(write, store, tmp_path):
+    sh.train(
+        sh.hash_files(path := write(as_text([sorted(set(row)) for row in SETS], LABELS)), store)
+    ).save(tmp_path / "model")
+    model = sh.load_model(tmp_path / "model")
+    assert model.score(*load_svmlight_file(path, zero_based=True)) == model.score(path)
+    with pytest.warns(sh.StreamHashWarning, match="shifted down by one"):
+        model.predict(load_svmlight_file(path)[0])
+
+
+def test_a_model_is_not_saved_over_a_store(data, tmp_path):
+    with pytest.raises(sh.StreamHashError, match="part of a store"):
+        sh.train(data).save(tmp_path / "data0.zarr" / "zarr.json")

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash.learn.labels import read_labels
 from streamhash.learn.packed import Solver
+from streamhash.learn.settings import checked_settings
+from streamhash.learn.tasks import read_labels
 from tests.helpers import topical_sets
 
 
@@ -15,7 +16,7 @@ def test_accuracies_equal_those_of_cold_starts(loss, kind, dataset):
         sets, [(y, 3)[: 1 + (y == 0)] for y in labels] if kind == "label sets" else labels, k=60
     )
     options = {"tol": 1e-4, "max_passes": 10**5}
-    folds = read_labels(data._view).folds(3, 0)
+    folds = read_labels(data._view, checked_settings()).folds(3, 0)
     for trial in sh.tune(data, loss, [3, 0.02, 0.3], folds=3, **options).trials:
         scores = [
             sh.train(data[folds != fold], loss, trial.C, **options).score(data[folds == fold])

@@ -141,3 +141,11 @@ def test_neighbors_on_rcv1(shared, rcv1):
     close = exact.max(axis=1) >= 0.2
     assert close.sum() > 500
     assert (best_found == exact.max(axis=1))[close].mean() >= 0.95
+
+
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_matches_that_chance_would_give_draw_a_warning(scheme, dataset):
+    data = dataset([range(300 * row, 300 * row + 300) for row in range(2000)], k=64, scheme=scheme)
+    assert sh.duplicates(data, 0.5).groups == []
+    with pytest.warns(sh.StreamHashWarning, match="unrelated rows will reach .* by chance"):
+        assert sh.duplicates(data.select(b=1), 0.5).groups

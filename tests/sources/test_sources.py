@@ -9,12 +9,13 @@ import sys
 import tarfile
 import threading
 import zipfile
+import zlib
 
 import pytest
 
 import streamhash as sh
 from streamhash._support.threads import Stop
-from streamhash.sources import fingerprint, unpacking
+from streamhash.sources import compression, fingerprint, unpacking
 from streamhash.sources.finding import Source
 from tests.helpers import as_text, random_sets, read_sets
 
@@ -200,3 +201,36 @@ def test_a_fingerprint_sees_samples_shifts_and_the_tail(monkeypatch):
         assert not seen.begins(io.BytesIO(TEXT[:at] + b"?" + TEXT[at + 1 :]))
     assert not seen.begins(io.BytesIO(TEXT[:950] + TEXT[951:]))
     assert not seen.begins(io.BytesIO(content[:-1]))
+
+
+@pytest.mark.parametrize("pattern", ["set", "set/*", "set/**"])
+def test_bookkeeping_side_files_and_stores_are_not_data(pattern, write, tmp_path):
+    kept = ["_col=1/part", "_mine.svm", "search.query", "train"]
+    for number, name in enumerate(kept):
+        write(f"1 {number}:1", f"set/{name}")
+    for name in ("_temporary/0/part", "_committed_1", "_started_1", "train.weight", "a.svm.query"):
+        write("7\n", f"set/{name}")
+    sh.hash_files(write("1 9:1"), tmp_path / "set" / "store")
+    assert read_sets(tmp_path / pattern) == [[0], [1], [2], [3]]
+    assert read_sets(tmp_path / "set" / "*.weight") == [[]]
+
+
+def test_an_input_without_features_is_named(write, store):
+    inputs = [write("1 1:1\n"), write("1\n-1\n", "predictions.txt")]
+    for read in (read_sets, lambda inputs: sh.hash_files(inputs, store)):
+        with pytest.warns(
+            sh.StreamHashWarning, match="no row of [^,]*predictions.txt has a feature, yet its 2"
+        ):
+            read(inputs)
+
+
+@pytest.mark.parametrize("flags", range(0, 32, 2))
+def test_a_gzip_header_split_anywhere(flags, monkeypatch):
+    fields = {4: b"\3\0a\0c", 8: b"name\0", 16: b"comment\0"}
+    header = b"\x1f\x8b\x08" + bytes([flags]) + bytes(6)
+    header += b"".join(field for flag, field in fields.items() if flags & flag)
+    header += zlib.crc32(header).to_bytes(4, "little")[: flags & 2]
+    member = header + gzip.compress(b"1 1:1\n")[10:]
+    for size in range(1, len(member) + len(header)):
+        monkeypatch.setattr(compression, "_INPUT_BYTES", size)
+        assert compression.Decompressed(io.BytesIO(member * 2), "gzip").readall() == b"1 1:1\n" * 2

@@ -64,6 +64,7 @@ def test_verify_lists_every_fault_and_checks_the_zarr_metadata(filled):
         ({"format_version": "1"}, "damaged"),
         ({"rows": 4000}, "damaged"),
         ({"hasher": {"k": -1}}, "damaged"),
+        ({"hasher": {"k": 500, "b": 8, "seed": 1}}, "not the one it was written with"),
         ({"arrays": None}, "damaged"),
         ({"format": "other"}, "no streamhash store"),
     ],

@@ -6,6 +6,7 @@ import resource
 
 import numpy as np
 import pytest
+import xarray
 import zarr
 from liblinear import liblinearutil
 
@@ -143,3 +144,12 @@ def test_the_store_and_model_of_format_1_still_open():
     assert (
         model.predict(data) == model.predict(folder / "input.svm") == [row.labels for row in rows]
     )
+
+
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_xarray_opens_a_store(scheme, write, store):
+    data = sh.hash_files(write(MIXED), store, sh.MinHasher(scheme=scheme))
+    opened = xarray.open_zarr(store, consolidated=False, chunks=None)
+    assert opened.sizes["row"] == 6
+    assert np.array_equal(opened["labels"], data.labels, equal_nan=True)
+    assert np.array_equal(opened["sizes"], data.sizes)

@@ -1,6 +1,7 @@
 """Modes, locks, kills and full disks: nothing is lost, and nothing half-made passes for whole."""
 
 import errno
+import fcntl
 import gzip
 import json
 import os
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 from scipy import sparse
 
 import streamhash as sh
@@ -223,8 +225,11 @@ def test_the_old_rows_outlast_a_failed_job(mode, old, write, store, tmp_path):
         hash_in_blocks(write(LATE + as_text(SETS) + b"bad\n"), store, HASHER, BLOCK_BYTES, mode)
     assert arrays(store) == before
     assert len(sh.open_dataset(store)) == 300
-    with pytest.warns(sh.StreamHashWarning, match="dropping the unfinished job"):
+    with pytest.warns(
+        sh.StreamHashWarning, match="dropping the unfinished job|already held"
+    ) as caught:
         sh.hash_files(old, store, mode="append")
+    assert len(caught) == 2
     sh.hash_files([old, old], tmp_path / "twice", HASHER)
     assert_same_and_tidy(store, tmp_path / "twice")
 
@@ -253,6 +258,8 @@ def test_a_second_writer_is_refused_until_the_first_is_killed(old, store):
         [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as first:
         first.stdout.readline()
+        with (store / ".lock").open("rb") as file, pytest.raises(BlockingIOError):  # as NFS sees it
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         for mode in ("create", "overwrite", "append", "resume"):
             with pytest.raises(sh.StreamHashError, match="in use by another writer"):
                 sh.hash_files(old, store, mode=mode)
@@ -297,3 +304,22 @@ def test_bad_labels_from_memory(labels, message, store):
     with pytest.raises(sh.StreamHashError, match=message):
         sh.hash_batches([([[1], [2]], labels)], store)
     assert not store.exists()
+
+
+def test_appending_rows_that_the_store_holds_draws_a_warning(old, write, store):
+    sh.hash_files(old, store)
+    for again in (old, write(gzip.compress(old.read_bytes()), "copy.gz")):
+        with pytest.warns(
+            sh.StreamHashWarning, match=f"already held .*{again.name}, .* 300 rows twice"
+        ):
+            sh.hash_files(again, store, mode="append")
+
+
+def test_an_append_keeps_the_users_attributes(old, write, store):
+    sh.hash_files(old, store)
+    group = zarr.open(store, mode="r+")
+    group.attrs["owner"], group["labels"].attrs["meaning"] = "me", {"1": "spam"}
+    sh.hash_files(write(LATE), store, mode="append")
+    group = zarr.open(store, mode="r")
+    assert (group.attrs["owner"], dict(group["labels"].attrs)) == ("me", {"meaning": {"1": "spam"}})
+    assert verify(open_storage(store))["ok"]

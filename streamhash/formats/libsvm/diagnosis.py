@@ -92,6 +92,8 @@ def diagnose(status: int, line: bytes, rest: bytes) -> tuple[str, str]:
         return odd, excerpt(token)
     if b'"' in token:
         return "holds quotation marks, as from a spreadsheet; remove them", excerpt(token)
+    if status == exact.BAD_WEIGHT:
+        return "the label's weight is not a finite number from 0 up", excerpt(token)
     if status == exact.BAD_QID:
         return "qid is not a whole number that fits 64 bits", excerpt(token)
     if status == exact.BAD_LABEL:

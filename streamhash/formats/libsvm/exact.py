@@ -18,13 +18,14 @@ from streamhash.formats.libsvm.characters import (
     MINUS,
     PLUS,
     ends_token,
+    is_blank,
     is_stop,
     skip_blanks,
 )
 from streamhash.formats.libsvm.numbers import read_decimal, read_whole
 from streamhash.rows import NO_QID
 
-OK, BAD_LABEL, BAD_QID, BAD_PAIR, BARE_LIST = range(5)
+OK, BAD_LABEL, BAD_QID, BAD_PAIR, BARE_LIST, BAD_WEIGHT = range(6)
 
 _Q, _I, _D = b"qid"
 _MAX_QID = np.uint64(2**63 - 1)
@@ -49,25 +50,43 @@ def next_line(text: Array, position: int) -> int:
 
 @inline
 def read_labels(
-    text: Array, position: int, labels: Array, first: int, scratch: Array
+    text: Array, position: int, labels: Array, first: int, weighted: bool, scratch: Array
 ) -> tuple[int, int, int]:
-    """Write a line's labels, if it has any, to `labels[first:]`. Also returns how many."""
+    """Write a line's labels, if it has any, to `labels[first:]`. Also returns how many.
+
+    If they may be `weighted`, a colon ends them. Otherwise it shows that the token is a pair.
+    """
     cursor = position
     while not ends_token(text[cursor]):
-        if text[cursor] == COLON:
+        if text[cursor] == COLON and (not weighted or text[position] == _Q):
             return position, OK, 0
         cursor += 1
     count = 0
     while True:
         end, label = read_decimal(text, position, scratch, np.bool_(True))
-        if end < 0 or math.isinf(label) or not (ends_token(text[end]) or text[end] == COMMA):
+        if end < 0 or math.isinf(label):
             return position, BAD_LABEL, 0
         labels[first + count] = label
         count += 1
-        end = skip_blanks(text, end)
-        if text[end] != COMMA:
+        if weighted and text[end] == COLON:
             return end, OK, count
-        position = skip_blanks(text, end + 1)
+        if not (ends_token(text[end]) or text[end] == COMMA):
+            return position, BAD_LABEL, 0
+        following = skip_blanks(text, end)
+        if text[following] != COMMA:
+            return following, OK, count
+        position = skip_blanks(text, following + 1)
+
+
+@inline
+def read_weight(text: Array, position: int, scratch: Array) -> tuple[int, int, float]:
+    """Also returns the weight, which is 1 unless a colon follows the label."""
+    if text[position] != COLON or is_blank(text[position - 1]):
+        return position, OK, 1.0
+    end, weight = read_decimal(text, position + 1, scratch, np.bool_(True))
+    if end < 0 or math.isinf(weight) or weight < 0 or not ends_token(text[end]):
+        return position, BAD_WEIGHT, 1.0
+    return skip_blanks(text, end), OK, weight
 
 
 @inline

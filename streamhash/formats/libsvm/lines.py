@@ -30,6 +30,7 @@ class Columns(NamedTuple):
     indptr: Array
     ids: Array
     labels: Array
+    weights: Array  # empty unless labels may have them
     qids: Array
     lines: Array
     label_set_sizes: Array
@@ -55,18 +56,22 @@ def parse_lines(
 
     Without `values` it is compiled without the code that reads them.
     """
-    cursor = cursors[0]
+    cursor, weighted = cursors[0], len(out.weights) > 0
     while cursor["position"] < stop and cursor["rows"] < len(out.labels):
         position = start = exact.find_data(text, cursor["position"])
         if not is_stop(text[position]):
             row, first_label = cursor["rows"], cursor["set_labels"]
             first = count = out.indptr[row]
             position, status, labels = exact.read_labels(
-                text, position, out.label_set_values, first_label, out.stage.scratch
+                text, position, out.label_set_values, first_label, weighted, out.stage.scratch
             )
             alone = labels > 1 and is_stop(text[position])
             if alone and not exact.could_be_classes(out.label_set_values, first_label, labels):
                 position, status = start, exact.BARE_LIST
+            if status == exact.OK and weighted:
+                position, status, out.weights[row] = exact.read_weight(
+                    text, position, out.stage.scratch
+                )
             if status == exact.OK:
                 position, status, out.qids[row] = exact.read_qid(text, position)
             if status == exact.OK:

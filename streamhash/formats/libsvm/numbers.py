@@ -3,7 +3,7 @@
 import numpy as np
 from numba import types
 
-from streamhash._support.jit import Array, Word, inline
+from streamhash._support.jit import Array, Word, inline, subroutine
 from streamhash.formats.libsvm.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, byte_at, is_digit
 
 NO_NUMBER = -1
@@ -58,7 +58,7 @@ def _round_correctly(text: Array, start: int, stop: int, exponent: int, scratch:
     return float(_strtod(scratch.ctypes, 0))
 
 
-@inline
+@subroutine
 def read_decimal(text: Array, position: int, scratch: Array, rounded: Word) -> tuple[int, float]:
     """The end of the number at `position`, or NO_NUMBER, and its value.
 

@@ -29,6 +29,7 @@ class Parser:
         *,
         skip: bool,
         values: bool = False,
+        label_weights: bool = False,
         vet: Vet | None = None,
         vector: bool = True,
     ) -> None:
@@ -40,6 +41,7 @@ class Parser:
             indptr=np.zeros(max_rows + 1, np.int64),
             ids=np.empty(0, np.uint64),
             labels=np.empty(max_rows),
+            weights=np.empty(max_rows if label_weights else 0),
             qids=np.empty(max_rows, np.int64),
             lines=np.empty(max_rows, np.int64),
             label_set_sizes=np.empty(max_rows, np.int64),
@@ -118,6 +120,7 @@ class Parser:
             out.qids[:rows].copy() if out.qids[:rows].max(initial=NO_QID) != NO_QID else None,
             out.label_set_sizes[:rows].copy() if set_labels else None,
             out.label_set_values[:set_labels].copy() if set_labels else None,
+            out.weights[:rows].copy() if len(out.weights) else None,
         )
         return Batch(indptr, ids, values, targets)
 

@@ -56,6 +56,8 @@ class Scheme(Generic[Tables, Workspace]):
 
     With `resume`, the first row goes on from the minima that the last call left in the workspace.
     """
+    format_version: int = 1
+    """The oldest format of stores and models that knows the scheme."""
     default_k: int = 500
     default_b: Callable[[int], int] = lambda k: 8
     uses_values: bool = False

@@ -181,6 +181,7 @@ SCHEME = Scheme(
     make_tables,
     make_workspace,
     hash_rows,
+    format_version=2,
     default_k=4096,
     default_b=lambda k: min((MAX_COLUMNS // k).bit_length() - 1, 12),
     uses_values=True,

@@ -143,3 +143,20 @@ def test_public_files(shared, values):
         assert found == tuple(
             int(entry[key]) for key in ("rows", "nonzeros", "empty_rows", "sum_of_ids")
         ), entry["file"]
+
+
+@with_and_without_values
+def test_weights_behind_labels(values, write):
+    path = write("1:0.5 10:1\n-1 3:1\n2,3:2e1 qid:4 5:1\nqid:1 6:1\n-1:0\n")
+    (batch,) = sh.read_libsvm(path, values=values, label_weights=True)
+    assert batch.weights.tolist() == [0.5, 1, 20, 1, 0]
+    assert rows_of([batch]) == [
+        ((1,), None, [10]),
+        ((-1,), None, [3]),
+        ((2, 3), 4, [5]),
+        ((), 1, [6]),
+        ((-1,), None, []),
+    ]
+    for line in ("1:-1", "1:", "1:x", "1:1e999", "1:2:3"):
+        with pytest.raises(sh.ParseError, match=":1: the label's weight"):
+            read_sets(write(f"{line} 2:1"), label_weights=True)

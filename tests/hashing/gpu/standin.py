@@ -27,12 +27,26 @@ def _junk(shape, dtype):
     return np.full(shape, 1, dtype)  # a small key would win every minimum
 
 
+class Device:
+    """Each thread has a current device, at first 0."""
+
+    def __init__(self, device=None):
+        self.id = getattr(_current, "devices", [0])[-1] if device is None else device
+
+    def __enter__(self):
+        _current.devices = [*getattr(_current, "devices", [0]), self.id]
+
+    def __exit__(self, *error):
+        _current.devices.pop()
+
+
 class Stream:
     def __init__(self, null=False, non_blocking=False):
-        self.queue = []
+        self.queue, self.device = [], Device().id
         self._lock = threading.Lock()
 
     def __enter__(self):
+        assert self.device == Device().id, "a stream works only on its own device"
         _current.stream = self
         return self
 
@@ -165,6 +179,7 @@ class RawModule:
 
 
 cuda = SimpleNamespace(
+    Device=Device,
     Stream=Stream,
     get_current_stream=get_current_stream,
     runtime=SimpleNamespace(getDeviceCount=lambda: 1),

@@ -70,6 +70,7 @@ def test_nvrtc_compiles_the_source(architecture):
         "RawModule.compile",
         "RawModule.get_function",
         "RawKernel.__call__",
+        "cuda.Device",
         "cuda.Stream",
         "cuda.Stream.synchronize",
         "cuda.get_current_stream",
@@ -135,6 +136,12 @@ def test_a_store_begun_on_one_device_goes_on_on_the_other(gpu, threads, write, s
         write(as_text(sets[100:])), store, mode="append", device="gpu", threads=threads
     )
     assert np.array_equal(data.codes(), hasher.hash(sets))
+
+
+def test_the_workers_use_the_callers_device(fake, write, store):
+    with standin.Device(1):
+        data = sh.hash_files(write(as_text(sets := random_sets(20))), store, device="gpu")
+    assert np.array_equal(data.codes(), sh.MinHasher().hash(sets))
 
 
 def submit_three():

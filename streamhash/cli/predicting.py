@@ -1,0 +1,70 @@
+"""predict, and the report on labelled rows that train shares with it."""
+
+from argparse import Namespace
+from contextlib import nullcontext
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from streamhash._support.checks import whole_number
+from streamhash._support.display import format_number
+from streamhash._support.jit import Array
+from streamhash.cli.console import given_options, report, show_progress
+from streamhash.cli.outputs import check_output, text_output
+from streamhash.formats.libsvm.writer import format_labels
+from streamhash.learn.metrics import Evaluation, format_figure, warn_if_no_better
+from streamhash.learn.model import Model, load_model
+from streamhash.learn.scoring import best_labels, predictions, probabilities, scored_parts
+
+
+def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
+    if args.top:
+        labels, figures = best_labels(model, scores, args.top, args.proba)
+        form = "{}:{:.8g}" if args.scores or args.proba else "{}"
+        return [
+            " ".join(map(form.format, map(format_number, own), values))
+            for own, values in zip(labels.tolist(), figures.tolist(), strict=True)
+        ]
+    if args.scores or args.proba:
+        figures = probabilities(model, scores)[:, -scores.shape[1] :] if args.proba else scores
+        return [" ".join(map("{:.8g}".format, row)) for row in figures.tolist()]
+    predicted = predictions(model, scores)
+    if isinstance(predicted, np.ndarray):
+        return list(map(format_number, predicted.tolist()))
+    return list(map(format_labels, predicted))
+
+
+def apply(
+    model: Model, data: str, args: Namespace, file: BinaryIO | None
+) -> tuple[int, dict[str, float]]:
+    """Write the predictions, if there is a file. Returns the number of rows, and the metrics."""
+    evaluation = Evaluation(model.classes, model.multilabel, model.loss)
+    reading: dict[str, Any] = {"progress": show_progress(), "storage_options": args.storage_options}
+    for scores, targets in scored_parts(model, data, options=given_options(args), **reading):
+        evaluation.add(scores, targets)
+        if file:
+            file.write("".join(line + "\n" for line in _lines(model, scores, args)).encode())
+    evaluation.warn_of_unknown_labels()
+    warn_if_no_better(results := evaluation.results())
+    return evaluation.rows, results
+
+
+def describe_results(results: dict[str, float], rows: str = "") -> str:
+    figures = {name: f"{name} {format_figure(name, figure)}" for name, figure in results.items()}
+    figures[next(iter(figures))] += rows
+    if figures.pop("majority_accuracy", None):
+        figures["accuracy"] += f" (the commonest class: {results['majority_accuracy']:.2%})"
+    return ", ".join(figures.values())
+
+
+def run_predict(args: Namespace) -> None:
+    check_output(args, args.output, args.model, args.data)
+    model = load_model(args.model)
+    if args.top is not None:
+        whole_number("--top", args.top, 1)
+    _lines(model, np.empty((0, len(model.intercepts))), args)  # refuses what the model cannot give
+    args.output = args.output or (None if args.json else "-")
+    with text_output(args.output) if args.output else nullcontext() as file:
+        rows, results = apply(model, args.data, args, file)
+    text = f"{rows:,} rows, " + (describe_results(results) if results else "with no labels")
+    report(args, {"rows": rows} | results, text)
