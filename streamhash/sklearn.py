@@ -18,9 +18,11 @@ from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.hashing.hasher import DEFAULT_B, DEFAULT_K, MinHasher
 from streamhash.jobs.queries import view_in_memory
+from streamhash.learn.model import Model
 from streamhash.learn.training import train
 from streamhash.store.dataset import Dataset
 from streamhash.store.expansion import as_matrix
+from streamhash.store.view import View
 
 import_extra("sklearn", "sklearn", "streamhash.sklearn")
 
@@ -28,6 +30,7 @@ from sklearn.base import (  # noqa: E402
     BaseEstimator,
     ClassifierMixin,
     ClassNamePrefixFeaturesOutMixin,
+    RegressorMixin,
     TransformerMixin,
 )
 from sklearn.utils.class_weight import compute_class_weight  # noqa: E402
@@ -35,8 +38,9 @@ from sklearn.utils.metaestimators import available_if  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["MinHashClassifier", "MinHashTransformer"]
+__all__ = ["MinHashClassifier", "MinHashRegressor", "MinHashTransformer"]
 
+_TINY_ROWS = 64
 _COLLECTIONS = (list, tuple, set, frozenset)
 
 
@@ -157,7 +161,29 @@ class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Has
         return as_matrix(view_in_memory(self.hasher_, rows))
 
 
-class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[misc]
+class _LinearEstimator(_HashingEstimator):
+    model_: Model
+
+    def _train(self, view: View, sample_weight: Any, **options: Any) -> None:
+        # A tiny problem costs nothing to solve exactly, and then its rows' order cannot matter.
+        tiny = len(view) <= _TINY_ROWS and (self.tol, self.max_passes) == (0.1, 1000)
+        self.model_ = train(
+            Dataset(view),
+            self.loss,
+            self.C,
+            "packed",
+            sample_weight=sample_weight,
+            intercept=self.fit_intercept,
+            vw_bins=self.vw_bins,
+            tol=1e-10 if tiny else self.tol,
+            max_passes=20_000 if tiny else self.max_passes,
+            seed=self.seed,
+            threads=self.threads,
+            **options,
+        )
+
+
+class MinHashClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
     """Hashes sets and trains the packed solver on them, without building the expansion.
 
     Parameters are `MinHasher`'s and `train`'s. `model_` predicts positions in `classes_`.
@@ -183,17 +209,13 @@ class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[mis
     ) -> None:
         self.k, self.b, self.seed = k, b, seed
         self.scheme, self.dimension, self.interactions = scheme, dimension, interactions
-        self.loss, self.C, self.class_weight, self.fit_intercept = (
-            loss,
-            C,
-            class_weight,
-            fit_intercept,
-        )
+        self.loss, self.C, self.fit_intercept = loss, C, fit_intercept
+        self.class_weight = class_weight
         self.vw_bins, self.tol, self.max_passes, self.threads = vw_bins, tol, max_passes, threads
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.poor_score = True  # on dense data, where all rows are the same set
+        tags.classifier_tags.poor_score = self.scheme != "weighted"  # on dense data
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -209,21 +231,7 @@ class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[mis
             class_weight = dict(
                 enumerate(compute_class_weight(class_weight, classes=self.classes_, y=y))
             )
-        self.model_ = train(
-            Dataset(view),
-            self.loss,
-            self.C,
-            "packed",
-            task="multiclass",
-            class_weight=class_weight,
-            sample_weight=sample_weight,
-            intercept=self.fit_intercept,
-            vw_bins=self.vw_bins,
-            tol=self.tol,
-            max_passes=self.max_passes,
-            seed=self.seed,
-            threads=self.threads,
-        )
+        self._train(view, sample_weight, task="multiclass", class_weight=class_weight)
         return self
 
     def decision_function(self, X: Any) -> Array:
@@ -238,3 +246,46 @@ class MinHashClassifier(ClassifierMixin, _HashingEstimator):  # type: ignore[mis
     def predict_proba(self, X: Any) -> Array:
         rows = self._rows(X, fitting=False)
         return self.model_.predict_proba(rows)
+
+
+class MinHashRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
+    """As `MinHashClassifier`, for real-valued targets. For a table use `scheme="weighted"`."""
+
+    def __init__(
+        self,
+        k: int = DEFAULT_K,
+        b: int = DEFAULT_B,
+        seed: int = 0,
+        scheme: str = "fast",
+        dimension: int | None = None,
+        interactions: str | None = None,
+        *,
+        loss: str = "squared",
+        C: float = 1.0,
+        epsilon: float = 0.1,
+        fit_intercept: bool = True,
+        vw_bins: int | None = None,
+        tol: float = 0.1,
+        max_passes: int = 1000,
+        threads: int | None = None,
+    ) -> None:
+        self.k, self.b, self.seed = k, b, seed
+        self.scheme, self.dimension, self.interactions = scheme, dimension, interactions
+        self.loss, self.C, self.epsilon, self.fit_intercept = loss, C, epsilon, fit_intercept
+        self.vw_bins, self.tol, self.max_passes, self.threads = vw_bins, tol, max_passes, threads
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = self.scheme != "weighted"  # on dense data
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        y = validate_data(self, y=y, y_numeric=True)
+        rows = self._rows(X, fitting=True)
+        view = view_in_memory(self.hasher_, rows, y)
+        self._train(view, sample_weight, task="regression", epsilon=self.epsilon)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        rows = self._rows(X, fitting=False)
+        return self.model_.decision_function(rows)

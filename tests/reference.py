@@ -1,8 +1,11 @@
 """Slow, obvious versions of the parser and the hashing schemes, in plain Python integers."""
 
+import functools
+import heapq
 import itertools
 import math
 import re
+from decimal import Decimal
 from typing import NamedTuple
 
 M32, M64 = 2**32 - 1, 2**64 - 1
@@ -174,3 +177,51 @@ def sparse(hasher, row):
         level = min(round(-8 * (math.log2(middle) + exponent)), 127)
         entries.append((bin_, winners[bin_][0] % 2**hasher.b, 128 * (value < 0) + level))
     return entries
+
+
+@functools.cache
+def exponential_knots():
+    knots = [math.ceil(-(1 - Decimal(i) / 4096).ln() * 2**32) for i in range(4096)]
+    return [*knots, knots[-1] + 2 * 2**32]
+
+
+def darts(seed, octave):
+    """An octave's endless (time, height, 28 bits for the slot), in its own unit of time."""
+    draw = octave * 0x9E3779B9 + seed & M32
+    draw = ((draw ^ draw >> 16) * 0x85EBCA6B ^ seed >> 32) & M32
+    draw = (draw ^ draw >> 13) * 0xC2B2AE35 & M32
+    knots, (knot, within) = exponential_knots(), divmod(draw ^ draw >> 16, 2**20)
+    time, state = (
+        knots[knot] + ((knots[knot + 1] - knots[knot]) * within >> 20) + 1,
+        mix(seed + octave),
+    )
+    while True:
+        state = state + GOLDEN & M64
+        high, low = divmod(state * (state ^ 0xE7037ED1A0B428DB), 2**64)
+        word = high ^ low
+        yield time, word >> 40, word % 2**28
+        knot = (word >> 28) % 4096
+        time += (knots[knot] + knots[knot + 1]) >> 5 << 4
+
+
+def weighted(hasher, row):
+    """All the streams' darts in the order of their exact times, until every slot has one."""
+
+    def hits(t, value, depth):
+        mantissa, exponent = math.frexp(abs(value))
+        octave, seed = exponent + 1086 - depth, mix(t + parameter(hasher.seed, 11, value < 0))
+        for time, height, draw in darts(seed, octave):
+            yield time << 2200 - octave, depth or height < int((2 * mantissa - 1) * 2**24), draw
+
+    row = dict(row) if isinstance(row, dict) else dict.fromkeys(row, 1.0)
+    for t, centre, unit in hasher.scaling or ():
+        row[t] = (row.get(t, 0.0) - centre) / unit
+    streams = [hits(t, value, depth) for t, value in row.items() if value for depth in range(16)]
+    codes = {}
+    for time, hit, draw in heapq.merge(*streams):
+        if hit and (slot := draw * hasher.k >> 28) not in codes:
+            zeros = (time & -time).bit_length() - 1
+            codes[slot] = mix((time >> zeros) * GOLDEN + (2264 - zeros << 16 | slot)) % 2**hasher.b
+        if len(codes) == hasher.k:
+            break
+    return [codes.get(slot, 0) for slot in range(hasher.k)]

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import streamhash as sh
-from streamhash.sklearn import MinHashClassifier, MinHashTransformer
+from streamhash.sklearn import MinHashClassifier, MinHashRegressor, MinHashTransformer
 from tests.helpers import topical_sets
 
 SETS, LABELS = topical_sets(300)
@@ -22,6 +22,9 @@ WORDS, NAMES = [[f"w{t}" for t in row] for row in SETS], np.array(["ham", "spam"
         MinHashTransformer(16, 4),
         MinHashTransformer(16, 4, scheme="sparse"),
         MinHashClassifier(16, 4),
+        MinHashClassifier(100, scheme="weighted"),
+        MinHashRegressor(16, 4),
+        MinHashRegressor(100, scheme="weighted"),
         MinHashClassifier(16, 4, loss="logistic"),
     ],
 )

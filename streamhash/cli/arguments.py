@@ -8,7 +8,7 @@ from typing import Any
 
 from streamhash import __version__
 
-_OTHER_SCHEMES = "sparse, universal or permutation"
+_OTHER_SCHEMES = "sparse, weighted, universal or permutation"
 
 
 def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
@@ -51,6 +51,11 @@ def _hasher(add: Any, schemes: str) -> None:
         type=int,
         metavar="D",
         help="a number above every id, for the last two schemes",
+    )
+    add(
+        "--standardize",
+        action=argparse.BooleanOptionalAction,
+        help="bring a table's columns to one scale, for the weighted scheme",
     )
     add("--interactions", choices=["pairs", "triples"], help="add all pairs, and 1/30 of triples")
 

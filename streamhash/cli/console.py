@@ -6,6 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import Options, job_options
 from streamhash.store.dataset import Dataset, open_dataset
 
@@ -36,11 +37,18 @@ def hasher_flags(hasher: MinHasher) -> dict[str, object]:
         "-b": hasher.b,
         "--dimension": hasher.dimension,
         "--interactions": hasher.interactions,
+        "--standardize": hasher.scaling is not None if scheme_of(hasher).takes_scaling else None,
     }
 
 
+def _flag(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return name if value else name.replace("--", "--no-")
+    return f"{name} {value}"
+
+
 def flags(settings: dict[str, object]) -> str:
-    return " ".join(f"{flag} {value}" for flag, value in settings.items() if value is not None)
+    return " ".join(_flag(name, value) for name, value in settings.items() if value is not None)
 
 
 def show_progress() -> bool:

@@ -17,6 +17,13 @@ def _listed(settings: dict[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in settings.items() if value is not None)
 
 
+def _hasher(settings: dict[str, Any]) -> str:
+    scaling = settings.get("scaling") or ()
+    return _listed(settings | {"scaling": None}) + only_if(
+        scaling, f", {len(scaling):,} columns standardised"
+    )
+
+
 def _store_lines(info: dict[str, Any]) -> dict[str, str]:
     counts = ", ".join(
         f"{format_number(entry['label'])}: {entry['rows']:,}" for entry in info["label_counts"]
@@ -30,7 +37,7 @@ def _store_lines(info: dict[str, Any]) -> dict[str, str]:
             f"{info['unlabelled_rows']:,} unlabelled)"
         ),
         "features": f"{info['mean_size']:,.1f} a row",
-        "hasher": _listed(info["hasher"]),
+        "hasher": _hasher(info["hasher"]),
         "labels": f"{info['distinct_labels']:,} distinct"
         + only_if(info["label_sets"], " in label sets")
         + only_if(counts, f" ({counts})"),
@@ -54,7 +61,7 @@ def _model_lines(info: dict[str, Any]) -> dict[str, str]:
     return {
         "classes": labels if classes else "none: a regression",
         "model": _listed(settings) + only_if(not info["converged"], ", unconverged"),
-        "hasher": _listed(info["hasher"]),
+        "hasher": _hasher(info["hasher"]),
         "chosen": _listed(info["choice"] or {}),
         "weights": f"{info['weights']:,}, format {info['format_version']}",
     }

@@ -22,7 +22,9 @@ from streamhash.cli.outputs import check_apart, check_output
 from streamhash.cli.predicting import apply, describe_results
 from streamhash.errors import ModelError
 from streamhash.formats.weights import read_weights
+from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import check_readable
+from streamhash.learn.hashers import HasherWishes
 from streamhash.learn.inputs import Hashing, opened
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.metrics import format_figure
@@ -86,12 +88,16 @@ def run_train(args: Namespace) -> None:
     settings = checked_settings(**_settings(args))
     wishes = checked_wishes(**given(args, "solver", "scale", "C"))
     hashing = Hashing(
-        given_hasher(args), args.store, given_options(args), show_progress(), args.storage_options
+        HasherWishes(given_hasher(args), args.standardize),
+        args.store,
+        given_options(args),
+        show_progress(),
+        args.storage_options,
     )
     if args.test:
         check_readable(args.test, None, args.storage_options)
     began = time.perf_counter()
-    with opened(args.inputs, hashing, settings.memory) as (view, from_files):
+    with opened(args.inputs, hashing, settings) as (view, from_files):
         if args.test:
             check_readable(args.test, view.hasher, args.storage_options)
         model = train_view(view, settings, wishes, from_files)
@@ -102,7 +108,7 @@ def run_train(args: Namespace) -> None:
     summary |= {
         name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged", "scale")
     }
-    summary |= {"hasher": asdict(model.hasher)}
+    summary |= {"hasher": settings_of(model.hasher)}
     labels = f"of {len(model.classes):,} classes"
     if model.loss in REGRESSION_LOSSES:
         labels = "with real-valued targets, as a regression,"

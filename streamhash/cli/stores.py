@@ -19,7 +19,8 @@ from streamhash.cli.console import (
 from streamhash.cli.outputs import check_output, text_output
 from streamhash.errors import StoreError
 from streamhash.formats.remarks import LABEL_WEIGHT, look_like_weights
-from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.hasher import MinHasher, settings_of
+from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import limiting_stage
 from streamhash.jobs.stores import hash_sources
 from streamhash.sources.finding import Source, find_sources
@@ -47,19 +48,23 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
 def _hasher(
     args: Namespace, storage: Storage, sources: list[Source]
 ) -> tuple[MinHasher, list[Source]]:
-    settings = given_hasher(args, "seed")
-    if stored := stored_hasher(storage, args.mode):
-        return replace(stored, **settings), sources
-    if args.scheme != "auto":
-        return MinHasher(**settings), sources
-    from streamhash.learn.hashers import choose_hasher
+    settings, stored = given_hasher(args, "seed"), stored_hasher(storage, args.mode)
+    if args.scheme != "auto" and args.standardize is None:
+        return replace(stored, **settings) if stored else MinHasher(**settings), sources
+    from streamhash.learn.hashers import HasherWishes, choose_hasher  # the solvers come with it
+    from streamhash.learn.settings import checked_settings
 
-    return choose_hasher(sources, given_options(args).scan, settings)
+    wishes = HasherWishes(settings, args.standardize)
+    if stored:
+        return wishes.applied_to(stored), sources
+    return choose_hasher(
+        sources, given_options(args).scan, wishes, checked_settings(threads=args.threads)
+    )
 
 
 def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
     stored, text = summary["output_bytes"] * summary["new_rows"] / len(data), summary["text_bytes"]
-    if stored > max(text, _NOTICEABLE_BYTES) and not view_of(data).is_sparse:
+    if stored > max(text, _NOTICEABLE_BYTES) and not scheme_of(data.hasher).uses_values:
         warn(
             f"the store is larger than the text ({format_size(stored)} for {format_size(text)}), "
             f"as every row takes {data.k:,} codes however short it is; --scheme sparse keeps "
@@ -86,7 +91,7 @@ def run_hash(args: Namespace) -> None:
         "input_bytes": sum(tally.bytes for tally in tallies),
         "text_bytes": sum(tally.text.length for tally in tallies),
         "output_bytes": stored_bytes(contents.arrays),
-        "hasher": asdict(data.hasher),
+        "hasher": settings_of(data.hasher),
         "timings": seconds,
         "limit": limiting_stage(data.timings, 1 if args.scheduler else thread_count(args.threads)),
     }

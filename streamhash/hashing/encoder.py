@@ -14,6 +14,7 @@ from streamhash.hashing import interactions
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.inputs import GivenLabels, Rows, as_arrays, as_targets
 from streamhash.hashing.packing import code_type, pack
+from streamhash.hashing.scaling import Scaler
 from streamhash.hashing.schemes import SCHEMES, scheme_of
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays
 from streamhash.rows import Batch, Targets
@@ -26,7 +27,7 @@ _INTERACTION_UNIVERSE = 2**30
 _NO_VALUES = np.empty(0)
 _PIECE_IDS = 1 << 16
 _BATCH_CODES = 2 << 20
-_INTERACTION_ROWS = 512  # they are much work for little text, and the threads must share it
+_COSTLY_ROWS = 512  # that are much work for little text, and the threads must share it
 
 
 class Encoder(Protocol):
@@ -38,7 +39,9 @@ class Encoder(Protocol):
 
 def batch_rows(hasher: Recipe) -> int:
     """The most rows that an encoder is given at once."""
-    most = _INTERACTION_ROWS if hasher.interactions else _BATCH_CODES // 64
+    most = (
+        _COSTLY_ROWS if hasher.interactions or scheme_of(hasher).is_costly else _BATCH_CODES // 64
+    )
     if scheme_of(hasher).is_sparse and not hasher.interactions:  # no more entries than ids
         return most
     return min(max(_BATCH_CODES // hasher.k, 1), most)
@@ -110,6 +113,7 @@ class CpuEncoder:
         tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, universe(hasher))
         self._hash_rows = functools.partial(scheme.hash_rows, tables, scheme.make_workspace(tables))
         self._hasher, self._stop = hasher, stop or Stop()
+        self._scaler = Scaler(hasher.scaling) if hasher.scaling else None
 
     def _room_for(self, sizes: Array) -> Codes:
         hasher = self._hasher
@@ -121,6 +125,7 @@ class CpuEncoder:
     def encode(self, batch: Batch) -> tuple[Codes, Array]:
         """The codes and the sizes of rows that `refusals` has passed."""
         hasher = self._hasher
+        batch = self._scaler.apply(batch) if self._scaler else batch
         if hasher.interactions:
             rows = grouped(hasher, batch.indptr, batch.ids)
             sizes, codes = rows.sizes, self._room_for(rows.sizes)

@@ -1,7 +1,9 @@
 """The MinHasher: all that a row's codes depend on, besides the row."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from streamhash._support.checks import one_of, seed_value, whole_number
@@ -9,9 +11,10 @@ from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.hashing.encoder import MAX_FEATURES, encode_rows
 from streamhash.hashing.entries import Entries
-from streamhash.hashing.inputs import Rows
+from streamhash.hashing.inputs import Rows, as_arrays
 from streamhash.hashing.matching import Numbers, estimate
 from streamhash.hashing.packing import MAX_B
+from streamhash.hashing.scaling import Scaling, checked_scaling, learn_scaling
 from streamhash.hashing.schemes import SCHEMES
 
 MAX_K = 65_536
@@ -35,10 +38,11 @@ def _resolved(given: int, schemes_own: int) -> int:
 class MinHasher:
     """Turns a row into `k` codes of `b` bits. Equal hashers give equal codes for ever.
 
-    `scheme` is "fast", "sparse", "universal" or "permutation". "sparse" keeps only the bins that a
-    row fills, with their values, and has k=4096 and b=12 unless they are given. The last two need
-    `dimension`, a number above every id. `interactions` adds all "pairs" of a row's features, or
-    with "triples" also one in 30 of their triples.
+    `scheme` is "fast", "sparse", "weighted", "universal" or "permutation". "sparse" keeps only the
+    bins that a row fills, with their values, and has k=4096 and b=12 unless they are given.
+    "weighted" samples in proportion to the values, after any `scaling`: see `standardized`. The
+    last two need `dimension`, a number above every id. `interactions` adds all "pairs" of a row's
+    features, or with "triples" also one in 30 of their triples.
     """
 
     k: int = DEFAULT_K
@@ -47,6 +51,7 @@ class MinHasher:
     scheme: str = "fast"
     dimension: int | None = None
     interactions: str | None = None
+    scaling: Scaling | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         scheme = SCHEMES[one_of("scheme", self.scheme, SCHEMES)]
@@ -60,6 +65,10 @@ class MinHasher:
             vars(self).update(dimension=dimension)
         elif scheme.needs_dimension:
             raise UsageError(f"the {self.scheme} scheme needs a dimension above the largest id")
+        if self.scaling is not None:
+            if not scheme.takes_scaling:
+                raise UsageError(f"the {self.scheme} scheme does not standardise; 'weighted' does")
+            vars(self).update(scaling=checked_scaling(self.scaling))
         if refusal := scheme.refusal(self):
             raise UsageError(refusal)
 
@@ -72,16 +81,33 @@ class MinHasher:
         codes = encode_rows(self, rows, max_features)[0]
         return codes.codes(self.k, self.b) if isinstance(codes, Entries) else codes
 
+    def standardized(self, rows: Rows) -> "MinHasher":
+        """This hasher, with a `scaling` that standardises the columns as they are in these rows."""
+        indptr, ids, values = as_arrays(rows, with_values=True)
+        values = np.ones(len(ids)) if values is None else values
+        return replace(self, scaling=learn_scaling(len(indptr) - 1, ids, values))
+
     def resemblance(self, codes1: ArrayLike, codes2: ArrayLike) -> Numbers:
         """Estimate, without bias, how alike the rows with these codes are, along the last axis."""
         return estimate(codes1, codes2, self.b, 2.0**-self.b, 2.0**-self.b)
 
 
+def settings_of(hasher: MinHasher) -> dict[str, Any]:
+    """As files and reports have them: a `scaling` only if there is one."""
+    settings = {each.name: getattr(hasher, each.name) for each in fields(hasher)}
+    if hasher.scaling is None:
+        del settings["scaling"]
+    return settings
+
+
 def differences(ours: MinHasher, theirs: MinHasher) -> str:
     """Where two hashers differ, as in `k=200, not 500`."""
-    expected = asdict(ours)
-    return "; ".join(
+    expected = settings_of(ours)
+    found = [
         f"{name}={value!r}, not {expected[name]!r}"
-        for name, value in asdict(theirs).items()
-        if value != expected[name]
+        for name, value in settings_of(theirs).items()
+        if name != "scaling" and value != expected[name]
+    ]
+    return "; ".join(
+        found if ours.scaling == theirs.scaling else [*found, "another scaling of the columns"]
     )

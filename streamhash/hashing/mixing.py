@@ -26,6 +26,7 @@ class Stream(enum.IntEnum):
     FOLDING = 8
     BANDS = 9
     SPARSE = 10
+    WEIGHTED = 11
 
 
 def mix_array(words: Word) -> Word:

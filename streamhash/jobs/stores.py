@@ -184,8 +184,8 @@ def _warn_if_useless(view: View) -> None:
             warn(
                 f"nearly all rows are the same set of features (two rows share {min(alike, 1):.0%} "
                 "on average), so their codes can hardly be told apart. Minwise hashing sees which "
-                "features are present, not their values: it suits sparse data, and dense values "
-                "must first be binned into features"
+                "features are present, not their values: for a table of numbers use --scheme "
+                "weighted (scheme='weighted'), or let `streamhash train FILES` choose"
             )
 
 

@@ -23,7 +23,7 @@ _FIRST_COST = {
     "squared": 3.0,
     "epsilon_insensitive": 3.0,
 }
-_LONG_ROW = 1000  # such rows resemble each other little, and want a larger C
+_LONG_ROW = 1000  # such rows, like full codes, want a larger C
 _PACKED_ENTRIES = 1_000_000  # up to here the packed solver is quick enough to be a candidate
 _MOST_PASSES, _ENOUGH_STEPS = 4, 1_000_000
 _DOUBT, _SCALE_DOUBT = 0.08, 0.25
@@ -44,8 +44,13 @@ def _neighbours(candidate: Candidate, distance: int) -> list[Candidate]:
     return [candidate._replace(C=_COSTS[other]) for other in places]
 
 
-def _best_scale(trials: Trials, candidate: Candidate, labels: Labels) -> Candidate:
-    if labels.rows >= _ENOUGH_STEPS or labels.is_regression or has_rare_class(labels):
+def _best_scale(trials: Trials, candidate: Candidate, view: View, labels: Labels) -> Candidate:
+    if (
+        not view.is_sparse
+        or labels.rows >= _ENOUGH_STEPS
+        or labels.is_regression
+        or has_rare_class(labels)
+    ):
         usual = "none"
     else:
         usual = "nb" if labels.outputs == 1 else "idf"
@@ -70,14 +75,19 @@ def _best_cost(trials: Trials, candidate: Candidate, look_far: bool) -> Candidat
     return trials.best([best, *_neighbours(best, 1)]) if trials.is_small else best
 
 
-def _best_passes(trials: Trials, candidate: Candidate, rows: int) -> Candidate:
-    """A second pass gains a little, often too little for a sample to show, if columns recur."""
-    most = min(-(-_ENOUGH_STEPS // rows), _MOST_PASSES if trials.is_small else 2)
+def _best_passes(trials: Trials, candidate: Candidate, view: View) -> Candidate:
+    """Further passes gain a little, often too little for a sample to show.
+
+    They do where columns recur, and most on full codes, whose columns are much alike.
+    """
+    if view.is_sparse:
+        most = min(-(-_ENOUGH_STEPS // len(view)), _MOST_PASSES if trials.is_small else 2)
+        usual = min(most, 2) if trials.columns_recur else 1
+    else:
+        most = usual = min(-(-2 * _ENOUGH_STEPS // len(view)), 2 * _MOST_PASSES)
     options = [candidate._replace(passes=count) for count in range(1, most + 1)]
     trials.best(options[-1:])
-    return trials.usual_or_better(
-        options[min(1, most - 1) if trials.columns_recur else 0], options, _DOUBT
-    )
+    return trials.usual_or_better(options[usual - 1], options, _DOUBT)
 
 
 def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Choice:
@@ -92,17 +102,17 @@ def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Ch
         return Choice(solver=solver, scale=first.scale, C=first.C, passes=passes)
 
     trials = Trials(view, labels, settings)
-    if not wishes.C and view.code_count() > _LONG_ROW * len(view):
+    if not wishes.C and (not view.is_sparse or view.code_count() > _LONG_ROW * len(view)):
         first = first._replace(C=_COSTS[_COSTS.index(first.C) + 1])
     if solver == "online":
-        first = first._replace(passes=min(passes or 1, _MOST_PASSES))
-    best = trials.best([first]) if wishes.scale else _best_scale(trials, first, labels)
+        first = first._replace(passes=min(passes or (1 if view.is_sparse else 3), _MOST_PASSES))
+    best = trials.best([first]) if wishes.scale else _best_scale(trials, first, view, labels)
     if not wishes.C:
         best = _best_cost(trials, best, has_rare_class(labels))
     if not wishes.scale and abs(math.log10(best.C / first.C)) > 1.5:  # it was chosen far from here
-        best = _best_scale(trials, best, labels)
+        best = _best_scale(trials, best, view, labels)
     if passes_open:
-        best = _best_passes(trials, best, len(view))
+        best = _best_passes(trials, best, view)
     if not wishes.solver and passes_open and view.code_count() * labels.outputs <= _PACKED_ENTRIES:
         better = trials.usual_or_better(best, [best._replace(solver="packed", passes=None)], _DOUBT)
         best = best if better in trials.unconverged else better

@@ -1,17 +1,19 @@
 """What `train` is given, as a view: a Dataset, a store's path, or files that it hashes."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
+from streamhash.hashing.hasher import differences
 from streamhash.jobs.pipeline import Options
 from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.hashers import choose_hasher
+from streamhash.learn.hashers import HasherWishes, choose_hasher
+from streamhash.learn.settings import Settings
 from streamhash.sources.finding import find_sources
 from streamhash.sources.tally import names_of
 from streamhash.store.dataset import Dataset, view_of
@@ -25,9 +27,9 @@ _HELD_BYTES = 192 << 20  # of a temporary store, where that is a small part of t
 
 @dataclass(frozen=True)
 class Hashing:
-    """How files are to be hashed. `given` has those of the hasher's settings that are settled."""
+    """How files are to be hashed."""
 
-    given: Mapping[str, Any] = field(default_factory=dict)
+    wishes: HasherWishes = field(default_factory=HasherWishes)
     store: PathLike | None = None
     options: Options = field(default_factory=Options)
     progress: bool = False
@@ -52,15 +54,17 @@ def _selected(view: View, hashing: Hashing) -> View:
     """A store's codes are made already: only fewer of them can be asked for."""
     if hashing.store is not None:
         raise UsageError(f"{view.name} is a store already, so there are no new codes to keep")
-    others = {name: value for name, value in hashing.given.items() if name not in ("k", "b")}
-    if any(asdict(view.hasher)[name] != value for name, value in others.items()):
-        wanted = ", ".join(f"{name}={value!r}" for name, value in others.items())
-        raise UsageError(f"{view.name} was not hashed with {wanted}; train from its files instead")
-    return view_of(Dataset(view).select(hashing.given.get("k"), hashing.given.get("b")))
+    given = dict(hashing.wishes.given)
+    k, b = given.pop("k", None), given.pop("b", None)
+    if found := differences(
+        replace(hashing.wishes, given=given).applied_to(view.hasher), view.hasher
+    ):
+        raise UsageError(f"{view.name} was hashed with {found}; train from its files instead")
+    return view_of(Dataset(view).select(k, b))
 
 
 @contextmanager
-def opened(paths: list[Any], hashing: Hashing, memory: int) -> Iterator[tuple[View, bool]]:
+def opened(paths: list[Any], hashing: Hashing, settings: Settings) -> Iterator[tuple[View, bool]]:
     """The view, and whether it was hashed just now. A store of the same job is used again."""
     if len(paths) == 1 and (view := stored_view_of(paths[0], hashing.storage_options)) is not None:
         yield _selected(view, hashing), False
@@ -69,14 +73,14 @@ def opened(paths: list[Any], hashing: Hashing, memory: int) -> Iterator[tuple[Vi
     storage: Storage
     with ExitStack() as stack:
         if hashing.store is None:
-            room = _HELD_BYTES if memory >= 16 * _HELD_BYTES else 0
+            room = _HELD_BYTES if settings.memory >= 16 * _HELD_BYTES else 0
             storage, hasher = stack.enter_context(scratch_storage(room)), None
         else:
             storage = open_storage(hashing.store, hashing.storage_options)
             hasher = stored_hasher(storage, "resume")
         if hasher:
-            hasher = replace(hasher, **hashing.given)
+            hasher = hashing.wishes.applied_to(hasher)
         else:
-            hasher, sources = choose_hasher(sources, hashing.options.scan, hashing.given)
+            hasher, sources = choose_hasher(sources, hashing.options.scan, hashing.wishes, settings)
         hashed = hash_sources(sources, storage, hasher, "resume", hashing.options, hashing.progress)
         yield replace(view_of(hashed), name=names_of(sources)), True

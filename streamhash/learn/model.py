@@ -10,7 +10,7 @@ from streamhash._support.checks import one_of, positive_number, whole_number
 from streamhash._support.files import PathLike, location
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.inputs import GivenLabels, as_targets
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.queries import Query
@@ -129,7 +129,9 @@ class Model:
     def save(self, path: PathLike) -> None:
         """Write the model, atomically, as an .npz file without pickles."""
         refuse_part_of_a_store(Path(location(path)))
-        meta = {"hasher": asdict(self.hasher)} | {name: getattr(self, name) for name in _FORMAT_1}
+        meta = {"hasher": settings_of(self.hasher)} | {
+            name: getattr(self, name) for name in _FORMAT_1
+        }
         arrays, weights = (
             {"classes": self.classes, "intercepts": self.intercepts},
             held_weights(self),
@@ -202,7 +204,7 @@ def describe_model(model: Model) -> dict[str, Any]:
     held = held_weights(model)
     return {
         "format_version": model._version,
-        "hasher": asdict(model.hasher),
+        "hasher": settings_of(model.hasher),
         **{name: getattr(model, name) for name in (*_FORMAT_1, "scale")},
         "classes": model.classes.tolist(),
         "weights": (held.values if isinstance(held, PrunedWeights) else held).size,

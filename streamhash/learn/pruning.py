@@ -8,7 +8,7 @@ from streamhash._support.jit import Array, kernel
 from streamhash.learn.features import Features, Row, load_row, make_row
 from streamhash.rows import offsets
 
-DROPPED_SHARE = 0.02
+DROPPED_SHARE = 0.01
 """How much of an output's squared norm its smallest weights may take with them."""
 
 

@@ -1,6 +1,6 @@
 """The public way to train."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
@@ -14,6 +14,7 @@ from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import job_options
 from streamhash.learn.choosing import Wishes, choose
 from streamhash.learn.fitting import SOLVERS, fit_model
+from streamhash.learn.hashers import HasherWishes
 from streamhash.learn.inputs import Hashing, listed, opened
 from streamhash.learn.labels import ClassWeight
 from streamhash.learn.metrics import check_metric
@@ -114,8 +115,14 @@ def train(
         max_features=max_features,
         label_weights=label_weights,
     )
-    hashing = Hashing(asdict(hasher) if hasher else {}, store, options, progress, storage_options)
-    with opened(paths, hashing, settings.memory) as (view, from_files):
+    hashing = Hashing(
+        HasherWishes.exactly(hasher) if hasher else HasherWishes(),
+        store,
+        options,
+        progress,
+        storage_options,
+    )
+    with opened(paths, hashing, settings) as (view, from_files):
         return train_view(view, settings, wishes, from_files)
 
 

@@ -152,7 +152,9 @@ class _Fold:
 
 
 class Trials:
-    def __init__(self, view: View, labels: Labels, settings: Settings) -> None:
+    def __init__(
+        self, view: View, labels: Labels, settings: Settings, most_folds: int = _FOLDS
+    ) -> None:
         self.has_all_classes = labels.outputs <= _MOST_OUTPUTS
         if not self.has_all_classes:
             labels = labels.commonest(_MOST_OUTPUTS // 2)
@@ -165,7 +167,7 @@ class Trials:
         work = max(sample.code_count(), 1) * -(-labels.outputs // 8)
         self.is_small = work <= _SMALL_ENTRIES and len(sample) == len(view)
         assigned = labels.folds(_FOLDS, settings.seed)
-        folds = min(_SMALL_ENTRIES // work, _FOLDS) if self.is_small else 1
+        folds = min(_SMALL_ENTRIES // work, most_folds) if self.is_small else 1
         self._held_out = [assigned == fold for fold in range(folds)]
         rows = np.concatenate([np.flatnonzero(held_out) for held_out in self._held_out])
         self.trained_rows = len(sample) - int(np.count_nonzero(self._held_out[0]))
@@ -216,8 +218,10 @@ class Trials:
         `doubt` is the standard deviation of such a lead on one row.
         """
         best = self.best([usual, *others])
-        margin = max(doubt / math.sqrt(max(self._evidence, 1)), _WORTHWHILE)
-        return best if self.quality(best) > self.quality(usual) + margin else usual
+        return best if self.quality(best) > self.quality(usual) + self.margin(doubt) else usual
+
+    def margin(self, doubt: float) -> float:
+        return max(doubt / math.sqrt(max(self._evidence, 1)), _WORTHWHILE)
 
     def quality(self, candidate: Candidate) -> float:
         return float(self.verdicts[candidate].qualities[0])

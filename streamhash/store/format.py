@@ -7,7 +7,7 @@ whose defaults may change. `verify` and the tests hold them against zarr.
 import itertools
 import json
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import google_crc32c
@@ -15,7 +15,7 @@ import numpy as np
 
 from streamhash._support.checks import whole_number
 from streamhash.errors import StoreError
-from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.packing import row_bytes
 from streamhash.hashing.schemes import scheme_of
 from streamhash.rows import NO_QID
@@ -188,8 +188,8 @@ class Manifest:
             "format": "streamhash",
             "format_version": self.version,
             "id": self.id,
-            "hasher": asdict(self.hasher),
-            "hasher_checksum": _checksum(self.id, asdict(self.hasher)),
+            "hasher": settings_of(self.hasher),
+            "hasher_checksum": _checksum(self.id, settings_of(self.hasher)),
             "complete": self.contents is not None,
             **(self.contents or Contents()).to_json(),
             "job": self.job and self.job.to_json(),

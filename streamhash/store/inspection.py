@@ -1,12 +1,12 @@
 """Describing a store, and checking all of it."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from streamhash._support.progress import progress_bar
 from streamhash.errors import StoreError
+from streamhash.hashing.hasher import settings_of
 from streamhash.store.format import METADATA, SET_VALUES, Layout
 from streamhash.store.storage import Storage
 from streamhash.store.view import finished_manifest, stored_view
@@ -33,7 +33,7 @@ def describe(storage: Storage) -> dict[str, Any]:
     return {
         "rows": contents.rows,
         "format_version": manifest.version,
-        "hasher": asdict(manifest.hasher),
+        "hasher": settings_of(manifest.hasher),
         "bytes": stored_bytes(contents.arrays),
         "chunks": view.code_array.layout.chunks,
         "mean_size": float(view.sizes.mean()),

@@ -15,6 +15,7 @@ import time
 
 import numpy as np
 import pytest
+from sklearn.datasets import dump_svmlight_file
 
 import streamhash as sh
 from tests.helpers import ROOT, as_text, python, topical_sets
@@ -139,7 +140,7 @@ def test_the_other_commands(run, trained, write, tmp_path):
         ("hash train.svm -o t --append --resume", 2, "not allowed"),
         ("hash train.svm -o -", 2, "is a folder"),
         ("train absent -o n", 1, "absent: No such file"),
-        ("train s -o n --scheme sparse", 2, "was not hashed with scheme='sparse'"),
+        ("train s -o n --scheme sparse", 2, "was hashed with scheme='fast', not 'sparse'"),
         ("train s -o n --store t", 2, "a store already"),
         ("train s -o absent/n", 1, "folder is missing"),
         ("train s -o n --test absent", 1, "No such file"),
@@ -150,7 +151,7 @@ def test_the_other_commands(run, trained, write, tmp_path):
         ("predict m.npz s -o /dev/full", 1, "No space left"),
         ("predict m.npz s --proba", 1, "--loss logistic"),
         ("predict m.npz s --top 0", 2, "--top must be"),
-        ("tune s --metric r2", 2, "does not suit"),
+        ("tune s --metric precision_at_1", 2, "does not suit"),
         ("train s -o n --weights train.svm", 1, "the weight of row 0 is not one number"),
         ("tune s --plot curves.txt", 2, "suffix"),
         ("info absent", 1, "no streamhash store"),
@@ -309,3 +310,29 @@ def test_queries_take_the_flags_for_reading(run, trained, write):
             "longer than 20 B"
             in run(f"{command} more.svm --skip-bad-lines --max-line-bytes 20", 1).err
         )
+
+
+def test_a_table_is_standardised_once_for_all_that_follows(run, write):
+    table = np.random.default_rng(0).normal([0, 1e6, -5], [1e-3, 1e4, 1], (900, 3))
+    inside = (((table - table.mean(axis=0)) / table.std(axis=0))[:, :2] ** 2).sum(axis=1) < 1.4
+    dump_svmlight_file(table[:700], inside[:700], "table.svm", zero_based=False)
+    dump_svmlight_file(table[700:], inside[700:], "more.svm", zero_based=False)
+    summary = run("train table.svm -o m --test more.svm --json")
+    assert re.match("--scheme weighted .*--standardize", summary["flags"])
+    assert summary["accuracy"] > 0.9
+    assert (
+        run(f"train table.svm -o m --test more.svm --json {summary['flags']}")["auc"]
+        == summary["auc"]
+    )
+    assert run("hash table.svm -o s --scheme auto --json")["hasher"] == summary["hasher"]
+    run("hash more.svm -o s --append")
+    data = sh.open_dataset("s")
+    assert np.array_equal(
+        sh.load_model("m").predict(data[700:]), sh.load_model("m").predict("more.svm")
+    )
+    assert run("neighbors s more.svm -n 1").out.splitlines()[1] == "0\t1\t700\t1.0000"
+    assert "3 columns standardised" in run("info s").out
+    assert (
+        "not standardised in this way" in run("hash more.svm -o s --append --no-standardize", 2).err
+    )
+    assert "scaling" not in run("hash table.svm -o t --scheme weighted --json")["hasher"]

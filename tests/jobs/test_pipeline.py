@@ -149,7 +149,7 @@ def test_no_rows_is_an_error_that_leaves_nothing(text, write, store):
 
 @pytest.mark.parametrize("name", ["heart_scale", "abalone"])
 def test_dense_data_draws_a_warning(name, shared, store):
-    with pytest.warns(sh.StreamHashWarning, match="same set.*not their values"):
+    with pytest.warns(sh.StreamHashWarning, match="same set.*not their values.*--scheme weighted"):
         sh.hash_files(shared / "public" / name, store)
 
 

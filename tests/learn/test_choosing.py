@@ -168,3 +168,24 @@ def test_rows_in_memory_are_refused_with_advice():
 )
 def test_accuracy_on_real_data(train, test, least, shared):
     assert sh.train(shared / train).score(shared / test) >= least
+
+
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [
+        ("segment", 0.96),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("pendigits", 0.97),
+                ("satimage", 0.885),
+                ("letter", 0.92),
+                ("cadata", 0.77),
+            ]
+        ),
+    ],
+)
+def test_tables(name, least, shared):
+    model = sh.train(shared / "tables" / f"{name}.train.svm.xz")
+    assert model.hasher.scheme == "weighted"
+    assert model.score(shared / "tables" / f"{name}.test.svm.xz") >= least

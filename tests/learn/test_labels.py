@@ -92,7 +92,7 @@ def test_a_rare_class_is_chosen_by_auc_and_gives_probabilities(write, store):
 def test_many_classes_keep_only_the_weights_that_matter(
     scheme, solver, dataset, tmp_path, monkeypatch
 ):
-    train, test = dataset(*topical_sets(1500, 40), k=256, b=8, scheme=scheme).split()
+    train, test = dataset(*topical_sets(1500, 40), k=500, b=8, scheme=scheme).split()
     model = sh.train(train, solver=solver, max_passes=None if solver == "packed" else 2)
     monkeypatch.setattr(fitting, "MANY_OUTPUTS", 99)
     whole = sh.train(train, solver=solver, max_passes=None if solver == "packed" else 2)
@@ -138,7 +138,7 @@ def test_the_squared_loss_is_ridge_regression(scheme, dataset):
 
 
 @pytest.mark.parametrize("loss", ["squared", "epsilon_insensitive"])
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", [*SCHEMES, "weighted"])
 def test_every_solver_finds_the_same_regression(loss, scheme, dataset, tmp_path):
     sets, targets = amounts(400)
     data = dataset(sets, targets, k=64, b=6, scheme=scheme)

@@ -31,7 +31,7 @@ def jaccard(first, second):
     ("k", "b", "view"), [(500, 8, {}), (37, 3, {}), (70, 16, {}), (90, 12, {"k": 65, "b": 5})]
 )
 @pytest.mark.parametrize("threads", [1, 3])
-@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+@pytest.mark.parametrize("scheme", ["fast", "sparse", "weighted"])
 def test_neighbors_equal_brute_force(k, b, view, threads, scheme, dataset):
     sets = random_sets(400, dimension=200)
     sets[5] = []

@@ -128,7 +128,7 @@ def serve(monkeypatch):
         get=TEXT,
         head=None,
         busy=0,
-        path="/data.svm?token=a%2Fsecret",
+        path="/data.svm?token=a%2Fhush",
     ):
         """`get` and `head` are the bodies that each describes. A gzipped one is sent as encoded."""
 
@@ -154,8 +154,8 @@ def serve(monkeypatch):
                 if (busy := busy - 1) >= 0:
                     return self.refuse(503)
                 if self.path == "/moved":
-                    return self.refuse(302, Location="/data.svm?token=a%2Fsecret")
-                if self.path != "/data.svm?token=a%2Fsecret":
+                    return self.refuse(302, Location="/data.svm?token=a%2Fhush")
+                if self.path != "/data.svm?token=a%2Fhush":
                     return self.refuse(403 if "data" in self.path else 404)
                 start, stop = 0, len(body)
                 if partial := ranges and self.headers["Range"]:
@@ -176,7 +176,7 @@ def serve(monkeypatch):
 
         servers.append(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
         threading.Thread(target=servers[-1].serve_forever, args=(0.01,)).start()
-        return f"http://me:secret@127.0.0.1:{servers[-1].server_port}{path}"
+        return f"http://me:hush@127.0.0.1:{servers[-1].server_port}{path}"
 
     yield serve
     for server in servers:
@@ -184,6 +184,7 @@ def serve(monkeypatch):
         server.server_close()
 
 
+SECRET = "hush"
 GZIPPED = gzip.compress(TEXT)
 WHOLE = {
     "no ranges": {"ranges": False},
@@ -213,9 +214,9 @@ def test_all_the_rows_come_over_http(server, serve):
         ({"drops": 1, "ranges": False, "length": False}, "cannot send it from the middle"),
         ({"drops": 1, "changes": True}, "changed while"),
         ({"get": GZIPPED[: len(GZIPPED) // 2]}, "gzip data is truncated"),
-        ({"get": GZIPPED, "drops": 1, "length": False}, "gzip data is truncated"),
-        ({"path": "/data.svm?token=secret"}, "the server said 403"),
-        ({"path": "/other?token=secret"}, "the server said 404"),
+        ({"get": GZIPPED, "drops": 99, "length": False}, "gzip data is truncated"),
+        ({"path": "/data.svm?token=hush"}, "the server said 403"),
+        ({"path": "/other?token=hush"}, "the server said 404"),
         ({"busy": 99}, "the server said 503"),
     ],
     ids=itertools.count(),
@@ -224,7 +225,7 @@ def test_or_else_it_is_an_error_without_secrets(server, message, serve, store):
     url = serve(**server)
     with pytest.raises(sh.StreamHashError, match=message) as caught:
         sh.hash_files(url, store)
-    assert "secret" not in "".join(traceback.format_exception(caught.value))
+    assert SECRET not in "".join(traceback.format_exception(caught.value))
     with pytest.raises(sh.StreamHashError):
         sh.open_dataset(store)
 

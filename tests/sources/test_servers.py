@@ -48,7 +48,7 @@ def test_a_folder_over_ftp(folder, monkeypatch):
         thread.join()
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore::cryptography.utils.CryptographyDeprecationWarning")
 def test_a_folder_over_sftp(folder):
     import asyncssh
 

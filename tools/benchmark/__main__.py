@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tools.benchmark import cluster, commands, hashing, models, similarity, training
+from tools.benchmark import cluster, commands, hashing, labels, models, similarity, tables, training
 from tools.benchmark.harness import Bench
 from tools.benchmark.inputs import CORPORA
 from tools.common import panels
@@ -29,6 +29,9 @@ SECTIONS = {
         hashing.sparse,
         models.model,
         models.growth,
+        labels.labels,
+        tables.weighted,
+        tables.tables,
         commands.startup,
         commands.scale,
         training.solvers,

@@ -1,6 +1,7 @@
 """One call from a file to a model, beside Vowpal Wabbit and LIBLINEAR."""
 
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,13 +25,16 @@ _SETS = {
 _TIMED = ("trigrams", "pairs", "a9a x 60")
 
 
-def warm_up(path: Path, **settings: Any) -> None:
+def warm_up(path: Path) -> None:
     """Load the kernels, on the first rows of a file."""
     import streamhash as sh
 
     with tempfile.TemporaryDirectory() as folder, path.open("rb") as file:
-        (head := Path(folder, "head.svm")).write_bytes(b"".join(file.readline() for _ in range(60)))
-        sh.train(head, **settings)
+        (head := Path(folder, "head.svm")).write_bytes(
+            b"".join(file.readline() for _ in range(300))
+        )
+        with warnings.catch_warnings(action="ignore"):
+            sh.train(head)
 
 
 def ours(train: Path, test: Path, times: int = 1, **settings: Any) -> Result:
@@ -47,7 +51,10 @@ def chosen_settings(train: Path) -> Result:
 
     model = sh.train(train, threads=THREADS)
     settings = {"solver": model.choice.solver, "scale": model.scale, "C": model.C}
-    return {"settings": settings | {"max_passes": model.choice.passes, "hasher": model.hasher}}
+    return {
+        "settings": settings
+        | {"max_passes": model.choice.passes, "hasher": model.hasher, "loss": model.loss}
+    }
 
 
 def model(bench: Bench) -> None:

@@ -2,12 +2,18 @@
 
 from typing import Any
 
-from streamhash.hashing.schemes import fast, permutation, sparse, universal
+from streamhash.hashing.schemes import fast, permutation, sparse, universal, weighted
 from streamhash.hashing.schemes.scheme import Recipe, Scheme
 
 SCHEMES: dict[str, Scheme[Any, Any]] = {
     scheme.name: scheme
-    for scheme in (fast.SCHEME, universal.SCHEME, permutation.SCHEME, sparse.SCHEME)
+    for scheme in (
+        fast.SCHEME,
+        universal.SCHEME,
+        permutation.SCHEME,
+        sparse.SCHEME,
+        weighted.SCHEME,
+    )
 }
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from streamhash._support.jit import Array
+from streamhash.hashing.scaling import Scaling
 
 Tables = TypeVar("Tables")
 Workspace = TypeVar("Workspace")
@@ -25,6 +26,8 @@ class Recipe(Protocol):
     def dimension(self) -> int | None: ...
     @property
     def interactions(self) -> str | None: ...
+    @property
+    def scaling(self) -> Scaling | None: ...
 
 
 class RowArrays(NamedTuple):
@@ -61,6 +64,8 @@ class Scheme(Generic[Tables, Workspace]):
     default_k: int = 500
     default_b: Callable[[int], int] = lambda k: 8
     uses_values: bool = False
+    takes_scaling: bool = False
+    is_costly: bool = False  # even on a short row
     is_sparse: bool = False
     needs_dimension: bool = False
     max_dimension: int = 2**64

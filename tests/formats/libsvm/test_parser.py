@@ -249,6 +249,7 @@ def test_the_kernels_stay_in_bounds():
         "tests/formats/libsvm/test_parser.py",
         "tests/hashing/test_schemes.py",
         "tests/hashing/test_sparse.py",
+        "tests/hashing/test_weighted.py",
         "tests/learn/test_online.py",
         "-k",
         "reference or token or densest or rounded",

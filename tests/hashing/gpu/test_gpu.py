@@ -198,7 +198,7 @@ def test_what_is_missing_is_named_before_the_output_is_touched(
     assert not store.exists()
 
 
-@pytest.mark.parametrize("scheme", ["permutation", "sparse"])
+@pytest.mark.parametrize("scheme", ["permutation", "sparse", "weighted"])
 def test_other_schemes_are_refused_by_name(scheme, write, store):
     with pytest.raises(sh.StreamHashError, match=f"the {scheme} scheme runs only on the CPU"):
         sh.hash_files(
