@@ -6,7 +6,9 @@ floats count as a matrix, and nested lists of ints as tokens. In a dict or a dat
 category: the token `name=text`.
 """
 
+import functools
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, cast
 
@@ -15,7 +17,7 @@ from scipy import sparse
 
 from streamhash._support.checks import import_extra, warn
 from streamhash._support.jit import Array
-from streamhash.errors import UsageError
+from streamhash.errors import StreamHashWarning, UsageError
 from streamhash.hashing.hasher import DEFAULT_B, DEFAULT_K, MinHasher
 from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.model import Model
@@ -165,9 +167,8 @@ class _LinearEstimator(_HashingEstimator):
     model_: Model
 
     def _train(self, view: View, sample_weight: Any, **options: Any) -> None:
-        # A tiny problem costs nothing to solve exactly, and then its rows' order cannot matter.
-        tiny = len(view) <= _TINY_ROWS and (self.tol, self.max_passes) == (0.1, 1000)
-        self.model_ = train(
+        fit = functools.partial(
+            train,
             Dataset(view),
             self.loss,
             self.C,
@@ -175,12 +176,17 @@ class _LinearEstimator(_HashingEstimator):
             sample_weight=sample_weight,
             intercept=self.fit_intercept,
             vw_bins=self.vw_bins,
-            tol=1e-10 if tiny else self.tol,
-            max_passes=20_000 if tiny else self.max_passes,
             seed=self.seed,
             threads=self.threads,
             **options,
         )
+        # A tiny problem costs nothing to solve exactly, and then its rows' order cannot matter.
+        if len(view) <= _TINY_ROWS and (self.tol, self.max_passes) == (0.1, 1000):
+            with warnings.catch_warnings(action="ignore", category=StreamHashWarning):
+                self.model_ = fit(tol=1e-10, max_passes=2000)
+            if self.model_.converged:
+                return
+        self.model_ = fit(tol=self.tol, max_passes=self.max_passes)
 
 
 class MinHashClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]

@@ -54,6 +54,8 @@ def describe_results(results: dict[str, float], rows: str = "") -> str:
     figures[next(iter(figures))] += rows
     if figures.pop("majority_accuracy", None):
         figures["accuracy"] += f" (the commonest class: {results['majority_accuracy']:.2%})"
+        # With one label a row these say little, so only --json has them.
+        figures = {name: text for name, text in figures.items() if "precision" not in name}
     return ", ".join(figures.values())
 
 

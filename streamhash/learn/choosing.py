@@ -72,7 +72,9 @@ def _best_cost(trials: Trials, candidate: Candidate, look_far: bool) -> Candidat
         best := trials.usual_or_better(candidate, _neighbours(candidate, 2), _DOUBT)
     ) != candidate:
         candidate = best
-    return trials.best([best, *_neighbours(best, 1)]) if trials.is_small else best
+    return (
+        trials.usual_or_better(best, _neighbours(best, 1), _DOUBT / 2) if trials.is_small else best
+    )
 
 
 def _best_passes(trials: Trials, candidate: Candidate, view: View) -> Candidate:

@@ -57,7 +57,7 @@ def _best_logit(logit: float, margin: float, curvature: float) -> float:
     for _ in range(100):
         new_share = _sigmoid(t)
         excess = t + margin + curvature * (new_share - share)
-        if abs(excess) < 1e-9:
+        if abs(excess) < 1e-11:
             break
         low, high = (low, t) if excess > 0 else (t, high)
         t -= excess / (1 + curvature * new_share * (1 - new_share))

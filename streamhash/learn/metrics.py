@@ -60,7 +60,13 @@ def merit(metric: str, figure: float) -> float:
 
 
 def format_figure(metric: str, figure: float) -> str:
-    return f"{figure:.2%}" if metric in _SHARES else f"{figure:.4g}"
+    return (
+        f"{figure:.2%}"
+        if metric in _SHARES
+        else f"{figure:,.0f}"
+        if figure >= 1000
+        else f"{figure:.4g}"
+    )
 
 
 @kernel

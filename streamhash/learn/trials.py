@@ -37,7 +37,8 @@ _SAMPLE_ENTRIES = 3_000_000, 8_000_000, 10
 _SMALL_ENTRIES = 2_000_000  # a sample below this is tried more finely, and on several folds
 _PACKED_PASSES = 30
 _WORTHWHILE = 0.0003  # the least gain that counts
-_SOFTNESS = 0.4
+_SOFTNESS = 0.05, 0.4  # the edge's width in standard deviations of the margins: least and most
+_HELD_OUT_ROWS = 2000  # that are worth some more folds
 
 
 class Candidate(NamedTuple):
@@ -65,7 +66,13 @@ def _margins(scores: Array, signs: Array) -> Array:
     )
 
 
-def _judge(scores: Array, labels: Labels, settings: Settings) -> _Verdict:
+def _softness(scores: Array, labels: Labels) -> float:
+    """Narrow where errors are few, or it would reward wide margins over right answers."""
+    margins = _margins(scores, labels.goals(np.arange(labels.rows), range(labels.outputs)))
+    return float(np.clip(3 * np.mean(margins <= 0), *_SOFTNESS))
+
+
+def _judge(scores: Array, labels: Labels, settings: Settings, softness: float) -> _Verdict:
     """For accuracy the quality has a soft edge, so that a few rows near the edge cannot sway it."""
     metric, qualities, figures = settings.metric or "accuracy", [], []
     for rows in (
@@ -82,7 +89,7 @@ def _judge(scores: Array, labels: Labels, settings: Settings) -> _Verdict:
         quality = merit(metric, figures[-1]) / (labels.spread if metric == "rmse" else 1)
         if metric in ("accuracy", "precision_at_1") and not math.isnan(quality):
             margins = _margins(scores[rows], own.goals(np.arange(len(rows)), range(labels.outputs)))
-            soft = (1 + np.tanh(margins / (_SOFTNESS * margins.std() or 1.0))) / 2
+            soft = (1 + np.tanh(margins / (softness * margins.std() or 1.0))) / 2
             quality = np.average(soft, weights=own.weights)
         qualities.append(-math.inf if math.isnan(quality) else quality)
     return _Verdict(np.array(qualities), np.array(figures))
@@ -167,7 +174,8 @@ class Trials:
         work = max(sample.code_count(), 1) * -(-labels.outputs // 8)
         self.is_small = work <= _SMALL_ENTRIES and len(sample) == len(view)
         assigned = labels.folds(_FOLDS, settings.seed)
-        folds = min(_SMALL_ENTRIES // work, most_folds) if self.is_small else 1
+        wanted = min(-(-_HELD_OUT_ROWS * _FOLDS // len(sample)), 3 * _SMALL_ENTRIES // work)
+        folds = min(max(wanted, _SMALL_ENTRIES // work), most_folds) if self.is_small else 1
         self._held_out = [assigned == fold for fold in range(folds)]
         rows = np.concatenate([np.flatnonzero(held_out) for held_out in self._held_out])
         self.trained_rows = len(sample) - int(np.count_nonzero(self._held_out[0]))
@@ -178,6 +186,7 @@ class Trials:
                 len(rows), _RARE_ROW * int(np.bincount(self.judges.members, minlength=2).min())
             )
         self.columns_recur = 4 * self._problem.features.width < sample.code_count()
+        self._softness = 0.0  # the first candidate settles it for all
         self._folds: dict[tuple[str, int], _Fold] = {}
         self.verdicts: dict[Candidate, _Verdict] = {}
         self.unconverged: set[Candidate] = set()
@@ -203,10 +212,11 @@ class Trials:
         results = iter(parallel_map(self._scores, tasks, self._threads, self._stop))
         for candidate in new:
             by_pass = np.concatenate(list(itertools.islice(results, folds)), axis=1)
+            self._softness = self._softness or _softness(by_pass[-1], self.judges)
             for number, scores in enumerate(by_pass, 1):
                 passes = number if candidate.solver == "online" else candidate.passes
                 self.verdicts[candidate._replace(passes=passes)] = _judge(
-                    scores, self.judges, self._problem.settings
+                    scores, self.judges, self._problem.settings, self._softness
                 )
         return max(candidates, key=self.quality)
 

@@ -1,4 +1,5 @@
 import fcntl
+import functools
 import gzip
 import io
 import json
@@ -194,7 +195,10 @@ def test_a_closed_pipe_is_quiet(trained):
 
 def test_ctrl_c_on_a_silent_pipe_keeps_the_work(store, write):
     command = [sys.executable, "-m", "streamhash", "hash", "-", "-o", store]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # even in the background
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, preexec_fn=heed
+    ) as process:
         process.stdin.write(TEXT * 8)
         process.stdin.flush()
         deadline = time.monotonic() + 120

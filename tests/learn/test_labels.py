@@ -92,7 +92,7 @@ def test_a_rare_class_is_chosen_by_auc_and_gives_probabilities(write, store):
 def test_many_classes_keep_only_the_weights_that_matter(
     scheme, solver, dataset, tmp_path, monkeypatch
 ):
-    train, test = dataset(*topical_sets(1500, 40), k=500, b=8, scheme=scheme).split()
+    train, test = dataset(*topical_sets(4000, 40), k=500, b=8, scheme=scheme).split(0.7)
     model = sh.train(train, solver=solver, max_passes=None if solver == "packed" else 2)
     monkeypatch.setattr(fitting, "MANY_OUTPUTS", 99)
     whole = sh.train(train, solver=solver, max_passes=None if solver == "packed" else 2)
