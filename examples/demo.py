@@ -1,7 +1,8 @@
-"""The whole job, streamed, with its timings: python examples/demo.py [FILE]"""
+"""From a file to a model in one call: python examples/demo.py [FILE]"""
 
 import sys
 import tempfile
+import time
 
 from corpus import input_file
 
@@ -9,15 +10,16 @@ import streamhash as sh
 
 with tempfile.TemporaryDirectory() as folder:
     path = input_file(folder, 20_000)
-    print(f"Hashing {path}. The first run also compiles, for about half a minute in all.")
-    data = sh.hash_files(
-        path, f"{folder}/data.zarr", sh.MinHasher(k=500, b=8), progress=sys.stderr.isatty()
-    )
-    print(f"{len(data):,} rows of {data.sizes.mean():.0f} features on average")
-    print(", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in vars(data.timings).items()))
+    print(f"Training on {path}. The first run also compiles, for about a minute.")
+    began = time.perf_counter()
+    model = sh.train(path, store=f"{folder}/codes.zarr", progress=sys.stderr.isatty())
+    seconds, data = time.perf_counter() - began, sh.open_dataset(f"{folder}/codes.zarr")
+    print(f"{len(data):,} rows of {data.sizes.mean():.0f} features on average, in {seconds:.2f} s")
 
-    train, test = data.split(test_fraction=0.2)
-    sh.train(train).save(f"{folder}/model.npz")
-    model = sh.load_model(f"{folder}/model.npz")
-    print(f"accuracy {model.score(test):.1%} on {len(test):,} held-out rows")
-    print("first predictions, straight from the file:", model.predict(path)[:8])
+    choice = model.choice
+    print(f"chose {model.hasher.scheme}, k={model.k}, scale={choice.scale}, C={choice.C:g}")
+    if choice.score is not None:
+        print(f"{choice.metric} {choice.score:.1%} on {choice.held_out_rows:,} held-out rows")
+
+    model.save(f"{folder}/model.npz")
+    print("first predictions:", sh.load_model(f"{folder}/model.npz").predict(path)[:8])
