@@ -18,7 +18,7 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash.errors import UsageError
 from streamhash.hashing.inputs import Rows, SparseMatrix, as_arrays, canonical_csr, is_sparse
 from streamhash.hashing.matching import Numbers
-from streamhash.hashing.mixing import GOLDEN, Stream, mix, mix_array, parameters
+from streamhash._support.mixing import GOLDEN, Stream, mix, mix_array, parameters
 from streamhash.rows import Batch
 
 __all__ = ["VW", "CountMin", "RandomProjection"]

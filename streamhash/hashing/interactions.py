@@ -13,7 +13,7 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.simd import load, multiply_high, store
-from streamhash.hashing.mixing import Stream, mix, parameters
+from streamhash._support.mixing import Stream, mix, parameters
 
 MODULUS = 30
 _LANES = 8

@@ -22,7 +22,7 @@ from streamhash._support.simd import (
 )
 from streamhash.hashing.entries import VALUE_BITS, VALUES
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.mixing import Stream, mix, parameters
+from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.packing import row_bytes, unpack_row
 from streamhash.hashing.schemes import scheme_of
 from streamhash.learn.columns import ColumnSet, look_up

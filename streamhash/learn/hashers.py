@@ -13,7 +13,7 @@ from streamhash.formats.scan import ScanOptions
 from streamhash.hashing.encoder import grouped
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher, settings_of
-from streamhash.hashing.mixing import random_order
+from streamhash._support.mixing import random_order
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.queries import view_in_memory

@@ -11,7 +11,7 @@ import numpy as np
 from streamhash._support.checks import positive_number
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.hashing.mixing import random_order
+from streamhash._support.mixing import random_order
 from streamhash.rows import Targets, spans
 
 ClassWeight: TypeAlias = Mapping[float, float] | str | None

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop, parallel_map
-from streamhash.hashing.mixing import Stream, parameters
+from streamhash._support.mixing import Stream, parameters
 from streamhash.learn.fitting import pose, with_scales
 from streamhash.learn.labels import Labels
 from streamhash.learn.metrics import Evaluation, merit

@@ -13,7 +13,7 @@ from streamhash.errors import UsageError
 from streamhash.hashing.encoder import CpuEncoder
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.mixing import Stream, mix, parameters
+from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.rows import Batch, Targets
 from streamhash.similarity.compare import (
     Shape,

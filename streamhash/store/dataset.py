@@ -11,7 +11,7 @@ from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.mixing import random_order
+from streamhash._support.mixing import random_order
 from streamhash.store.expansion import as_matrix
 from streamhash.store.storage import Storage, open_storage
 from streamhash.store.view import BATCH_CODES, View, finished_manifest, stored_view

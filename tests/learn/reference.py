@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.preprocessing import normalize
 
-from streamhash.hashing.mixing import mix_array
+from streamhash._support.mixing import mix_array
 from tests.reference import parameter
 
 

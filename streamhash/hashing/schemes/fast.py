@@ -25,7 +25,7 @@ from streamhash._support.simd import (
     unzip,
     view,
 )
-from streamhash.hashing.mixing import Stream, mix, parameters
+from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
 
 ROUNDS = 2

@@ -19,7 +19,7 @@ from streamhash._support.simd import (
     repeat,
     trailing_zeros,
 )
-from streamhash.hashing.mixing import GOLDEN, Stream, mix, parameters
+from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 
 OCTAVES = 16  # of each value, from its own down: the rest holds 1 in 30,000 of its weight
