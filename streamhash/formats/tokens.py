@@ -1,0 +1,241 @@
+"""From raw text to counted n-grams of words or of characters. docs/text.md defines them."""
+
+import functools
+import re
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+
+from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.mixing import GOLDEN, mix
+from streamhash._support.simd import leading_zeros
+from streamhash.errors import UsageError
+from streamhash.formats.cells import Cells, character_at
+from streamhash.rows import offsets
+
+SEPARATOR, LETTER, MARK, SINGLE, IGNORED = range(5)
+"""A mark joins the character before it, and a single character is a word by itself."""
+
+_MAX_N = 32
+_MOST_UNITS = 6  # for each byte: U+FDFA has three bytes and stands for 18 characters
+_NONE, _ONE, _SPACE = np.uint64(0), np.uint64(1), np.uint64(32)
+
+
+class Grams(NamedTuple):
+    of_words: bool
+    least: int
+    most: int
+
+    def __str__(self) -> str:
+        sizes = dict.fromkeys([self.least, self.most])
+        return f"{'words' if self.of_words else 'chars'}:{'-'.join(map(str, sizes))}"
+
+
+def parse_grams(tokens: object) -> Grams:
+    if found := re.fullmatch(r"(words|chars)(?::(\d+)(?:-(\d+))?)?", str(tokens)):
+        least = int(found[2] or 1)
+        if 1 <= least <= (most := int(found[3] or least)) <= _MAX_N:
+            return Grams(found[1] == "words", least, most)
+    raise UsageError(f"tokens must be like words:1-2 or chars:5, up to {_MAX_N}, not {tokens!r}")
+
+
+class _Unicode(NamedTuple):
+    """`places[point]` is 0, or `start << 8 | size` of what the character folds to in `folded`."""
+
+    kinds: Array
+    places: Array
+    folded: Array
+    ascii: Array  # each letter and digit folded, and 0 for a separator
+
+
+@functools.cache
+def _unicode() -> _Unicode:
+    with (
+        resources.files(__package__).joinpath("unicode.npz").open("rb") as file,
+        np.load(file) as tables,
+    ):
+        kinds, changed, sizes, folded = (
+            tables[name] for name in ("kinds", "changed", "sizes", "folded")
+        )
+    places = np.zeros(len(kinds), np.uint32)
+    places[changed] = offsets(sizes)[:-1] << 8 | sizes
+    lower = np.frombuffer(bytes(range(128)).lower(), np.uint8)
+    return _Unicode(kinds, places, folded, lower * (kinds[:128] == LETTER))
+
+
+@inline
+def _add_to_word(units: Array, count: int, last: Word, kind: Word, point: Word) -> tuple[int, Word]:
+    """Take a folded character. `last` is the kind of the one before, marks aside."""
+    if kind == MARK and last != SEPARATOR:
+        units[count - 1] += mix(point)  # a sum, so that the order of the marks cannot matter
+    elif kind == LETTER and last == LETTER:
+        units[count - 1] = units[count - 1] * GOLDEN + point
+    elif kind in (LETTER, SINGLE):
+        units[count] = point
+        count += 1
+    return count, last if kind in (MARK, IGNORED) else kind
+
+
+@inline
+def _add_character(
+    units: Array, count: int, last: Word, kind: Word, point: Word
+) -> tuple[int, Word]:
+    """One space stands for whatever separates two characters."""
+    if kind == MARK and last != SEPARATOR:
+        units[count - 1] += mix(point)
+    elif kind in (LETTER, SINGLE):
+        if count and last == SEPARATOR:
+            units[count] = _SPACE
+            count += 1
+        units[count] = point
+        count += 1
+    return count, last if kind in (MARK, IGNORED) else kind
+
+
+@inline
+def _add_ascii_words(
+    letters: Array, text: Array, start: int, units: Array, count: Word, last: Word
+) -> tuple[int, int, Word]:
+    """`_add_to_word` for a run of ASCII, with no branch, as words end where no CPU can guess."""
+    within = np.uint64(last == LETTER)
+    position, place = np.uint64(start), np.uint64(count) - within
+    word = units[place] if within else _NONE
+    while position < np.uint64(len(text)) and text[position] < 128:
+        letter = np.uint64(letters[text[position]])
+        is_letter = np.uint64(letter > 0)
+        place += within & ~is_letter
+        word = (word * GOLDEN + letter) & (_NONE - is_letter)
+        units[place], within, position = word, is_letter, position + _ONE
+    return (
+        int(np.int64(position)),
+        int(np.int64(place + within)),
+        np.int64(LETTER if within else SEPARATOR),
+    )
+
+
+@inline
+def _find_units(tables: _Unicode, of_words: bool, text: Array, units: Array) -> int:
+    position = 0
+    count: Word = 0
+    last = np.int64(SEPARATOR)
+    while position < len(text):
+        byte = text[np.uint64(position)]
+        if byte < 128 and of_words:
+            position, count, last = _add_ascii_words(
+                tables.ascii, text, position, units, count, last
+            )
+            continue
+        point, position = (
+            (np.int64(byte), position + 1)
+            if byte < 128
+            else character_at(text, position, len(text))
+        )
+        place: Word = np.int64(tables.places[point])
+        for i in range(max(place & 0xFF, 1)):
+            folded = np.uint64(tables.folded[(place >> 8) + i] if place else point)
+            kind = np.int64(tables.kinds[folded])
+            if of_words:
+                count, last = _add_to_word(units, count, last, kind, folded)
+            else:
+                count, last = _add_character(units, count, last, kind, folded)
+    return int(count)
+
+
+@inline
+def _signs_as_a_unit(text: Array, units: Array) -> int:
+    """For a text without a word, such as `?!`."""
+    position, units[0] = 0, _NONE
+    while position < len(text):
+        byte = text[position]
+        point, position = (
+            (np.int64(byte), position + 1)
+            if byte < 128
+            else character_at(text, position, len(text))
+        )
+        if point > 32:
+            units[0] = units[0] * GOLDEN + np.uint64(point)
+    return int(units[0] != 0)
+
+
+@inline
+def _count(gram: Word, shift: int, slots: Array, counts: Array) -> None:
+    """Slots are kept in the order of their ids, which are random, so no sort is needed."""
+    feature, count = mix(gram) | _ONE, np.uint32(1)
+    slot = feature >> shift
+    while slots[slot] and slots[slot] < feature:
+        slot += _ONE
+    if slots[slot] == feature:
+        counts[slot] += 1
+        return
+    while feature:
+        feature, slots[slot] = slots[slot], feature
+        count, counts[slot] = counts[slot], count
+        slot += _ONE
+
+
+class _Space(NamedTuple):
+    units: Array
+    slots: Array
+    counts: Array
+
+
+@kernel
+def _tokenise(
+    tables: _Unicode,
+    grams: Grams,
+    cells: Cells,
+    first: int,
+    space: _Space,
+    indptr: Array,
+    ids: Array,
+    values: Array,
+) -> tuple[int, int]:
+    """Go on from the row `first`. Returns the row that does not fit, if any, and its grams."""
+    units, slots, counts = space
+    for row in range(first, len(cells.starts)):
+        text = cells.data[cells.starts[row] : cells.stops[row]]
+        size = _find_units(tables, grams.of_words, text, units) or _signs_as_a_unit(text, units)
+        most, filled = size * (grams.most - grams.least + 1), indptr[row]
+        if filled + most >= len(ids) or 5 * most + 2 > len(slots):
+            return row, most
+        shift = min(leading_zeros(np.uint64(2 * most)), 63)
+        for i in range(size):
+            units[i] = mix(units[i])
+        for i in range(size):
+            gram = _NONE
+            for n in range(1, min(grams.most, size - i) + 1):
+                gram = gram * GOLDEN + units[np.uint64(i + n - 1)]
+                if n >= grams.least or n == size:  # a short text is one gram
+                    _count(gram, shift, slots, counts)
+        slot, end = _NONE, _ONE << (64 - shift)
+        while slot < end or slots[slot]:
+            ids[np.uint64(filled)], values[np.uint64(filled)] = slots[slot], counts[slot]
+            filled += slots[slot] != 0
+            slots[slot] = 0
+            slot += _ONE
+        indptr[row + 1] = filled
+    return len(cells.starts), 0
+
+
+def _grown(array: Array, room: int) -> Array:
+    grown = np.empty(room, array.dtype)
+    grown[: len(array)] = array
+    return grown
+
+
+def tokenise(cells: Cells, grams: Grams) -> tuple[Array, Array, Array]:
+    """`indptr`, `ids` and, as the values, their counts."""
+    sizes = cells.stops - cells.starts
+    units = np.empty(_MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
+    indptr, room = np.zeros(len(sizes) + 1, np.int64), int(sizes.sum()) // 2 + 1
+    ids, values = np.empty(room, np.uint64), np.empty(room)
+    row, wanted = 0, 4096
+    while row < len(sizes):
+        filled, slots = int(indptr[row]), 10 * wanted + 2
+        if filled + wanted >= len(ids):
+            room = 2 * (filled + wanted)
+            ids, values = _grown(ids[:filled], room), _grown(values[:filled], room)
+        space = _Space(units, np.zeros(slots, np.uint64), np.empty(slots, np.uint32))
+        row, wanted = _tokenise(_unicode(), grams, cells, row, space, indptr, ids, values)
+    return indptr, ids[: indptr[-1]], values[: indptr[-1]]
