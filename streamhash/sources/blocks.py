@@ -1,9 +1,11 @@
 """Text read into a fixed ring of buffers and cut at line ends."""
 
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from queue import SimpleQueue
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -34,6 +36,11 @@ class Block:
     extent: Extent  # of the source, up to the end of this block
     consumed: int  # the source's own, perhaps compressed, bytes so far
     seconds: float
+    table: Any = None  # in place of text, some rows of a Parquet file
+
+
+Cutter: TypeAlias = Callable[[Array, int], int]
+"""Where the last record of a buffer's whole lines ends, or 0, if records may span lines."""
 
 
 class Ring:
@@ -49,13 +56,15 @@ class Ring:
     def release(self, block: Block) -> None:
         self._free.put(block.buffer if len(block.buffer) <= KEPT_BUFFER_BYTES else NO_BUFFER)
 
-    def blocks(self, text: Text, extent: Extent, from_top: bool) -> Iterator[Block]:
+    def blocks(
+        self, text: Text, extent: Extent, from_top: bool, cutter: Cutter | None = None
+    ) -> Iterator[Block]:
         """Cut up the rest of `text`, of which `extent` has been read. The last may be empty."""
         size, tail, ended = min(_FIRST_BLOCK_BYTES, self._block_bytes), b"", False
         while not ended:
             buffer = self._stop.get(self._free)
             began = time.perf_counter()
-            buffer, filled, stop, ended = self._fill(buffer, tail, size, text)
+            buffer, filled, stop, ended = self._fill(buffer, tail, size, text, cutter)
             limit = START + self._max_line_bytes + 1
             overlong = filled >= limit and not _after_last_line(buffer, START, limit, limit)
             if overlong:
@@ -69,7 +78,7 @@ class Ring:
             yield Block(buffer, stop, opens_file, ended, overlong, extent, text.consumed(), seconds)
 
     def _fill(
-        self, buffer: Array, tail: bytes, size: int, text: Text
+        self, buffer: Array, tail: bytes, size: int, text: Text, cutter: Cutter | None
     ) -> tuple[Array, int, int, bool]:
         """Read about `size` bytes, and on until a line ends.
 
@@ -89,9 +98,13 @@ class Ring:
             if filled == goal or time.monotonic() > deadline:
                 # A CR in the last place may be half of a CRLF, so it does not count yet.
                 cut = _after_last_line(buffer, searched, filled, filled - 1)
-                if cut or filled - START > self._max_line_bytes + 1:
-                    return buffer, filled, cut or filled, False
-                searched = filled - 1
+                whole = cutter(buffer, cut) if cutter and cut else cut
+                if whole or filled - START > self._max_line_bytes + 1:
+                    return buffer, filled, whole or cut or filled, False
+                if cut:  # within a quoted cell, and each search for its end starts from the top
+                    size, deadline = 2 * size, math.inf
+                else:
+                    searched = filled - 1
             if filled == goal:
                 goal += size
                 buffer = _with_room(buffer, filled, goal)

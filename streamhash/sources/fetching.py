@@ -5,7 +5,10 @@ import fcntl
 import io
 import os
 import select
+import shutil
 import sys
+import tempfile
+import weakref
 from dataclasses import replace
 from typing import Any
 
@@ -59,9 +62,9 @@ def _open_local(source: Source) -> io.FileIO:
 def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
     if is_url(source.path):
         return (WebPage if family_of(source.path) == "http" else RemoteObject)(source, stop)
-    file = source.rest or _open_local(source)
     if source.is_pipe:
-        return _Pipe(file, stop, source.head)
+        return _Pipe(source.rest or _open_local(source), stop, source.head)
+    file = _open_local(source)
     with contextlib.suppress(OSError, AttributeError):  # the system then reads further ahead
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
     return file
@@ -70,10 +73,20 @@ def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
 def peek(source: Source, count: int) -> tuple[Source, Source]:
     """A pipe's first bytes as a source of their own, and the pipe with those bytes put back."""
     try:
-        file = _open_local(source)
-        head = read_exactly(_Pipe(io.FileIO(file.fileno(), closefd=False), Stop()), count)
+        file = source.rest or _open_local(source)
+        pipe = _Pipe(io.FileIO(file.fileno(), closefd=False), Stop())
+        head = source.head + read_exactly(pipe, max(count - len(source.head), 0))
     except OSError as error:
         raise InputError(f"cannot read {source.name}: {reason(error)}") from error
-    return replace(source, head=head, rest=io.FileIO(os.devnull)), replace(
-        source, head=head, rest=file
-    )
+    first = replace(source, head=head, rest=io.FileIO(os.devnull))
+    return first, replace(source, head=head, rest=file)
+
+
+def spooled(source: Source) -> Source:
+    """A pipe as a nameless temporary file, which lasts as long as the source."""
+    with tempfile.TemporaryFile() as file, open_raw(source, Stop()) as pipe:
+        shutil.copyfileobj(pipe, file)
+        descriptor, size = os.dup(file.fileno()), file.tell()
+    keeper = io.FileIO(descriptor, closefd=False)
+    weakref.finalize(keeper, os.close, descriptor)
+    return replace(source, path=f"/proc/self/fd/{descriptor}", size=size, head=b"", rest=keeper)

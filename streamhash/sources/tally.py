@@ -14,12 +14,13 @@ EXAMPLES = 5
 
 @dataclass(frozen=True)
 class Census:
-    """What some rows are like, for warnings. A store of the first release has none."""
+    """What some rows are like, and the names among their labels. Older stores have none."""
 
     empty_rows: int = 0
     unlabelled_rows: int = 0
     weight_like_rows: int = 0  # without a label, and with an id that is small enough to be one
     id_range: tuple[int, int] | None = None
+    label_names: tuple[str, ...] = ()
 
     def __add__(self, other: "Census") -> "Census":
         ids = [*(self.id_range or ()), *(other.id_range or ())]
@@ -28,6 +29,7 @@ class Census:
             self.unlabelled_rows + other.unlabelled_rows,
             self.weight_like_rows + other.weight_like_rows,
             (min(ids), max(ids)) if ids else None,
+            tuple(dict.fromkeys(self.label_names + other.label_names)),
         )
 
 

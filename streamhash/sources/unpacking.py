@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from streamhash._support.display import reason
@@ -22,6 +22,7 @@ from streamhash.sources.fetching import open_raw
 from streamhash.sources.finding import Source
 from streamhash.sources.streams import Stream, read_exactly
 
+PARQUET_MARK = b"PAR1"
 _HEAD_BYTES = 512
 _MAX_LAYERS = 5
 _PARALLEL_BZIP2_BYTES = 1 << 20
@@ -33,6 +34,7 @@ class Text:
     stream: Any
     consumed: Callable[[], int]
     """How many of the source's own bytes have been read."""
+    encoding: str | None = None  # of the source, if the stream is a translation into UTF-8
 
 
 class _Prefixed(Stream):
@@ -46,10 +48,10 @@ class _Prefixed(Stream):
 
 
 class _Transcoded(Stream):
-    """UTF-16 or UTF-32 as UTF-8. A broken character is left to the parser, which knows the line."""
+    """Other text as UTF-8. A broken character is left to the parser, which knows the line."""
 
     def __init__(self, stream: Any, encoding: str) -> None:
-        self._stream = stream
+        self._stream, self.encoding = stream, encoding
         self._decoder = codecs.getincrementaldecoder(encoding)("replace")
         self._ready = io.BytesIO()
 
@@ -112,12 +114,13 @@ def _decompress(source: Source, stream: Any, format_name: str, threads: int) -> 
     return Decompressed(stream, format_name)
 
 
-def _unwrap(source: Source, raw: Any, threads: int, layers: ExitStack) -> Any:
+def _unwrap(source: Source, raw: Any, threads: int, encoding: str | None, layers: ExitStack) -> Any:
     stream, in_archive = raw, False
     for _ in range(_MAX_LAYERS):
         head = read_exactly(stream, _HEAD_BYTES)
         archive = None if in_archive else archive_of(head)
-        if stream is raw and raw.seekable() and (isinstance(raw, io.FileIO) or archive == "zip"):
+        has_index = archive == "zip" or head.startswith(PARQUET_MARK)
+        if stream is raw and raw.seekable() and (isinstance(raw, io.FileIO) or has_index):
             raw.seek(0)
         else:
             stream = _Prefixed(head, stream)
@@ -129,7 +132,7 @@ def _unwrap(source: Source, raw: Any, threads: int, layers: ExitStack) -> Any:
         elif source.member and not in_archive:
             raise OSError("it is not a tar or zip archive")
         else:
-            encoding = _wide_encoding(head)
+            encoding = None if has_index else _wide_encoding(head) or encoding
             return _Transcoded(stream, encoding) if encoding else stream
         layers.enter_context(stream)
     raise OSError(f"it is compressed more than {_MAX_LAYERS - 1} times over")
@@ -146,14 +149,26 @@ def _opened(source: Source, stop: Stop) -> Iterator[Any]:
 
 
 @contextmanager
-def open_text(source: Source, stop: Stop, threads: int = 1) -> Iterator[Text]:
+def open_text(
+    source: Source, stop: Stop, threads: int = 1, encoding: str | None = None
+) -> Iterator[Text]:
     """Open a source. A failure to read it, then or later, becomes an InputError that names it."""
     with _opened(source, stop) as raw, ExitStack() as layers:
         if source.span:
             span = _Span(raw, source.span)
             yield Text(span, span.tell)
         else:
-            yield Text(_unwrap(source, raw, threads, layers), raw.tell)
+            stream = _unwrap(source, raw, threads, encoding, layers)
+            yield Text(stream, raw.tell, getattr(stream, "encoding", None))
+
+
+def with_head(text: Text, count: int) -> tuple[bytes, Text]:
+    """The first bytes, and the text from its start again."""
+    head = read_exactly(text.stream, count)
+    if not text.stream.seekable():
+        return head, replace(text, stream=_Prefixed(head, text.stream))
+    text.stream.seek(-len(head), io.SEEK_CUR)
+    return head, text
 
 
 def is_plain(source: Source) -> bool:
