@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,7 +17,8 @@ class Targets:
     """What is known of some rows besides their features.
 
     A row with several labels has NaN in `labels`, their number in `label_set_sizes`, and the labels
-    themselves next in `label_set_values`. What no row has is None.
+    themselves next in `label_set_values`. What no row has is None. A label that is a name is a
+    number here too, which follows from the name: see `formats.labels`.
     """
 
     labels: Array
@@ -25,6 +26,8 @@ class Targets:
     label_set_sizes: Array | None = None
     label_set_values: Array | None = None
     weights: Array | None = None
+    ids: Array | None = None  # strings
+    names: tuple[str, ...] = ()  # those among the labels, and perhaps more
 
     @classmethod
     def from_label_sets(cls, label_sets: Sequence[Sequence[float]]) -> Self:
@@ -38,8 +41,19 @@ class Targets:
     @classmethod
     def joined(cls, parts: Sequence["Targets"]) -> Self:
         if any(part.label_set_sizes is not None for part in parts):
-            return cls.from_label_sets([row for part in parts for row in part.label_sets()])
-        return cls(np.concatenate([np.empty(0), *(part.labels for part in parts)]))
+            whole = cls.from_label_sets([row for part in parts for row in part.label_sets()])
+        else:
+            whole = cls(np.concatenate([np.empty(0), *(part.labels for part in parts)]))
+        return replace(whole, names=tuple({name for part in parts for name in part.names}))
+
+    def arrays(self) -> dict[str, Array]:
+        """Those that there are, as a store has them."""
+        arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        if self.ids is not None:
+            raw = [text.encode("utf-8", "replace") for text in arrays.pop("ids")]
+            arrays["id_sizes"] = np.array(list(map(len, raw)), np.int64)
+            arrays["id_bytes"] = np.frombuffer(b"".join(raw), np.uint8)
+        return arrays
 
     def memberships(self) -> tuple[Array, Array]:
         """Every label of every row as (rows, labels), in the order of the input."""
@@ -51,15 +65,18 @@ class Targets:
         labels[~single[rows]] = self.label_set_values
         return rows, labels
 
-    def label_sets(self) -> list[tuple[float, ...]]:
+    def label_sets(self, written: Array | None = None) -> list[tuple[Any, ...]]:
+        """`written` stands in for the labels of `memberships`."""
         rows, labels = self.memberships()
         bounds = np.searchsorted(rows, np.arange(len(self.labels) + 1)).tolist()
-        flat = labels.tolist()
+        flat = (labels if written is None else written).tolist()
         return [tuple(flat[bounds[row] : bounds[row + 1]]) for row in range(len(self.labels))]
 
     def take(self, rows: Array | slice) -> "Targets":
-        qids, weights = (None if each is None else each[rows] for each in (self.qids, self.weights))
-        taken = Targets(self.labels[rows], qids, weights=weights)
+        qids, weights, ids = (
+            None if each is None else each[rows] for each in (self.qids, self.weights, self.ids)
+        )
+        taken = Targets(self.labels[rows], qids, weights=weights, ids=ids, names=self.names)
         if self.label_set_sizes is None or self.label_set_values is None:
             return taken
         sizes = self.label_set_sizes[rows]

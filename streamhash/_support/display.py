@@ -51,3 +51,14 @@ def parse_size(name: str, size: int | str) -> int:
     if count < 1:
         raise UsageError(f"{name} must be a size such as 512M or 2G, not {size!r}")
     return count
+
+
+def format_label(label: float | str) -> str:
+    return printable(label) if isinstance(label, str) else format_number(label)
+
+
+def tsv_cell(value: float | str) -> str:
+    """Text that stays one cell, and that a spreadsheet will not take for a formula or a quote."""
+    text = format_label(value)
+    is_number = re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", text)
+    return "'" + text if text.lstrip().startswith(tuple('=+-@"')) and not is_number else text

@@ -1,14 +1,58 @@
 """What a parser of any format reports of a block, besides its rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash.sources.tally import Census
+from streamhash.rows import Batch, batch_parts
+from streamhash.sources.tally import EXAMPLES, Census
 
 Vet: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""
+
+
+class Raw(NamedTuple):
+    """Records as they are written: ranges of a buffer's bytes, or of an Arrow table's rows."""
+
+    data: Any
+    starts: Array
+    stops: Array
+
+    def take(self, rows: Array | slice) -> "Raw":
+        return Raw(self.data, self.starts[rows], self.stops[rows])
+
+    def joined(self) -> bytes:
+        gaps = np.flatnonzero(self.starts[1:] != self.stops[:-1])
+        starts = np.concatenate([self.starts[:1], self.starts[gaps + 1]]).tolist()
+        stops = np.concatenate([self.stops[gaps], self.stops[-1:]]).tolist()
+        return b"".join(
+            self.data.data[start:stop] for start, stop in zip(starts, stops, strict=True)
+        )
+
+    def lasting(self) -> "Raw":
+        """Records that outlast their block's buffer."""
+        if not isinstance(self.data, np.ndarray):
+            return self
+        first = self.starts[0]
+        return Raw(
+            self.data[first : self.stops[-1]].copy(), self.starts - first, self.stops - first
+        )
+
+
+class Rows(NamedTuple):
+    """A batch, and for each row its line within the block and its record."""
+
+    batch: Batch
+    lines: Array
+    raw: Raw | None
+
+    def parts(self, size: int) -> Iterator["Rows"]:
+        for number, batch in enumerate(batch_parts(self.batch, size)):
+            rows = slice(number * size, (number + 1) * size)
+            yield Rows(batch, self.lines[rows], self.raw and self.raw.take(rows))
 
 
 @dataclass(frozen=True, order=True)
@@ -28,3 +72,20 @@ class Account:
     bad_lines: list[BadLine] = field(default_factory=list)  # at least the first EXAMPLES
     census: Census = field(default_factory=Census)
     declared_rows: int | None = None  # by an extreme-classification header
+
+    def refuse(self, line: int, cause: str, text: str = "") -> None:
+        self.bad_count += 1
+        self.bad_lines = sorted([*self.bad_lines, BadLine(line, cause, text)])[:EXAMPLES]
+
+    def without(self, rows: Rows, faults: Mapping[int, tuple[str, str]]) -> Rows:
+        """Refuse some rows, each with its cause and its text, and return the others."""
+        if not faults:
+            return rows
+        for row, fault in faults.items():
+            self.refuse(int(rows.lines[row]), *fault)
+        sound = np.delete(np.arange(len(rows.lines)), list(faults))
+        return Rows(rows.batch.take(sound), rows.lines[sound], rows.raw and rows.raw.take(sound))
+
+    def vetted(self, rows: Rows, vet: Vet | None) -> Rows:
+        refused = vet(rows.batch.indptr, rows.batch.ids) if vet else {}
+        return self.without(rows, {row: (cause, "") for row, cause in refused.items()})

@@ -43,7 +43,7 @@ def _counted(tally: Tally, batch: Batch) -> Tally:
         batch.indptr,
         batch.ids,
         batch.values,
-        *vars(batch.targets).values(),
+        *batch.targets.arrays().values(),
     ]
     for array in arrays:
         if array is not None:

@@ -25,12 +25,12 @@ _UNKNOWN_BYTES = 64 << 20  # the total that is assumed of a pipe, once a quarter
 def named_arrays(
     packed: Codes, sizes: Array, targets: Targets, entries_before: int = 0
 ) -> dict[str, Array]:
-    arrays = {"sizes": sizes, **vars(targets)}
+    arrays = {"sizes": sizes, **targets.arrays()}
     if isinstance(packed, Entries):
         arrays |= {"entries": packed.entries, "entry_ends": packed.indptr[1:] + entries_before}
     else:
         arrays["codes"] = packed
-    return {name: array for name, array in arrays.items() if array is not None}
+    return arrays
 
 
 class Writer:

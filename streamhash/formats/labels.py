@@ -1,0 +1,59 @@
+"""Labels that are names. Each has a number that follows from it alone, on any worker."""
+
+import hashlib
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streamhash._support.display import format_number, only_if
+from streamhash._support.jit import Array
+from streamhash.rows import Targets
+
+_FIRST_NAME = 2**52
+_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?")
+_LONGEST_NUMBER = 15  # digits that a double holds exactly
+
+
+def is_number(label: str) -> bool:
+    """`007` is a name, as is a whole number too long to come back as written."""
+    return bool(_NUMBER.fullmatch(label)) and not (label.isdigit() and len(label) > _LONGEST_NUMBER)
+
+
+def label_number(label: str) -> float:
+    if is_number(label):
+        return float(label) + 0.0
+    digest = hashlib.blake2b(label.encode("utf-8", "replace"), digest_size=8).digest()
+    return float(_FIRST_NAME + int.from_bytes(digest, "little") % _FIRST_NAME)
+
+
+def names_among(labels: Iterable[str]) -> tuple[str, ...]:
+    return tuple(label for label in labels if not is_number(label))
+
+
+def as_written(numbers: Array, names: Iterable[str]) -> Array:
+    """Strings if there are any names, with an empty one for no label."""
+    if not (known := {label_number(name): name for name in names}):
+        return numbers
+    distinct, places = np.unique(numbers, return_inverse=True)
+    texts = [
+        known.get(each) or only_if(not math.isnan(each), format_number(each))
+        for each in distinct.tolist()
+    ]
+    return np.asarray(np.array(texts, str)[places])
+
+
+def numbers_of(classes: Array) -> Array:
+    """The reverse of `as_written`."""
+    is_named = classes.dtype.kind == "U"
+    return np.array(list(map(label_number, classes.tolist()))) if is_named else classes
+
+
+def named_targets(label_sets: Sequence[Sequence[str]]) -> Targets:
+    numbers = {
+        label: label_number(label) for label in {label for row in label_sets for label in row}
+    }
+    targets = Targets.from_label_sets([[numbers[label] for label in row] for row in label_sets])
+    return replace(targets, names=names_among(numbers))

@@ -1,0 +1,48 @@
+"""Plain text: a document on each line, after any of fastText's `__label__` prefixes."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamhash.formats.account import Account, Raw, Rows
+from streamhash.formats.cells import Cells, decoded
+from streamhash.formats.dialects import BYTE_ORDER_MARK, LABEL_PREFIX
+from streamhash.formats.labels import named_targets
+from streamhash.formats.reading import Reading
+from streamhash.formats.records import find_records
+from streamhash.formats.tokens import parse_grams, tokenise
+from streamhash.rows import Batch, Targets
+from streamhash.sources.blocks import START, Block
+
+_PREFIXES = re.compile(rb"(?:[ \t]*" + LABEL_PREFIX + rb"\S+)+")
+
+
+def text_start(block: Block) -> int:
+    has_mark = block.opens_file and block.buffer[START : START + 3].tobytes() == BYTE_ORDER_MARK
+    return START + 3 if has_mark else START
+
+
+def lines_of(block: Block) -> Raw:
+    found = find_records(block.buffer, text_start(block), block.stop, blanks=True).found
+    return Raw(block.buffer, found["start"], found["end"])
+
+
+def text_rows(block: Block, reading: Reading, account: Account) -> Iterator[Rows]:
+    """A blank line is an empty document, so that rows and lines keep the same numbers."""
+    text = block.buffer
+    found, account.lines, _ = find_records(text, text_start(block), block.stop, blanks=True)
+    starts, targets = found["start"].copy(), Targets(np.full(len(found), np.nan))
+    if re.search(LABEL_PREFIX, text.data[START : block.stop]):
+        label_sets = []
+        for row, (start, stop) in enumerate(
+            zip(starts.tolist(), found["stop"].tolist(), strict=True)
+        ):
+            prefixes = _PREFIXES.match(text.data, start, stop)
+            starts[row] = end = prefixes.end() if prefixes else start
+            label_sets.append(
+                [decoded(word[len(LABEL_PREFIX) :]) for word in bytes(text.data[start:end]).split()]
+            )
+        targets = named_targets(label_sets)
+    arrays = tokenise(Cells.at(starts, found["stop"], text), parse_grams(reading.tokens))
+    yield Rows(Batch(*arrays, targets), found["line"], Raw(text, found["start"], found["end"]))
