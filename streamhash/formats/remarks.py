@@ -21,13 +21,16 @@ def census_of(batch: Batch) -> Census:
     if batch.targets.label_set_sizes is not None:
         unlabelled &= batch.targets.label_set_sizes == 0
     if not len(filled):
-        return Census(len(batch), int(np.count_nonzero(unlabelled)))
+        return Census(
+            len(batch), int(np.count_nonzero(unlabelled)), label_names=batch.targets.names
+        )
     firsts, lasts = batch.ids[batch.indptr[filled]], batch.ids[batch.indptr[filled + 1] - 1]
     return Census(
         empty_rows=len(batch) - len(filled),
         unlabelled_rows=int(np.count_nonzero(unlabelled)),
         weight_like_rows=int(np.count_nonzero(unlabelled[filled] & (firsts <= _LARGEST_LABEL))),
         id_range=(int(firsts.min()), int(lasts.max())),
+        label_names=batch.targets.names,
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash.formats.account import Account, BadLine, Vet
+from streamhash.formats.account import Account, BadLine, Rows, Vet
 from streamhash.formats.libsvm import exact
 from streamhash.formats.libsvm.diagnosis import CONTEXT_BYTES, diagnose
 from streamhash.formats.libsvm.lines import CURSOR, Columns, parse_lines
@@ -65,7 +65,7 @@ class Parser:
             if self._values is not None:
                 self._values = np.empty(len(self._out.ids))
 
-    def batches(self, block: Block, account: Account) -> Iterator[Batch]:
+    def rows(self, block: Block, account: Account) -> Iterator[Rows]:
         """Parse the block. Unless bad lines are skipped, stop at the first and yield no more."""
         self._reserve(len(block.buffer))
         text = block.buffer
@@ -85,12 +85,15 @@ class Parser:
                 self._pass_bad_line(text.data, status, account)
                 if not self._skip:
                     break
-            batch = self._vetted(self._collect(), account)
+            batch = self._collect()
+            rows = account.vetted(
+                Rows(batch, self._out.lines[: len(batch)].copy(), None), self._vet
+            )
             if account.bad_count and not self._skip:
                 return
-            account.rows += len(batch)
-            if len(batch):
-                yield batch
+            account.rows += len(rows.batch)
+            if len(rows.batch):
+                yield rows
         account.lines = int(cursor["line"])
 
     def _pass_bad_line(self, buffer: memoryview, status: int, account: Account) -> None:
@@ -123,13 +126,3 @@ class Parser:
             out.weights[:rows].copy() if len(out.weights) else None,
         )
         return Batch(indptr, ids, values, targets)
-
-    def _vetted(self, batch: Batch, account: Account) -> Batch:
-        refused = self._vet(batch.indptr, batch.ids) if self._vet else {}
-        if not refused:
-            return batch
-        account.bad_count += len(refused)
-        account.bad_lines += [
-            BadLine(int(self._out.lines[row]), refused[row]) for row in sorted(refused)[:EXAMPLES]
-        ]
-        return batch.take(np.delete(np.arange(len(batch)), list(refused)))

@@ -57,7 +57,9 @@ def parse(text, vector, parser=None):
     """Rows and bad lines of one block that has no more margin than the parser asks for."""
     buffer = padded(text + b"\n" + b"1:" * (MARGIN_AFTER // 2 - 1) + b"1")
     block, account = Block(buffer, START + len(text), True, True, False, Extent(), 0, 0), Account()
-    rows = rows_of((parser or Parser(7, skip=True, vector=vector)).batches(block, account))
+    rows = rows_of(
+        each.batch for each in (parser or Parser(7, skip=True, vector=vector)).rows(block, account)
+    )
     return rows, [bad.line + 1 for bad in account.bad_lines]
 
 
@@ -270,4 +272,4 @@ def test_the_kernels_stay_in_bounds():
 def test_a_vector_load_past_the_buffer_is_caught_beside_the_reference():
     block = Block(padded(b"1 2:1\n\n"), START + 6, True, True, False, Extent(), 0, 0)
     with pytest.raises(IndexError):
-        list(Parser(7, skip=True).batches(block, Account()))
+        list(Parser(7, skip=True).rows(block, Account()))

@@ -1,0 +1,113 @@
+"""A source as blocks of its own format, and what turns each into rows."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+from streamhash._support.jit import Array
+from streamhash._support.threads import Stop
+from streamhash.errors import InputError
+from streamhash.formats.account import Account, Rows
+from streamhash.formats.dialects import (
+    BYTE_ORDER_MARK,
+    HEAD_BYTES,
+    Dialect,
+    dialect_of,
+    require_columns,
+)
+from streamhash.formats.libsvm.characters import LF
+from streamhash.formats.plain import text_rows
+from streamhash.formats.reading import LINE_ID, Reading, required_columns
+from streamhash.formats.records import find_records
+from streamhash.formats.tables import parsers
+from streamhash.formats.tables.parquet import ParquetReader, open_parquet
+from streamhash.sources.blocks import START, Block, Cutter
+from streamhash.sources.finding import Source
+from streamhash.sources.unpacking import Text, is_plain, open_text, with_head
+
+_LIBSVM = Dialect("libsvm")
+_PARSERS = {
+    "csv": parsers.delimited_rows,
+    "jsonl": parsers.json_rows,
+    "parquet": parsers.parquet_rows,
+}
+
+
+@dataclass(frozen=True)
+class Opened:
+    text: Text
+    dialect: Dialect
+    parquet: ParquetReader | None = None
+
+    @property
+    def cutter(self) -> Cutter | None:
+        return (
+            partial(_after_last_record, ord(self.dialect.delimiter))
+            if self.dialect.quotes
+            else None
+        )
+
+
+def _after_last_record(delimiter: int, buffer: Array, stop: int) -> int:
+    byte, buffer[stop] = buffer[stop], LF
+    start = START + 3 if buffer[START : START + 3].tobytes() == BYTE_ORDER_MARK else START
+    end = find_records(buffer, start, stop, delimiter, quotes=True).end
+    buffer[stop] = byte
+    return end if end > start else 0
+
+
+@contextmanager
+def open_source(
+    source: Source, reading: Reading, stop: Stop, threads: int = 1, sampled: bool = False
+) -> Iterator[Opened]:
+    """With `sampled`, a Parquet file's dialect has a sample, as the others always have."""
+    with open_text(source, stop, threads, reading.encoding) as text:
+        if reading.is_libsvm and not sampled:
+            yield Opened(text, _LIBSVM)
+        elif source.span:
+            with open_source(replace(source, span=None), reading, stop) as whole:
+                yield Opened(text, whole.dialect)
+        else:
+            head, text = with_head(text, HEAD_BYTES)
+            dialect = replace(dialect_of(source.name, head, reading), encoding=text.encoding)
+            if dialect.format != "parquet":
+                yield Opened(text, dialect)
+                return
+            with open_parquet(source.name, text.stream) as parquet:
+                yield Opened(text, parquet.dialect(sampled), parquet)
+
+
+def check_columns(
+    source: Source, dialect: Dialect, reading: Reading, required: Sequence[str]
+) -> None:
+    """`required` are wanted besides the features, of which a JSON record may lack any but text."""
+    if dialect.format in ("libsvm", "text") or (dialect.format == "jsonl" and not dialect.columns):
+        return
+    if reading.tokens and not reading.text:
+        raise InputError(f"{source.name} has columns; name the one with the text with --text")
+    wanted = list(reading.text) if dialect.format == "jsonl" else required_columns(reading)
+    require_columns(source.name, [*wanted, *required], dialect.columns)
+    known = {*required_columns(reading), *reading.unused, ""}
+    if not reading.tokens and (new := [name for name in dialect.columns if name not in known]):
+        raise InputError(
+            f"{source.name} has the column {new[0]!r}, which the first file had not; "
+            "--ignore leaves it out"
+        )
+
+
+def rows_of(block: Block, reading: Reading, dialect: Dialect, account: Account) -> Iterator[Rows]:
+    """For every format but LibSVM, whose parser has buffers of its own."""
+    if block.overlong or (dialect.format == "parquet" and block.table is None):
+        return iter(())
+    if dialect.format == "text":
+        return text_rows(block, reading, account)
+    return _PARSERS[dialect.format](block, reading, dialect, account)
+
+
+def can_split(source: Source, reading: Reading) -> bool:
+    """Whether a reader can start at any line. In CSV it could be within a quoted cell."""
+    if reading.id == LINE_ID or reading.encoding or not is_plain(source):
+        return False
+    with open_source(source, reading, Stop()) as opened:
+        return opened.dialect.format in ("libsvm", "text", "jsonl")
