@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from streamhash.formats.reading import ReadingOptions
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import Options, job_options
@@ -23,11 +24,8 @@ def given_hasher(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def given_options(args: Namespace) -> Options:
-    return job_options(
-        **given(
-            args, "on_error", "threads", "device", "max_line_bytes", "max_features", "label_weights"
-        )
-    )
+    limits = ("on_error", "threads", "device", "max_line_bytes", "max_features", "label_weights")
+    return job_options(**given(args, *limits, *ReadingOptions.__annotations__))
 
 
 def hasher_flags(hasher: MinHasher) -> dict[str, object]:

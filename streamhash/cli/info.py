@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from streamhash._support.display import format_number, format_size, only_if
+from streamhash._support.display import format_label, format_size, only_if, printable
 from streamhash._support.files import location
 from streamhash.cli.console import report
 from streamhash.store.inspection import describe
@@ -26,7 +26,7 @@ def _hasher(settings: dict[str, Any]) -> str:
 
 def _store_lines(info: dict[str, Any]) -> dict[str, str]:
     counts = ", ".join(
-        f"{format_number(entry['label'])}: {entry['rows']:,}" for entry in info["label_counts"]
+        f"{format_label(entry['label'])}: {entry['rows']:,}" for entry in info["label_counts"]
     )
     sources = [f"{source['name']} ({source['rows']:,} rows)" for source in info["sources"]]
     if len(sources) > _SOURCES_SHOWN:
@@ -38,6 +38,7 @@ def _store_lines(info: dict[str, Any]) -> dict[str, str]:
         ),
         "features": f"{info['mean_size']:,.1f} a row",
         "hasher": _hasher(info["hasher"]),
+        "reading": printable(_listed(info["reading"] or {})),
         "labels": f"{info['distinct_labels']:,} distinct"
         + only_if(info["label_sets"], " in label sets")
         + only_if(counts, f" ({counts})"),
@@ -54,14 +55,13 @@ def _store_lines(info: dict[str, Any]) -> dict[str, str]:
 def _model_lines(info: dict[str, Any]) -> dict[str, str]:
     classes = info["classes"]
     labels = f"{len(classes):,}" + only_if(info["multilabel"], " in label sets")
-    labels += only_if(
-        len(classes) <= _CLASSES_SHOWN, f" ({', '.join(map(format_number, classes))})"
-    )
+    labels += only_if(len(classes) <= _CLASSES_SHOWN, f" ({', '.join(map(format_label, classes))})")
     settings = {name: info[name] for name in ("loss", "C", "k", "b", "scale", "vw_bins")}
     return {
         "classes": labels if classes else "none: a regression",
         "model": _listed(settings) + only_if(not info["converged"], ", unconverged"),
         "hasher": _hasher(info["hasher"]),
+        "reading": printable(_listed(info["reading"] or {})),
         "chosen": _listed(info["choice"] or {}),
         "weights": f"{info['weights']:,}, format {info['format_version']}",
     }

@@ -99,7 +99,7 @@ def run_train(args: Namespace) -> None:
     began = time.perf_counter()
     with opened(args.inputs, hashing, settings) as (view, from_files):
         if args.test:
-            check_readable(args.test, view.hasher, args.storage_options)
+            check_readable(args.test, view, args.storage_options)
         model = train_view(view, settings, wishes, from_files)
     seconds = time.perf_counter() - began
     model.save(args.output)

@@ -7,11 +7,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from streamhash._support.checks import whole_number
-from streamhash._support.display import format_number
+from streamhash._support.display import format_number, tsv_cell
 from streamhash._support.jit import Array
 from streamhash.cli.console import given_options, report, show_progress
 from streamhash.cli.outputs import check_output, text_output
-from streamhash.formats.libsvm.writer import format_labels
 from streamhash.learn.metrics import Evaluation, format_figure, warn_if_no_better
 from streamhash.learn.model import Model, load_model
 from streamhash.learn.scoring import best_labels, predictions, probabilities, scored_parts
@@ -21,8 +20,9 @@ def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
     if args.top:
         labels, figures = best_labels(model, scores, args.top, args.proba)
         form = "{}:{:.8g}" if args.scores or args.proba else "{}"
+        between = "\t" if labels.dtype.kind == "U" else " "  # a name may have spaces
         return [
-            " ".join(map(form.format, map(format_number, own), values))
+            between.join(map(form.format, map(tsv_cell, own), values))
             for own, values in zip(labels.tolist(), figures.tolist(), strict=True)
         ]
     if args.scores or args.proba:
@@ -30,8 +30,9 @@ def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
         return [" ".join(map("{:.8g}".format, row)) for row in figures.tolist()]
     predicted = predictions(model, scores)
     if isinstance(predicted, np.ndarray):
-        return list(map(format_number, predicted.tolist()))
-    return list(map(format_labels, predicted))
+        written = tsv_cell if predicted.dtype.kind == "U" else format_number
+        return list(map(written, predicted.tolist()))
+    return [",".join(map(tsv_cell, labels)) for labels in predicted]
 
 
 def apply(
@@ -43,7 +44,10 @@ def apply(
     for scores, targets in scored_parts(model, data, options=given_options(args), **reading):
         evaluation.add(scores, targets)
         if file:
-            file.write("".join(line + "\n" for line in _lines(model, scores, args)).encode())
+            lines = _lines(model, scores, args)
+            if targets.ids is not None:
+                lines = list(map("{}\t{}".format, map(tsv_cell, targets.ids), lines))
+            file.write("".join(line + "\n" for line in lines).encode())
     evaluation.warn_of_unknown_labels()
     warn_if_no_better(results := evaluation.results())
     return evaluation.rows, results

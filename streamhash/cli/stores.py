@@ -21,7 +21,7 @@ from streamhash.errors import StoreError
 from streamhash.formats.remarks import LABEL_WEIGHT, look_like_weights
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.schemes import scheme_of
-from streamhash.jobs.pipeline import limiting_stage
+from streamhash.jobs.pipeline import Options, limiting_stage
 from streamhash.jobs.stores import hash_sources
 from streamhash.sources.finding import Source, find_sources
 from streamhash.sources.tally import total_census
@@ -29,7 +29,7 @@ from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.expansion import export
 from streamhash.store.inspection import stored_bytes, verify
 from streamhash.store.storage import Storage, open_storage
-from streamhash.store.transaction import stored_hasher
+from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import finished_manifest
 
 _STAGES = {"read": "reading", "parse": "parsing", "hash": "hashing", "write": "writing"}
@@ -46,7 +46,7 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
 
 
 def _hasher(
-    args: Namespace, storage: Storage, sources: list[Source]
+    args: Namespace, storage: Storage, sources: list[Source], options: Options
 ) -> tuple[MinHasher, list[Source]]:
     settings, stored = given_hasher(args, "seed"), stored_hasher(storage, args.mode)
     if args.scheme != "auto" and args.standardize is None:
@@ -57,9 +57,7 @@ def _hasher(
     wishes = HasherWishes(settings, args.standardize)
     if stored:
         return wishes.applied_to(stored), sources
-    return choose_hasher(
-        sources, given_options(args).scan, wishes, checked_settings(threads=args.threads)
-    )
+    return choose_hasher(sources, options.scan, wishes, checked_settings(threads=args.threads))
 
 
 def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
@@ -76,7 +74,9 @@ def run_hash(args: Namespace) -> None:
     if args.scheduler and args.threads is None:
         args.threads = 1
     storage, options = open_storage(args.output, args.storage_options), given_options(args)
-    hasher, sources = _hasher(args, storage, find_sources(args.inputs, args.storage_options))
+    sources = find_sources(args.inputs, args.storage_options)
+    options, sources = options.settled(sources, stored_reading(storage, args.mode))
+    hasher, sources = _hasher(args, storage, sources, options)
     with _client(args.scheduler) as client:
         data = hash_sources(sources, storage, hasher, args.mode, options, show_progress(), client)
     assert data.timings
@@ -99,7 +99,7 @@ def run_hash(args: Namespace) -> None:
     if compiling > data.timings.wall / 2:
         summary["limit"] = "compile"
     _warn_if_larger(data, summary)
-    if look_like_weights(census):
+    if options.scan.reading.is_libsvm and look_like_weights(census):
         warn(f"{census.unlabelled_rows:,} rows have no label, and a small first id. {LABEL_WEIGHT}")
     chosen = only_if(args.scheme == "auto", f"chose {flags(hasher_flags(hasher))}\n")
     report(args, summary, chosen + _hash_text(summary, storage.name))

@@ -18,11 +18,12 @@ from typing import Any
 from streamhash._support.checks import import_extra
 from streamhash._support.display import printable
 from streamhash.errors import ParseError, SetupError, StoreError, UsageError
+from streamhash.formats.opening import can_split
+from streamhash.formats.reading import Reading
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import Options, fill_store
 from streamhash.sources.finding import Source
 from streamhash.sources.tally import Tally, joined_tally
-from streamhash.sources.unpacking import is_plain
 from streamhash.store.dataset import Timings
 from streamhash.store.format import Contents
 from streamhash.store.joining import ChunkRecipe, joined_layouts, recipes
@@ -66,7 +67,7 @@ def check(
     if not isinstance(client, import_extra("distributed", "dask", "client=").Client):
         raise UsageError(f"client must be a distributed.Client, not {type(client).__name__}")
     for source in sources:
-        if source.is_pipe:
+        if source.is_pipe or source.rest:
             raise UsageError(f"a cluster's workers cannot read the pipe {source.name}")
     if options.device == "gpu":
         client.run(_check_gpu, hasher)
@@ -78,10 +79,10 @@ def _check_gpu(hasher: MinHasher | None) -> None:
     check_gpu(hasher)
 
 
-def _split(source: Source) -> list[Source]:
+def _split(source: Source, reading: Reading) -> list[Source]:
     size = source.size or 0
     step = min(max(-(-size // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
-    if size <= step or not is_plain(source):
+    if size <= step or not can_split(source, reading):
         return [source]
     return [
         replace(source, span=(start, min(start + step, size))) for start in range(0, size, step)
@@ -114,6 +115,7 @@ def _hash_piece(
         source.span,
         options.scan.skip_bad_lines,
         options.scan.label_weights,
+        options.scan.reading,
     )
     marker = f"{PIECES}/{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
     with job.writing():
@@ -218,7 +220,7 @@ def fill_on_cluster(
         raise StoreError(
             f"the job on {job.storage.name} was begun without a cluster; resume it the same way"
         )
-    splits = [_split(source) for source in sources]
+    splits = [_split(source, options.scan.reading) for source in sources]
     pieces = _hash_pieces(client, job, list(itertools.chain(*splits)), options, on_bytes)
 
     began = time.perf_counter()

@@ -1,17 +1,22 @@
 """The double-buffered job: a reader, workers that parse, hash and pack, and an in-order writer."""
 
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
 
 from streamhash._support.checks import one_of, whole_number
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
 from streamhash.formats.reader import scan_options
-from streamhash.formats.scan import MAX_LINE_BYTES, Scan, ScanOptions
+from streamhash.formats.reading import LINE_ID, Reading, ReadingOptions, checked_options
+from streamhash.formats.scan import MAX_LINE_BYTES, Origin, Scan, ScanOptions
+from streamhash.formats.settling import settle_reading
 from streamhash.hashing.encoder import (
     MAX_FEATURES,
     Codes,
@@ -32,11 +37,26 @@ from streamhash.store.writer import Writer
 
 @dataclass(frozen=True)
 class Options:
-    """How a job runs. None of it changes the codes."""
+    """How a job runs, and how it reads. `given` is what the caller has said of the latter."""
 
     scan: ScanOptions = field(default_factory=ScanOptions)
     device: str = "cpu"
     max_features: int = MAX_FEATURES
+    given: Mapping[str, Any] = field(default_factory=dict)
+
+    def settled(
+        self,
+        sources: Sequence[Source],
+        known: Reading | None = None,
+        *,
+        for_queries: bool = False,
+        tokens: str | None = None,
+    ) -> tuple["Options", list[Source]]:
+        """With the reading that the sources or a `known` one imply: see `settle_reading`."""
+        reading, sources = settle_reading(sources, self.given, known, tokens)
+        named = self.given if for_queries else vars(reading)  # new rows may have no label or id
+        required = tuple(filter(None, (named.get("label"), named.get("id"))))
+        return replace(self, scan=replace(self.scan, reading=reading, required=required)), sources
 
 
 def job_options(
@@ -47,11 +67,13 @@ def job_options(
     max_line_bytes: int | str = MAX_LINE_BYTES,
     max_features: int = MAX_FEATURES,
     label_weights: bool = False,
+    **reading: Unpack[ReadingOptions],
 ) -> Options:
     return Options(
         scan_options(on_error, threads, max_line_bytes, label_weights),
         one_of("device", device, ("cpu", "gpu")),
         whole_number("max_features", max_features, 1),
+        checked_options(reading),
     )
 
 
@@ -60,6 +82,7 @@ class Hashed:
     packed: Codes
     sizes: Array
     targets: Targets
+    origin: Origin
 
 
 @dataclass(frozen=True)
@@ -114,7 +137,12 @@ class Pipeline:
                 began = time.perf_counter()
                 packed = result.wait()
                 self.hash_seconds += result.seconds + time.perf_counter() - began
-                yield Hashed(packed, result.sizes, result.targets)
+                origin, targets = self.scan.origin, result.targets
+                assert origin
+                if self._options.scan.reading.id == LINE_ID:
+                    places = [f"{origin.source.name}:{line}" for line in origin.lines.tolist()]
+                    targets = replace(targets, ids=np.array(places, object))
+                yield Hashed(packed, result.sizes, targets, origin)
 
 
 def total_bytes(sources: Sequence[Source]) -> int | None:

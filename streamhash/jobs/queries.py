@@ -1,14 +1,17 @@
 """Rows to score or to look up, in any form, as views with the codes that are expected of them."""
 
 import os
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeGuard
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias, TypeGuard
 
 from streamhash._support.files import PathLike, StorageOptions, location
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
+from streamhash.formats.memory import batch_from
+from streamhash.formats.reading import Reading
 from streamhash.formats.remarks import report_featureless
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
@@ -22,8 +25,22 @@ from streamhash.store.format import METADATA
 from streamhash.store.storage import open_storage
 from streamhash.store.view import View, memory_view
 
-Query: TypeAlias = Dataset | PathLike | Sequence[PathLike] | Rows
-"""A Dataset, a store's path, LibSVM paths, or anything that `MinHasher.hash` takes."""
+Query: TypeAlias = Dataset | PathLike | Sequence[PathLike] | Rows | Iterable[Mapping[str, Any]]
+"""A Dataset, a store's path, files, or rows in memory: anything that `MinHasher.hash` takes, or
+where the codes are those of text or of a table, strings, mappings or a data frame."""
+
+
+class Coding(Protocol):
+    """What the codes of a View are, or those that a Model expects."""
+
+    @property
+    def hasher(self) -> MinHasher: ...
+    @property
+    def reading(self) -> Reading: ...
+    @property
+    def k(self) -> int: ...
+    @property
+    def b(self) -> int: ...
 
 
 def _is_path(data: object) -> TypeGuard[PathLike]:
@@ -41,25 +58,43 @@ def stored_view_of(data: Query, storage_options: StorageOptions) -> View | None:
     return None
 
 
-def _require_hasher(view: View, hasher: MinHasher) -> None:
-    if view.hasher != hasher:
+def _is_file(text: str) -> bool:
+    with suppress(OSError):  # a document is too long for a name
+        return Path(text).is_file()
+    return False
+
+
+def _are_paths(data: object, reading: Reading) -> bool:
+    """Where texts are expected, strings are paths only if each names a file."""
+    if not isinstance(data, list | tuple) or not data or not all(map(_is_path, data)):
+        return _is_path(data)
+    return not reading.tokens or all(not isinstance(each, str) or _is_file(each) for each in data)
+
+
+def _require_coding(view: View, wanted: Coding) -> None:
+    if view.hasher != wanted.hasher:
         raise InputError(
-            f"{view.name} was hashed differently: it has {differences(hasher, view.hasher)}"
+            f"{view.name} was hashed differently: it has {differences(wanted.hasher, view.hasher)}"
+        )
+    if view.reading.features != wanted.reading.features:
+        raise InputError(
+            f"{view.name} was read differently: it has {view.reading}, not {wanted.reading}"
         )
 
 
-def check_readable(path: str, hasher: MinHasher | None, storage_options: StorageOptions) -> None:
+def check_readable(path: str, wanted: Coding | None, storage_options: StorageOptions) -> None:
     """Raise now what `coded_parts` would raise at once."""
     if (view := stored_view_of(path, storage_options)) is None:
         find_sources(path, storage_options)
-    elif hasher:
-        _require_hasher(view, hasher)
+    elif wanted:
+        _require_coding(view, wanted)
 
 
 def _from_text(
-    paths: Any, hasher: MinHasher, options: Options, progress: bool, storage_options: StorageOptions
+    paths: Any, wanted: Coding, options: Options, progress: bool, storage_options: StorageOptions
 ) -> Generator[View]:
-    sources = find_sources(paths, storage_options)
+    sources, hasher = find_sources(paths, storage_options), wanted.hasher
+    options, sources = options.settled(sources, wanted.reading, for_queries=True)
     pipeline = Pipeline(sources, hasher, options)
     scan = pipeline.scan
     with (
@@ -81,8 +116,10 @@ def view_in_memory(hasher: MinHasher, rows: Rows, labels: GivenLabels | None = N
     return memory_view(hasher, wait(), sizes, batch.targets)
 
 
-def _from_memory(rows: Any, hasher: MinHasher) -> Generator[View]:
-    encoder = CpuEncoder(hasher)
+def _from_memory(rows: Any, wanted: Coding) -> Generator[View]:
+    hasher, encoder = wanted.hasher, CpuEncoder(wanted.hasher)
+    if not wanted.reading.is_libsvm:
+        rows = batch_from(rows, wanted.reading)
     for part in batch_parts(as_batch(hasher, rows), batch_rows(hasher)):
         wait, sizes = encoder.submit(part)
         yield memory_view(hasher, wait(), sizes, part.targets)
@@ -90,26 +127,25 @@ def _from_memory(rows: Any, hasher: MinHasher) -> Generator[View]:
 
 def coded_parts(
     data: Query,
-    hasher: MinHasher,
-    k: int,
-    b: int,
+    wanted: Coding,
     *,
     options: Options | None = None,
     progress: bool = False,
     storage_options: StorageOptions = None,
 ) -> Generator[View]:
     """`data` in order, in parts of bounded size. New rows are hashed in full and then selected."""
+    k, b = wanted.k, wanted.b
     if (view := stored_view_of(data, storage_options)) is not None:
-        _require_hasher(view, hasher)
+        _require_coding(view, wanted)
         if view.k < k or view.b < b:
             raise InputError(
                 f"a view of k={view.k}, b={view.b} lacks codes: k={k}, b={b} are needed"
             )
         parts = view.parts()
-    elif _is_path(data) or (isinstance(data, list | tuple) and data and all(map(_is_path, data))):
-        parts = _from_text(data, hasher, options or job_options(), progress, storage_options)
+    elif _are_paths(data, wanted.reading):
+        parts = _from_text(data, wanted, options or job_options(), progress, storage_options)
     else:
-        parts = _from_memory(data, hasher)
+        parts = _from_memory(data, wanted)
     with closing(parts):
         for part in parts:
             yield replace(part, k=k, b=b)

@@ -6,12 +6,13 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from streamhash.errors import InputError
+from streamhash.formats.opening import can_split
 from streamhash.formats.reader import lasting
+from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.formats.scan import Scan, ScanOptions
 from streamhash.rows import Batch, joined, offsets
 from streamhash.sources.fetching import peek
 from streamhash.sources.finding import Source
-from streamhash.sources.unpacking import is_plain
 
 _PLACES = 16
 _BLOCK_BYTES = 256 << 10
@@ -27,7 +28,9 @@ def _read(sources: Sequence[Source], options: ScanOptions, text_bytes: int) -> I
                 return
 
 
-def _spread(sources: Sequence[Source], text_bytes: int) -> tuple[list[Source], list[Source]]:
+def _spread(
+    sources: Sequence[Source], reading: Reading, text_bytes: int
+) -> tuple[list[Source], list[Source]]:
     """Spans at even distances in the plain files, and the other files that such places fall in."""
     starts = offsets([source.size or 1 for source in sources]).tolist()
     plain: dict[int, bool] = {}
@@ -36,7 +39,7 @@ def _spread(sources: Sequence[Source], text_bytes: int) -> tuple[list[Source], l
         stop = min(place + min(text_bytes // _PLACES, step), starts[-1])
         for i in range(bisect.bisect_right(starts, place) - 1, bisect.bisect_left(starts, stop)):
             if i not in plain:
-                plain[i] = is_plain(sources[i])
+                plain[i] = can_split(sources[i], reading)
             if plain[i]:
                 span = max(place - starts[i], 0), min(stop - starts[i], sources[i].size or 0)
                 spans.append(replace(sources[i], span=span))
@@ -48,13 +51,16 @@ def sample_rows(
 ) -> tuple[Batch, list[Source]]:
     """Rows from about so much text, and the sources as the job must then be given them.
 
-    What cannot be read from the middle gives its first rows: a compressed file, or the first pipe.
+    What cannot be read from the middle gives its first rows: CSV, Parquet, a compressed file, or
+    the first pipe.
     """
     options = replace(
         options, threads=1, skip_bad_lines=True, values=True, block_bytes=_BLOCK_BYTES
     )
+    if options.reading.id == LINE_ID:
+        options = replace(options, reading=replace(options.reading, id=None))
     sources, files = list(sources), [source for source in sources if not source.is_pipe]
-    spans, streams = _spread(files, text_bytes) if files else ([], [])
+    spans, streams = _spread(files, options.reading, text_bytes) if files else ([], [])
     if pipes := [i for i, source in enumerate(sources) if source.is_pipe]:
         head, sources[pipes[0]] = peek(sources[pipes[0]], text_bytes)
         streams.append(head)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from streamhash._support.checks import warn
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
+from streamhash.formats.reading import ReadingOptions
 from streamhash.formats.remarks import report_featureless
 from streamhash.formats.scan import MAX_LINE_BYTES, Scan
 from streamhash.hashing.encoder import MAX_FEATURES, wants_values
@@ -26,7 +27,7 @@ from streamhash.store.dataset import Dataset, Timings, open_view
 from streamhash.store.format import Contents
 from streamhash.store.guard import check_place
 from streamhash.store.storage import Storage, open_storage
-from streamhash.store.transaction import begin, stored_hasher
+from streamhash.store.transaction import begin, stored_hasher, stored_reading
 from streamhash.store.view import View, finished_manifest, stored_view
 
 if TYPE_CHECKING:
@@ -51,8 +52,9 @@ def hash_files(
     max_line_bytes: int | str = MAX_LINE_BYTES,
     max_features: int = MAX_FEATURES,
     label_weights: bool = False,
+    **reading: Unpack[ReadingOptions],
 ) -> Dataset:
-    """Hash LibSVM files into a store.
+    """Hash files into a store: LibSVM, or text and tables as JSONL, CSV, TSV or Parquet.
 
     Args:
         inputs: A path, folder, glob, URL or "-", or several of them, in order.
@@ -68,6 +70,8 @@ def hash_files(
         max_line_bytes: The longest line to accept.
         max_features: The most features that interactions may give one row.
         label_weights: Rows may begin with `label:weight`. Training then uses those weights.
+        reading: `text`, `label` and `id` name columns, and `tokens` is like "words:1-2" or
+            "chars:5". docs/text.md has the others. A store remembers them.
     """
     options = job_options(
         on_error=on_error,
@@ -76,8 +80,10 @@ def hash_files(
         max_line_bytes=max_line_bytes,
         max_features=max_features,
         label_weights=label_weights,
+        **reading,
     )
     sources, storage = find_sources(inputs, storage_options), open_storage(output, storage_options)
+    options, sources = options.settled(sources, stored_reading(storage, mode))
     return hash_sources(sources, storage, hasher, mode, options, progress, client)
 
 
@@ -102,7 +108,7 @@ def hash_sources(
         check_gpu(hasher or stored_hasher(storage, mode))
 
     with (
-        begin(storage, hasher, mode) as job,
+        begin(storage, hasher, mode, options.scan.reading) as job,
         progress_bar(progress, "hashing", total_bytes(sources), "B") as bar,
     ):
 
@@ -123,6 +129,11 @@ def hash_sources(
         warn(f"no rows in {names_of(empty)}")
     if total_census(tallies).id_range:
         report_featureless(tallies)
+    if view.reading.numeric and not wants_values(view.hasher):
+        warn(
+            "these codes say only which of the table's numbers are not zero; for their values "
+            "use --scheme auto or --scheme weighted (scheme='weighted')"
+        )
     _warn_if_repeated(contents.sources[: contents.last_job], tallies)
     _warn_if_useless(view.subset(slice(len(view) - sum(tally.rows for tally in tallies), None)))
     return Dataset(view, replace(timings, wall=time.perf_counter() - began))
@@ -174,7 +185,7 @@ def _warn_if_useless(view: View) -> None:
             "no row has a non-zero feature, so the codes say nothing; is the input CSV, "
             "or labels alone?"
         )
-    if wants_values(view.hasher):  # they tell rows of the same set apart
+    if wants_values(view.hasher) or view.reading.numeric:  # values tell such rows apart
         return
     codes = sample.codes()[present]
     if len(codes) >= 10 and sample.k * sample.b >= 32:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
+from streamhash._support.mixing import Stream, mix, parameters
 from streamhash._support.simd import (
     array_at,
     first_lanes,
@@ -22,7 +23,6 @@ from streamhash._support.simd import (
 )
 from streamhash.hashing.entries import VALUE_BITS, VALUES
 from streamhash.hashing.hasher import MinHasher
-from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.packing import row_bytes, unpack_row
 from streamhash.hashing.schemes import scheme_of
 from streamhash.learn.columns import ColumnSet, look_up

@@ -97,4 +97,5 @@ def fit_model(
         scales=None if scale == "none" else problem.features.scales,
         choice=choice,
         id_range=view.id_range,
+        reading=view.reading,
     )

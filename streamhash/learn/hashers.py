@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from streamhash._support.mixing import random_order
 from streamhash.errors import ModelError, UsageError
+from streamhash.formats.reading import Reading
 from streamhash.formats.scan import ScanOptions
+from streamhash.formats.tables.values import column_id
 from streamhash.hashing.encoder import grouped
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher, settings_of
-from streamhash._support.mixing import random_order
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.queries import view_in_memory
@@ -21,13 +23,13 @@ from streamhash.jobs.sampling import sample_rows
 from streamhash.learn.settings import Settings
 from streamhash.learn.tasks import read_labels, suited
 from streamhash.learn.trials import LEAST_ROWS, Candidate, Trials
-from streamhash.rows import Batch
+from streamhash.rows import Batch, offsets
 from streamhash.sources.finding import Source
 
 _SAMPLE_BYTES = 2 << 20
 _BINS_PER_FEATURE = 16  # a row then loses about one feature in 32 to another in its bin
 _MOST_BINS = 16_384
-_LONG_ROW = 2048  # beyond this a row is sampled in any case, and more bins cost more than they give
+_LONG_ROW, _LONG_ROW_BINS = 2048, 8192  # such rows are sampled in any case, so each bin costs time
 _TABLE_COLUMNS, _TABLE_DENSITY = 4096, 0.05
 _SMALL_TABLE_BYTES, _SMALL_TABLE_K = 4 << 20, 1000  # where more codes cost only seconds
 _TRIAL_ROWS, _TRIAL_K = 4000, 256
@@ -66,7 +68,7 @@ def _sparse_hasher(given: Mapping[str, Any], sample: Batch) -> MinHasher:
         else np.diff(sample.indptr)
     )
     k, size = scheme_of(hasher).default_k, sizes.mean() if len(sizes) else 0
-    while size <= _LONG_ROW and k < min(_BINS_PER_FEATURE * size, _MOST_BINS):
+    while k < min(_BINS_PER_FEATURE * size, _MOST_BINS if size <= _LONG_ROW else _LONG_ROW_BINS):
         k *= 2
     k = min(k, MAX_COLUMNS >> hasher.b) if "b" in given else k
     return MinHasher(**{**given, "scheme": "sparse", "k": k})
@@ -103,24 +105,38 @@ def _best(hashers: list[MinHasher], sample: Batch, settings: Settings) -> MinHas
     return hashers[0]
 
 
-def _with_scalings(hasher: MinHasher, standardize: bool | None, sample: Batch) -> list[MinHasher]:
-    if standardize is None:
-        return [hasher.standardized(sample), hasher] if _is_table(sample) else [hasher]
-    return [hasher.standardized(sample) if standardize else hasher]
+def _numeric_part(sample: Batch, reading: Reading) -> Batch:
+    """Categories need no scaling, and may be countless."""
+    if not reading.categorical or sample.values is None:
+        return sample
+    kept = np.isin(sample.ids, np.array(list(map(column_id, reading.numeric)), np.uint64))
+    return Batch(
+        offsets(kept)[sample.indptr], sample.ids[kept], sample.values[kept], sample.targets
+    )
 
 
-def _candidates(wishes: HasherWishes, sample: Batch, is_small: bool) -> list[MinHasher]:
+def _candidates(
+    wishes: HasherWishes, sample: Batch, reading: Reading, is_small: bool
+) -> list[MinHasher]:
     """The likeliest first."""
     given, standardize = wishes.given, wishes.standardize
+    is_table = _is_table(sample) if reading.is_libsvm else bool(reading.numeric)
+
+    def with_scalings(hasher: MinHasher) -> list[MinHasher]:
+        if not (standardize or (standardize is None and is_table)):
+            return [hasher]
+        scaled = hasher.standardized(_numeric_part(sample, reading))
+        return [scaled] if standardize else [scaled, hasher]
+
     if "scheme" in given:
         hasher = MinHasher(**given)
         if scheme_of(hasher).is_sparse and not standardize:
             return [_sparse_hasher(given, sample)]
-        return _with_scalings(hasher, standardize, sample)
-    if not standardize and (given.get("interactions") or not _is_table(sample)):
+        return with_scalings(hasher)
+    if not standardize and (given.get("interactions") or not is_table):
         return [_sparse_hasher(given, sample)]
     defaults: dict[str, Any] = {"scheme": "weighted"} | ({"k": _SMALL_TABLE_K} if is_small else {})
-    weighted = _with_scalings(MinHasher(**defaults | dict(given)), standardize, sample)
+    weighted = with_scalings(MinHasher(**defaults | dict(given)))
     return weighted if standardize or "b" in given else [*weighted, _sparse_hasher(given, sample)]
 
 
@@ -141,4 +157,4 @@ def choose_hasher(
         return MinHasher(**wishes.given), list(sources)
     sample, sources = sample_rows(sources, options, _SAMPLE_BYTES)
     is_small = (total_bytes(sources) or math.inf) < _SMALL_TABLE_BYTES
-    return _best(_candidates(wishes, sample, is_small), sample, settings), sources
+    return _best(_candidates(wishes, sample, options.reading, is_small), sample, settings), sources

@@ -19,7 +19,7 @@ from streamhash.sources.tally import names_of
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.scratch import scratch_storage
 from streamhash.store.storage import Storage, open_storage
-from streamhash.store.transaction import stored_hasher
+from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import View
 
 _HELD_BYTES = 192 << 20  # of a temporary store, where that is a small part of the budget
@@ -78,9 +78,12 @@ def opened(paths: list[Any], hashing: Hashing, settings: Settings) -> Iterator[t
         else:
             storage = open_storage(hashing.store, hashing.storage_options)
             hasher = stored_hasher(storage, "resume")
+        options, sources = hashing.options.settled(
+            sources, stored_reading(storage, "resume") if hasher else None
+        )
         if hasher:
             hasher = hashing.wishes.applied_to(hasher)
         else:
-            hasher, sources = choose_hasher(sources, hashing.options.scan, hashing.wishes, settings)
-        hashed = hash_sources(sources, storage, hasher, "resume", hashing.options, hashing.progress)
+            hasher, sources = choose_hasher(sources, options.scan, hashing.wishes, settings)
+        hashed = hash_sources(sources, storage, hasher, "resume", options, hashing.progress)
         yield replace(view_of(hashed), name=names_of(sources)), True

@@ -9,12 +9,14 @@ from typing import TypeAlias
 import numpy as np
 
 from streamhash._support.checks import positive_number
+from streamhash._support.display import format_number
 from streamhash._support.jit import Array
-from streamhash.errors import UsageError
 from streamhash._support.mixing import random_order
+from streamhash.errors import UsageError
+from streamhash.formats.labels import as_written, numbers_of
 from streamhash.rows import Targets, spans
 
-ClassWeight: TypeAlias = Mapping[float, float] | str | None
+ClassWeight: TypeAlias = Mapping[float, float] | Mapping[str, float] | str | None
 
 
 def output_count(classes: int, multilabel: bool) -> int:
@@ -45,6 +47,14 @@ class Labels:
         return replace(
             self, weights=weights, counts=np.bincount(self.members, own, len(self.classes))
         )
+
+    def named(self, names: tuple[str, ...]) -> "Labels":
+        """With strings for classes, in their order, if any label is a name."""
+        if not names:
+            return self
+        order = (classes := as_written(self.classes, names)).argsort()
+        members = order.argsort().astype(self.members.dtype)[self.members]
+        return replace(self, classes=classes[order], counts=self.counts[order], members=members)
 
     def standardised(self, centred: bool) -> "Labels":
         """So that C, the tolerance and the steps mean the same in any unit."""
@@ -109,7 +119,7 @@ class Labels:
         """As metrics take them."""
         if self.is_regression:
             return Targets(self.members * self.spread + self.centre, weights=self.weights)
-        values = self.classes[self.members]
+        values = numbers_of(self.classes)[self.members]
         if self.member_rows is None:
             return Targets(values, weights=self.weights)
         sizes, labels = (
@@ -161,7 +171,12 @@ class Labels:
                 len(self.classes) * np.where(self.counts, self.counts, 1)
             )
         elif isinstance(class_weight, Mapping):
-            for label, weight in class_weight.items():
+            for given, weight in class_weight.items():
+                label = (
+                    format_number(given)
+                    if self.classes.dtype.kind == "U" and not isinstance(given, str)
+                    else given
+                )
                 if label not in self.classes.tolist():
                     raise UsageError(f"class_weight names {label!r}, which is not among the labels")
                 weights[self.classes == label] = positive_number("a class weight", weight)

@@ -6,9 +6,10 @@ from collections import Counter
 import numpy as np
 
 from streamhash._support.checks import one_of, warn
-from streamhash._support.display import format_number, only_if
+from streamhash._support.display import format_label, only_if
 from streamhash._support.jit import Array, kernel
 from streamhash.errors import ModelError, UsageError
+from streamhash.formats.labels import as_written, numbers_of
 from streamhash.learn.auc import AreaUnderCurve
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.rows import Targets
@@ -111,6 +112,8 @@ class _Errors:
         self._weight = self._mean = self._spread = self._squares = 0.0
 
     def add(self, scores: Array, targets: Targets, weights: Array) -> None:
+        if targets.names:
+            raise ModelError(f"a regression needs numbers, not the label {targets.names[0][:60]!r}")
         known = ~np.isnan(targets.labels)
         truth, weights = targets.labels[known], weights[known]
         if not (weight := weights.sum()):
@@ -133,7 +136,8 @@ class _Counts:
 
     def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
         self.unknown: Counter[float] = Counter()
-        self._classes, self._multilabel = classes, multilabel
+        self._classes, self._multilabel = numbers_of(classes), multilabel
+        self._order = self._classes.argsort()
         self._wanted = metrics_for(len(classes), multilabel, loss)
         self._sums = dict.fromkeys(
             ["rows", "accuracy", "log_loss", "precision_at_1", "precision_at_5"], 0.0
@@ -145,7 +149,9 @@ class _Counts:
     def _known(self, targets: Targets, weights: Array) -> tuple[Array, Array, Array]:
         """The distinct (rows, classes) of the labels that the model knows, and the others' rows."""
         rows, labels = targets.memberships()
-        members = np.minimum(np.searchsorted(self._classes, labels), len(self._classes) - 1)
+        members = self._order.take(
+            self._classes.searchsorted(labels, sorter=self._order), mode="clip"
+        )
         known = self._classes[members] == labels
         strangers, which = np.unique(labels[~known], return_inverse=True)
         self.unknown.update(dict(zip(strangers.tolist(), np.bincount(which).tolist(), strict=True)))
@@ -227,13 +233,14 @@ def _by_class(chosen: Array, weights: Array) -> tuple[Array, Array]:
 class Evaluation:
     def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
         self.rows = 0
-        self._classes = classes
+        self._classes, self._names = classes, set[str]()
         self._counts = (
             _Errors() if loss in REGRESSION_LOSSES else _Counts(classes, multilabel, loss)
         )
 
     def add(self, scores: Array, targets: Targets) -> None:
         self.rows += len(scores)
+        self._names.update(targets.names)
         weights = np.ones(len(scores)) if targets.weights is None else targets.weights
         self._counts.add(scores.astype(np.float64, copy=False), targets, weights)
 
@@ -243,14 +250,13 @@ class Evaluation:
 
     def warn_of_unknown_labels(self) -> None:
         if isinstance(self._counts, _Counts) and (unknown := self._counts.unknown):
-            listed = ", ".join(
-                f"{format_number(label)} ({count:,} rows)"
-                for label, count in unknown.most_common(_LABELS_SHOWN)
-            )
+            numbers, counts = zip(*unknown.most_common(_LABELS_SHOWN), strict=True)
+            labels = map(format_label, as_written(np.array(numbers), self._names).tolist())
+            listed = ", ".join(map("{} ({:,} rows)".format, labels, counts))
             more = only_if(
                 len(unknown) > _LABELS_SHOWN, f" and {len(unknown) - _LABELS_SHOWN:,} more"
             )
-            own = ", ".join(map(format_number, self._classes[:_LABELS_SHOWN]))
+            own = ", ".join(map(format_label, self._classes[:_LABELS_SHOWN].tolist()))
             own += only_if(len(self._classes) > _LABELS_SHOWN, " and so on")
             warn(
                 f"the model, whose classes are {own}, does not know and cannot predict "

@@ -1,5 +1,6 @@
 """A trained linear model, which carries its hasher."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from streamhash._support.checks import one_of, positive_number, whole_number
 from streamhash._support.files import PathLike, location
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
+from streamhash.formats.labels import named_targets, numbers_of
+from streamhash.formats.reading import LIBSVM, Reading, reading_from_json
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.inputs import GivenLabels, as_targets
 from streamhash.hashing.schemes import scheme_of
@@ -29,6 +32,7 @@ from streamhash.learn.scoring import (
     probabilities,
     scored_parts,
 )
+from streamhash.rows import Targets
 from streamhash.store.guard import refuse_part_of_a_store
 
 _FORMAT_1 = ("k", "b", "loss", "C", "vw_bins", "multilabel", "converged")
@@ -50,7 +54,7 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What `train` returns. Its methods take a Dataset, a path or a sparse matrix.
+    """What `train` returns. Its methods take a Dataset, a path, a sparse matrix, or texts.
 
     With two classes there is one row of `weights`, and a positive score means `classes[1]`.
     Otherwise each class has a row. A `multilabel` model predicts every class that scores above 0.
@@ -78,6 +82,7 @@ class Model:
     id_range: tuple[int, int] | None = field(
         default=None, repr=False
     )  # of the files it learned from
+    reading: Reading = field(default=LIBSVM, repr=False)
 
     def __post_init__(self) -> None:
         weights = held_weights(self)
@@ -98,7 +103,7 @@ class Model:
         parts = [predictions(self, scores) for scores, _ in scored_parts(self, data)]
         if self.multilabel:
             return [labels for part in parts for labels in part]
-        return np.concatenate([np.empty(0), *parts])
+        return np.concatenate([self.classes[:0], *parts])
 
     def predict_top(self, data: Query, n: int = 5) -> tuple[Array, Array]:
         """Each row's `n` best labels, best first, and their scores. Both are (rows, n)."""
@@ -144,6 +149,7 @@ class Model:
             arrays["weights"] = weights.astype(float, copy=False) if self._version == 1 else weights
         if self._version > 1:
             meta |= {"scale": self.scale, "choice": self.choice and asdict(self.choice)}
+            meta["reading"] = self.reading.to_json()
         if self.columns is not None:
             arrays["columns"] = self.columns.bitmap.view(np.uint8)
         if self.scales is not None:
@@ -157,6 +163,7 @@ class Model:
             any(part is not None for part in (self.columns, self.scales, self.choice))
             or isinstance(held_weights(self), PrunedWeights)
             or self.loss in REGRESSION_LOSSES
+            or self.reading != LIBSVM
         )
         return max(2 if needs_2 else 1, scheme_of(self.hasher).format_version)
 
@@ -168,9 +175,18 @@ class Model:
         parts = [scores for scores, _ in scored_parts(self, data)]
         return np.concatenate([np.empty((0, len(self.intercepts))), *parts])
 
+    def _targets(self, labels: Iterable[Any]) -> Targets:
+        if self.classes.dtype.kind != "U":
+            return as_targets(labels)
+        sets = [
+            row if isinstance(row, Iterable) and not isinstance(row, str) else [row]
+            for row in labels
+        ]
+        return named_targets([list(map(str, row)) for row in sets])
+
     def _results(self, data: Query, labels: GivenLabels | None) -> dict[str, float]:
         evaluation = Evaluation(self.classes, self.multilabel, self.loss)
-        given = None if labels is None else as_targets(labels)
+        given = None if labels is None else self._targets(labels)
         rows = 0
         for scores, targets in scored_parts(self, data):
             first, rows = rows, rows + len(scores)
@@ -206,6 +222,7 @@ def describe_model(model: Model) -> dict[str, Any]:
         "format_version": model._version,
         "hasher": settings_of(model.hasher),
         **{name: getattr(model, name) for name in (*_FORMAT_1, "scale")},
+        "reading": model.reading.to_json(),
         "classes": model.classes.tolist(),
         "weights": (held.values if isinstance(held, PrunedWeights) else held).size,
         "choice": model.choice and asdict(model.choice),
@@ -226,7 +243,7 @@ def _checked(model: Model) -> Model:
     if isinstance(weights := held_weights(model), PrunedWeights):
         weights.check(outputs, features.width)
     shapes = [
-        (model.classes, (model.classes.size,)),
+        (numbers_of(model.classes), (model.classes.size,)),
         (weights.values, weights.values.shape)
         if isinstance(weights, PrunedWeights)
         else (weights, (outputs, features.width)),
@@ -257,9 +274,11 @@ def _loaded_weights(arrays: dict[str, Array]) -> Array | PrunedWeights:
 def load_model(path: PathLike) -> Model:
     """Read a model that `Model.save` wrote."""
     with read_archive(path) as (meta, arrays):
+        classes = arrays["classes"]
         fields: dict[str, Any] = meta | {
             "hasher": MinHasher(**meta["hasher"]),
-            "classes": arrays["classes"].astype(np.float64),
+            "classes": classes if classes.dtype.kind == "U" else classes.astype(np.float64),
+            "reading": reading_from_json(meta.get("reading")),
             "weights": _loaded_weights(arrays),
             "intercepts": arrays["intercepts"].astype(np.float64),
         }

@@ -1,6 +1,7 @@
 """From rows to a linear model's scores, and from those to labels and probabilities."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -8,9 +9,8 @@ import numpy as np
 from streamhash._support.checks import warn
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError
-from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import is_sparse
-from streamhash.jobs.queries import Query, coded_parts
+from streamhash.jobs.queries import Coding, Query, coded_parts
 from streamhash.learn.columns import ColumnSet
 from streamhash.learn.features import Features, make_features
 from streamhash.learn.losses import REGRESSION_LOSSES
@@ -19,20 +19,14 @@ from streamhash.learn.products import products
 from streamhash.learn.pruning import PrunedWeights, pruned_products
 from streamhash.rows import Targets
 
-Predictions: TypeAlias = Array | list[tuple[float, ...]]
+Predictions: TypeAlias = Array | list[tuple[float | str, ...]]
 
 _PART_SCORES = 1 << 21
 
 
-class Linear(Protocol):
+class Linear(Coding, Protocol):
     """A Model, for the modules that it is built on."""
 
-    @property
-    def hasher(self) -> MinHasher: ...
-    @property
-    def k(self) -> int: ...
-    @property
-    def b(self) -> int: ...
     @property
     def loss(self) -> str: ...
     @property
@@ -77,7 +71,7 @@ def scored_parts(model: Linear, data: Query, **reading: Any) -> Iterator[tuple[A
     if is_sparse(data):
         _warn_if_shifted(model, data)
     features, weights, outputs = features_of(model), held_weights(model), len(model.intercepts)
-    for coded in coded_parts(data, model.hasher, model.k, model.b, **reading):
+    for coded in coded_parts(data, model, **reading):
         for part in coded.parts(max(_PART_SCORES // outputs, 1)):
             resident = part.resident()
             if isinstance(weights, PrunedWeights):
@@ -85,7 +79,7 @@ def scored_parts(model: Linear, data: Query, **reading: Any) -> Iterator[tuple[A
             else:
                 scores = products(features, resident.addresses, weights)
             scores += model.intercepts
-            yield scores, part.targets
+            yield scores, replace(part.targets, ids=part.ids)
 
 
 def predictions(model: Linear, scores: Array) -> Predictions:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamhash._support.display import format_number
+from streamhash._support.display import format_label
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
 from streamhash.formats.remarks import LABEL_WEIGHT
@@ -54,7 +54,7 @@ def _labels_of(view: View, part: View, first_row: int) -> Array:
         raise ModelError(
             f"{where} has no label; unlabelled rows cannot be trained on. If rows have sets of "
             f"labels, which may be empty, pass --task multilabel (task='multilabel'). "
-            + LABEL_WEIGHT
+            + (LABEL_WEIGHT if view.reading.is_libsvm else "--label names the labels' column")
         )
     return labels
 
@@ -82,12 +82,32 @@ def _label_sets(view: View) -> Labels:
 
 
 def _amounts(view: View) -> Labels:
+    if view.label_names:
+        raise ModelError(
+            f"a regression needs numbers, and {view.name} has the label "
+            f"{view.label_names[0][:60]!r}"
+        )
     return Labels(len(view), np.empty(0), np.empty(0), _labels_of(view, view, 0), None)
+
+
+def _named_classes(view: View) -> Labels:
+    labels = _classes(view, doubting=False)
+    count, names = len(labels.classes), len(view.label_names)
+    if count > _FEW_CLASSES and (
+        count > len(view) // 2 or count - names > max(names, _FEW_CLASSES)
+    ):
+        raise ModelError(
+            f"{view.name} has {count:,} distinct labels in {len(view):,} rows, such as "
+            f"{view.label_names[0][:60]!r}; if they really are classes, pass --task multiclass"
+        )
+    return labels
 
 
 def _guessed(view: View, may_regress: bool) -> Labels:
     if SET_VALUES in view.arrays:
         return _label_sets(view)
+    if view.label_names:
+        return _named_classes(view)
     try:
         labels = _classes(view, doubting=True)
     except _NotClassesError as error:
@@ -132,8 +152,9 @@ def read_labels(view: View, settings: Settings, may_regress: bool = False) -> La
         labels = _classes(view, doubting=False)
     else:
         labels = _guessed(view, may_regress and not settings.loss_given)
+    labels = labels.named(view.label_names)
     if not labels.is_regression and len(labels.classes) < 2:
-        found = "".join(f": {format_number(label)}" for label in labels.classes)
+        found = "".join(f": {format_label(label)}" for label in labels.classes)
         raise ModelError(f"{view.name} has only one class{found}; training needs at least two")
     weights = _row_weights(view, settings.sample_weight)
     if weights is not None and not weights.any():

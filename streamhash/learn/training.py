@@ -1,12 +1,14 @@
 """The public way to train."""
 
 from dataclasses import replace
+from typing import Unpack
 
 from numpy.typing import ArrayLike
 
 from streamhash._support.checks import one_of, positive_number
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
+from streamhash.formats.reading import ReadingOptions
 from streamhash.formats.scan import MAX_LINE_BYTES
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
@@ -54,6 +56,7 @@ def train(
     max_features: int = MAX_FEATURES,
     label_weights: bool = False,
     storage_options: StorageOptions = None,
+    **reading: Unpack[ReadingOptions],
 ) -> Model:
     """Train an L2-regularised linear model on the expansion of the codes.
 
@@ -87,6 +90,7 @@ def train(
         hasher: For files.
         store: Where to keep the files' codes. By default they are temporary.
         on_error, max_line_bytes, max_features, label_weights, storage_options: As for `hash_files`.
+        reading: `text`, `label` and the like, as for `hash_files`. The model remembers them.
     """
     paths = listed(data)
     if hasher is not None and not isinstance(hasher, MinHasher):
@@ -114,6 +118,7 @@ def train(
         max_line_bytes=max_line_bytes,
         max_features=max_features,
         label_weights=label_weights,
+        **reading,
     )
     hashing = Hashing(
         HasherWishes.exactly(hasher) if hasher else HasherWishes(),

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash._support.threads import Stop, parallel_map
 from streamhash._support.mixing import Stream, parameters
+from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.fitting import pose, with_scales
 from streamhash.learn.labels import Labels
 from streamhash.learn.metrics import Evaluation, merit

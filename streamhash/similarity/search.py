@@ -117,12 +117,13 @@ def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
 
 def neighbor_parts(
     data: Dataset, queries: Query, n: int, options: Options, **reading: Any
-) -> Iterator[Neighbors]:
+) -> Iterator[tuple[View, Neighbors]]:
+    """Some of the queries at a time, with what was found for them."""
     view, workers = view_of(data), options.scan.threads
     n = whole_number("n", n, 1, MAX_NEIGHBORS)
-    for part in coded_parts(queries, view.hasher, view.k, view.b, options=options, **reading):
+    for part in coded_parts(queries, view, options=options, **reading):
         for some in part.parts(max(_MAX_RESULTS // (n * workers), 1)):
-            yield _search(view, some, n, workers)
+            yield some, _search(view, some, n, workers)
 
 
 def neighbors(
@@ -130,8 +131,9 @@ def neighbors(
 ) -> Neighbors:
     """The `n` rows of `data` that resemble each query most. Empty rows match nothing.
 
-    `queries` is a Dataset with the same hasher, a LibSVM path, a sparse matrix or id collections.
+    `queries` is a Dataset with the same hasher, a file, a sparse matrix or id collections; for a
+    store of text, strings too.
     """
-    parts = list(neighbor_parts(data, queries, n, job_options(threads=threads)))
+    parts = [found for _, found in neighbor_parts(data, queries, n, job_options(threads=threads))]
     parts.append(Neighbors(np.empty((0, n), np.int64), np.empty((0, n))))
     return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))

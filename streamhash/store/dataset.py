@@ -9,9 +9,10 @@ import numpy as np
 from streamhash._support.checks import positive_number, seed_value, whole_number
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.jit import Array
-from streamhash.errors import UsageError
-from streamhash.hashing.hasher import MinHasher
 from streamhash._support.mixing import random_order
+from streamhash.errors import UsageError
+from streamhash.formats.labels import as_written
+from streamhash.hashing.hasher import MinHasher
 from streamhash.store.expansion import as_matrix
 from streamhash.store.storage import Storage, open_storage
 from streamhash.store.view import BATCH_CODES, View, finished_manifest, stored_view
@@ -71,13 +72,19 @@ class Dataset:
 
     @property
     def labels(self) -> Array:
-        """Each row's label, or NaN if it has none or several."""
-        return self._view.targets.labels
+        """Each row's label, or NaN if it has none or several. If any is a name, all are strings."""
+        return as_written(self._view.targets.labels, self._view.label_names)
 
     @property
-    def label_sets(self) -> list[tuple[float, ...]]:
+    def label_sets(self) -> list[tuple[float, ...]] | list[tuple[str, ...]]:
         """All the labels of each row."""
-        return self._view.targets.label_sets()
+        targets = self._view.targets
+        return targets.label_sets(as_written(targets.memberships()[1], targets.names))
+
+    @property
+    def ids(self) -> Array | None:
+        """Each row's id as a string, if the files were read with one."""
+        return self._view.ids
 
     @property
     def qids(self) -> Array | None:
@@ -100,7 +107,7 @@ class Dataset:
         """The `(codes, labels, sizes)` of `rows` rows at a time, in bounded memory."""
         rows = max(BATCH_CODES // max(self.hasher.k, 64), 1) if rows is None else rows
         parts = self._view.parts(whole_number("rows", rows, 1))
-        return (CodeBatch(part.codes(), part.column("labels"), part.sizes) for part in parts)
+        return (CodeBatch(part.codes(), Dataset(part).labels, part.sizes) for part in parts)
 
     def select(self, k: int | None = None, b: int | None = None) -> "Dataset":
         """A view of the first `k` codes, and the lowest `b` bits of each."""

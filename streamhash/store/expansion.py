@@ -1,22 +1,27 @@
 """The rows that linear models see: a column for each slot and code, and unit norm."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
 from streamhash._support.checks import warn
+from streamhash._support.display import printable
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
+from streamhash.formats.labels import as_written
 from streamhash.formats.libsvm.writer import write_rows
 from streamhash.hashing.entries import Entries
-from streamhash.rows import offsets
+from streamhash.rows import Targets, offsets
 from streamhash.store.view import View
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
 _PART_CODES = 1 << 19
+_NAMES_SHOWN = 20
 
 
 def _expanded(view: View) -> tuple[Array, Array, Array | float]:
@@ -46,12 +51,33 @@ def as_matrix(view: View) -> "csr_matrix":
     return csr_matrix((values[used], columns[used], indptr), shape=(len(view), view.k << view.b))
 
 
+def _numbering(view: View) -> Callable[[Targets], Targets]:
+    """LibSVM has no names, so labels that are names become their places in order."""
+    if not view.label_names:
+        return lambda targets: targets
+    numbers = np.unique(view.targets.memberships()[1])
+    names = as_written(numbers, view.label_names)
+    places = np.append(names.argsort().argsort(), np.nan)  # no label sorts last
+    shown = ", ".join(map(printable, np.sort(names)[:_NAMES_SHOWN].tolist()))
+    warn(f"labels are exported as 0, 1 and so on, in the order of their names: {shown}")
+
+    def numbered(targets: Targets) -> Targets:
+        sets = targets.label_set_values
+        sets = None if sets is None else places[numbers.searchsorted(sets)]
+        return replace(
+            targets, labels=places[numbers.searchsorted(targets.labels)], label_set_values=sets
+        )
+
+    return numbered
+
+
 def export(view: View, file: BinaryIO, progress: bool = False) -> None:
     """Write the rows as LibSVM text, with columns that count from 1, as LIBLINEAR wants them."""
     if "weights" in view.arrays:
         warn("the rows' weights are not exported, as LIBLINEAR cannot read them")
+    numbered = _numbering(view)
     with progress_bar(progress, "exporting", len(view), "row") as bar:
         for part in view.parts(codes=_PART_CODES):
             indptr, columns, values = _expanded(part)
-            write_rows(file, part.targets, indptr, columns.astype(np.uint64) + 1, values)
+            write_rows(file, numbered(part.targets), indptr, columns.astype(np.uint64) + 1, values)
             bar.update(len(part))

@@ -15,6 +15,7 @@ import numpy as np
 
 from streamhash._support.checks import whole_number
 from streamhash.errors import StoreError
+from streamhash.formats.reading import LIBSVM, Reading, reading_from_json
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.packing import row_bytes
 from streamhash.hashing.schemes import scheme_of
@@ -38,10 +39,12 @@ ARRAYS: dict[str, tuple[str, int]] = {
     "qids": ("int64", NO_QID),
     "label_set_sizes": ("int64", 0),
     "label_set_values": ("float64", 0),
+    "id_sizes": ("int64", 0),
+    "id_bytes": ("uint8", 0),
 }
 SET_VALUES = "label_set_values"
-RAGGED = ("entries", SET_VALUES)  # the arrays that have not one element for each row
-_AXES = {"entries": "entry", SET_VALUES: "label"}
+RAGGED = ("entries", SET_VALUES, "id_bytes")  # the arrays that have not one element for each row
+_AXES = {"entries": "entry", SET_VALUES: "label", "id_bytes": "id_byte"}
 
 _MIN_CHUNK_BYTES, _MAX_CHUNK_BYTES = 32 << 10, 32 << 20
 _CHUNKS_WANTED = 16  # so the last chunk's padding adds at most a sixteenth
@@ -102,7 +105,10 @@ def new_layout(name: str, hasher: MinHasher, length: int = 0, chunk_length: int 
 
 def _tally(fields: dict[str, Any], census: dict[str, Any]) -> Tally:
     id_range = census.get("id_range") and tuple(census["id_range"])
-    counts: dict[str, Any] = census | {"id_range": id_range}
+    counts: dict[str, Any] = census | {
+        "id_range": id_range,
+        "label_names": tuple(census.get("label_names", ())),
+    }
     nested: dict[str, Any] = {
         "text": Extent(**fields["text"]),
         "skipped_examples": tuple(map(tuple, fields["skipped_examples"])),
@@ -158,7 +164,7 @@ class Contents:
         sources = tuple(itertools.starmap(_tally, zip(data["sources"], censuses, strict=True)))
         lengths = {layout.length for name, layout in arrays.items() if name not in RAGGED}
         codes = {"entries", "entry_ends"} if scheme_of(hasher).is_sparse else {"codes"}
-        optional = {"weights", "qids", "label_set_sizes", SET_VALUES}
+        optional = {"weights", "qids", "label_set_sizes", SET_VALUES, "id_sizes", "id_bytes"}
         complete = not arrays or set(arrays) - optional == {"labels", "sizes", *codes}
         if (lengths or {0}) != {data["rows"]} or not complete:
             raise ValueError("its row count and its arrays disagree")
@@ -176,12 +182,15 @@ class Manifest:
     writer: str | None = None  # names the run that owns `job`
     replacing: bool = False  # a finished replacement is being moved in
     foreign: dict[str, Any] = field(default_factory=dict)  # attributes that the user has added
+    reading: Reading = LIBSVM
 
     @property
     def version(self) -> int:
         """The oldest format that can hold the store, so that older releases read what they can."""
         has_weights = any("weights" in each.arrays for each in (self.contents, self.job) if each)
-        return max(2 if has_weights else 1, scheme_of(self.hasher).format_version)
+        return max(
+            2 if has_weights or self.reading != LIBSVM else 1, scheme_of(self.hasher).format_version
+        )
 
     def attributes(self) -> dict[str, Any]:
         return {
@@ -189,7 +198,8 @@ class Manifest:
             "format_version": self.version,
             "id": self.id,
             "hasher": settings_of(self.hasher),
-            "hasher_checksum": _checksum(self.id, settings_of(self.hasher)),
+            "reading": self.reading.to_json(),
+            "hasher_checksum": _checksum(self.id, settings_of(self.hasher), self.reading.to_json()),
             "complete": self.contents is not None,
             **(self.contents or Contents()).to_json(),
             "job": self.job and self.job.to_json(),
@@ -201,9 +211,10 @@ class Manifest:
         return _document(node_type="group", attributes=self.foreign | self.attributes())
 
 
-def _checksum(store_id: str, hasher: dict[str, Any]) -> int:
+def _checksum(store_id: str, hasher: dict[str, Any], reading: dict[str, Any] | None) -> int:
     """The chunks' checksums cannot tell that the settings have been edited."""
-    return int(google_crc32c.value(json.dumps([store_id, hasher], sort_keys=True).encode()))
+    settings = [store_id, hasher, reading] if reading else [store_id, hasher]
+    return int(google_crc32c.value(json.dumps(settings, sort_keys=True).encode()))
 
 
 def _document(**fields: Any) -> bytes:
@@ -240,9 +251,13 @@ def read_manifest(storage: Storage) -> Manifest | None:
         contents = Contents.from_json(data, hasher) if data["complete"] else None
         job = data["job"] and Contents.from_json(data["job"], hasher)
         manifest = Manifest(data["id"], hasher, contents, job, data["writer"], data["replacing"])
+        manifest = replace(manifest, reading=reading_from_json(data.get("reading")))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise StoreError(f"{storage.name}/{METADATA} is damaged: {error!r}") from error
-    if data.get("hasher_checksum") not in (None, _checksum(data["id"], data["hasher"])):
+    if data.get("hasher_checksum") not in (
+        None,
+        _checksum(data["id"], data["hasher"], data.get("reading")),
+    ):
         raise StoreError(
             f"{storage.name}/{METADATA} is damaged: its hasher is not the one it was written with"
         )

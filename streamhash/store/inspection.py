@@ -6,6 +6,7 @@ import numpy as np
 
 from streamhash._support.progress import progress_bar
 from streamhash.errors import StoreError
+from streamhash.formats.labels import as_written
 from streamhash.hashing.hasher import settings_of
 from streamhash.store.format import METADATA, SET_VALUES, Layout
 from streamhash.store.storage import Storage
@@ -25,6 +26,7 @@ def describe(storage: Storage) -> dict[str, Any]:
     view = stored_view(storage, manifest, contents)
     rows, labels = view.targets.memberships()
     classes, counts = np.unique(labels, return_counts=True)
+    classes = as_written(classes, view.label_names)
     listed = (
         zip(classes.tolist(), counts.tolist(), strict=True)
         if len(classes) <= _CLASSES_LISTED
@@ -34,6 +36,7 @@ def describe(storage: Storage) -> dict[str, Any]:
         "rows": contents.rows,
         "format_version": manifest.version,
         "hasher": settings_of(manifest.hasher),
+        "reading": manifest.reading.to_json(),
         "bytes": stored_bytes(contents.arrays),
         "chunks": view.code_array.layout.chunks,
         "mean_size": float(view.sizes.mean()),

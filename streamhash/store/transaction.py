@@ -15,6 +15,7 @@ from pathlib import PurePosixPath
 from streamhash._support.checks import one_of, warn
 from streamhash._support.files import TEMPORARY_PREFIX
 from streamhash.errors import InputError, StoreError, UsageError
+from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.sources.tally import names_of
 from streamhash.store.format import ARRAYS, METADATA, Contents, Manifest, read_manifest
@@ -124,7 +125,7 @@ def _move_in(root: Storage) -> Manifest:
     manifest = read_manifest(replacement)
     if not manifest or not manifest.contents:
         raise StoreError(f"{root.name} is damaged: its replacement has gone")
-    _save(root, Manifest(manifest.id, manifest.hasher, replacing=True))
+    _save(root, Manifest(manifest.id, manifest.hasher, replacing=True, reading=manifest.reading))
     for key in list(replacement.files()):
         if key.partition("/")[0] in ARRAYS:
             root.move(f"{REPLACEMENT}/{key}", key)
@@ -158,18 +159,28 @@ def _job_to_resume(root: Storage, manifest: Manifest) -> tuple[Storage, Manifest
     return (storage, replacement) if replacement and replacement.job else (root, manifest)
 
 
-def stored_hasher(root: Storage, mode: str) -> MinHasher | None:
-    """The hasher that appending or resuming would use."""
+def _continued(root: Storage, mode: str) -> Manifest | None:
     with store_errors("read", root):
         manifest = read_manifest(root) if mode in ("append", "resume") else None
         if manifest and mode == "resume":
             manifest = read_manifest(root.child(REPLACEMENT)) or manifest
-    return manifest.hasher if manifest else None
+    return manifest
 
 
-def _begin(root: Storage, hasher: MinHasher | None, mode: str) -> Transaction | Contents:
+def stored_hasher(root: Storage, mode: str) -> MinHasher | None:
+    """The hasher that appending or resuming would use."""
+    return manifest.hasher if (manifest := _continued(root, mode)) else None
+
+
+def stored_reading(root: Storage, mode: str) -> Reading | None:
+    return manifest.reading if (manifest := _continued(root, mode)) else None
+
+
+def _begin(
+    root: Storage, hasher: MinHasher | None, mode: str, reading: Reading
+) -> Transaction | Contents:
     found = _recover(root)
-    fresh = Manifest(secrets.token_hex(16), hasher or MinHasher())
+    fresh = Manifest(secrets.token_hex(16), hasher or MinHasher(), reading=reading.remembered)
     if not found:
         return Transaction(root, root, fresh)
     if mode == "overwrite":
@@ -194,6 +205,8 @@ def _begin(root: Storage, hasher: MinHasher | None, mode: str) -> Transaction | 
             f"cannot {mode} {root.name} with another hasher: "
             f"{differences(manifest.hasher, hasher)} as in the store"
         )
+    if reading.features != manifest.reading.features:
+        raise StoreError(f"cannot {mode} {root.name} with {reading}: it holds {manifest.reading}")
     if manifest.job or not manifest.contents:
         return Transaction(root, storage, manifest)
     if mode == "resume":
@@ -207,7 +220,9 @@ def _begin(root: Storage, hasher: MinHasher | None, mode: str) -> Transaction | 
 
 
 @contextmanager
-def begin(root: Storage, hasher: MinHasher | None, mode: str) -> Iterator[Transaction | Contents]:
+def begin(
+    root: Storage, hasher: MinHasher | None, mode: str, reading: Reading = LIBSVM
+) -> Iterator[Transaction | Contents]:
     """Lock a store for a job. Resuming a store that is complete gives its contents instead."""
     one_of("mode", mode, MODES)
     if hasher is not None and not isinstance(hasher, MinHasher):
@@ -215,7 +230,7 @@ def begin(root: Storage, hasher: MinHasher | None, mode: str) -> Iterator[Transa
     with ExitStack() as held:
         with store_errors("write", root):
             held.enter_context(root.lock(partial(_refuse_foreign, root)))
-            begun = _begin(root, hasher, mode)
+            begun = _begin(root, hasher, mode, reading)
         try:
             yield begun
         except BaseException as error:

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash.errors import StoreError
+from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
@@ -36,6 +37,9 @@ class View:
     set_starts: Callable[[], Array]
     """Where each of the store's rows starts in `label_set_values`."""
     id_range: tuple[int, int] | None = None  # the least and the greatest id in the store's files
+    reading: Reading = LIBSVM
+    label_names: tuple[str, ...] = ()
+    id_starts: Callable[[], Array] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -68,10 +72,20 @@ class View:
             self.column(name) if name in self.arrays else None for name in ("qids", "weights")
         )
         if SET_VALUES not in self.arrays:
-            return Targets(self.column("labels"), qids, weights=weights)
+            return Targets(self.column("labels"), qids, weights=weights, names=self.label_names)
         sizes, rows = self.column("label_set_sizes"), np.asarray(self.rows, np.int64)
         values = self.arrays[SET_VALUES].take(spans(self.set_starts()[rows], sizes))
-        return Targets(self.column("labels"), qids, sizes, values, weights)
+        return Targets(self.column("labels"), qids, sizes, values, weights, names=self.label_names)
+
+    @cached_property
+    def ids(self) -> Array | None:
+        """Apart from `targets`, as they are dear and seldom wanted."""
+        if "id_sizes" not in self.arrays or not self.id_starts:
+            return None
+        sizes, rows = self.column("id_sizes"), np.asarray(self.rows, np.int64)
+        raw = self.arrays["id_bytes"].take(spans(self.id_starts()[rows], sizes)).tobytes()
+        bounds = pairwise(offsets(sizes).tolist())
+        return np.array([raw[start:stop].decode() for start, stop in bounds], object)
 
     @property
     def is_sparse(self) -> bool:
@@ -171,27 +185,31 @@ class View:
 class _SetStarts:
     """Worked out once, when a view of the store first needs it."""
 
-    def __init__(self, arrays: Mapping[str, Chunks]) -> None:
-        self._arrays = arrays
+    _name = "label_set_sizes"  # as in pickles of the first release
+
+    def __init__(self, arrays: Mapping[str, Chunks], name: str) -> None:
+        self._arrays, self._name = arrays, name
         self._starts: Array | None = None
 
     def __call__(self) -> Array:
         if self._starts is None:
-            sizes = self._arrays["label_set_sizes"]
+            sizes = self._arrays[self._name]
             self._starts = offsets(sizes.take(range(sizes.layout.length)))
         return self._starts
 
 
 def _whole_view(name: str, hasher: MinHasher, arrays: Mapping[str, Chunks]) -> View:
     rows = range(arrays["sizes"].layout.length)
-    return View(name, hasher, arrays, rows, hasher.k, hasher.b, _SetStarts(arrays))
+    set_starts, id_starts = _SetStarts(arrays, "label_set_sizes"), _SetStarts(arrays, "id_sizes")
+    return View(name, hasher, arrays, rows, hasher.k, hasher.b, set_starts, id_starts=id_starts)
 
 
 def memory_view(hasher: MinHasher, packed: Codes, sizes: Array, targets: Targets) -> View:
     arrays = named_arrays(packed, sizes, targets)
-    return _whole_view(
+    view = _whole_view(
         "the data", hasher, {name: MemoryChunks(name, arrays[name]) for name in arrays}
     )
+    return replace(view, label_names=targets.names)
 
 
 class _SameStore:
@@ -234,9 +252,13 @@ def stored_view(storage: Storage, manifest: Manifest, contents: Contents) -> Vie
     arrays = {
         name: StoredChunks(storage, layout, guard) for name, layout in contents.arrays.items()
     }
-    view = _whole_view(storage.name, manifest.hasher, arrays)
-    if all(
+    census = total_census(contents.sources)
+    has_range = manifest.reading.is_libsvm and all(
         tally.census.id_range or tally.census.empty_rows == tally.rows for tally in contents.sources
-    ):
-        return replace(view, id_range=total_census(contents.sources).id_range)
-    return view
+    )
+    return replace(
+        _whole_view(storage.name, manifest.hasher, arrays),
+        id_range=census.id_range if has_range else None,
+        reading=manifest.reading,
+        label_names=census.label_names,
+    )
