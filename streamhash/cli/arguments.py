@@ -18,11 +18,19 @@ def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
     return numbers
 
 
-def _class_weight(text: str) -> str | dict[float, float]:
+def _label(text: str) -> float | str:
+    return (
+        float(text) if re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text) else text
+    )
+
+
+def _class_weight(text: str) -> str | dict[float | str, float]:
     try:
-        pairs = (part.split("=") for part in text.split(","))
+        pairs = (part.rsplit("=", 1) for part in text.split(","))
         return (
-            text if text == "balanced" else {float(label): float(weight) for label, weight in pairs}
+            text
+            if text == "balanced"
+            else {_label(label): float(weight) for label, weight in pairs}
         )
     except ValueError:
         raise argparse.ArgumentTypeError("expected 'balanced' or LABEL=WEIGHT,...") from None
@@ -60,7 +68,39 @@ def _hasher(add: Any, schemes: str) -> None:
     add("--interactions", choices=["pairs", "triples"], help="add all pairs, and 1/30 of triples")
 
 
-def _reading(add: Any) -> None:
+def _columns(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "text and tables", "A store or a model remembers these."
+    ).add_argument
+    add("--text", action="append", metavar="COLUMN", help="the text; may be repeated")
+    add("--label", metavar="COLUMN", help="default: one called label, labels, target or class")
+    add("--id", metavar="COLUMN", help="names each row in outputs; @line is its file and line")
+    add("--tokens", metavar="T", help="such as chars:5 (default: words:1-2; in dedupe words:3)")
+    add("--ignore", action="extend", type=_list_of(str), metavar="COLUMN,...", help="no features")
+    add(
+        "--categorical",
+        action="extend",
+        type=_list_of(str),
+        metavar="COLUMN,...",
+        help="not amounts",
+    )
+    add(
+        "--format", metavar="F", help="libsvm, text, jsonl, csv, tsv or parquet (default: as found)"
+    )
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="without, columns are 1, 2 and so on",
+    )
+    add("--delimiter", metavar="C", help="a character, or tab (default: as found)")
+    add("--decimal", metavar="C", help=". or , (default: as found)")
+    add("--quotes", action=argparse.BooleanOptionalAction, help="whether cells may be quoted")
+    add("--encoding", metavar="NAME", help="if not UTF-8, Windows-1252 or marked UTF-16")
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    _columns(parser)
+    add = parser.add_argument
     add(
         "--skip-bad-lines",
         dest="on_error",
@@ -97,7 +137,7 @@ def _hash(parser: argparse.ArgumentParser) -> None:
         modes.add_argument(
             f"--{mode}", dest="mode", action="store_const", const=mode, default="create", help=text
         )
-    _reading(add)
+    _reading(parser)
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
@@ -144,7 +184,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     add("-k", type=int, metavar="N", help="codes for each row; of a store, the first N")
     add("-b", type=int, metavar="N", help="bits for each code; of a store, the lowest N")
     _hasher(add, f"fast, {_OTHER_SCHEMES}")
-    _reading(add)
+    _reading(parser)
     add("--test", metavar="STORE_OR_FILE", help="report the metrics on these rows")
     _learning(add)
 
@@ -173,7 +213,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     figures("--scores", action="store_true", help="write each class's score; of two, the larger's")
     figures("--proba", action="store_true", help="the same for a logistic model's probabilities")
     parser.add_argument("--top", type=int, metavar="N", help="write the N best labels, best first")
-    _reading(parser.add_argument)
+    _reading(parser)
     _threads(parser.add_argument)
 
 
@@ -193,9 +233,9 @@ def _export(parser: argparse.ArgumentParser) -> None:
 
 def _neighbors(parser: argparse.ArgumentParser) -> None:
     _export(parser)
-    parser.add_argument("queries", metavar="QUERIES", help="a store or a LibSVM file")
+    parser.add_argument("queries", metavar="QUERIES", help="a store or a file")
     parser.add_argument("-n", "--top", dest="n", type=int, default=10, help="default: 10")
-    _reading(parser.add_argument)
+    _reading(parser)
     _threads(parser.add_argument)
 
 
@@ -210,23 +250,38 @@ def _duplicates(parser: argparse.ArgumentParser) -> None:
     _threads(parser.add_argument)
 
 
+def _dedupe(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="files as hash takes them")
+    add("-o", "--output", required=True, metavar="KEPT", help="in the input's format")
+    add("--threshold", type=float, default=0.8, metavar="T", help="default: 0.8")
+    add("--report", metavar="FILE", help="TSV of each dropped record and the one it resembles")
+    add("--against", metavar="STORE", help="also drop what resembles its rows, hashing as it did")
+    add("--scheme", choices=["fast", "weighted"], help="the second lets values count")
+    add("-k", type=int, metavar="N", help="codes for each row (default: 256)")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    _reading(parser)
+    _threads(add)
+
+
 _COMMANDS = [
-    ("hash", "stores", _hash, "hash LibSVM files into a store"),
+    ("hash", "stores", _hash, "hash files into a store"),
     ("train", "learning", _train, "train a linear model on files or on a store"),
-    ("predict", "predicting", _predict, "apply a model to a store or a LibSVM file"),
+    ("predict", "predicting", _predict, "apply a model to a store or a file"),
     ("tune", "learning", _tune, "cross-validate C, k and b on one store"),
     ("info", "info", _info, "describe a store or a model"),
     ("verify", "stores", _store, "check every chunk of a store"),
     ("export", "stores", _export, "write the expanded codes as LibSVM text"),
     ("neighbors", "similarity", _neighbors, "find the rows that resemble each query most"),
     ("duplicates", "similarity", _duplicates, "group near-duplicate rows"),
+    ("dedupe", "deduping", _dedupe, "copy files without their near-duplicate records"),
 ]
 
 
 def _make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="streamhash",
-        description="b-bit minwise hashing of LibSVM files too large to load.",
+        description="b-bit minwise hashing of LibSVM, text and table files too large to load.",
         epilog="Exit status: 0 done, 1 bad data or environment, 2 bad usage.",
     )
     parser.add_argument("--version", action="version", version=f"streamhash {__version__}")

@@ -15,10 +15,10 @@ from scipy import sparse
 
 from streamhash._support.checks import positive_number, seed_value, whole_number
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.mixing import GOLDEN, Stream, mix, mix_array, parameters
 from streamhash.errors import UsageError
 from streamhash.hashing.inputs import Rows, SparseMatrix, as_arrays, canonical_csr, is_sparse
 from streamhash.hashing.matching import Numbers
-from streamhash._support.mixing import GOLDEN, Stream, mix, mix_array, parameters
 from streamhash.rows import Batch
 
 __all__ = ["VW", "CountMin", "RandomProjection"]

@@ -7,13 +7,13 @@ import numpy as np
 
 from streamhash._support.checks import positive_number, thread_count, warn
 from streamhash._support.jit import Array, inline, kernel
+from streamhash._support.mixing import Stream, mix, parameters
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import parallel_map
 from streamhash.errors import UsageError
 from streamhash.hashing.encoder import CpuEncoder
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
-from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.rows import Batch, Targets
 from streamhash.similarity.compare import (
     Shape,

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.mixing import Stream, mix, parameters
 from streamhash._support.simd import (
     Vector,
     aligned_zeros,
@@ -25,7 +26,6 @@ from streamhash._support.simd import (
     unzip,
     view,
 )
-from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
 
 ROUNDS = 2

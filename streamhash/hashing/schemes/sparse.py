@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.mixing import Stream, mix, parameters
 from streamhash._support.simd import aligned_zeros, count_bits, equal, load, store, trailing_zeros
 from streamhash.hashing.entries import LEVELS, MAX_COLUMNS, VALUE_BITS, Entries
-from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 
 _PIECE = 1024  # ids at a time: few enough to stay in cache from one step to the next

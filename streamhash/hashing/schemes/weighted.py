@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
 from streamhash._support.simd import (
     below,
     leading_zeros,
@@ -19,7 +20,6 @@ from streamhash._support.simd import (
     repeat,
     trailing_zeros,
 )
-from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 
 OCTAVES = 16  # of each value, from its own down: the rest holds 1 in 30,000 of its weight
