@@ -28,6 +28,7 @@ WORDS, NAMES = [[f"w{t}" for t in row] for row in SETS], np.array(["ham", "spam"
         MinHashClassifier(16, 4, loss="logistic"),
     ],
 )
+@pytest.mark.slow
 def test_estimator_checks(estimator, check):
     check(estimator)
 

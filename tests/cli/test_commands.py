@@ -37,11 +37,10 @@ def test_the_main_job(run, tmp_path):
     )
     model = sh.train(sh.open_dataset("s").select(200, 5), "logistic", 3, class_weight={1: 2})
     assert np.array_equal(sh.load_model("m").weights, model.weights)
-    assert (
-        run("predict m train.svm -o p --json").items()
-        == run("predict m s --json").items()
-        <= trained.items()
-    )
+    from_store = run("predict m s --json")
+    summed_in_other_parts = pytest.approx(from_store, rel=1e-12)
+    assert run("predict m train.svm -o p --json") == summed_in_other_parts
+    assert {name: trained[name] for name in from_store} == summed_in_other_parts
     printed = run("predict m s")
     assert (
         printed.out

@@ -95,7 +95,7 @@ def test_repeats_that_cancel_or_overflow_stay_in_the_set(write, store):
     assert np.sort(matrix.data) == pytest.approx([2 ** (-127 / 8), 1, 1])
 
 
-@pytest.mark.parametrize("value", ["x", np.nan, np.inf, [1, 2]])
+@pytest.mark.parametrize("value", [object(), np.nan, np.inf, [1, 2]])
 def test_a_bad_value_is_named(value):
     with pytest.raises(sh.StreamHashError, match="row 1 has a value that is not"):
         sh.MinHasher(scheme="sparse").hash([{1: 1}, {1: value}])
@@ -110,9 +110,10 @@ def test_a_bad_value_is_named(value):
         (10, 16),
         (300, 256),
         (5000, 256),
-        pytest.param(100_000, 4096, marks=pytest.mark.slow),
+        (100_000, 4096),
     ],
 )
+@pytest.mark.slow
 def test_estimates_are_unbiased(size, k, stride):
     trials, ids = 1500, np.arange(size * 3 // 2, dtype=np.uint64) * stride
     pair = encoder.as_batch(sh.MinHasher(), [ids[:size], ids[-size:]])

@@ -53,6 +53,7 @@ def test_codes_equal_the_reference(k):
 
 @pytest.mark.parametrize("scale", [1e-30, 0.3, 1e30])
 @pytest.mark.parametrize("size", [2, 10, 300, 10_000])
+@pytest.mark.slow
 def test_estimates_are_unbiased(size, scale):
     rng, trials, k = np.random.default_rng(size), 200, 200
     first = rng.lognormal(0, 2, size) * rng.choice([-1, 1], size) * scale

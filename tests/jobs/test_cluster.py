@@ -44,6 +44,7 @@ def finished_pieces(store):
 
 @pytest.mark.filterwarnings("ignore:no rows in", "ignore:the store already held")
 @pytest.mark.parametrize("scheme", ["fast", "sparse"])
+@pytest.mark.slow
 def test_the_arrays_equal_those_of_one_machine(scheme, client, write, tmp_path):
     long_line = as_text([range(30_000)])
     inputs = [

@@ -134,24 +134,15 @@ def test_an_error_names_the_input_and_leaves_nothing(text, message, write, tempo
 
 
 def test_sigterm_leaves_nothing(temporary, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "streamhash",
-        "train",
-        "-",
-        "-o",
-        tmp_path / "model",
-        "-k",
-        "64",
-    ]
+    command = [sys.executable, "-m", "streamhash", "train", "-", "-o", tmp_path / "model"]
+    command += ["--scheme", "fast"]  # with no hasher to choose, the store is begun at once
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, env=os.environ | {"TMPDIR": str(temporary)}
     ) as process:
         deadline = time.monotonic() + 120
         while not list(temporary.glob("*/zarr.json")) and time.monotonic() < deadline:
             time.sleep(0.02)
-        assert list(temporary.iterdir())
+        assert list(temporary.glob("*/zarr.json"))
         process.terminate()
         assert process.wait(60) == -signal.SIGTERM
     assert not list(temporary.iterdir())

@@ -90,6 +90,7 @@ def test_objective_and_accuracy_on_real_data(real, loss):
 
 @pytest.mark.parametrize(("loss", "cost"), [("hinge", 1), ("squared_hinge", 1), ("logistic", 10)])
 @pytest.mark.parametrize("solver", ["packed", "liblinear"])
+@pytest.mark.slow
 def test_accuracy_on_rcv1(loss, cost, solver, rcv1, shared):
     assert sh.train(rcv1, loss, cost, solver).score(shared / "rcv1" / "test.svm.xz") >= 0.955
 

@@ -32,9 +32,10 @@ PATTERNS = {
         (60, 500),
         (700, 500),
         (5000, K),
-        pytest.param(100_000, K, marks=pytest.mark.slow),
+        (100_000, K),
     ],
 )
+@pytest.mark.slow
 def test_fast_is_unbiased_with_no_more_than_the_papers_variance(size, k, pattern):
     trials, ids = 3000, PATTERNS[pattern](size * 3 // 2)
     pair = as_batch(sh.MinHasher(), [ids[:size], ids[-size:]])

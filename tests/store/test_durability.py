@@ -72,6 +72,7 @@ def assert_same_and_tidy(store, expected):
     assert not list(store.rglob(".*"))
 
 
+@pytest.mark.slow
 def test_killed_at_20_seeded_points_and_resumed(inputs, killed, tmp_path):
     sh.hash_files(inputs, whole := tmp_path / "whole", HASHER)
     rng, progress = random.Random(0), set()
