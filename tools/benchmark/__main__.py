@@ -10,7 +10,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tools.benchmark import cluster, commands, hashing, labels, models, similarity, tables, training
+from tools.benchmark import (
+    cluster,
+    commands,
+    hashing,
+    labels,
+    models,
+    similarity,
+    tables,
+    text,
+    training,
+)
 from tools.benchmark.harness import Bench
 from tools.benchmark.inputs import CORPORA
 from tools.common import panels
@@ -32,6 +42,8 @@ SECTIONS = {
         labels.labels,
         tables.weighted,
         tables.tables,
+        text.text,
+        text.dedupe,
         commands.startup,
         commands.scale,
         training.solvers,

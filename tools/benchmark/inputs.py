@@ -47,7 +47,7 @@ def _split(bench: Bench, name: str) -> tuple[list[bytes], list[bytes]]:
         return lines_of(public / "a9a") * (60 if "60" in name else 1), lines_of(public / "a9a.test")
     if found := sorted(bench.data.glob(f"*/{name}.t*.svm.xz"), reverse=True):
         return lines_of(found[0]), lines_of(found[1])
-    lines = lines_of(next(public.glob(f"{name}*")))
+    lines = lines_of(next(public.glob(f"{name}.*"), public / name))
     lines = [lines[row] for row in np.random.default_rng(0).permutation(len(lines))]
     return lines[len(lines) // 5 :], lines[: len(lines) // 5]
 
