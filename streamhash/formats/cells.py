@@ -4,6 +4,7 @@ A byte that is not part of a UTF-8 character is read as Windows-1252, wherever i
 """
 
 import codecs
+import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -27,6 +28,11 @@ codecs.register_error(_FALLBACK, _as_windows)
 
 def decoded(raw: bytes) -> str:
     return raw.decode("utf-8", _FALLBACK)
+
+
+def composed(text: str) -> str:
+    """The same however its accents are encoded. Unicode promises that this form never changes."""
+    return unicodedata.normalize("NFC", text)
 
 
 class Cells(NamedTuple):

@@ -81,7 +81,8 @@ def _refuse_other_encodings(name: str, head: bytes) -> None:
         raise InputError(
             f"{name} is not text, or is UTF-16 without a byte-order mark: see --encoding"
         )
-    strays = re.findall("[\udc80-\udcff]+", head[: 1 << 16].decode("utf-8", "surrogateescape"))
+    runs = re.findall(rb"[\x80-\xff]+", head[: 1 << 16])
+    strays = [run for run in runs if run.decode("utf-8", "ignore").encode() != run]
     if sum(len(run) > 2 for run in strays) > max(len(strays) // 4, 1):
         raise InputError(
             f"{name} is neither UTF-8 nor Windows-1252; name its encoding with --encoding"

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamhash._support.display import format_number, only_if
 from streamhash._support.jit import Array
+from streamhash.formats.cells import composed
 from streamhash.rows import Targets
 
 _FIRST_NAME = 2**52
@@ -25,7 +26,7 @@ def is_number(label: str) -> bool:
 def label_number(label: str) -> float:
     if is_number(label):
         return float(label) + 0.0
-    digest = hashlib.blake2b(label.encode("utf-8", "replace"), digest_size=8).digest()
+    digest = hashlib.blake2b(composed(label).encode("utf-8", "replace"), digest_size=8).digest()
     return float(_FIRST_NAME + int.from_bytes(digest, "little") % _FIRST_NAME)
 
 
@@ -35,7 +36,7 @@ def names_among(labels: Iterable[str]) -> tuple[str, ...]:
 
 def as_written(numbers: Array, names: Iterable[str]) -> Array:
     """Strings if there are any names, with an empty one for no label."""
-    if not (known := {label_number(name): name for name in names}):
+    if not (known := {label_number(name): name for name in sorted(names)}):
         return numbers
     distinct, places = np.unique(numbers, return_inverse=True)
     texts = [

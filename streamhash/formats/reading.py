@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 
 from streamhash._support.checks import one_of
 from streamhash.errors import UsageError
+from streamhash.formats.cells import composed
 from streamhash.formats.tokens import parse_grams
 
 FORMATS = ("libsvm", "text", "jsonl", "csv", "tsv", "parquet")
@@ -33,7 +34,7 @@ class ReadingOptions(TypedDict, total=False):
 
 
 def column_key(name: object) -> str:
-    return " ".join(str(name).replace("\ufeff", "").split()).casefold()
+    return " ".join(composed(str(name)).replace("\ufeff", "").split()).casefold()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Settling how a job reads its files, from what was given and from the first of them."""
 
 import io
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -31,6 +32,7 @@ from streamhash.sources.streams import read_exactly
 from streamhash.sources.unpacking import PARQUET_MARK, open_text
 
 _USUAL_LABELS = ("label", "labels", "target", "class")
+_AMOUNT = re.compile(r"[-+]?(\d+|[1-9]\d{0,2}([,.'\s]\d{3}){1,2})([.,]\d{1,2})?")
 _PROSE_LENGTH = 40
 _MOSTLY = 0.9  # of a column's cells: if so many are numbers, the others are faults
 
@@ -61,6 +63,19 @@ def _is_numeric(values: list[Any], decimal: str) -> bool:
     return not counts[PADDED] and bool(counts[NUMBER] >= _MOSTLY * (counts.sum() - counts[ABSENT]))
 
 
+def _refuse_separators(name: str, column: str, values: list[Any]) -> None:
+    """As categories, such numbers would silently lose their order."""
+    cells = [value.strip() for value in values if isinstance(value, str) and value.strip()]
+    amounts = [cell for cell in cells if _AMOUNT.fullmatch(cell)]
+    odd = [cell for cell in amounts if re.search(r"\d\D+\d", cell)]
+    if odd and len(amounts) >= _MOSTLY * len(cells):
+        raise InputError(
+            printable(f"{name}: the numbers of column {column!r}, such as {max(odd, key=len)!r}, ")
+            + "have thousands separators or another decimal mark; remove the first, "
+            "or see --decimal and --categorical"
+        )
+
+
 def _is_prose(values: list[Any]) -> bool:
     texts = [value for value in values if isinstance(value, str)]
     has_words = sum(len(text) >= _PROSE_LENGTH for text in texts) > len(texts) / 2
@@ -80,6 +95,8 @@ def _with_kinds(name: str, reading: Reading, dialect: Dialect, whole_cells: bool
     categorical = (*reading.categorical, *(column for column in free if column not in numeric))
     if not numeric and not categorical:
         raise InputError(f"{name} has no rows, or no column that is left for features")
+    for column in () if whole_cells else categorical[len(reading.categorical) :]:
+        _refuse_separators(name, column, sample.get(column, []))
     if prose := [column for column in free if _is_prose(sample.get(column, []))]:
         warn(
             printable(f"each cell of the column {prose[0]!r} is read as one category; ")

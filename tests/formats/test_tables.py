@@ -4,6 +4,7 @@ import os
 import random
 import sys
 import threading
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -105,6 +106,7 @@ SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
     "Windows-1252": lambda text: text.encode("cp1252"),
+    "separate accents": lambda text: unicodedata.normalize("NFD", text).encode(),
     "headers": lambda text: _retitled(text).encode(),
     "title": lambda text: ("Export of May\n\n,,\n" + text + ",,\n\n").encode(),
     "no last line end": lambda text: text.rstrip().encode(),
@@ -217,13 +219,16 @@ def test_a_bad_row_is_named_or_skipped(write, store, name, content, options, lin
         ("a.csv", "text\na\n", {"text": "text", "label": "y"}, "no column 'y'"),
         ("a.csv", "1,2\n3,4\n", {}, "--no-header"),
         ("a.csv", "x;y\n1,234;a\n5,000;b\n", {}, "--decimal"),
+        ("a.csv", 'x,y\n"21,000",1.5\n7,2\n', {}, "'x', such as '21,000', have thousands"),
+        ("a.csv", "x;y\n21.000;1,5\n7;2\n", {}, "'y', such as '1,5', have thousands"),
+        ("a.csv", "text\n耙雏彩俺\n耙雏彩俺\n".encode("gbk"), {"text": "text"}, "--encoding"),
         ("a.csv", "x,X\n1,2\n", {}, "two columns are called 'x'"),
         ("a.csv", "text\nпривет мир вам\n".encode("cp1251"), {"text": "text"}, "--encoding"),
         ("a.json", '[{"text": "a"}]', {"text": "text"}, "one JSON array"),
         ("a.parquet", as_parquet(people(9))[:-9], {}, "Parquet file is damaged"),
         ("a.parquet", as_parquet([{"x": [1]}]), {}, "column 'x' holds list"),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_an_unclear_file_is_refused_with_the_cause(write, store, name, content, options, message):
     with pytest.raises(sh.StreamHashError, match=message):

@@ -11,7 +11,7 @@ from streamhash._support.checks import import_extra
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
-from streamhash.formats.cells import Cells, decoded
+from streamhash.formats.cells import Cells, composed, decoded
 from streamhash.formats.labels import label_number, named_targets, names_among
 from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.formats.tables.values import (
@@ -86,6 +86,15 @@ def _numbers(name: str, column: Any, decimal: str, faults: Faults) -> Array:
     return np.nan_to_num(numbers)
 
 
+def _categories(name: str, column: Any) -> Array:
+    cells = cells_of(name, column)
+    if cells.data.max(initial=0) < 128:
+        return category_ids(cells, column_id(name))
+    coded = _as_bytes(name, column).dictionary_encode()
+    distinct = Cells.of(map(composed, map(decoded, coded.dictionary.to_pylist())))
+    return np.asarray(category_ids(distinct, column_id(name))[coded.indices.to_numpy()])
+
+
 def _table_rows(
     columns: Mapping[str, Any], rows: int, reading: Reading, decimal: str, faults: Faults
 ) -> tuple[Array, Array, Array]:
@@ -98,7 +107,7 @@ def _table_rows(
                 _numbers(name, columns[name], decimal, faults),
             )
         else:
-            ids[place] = category_ids(cells_of(name, columns[name]), column_id(name))
+            ids[place] = _categories(name, columns[name])
             values[place] = ids[place] != 0
     present = values.T != 0
     arrays = offsets(present.sum(axis=1)), ids.T[present], values.T[present]
