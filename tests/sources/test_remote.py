@@ -25,6 +25,7 @@ TEXT = as_text(SETS, LABELS)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the store already held")
 def test_from_s3_to_s3_and_then_training(s3, write, store, capsys):
     options, url = {"storage_options": s3.options}, f"{s3.url}/store.zarr"
     files = {

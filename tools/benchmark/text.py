@@ -105,11 +105,12 @@ def _documents(bench: Bench, size: float) -> Iterator[tuple[str, str | None]]:
 def _corpus(bench: Bench, megabytes: int) -> Path:
     """Each record has the exact Jaccard index to its original, or 0."""
     if not (path := bench.work / f"documents-{megabytes}.jsonl").exists():
-        with path.open("w") as file:
+        with (unfinished := path.with_suffix(".part")).open("w") as file:
             for row, (text, original) in enumerate(_documents(bench, megabytes * 1e6)):
                 own, other = (_shingles(text), _shingles(original)) if original else ({0}, {1})
                 jaccard = round(len(own & other) / len(own | other), 4)
                 print(json.dumps({"row": row, "jaccard": jaccard, "text": text}), file=file)
+        unfinished.rename(path)
     return path
 
 
