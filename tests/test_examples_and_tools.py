@@ -36,6 +36,7 @@ def pair(write):
 
 
 @pytest.mark.parametrize("name", ["demo.py", "sweep.py", "text_pipeline.py"])
+@pytest.mark.slow
 def test_examples_that_learn(name, example):
     assert float(re.search(r"accuracy ([\d.]+)%", example(name))[1]) > 85
 

@@ -82,6 +82,7 @@ def test_bad_lines_have_their_true_numbers(client, write, store):
         )
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_job(client, write, store, tmp_path):
     inputs, victim, seen = (
         [write(TEXT) for _ in range(4)],

@@ -69,6 +69,7 @@ def test_the_task_says_what_the_labels_are(labels, task, write):
     assert sh.train(path, task=task, C=10).score(path) == 1
 
 
+@pytest.mark.slow
 def test_a_rare_class_is_chosen_by_auc_and_gives_probabilities(write, store):
     sets, labels = click_log(60_000)
     model = sh.train(write(as_text(sets[:40_000], labels[:40_000])), store=store)
@@ -89,6 +90,7 @@ def test_a_rare_class_is_chosen_by_auc_and_gives_probabilities(write, store):
 
 @pytest.mark.parametrize("solver", ["packed", "online"])
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_many_classes_keep_only_the_weights_that_matter(
     scheme, solver, dataset, tmp_path, monkeypatch
 ):

@@ -63,6 +63,7 @@ def test_it_is_repeatable_for_a_seed_on_any_threads(dataset):
 
 
 @pytest.mark.parametrize("solver", ["online", "packed"])
+@pytest.mark.slow
 def test_a_sparse_store_sorted_by_label_within_a_budget(solver, dataset, monkeypatch):
     sets, labels = topical_sets(64_000)
     order = np.argsort(labels[:60_000])

@@ -50,6 +50,7 @@ def train_liblinear(data, *arguments, **options):
     ],
 )
 @pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.slow
 def test_the_solution_equals_liblinears(loss, hasher, view, options, classes, dataset):
     sets, labels = topical_sets(400, classes)
     sets[::9] = [[]] * len(sets[::9])

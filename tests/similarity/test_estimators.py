@@ -50,6 +50,7 @@ def test_fast_is_unbiased_with_no_more_than_the_papers_variance(size, k, pattern
 
 
 @pytest.mark.parametrize("b", [1, 2, 4])
+@pytest.mark.slow
 def test_theorem_1_holds_for_dense_sets_under_permutations(b):
     dimension, first, second = 1000, range(500), range(400, 560)
     codes = sh.MinHasher(60_000, b, 0, "permutation", dimension).hash([first, second])

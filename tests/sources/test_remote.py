@@ -52,6 +52,7 @@ def test_from_s3_to_s3_and_then_training(s3, write, store, capsys):
     ] == ["codes/c/0/0 is missin", "labels/c/0 is damaged"]
 
 
+@pytest.mark.slow
 def test_resuming_and_refusals_on_s3(s3):
     options, source, url = {"storage_options": s3.options}, f"{s3.url}/input", f"{s3.url}/store"
     s3.system.pipe_file(source, TEXT + b"bad\n")
@@ -101,6 +102,7 @@ def test_brackets_in_a_name_are_no_pattern(s3, write):
 
 
 @pytest.mark.parametrize("name", ["in", "in/", "in/*", "in/**"])
+@pytest.mark.slow
 def test_a_prefix_is_read_like_a_folder(name, s3):
     options, bucket = {"storage_options": s3.options}, s3.url.removeprefix("s3://")
     for marker in ("in/", "in/_col=1/", "in/store/", "in/sub_$folder$"):

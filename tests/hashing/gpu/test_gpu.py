@@ -94,6 +94,7 @@ def test_the_stand_in_takes_only_what_cupy_takes(name):
 @pytest.mark.parametrize(
     "case", [case for case in GOLDEN if case["hasher"].get("scheme") != "permutation"]
 )
+@pytest.mark.slow
 def test_golden_vectors(gpu, case):
     assert on_gpu(sh.MinHasher(**case["hasher"]), golden_rows(case)) == case["codes"]
 
