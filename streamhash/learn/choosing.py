@@ -12,7 +12,7 @@ from streamhash.learn.problem import MANY_OUTPUTS
 from streamhash.learn.settings import Settings
 from streamhash.learn.survey import SCALES
 from streamhash.learn.tasks import has_rare_class
-from streamhash.learn.trials import LEAST_ROWS, Candidate, Trials
+from streamhash.learn.trials import LEAST_ROWS, MOST_OUTPUTS, Candidate, Trials
 from streamhash.store.view import View
 
 _COSTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
@@ -99,7 +99,11 @@ def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Ch
         solver, wishes.scale or "none", wishes.C or _FIRST_COST[settings.loss], passes
     )
     passes_open = solver == "online" and passes is None
-    if len(view) < LEAST_ROWS or (wishes.solver and wishes.scale and wishes.C and not passes_open):
+    is_settled = wishes.solver and wishes.scale and wishes.C and not passes_open
+    # A sample could judge only the commonest of so many labels, whose best C ruins the others.
+    if has_too_many := labels.outputs > MOST_OUTPUTS:
+        first = first._replace(scale=wishes.scale or ("idf" if view.is_sparse else "none"))
+    if len(view) < LEAST_ROWS or is_settled or has_too_many:
         passes = default_passes(len(view)) if passes_open else passes
         return Choice(solver=solver, scale=first.scale, C=first.C, passes=passes)
 

@@ -30,7 +30,7 @@ from streamhash.store.view import View, memory_view
 
 _FOLDS = 5
 _RARE_ROW = 20  # how many ordinary held-out rows tell as much as one of a rare class
-_MOST_OUTPUTS = 256
+MOST_OUTPUTS = 256
 LEAST_ROWS = 2 * _FOLDS
 _SAMPLE_ROWS = 50_000, 200_000, 40  # at least, at most, and between those one in so many
 _SAMPLE_ENTRIES = 3_000_000, 8_000_000, 10
@@ -162,9 +162,9 @@ class Trials:
     def __init__(
         self, view: View, labels: Labels, settings: Settings, most_folds: int = _FOLDS
     ) -> None:
-        self.has_all_classes = labels.outputs <= _MOST_OUTPUTS
+        self.has_all_classes = labels.outputs <= MOST_OUTPUTS
         if not self.has_all_classes:
-            labels = labels.commonest(_MOST_OUTPUTS // 2)
+            labels = labels.commonest(MOST_OUTPUTS // 2)
             settings = replace(settings, metric="precision_at_1", class_weight=None)
         sample, labels = _sample(view, labels, settings)
         self._threads, self._stop = settings.threads, Stop()

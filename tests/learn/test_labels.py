@@ -159,3 +159,12 @@ def test_real_valued_targets_are_recognised_in_files(write):
         model = sh.train(write(as_text(sets[:2500], written[:2500])))
         assert (model.loss, model.choice.metric) == ("squared", "r2")
         assert model.score(sets[2500:], targets[2500:]) > 0.8
+
+
+def test_very_many_labels_keep_the_usual_settings(write):
+    labels = [*range(300)] * 3
+    rows = [[label + 1, 1000 + row % 7] for row, label in enumerate(labels)]
+    path = write(as_text(rows, labels))
+    model = sh.train(path, task="multiclass")
+    assert (model.scale, model.C, model.choice.score) == ("idf", 3, None)
+    assert model.score(path) > 0.95
