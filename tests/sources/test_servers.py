@@ -6,7 +6,7 @@ import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import fsspec
+import fsspec.asyn
 import pytest
 
 from tests.helpers import as_text, random_sets, read_sets
