@@ -276,7 +276,10 @@ def _comparison(relation: str) -> Callable[..., Word]:
     def compare(typing: Any, vector: Any, other: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             flags = builder.icmp_unsigned(relation, *_operands(context, builder, signature, args))
-            return builder.zext(builder.bitcast(flags, ir.IntType(vector.count)), _I64)
+            mask = builder.zext(builder.bitcast(flags, ir.IntType(vector.count)), _I64)
+            # An empty instruction hides where the mask came from. Otherwise LLVM turns sums of
+            # masks back into vectors, a bit at a time, wherever the CPU has no mask registers.
+            return builder.asm(ir.FunctionType(_I64, [_I64]), "", "=r,0", [mask], False)
 
         return types.uint64(vector, other), generate
 
