@@ -1,0 +1,63 @@
+"""A nameless temporary file for what does not fit in memory."""
+
+import os
+import pickle
+import tempfile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamhash._support.display import printable, reason
+from streamhash._support.jit import Array
+from streamhash.errors import SetupError
+
+
+class Ticket(NamedTuple):
+    position: int
+    size: int
+
+
+class Shelf:
+    """One thread may write while others read."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile(buffering=0, prefix="streamhash-")  # noqa: SIM115
+        self.size = 0
+
+    def close(self) -> None:
+        self._file.close()
+
+    def write(self, data: bytes | Array, position: int | None = None) -> int:
+        """By default at the end. Returns the position."""
+        start = position = self.size if position is None else position
+        rest = np.frombuffer(data, np.uint8).data if len(data) else b""
+        try:
+            while rest:
+                count = os.pwrite(self._file.fileno(), rest, position)
+                rest, position = rest[count:], position + count
+        except OSError as error:
+            folder = printable(tempfile.gettempdir())
+            raise SetupError(
+                f"cannot write a temporary file in {folder}: {reason(error)}; "
+                "TMPDIR can name another folder"
+            ) from error
+        self.size = max(self.size, position)
+        return start
+
+    def read_into(self, target: Array, position: int) -> Array:
+        rest = target.reshape(-1).view(np.uint8).data
+        while rest:
+            count = os.preadv(self._file.fileno(), [rest], position)
+            assert count, "only what was written is read"
+            rest, position = rest[count:], position + count
+        return target
+
+    def read(self, position: int, size: int) -> memoryview:
+        return self.read_into(np.empty(size, np.uint8), position).data
+
+    def put(self, item: Any) -> Ticket:
+        data = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+        return Ticket(self.write(data), len(data))
+
+    def get(self, ticket: Ticket) -> Any:
+        return pickle.loads(self.read(*ticket))
