@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 import streamhash as sh
+from streamhash.sources import unpacking
 from tests.helpers import ROOT
 
 
@@ -34,6 +35,12 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(params=["stream", "ranges"])
+def either_reader(request, monkeypatch):
+    """Plain files of any size go to the single reader, and then to the workers' own."""
+    monkeypatch.setattr(unpacking, "RANGED_BYTES", 1 if request.param == "ranges" else 2**62)
 
 
 @pytest.fixture

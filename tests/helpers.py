@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 import streamhash as sh
-from streamhash.formats.scan import ScanOptions
+from streamhash.formats.scan_options import ScanOptions
 from streamhash.jobs.pipeline import Options, fill_store
 from streamhash.sources.finding import find_sources
 from streamhash.store.storage import open_storage

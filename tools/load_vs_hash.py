@@ -11,7 +11,8 @@ from typing import Any
 
 import streamhash as sh
 from streamhash._support.threads import Stop
-from streamhash.formats.scan import Scan, ScanOptions
+from streamhash.formats.scan import Scan
+from streamhash.formats.scan_options import ScanOptions
 from streamhash.hashing.encoder import batch_rows
 from streamhash.jobs.pipeline import make_encoder
 from streamhash.rows import Batch, batch_parts

@@ -1,12 +1,13 @@
-"""A producer thread, worker threads and an in-order consumer that all stop together."""
+"""Producer threads, worker threads and an in-order consumer that all stop together."""
 
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import chain
 from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -72,51 +73,53 @@ class _Channel:
             yield item
 
 
-def overlap(
-    items: Generator[T],
-    workers: Sequence[Callable[[T], Iterator[R]]],
-    stop: Stop,
-    idle: Callable[[], None] | None = None,
-) -> Generator[R]:
-    """Yield what the workers make of each item, in the items' order, a bounded distance ahead.
+class Crew(Generic[T, R]):
+    """Workers, each with a thread of its own. Closing it stops them, and all who feed them."""
 
-    The items are produced on one thread and each worker has its own. An exception on any of them is
-    raised here in its turn. `idle` is called now and then while the consumer has to wait.
-    """
-    order = _Channel(4 * len(workers) + 4, stop)
-    tasks: SimpleQueue[tuple[T, _Channel] | None] = SimpleQueue()
+    def __init__(self, workers: Sequence[Callable[[T], Iterator[R]]], stop: Stop) -> None:
+        self.stop, self._size = stop, len(workers)
+        self._tasks: SimpleQueue[tuple[T, _Channel] | None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
+        for worker in workers:
+            self.start("worker", self._work, worker)
 
-    def hand_out() -> Iterator[_Channel]:
-        for item in items:
-            results = _Channel(_RESULTS_AHEAD, stop)
-            tasks.put((item, results))
-            yield results
+    def start(self, role: str, function: Callable[[Any], None], argument: Any) -> None:
+        thread = threading.Thread(None, function, f"streamhash-{role}", (argument,), daemon=True)
+        self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+        thread.start()
 
-    def produce() -> None:
-        with closing(items):
-            order.fill(hand_out())
-        for _ in workers:
-            tasks.put(None)
-
-    def work(worker: Callable[[T], Iterator[R]]) -> None:
+    def _work(self, worker: Callable[[T], Iterator[R]]) -> None:
         with suppress(Cancelled):
-            while task := stop.get(tasks):
+            while task := self.stop.get(self._tasks):
                 task[1].fill(worker(task[0]))
 
-    threads = [threading.Thread(target=produce, name="streamhash-reader", daemon=True)]
-    threads += [
-        threading.Thread(target=work, args=(worker,), name="streamhash-worker", daemon=True)
-        for worker in workers
-    ]
-    try:
-        for thread in threads:
-            thread.start()
-        for results in order.drain(idle):
-            yield from results.drain(idle)
-    finally:
-        stop.set()
+    def results(self, items: Generator[T], idle: Callable[[], None] | None = None) -> Iterator[R]:
+        """What the workers make of each item, in the items' order, a bounded distance ahead.
+
+        The items are produced on a further thread. An exception on any thread is raised here in its
+        turn. `idle` is called now and then while the consumer has to wait.
+        """
+        order = _Channel(4 * self._size + 4, self.stop)
+
+        def hand_out() -> Iterator[_Channel]:
+            for item in items:
+                results = _Channel(_RESULTS_AHEAD, self.stop)
+                self._tasks.put((item, results))
+                yield results
+
+        def produce(channels: Iterator[_Channel]) -> None:
+            with closing(items):
+                order.fill(channels)
+
+        self.start("reader", produce, hand_out())
+        return chain.from_iterable(results.drain(idle) for results in order.drain(idle))
+
+    def close(self) -> None:
+        self.stop.set()
+        for _ in range(self._size):
+            self._tasks.put(None)
         deadline = time.monotonic() + _JOIN_SECONDS
-        for thread in filter(threading.Thread.is_alive, threads):
+        for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0))
 
 

@@ -83,6 +83,9 @@ def run_hash(args: Namespace) -> None:
     contents = finished_manifest(storage)[1]
     tallies = contents.sources[contents.last_job :]
     seconds, census = asdict(data.timings), total_census(tallies)
+    threads = 1 if args.scheduler else thread_count(args.threads)
+    is_one_stream = len(sources) == 1 and tallies[0].bytes != tallies[0].text.length
+    shared_reading = not (is_one_stream or any(source.is_pipe for source in sources))
     summary = {
         "rows": len(data),
         "new_rows": sum(tally.rows for tally in tallies),
@@ -93,7 +96,7 @@ def run_hash(args: Namespace) -> None:
         "output_bytes": stored_bytes(contents.arrays),
         "hasher": settings_of(data.hasher),
         "timings": seconds,
-        "limit": limiting_stage(data.timings, 1 if args.scheduler else thread_count(args.threads)),
+        "limit": limiting_stage(data.timings, threads, shared_reading),
     }
     summary["compile_seconds"] = compiling = min(args.compilations.seconds, data.timings.wall)
     if compiling > data.timings.wall / 2:

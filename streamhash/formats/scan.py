@@ -5,44 +5,30 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
-from streamhash._support.checks import warn
 from streamhash._support.display import format_size
 from streamhash._support.jit import Array
-from streamhash._support.threads import Stop, overlap
+from streamhash._support.lanes import side_by_side
+from streamhash._support.threads import Crew, Stop
 from streamhash.errors import InputError, ParseError
 from streamhash.formats.account import Account, Raw, Rows, Vet
 from streamhash.formats.dialects import Dialect
+from streamhash.formats.feeding import Feeder, Task
 from streamhash.formats.libsvm.parser import Parser
-from streamhash.formats.opening import Opened, check_columns, open_source, rows_of
+from streamhash.formats.opening import rows_of
 from streamhash.formats.plain import lines_of
-from streamhash.formats.reading import LIBSVM, Reading, wanted_columns
 from streamhash.formats.remarks import census_of
+from streamhash.formats.scan_options import ScanOptions
 from streamhash.rows import Batch
-from streamhash.sources.blocks import NO_BUFFER, Block, Ring
+from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.finding import Source
-from streamhash.sources.fingerprint import CHECKED_IN_FULL
+from streamhash.sources.fingerprint import Extent
+from streamhash.sources.ranges import RangeReader
 from streamhash.sources.tally import EXAMPLES, Tally
-from streamhash.sources.unpacking import Text
 
 R = TypeVar("R")
-
-MAX_LINE_BYTES = 256 << 20
-
-
-@dataclass(frozen=True)
-class ScanOptions:
-    threads: int = 1
-    skip_bad_lines: bool = False
-    values: bool = False
-    label_weights: bool = False
-    max_line_bytes: int = MAX_LINE_BYTES
-    block_bytes: int | None = None
-    batch_rows: int = 8192
-    reading: Reading = LIBSVM
-    required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
-    keeps_records: bool = False
+_Parse: TypeAlias = Callable[[Block, Dialect, Account], Iterator[Rows]]
 
 
 class Origin(NamedTuple):
@@ -54,10 +40,12 @@ class Origin(NamedTuple):
     records: Raw | None
 
 
-class _Task(NamedTuple):
+class _Handled(NamedTuple, Generic[R]):
     source: int
     dialect: Dialect
-    block: Block
+    lines: Array  # within the block
+    records: Raw | None
+    result: R
 
 
 @dataclass(frozen=True)
@@ -66,13 +54,6 @@ class _BlockEnd:
     block: Block
     account: Account
     seconds: float
-
-
-def _block_bytes(options: ScanOptions) -> int:
-    """Handing a block from thread to thread costs about as much as parsing half a megabyte."""
-    if not options.reading.is_libsvm:  # ten times the work for a byte, and the memory
-        return 2 << 20
-    return min(max((64 << 20) // (options.threads + 2), 4 << 20), 8 << 20)
 
 
 class Scan(Generic[R]):
@@ -86,14 +67,8 @@ class Scan(Generic[R]):
         self.read_seconds = self.parse_seconds = 0.0
         self.origin: Origin | None = None  # of what was yielded last
         self.stop = Stop()
-        self._sources, self._options, self._resumed = sources, options, tuple(tallies)
-        self._ring = Ring(
-            options.threads + 2,
-            options.block_bytes or _block_bytes(options),
-            max(options.batch_rows * 3 // 4, 1),
-            options.max_line_bytes,
-            self.stop,
-        )
+        self._sources, self._options = sources, options
+        self._feeder = Feeder(sources, options, tallies, self.stop)
         if len(tallies) > len(sources):
             raise InputError(
                 f"cannot resume: the job had reached {tallies[-1].name}, its input number "
@@ -113,22 +88,36 @@ class Scan(Generic[R]):
         """
         options = self._options
         workers = [
-            partial(self._work, self._make_parser(vet), make_handler())
+            partial(
+                self._work, RangeReader(options.block_sizes), self._make_parser(vet), make_handler()
+            )
             for _ in range(options.threads)
         ]
-        with closing(overlap(self._blocks(), workers, self.stop, idle)) as results:
+        with (
+            closing(Crew(workers, self.stop)) as crew,
+            closing(self._results(crew, idle)) as results,
+        ):
             for result in results:
-                if not isinstance(result, _BlockEnd):
-                    index, origin, handled = result
-                    before = self.tallies[index].lines if index < len(self.tallies) else 0
-                    self.origin = origin._replace(lines=origin.lines + (before + 1))
-                    yield handled
+                if isinstance(result, _BlockEnd):
+                    self._settle(result)
+                    if on_block:
+                        on_block()
                     continue
-                self._settle(result)
-                if on_block:
-                    on_block()
+                index, dialect, lines, records, handled = result
+                before = self.tallies[index].lines if index < len(self.tallies) else 0
+                self.origin = Origin(self._sources[index], dialect, lines + (before + 1), records)
+                yield handled
 
-    def _make_parser(self, vet: Vet | None) -> Callable[[_Task, Account], Iterator[Rows]]:
+    def _results(
+        self, crew: Crew[Task, _Handled[R] | _BlockEnd], idle: Callable[[], None] | None
+    ) -> Generator[_Handled[R] | _BlockEnd]:
+        for streams in self._feeder.streams():
+            if len(streams) == 1:
+                yield from crew.results(streams[0], idle)
+            else:
+                yield from side_by_side(crew, streams, self._options.threads, idle)
+
+    def _make_parser(self, vet: Vet | None) -> _Parse:
         options = self._options
         if not options.reading.is_libsvm:
             return partial(_other_rows, options, vet)
@@ -141,45 +130,22 @@ class Scan(Generic[R]):
         )
         return partial(_libsvm_rows, options, parser)
 
-    def _blocks(self) -> Generator[_Task]:
-        options = self._options
-        for index, source in enumerate(self._sources):
-            tally = self._resumed[index] if index < len(self._resumed) else Tally(source.name)
-            untouched = source.stamp and (source.name, source.stamp) == (tally.name, tally.stamp)
-            if tally.finished and untouched:
-                continue
-            with open_source(source, options.reading, self.stop, options.threads) as opened:
-                check_columns(source, opened.dialect, options.reading, options.required)
-                for block in self._blocks_of(source, opened, tally):
-                    yield _Task(index, opened.dialect, block)
-
-    def _blocks_of(self, source: Source, opened: Opened, tally: Tally) -> Iterator[Block]:
-        if opened.parquet:
-            wanted = None if self._options.keeps_records else wanted_columns(self._options.reading)
-            yield from opened.parquet.blocks(wanted, tally)
-            return
-        _catch_up(source, opened.text, tally)
-        if not tally.finished:
-            from_top = not source.span or source.span[0] == 0
-            yield from self._ring.blocks(opened.text, tally.text, from_top, opened.cutter)
-
     def _work(
-        self,
-        parse: Callable[[_Task, Account], Iterator[Rows]],
-        handler: Callable[[Batch], R],
-        task: _Task,
-    ) -> Iterator[tuple[int, Origin, R] | _BlockEnd]:
-        index, dialect, block = task
-        account, seconds, began = Account(), 0.0, time.perf_counter()
-        for batch, lines, raw in parse(task, account):
-            account.census += census_of(batch)
-            records = raw.lasting() if raw and self._options.keeps_records else None
-            seconds += time.perf_counter() - began
-            yield index, Origin(self._sources[index], dialect, lines, records), handler(batch)
-            began = time.perf_counter()
-        if dialect.format != "parquet":
-            self._ring.release(block)
-        yield _BlockEnd(index, replace(block, buffer=NO_BUFFER, table=None), account, seconds)
+        self, reader: RangeReader, parse: _Parse, handler: Callable[[Batch], R], task: Task
+    ) -> Iterator[_Handled[R] | _BlockEnd]:
+        index, dialect, work = task
+        layout = replace(dialect, sample={})  # light enough to go with every result
+        for block in [work] if isinstance(work, Block) else reader.blocks(work):
+            account, seconds, began = Account(), 0.0, time.perf_counter()
+            for batch, lines, raw in parse(block, dialect, account):
+                account.census += census_of(batch)
+                records = raw.lasting() if raw and self._options.keeps_records else None
+                seconds += time.perf_counter() - began
+                yield _Handled(index, layout, lines, records, handler(batch))
+                began = time.perf_counter()
+            if block is work and dialect.format != "parquet":
+                self._feeder.ring.release(block)
+            yield _BlockEnd(index, replace(block, buffer=NO_BUFFER, table=None), account, seconds)
 
     def _settle(self, end: _BlockEnd) -> None:
         """Give a block's lines their true numbers, which only the blocks before it can tell."""
@@ -196,17 +162,18 @@ class Scan(Generic[R]):
             raise ParseError(source.name, before.lines + 1, cause)
         if bad and not self._options.skip_bad_lines:
             raise ParseError(source.name, *bad[0])
+        extent = block.extent
         tally = Tally(
             name=source.name,
             stamp=source.stamp,
             finished=block.is_last,
             rows=before.rows + account.rows,
             lines=before.lines + account.lines,
-            bytes=block.consumed,
+            bytes=max(block.consumed, before.bytes),
             skipped_lines=before.skipped_lines + account.bad_count,
             skipped_examples=(*before.skipped_examples, *bad)[:EXAMPLES],
             declared_rows=account.declared_rows if block.opens_file else before.declared_rows,
-            text=block.extent,
+            text=extent if isinstance(extent, Extent) else before.text.extended(extent),
             census=before.census + account.census,
         )
         self.tallies[end.index :] = [tally]
@@ -216,17 +183,17 @@ class Scan(Generic[R]):
 
 
 def _libsvm_rows(
-    options: ScanOptions, parser: Parser, task: _Task, account: Account
+    options: ScanOptions, parser: Parser, block: Block, dialect: Dialect, account: Account
 ) -> Iterator[Rows]:
-    lines = lines_of(task.block) if options.keeps_records else None
-    for rows in parser.rows(task.block, account):
+    lines = lines_of(block) if options.keeps_records else None
+    for rows in parser.rows(block, account):
         yield rows._replace(raw=lines and lines.take(rows.lines))
 
 
 def _other_rows(
-    options: ScanOptions, vet: Vet | None, task: _Task, account: Account
+    options: ScanOptions, vet: Vet | None, block: Block, dialect: Dialect, account: Account
 ) -> Iterator[Rows]:
-    for found in rows_of(task.block, options.reading, task.dialect, account):
+    for found in rows_of(block, options.reading, dialect, account):
         rows = account.vetted(found, vet)
         if account.bad_count and not options.skip_bad_lines:
             return
@@ -234,18 +201,3 @@ def _other_rows(
             rows = rows._replace(batch=replace(rows.batch, values=None))
         account.rows += len(rows.batch)
         yield from rows.parts(options.batch_rows)
-
-
-def _catch_up(source: Source, text: Text, tally: Tally) -> None:
-    """Move past what an earlier run consumed, if it is still the same."""
-    if not tally.text.begins(text.stream) or (tally.finished and text.stream.read(1)):
-        was = "" if tally.name == source.name else f" of {tally.name}"
-        raise InputError(
-            f"cannot resume: {source.name} has changed within the {tally.lines:,} lines{was} that "
-            "are already hashed; restore them, or start again with --overwrite"
-        )
-    if tally.text.length > CHECKED_IN_FULL and source.stamp != tally.stamp:
-        warn(
-            f"{source.name} was modified since the job began; "
-            "samples of the hashed part still match"
-        )

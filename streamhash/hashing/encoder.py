@@ -146,7 +146,12 @@ class CpuEncoder:
     def submit(self, batch: Batch) -> tuple[Callable[[], Codes], Array]:
         codes, sizes = self.encode(batch)
         packed = codes if isinstance(codes, Entries) else pack(codes, self._hasher.b)
-        return lambda: packed, sizes
+        return functools.partial(_ready, packed), sizes
+
+
+def _ready(codes: Codes) -> Codes:
+    """Unlike a closure, it can be pickled."""
+    return codes
 
 
 def _from_row(codes: Codes, first: int) -> Codes:

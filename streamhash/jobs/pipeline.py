@@ -15,7 +15,8 @@ from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
 from streamhash.formats.reader import scan_options
 from streamhash.formats.reading import LINE_ID, Reading, ReadingOptions, checked_options
-from streamhash.formats.scan import MAX_LINE_BYTES, Origin, Scan, ScanOptions
+from streamhash.formats.scan import Origin, Scan
+from streamhash.formats.scan_options import MAX_LINE_BYTES, ScanOptions
 from streamhash.formats.settling import settle_reading
 from streamhash.hashing.encoder import (
     MAX_FEATURES,
@@ -111,7 +112,12 @@ class Pipeline:
         options: Options,
         tallies: Sequence[Tally] = (),
     ) -> None:
-        scan = replace(options.scan, batch_rows=batch_rows(hasher), values=wants_values(hasher))
+        scan = replace(
+            options.scan,
+            batch_rows=batch_rows(hasher),
+            values=wants_values(hasher),
+            side_by_side=options.device == "cpu",
+        )
         self.scan: Scan[_Submitted] = Scan(sources, scan, tallies)
         self.hash_seconds = 0.0
         self._hasher, self._options = hasher, options
@@ -178,12 +184,10 @@ def fill_store(
     return Timings(scan.read_seconds, scan.parse_seconds, pipeline.hash_seconds, writer.seconds)
 
 
-def limiting_stage(timings: Timings, threads: int) -> str:
-    """The stage that the others waited for. The workers do both parsing and hashing."""
-    work = "parse" if timings.parse >= timings.hash else "hash"
-    loads = {
-        "read": timings.read,
-        work: (timings.parse + timings.hash) / threads,
-        "write": timings.write,
-    }
+def limiting_stage(timings: Timings, threads: int, shared_reading: bool = False) -> str:
+    """The stage that the others waited for. The workers parse and hash, and may read as well."""
+    work = {"parse": timings.parse, "hash": timings.hash}
+    loads = {"write": timings.write}
+    (work if shared_reading else loads)["read"] = timings.read
+    loads[max(work, key=work.__getitem__)] = sum(work.values()) / threads
     return max(loads, key=loads.__getitem__)

@@ -9,7 +9,8 @@ from streamhash.errors import InputError
 from streamhash.formats.opening import can_split
 from streamhash.formats.reader import lasting
 from streamhash.formats.reading import LINE_ID, Reading
-from streamhash.formats.scan import Scan, ScanOptions
+from streamhash.formats.scan import Scan
+from streamhash.formats.scan_options import ScanOptions
 from streamhash.rows import Batch, joined, offsets
 from streamhash.sources.fetching import peek
 from streamhash.sources.finding import Source

@@ -13,7 +13,8 @@ from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.formats.reading import ReadingOptions
 from streamhash.formats.remarks import report_featureless
-from streamhash.formats.scan import MAX_LINE_BYTES, Scan
+from streamhash.formats.scan import Scan
+from streamhash.formats.scan_options import MAX_LINE_BYTES
 from streamhash.hashing.encoder import MAX_FEATURES, wants_values
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import GivenLabels, Rows, SparseMatrix, is_sparse

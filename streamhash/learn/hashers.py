@@ -11,7 +11,7 @@ import numpy as np
 from streamhash._support.mixing import random_order
 from streamhash.errors import ModelError, UsageError
 from streamhash.formats.reading import Reading
-from streamhash.formats.scan import ScanOptions
+from streamhash.formats.scan_options import ScanOptions
 from streamhash.formats.tables.values import column_id
 from streamhash.hashing.encoder import grouped
 from streamhash.hashing.entries import MAX_COLUMNS

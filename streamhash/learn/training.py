@@ -9,7 +9,7 @@ from streamhash._support.checks import one_of, positive_number
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
 from streamhash.formats.reading import ReadingOptions
-from streamhash.formats.scan import MAX_LINE_BYTES
+from streamhash.formats.scan_options import MAX_LINE_BYTES
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
-from streamhash.sources.fingerprint import Extent
+from streamhash.sources.fingerprint import Excerpt, Extent, excerpt_of
 from streamhash.sources.unpacking import Text
 
 START, MARGIN_AFTER = 16, 80
@@ -19,8 +19,8 @@ START, MARGIN_AFTER = 16, 80
 NO_BUFFER = np.empty(0, np.uint8)
 KEPT_BUFFER_BYTES = 40 << 20  # a longer one is given up after its line
 
-_FIRST_BLOCK_BYTES = 256 << 10  # so that the workers start at once
-_SEARCH_BYTES = 32 << 10
+FIRST_BLOCK_BYTES = 256 << 10  # so that the workers start at once
+SEARCH_BYTES = 32 << 10
 _PATIENCE_SECONDS = 0.2  # hand on what a slow pipe has given so far
 
 
@@ -33,7 +33,7 @@ class Block:
     opens_file: bool
     is_last: bool
     overlong: bool  # no text, because the next line is longer than the limit
-    extent: Extent  # of the source, up to the end of this block
+    extent: Excerpt | Extent  # what it adds to the source's, or for Parquet the sum
     consumed: int  # the source's own, perhaps compressed, bytes so far
     seconds: float
     table: Any = None  # in place of text, some rows of a Parquet file
@@ -43,12 +43,23 @@ Cutter: TypeAlias = Callable[[Array, int], int]
 """Where the last record of a buffer's whole lines ends, or 0, if records may span lines."""
 
 
+@dataclass(frozen=True)
+class BlockSizes:
+    block_bytes: int  # at most `max_line_bytes`, so that a block cannot hide an overlong line
+    block_lines: int
+    max_line_bytes: int
+
+    def suiting(self, text: Array) -> int:
+        """For the next block: fewer bytes where lines are short, so that its codes stay small."""
+        sample = text[:SEARCH_BYTES].tobytes()
+        lines = sample.count(b"\n")
+        size = len(sample) * self.block_lines // lines if lines > 1 else self.block_bytes
+        return min(max(size, 4096), self.block_bytes)
+
+
 class Ring:
-    def __init__(
-        self, buffers: int, block_bytes: int, block_lines: int, max_line_bytes: int, stop: Stop
-    ) -> None:
-        self._block_bytes = min(block_bytes, max_line_bytes)  # so only a first line can be overlong
-        self._block_lines, self._max_line_bytes, self._stop = block_lines, max_line_bytes, stop
+    def __init__(self, buffers: int, sizes: BlockSizes, stop: Stop) -> None:
+        self._sizes, self._stop = sizes, stop
         self._free: SimpleQueue[Array] = SimpleQueue()
         for _ in range(buffers):
             self._free.put(NO_BUFFER)
@@ -57,23 +68,24 @@ class Ring:
         self._free.put(block.buffer if len(block.buffer) <= KEPT_BUFFER_BYTES else NO_BUFFER)
 
     def blocks(
-        self, text: Text, extent: Extent, from_top: bool, cutter: Cutter | None = None
+        self, text: Text, offset: int, from_top: bool, cutter: Cutter | None = None
     ) -> Iterator[Block]:
-        """Cut up the rest of `text`, of which `extent` has been read. The last may be empty."""
-        size, tail, ended = min(_FIRST_BLOCK_BYTES, self._block_bytes), b"", False
+        """Cut up the rest of `text`, of which `offset` bytes are read. The last may be empty."""
+        size, tail, ended = min(FIRST_BLOCK_BYTES, self._sizes.block_bytes), b"", False
         while not ended:
             buffer = self._stop.get(self._free)
             began = time.perf_counter()
             buffer, filled, stop, ended = self._fill(buffer, tail, size, text, cutter)
-            limit = START + self._max_line_bytes + 1
-            overlong = filled >= limit and not _after_last_line(buffer, START, limit, limit)
+            limit = START + self._sizes.max_line_bytes + 1
+            overlong = filled >= limit and not after_last_line(buffer, START, limit, limit)
             if overlong:
                 stop, ended = START, True
             tail = b"" if ended else buffer[stop:filled].tobytes()
             buffer[stop] = ord("\n")  # ends a last line that has no line end
-            opens_file = from_top and not extent.length
-            extent = extent.extended(buffer[START:stop].data)
-            size = min(4 * size, self._size_for_lines(buffer[START:stop]))
+            opens_file = from_top and not offset
+            extent = excerpt_of(offset, buffer[START:stop].data)
+            offset = extent.length
+            size = min(4 * size, self._sizes.suiting(buffer[START:stop]))
             seconds = time.perf_counter() - began
             yield Block(buffer, stop, opens_file, ended, overlong, extent, text.consumed(), seconds)
 
@@ -86,7 +98,7 @@ class Ring:
         """
         searched, filled = START, START + len(tail)
         goal = max(START + size, filled + 1)
-        buffer = _with_room(buffer, 0, max(goal, START + self._block_bytes))
+        buffer = with_room(buffer, 0, max(goal, START + self._sizes.block_bytes))
         buffer.data[START:filled] = tail
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while True:
@@ -97,9 +109,9 @@ class Ring:
                 return buffer, filled, filled, True
             if filled == goal or time.monotonic() > deadline:
                 # A CR in the last place may be half of a CRLF, so it does not count yet.
-                cut = _after_last_line(buffer, searched, filled, filled - 1)
+                cut = after_last_line(buffer, searched, filled, filled - 1)
                 whole = cutter(buffer, cut) if cutter and cut else cut
-                if whole or filled - START > self._max_line_bytes + 1:
+                if whole or filled - START > self._sizes.max_line_bytes + 1:
                     return buffer, filled, whole or cut or filled, False
                 if cut:  # within a quoted cell, and each search for its end starts from the top
                     size, deadline = 2 * size, math.inf
@@ -107,27 +119,20 @@ class Ring:
                     searched = filled - 1
             if filled == goal:
                 goal += size
-                buffer = _with_room(buffer, filled, goal)
-
-    def _size_for_lines(self, text: Array) -> int:
-        """Fewer bytes where lines are short, so that a block's codes stay small too."""
-        sample = text[:_SEARCH_BYTES].tobytes()
-        lines = sample.count(b"\n")
-        size = len(sample) * self._block_lines // lines if lines > 1 else self._block_bytes
-        return min(max(size, 4096), self._block_bytes)
+                buffer = with_room(buffer, filled, goal)
 
 
-def _after_last_line(buffer: Array, start: int, stop: int, cr_stop: int) -> int:
+def after_last_line(buffer: Array, start: int, stop: int, cr_stop: int) -> int:
     """The position after the last LF before `stop` or CR before `cr_stop`, or else 0."""
-    for end in range(stop, start, -_SEARCH_BYTES):
-        first = max(end - _SEARCH_BYTES, start)
+    for end in range(stop, start, -SEARCH_BYTES):
+        first = max(end - SEARCH_BYTES, start)
         piece = buffer[first:end].tobytes()
         if (found := max(piece.rfind(b"\n"), piece.rfind(b"\r", 0, cr_stop - first))) >= 0:
             return first + found + 1
     return 0
 
 
-def _with_room(buffer: Array, used: int, needed: int) -> Array:
+def with_room(buffer: Array, used: int, needed: int) -> Array:
     """`buffer`, or a longer one with its first `used` bytes. Pages cost nothing until written."""
     if len(buffer) >= needed + MARGIN_AFTER:
         return buffer

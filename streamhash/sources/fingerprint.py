@@ -7,7 +7,7 @@ changes the length shifts all that follows it, and is always seen.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import google_crc32c
 
@@ -26,10 +26,18 @@ def _samples(start: int, stop: int) -> Iterator[tuple[int, int]]:
             yield max(base, start), min(end, stop)
 
 
-def _absorb(checksum: int, offset: int, text: memoryview) -> int:
-    for start, stop in _samples(offset, offset + len(text)):
-        checksum = google_crc32c.extend(checksum, text[start - offset : stop - offset])
-    return checksum
+class Excerpt(NamedTuple):
+    """What a fingerprint needs of some text, and the length of all the text up to its end."""
+
+    length: int
+    samples: bytes
+    tail: bytes
+
+
+def excerpt_of(offset: int, text: memoryview) -> Excerpt:
+    spans = _samples(offset, offset + len(text))
+    samples = b"".join(text[start - offset : stop - offset] for start, stop in spans)
+    return Excerpt(offset + len(text), samples, bytes(text[-_TAIL:]))
 
 
 def _skip(stream: Any, count: int) -> None:
@@ -48,12 +56,13 @@ class Extent:
     tail_length: int = 0
     tail_checksum: int = 0
 
-    def extended(self, text: memoryview) -> "Extent":
-        if not text:
+    def extended(self, excerpt: Excerpt) -> "Extent":
+        if not excerpt.tail:
             return self
-        tail = text[-_TAIL:]
-        checksum = _absorb(self.checksum, self.length, text)
-        return Extent(self.length + len(text), checksum, len(tail), google_crc32c.value(tail))
+        checksum = google_crc32c.extend(self.checksum, excerpt.samples)
+        return Extent(
+            excerpt.length, checksum, len(excerpt.tail), google_crc32c.value(excerpt.tail)
+        )
 
     def begins(self, stream: Any) -> bool:
         """Whether a fresh stream starts with this text. If so, it is left just behind it."""
@@ -70,6 +79,6 @@ class Extent:
         found = (
             len(tail),
             google_crc32c.value(tail),
-            _absorb(checksum, tail_start, memoryview(tail)),
+            google_crc32c.extend(checksum, excerpt_of(tail_start, memoryview(tail)).samples),
         )
         return found == (self.tail_length, self.tail_checksum, self.checksum)

@@ -54,3 +54,8 @@ def natural_order(paths: Iterable[str]) -> list[str]:
         return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], path
 
     return sorted(paths, key=key)
+
+
+def looks_compressed(name: str) -> bool:
+    """Good enough for sharing out threads. How a file is read depends on its content alone."""
+    return name.lower().endswith((".gz", ".bz2", ".xz", ".lzma", ".zst", ".zstd", ".zip", ".tgz"))

@@ -2,12 +2,15 @@
 
 import contextlib
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from streamhash._support import remote
 from streamhash._support.threads import Stop
 from streamhash.sources.finding import Source, remote_stamp
 from streamhash.sources.streams import Stream
+
+Data = TypeVar("Data")
 
 _FIRST_FETCH_BYTES, _FETCH_BYTES = 64 << 10, 16 << 20
 
@@ -43,24 +46,26 @@ class _Transfer(Stream):
             raise ValueError("it changed while it was being read")
         return remote.filesystem(source.path, source.storage_options, stored_bytes=True)
 
-    def readinto(self, buffer: Any) -> int:
+    def _retried(self, position: int, read: Callable[[], Data]) -> Data:
         failures: list[str] = []
         for delay in remote.RETRY_DELAYS:
             self._stop.wait(delay)
             self._stop.check()
             try:
-                data = self._read(len(buffer))
+                return read()
             except Exception as error:  # each back end has exceptions of its own
                 self._disconnect()
                 failures.append(remote.remote_reason(error))
                 if not remote.may_pass(error):
                     break
-            else:
-                buffer[: len(data)] = data
-                self._position += len(data)
-                return len(data)
         causes = "; then ".join(dict.fromkeys(failures))
-        raise OSError(f"the transfer broke off after {self._position:,} bytes: {causes}")
+        raise OSError(f"the transfer broke off after {position:,} bytes: {causes}")
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._retried(self._position, lambda: self._read(len(buffer)))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
 
     def close(self) -> None:
         self._disconnect()
@@ -75,17 +80,32 @@ class RemoteObject(_Transfer):
         self._opened: tuple[Any, str] | None = None
         self._start, self._fetched = 0, b""
 
-    def _fetch(self, size: int) -> None:
-        system, path = self._opened = self._opened or self._system()
+    def _connected(self) -> tuple[Any, str]:
+        opened = self._opened = self._opened or self._system()
+        return opened
+
+    def _range(self, start: int, count: int) -> bytes:
+        system, path = self._connected()
+        fetched: bytes = system.cat_file(path, start=start, end=start + count)
+        if len(fetched) != count:
+            raise OSError(f"{count:,} bytes were asked for, and {len(fetched):,} came")
+        return fetched
+
+    def serves_threads(self) -> bool:
+        """FTP, SFTP and the like have one connection, which takes one request at a time."""
+        return bool(self._retried(0, self._connected)[0].async_impl)
+
+    def fetch(self, start: int, count: int) -> bytes:
+        """Apart from the stream's own position."""
+        return self._retried(start, lambda: self._range(start, count))
+
+    def _read_ahead(self, size: int) -> None:
         in_order = self._position == self._start + len(self._fetched)
         count = min(8 * len(self._fetched), _FETCH_BYTES) if in_order else 0
         if span := self._source.span:
             count = min(count, span[1] - self._position)
         count = min(max(count, _FIRST_FETCH_BYTES), size - self._position)
-        fetched = system.cat_file(path, start=self._position, end=self._position + count)
-        if len(fetched) != count:
-            raise OSError(f"{count:,} bytes were asked for, and {len(fetched):,} came")
-        self._start, self._fetched = self._position, fetched
+        self._start, self._fetched = self._position, self._range(self._position, count)
 
     def _read(self, count: int) -> bytes | memoryview:
         size = self._source.size
@@ -94,7 +114,7 @@ class RemoteObject(_Transfer):
         if self._position >= size:
             return b""
         if not 0 <= self._position - self._start < len(self._fetched):
-            self._fetch(size)
+            self._read_ahead(size)
         return memoryview(self._fetched)[self._position - self._start :][:count]
 
     def _disconnect(self) -> None:

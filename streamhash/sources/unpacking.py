@@ -16,16 +16,19 @@ from streamhash._support.display import reason
 from streamhash._support.remote import family_of
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
+from streamhash.sources import xz
 from streamhash.sources.archives import TarMember, archive_of, open_zip_member
 from streamhash.sources.compression import Decompressed, ParallelBzip2, compression_of
 from streamhash.sources.fetching import open_raw
 from streamhash.sources.finding import Source
+from streamhash.sources.positional import PlainBytes, plain_bytes
 from streamhash.sources.streams import Stream, read_exactly
 
 PARQUET_MARK = b"PAR1"
 _HEAD_BYTES = 512
 _MAX_LAYERS = 5
-_PARALLEL_BZIP2_BYTES = 1 << 20
+RANGED_BYTES = 1 << 20  # less is read as a stream, which needs no true size
+_PARALLEL_BYTES = 1 << 20
 _READ_ERRORS = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 
 
@@ -35,6 +38,7 @@ class Text:
     consumed: Callable[[], int]
     """How many of the source's own bytes have been read."""
     encoding: str | None = None  # of the source, if the stream is a translation into UTF-8
+    plain: PlainBytes | None = None  # the same text, if several threads can read it at once
 
 
 class _Prefixed(Stream):
@@ -51,7 +55,7 @@ class _Transcoded(Stream):
     """Other text as UTF-8. A broken character is left to the parser, which knows the line."""
 
     def __init__(self, stream: Any, encoding: str) -> None:
-        self._stream, self.encoding = stream, encoding
+        self._stream = stream
         self._decoder = codecs.getincrementaldecoder(encoding)("replace")
         self._ready = io.BytesIO()
 
@@ -70,11 +74,12 @@ class _Span(Stream):
 
     def __init__(self, file: Any, span: tuple[int, int]) -> None:
         self._file = file
-        stop = self._line_start(span[1])
-        self._size = self._left = stop - file.seek(self._line_start(span[0]))
+        self.stop = self._line_start(span[1])
+        self.start = file.seek(self._line_start(span[0]))
+        self._left = self.stop - self.start
 
     def tell(self) -> int:
-        return int(self._size - self._left)
+        return int(self.stop - self.start - self._left)
 
     def _line_start(self, offset: int) -> int:
         if offset == 0:
@@ -105,18 +110,24 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _decompress(source: Source, stream: Any, format_name: str, threads: int) -> Stream:
-    large_file = isinstance(stream, io.FileIO) and (source.size or 0) >= _PARALLEL_BZIP2_BYTES
+    large_file = isinstance(stream, io.FileIO) and (source.size or 0) >= _PARALLEL_BYTES
     if format_name == "bzip2" and large_file and threads > 1:
         with suppress(ImportError):  # it has no wheels for some platforms
             import indexed_bzip2
 
             return ParallelBzip2(indexed_bzip2, stream, threads)
+    if format_name == "xz" and large_file and threads > 1:
+        blocks = xz.find_blocks(stream)
+        if (threads := xz.threads_for(blocks, threads)) > 1:
+            return xz.ParallelXz(stream, blocks, threads)
     return Decompressed(stream, format_name)
 
 
-def _unwrap(source: Source, raw: Any, threads: int, encoding: str | None, layers: ExitStack) -> Any:
+def _unwrap(
+    source: Source, raw: Any, threads: int, encoding: str | None, layers: ExitStack
+) -> Text:
     stream, in_archive = raw, False
-    for _ in range(_MAX_LAYERS):
+    for depth in range(_MAX_LAYERS):
         head = read_exactly(stream, _HEAD_BYTES)
         archive = None if in_archive else archive_of(head)
         has_index = archive == "zip" or head.startswith(PARQUET_MARK)
@@ -131,9 +142,12 @@ def _unwrap(source: Source, raw: Any, threads: int, encoding: str | None, layers
             stream = _decompress(source, stream, format_name, threads)
         elif source.member and not in_archive:
             raise OSError("it is not a tar or zip archive")
+        elif not has_index and (encoding := _wide_encoding(head) or encoding):
+            return Text(_Transcoded(stream, encoding), raw.tell, encoding)
+        elif depth or (source.size or 0) < RANGED_BYTES:
+            return Text(stream, raw.tell)
         else:
-            encoding = None if has_index else _wide_encoding(head) or encoding
-            return _Transcoded(stream, encoding) if encoding else stream
+            return Text(stream, raw.tell, plain=layers.enter_context(plain_bytes(source, raw)))
         layers.enter_context(stream)
     raise OSError(f"it is compressed more than {_MAX_LAYERS - 1} times over")
 
@@ -156,10 +170,10 @@ def open_text(
     with _opened(source, stop) as raw, ExitStack() as layers:
         if source.span:
             span = _Span(raw, source.span)
-            yield Text(span, span.tell)
+            plain = layers.enter_context(plain_bytes(source, raw, (span.start, span.stop)))
+            yield Text(span, span.tell, plain=plain)
         else:
-            stream = _unwrap(source, raw, threads, encoding, layers)
-            yield Text(stream, raw.tell, getattr(stream, "encoding", None))
+            yield _unwrap(source, raw, threads, encoding, layers)
 
 
 def with_head(text: Text, count: int) -> tuple[bytes, Text]:

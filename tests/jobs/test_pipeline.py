@@ -3,13 +3,15 @@
 import os
 import threading
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash._support.threads import Stop, overlap
-from streamhash.formats.scan import Scan, ScanOptions
+from streamhash._support.threads import Crew, Stop
+from streamhash.formats.scan import Scan
+from streamhash.formats.scan_options import ScanOptions
 from streamhash.hashing.encoder import CpuEncoder
 from streamhash.jobs.pipeline import limiting_stage
 from streamhash.sources.blocks import Ring
@@ -29,6 +31,7 @@ def our_threads():
     return [thread for thread in threading.enumerate() if thread.name.startswith("streamhash")]
 
 
+@pytest.mark.usefixtures("either_reader")
 def test_a_file_split_at_every_byte(write, tmp_path):
     path, hasher, rows = write(AWKWARD), sh.MinHasher(20, 5), reference.parse(AWKWARD)[0]
     for size in range(1, len(AWKWARD) + 2):
@@ -38,6 +41,7 @@ def test_a_file_split_at_every_byte(write, tmp_path):
         assert data.qids.tolist() == [-(2**63), 7, -(2**63), -(2**63), -(2**63)]
 
 
+@pytest.mark.usefixtures("either_reader")
 def test_a_bad_line_has_its_true_number_wherever_blocks_end(write, store):
     path = write(AWKWARD + b"\r\nbad\nworse\n")
     for size in range(1, len(AWKWARD) + 12):
@@ -122,9 +126,9 @@ def test_results_keep_their_order_when_workers_do_not():
         time.sleep(0.002 * (item % 4))
         yield from [item] * (item % 7)
 
-    assert list(overlap((i for i in range(60)), [worker] * 4, Stop())) == [
-        i for i in range(60) for _ in range(i % 7)
-    ]
+    with closing(Crew([worker] * 4, Stop())) as crew:
+        results = list(crew.results(i for i in range(60)))
+    assert results == [i for i in range(60) for _ in range(i % 7)]
 
 
 def test_abandoning_the_reader_stops_its_threads(write):
@@ -138,6 +142,7 @@ def test_the_limiting_stage():
     assert limiting_stage(Timings(read=3, parse=3, hash=2), threads=2) == "read"
     assert limiting_stage(Timings(read=3, parse=3, hash=2), threads=1) == "parse"
     assert limiting_stage(Timings(read=1, hash=4, write=3), threads=2) == "write"
+    assert limiting_stage(Timings(read=3, parse=4), threads=8, shared_reading=True) == "parse"
 
 
 @pytest.mark.parametrize("text", ["", "\n# nothing\n"])

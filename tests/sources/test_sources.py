@@ -35,7 +35,7 @@ compressors = pytest.mark.parametrize(
 
 @pytest.fixture(params=[1, 2], ids=["serial", "parallel"])
 def threads(request, monkeypatch):
-    monkeypatch.setattr(unpacking, "_PARALLEL_BZIP2_BYTES", 0)
+    monkeypatch.setattr(unpacking, "_PARALLEL_BYTES", 0)
     return request.param
 
 
@@ -156,6 +156,7 @@ def test_missing_input(name, message, tmp_path):
         sh.read_libsvm(tmp_path / name)
 
 
+@pytest.mark.usefixtures("either_reader")
 def test_a_line_of_20_megabytes(write):
     ids = list(range(10**8, 10**8 + 1_700_000))
     assert read_sets(write(as_text([[1], ids, [2]]))) == [[1], ids, [2]]
@@ -163,6 +164,7 @@ def test_a_line_of_20_megabytes(write):
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("last", [True, False])
+@pytest.mark.usefixtures("either_reader")
 def test_the_line_limit_is_exact(end, last, write):
     path = write(f"1 1:1{end}" * 40 + "1 2:1".ljust(100) + ("" if last else f"{end}1 3:1{end}"))
     assert len(read_sets(path, max_line_bytes=100)) == 42 - last
@@ -194,7 +196,9 @@ def test_a_fingerprint_sees_samples_shifts_and_the_tail(monkeypatch):
         monkeypatch.setattr(fingerprint, name, size)
     content, seen = TEXT[:1015], fingerprint.Extent()
     for start in range(0, len(content), 145):
-        seen = seen.extended(memoryview(content)[start : start + 145])
+        seen = seen.extended(
+            fingerprint.excerpt_of(start, memoryview(content)[start : start + 145])
+        )
     assert seen.begins(stream := io.BytesIO(TEXT))
     assert stream.tell() == len(content)
     for at in (0, 199, 505, 1014):

@@ -1,0 +1,32 @@
+"""How a scan reads."""
+
+from dataclasses import dataclass
+
+from streamhash.formats.reading import LIBSVM, Reading
+from streamhash.sources.blocks import BlockSizes
+
+MAX_LINE_BYTES = 256 << 20
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    threads: int = 1
+    skip_bad_lines: bool = False
+    values: bool = False
+    label_weights: bool = False
+    max_line_bytes: int = MAX_LINE_BYTES
+    block_bytes: int | None = None
+    batch_rows: int = 8192
+    reading: Reading = LIBSVM
+    required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
+    keeps_records: bool = False
+    side_by_side: bool = False  # compressed files, for which the handlers' results must pickle
+
+    @property
+    def block_sizes(self) -> BlockSizes:
+        """Handing a block from thread to thread costs about as much as parsing half a megabyte."""
+        usual = min(max((64 << 20) // (self.threads + 2), 4 << 20), 8 << 20)
+        if not self.reading.is_libsvm:  # ten times the work for a byte, and the memory
+            usual = 2 << 20
+        block_bytes = min(self.block_bytes or usual, self.max_line_bytes)
+        return BlockSizes(block_bytes, max(self.batch_rows * 3 // 4, 1), self.max_line_bytes)

@@ -1,0 +1,97 @@
+"""The bytes of a plain file or object, which any thread may read at any place."""
+
+import io
+import os
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+
+from streamhash._support.display import reason
+from streamhash.errors import InputError
+from streamhash.sources.finding import Source
+from streamhash.sources.transfer import RemoteObject
+
+_CONNECTIONS = 16
+
+
+class PlainBytes:
+    """Those from `first` to `stop`. Offsets count from the former."""
+
+    def __init__(self, name: str, first: int, stop: int) -> None:
+        self._name, self._first, self.size = name, first, stop - first
+
+    def prefetch(self, start: int, stop: int) -> None:
+        """Start to bring these bytes near, without waiting. Ranges come in their order."""
+
+    def forget(self, stop: int) -> None:
+        """The bytes before `stop` will not be read again."""
+
+    def _read_some(self, target: memoryview, position: int) -> int:
+        raise NotImplementedError
+
+    def read(self, target: memoryview, offset: int) -> None:
+        try:
+            while target:
+                if not (count := self._read_some(target, self._first + offset)):
+                    raise OSError("the file shrank while it was being read")
+                target, offset = target[count:], offset + count
+        except OSError as error:
+            raise InputError(f"cannot read {self._name}: {reason(error)}") from error
+
+
+class _FileBytes(PlainBytes):
+    """The system reads ahead by itself, and does it quicker than when it is told what to read."""
+
+    def __init__(self, name: str, file: io.FileIO, first: int, stop: int) -> None:
+        super().__init__(name, first, stop)
+        self._file = file
+
+    def _read_some(self, target: memoryview, position: int) -> int:
+        return os.preadv(self._file.fileno(), [target], position)
+
+
+class _ObjectBytes(PlainBytes):
+    """A range is fetched once, and also serves the worker whose last line runs into it."""
+
+    def __init__(self, name: str, remote: RemoteObject, first: int, stop: int) -> None:
+        super().__init__(name, first, stop)
+        self._remote, self._pool = remote, ThreadPoolExecutor(_CONNECTIONS, "streamhash-fetcher")
+        self._ranges: list[tuple[range, Future[bytes]]] = []  # replaced whole, as others read it
+
+    def prefetch(self, start: int, stop: int) -> None:
+        if wanted := range(self._first + start, self._first + stop):
+            fetched = self._pool.submit(self._remote.fetch, wanted.start, len(wanted))
+            self._ranges = [*self._ranges, (wanted, fetched)]
+
+    def forget(self, stop: int) -> None:
+        self._ranges = [each for each in self._ranges if each[0].stop > self._first + stop]
+
+    def _read_some(self, target: memoryview, position: int) -> int:
+        for held, fetched in self._ranges:
+            if position in held:
+                data = memoryview(fetched.result())[position - held.start :][: len(target)]
+                break
+        else:
+            data = memoryview(self._remote.fetch(position, len(target)))
+        target[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def plain_bytes(
+    source: Source, raw: object, span: tuple[int, int] | None = None
+) -> Iterator[PlainBytes | None]:
+    """All that the source has now, or a span of it. None where only one reader can be served."""
+    if isinstance(raw, io.FileIO):
+        size = os.fstat(raw.fileno()).st_size
+        yield _FileBytes(source.name, raw, *(span or (0, size)))
+        if not span and os.fstat(raw.fileno()).st_size > size:
+            raise InputError(f"{source.name} grew while it was being read; wait until it is whole")
+    elif isinstance(raw, RemoteObject) and raw.serves_threads():
+        with closing(_ObjectBytes(source.name, raw, *(span or (0, source.size or 0)))) as text:
+            yield text
+    else:
+        yield None
