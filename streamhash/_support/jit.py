@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import re
 import time
 import zlib
@@ -10,8 +11,11 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
+from llvmlite import binding as llvm
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -58,18 +62,53 @@ def kernel(function: F) -> F:
     return cast(F, dispatcher)
 
 
+class _HelperLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Code that is optimised and made native only within the kernels that call it.
+
+    numba would do both for each helper too, and once more for each level of helpers above it.
+    """
+
+    _final_module: Any
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        variables = self._get_module_for_linking().global_variables
+        environments = (str(each) for each in variables if "NumbaEnv" in each.name)
+        self._final_module = llvm.parse_assembly("\n".join(environments))  # numba sets them next
+        super()._finalize_final_module()
+
+
+class _HelperCompiler(Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+        super().__init__(typing, target, _HelperLibrary(target.codegen(), "helper"), *others)
+
+
+def _helper(function: F, **options: Any) -> F:
+    options |= {"no_cpython_wrapper": True, "pipeline_class": _HelperCompiler, **_OPTIONS}
+    return cast(F, numba.njit(**options)(function))
+
+
 def inline(function: F) -> F:
     """Compile a function that only kernels call, as part of its callers."""
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _helper(function, forceinline=True)
 
 
 def subroutine(function: F) -> F:
     """As `inline`, for a large function that would crowd its caller's loop out of the registers."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _helper(function)
 
 
 class Compilations(event.Listener):  # type: ignore[misc]
-    """Calls `announce` once if a kernel is not in the cache, and times the compiling."""
+    """Calls `announce` once if a kernel is not in the cache, and times the compiling.
+
+    It also pauses the garbage collector, whose searches through numba's objects add a seventh.
+    """
 
     def __init__(self, announce: Callable[[], None]) -> None:
         self.seconds = 0.0
@@ -77,12 +116,16 @@ class Compilations(event.Listener):  # type: ignore[misc]
 
     def on_start(self, started: Any) -> None:  # numba compiles on one thread at a time
         self._announce()
-        self.seconds -= 0 if self._depth else time.perf_counter()
+        if not self._depth:
+            self.seconds -= time.perf_counter()
+            gc.disable()
         self._depth += 1
 
     def on_end(self, ended: Any) -> None:
         self._depth -= 1
-        self.seconds += 0 if self._depth else time.perf_counter()
+        if not self._depth:
+            self.seconds += time.perf_counter()
+            gc.enable()
 
     def listening(self) -> contextlib.AbstractContextManager[object]:
         listening: contextlib.AbstractContextManager[object] = event.install_listener(
