@@ -33,7 +33,7 @@ def _kernel_sources(module: str) -> dict[str, bytes]:
     """The source of a module that has compiled code, and of all such modules that it imports."""
     path = Path(__file__).parents[2] / f"{module.replace('.', '/')}.py"
     source = path.read_bytes() if path.is_file() else b""
-    if not re.search(rb"@kernel|@inline|@subroutine|@_intrinsic|inline\(", source):
+    if not re.search(rb"@kernel|@inline|@subroutine|@as_intrinsic|inline\(", source):
         return {}
     sources = {module: source}
     for parent, names in re.findall(r"(?m)^from (streamhash\S*) import (.*)", source.decode()):

@@ -45,11 +45,11 @@ def aligned_zeros(count: int, dtype: Any) -> Array:
     return np.frombuffer(raw.data, dtype, count, offset=-raw.ctypes.data % VECTOR_BYTES)
 
 
-def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Word]:
+def as_intrinsic(definition: Callable[..., Any]) -> Callable[..., Word]:
     return cast("Callable[..., Word]", extending.intrinsic(definition))
 
 
-def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+def call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
     signature = ir.FunctionType(returns, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
@@ -111,7 +111,7 @@ _define_operator(operator.lshift, "shl")
 _define_operator(operator.rshift, "lshr")
 
 
-@_intrinsic
+@as_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """The 64 bytes from `array[index]` on."""
 
@@ -123,7 +123,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return _VectorType(array.dtype)(array, index), generate
 
 
-@_intrinsic
+@as_intrinsic
 def repeat(typing: Any, array: Any, value: Any) -> Any:
     """A vector like those of `array`, with `value` in every lane."""
     vector = _VectorType(array.dtype)
@@ -134,13 +134,13 @@ def repeat(typing: Any, array: Any, value: Any) -> Any:
     return vector(array, value), generate
 
 
-@_intrinsic
+@as_intrinsic
 def lanes_of(typing: Any, array: Any) -> Any:
     """How many elements one `load` takes, as a constant."""
     return types.int64(array), lambda *_: _I64(_VectorType(array.dtype).count)
 
 
-@_intrinsic
+@as_intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write the lanes from `array[index]` on, keeping the low bits if the array is narrower."""
 
@@ -153,7 +153,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, index, vector), generate
 
 
-@_intrinsic
+@as_intrinsic
 def word_at(typing: Any, text: Any, index: Any) -> Any:
     """Eight bytes as a uint64, the first of them lowest."""
 
@@ -163,7 +163,7 @@ def word_at(typing: Any, text: Any, index: Any) -> Any:
     return types.uint64(text, index), generate
 
 
-@_intrinsic
+@as_intrinsic
 def copy_16_bytes(typing: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         chunk = ir.VectorType(_I8, 16)
@@ -174,7 +174,7 @@ def copy_16_bytes(typing: Any, target: Any, at: Any, source: Any, start: Any) ->
     return types.void(target, at, source, start), generate
 
 
-@_intrinsic
+@as_intrinsic
 def view(typing: Any, vector: Any, dtype: Any) -> Any:
     """The same bytes as lanes of another type."""
 
@@ -184,7 +184,7 @@ def view(typing: Any, vector: Any, dtype: Any) -> Any:
     return _VectorType(dtype.dtype)(vector, dtype), generate
 
 
-@_intrinsic
+@as_intrinsic
 def unzip(typing: Any, first: Any, second: Any) -> Any:
     """The even and the odd lanes of two vectors laid end to end."""
 
@@ -196,7 +196,7 @@ def unzip(typing: Any, first: Any, second: Any) -> Any:
     return types.UniTuple(first, 2)(first, second), generate
 
 
-@_intrinsic
+@as_intrinsic
 def reverse_16s(typing: Any, vector: Any) -> Any:
     """Each group of sixteen lanes in the opposite order."""
 
@@ -206,7 +206,7 @@ def reverse_16s(typing: Any, vector: Any) -> Any:
     return vector(vector), generate
 
 
-@_intrinsic
+@as_intrinsic
 def minimum(typing: Any, vector: Any, other: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left, right = _operands(context, builder, signature, args)
@@ -215,16 +215,16 @@ def minimum(typing: Any, vector: Any, other: Any) -> Any:
     return vector(vector, other), generate
 
 
-@_intrinsic
+@as_intrinsic
 def smallest(typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.vector.reduce.umin.v{vector.count}i{vector.dtype.bitwidth}"
-        return _call(builder, name, args[0].type.element, args[0])
+        return call(builder, name, args[0].type.element, args[0])
 
     return vector.dtype(vector), generate
 
 
-@_intrinsic
+@as_intrinsic
 def total(typing: Any, vector: Any) -> Any:
     """The sum of floating-point lanes, added in the same order on every CPU."""
 
@@ -238,16 +238,16 @@ def total(typing: Any, vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
-@_intrinsic
+@as_intrinsic
 def square_root(typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}"
-        return _call(builder, name, args[0].type, args[0])
+        return call(builder, name, args[0].type, args[0])
 
     return vector(vector), generate
 
 
-@_intrinsic
+@as_intrinsic
 def keep_lanes(typing: Any, vector: Any, mask: Any) -> Any:
     """Zero in each lane whose bit of `mask` is clear."""
 
@@ -259,7 +259,7 @@ def keep_lanes(typing: Any, vector: Any, mask: Any) -> Any:
     return vector(vector, types.uint64), generate
 
 
-@_intrinsic
+@as_intrinsic
 def first_lanes(typing: Any, vector: Any, count: Any) -> Any:
     """Zero in each lane from `count` on."""
 
@@ -283,7 +283,7 @@ def _comparison(relation: str) -> Callable[..., Word]:
 
         return types.uint64(vector, other), generate
 
-    return _intrinsic(compare)
+    return as_intrinsic(compare)
 
 
 # Each gives a uint64 whose bit i tells whether lane i is equal to, or below, the other operand.
@@ -294,11 +294,11 @@ below = _comparison("<")
 def _bit_counter(instruction: str, *flags: Any) -> Callable[..., Word]:
     def count(typing: Any, word: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return _call(builder, f"llvm.{instruction}.i64", _I64, args[0], *flags)
+            return call(builder, f"llvm.{instruction}.i64", _I64, args[0], *flags)
 
         return types.int64(types.uint64), generate
 
-    return _intrinsic(count)
+    return as_intrinsic(count)
 
 
 trailing_zeros = _bit_counter("cttz", cgutils.false_bit)
@@ -306,7 +306,7 @@ leading_zeros = _bit_counter("ctlz", cgutils.false_bit)
 count_bits = _bit_counter("ctpop")
 
 
-@_intrinsic
+@as_intrinsic
 def array_at(typing: Any, address: Any, count: Any, dtype: Any) -> Any:
     """A read-only array over memory that the caller keeps alive."""
     array_type = types.Array(dtype.dtype, 1, "C", readonly=True)
@@ -323,7 +323,7 @@ def array_at(typing: Any, address: Any, count: Any, dtype: Any) -> Any:
     return array_type(types.uint64, types.int64, dtype), generate
 
 
-@_intrinsic
+@as_intrinsic
 def copy_bytes(typing: Any, target: Any, source: Any, count: Any) -> Any:
     """From one address to another."""
 
@@ -334,18 +334,18 @@ def copy_bytes(typing: Any, target: Any, source: Any, count: Any) -> Any:
     return types.void(types.int64, types.int64, types.int64), generate
 
 
-@_intrinsic
+@as_intrinsic
 def prefetch(typing: Any, address: Any) -> Any:
     """Start loading the cache line at `address`. It never faults."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = builder.inttoptr(args[0], _I8.as_pointer())
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
 
     return types.void(types.uint64), generate
 
 
-@_intrinsic
+@as_intrinsic
 def multiply_high(typing: Any, left: Any, right: Any) -> Any:
     """The upper half of the 128-bit product."""
 

@@ -2,8 +2,9 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import chain
 from queue import Empty, SimpleQueue
@@ -123,22 +124,23 @@ class Crew(Generic[T, R]):
             thread.join(max(deadline - time.monotonic(), 0))
 
 
-def ahead(items: Generator[T], count: int) -> Generator[T]:
-    """The items, made on another thread. Besides one at each end, `count` may be waiting."""
-    stop = Stop()
-    channel = _Channel(count, stop)
-
-    def produce() -> None:
-        with closing(items):
-            channel.fill(items)
-
-    thread = threading.Thread(target=produce, name="streamhash-reader", daemon=True)
-    thread.start()
+def map_ahead(
+    function: Callable[[T], R], items: Iterable[T], threads: int, count: int
+) -> Generator[R]:
+    """`map` on threads, with at most `count` calls begun beyond the result that is in use."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    pool, begun = ThreadPoolExecutor(threads, "streamhash-worker"), deque[Future[R]]()
     try:
-        yield from channel.drain(None)
+        for item in items:
+            begun.append(pool.submit(function, item))
+            if len(begun) > count:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
     finally:
-        stop.set()
-        thread.join(_JOIN_SECONDS)
+        pool.shutdown(cancel_futures=True)
 
 
 def parallel_map(

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 from streamhash.learn.labels import Labels
 from streamhash.learn.model import Choice
-from streamhash.learn.online import (
-    default_passes,
-)
+from streamhash.learn.online import default_passes
 from streamhash.learn.problem import MANY_OUTPUTS
 from streamhash.learn.settings import Settings
 from streamhash.learn.survey import SCALES

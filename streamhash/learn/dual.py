@@ -12,8 +12,9 @@ import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.simd import prefetch
-from streamhash.learn.features import Features, Row, add, dot, folded_norm, load_row, prefetch_row
+from streamhash.learn.features import Row, dot
 from streamhash.learn.losses import EPSILON_INSENSITIVE, HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
+from streamhash.learn.products import Piece
 
 ZERO_LOGIT = -50.0
 _AHEAD = 2
@@ -78,53 +79,79 @@ def _tube_step(
     return 0.0, 0.0, 0.0
 
 
+@inline
+def prefetch_dual(state: State, row: int) -> None:
+    prefetch(state.duals.ctypes.data + np.uint64(8 * row))
+    prefetch(state.signs.ctypes.data + np.uint64(row))
+
+
+@inline
+def step(state: State, i: int, product: float, squared_norm: float) -> float:
+    """Minimise over row i's dual variable, given the row's product with the weights.
+
+    It moves the intercept, and returns the multiple of the row that the weights must gain.
+    """
+    seen, sign, dual = state.gradients[0], state.signs[i], state.duals[i]
+    score, cost = state.intercept[0] + product, state.costs[np.int64(sign > 0)]
+    if len(state.row_costs):
+        cost *= state.row_costs[i]
+    diagonal = 0.5 / cost if state.loss in (SQUARED_HINGE, SQUARED) else 0.0
+    least, most = 0.0, cost if state.loss == HINGE else math.inf
+    if state.loss == LOGISTIC:
+        gradient = sign * score + dual
+    elif state.loss == SQUARED:
+        gradient, least = score - state.targets[i] + diagonal * dual, -math.inf
+    elif state.loss == EPSILON_INSENSITIVE:
+        gradient, least, most = _tube_step(score - state.targets[i], dual, cost, state.epsilon)
+    else:
+        gradient = sign * score - 1 + diagonal * dual
+        if dual == 0 and gradient >= 0:
+            state.active[i] = gradient <= seen["shrink_above"]
+            gradient = 0.0
+        elif dual == most and gradient <= 0:
+            state.active[i] = gradient >= seen["shrink_below"]
+            gradient = 0.0
+    seen["low"], seen["high"] = min(seen["low"], gradient), max(seen["high"], gradient)
+    if abs(gradient) < 1e-12:
+        return 0.0
+
+    norm = state.bias + squared_norm
+    if state.loss == LOGISTIC:
+        state.duals[i] = _best_logit(dual, sign * score, cost * norm)
+        change = cost * (_sigmoid(state.duals[i]) - _sigmoid(dual))
+    else:  # an empty row without an intercept divides by zero, and so goes to its bound
+        state.duals[i] = min(max(dual - gradient / (norm + diagonal), least), most)
+        change = state.duals[i] - dual
+    state.intercept[0] += sign * change * state.bias
+    return float(sign * change)
+
+
+@inline
+def _folded_norm(row: Row, zeros: Array) -> float:
+    """The squared norm. `zeros` has an entry for each bin, and is left as it was found."""
+    norm = 0.0
+    for j in range(len(row.columns)):
+        norm += row.values[j] * (2 * zeros[row.columns[j]] + row.values[j])
+        zeros[row.columns[j]] += row.values[j]
+    for column in row.columns:
+        zeros[column] = 0
+    return max(norm, 0.0)
+
+
 @kernel
-def sweep(features: Features, state: State, rows: Array, addresses: Array, row: Row) -> None:
+def sweep(state: State, rows: Array, piece: Piece) -> None:
     """Minimise over the dual variable of each of `rows` in turn."""
-    seen = state.gradients[0]
+    weights = state.weights
     for place in range(len(rows)):
         if place + _AHEAD < len(rows):
-            prefetch_row(features, addresses[place + _AHEAD])
-            prefetch(state.duals.ctypes.data + np.uint64(8 * rows[place + _AHEAD]))
-            prefetch(state.signs.ctypes.data + np.uint64(rows[place + _AHEAD]))
-        i, address = rows[place], addresses[place]
-        sign, dual = state.signs[i], state.duals[i]
-        cost = state.costs[np.int64(sign > 0)]
-        if len(state.row_costs):
-            cost *= state.row_costs[i]
-        count = load_row(features, address, row, not features.plain)
-        score = state.intercept[0] + dot(features.plain, state.weights, row, count)
-
-        diagonal = 0.5 / cost if state.loss in (SQUARED_HINGE, SQUARED) else 0.0
-        least, most = 0.0, cost if state.loss == HINGE else math.inf
-        if state.loss == LOGISTIC:
-            gradient = sign * score + dual
-        elif state.loss == SQUARED:
-            gradient, least = score - state.targets[i] + diagonal * dual, -math.inf
-        elif state.loss == EPSILON_INSENSITIVE:
-            gradient, least, most = _tube_step(score - state.targets[i], dual, cost, state.epsilon)
-        else:
-            gradient = sign * score - 1 + diagonal * dual
-            if dual == 0 and gradient >= 0:
-                state.active[i] = gradient <= seen["shrink_above"]
-                gradient = 0.0
-            elif dual == most and gradient <= 0:
-                state.active[i] = gradient >= seen["shrink_below"]
-                gradient = 0.0
-        seen["low"], seen["high"] = min(seen["low"], gradient), max(seen["high"], gradient)
-        if abs(gradient) < 1e-12:
-            continue
-
-        norm = state.bias + (count > 0)
-        if features.bins:
-            if not state.norms[i]:
-                state.norms[i] = folded_norm(row, count, state.zeros)
-            norm = state.bias + state.norms[i]
-        if state.loss == LOGISTIC:
-            state.duals[i] = _best_logit(dual, sign * score, cost * norm)
-            change = cost * (_sigmoid(state.duals[i]) - _sigmoid(dual))
-        else:  # an empty row without an intercept divides by zero, and so goes to its bound
-            state.duals[i] = min(max(dual - gradient / (norm + diagonal), least), most)
-            change = state.duals[i] - dual
-        state.intercept[0] += sign * change * state.bias
-        add(features, state.weights, row, count, sign * change)
+            prefetch_dual(state, rows[place + _AHEAD])
+        i, start, stop = rows[place], piece.indptr[place], piece.indptr[place + 1]
+        row, count = Row(piece.columns[start:stop], piece.values[start:stop]), stop - start
+        if len(state.norms) and not state.norms[i]:
+            state.norms[i] = _folded_norm(row, state.zeros)
+        norm = np.float64(state.norms[i] if len(state.norms) else count > 0)
+        product = dot(np.bool_(False), weights, row, count, weights.dtype.type(0))
+        amount = weights.dtype.type(step(state, i, product, norm))
+        if amount:
+            for j in range(count):
+                weights[row.columns[j]] += amount * row.values[j]

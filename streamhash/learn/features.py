@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from streamhash._support.jit import Array, Word, inline
 from streamhash._support.mixing import Stream, mix, parameters
@@ -61,7 +62,9 @@ class Features(NamedTuple):
         return math.sqrt(self.k) if self.plain else 1.0
 
     def within(self, columns: ColumnSet | None) -> "Features":
-        return self if columns is None else self._replace(known=columns.index, width=len(columns))
+        if columns is None:
+            return self
+        return self._replace(known=columns.index, width=len(columns), plain=False)
 
     def scaled(self, scales: Array | None) -> "Features":
         return self if scales is None else self._replace(scales=scales, plain=False)
@@ -89,7 +92,7 @@ def make_features(hasher: MinHasher, k: int, b: int, bins: int | None) -> Featur
     )
 
 
-def make_row(features: Features, precision: type[np.floating] = np.float32) -> Row:
+def make_row(features: Features, precision: DTypeLike = np.float32) -> Row:
     return Row(np.zeros(features.k + SPARE, np.uint32), np.zeros(features.k + SPARE, precision))
 
 
@@ -187,10 +190,10 @@ def load_row(features: Features, address: Word, row: Row, with_values: Word) -> 
 
 
 @inline
-def dot(plain: bool, weights: Array, row: Row, count: int) -> float:
-    """Four sums, so that no addition waits for the one before."""
+def dot(plain: Word, weights: Array, row: Row, count: int, zero: Word) -> float:
+    """Four sums of `zero`'s type, so that no addition waits for the one before."""
     columns, values = row.columns, row.values
-    first = second = third = fourth = values.dtype.type(0)
+    first = second = third = fourth = zero
     if plain:
         for i in range(count // 4):
             first += weights[columns[4 * i]]
@@ -206,27 +209,3 @@ def dot(plain: bool, weights: Array, row: Row, count: int) -> float:
     for j in range(count // 4 * 4, count):
         first += weights[columns[j]] if plain else weights[columns[j]] * values[j]
     return float((first + second) + (third + fourth))
-
-
-@inline
-def add(features: Features, weights: Array, row: Row, count: int, amount: float) -> None:
-    """Add `amount` times the row to the weights."""
-    if features.plain:
-        step = weights.dtype.type(amount / features.k)
-        for column in row.columns[:count]:
-            weights[column] += step
-    else:
-        for j in range(count):
-            weights[row.columns[j]] += weights.dtype.type(amount) * row.values[j]
-
-
-@inline
-def folded_norm(row: Row, count: int, zeros: Array) -> float:
-    """The squared norm. `zeros` has an entry for each bin, and is left as it was found."""
-    norm = 0.0
-    for j in range(count):
-        norm += row.values[j] * (2 * zeros[row.columns[j]] + row.values[j])
-        zeros[row.columns[j]] += row.values[j]
-    for column in row.columns[:count]:
-        zeros[column] = 0
-    return max(norm, 0.0)

@@ -1,8 +1,6 @@
 """The online solver: a few shuffled passes, with rows expanded ahead of the steps that use them."""
 
-import itertools
 import math
-from collections.abc import Generator, Iterator
 from contextlib import closing
 
 import numpy as np
@@ -10,17 +8,15 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.simd import aligned_zeros
-from streamhash._support.threads import Stop, ahead, parallel_map
+from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn import adagrad
 from streamhash.learn.budget import STREAM_BYTES, make_plan, shared_bytes
 from streamhash.learn.features import SPARE
-from streamhash.learn.feeds import Feed, shuffled
+from streamhash.learn.feeds import shuffled
 from streamhash.learn.losses import LOSSES
 from streamhash.learn.problem import MANY_OUTPUTS, Problem, Solution
-from streamhash.learn.products import Piece, make_piece, pieces
+from streamhash.learn.products import Expander, Piece, expander_bytes, piece_entries
 
-PIECE_ENTRIES = 1 << 18
-_PIECES_AHEAD = 3
 _MOST_OUTPUTS = 4 * adagrad.LANES  # that share one reading of the rows
 _TABLE_BYTES = 128 << 20
 _DAMPING = {
@@ -117,45 +113,29 @@ def output_groups(problem: Problem) -> list[range]:
     return [range(first, min(first + size, outputs)) for first in range(0, outputs, size)]
 
 
-def shuffled_pieces(
-    problem: Problem, feed: Feed, wanted: Array, number: int, rooms: Iterator[Piece]
-) -> Iterator[tuple[Array, Piece]]:
-    """The pass with this number, as row numbers and their expansion."""
-    for rows, addresses in shuffled(feed, wanted, problem.settings.seed, number):
-        for places, piece in pieces(problem.features, addresses, rooms):
-            yield rows[places], piece
-
-
 def fit(problem: Problem, solution: Solution) -> None:
     view, settings = problem.view, problem.settings
     groups, passes = output_groups(problem), settings.max_passes or default_passes(len(view))
-    piece_entries = min(PIECE_ENTRIES, settings.memory >> 10)
-    room_bytes = (piece_entries + problem.features.k) * (10 + len(groups[0]) // 8)
-    each = 8 * len(groups[0]) * problem.features.width + (_PIECES_AHEAD + 2) * room_bytes
     most_solvers = min(settings.threads, len(groups))
+    expanders = settings.threads // most_solvers
+    each = 8 * len(groups[0]) * problem.features.width
+    each += expander_bytes(problem.features, settings.memory, expanders, 4 + len(groups[0]) // 8)
     shared = shared_bytes(problem) + solution.nbytes
     plan = make_plan(view, settings.memory, shared, each, most_solvers, STREAM_BYTES)
     make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
     everything = np.ones(len(view), np.bool_)
 
-    def steps() -> Generator[tuple[int, Array, Piece]]:
-        rooms = [make_piece(problem.features, piece_entries) for _ in range(_PIECES_AHEAD + 2)]
-        feed, ring = make_feed(), itertools.cycle(rooms)
-        for number in range(1, passes + 1):
-            for rows, piece in shuffled_pieces(problem, feed, everything, number, ring):
-                yield number, rows, piece
-
     def fit_group(outputs: range) -> None:
-        learner, current = Learner(problem, outputs), 0
-        has_helper = settings.threads >= 2 * plan.solvers
-        with closing(ahead(steps(), _PIECES_AHEAD) if has_helper else steps()) as work:
-            for number, rows, piece in work:
-                stop.check()
-                if number > current:
-                    learner.begin_pass()
-                    current = number
-                learner.learn(rows, piece)
-                bar.update(len(rows))
+        learner, feed = Learner(problem, outputs), make_feed()
+        expander = Expander(problem.features, piece_entries(settings.memory), expanders)
+        for number in range(1, passes + 1):
+            learner.begin_pass()
+            for rows, addresses in shuffled(feed, everything, settings.seed, number):
+                with closing(expander.pieces(addresses)) as pieces:
+                    for places, piece in pieces:
+                        stop.check()
+                        learner.learn(rows[places], piece)
+                        bar.update(places.stop - places.start)
         solution.put(outputs, learner.weights, learner.intercepts)
 
     with progress_bar(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import closing
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn import dual
 from streamhash.learn.budget import Plan, make_plan, shared_bytes
-from streamhash.learn.features import make_row
 from streamhash.learn.feeds import Feed, shuffled
 from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED, SQUARED_HINGE
 from streamhash.learn.problem import Problem, Solution
-from streamhash.learn.products import weight_sums
+from streamhash.learn.products import Expander, expander_bytes, piece_entries, weight_sums
+from streamhash.learn.team import Team
 
 _SWEEP_CODES = 1 << 26  # between two looks at whether to stop
 _PART_ROWS = 1 << 16
@@ -23,16 +24,20 @@ MAX_PASSES = 1000
 
 
 class Solver:
-    """One two-class problem. Each `solve` starts from the solution of the one before."""
+    """One two-class problem. Each `solve` starts from the solution of the one before.
 
-    def __init__(self, problem: Problem, feed: Feed, signs: Array, stop: Stop) -> None:
+    `threads` is for a problem that has the machine to itself. Their number never alters the result.
+    """
+
+    def __init__(
+        self, problem: Problem, feed: Feed, signs: Array, stop: Stop, threads: int | None = None
+    ) -> None:
         features, labels, settings = problem.features, problem.labels, problem.settings
         self._features, self._feed, self._settings, self._stop = features, feed, settings, stop
         self._passes = 0
         loss = LOSSES.index(settings.loss)
         # Single precision keeps the weights in cache, but its noise would bar a tight tolerance.
         precision = np.float32 if settings.tol >= 0.01 else np.float64
-        self._row = make_row(features, precision)
         self._state = dual.State(
             loss=loss,
             bias=float(settings.intercept),
@@ -49,6 +54,12 @@ class Solver:
             norms=np.zeros(len(signs) if features.bins else 0, np.float32),
             zeros=np.zeros(features.width if features.bins else 0, precision),
         )
+        self._engine: Team | Expander
+        if features.plain:
+            self._engine = Team(features, self._state, threads)
+        else:
+            entries = piece_entries(settings.memory)
+            self._engine = Expander(features, entries, threads or 1, precision)
 
     def put(self, solution: Solution, output: int) -> None:
         state, outputs = self._state, range(output, output + 1)
@@ -98,9 +109,16 @@ class Solver:
         ):
             for start in range(0, len(rows), step):
                 self._stop.check()
-                part = slice(start, start + step)
-                dual.sweep(self._features, state, rows[part], addresses[part], self._row)
+                self._sweep(rows[start : start + step], addresses[start : start + step])
         return float(state.gradients["low"][0]), float(state.gradients["high"][0])
+
+    def _sweep(self, rows: Array, addresses: Array) -> None:
+        if isinstance(self._engine, Team):
+            self._engine.sweep(rows, addresses)
+            return
+        with closing(self._engine.pieces(addresses)) as pieces:
+            for places, piece in pieces:
+                dual.sweep(self._state, rows[places], piece)
 
     def _rescale(self, growth: float) -> None:
         """C has grown: scale the solution by the factor, from 1 to `growth`, that suits it best."""
@@ -152,12 +170,15 @@ def _dual_terms(loss: int, duals: Array, costs: Array, scale: float, growth: flo
 def plan_for(
     problem: Problem, model_bytes: int, most_solvers: int, extra_row_bytes: int = 0
 ) -> Plan:
-    view, features = problem.view, problem.features
+    view, features, settings = problem.view, problem.features, problem.settings
     each = 8 * features.width + len(view) * (_ROW_BYTES + extra_row_bytes)
     each += 8 * len(view) * (problem.labels.is_regression + (problem.labels.weights is not None))
     each += 4 * (features.width + len(view)) if features.bins else 0
+    if not features.plain:
+        threads = settings.threads if most_solvers == 1 else 1
+        each += expander_bytes(features, settings.memory, threads, value_bytes=8)
     shared = shared_bytes(problem) + model_bytes
-    return make_plan(view, problem.settings.memory, shared, each, most_solvers)
+    return make_plan(view, settings.memory, shared, each, most_solvers)
 
 
 def fit(problem: Problem, solution: Solution) -> None:
@@ -172,7 +193,9 @@ def fit(problem: Problem, solution: Solution) -> None:
         bar.update(1 if single else 0)
 
     def fit_output(output: int) -> bool:
-        solver = Solver(problem, make_feed(), labels.signs(output), stop)
+        solver = Solver(
+            problem, make_feed(), labels.signs(output), stop, settings.threads if single else None
+        )
         converged = solver.solve(problem.C * problem.factors[output], on_pass)
         solver.put(solution, output)
         bar.update(0 if single else 1)

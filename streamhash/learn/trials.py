@@ -11,18 +11,14 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, parameters
 from streamhash._support.threads import Stop, parallel_map
+from streamhash.learn.feeds import shuffled
 from streamhash.learn.fitting import pose, with_scales
 from streamhash.learn.labels import Labels
 from streamhash.learn.metrics import Evaluation, merit
-from streamhash.learn.online import (
-    PIECE_ENTRIES,
-    Learner,
-    output_groups,
-    shuffled_pieces,
-)
+from streamhash.learn.online import Learner, output_groups
 from streamhash.learn.packed import Solver
 from streamhash.learn.problem import Problem
-from streamhash.learn.products import make_piece, products
+from streamhash.learn.products import PIECE_ENTRIES, Expander, products
 from streamhash.learn.settings import Settings
 from streamhash.learn.tasks import has_rare_class
 from streamhash.rows import Targets
@@ -125,8 +121,9 @@ class _Fold:
         self._feed = problem.feeds.maker(None)()
         ((_, self._addresses),) = self._feed.blocks(held_out, 0)
         size = min(PIECE_ENTRIES, problem.view.code_count())
-        rooms = (make_piece(problem.features, size) for _ in itertools.count())
-        self._pieces = list(shuffled_pieces(self._problem, self._feed, ~held_out, 1, rooms))
+        ((rows, addresses),) = shuffled(self._feed, ~held_out, problem.settings.seed, 1)
+        pieces = Expander(self._problem.features, size).lasting_pieces(addresses)
+        self._pieces = [(rows[places], piece) for places, piece in pieces]
 
     def online_scores(self, C: float, passes: int) -> Array:
         """(passes, held-out rows, outputs)."""

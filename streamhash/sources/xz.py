@@ -10,12 +10,10 @@ import lzma
 import os
 import struct
 import zlib
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import islice
 from typing import Any, NamedTuple
 
+from streamhash._support.threads import map_ahead
 from streamhash.sources.streams import Stream
 
 _MAGIC, _FOOTER_MAGIC = b"\xfd7zXZ\0", b"YZ"
@@ -109,10 +107,9 @@ def threads_for(blocks: list[XzBlock], threads: int) -> int:
 
 class ParallelXz(Stream):
     def __init__(self, file: io.FileIO, blocks: list[XzBlock], threads: int) -> None:
-        self._file, self._waiting, self._threads = file, iter(blocks), threads
-        self._pool = ThreadPoolExecutor(threads, "streamhash-xz")
-        self._begun: deque[tuple[XzBlock, Future[bytes]]] = deque()
-        self._text = memoryview(b"")
+        self._file, self._text = file, memoryview(b"")
+        self._texts = map_ahead(self._decompress, blocks, threads, threads)
+        self._ends = (block.position + block.size for block in blocks)
 
     def _decompress(self, block: XzBlock) -> bytes:
         data = os.pread(self._file.fileno(), block.size, block.position)
@@ -126,25 +123,18 @@ class ParallelXz(Stream):
             raise OSError("the xz data is damaged (a block does not match the index)")
         return text
 
-    def _begin(self) -> None:
-        for block in islice(self._waiting, self._threads - len(self._begun)):
-            self._begun.append((block, self._pool.submit(self._decompress, block)))
-
     def readinto(self, buffer: Any) -> int:
         while not self._text:
-            self._text = memoryview(b"")
-            self._begin()
-            if not self._begun:
+            self._text = memoryview(b"")  # let go of the last block before another begins
+            if (text := next(self._texts, None)) is None:
                 self._file.seek(0, io.SEEK_END)
                 return 0
-            block, text = self._begun.popleft()
-            self._text = memoryview(text.result())
-            self._file.seek(block.position + block.size)  # for the progress bar
-            self._begin()
+            self._text = memoryview(text)
+            self._file.seek(next(self._ends))  # for the progress bar
         count = min(len(buffer), len(self._text))
         buffer[:count], self._text = self._text[:count], self._text[count:]
         return count
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._texts.close()
         super().close()

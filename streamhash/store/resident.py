@@ -34,6 +34,10 @@ def entry_count(address: Word) -> Word:
     return np.int64(address >> _ADDRESS_BITS) + 1
 
 
+def entry_counts(addresses: Array) -> Array:
+    return np.asarray((addresses >> _ADDRESS_BITS).astype(np.int64) + 1)
+
+
 def _with_lengths(places: Array, lengths: Array) -> Array:
     addresses = (places | (lengths - 1) << _ADDRESS_BITS).view(np.uint64)
     addresses[lengths == 0] = 0

@@ -1,0 +1,63 @@
+"""For kernels whose threads meet too often to sleep in between. The arrays are of int64."""
+
+from typing import Any
+
+from numba import types
+
+from streamhash._support.jit import Word, inline
+from streamhash._support.simd import as_intrinsic, call
+
+_SPINS = 2000
+
+
+def _cell(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    return builder.gep(array.data, [args[1]])
+
+
+@as_intrinsic
+def observe(typing: Any, cells: Any, index: Any) -> Any:
+    """The cell's value. What its publisher wrote beforehand is visible from here on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_cell(context, builder, signature, args), "acquire", 8)
+
+    return types.int64(cells, types.int64), generate
+
+
+@as_intrinsic
+def publish(typing: Any, cells: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store_atomic(args[2], _cell(context, builder, signature, args), "release", 8)
+
+    return types.void(cells, types.int64, types.int64), generate
+
+
+@as_intrinsic
+def replace_if(typing: Any, cells: Any, index: Any, old: Any, new: Any) -> Any:
+    """Whether the cell had the old value, and so now has the new one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cell = _cell(context, builder, signature, args)
+        return builder.extract_value(builder.cmpxchg(cell, *args[2:], "acq_rel", "acquire"), 1)
+
+    return types.boolean(cells, types.int64, types.int64, types.int64), generate
+
+
+@as_intrinsic
+def _yield_core(typing: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return call(builder, "sched_yield", context.get_value_type(types.int32))
+
+    return types.int32(), generate
+
+
+@inline
+def await_change(cells: Any, index: int, old: int) -> Word:
+    """The new value. After a short wait it offers the core, which the publisher may be needing."""
+    spins = 0
+    while observe(cells, index) == old:
+        spins += 1
+        if spins % _SPINS == 0:
+            _yield_core()
+    return observe(cells, index)
