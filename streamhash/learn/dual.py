@@ -150,7 +150,7 @@ def sweep(state: State, rows: Array, piece: Piece) -> None:
         if len(state.norms) and not state.norms[i]:
             state.norms[i] = _folded_norm(row, state.zeros)
         norm = np.float64(state.norms[i] if len(state.norms) else count > 0)
-        product = dot(np.bool_(False), weights, row, count, weights.dtype.type(0))
+        product = dot(np.bool_(False), weights, row, count)
         amount = weights.dtype.type(step(state, i, product, norm))
         if amount:
             for j in range(count):

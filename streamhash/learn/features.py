@@ -190,10 +190,10 @@ def load_row(features: Features, address: Word, row: Row, with_values: Word) -> 
 
 
 @inline
-def dot(plain: Word, weights: Array, row: Row, count: int, zero: Word) -> float:
-    """Four sums of `zero`'s type, so that no addition waits for the one before."""
+def dot(plain: Word, weights: Array, row: Row, count: int) -> float:
+    """Four sums, so that no addition waits for the one before."""
     columns, values = row.columns, row.values
-    first = second = third = fourth = zero
+    first = second = third = fourth = values.dtype.type(0)
     if plain:
         for i in range(count // 4):
             first += weights[columns[4 * i]]

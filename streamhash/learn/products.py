@@ -107,12 +107,12 @@ def _sums(features: Features, addresses: Array, weights: Array, row: Row, sums: 
     for i in range(len(addresses)):
         count = load_row(features, addresses[i], row, not features.plain)
         for output in range(len(weights)):
-            sums[i, output] = dot(features.plain, weights[output], row, count, 0.0)
+            sums[i, output] = dot(features.plain, weights[output], row, count)
 
 
 def weight_sums(features: Features, addresses: Array, weights: Array) -> Array:
     """The (rows, outputs) products with weights as the packed solver holds them."""
-    row, sums = make_row(features, weights.dtype), np.zeros((len(addresses), len(weights)))
+    row, sums = make_row(features, np.float64), np.zeros((len(addresses), len(weights)))
     if not features.plain:
         _sums(features, addresses, weights, row, sums)
         return sums

@@ -87,5 +87,5 @@ def pruned_products(
 ) -> Array:
     """All the outputs of a row together."""
     sums = np.zeros((len(addresses), outputs))
-    _sums(features, addresses, weights, make_row(features), sums)
+    _sums(features, addresses, weights, make_row(features, np.float64), sums)
     return sums
