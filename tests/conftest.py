@@ -85,3 +85,16 @@ def s3(s3_endpoint):
     system, url = S3FileSystem(**options, use_listings_cache=False), f"s3://{secrets.token_hex(8)}"
     system.call_s3("create_bucket", Bucket=url.removeprefix("s3://"))
     return SimpleNamespace(url=url, options=options, system=system)
+
+
+@pytest.fixture(scope="module")
+def client():
+    """Of a real cluster of two worker processes, on loopback."""
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(host="127.0.0.1", **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client

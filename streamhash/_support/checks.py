@@ -8,7 +8,8 @@ from collections.abc import Collection
 from importlib import import_module
 from typing import Any, TypeVar
 
-from streamhash._support.machine import available_cores
+from streamhash._support.display import parse_size
+from streamhash._support.machine import available_cores, available_memory
 from streamhash.errors import SetupError, StreamHashWarning, UsageError
 
 T = TypeVar("T")
@@ -65,3 +66,7 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("streamhash."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, StreamHashWarning, stacklevel=level)
+
+
+def memory_budget(memory: int | str | None) -> int:
+    return available_memory() * 3 // 4 if memory is None else parse_size("memory", memory)

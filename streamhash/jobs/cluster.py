@@ -9,15 +9,12 @@ import hashlib
 import itertools
 import secrets
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-from streamhash._support.checks import import_extra
-from streamhash._support.display import printable
-from streamhash.errors import ParseError, SetupError, StoreError, UsageError
+from streamhash._support.cluster import check_client, tasks_on
+from streamhash.errors import ParseError, StoreError, UsageError
 from streamhash.formats.opening import can_split
 from streamhash.formats.reading import Reading
 from streamhash.hashing.hasher import MinHasher
@@ -33,8 +30,6 @@ from streamhash.store.view import finished_manifest
 
 MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 4 << 20, 1 << 30
 _PIECES_WANTED = 16  # of each file; not tied to the workers, so that a resumed job cuts alike
-_RETRIES = 2
-_CONNECT_SECONDS = 10
 _REPORT_SECONDS = 0.5
 
 
@@ -45,27 +40,11 @@ class _Piece:
     timings: Timings
 
 
-@contextmanager
-def connect(address: str) -> Iterator[Any]:
-    distributed = import_extra("distributed", "dask", "--scheduler")
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
-    except OSError as error:
-        raise SetupError(
-            f"cannot reach a Dask scheduler at {printable(address)}: {error}"
-        ) from error
-    except ValueError as error:
-        raise UsageError(f"{printable(address)} is no scheduler address: {error}") from error
-    with client:
-        yield client
-
-
 def check(
     client: Any, sources: Sequence[Source], hasher: MinHasher | None, options: Options
 ) -> None:
     """Refuse what cannot work, before the output is touched."""
-    if not isinstance(client, import_extra("distributed", "dask", "client=").Client):
-        raise UsageError(f"client must be a distributed.Client, not {type(client).__name__}")
+    check_client(client)
     for source in sources:
         if source.is_pipe or source.rest:
             raise UsageError(f"a cluster's workers cannot read the pipe {source.name}")
@@ -149,25 +128,6 @@ def _write_chunk(job: Transaction, recipe: ChunkRecipe) -> None:
         recipe.write(job.storage)
 
 
-@contextmanager
-def _submitted(
-    client: Any, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
-) -> Iterator[list[Any]]:
-    from distributed import KilledWorker
-
-    futures = [
-        client.submit(function, *call, pure=False, priority=-number, retries=_RETRIES)
-        for number, call in enumerate(calls)
-    ]
-    try:
-        yield futures
-    except (KilledWorker, CancelledError, OSError) as error:
-        raise SetupError(f"the cluster lost the job: {error}") from error
-    finally:
-        with suppress(Exception):  # the scheduler may be what failed
-            client.cancel(futures)
-
-
 def _hash_pieces(
     client: Any,
     job: Transaction,
@@ -186,7 +146,8 @@ def _hash_pieces(
     client.subscribe_topic(topic, lambda event: advance(*event[1]))
     calls = [(job, span, options, topic, number) for number, span in enumerate(spans)]
     pieces: dict[int, _Piece] = {}
-    with _submitted(client, _piece_or_fault, calls) as futures:
+    with tasks_on(client) as tasks:
+        futures = [tasks.submit(_piece_or_fault, *call) for call in calls]
         numbers = {future.key: number for number, future in enumerate(futures)}
         for future in as_completed(futures, loop=client.loop):
             number = numbers[future.key]
@@ -227,8 +188,8 @@ def fill_on_cluster(
     parts = [(job.storage, job.base), *((piece.storage, piece.contents) for piece in pieces)]
     layouts = joined_layouts(parts, job.hasher)
     calls = [(job, recipe) for layout in layouts.values() for recipe in recipes(parts, layout)]
-    with _submitted(client, _write_chunk, calls) as futures:
-        client.gather(futures)
+    with tasks_on(client) as tasks:
+        client.gather([tasks.submit(_write_chunk, *call) for call in calls])
     remaining = (piece.contents.sources[0] for piece in pieces)
     tallies: list[Tally] = [
         joined_tally(list(itertools.islice(remaining, len(split)))) for split in splits

@@ -1,7 +1,7 @@
 """Bringing rows within a solver's reach: all at once from the maps, or block by block."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -107,6 +107,9 @@ class Feeds:
     def __init__(self, view: View) -> None:
         self._view = view
         self._mapped: _MappedFeed | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Feeds, (self._view,)  # addresses mean nothing in another process
 
     def maker(self, block_bytes: int | None) -> Callable[[], Feed]:
         if block_bytes is None:

@@ -1,6 +1,7 @@
 """The online solver: a few shuffled passes, with rows expanded ahead of the steps that use them."""
 
 import math
+from collections.abc import Callable
 from contextlib import closing
 
 import numpy as np
@@ -10,9 +11,9 @@ from streamhash._support.progress import progress_bar
 from streamhash._support.simd import aligned_zeros
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn import adagrad
-from streamhash.learn.budget import STREAM_BYTES, make_plan, shared_bytes
+from streamhash.learn.budget import STREAM_BYTES, Plan, make_plan, shared_bytes
 from streamhash.learn.features import SPARE
-from streamhash.learn.feeds import shuffled
+from streamhash.learn.feeds import Feed, shuffled
 from streamhash.learn.losses import LOSSES
 from streamhash.learn.problem import MANY_OUTPUTS, Problem, Solution
 from streamhash.learn.products import Expander, Piece, expander_bytes, piece_entries
@@ -31,6 +32,10 @@ _STEPS_WANTED, _MOST_PASSES = 100_000, 20
 
 def default_passes(rows: int) -> int:
     return min(-(-_STEPS_WANTED // rows), _MOST_PASSES)
+
+
+def passes_of(problem: Problem) -> int:
+    return problem.settings.max_passes or default_passes(len(problem.view))
 
 
 def damping(problem: Problem) -> float:
@@ -62,9 +67,10 @@ def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
 class Learner:
     """Some of a problem's outputs. The others make no difference to them."""
 
-    def __init__(self, problem: Problem, outputs: range) -> None:
+    def __init__(self, problem: Problem, outputs: range, passes_begun: int = 0) -> None:
         features, settings = problem.features, problem.settings
-        self._passes, self._per_pass = 0, float(np.clip(1 / problem.C, 1e-8, 1e30))
+        self._passes, self._seed = passes_begun, settings.seed
+        self._per_pass = float(np.clip(1 / problem.C, 1e-8, 1e30))
         size = 2 * len(outputs) * (features.width + 1)
         self._state = adagrad.State(
             loss=LOSSES.index(settings.loss),
@@ -79,7 +85,9 @@ class Learner:
             squares=aligned_zeros(features.k + SPARE, np.float32),
             moves=aligned_zeros(features.k + SPARE, np.float32),
         )
-        self._weights = self._state.table[:size].reshape(-1, 2, len(outputs))[:, 0]
+        self.table = self._state.table[:size].reshape(-1, 2, len(outputs))
+        """For each column and then the intercept: the weights, and their squared gradients."""
+        self._weights = self.table[:, 0]
         self._weights[-1] = _first_intercepts(problem, outputs)
         self._labels, self._outputs = problem.labels, outputs
 
@@ -102,43 +110,55 @@ class Learner:
         goals, weights = self._labels.goals(rows, self._outputs), self._labels.weights_of(rows)
         adagrad.learn(self._state, piece, goals, weights, self._passes * self._per_pass)
 
+    def learn_from(
+        self, feed: Feed, wanted: Array, expander: Expander, on_rows: Callable[[int], object]
+    ) -> None:
+        """The wanted rows, in this pass's order."""
+        for rows, addresses in shuffled(feed, wanted, self._seed, self._passes):
+            with closing(expander.pieces(addresses)) as pieces:
+                for places, piece in pieces:
+                    self.learn(rows[places], piece)
+                    on_rows(places.stop - places.start)
 
-def output_groups(problem: Problem) -> list[range]:
+
+def output_groups(problem: Problem, outputs: range) -> list[range]:
     """As few as keep each group's table small, and every thread busy."""
-    outputs, settings = problem.labels.outputs, problem.settings
+    settings = problem.settings
     room = min(_TABLE_BYTES, settings.memory // 8) // (8 * (problem.features.width + 1))
-    size = min(-(-outputs // settings.threads), max(room, 1), _MOST_OUTPUTS)
+    size = min(-(-len(outputs) // settings.threads), max(room, 1), _MOST_OUTPUTS)
     if size > adagrad.LANES:
         size -= size % adagrad.LANES
-    return [range(first, min(first + size, outputs)) for first in range(0, outputs, size)]
+    return [outputs[first : first + size] for first in range(0, len(outputs), size)]
+
+
+def plan_for(problem: Problem, model_bytes: int, outputs: range) -> Plan:
+    features, settings, groups = problem.features, problem.settings, output_groups(problem, outputs)
+    solvers, size = min(settings.threads, len(groups)), len(groups[0])
+    each = 8 * size * features.width
+    each += expander_bytes(features, settings.memory, settings.threads // solvers, 4 + size // 8)
+    shared = shared_bytes(problem) + model_bytes
+    return make_plan(problem.view, settings.memory, shared, each, solvers, STREAM_BYTES)
 
 
 def fit(problem: Problem, solution: Solution) -> None:
-    view, settings = problem.view, problem.settings
-    groups, passes = output_groups(problem), settings.max_passes or default_passes(len(view))
-    most_solvers = min(settings.threads, len(groups))
-    expanders = settings.threads // most_solvers
-    each = 8 * len(groups[0]) * problem.features.width
-    each += expander_bytes(problem.features, settings.memory, expanders, 4 + len(groups[0]) // 8)
-    shared = shared_bytes(problem) + solution.nbytes
-    plan = make_plan(view, settings.memory, shared, each, most_solvers, STREAM_BYTES)
+    view, settings, passes = problem.view, problem.settings, passes_of(problem)
+    groups = output_groups(problem, solution.outputs)
+    plan = plan_for(problem, solution.nbytes, solution.outputs)
     make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
-    everything = np.ones(len(view), np.bool_)
+    everything, helpers = np.ones(len(view), np.bool_), max(settings.threads // len(groups), 1)
+
+    def on_rows(count: int) -> None:
+        stop.check()
+        bar.update(count)
 
     def fit_group(outputs: range) -> None:
         learner, feed = Learner(problem, outputs), make_feed()
-        expander = Expander(problem.features, piece_entries(settings.memory), expanders)
-        for number in range(1, passes + 1):
+        expander = Expander(problem.features, piece_entries(settings.memory), helpers)
+        for _ in range(passes):
             learner.begin_pass()
-            for rows, addresses in shuffled(feed, everything, settings.seed, number):
-                with closing(expander.pieces(addresses)) as pieces:
-                    for places, piece in pieces:
-                        stop.check()
-                        learner.learn(rows[places], piece)
-                        bar.update(places.stop - places.start)
+            learner.learn_from(feed, everything, expander, on_rows)
         solution.put(outputs, learner.weights, learner.intercepts)
 
-    with progress_bar(
-        settings.progress, "training", len(groups) * passes * len(view), "row"
-    ) as bar:
+    total = len(groups) * passes * len(view)
+    with progress_bar(settings.progress, "training", total, "row") as bar:
         parallel_map(fit_group, groups, plan.solvers, stop)

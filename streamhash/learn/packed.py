@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import closing
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,15 +13,48 @@ from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn import dual
 from streamhash.learn.budget import Plan, make_plan, shared_bytes
 from streamhash.learn.feeds import Feed, shuffled
-from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED, SQUARED_HINGE
+from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED
+from streamhash.learn.objective import costs_of, dual_terms
 from streamhash.learn.problem import Problem, Solution
 from streamhash.learn.products import Expander, expander_bytes, piece_entries, weight_sums
+from streamhash.learn.settings import Settings
 from streamhash.learn.team import Team
 
 _SWEEP_CODES = 1 << 26  # between two looks at whether to stop
 _PART_ROWS = 1 << 16
 _ROW_BYTES = 11  # a dual variable, a sign, a flag and a passing mask
 MAX_PASSES = 1000
+
+
+Bounds: TypeAlias = tuple[float, float]
+"""Of the gradients beyond which a row is set aside."""
+
+
+class Gradients(NamedTuple):
+    """The range of a pass's projected gradients, and whether it visited every row."""
+
+    low: float
+    high: float
+    complete: bool
+
+
+def descend(
+    one_pass: Callable[[int, Bounds | None], Gradients],
+    settings: Settings,
+    on_pass: Callable[[float], object],
+    passes_before: int = 0,
+    is_near: Callable[[int], bool] = lambda passes: False,
+) -> bool:
+    """Passes until a complete one has small gradients, or the optimum `is_near`, if ever."""
+    bounds: Bounds | None = None
+    for number in range(1, (settings.max_passes or MAX_PASSES) + 1):
+        low, high, complete = one_pass(passes_before + number, bounds)
+        violation = max(-low, high) if LOSSES.index(settings.loss) >= LOGISTIC else high - low
+        on_pass(violation)
+        if (violation <= settings.tol and complete) or is_near(number):
+            return True
+        bounds = None if violation <= settings.tol else (low or -math.inf, high or math.inf)
+    return False
 
 
 class Solver:
@@ -38,7 +72,7 @@ class Solver:
         loss = LOSSES.index(settings.loss)
         # Single precision keeps the weights in cache, but its noise would bar a tight tolerance.
         precision = np.float32 if settings.tol >= 0.01 else np.float64
-        self._state = dual.State(
+        self.state = dual.State(
             loss=loss,
             bias=float(settings.intercept),
             costs=np.zeros(2),
@@ -56,13 +90,18 @@ class Solver:
         )
         self._engine: Team | Expander
         if features.plain:
-            self._engine = Team(features, self._state, threads)
+            self._engine = Team(features, self.state, threads)
         else:
             entries = piece_entries(settings.memory)
             self._engine = Expander(features, entries, threads or 1, precision)
 
+    @property
+    def squared_norm(self) -> float:
+        weights, unit = self.state.weights, self._features.weight_unit
+        return float(unit**2 * float(np.vdot(weights, weights)) + self.state.intercept[0] ** 2)
+
     def put(self, solution: Solution, output: int) -> None:
-        state, outputs = self._state, range(output, output + 1)
+        state, outputs = self.state, range(output, output + 1)
         solution.put(outputs, state.weights[None, :], state.intercept, self._features.weight_unit)
 
     def scores(self, wanted: Array) -> Array:
@@ -70,47 +109,31 @@ class Solver:
         numbers = np.flatnonzero(wanted)
         scores = np.empty(len(numbers))
         for rows, addresses in self._feed.blocks(wanted, 0):
-            sums = weight_sums(self._features, addresses, self._state.weights[None, :])
-            scores[np.searchsorted(numbers, rows)] = sums[:, 0] + self._state.intercept[0]
+            sums = weight_sums(self._features, addresses, self.state.weights[None, :])
+            scores[np.searchsorted(numbers, rows)] = sums[:, 0] + self.state.intercept[0]
         return scores
 
     def solve(self, costs: Array, on_pass: Callable[[float], object]) -> bool:
         """Minimise with these (negative, positive) costs. Returns whether it converged."""
-        state, tol = self._state, self._settings.tol
+        state = self.state
         if state.costs.all() and state.loss < SQUARED:
             self._rescale(costs[0] / state.costs[0])
         state.costs[:] = costs
-        everything = np.count_nonzero(state.signs)
-        bounds = self._activate_all()
-        for _ in range(self._settings.max_passes or MAX_PASSES):
-            complete = np.count_nonzero(state.active) == everything
-            low, high = self._pass(*bounds)
-            violation = max(-low, high) if state.loss >= LOGISTIC else high - low
-            on_pass(violation)
-            if violation > tol:
-                bounds = low or -math.inf, high or math.inf
-            elif complete:
-                return True
-            else:
-                bounds = self._activate_all()
-        return False
+        return descend(self.one_pass, self._settings, on_pass, self._passes)
 
-    def _activate_all(self) -> tuple[float, float]:
-        np.not_equal(self._state.signs, 0, out=self._state.active)
-        return -math.inf, math.inf
-
-    def _pass(self, shrink_below: float, shrink_above: float) -> tuple[float, float]:
-        """Visit the active rows in a new order. Returns the range of their projected gradients."""
-        state, step = self._state, max(_SWEEP_CODES // self._features.k, 1)
-        state.gradients[0] = 0.0, 0.0, shrink_below, shrink_above
-        self._passes += 1
-        for rows, addresses in shuffled(
-            self._feed, state.active, self._settings.seed, self._passes
-        ):
+    def one_pass(self, number: int, bounds: Bounds | None) -> Gradients:
+        """Visit the active rows in a new order. Without `bounds` all rows become active first."""
+        state, step = self.state, max(_SWEEP_CODES // self._features.k, 1)
+        if bounds is None:
+            np.not_equal(state.signs, 0, out=state.active)
+        complete = np.count_nonzero(state.active) == np.count_nonzero(state.signs)
+        state.gradients[0], self._passes = (0.0, 0.0, *(bounds or (-math.inf, math.inf))), number
+        for rows, addresses in shuffled(self._feed, state.active, self._settings.seed, number):
             for start in range(0, len(rows), step):
                 self._stop.check()
                 self._sweep(rows[start : start + step], addresses[start : start + step])
-        return float(state.gradients["low"][0]), float(state.gradients["high"][0])
+        low, high, _, _ = state.gradients.item(0)
+        return Gradients(low, high, bool(complete))
 
     def _sweep(self, rows: Array, addresses: Array) -> None:
         if isinstance(self._engine, Team):
@@ -118,27 +141,21 @@ class Solver:
             return
         with closing(self._engine.pieces(addresses)) as pieces:
             for places, piece in pieces:
-                dual.sweep(self._state, rows[places], piece)
+                dual.sweep(self.state, rows[places], piece)
 
     def _rescale(self, growth: float) -> None:
         """C has grown: scale the solution by the factor, from 1 to `growth`, that suits it best."""
-        state = self._state
-        norm = (
-            self._features.weight_unit**2 * float(np.vdot(state.weights, state.weights))
-            + state.intercept[0] ** 2
-        )
+        state = self.state
         scales = np.geomspace(1, growth, 5)
-        objectives = norm * scales**2 / 2
+        objectives = self.squared_norm * scales**2 / 2
         parts = [
             slice(start, start + _PART_ROWS) for start in range(0, len(state.signs), _PART_ROWS)
         ]
         for part in parts:
-            used = state.signs[part] != 0
-            costs = state.costs[(state.signs[part][used] > 0).astype(int)] * growth
-            if len(state.row_costs):
-                costs *= state.row_costs[part][used]
+            rows = part.start + np.flatnonzero(state.signs[part])
+            duals, costs = state.duals[rows], costs_of(state, rows) * growth
             objectives += [
-                _dual_terms(state.loss, state.duals[part][used], costs, scale, growth)
+                dual_terms(state, rows, _scaled(state.loss, duals, scale, growth), costs)
                 for scale in scales
             ]
         scale = scales[objectives.argmin()]
@@ -157,16 +174,6 @@ def _scaled(loss: int, duals: Array, scale: float, growth: float) -> Array:
         )
 
 
-def _dual_terms(loss: int, duals: Array, costs: Array, scale: float, growth: float) -> float:
-    """The rows' own part of the dual objective, after scaling."""
-    scaled = _scaled(loss, duals, scale, growth)
-    if loss == LOGISTIC:
-        log_share, log_rest = -np.logaddexp(0, -scaled), -np.logaddexp(0, scaled)
-        return float(costs @ (np.exp(log_share) * log_share + np.exp(log_rest) * log_rest))
-    diagonal = (scaled**2 / (4 * costs)).sum() if loss == SQUARED_HINGE else 0.0
-    return float(diagonal - scaled.sum())
-
-
 def plan_for(
     problem: Problem, model_bytes: int, most_solvers: int, extra_row_bytes: int = 0
 ) -> Plan:
@@ -183,7 +190,7 @@ def plan_for(
 
 def fit(problem: Problem, solution: Solution) -> None:
     labels, settings = problem.labels, problem.settings
-    plan = plan_for(problem, solution.nbytes, min(settings.threads, labels.outputs))
+    plan = plan_for(problem, solution.nbytes, min(settings.threads, len(solution.outputs)))
     make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
     single = labels.outputs == 1
     total, unit = (None, "pass") if single else (labels.outputs, "class")
@@ -202,6 +209,4 @@ def fit(problem: Problem, solution: Solution) -> None:
         return converged
 
     with progress_bar(settings.progress, "training", total, unit) as bar:
-        solution.converged = all(
-            parallel_map(fit_output, range(labels.outputs), plan.solvers, stop)
-        )
+        solution.converged = all(parallel_map(fit_output, solution.outputs, plan.solvers, stop))

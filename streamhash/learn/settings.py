@@ -1,18 +1,19 @@
 """The choices that `train` and `tune` share, checked once."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from streamhash._support.checks import (
+    memory_budget,
     one_of,
     positive_number,
     seed_value,
     thread_count,
     whole_number,
 )
-from streamhash._support.display import parse_size
-from streamhash._support.machine import available_memory
+from streamhash._support.cluster import check_client
 from streamhash.errors import UsageError
 from streamhash.learn.features import MAX_COLUMNS
 from streamhash.learn.labels import ClassWeight
@@ -37,8 +38,10 @@ class Settings:
     max_passes: int | None
     seed: int
     memory: int
+    memory_given: bool
     threads: int
     progress: bool
+    client: Any  # of a Dask cluster, or None
 
 
 def _loss(loss: str | None, task: str | None, metric: str | None) -> str:
@@ -66,7 +69,10 @@ def checked_settings(
     memory: int | str | None = None,
     threads: int | None = None,
     progress: bool = False,
+    client: Any = None,
 ) -> Settings:
+    if client is not None:
+        check_client(client)
     return Settings(
         loss=_loss(loss, task, metric),
         loss_given=loss is not None,
@@ -80,7 +86,9 @@ def checked_settings(
         tol=positive_number("tol", tol),
         max_passes=None if max_passes is None else whole_number("max_passes", max_passes, 1),
         seed=seed_value(seed),
-        memory=available_memory() * 3 // 4 if memory is None else parse_size("memory", memory),
+        memory=memory_budget(memory),
+        memory_given=memory is not None,
         threads=thread_count(threads),
         progress=progress,
+        client=client,
     )

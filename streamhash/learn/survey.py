@@ -46,7 +46,8 @@ class Survey:
         self._problem, self._threads = problem, plan.solvers
         self._make_feed: Callable[[], Feed] = problem.feeds.maker(plan.block_bytes)
 
-    def _pass(self, wanted: Array, counting: bool) -> Array:
+    def visit(self, wanted: Array, counting: bool) -> Array:
+        """Each column's count among the wanted rows, or else a bitmap of those that they touch."""
         features, weights = self._problem.features, self._problem.labels.weights
         row, blocks = make_row(features), self._make_feed().blocks(wanted, 0)
         if counting and weights is not None:
@@ -61,7 +62,7 @@ class Survey:
 
     def _both(self, wanted: Array, chosen: Array, counting: bool) -> list[Array]:
         sides = [wanted & chosen, wanted & ~chosen]
-        return parallel_map(lambda side: self._pass(side, counting), sides, self._threads)
+        return parallel_map(lambda side: self.visit(side, counting), sides, self._threads)
 
     def _halves(self, wanted: Array, counting: bool) -> list[Array]:
         front = np.zeros_like(wanted)
@@ -90,7 +91,7 @@ class Survey:
         counts += own
         for output in range(labels.outputs):
             if output:
-                own = self._pass(wanted & (labels.signs(output) > 0), counting=True)
+                own = self.visit(wanted & (labels.signs(output) > 0), counting=True)
             _raise_to_ratios(own, counts, scales)
         return np.sqrt(scales, out=scales)
 

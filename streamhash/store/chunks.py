@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import google_crc32c
 import numpy as np
@@ -10,15 +11,17 @@ from streamhash._support.display import reason
 from streamhash._support.jit import Array
 from streamhash.errors import StoreError
 from streamhash.store.format import CHECKSUM_BYTES, Layout
-from streamhash.store.storage import Storage
+from streamhash.store.storage import LocalStorage, Storage
 
 PART_BYTES = 1 << 20
+_LOCAL_GAP_BYTES = 256 << 10
 
 
 class Chunks:
     """An array as a sequence of chunks, all but the last of the same length."""
 
     layout: Layout
+    cheap_gap_bytes = PART_BYTES  # that are quicker to read over than to make a new request
 
     def chunk(self, index: int) -> Array:
         raise NotImplementedError
@@ -72,8 +75,13 @@ class StoredChunks(Chunks):
         self, storage: Storage, layout: Layout, guard: Callable[[], None] | None = None
     ) -> None:
         self.layout, self._storage, self._guard = layout, storage, guard
+        if isinstance(storage, LocalStorage):
+            self.cheap_gap_bytes = _LOCAL_GAP_BYTES
         self._checked: set[int] = set()
         self._latest: tuple[int, Array] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredChunks, (self._storage, self.layout, self._guard)  # without what it has read
 
     def _fetch(self, index: int, size: int, fetch: Callable[[str], Array]) -> Array:
         try:

@@ -69,12 +69,13 @@ def gather(array: Chunks, starts: Array, lengths: Array, width: int, target: Arr
     if (spans[1:, 0] < spans[:-1, 0]).any():
         spans = spans[np.argsort(spans[:, 0])]
     firsts, stops = spans[:, 0].copy(), spans[:, 1].copy()
-    done = 0
+    gaps = (firsts[1:] - stops[:-1]) * layout.row_bytes
+    breaks, done = np.append(np.flatnonzero(gaps > array.cheap_gap_bytes) + 1, len(spans)), 0
     while (begun := int(stops.searchsorted(done, "right"))) < len(spans):
         first = max(done, int(firsts[begun]))
         index, within = divmod(first, layout.chunk_length)
         reach = first + min(max(PART_BYTES // layout.row_bytes, 1), layout.chunk_length - within)
-        reached = int(firsts.searchsorted(reach))
+        reached = min(firsts.searchsorted(reach), breaks[breaks.searchsorted(begun, "right")])
         done = min(reach, int(stops[reached - 1]))
         window = array.part(index, within, within + done - first)
         _copy_overlaps(

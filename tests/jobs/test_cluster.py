@@ -8,7 +8,6 @@ import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from distributed import Client, LocalCluster
 
 import streamhash as sh
 from streamhash.cli import main
@@ -19,18 +18,6 @@ from tests.helpers import arrays, as_text, random_sets
 
 SETS = random_sets(3000)
 TEXT = as_text(SETS)
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**options) as local, Client(local, set_as_default=False) as client:
-        yield client
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,10 @@ import numpy as np
 import pytest
 
 import streamhash as sh
+from streamhash._support.threads import Stop
+from streamhash.learn.fitting import pose
+from streamhash.learn.losses import LOSSES
+from streamhash.learn.objective import costs_of, dual_terms, primal_terms
 from streamhash.learn.packed import Solver
 from streamhash.learn.settings import checked_settings
 from streamhash.learn.tasks import read_labels
@@ -27,9 +31,9 @@ def test_accuracies_equal_those_of_cold_starts(loss, kind, dataset):
 
 @pytest.mark.parametrize("loss", ["hinge", "squared_hinge", "logistic"])
 def test_warm_starts_save_passes(loss, dataset, monkeypatch):
-    data, one_pass, passes = dataset(*topical_sets(2000), k=100), Solver._pass, []
+    data, one_pass, passes = dataset(*topical_sets(2000), k=100), Solver.one_pass, []
     monkeypatch.setattr(
-        Solver, "_pass", lambda self, *bounds: (passes.append(None), one_pass(self, *bounds))[1]
+        Solver, "one_pass", lambda self, *bounds: (passes.append(None), one_pass(self, *bounds))[1]
     )
     sh.tune(data, loss, [1, 1.0001], folds=5)
     path = len(passes)
@@ -59,3 +63,26 @@ def test_tuning_within_a_budget(dataset):
     assert [trial.accuracy for trial in blocked] == pytest.approx(
         [trial.accuracy for trial in whole], abs=0.005
     )
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_duality_gap_closes_at_the_optimum(loss, dataset):
+    view = dataset(*topical_sets(300), k=30)._view
+    settings = checked_settings(loss=loss, tol=1e-6, sample_weight=1 + np.arange(300) % 3)
+    problem = pose(view, read_labels(view, settings), settings)[0]
+    solver = Solver(problem, problem.feeds.maker(None)(), problem.labels.signs(0), Stop())
+    state, rows, costs = solver.state, np.arange(300), np.array([0.1, 0.2])
+
+    def gap():
+        primal = primal_terms(state, rows, solver.scores(rows >= 0))
+        return (
+            primal
+            + dual_terms(state, rows, state.duals, costs_of(state, rows))
+            + solver.squared_norm
+        )
+
+    state.costs[:] = costs
+    solver.one_pass(1, None)
+    assert gap() > 0.1
+    assert solver.solve(costs, lambda violation: None)
+    assert abs(gap()) < 1e-4

@@ -1,0 +1,121 @@
+"""Tasks on a Dask cluster. Its scheduler places them, and repeats those that a lost worker had."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial, reduce
+from typing import Any, TypeAlias
+from weakref import WeakSet
+
+from streamhash._support.checks import import_extra
+from streamhash._support.display import printable
+from streamhash._support.machine import available_memory
+from streamhash.errors import SetupError, UsageError
+
+Future: TypeAlias = Any
+
+_RETRIES = 2
+_CONNECT_SECONDS = 10
+_FAN_IN = 4
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[Any]:
+    """A client, or None without an address."""
+    if address is None:
+        yield None
+        return
+    distributed = import_extra("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except OSError as error:
+        raise SetupError(
+            f"cannot reach a Dask scheduler at {printable(address)}: {error}"
+        ) from error
+    except ValueError as error:
+        raise UsageError(f"{printable(address)} is no scheduler address: {error}") from error
+    with client:
+        yield client
+
+
+def check_client(client: Any) -> None:
+    if not isinstance(client, import_extra("distributed", "dask", "client=").Client):
+        raise UsageError(f"client must be a distributed.Client, not {type(client).__name__}")
+
+
+def slots_of(client: Any) -> int:
+    """How many tasks run at once. A cluster that has yet to grow counts as one."""
+    return int(sum(client.nthreads().values())) or 1
+
+
+def task_memory() -> int:
+    """On a worker: what one of its tasks may use. At four fifths of its limit Dask pauses it."""
+    from distributed import get_worker
+
+    worker, free = get_worker(), available_memory() * 3 // 4
+    return int(
+        min((worker.memory_manager.memory_limit or 2 * free) // 2, free) // worker.state.nthreads
+    )
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _combined(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
+    return reduce(combine, values)
+
+
+class Tasks:
+    """A result stays on the cluster for as long as its future is held here."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._count = client, 0
+        self.futures: WeakSet[Future] = WeakSet()
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
+        """Earlier tasks go first. A future among the arguments stands for its result."""
+        self._count += 1
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            future = self._client.submit(
+                function, *arguments, pure=False, priority=-self._count, retries=_RETRIES
+            )
+        self.futures.add(future)
+        return future
+
+    def share(self, value: Any) -> Future:
+        """Unlike scattered data, this outlives the worker that holds it."""
+        return self.submit(partial(_same, value))
+
+    def reduce(self, combine: Callable[[Any, Any], Any], futures: Sequence[Future]) -> Future:
+        """In a fixed tree, so that sums come out the same and no worker holds many at once."""
+        while len(futures) > 1:
+            futures = [
+                self.submit(partial(_combined, combine), *futures[first : first + _FAN_IN])
+                for first in range(0, len(futures), _FAN_IN)
+            ]
+        return futures[0]
+
+
+def in_order(futures: list[Future]) -> Iterator[Any]:
+    """Their results. It empties the list as it goes, so that the cluster can forget them."""
+    futures.reverse()
+    while futures:
+        yield futures.pop().result()
+
+
+@contextmanager
+def tasks_on(client: Any) -> Iterator[Tasks]:
+    from distributed import KilledWorker
+
+    tasks = Tasks(client)
+    try:
+        yield tasks
+    except (KilledWorker, CancelledError, OSError) as error:
+        raise SetupError(f"the cluster lost the job: {error}") from error
+    finally:
+        # Not `cancel`, on which the scheduler drops the client if a task lies between two of these.
+        for future in list(tasks.futures):
+            future.release()
