@@ -25,7 +25,8 @@ def given_hasher(args: Namespace, *names: str) -> dict[str, Any]:
 
 def given_options(args: Namespace) -> Options:
     limits = ("on_error", "threads", "device", "max_line_bytes", "max_features", "label_weights")
-    return job_options(**given(args, *limits, *ReadingOptions.__annotations__))
+    defaults: dict[str, Any] = {"threads": 1} if given(args, "scheduler") else {}  # for each task
+    return job_options(**defaults | given(args, *limits, *ReadingOptions.__annotations__))
 
 
 def hasher_flags(hasher: MinHasher) -> dict[str, object]:
@@ -61,3 +62,9 @@ def report(args: Namespace, data: dict[str, Any], text: str) -> None:
     """Print the command's report, on standard error if standard output carries its data."""
     stream = sys.stderr if getattr(args, "output", None) == "-" else sys.stdout
     print(json.dumps(data, allow_nan=False) if args.json else text, file=stream)
+
+
+def summarise(args: Namespace, text: str) -> None:
+    """What follows a table, which by default goes to standard output."""
+    args.output = args.output or "-"
+    report(args, {}, text)

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from streamhash._support.cluster import connect
 from streamhash._support.display import format_number, only_if
 from streamhash.cli.console import (
     flags,
@@ -30,7 +31,7 @@ from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.metrics import format_figure
 from streamhash.learn.model import Model
 from streamhash.learn.plots import trial_plotter
-from streamhash.learn.settings import checked_settings
+from streamhash.learn.settings import Settings, checked_settings
 from streamhash.learn.training import checked_wishes, train_view
 from streamhash.learn.tuning import Trial, tune
 
@@ -85,8 +86,12 @@ def run_train(args: Namespace) -> None:
         args.store if args.store and Path(args.store).exists() else None,
     )
     check_apart(args.output, args.store)
-    settings = checked_settings(**_settings(args))
-    wishes = checked_wishes(**given(args, "solver", "scale", "C"))
+    with connect(args.scheduler) as client:
+        _train(args, checked_settings(**_settings(args), client=client))
+
+
+def _train(args: Namespace, settings: Settings) -> None:
+    wishes = checked_wishes(settings, **given(args, "solver", "scale", "C"))
     hashing = Hashing(
         HasherWishes(given_hasher(args), args.standardize),
         args.store,
@@ -134,7 +139,9 @@ def run_tune(args: Namespace) -> None:
         check_output(args, path, args.store, args.weights)
     check_apart(args.output, args.plot)
     plot = trial_plotter(args.plot) if args.plot else None
-    result = tune(open_store(args), **given(args, "C", "k", "b", "folds"), **_settings(args))
+    data, options = open_store(args), given(args, "C", "k", "b", "folds") | _settings(args)
+    with connect(args.scheduler) as client:
+        result = tune(data, **options, client=client)
     if args.output:
         result.model.save(args.output)
     if plot:

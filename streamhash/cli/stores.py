@@ -1,11 +1,11 @@
 """hash, verify and export."""
 
 from argparse import Namespace
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
 from streamhash._support.checks import thread_count, warn
+from streamhash._support.cluster import connect
 from streamhash._support.display import format_size, only_if
 from streamhash.cli.console import (
     flags,
@@ -37,14 +37,6 @@ _LIMITS = _STAGES | {"compile": "compiling"}
 _NOTICEABLE_BYTES = 512 << 10  # a smaller store is mostly padding, and does no harm
 
 
-def _client(address: str | None) -> AbstractContextManager[Any]:
-    if address is None:
-        return nullcontext()
-    from streamhash.jobs.cluster import connect
-
-    return connect(address)
-
-
 def _hasher(
     args: Namespace, storage: Storage, sources: list[Source], options: Options
 ) -> tuple[MinHasher, list[Source]]:
@@ -71,13 +63,11 @@ def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
 
 
 def run_hash(args: Namespace) -> None:
-    if args.scheduler and args.threads is None:
-        args.threads = 1
     storage, options = open_storage(args.output, args.storage_options), given_options(args)
     sources = find_sources(args.inputs, args.storage_options)
     options, sources = options.settled(sources, stored_reading(storage, args.mode))
     hasher, sources = _hasher(args, storage, sources, options)
-    with _client(args.scheduler) as client:
+    with connect(args.scheduler) as client:
         data = hash_sources(sources, storage, hasher, args.mode, options, show_progress(), client)
     assert data.timings
     contents = finished_manifest(storage)[1]

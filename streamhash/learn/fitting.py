@@ -11,6 +11,8 @@ from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.learn import liblinear, online, packed
 from streamhash.learn.budget import check_columns, check_weights
+from streamhash.learn.cluster import solving
+from streamhash.learn.cluster.reading import ClusterSurvey
 from streamhash.learn.columns import ColumnSet
 from streamhash.learn.features import make_features
 from streamhash.learn.feeds import Feeds
@@ -26,6 +28,12 @@ _SMALL_MODEL_BYTES = 16 << 20
 _MOSTLY = 0.75  # of the columns: where so many are touched, looking them up is not worth its time
 
 
+def _survey(problem: Problem, each_bytes: int) -> Survey:
+    return (
+        Survey(problem, each_bytes) if problem.settings.client is None else ClusterSurvey(problem)
+    )
+
+
 def pose(view: View, labels: Labels, settings: Settings) -> tuple[Problem, ColumnSet | None]:
     """The problem on the columns that its rows touch, or on all if that costs little more."""
     features = make_features(view.hasher, view.k, view.b, settings.vw_bins)
@@ -33,7 +41,7 @@ def pose(view: View, labels: Labels, settings: Settings) -> tuple[Problem, Colum
     problem = Problem(view, Feeds(view), labels, features, settings, view.code_count() / len(view))
     if not view.is_sparse and 8 * features.columns * labels.outputs <= _SMALL_MODEL_BYTES:
         return problem, None
-    columns = Survey(problem, 0).touched()
+    columns = _survey(problem, 0).touched()
     if not view.is_sparse and len(columns) >= _MOSTLY * features.columns:
         return problem, None
     return replace(problem, features=features.within(columns)), columns
@@ -44,7 +52,7 @@ def with_scales(problem: Problem, scale: str, wanted: Array) -> Problem:
         return problem
     if scale == "nb" and problem.labels.is_regression:
         raise UsageError("scale='nb' needs classes; a regression can have 'idf'")
-    scales = Survey(problem, 8 * problem.features.width).scales(scale, wanted)
+    scales = _survey(problem, 8 * problem.features.width).scales(scale, wanted)
     return replace(problem, features=problem.features.scaled(scales))
 
 
@@ -52,10 +60,10 @@ def _room_for(problem: Problem, exact: bool) -> Solution:
     outputs, width = problem.labels.outputs, problem.features.width
     if outputs > MANY_OUTPUTS and not (exact and 8 * outputs * width <= _SMALL_MODEL_BYTES):
         check_weights(problem, 0)
-        return PrunedSolution(outputs, width, problem.settings.memory // 2)
+        return PrunedSolution.within(range(outputs), width, problem.settings.memory // 2)
     precision = np.float64 if exact or problem.labels.is_regression else np.float32
     check_weights(problem, np.dtype(precision).itemsize)
-    return Solution(outputs, width, precision)
+    return Solution(range(outputs), width, precision)
 
 
 def fit_model(
@@ -73,7 +81,10 @@ def fit_model(
         problem, exact=not view.is_sparse and solver != "online" and scale == "none"
     )
     problem = with_scales(replace(problem, C=C), scale, np.ones(len(view), np.bool_))
-    SOLVERS[solver](problem, solution)
+    if settings.client is None:
+        SOLVERS[solver](problem, solution)
+    else:
+        solving.fit(solver, problem, solution)
     if not solution.converged:
         advice = "lower C, or raise tol" + only_if(solver == "packed", " or max_passes")
         warn(f"training at C={C:g} stopped before it converged; {advice}")

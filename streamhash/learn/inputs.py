@@ -70,6 +70,11 @@ def opened(paths: list[Any], hashing: Hashing, settings: Settings) -> Iterator[t
         yield _selected(view, hashing), False
         return
     sources = find_sources(paths, hashing.storage_options)
+    if settings.client is not None and hashing.store is None:
+        raise UsageError(
+            "on a cluster the files' codes need a place that every worker can reach; "
+            "name one with --store (store=...)"
+        )
     storage: Storage
     with ExitStack() as stack:
         if hashing.store is None:
@@ -84,6 +89,10 @@ def opened(paths: list[Any], hashing: Hashing, settings: Settings) -> Iterator[t
         if hasher:
             hasher = hashing.wishes.applied_to(hasher)
         else:
-            hasher, sources = choose_hasher(sources, options.scan, hashing.wishes, settings)
-        hashed = hash_sources(sources, storage, hasher, "resume", options, hashing.progress)
+            hasher, sources = choose_hasher(
+                sources, options.scan, hashing.wishes, replace(settings, client=None)
+            )
+        hashed = hash_sources(
+            sources, storage, hasher, "resume", options, hashing.progress, settings.client
+        )
         yield replace(view_of(hashed), name=names_of(sources)), True

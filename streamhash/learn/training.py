@@ -1,7 +1,7 @@
 """The public way to train."""
 
 from dataclasses import replace
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -28,6 +28,9 @@ from streamhash.sources.finding import Inputs
 from streamhash.store.dataset import Dataset
 from streamhash.store.view import View
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def train(
     data: Dataset | Inputs,
@@ -49,6 +52,7 @@ def train(
     memory: int | str | None = None,
     threads: int | None = None,
     progress: bool = False,
+    client: "Client | None" = None,
     hasher: MinHasher | None = None,
     store: PathLike | None = None,
     on_error: str = "raise",
@@ -87,6 +91,7 @@ def train(
         memory: Bytes, or a size like "2G". By default three quarters of what is free.
         threads: By default one a core.
         progress: Show bars on standard error.
+        client: A `distributed.Client` whose workers hash and train. Files then need a `store`.
         hasher: For files.
         store: Where to keep the files' codes. By default they are temporary.
         on_error, max_line_bytes, max_features, label_weights, storage_options: As for `hash_files`.
@@ -110,11 +115,12 @@ def train(
         memory=memory,
         threads=threads,
         progress=progress,
+        client=client,
     )
-    wishes = checked_wishes(solver=solver, scale=scale, C=C)
+    wishes = checked_wishes(settings, solver, scale, C)
     options = job_options(
         on_error=on_error,
-        threads=threads,
+        threads=1 if threads is None and client is not None else threads,
         max_line_bytes=max_line_bytes,
         max_features=max_features,
         label_weights=label_weights,
@@ -132,8 +138,10 @@ def train(
 
 
 def checked_wishes(
-    solver: str | None = None, scale: str | None = None, C: float | None = None
+    settings: Settings, solver: str | None = None, scale: str | None = None, C: float | None = None
 ) -> Wishes:
+    if solver == "liblinear" and settings.client is not None:
+        raise UsageError("LIBLINEAR runs on one machine; on a cluster use the packed solver")
     return Wishes(
         solver=None if solver is None else one_of("solver", solver, SOLVERS),
         scale=None if scale is None else one_of("scale", scale, SCALES),
@@ -142,7 +150,7 @@ def checked_wishes(
 
 
 def train_view(view: View, settings: Settings, wishes: Wishes, from_files: bool) -> Model:
-    nothing_given = wishes == checked_wishes() and settings.max_passes is None
+    nothing_given = wishes == Wishes(None, None, None) and settings.max_passes is None
     chooses = (
         from_files
         or settings.metric is not None

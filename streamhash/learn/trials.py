@@ -11,6 +11,7 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, parameters
 from streamhash._support.threads import Stop, parallel_map
+from streamhash.learn.cluster.reading import packed_by_workers
 from streamhash.learn.feeds import shuffled
 from streamhash.learn.fitting import pose, with_scales
 from streamhash.learn.labels import Labels
@@ -105,7 +106,8 @@ def _sample(view: View, labels: Labels, settings: Settings) -> tuple[View, Label
     draws = (parameters(settings.seed, Stream.ROW_ORDER, len(bounds) - 1) >> 1).astype(np.int64)
     rows = bounds[:-1] + draws % np.diff(bounds)
     part = view.subset(rows)
-    held = memory_view(view.hasher, part.packed(), part.sizes, Targets(np.zeros(len(rows))))
+    packed = part.packed() if settings.client is None else packed_by_workers(settings.client, part)
+    held = memory_view(view.hasher, packed, part.sizes, Targets(np.zeros(len(rows))))
     return replace(held, k=view.k, b=view.b), labels.take(rows)
 
 
@@ -130,7 +132,7 @@ class _Fold:
         problem = replace(self._problem, C=C)
         scores = np.empty((passes, len(self._addresses), problem.labels.outputs), np.float32)
         features = problem.features._replace(plain=False)
-        for outputs in output_groups(problem):
+        for outputs in output_groups(problem, range(problem.labels.outputs)):
             learner = Learner(problem, outputs)
             for number in range(passes):
                 learner.begin_pass()
@@ -164,6 +166,7 @@ class Trials:
             labels = labels.commonest(MOST_OUTPUTS // 2)
             settings = replace(settings, metric="precision_at_1", class_weight=None)
         sample, labels = _sample(view, labels, settings)
+        settings = replace(settings, client=None)  # a sample's trials take seconds
         self._threads, self._stop = settings.threads, Stop()
         self._problem = replace(
             pose(sample, labels, settings)[0], settings=replace(settings, threads=1)

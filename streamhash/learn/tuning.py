@@ -1,12 +1,9 @@
 """Cross-validation over C, k and b, from one store."""
 
 import math
-import threading
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,20 +11,22 @@ from numpy.typing import ArrayLike
 from streamhash._support.checks import positive_number, warn, whole_number
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
-from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.packing import row_bytes
-from streamhash.learn.budget import Plan, check_weights
+from streamhash.learn.budget import check_weights
 from streamhash.learn.fitting import fit_model, pose
+from streamhash.learn.folds import cross_validate
 from streamhash.learn.labels import ClassWeight, Labels
-from streamhash.learn.metrics import Evaluation, check_metric, merit
+from streamhash.learn.metrics import check_metric, merit
 from streamhash.learn.model import Model
-from streamhash.learn.packed import Solver, plan_for
 from streamhash.learn.problem import MANY_OUTPUTS, Problem
 from streamhash.learn.settings import checked_settings
 from streamhash.learn.tasks import read_labels
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.view import View
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 PAPER_COSTS = (0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 _HARDLY_BETTER = 0.99  # of the errors that guessing the commonest class makes
@@ -60,88 +59,14 @@ class Tuning:
     model: Model
 
 
-class _Fold:
-    """For each C and held-out row: its own classes' lowest score, and the others' highest.
-
-    Those give the accuracy, however many classes there are. Other metrics need all the `scores`.
-    """
-
-    def __init__(self, labels: Labels, held_out: Array, costs: int, keeps_scores: bool) -> None:
-        self.held_out, self.labels = held_out, labels.take(np.flatnonzero(held_out))
-        self.seconds, self.converged = np.zeros(costs), np.ones(costs, np.bool_)
-        self._own = np.full((costs, self.labels.rows), np.inf, np.float32)
-        self._rival = -self._own
-        self.scores = np.empty(
-            (*self._own.shape, labels.outputs if keeps_scores else 0), np.float32
-        )
-        self._lock = threading.Lock()
-
-    def record(
-        self, step: int, output: int, scores: Array, seconds: float, converged: bool
-    ) -> None:
-        signs = self.labels.signs(output)
-        with self._lock:
-            np.minimum(self._own[step], scores, out=self._own[step], where=signs > 0)
-            np.maximum(self._rival[step], scores, out=self._rival[step], where=signs < 0)
-            self.scores[step, :, output : output + 1] = scores[:, None]
-            self.seconds[step] += seconds
-            self.converged[step] &= converged
-
-    def right(self) -> Array:
-        """For each C, the weight of the rows that it gets right."""
-        if self.labels.outputs > 1 and not self.labels.multilabel:
-            right = self._own > self._rival
-        else:
-            right = (self._own > 0) & (self._rival <= 0)
-        return np.asarray(
-            right.sum(axis=1) if self.labels.weights is None else right @ self.labels.weights
-        )
-
-
 def _bytes_per_row(view: View) -> int:
     if not view.is_sparse:
         return row_bytes(view.k, view.b)
     return -(-view.width * view.code_count() * view.k // (view.hasher.k * len(view)))
 
 
-def _cross_validate(
-    problem: Problem,
-    costs: Sequence[float],
-    assigned: Array,
-    plan: Plan,
-    on_fit: Callable[[], object],
-) -> list[Trial]:
-    view, labels, settings = problem.view, problem.labels, problem.settings
-    make_feed, stop, single = problem.feeds.maker(plan.block_bytes), Stop(), labels.outputs == 1
-    metric = str(settings.metric)
-
-    def follow_path(fold: _Fold, output: int) -> None:
-        solver = Solver(problem, make_feed(), labels.signs(output) * ~fold.held_out, stop)
-        for step, cost in enumerate(costs):
-            began = time.perf_counter()
-            converged = solver.solve(cost * problem.factors[output], lambda violation: None)
-            seconds = time.perf_counter() - began
-            fold.record(step, output, solver.scores(fold.held_out), seconds, converged)
-            on_fit()
-
-    def figure(fold: _Fold, step: int) -> float:
-        evaluation = Evaluation(labels.classes, labels.multilabel, settings.loss)
-        evaluation.add(
-            fold.scores[step] * np.float64(labels.spread) + labels.centre, fold.labels.targets()
-        )
-        return evaluation.results().get(metric, math.nan)
-
-    def run_fold(number: int) -> Array:
-        fold = _Fold(labels, assigned == number, len(costs), metric != "accuracy")
-        parallel_map(
-            partial(follow_path, fold), range(labels.outputs), 1 if single else plan.solvers, stop
-        )
-        figures = [figure(fold, step) if fold.scores.size else 0.0 for step in range(len(costs))]
-        return np.stack([fold.right(), fold.seconds, ~fold.converged, figures])
-
-    folds = np.array(
-        parallel_map(run_fold, range(int(assigned.max()) + 1), plan.solvers if single else 1, stop)
-    )
+def _trials(problem: Problem, costs: Sequence[float], folds: Array) -> list[Trial]:
+    view, labels, metric = problem.view, problem.labels, str(problem.settings.metric)
     right, seconds, failures = folds[:, :3].sum(axis=0)
     accuracies = right / (labels.rows if labels.weights is None else labels.weights.sum())
     if not (telling := ~np.isnan(folds[:, 3, 0])).any():
@@ -203,6 +128,7 @@ def tune(
     memory: int | str | None = None,
     threads: int | None = None,
     progress: bool = False,
+    client: "Client | None" = None,
 ) -> Tuning:
     """Cross-validate every C, k and b with the packed solver, and refit the best on all rows.
 
@@ -225,6 +151,7 @@ def tune(
         memory=memory,
         threads=threads,
         progress=progress,
+        client=client,
     )
     labels = read_labels(view_of(data), settings)
     metric = metric or ("r2" if labels.is_regression else "accuracy")
@@ -236,9 +163,6 @@ def tune(
         view_of(data.select(codes, bits)) for codes in _several("k", k) for bits in _several("b", b)
     ]
     folds = whole_number("folds", folds, 2, min(len(data), 255))
-    fold_bytes = 3 + (8 * len(costs) + 24) // folds
-    if metric != "accuracy":
-        fold_bytes += (4 * len(costs) + 32) * labels.outputs // folds
     assigned, trials = labels.folds(folds, seed), []
     with progress_bar(
         progress, "tuning", len(views) * folds * labels.outputs * len(costs), "fit"
@@ -247,8 +171,7 @@ def tune(
         for view in sorted(views, key=lambda view: -(view.k << view.b)):
             problem = pose(view, labels, settings)[0]
             check_weights(problem, 0 if labels.outputs > MANY_OUTPUTS else 8)
-            plan = plan_for(problem, 0, settings.threads, fold_bytes)
-            trials += _cross_validate(problem, costs, assigned, plan, bar.update)
+            trials += _trials(problem, costs, cross_validate(problem, costs, assigned, bar.update))
     shapes = [(view.k, view.b) for view in views]
     trials.sort(key=lambda trial: shapes.index((trial.k, trial.b)))
     best = min(
