@@ -47,6 +47,14 @@ def _threads(add: Any) -> None:
     add("--threads", type=int, metavar="N", help="default: the cores this process may use")
 
 
+def _scheduler(add: Any) -> None:
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def _memory(add: Any) -> None:
+    add("--memory", metavar="SIZE", help="such as 2G (default: three quarters of what is free)")
+
+
 def _selection(add: Any) -> None:
     add("-k", type=int, metavar="N", help="use only the first N codes")
     add("-b", type=int, metavar="N", help="use only the lowest N bits of each")
@@ -138,7 +146,7 @@ def _hash(parser: argparse.ArgumentParser) -> None:
             f"--{mode}", dest="mode", action="store_const", const=mode, default="create", help=text
         )
     _reading(parser)
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _scheduler(add)
 
 
 def _learning(add: Any) -> None:
@@ -165,8 +173,9 @@ def _learning(add: Any) -> None:
         help="how many the online solver makes, or the packed one at most (1000)",
     )
     add("--seed", type=int, metavar="N", help="default: 0")
-    add("--memory", metavar="SIZE", help="such as 2G (default: three quarters of what is free)")
+    _memory(add)
     _threads(add)
+    _scheduler(add)
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
@@ -247,6 +256,7 @@ def _duplicates(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add the row that each is linked to, and their resemblance",
     )
+    _memory(parser.add_argument)
     _threads(parser.add_argument)
 
 
@@ -261,6 +271,7 @@ def _dedupe(parser: argparse.ArgumentParser) -> None:
     add("-k", type=int, metavar="N", help="codes for each row (default: 256)")
     add("--seed", type=int, metavar="N", help="default: 0")
     _reading(parser)
+    _memory(add)
     _threads(add)
 
 
@@ -272,8 +283,8 @@ _COMMANDS = [
     ("info", "info", _info, "describe a store or a model"),
     ("verify", "stores", _store, "check every chunk of a store"),
     ("export", "stores", _export, "write the expanded codes as LibSVM text"),
-    ("neighbors", "similarity", _neighbors, "find the rows that resemble each query most"),
-    ("duplicates", "similarity", _duplicates, "group near-duplicate rows"),
+    ("neighbors", "neighbors", _neighbors, "find the rows that resemble each query most"),
+    ("duplicates", "duplicates", _duplicates, "group near-duplicate rows"),
     ("dedupe", "deduping", _dedupe, "copy files without their near-duplicate records"),
 ]
 

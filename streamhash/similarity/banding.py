@@ -1,37 +1,38 @@
 """Groups of near-duplicate rows: candidates by banding, each verified on all its codes."""
 
 import math
+from collections.abc import Callable
+from contextlib import closing, nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.checks import positive_number, thread_count, warn
-from streamhash._support.jit import Array, inline, kernel
-from streamhash._support.mixing import Stream, mix, parameters
+from streamhash._support.checks import memory_budget, positive_number, thread_count, warn
+from streamhash._support.display import format_size
+from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
-from streamhash._support.threads import parallel_map
+from streamhash._support.shelf import Shelf
+from streamhash._support.threads import map_ahead
 from streamhash.errors import UsageError
 from streamhash.hashing.encoder import CpuEncoder
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
-from streamhash.rows import Batch, Targets
+from streamhash.rows import Batch, Targets, offsets
+from streamhash.similarity.bands import Bands, KeyTable
 from streamhash.similarity.compare import (
-    Shape,
-    bin_resemblance,
-    bin_table,
-    count_matches,
-    load_bins,
-    load_codes,
-    padded_rows,
     shape_of,
 )
 from streamhash.similarity.estimators import collision_probability, from_matches
+from streamhash.similarity.forest import flatten
+from streamhash.similarity.linking import Forest, Linker
 from streamhash.store.dataset import Dataset, view_of
-from streamhash.store.view import View, memory_view
+from streamhash.store.resident import Resident
+from streamhash.store.view import View
 
-_RECALL = 0.98  # of the pairs just at the threshold
-_WINDOW = 32  # comparisons for each row in a band, which keeps a huge bucket linear
-_BANDS_AT_ONCE = 48
+_ROW_BYTES = Linker.ROW_BYTES + 4  # and its number
+_GATHER_BYTES = 160  # for each row that is being fetched, besides its codes
+_LEAST_BYTES = 1 << 20
+_PART_ROWS = 1 << 13
 _CHANCE_PAIRS = 0.1
 _SKETCHER = MinHasher(256, 8)
 
@@ -44,129 +45,104 @@ class Duplicates(NamedTuple):
     resemblances: Array
 
 
-class _Forest(NamedTuple):
-    """The groups so far, by union-find. `links[row]` is the pair that merged it."""
+class Grouping(NamedTuple):
+    """The same without an object for each group: group i is `members[bounds[i]:bounds[i + 1]]`."""
 
-    parents: Array
-    links: Array
-    scores: Array  # of the links: matches, or for sparse rows the estimate
-
-
-def choose_bands(threshold: float, k: int, b: int) -> tuple[int, int]:
-    """(bands, codes in each): the longest bands, and then the fewest, that reach the recall."""
-    chance = float(collision_probability(threshold, b))
-    for length in range(k, 0, -1):
-        hit = chance**length
-        if 1 - (1 - hit) ** (k // length) >= _RECALL:
-            return (
-                1 if hit >= _RECALL else math.ceil(math.log(1 - _RECALL) / math.log1p(-hit))
-            ), length
-    return k, 1
+    members: Array
+    bounds: Array
+    pairs: Array
+    resemblances: Array
 
 
-@kernel
-def _band_keys(
-    shape: Shape, addresses: Array, first_band: int, multipliers: Array, codes: Array, keys: Array
-) -> None:
-    """`keys[band, row]`: 32 bits that stand for the row's codes in that band."""
-    for row in range(len(addresses)):
-        load_codes(shape, addresses[row], codes)
-        for band in range(len(keys)):
-            members = codes[(first_band + band) * len(multipliers) :]
-            total = np.uint64(0)
-            for j in range(len(multipliers)):
-                total += multipliers[j] * np.uint64(members[j])
-            keys[band, row] = mix(total) >> 32
+class _Plan(NamedTuple):
+    """How the memory is shared out, besides what each row takes."""
+
+    holds_keys: bool
+    maps_codes: bool
+    part_rows: int  # whose keys are found at once
+    compared_rows: int  # whose codes are in reach at once
 
 
-@inline
-def _root(parents: Array, row: int) -> int:
-    while parents[row] != row:
-        parents[row] = parents[parents[row]]
-        row = parents[row]
-    return row
-
-
-@kernel
-def _link(
-    shape: Shape,
-    addresses: Array,
-    order: Array,
-    keys: Array,
-    needed: float,
-    pair: Array,
-    table: Array,
-    forest: _Forest,
-) -> None:
-    """Verify each row against those just before it in its bucket, unless already joined."""
-    for place in range(1, len(order)):
-        row, loaded, filled = order[place], False, 0
-        for earlier in range(place - 1, max(place - _WINDOW, 0) - 1, -1):
-            if keys[earlier] != keys[place]:
-                break
-            other = order[earlier]
-            ours, theirs = _root(forest.parents, row), _root(forest.parents, other)
-            if ours == theirs:
-                continue
-            if shape.is_sparse:
-                if not loaded:
-                    filled = load_bins(shape, addresses[row], table, np.bool_(True))
-                score = bin_resemblance(shape, table, filled, addresses[other])
-            else:
-                if not loaded:
-                    load_codes(shape, addresses[row], pair[0])
-                load_codes(shape, addresses[other], pair[1])
-                score = count_matches(shape, pair[0], pair[1])
-            loaded = True
-            if score >= needed:
-                merged = max(ours, theirs)
-                forest.parents[merged], forest.scores[merged] = min(ours, theirs), score
-                forest.links[merged, 0], forest.links[merged, 1] = min(row, other), max(row, other)
-        if loaded and shape.is_sparse:
-            load_bins(shape, addresses[row], table, np.bool_(False))
-
-
-def _sketch(view: View, threads: int) -> View:
-    """Codes to band sparse rows by, whose own bins are mostly empty: those of their columns."""
-    codes = np.empty((len(view), _SKETCHER.k), np.uint8)
-
-    def fill(rows: slice) -> None:
-        encoder, first = CpuEncoder(_SKETCHER), rows.start
-        for part in view.subset(rows).parts():
-            entries = part.unpacked()
-            assert isinstance(entries, Entries)
-            columns = Batch(
-                entries.indptr, entries.columns.astype(np.uint64), None, Targets(np.empty(0))
-            )
-            codes[first : first + len(part)] = encoder.encode(columns)[0]
-            first += len(part)
-
-    shares = [
-        slice(len(view) * i // threads, len(view) * (i + 1) // threads) for i in range(threads)
-    ]
-    parallel_map(fill, shares, threads)
-    return memory_view(_SKETCHER, codes, view.sizes, Targets(np.zeros(len(view))))
-
-
-def _keys(shape: Shape, addresses: Array, bands: range, length: int, threads: int) -> Array:
-    multipliers = parameters(0, Stream.BANDS, length)
-
-    def keys_of(part: Array) -> Array:
-        keys = np.empty((len(bands), len(part)), np.uint32)
-        _band_keys(shape, part, bands.start, multipliers, padded_rows(shape, 1)[0], keys)
-        return keys
-
-    return np.concatenate(
-        parallel_map(keys_of, np.array_split(addresses, threads), threads), axis=1
+def _plan(view: View, bands: Bands, memory: int, threads: int) -> _Plan:
+    rows, layout = len(view), view.code_array.layout
+    row_bytes = view.width * (view.code_count() // max(rows, 1) + 1 if view.is_sparse else 1)
+    row_bytes += _GATHER_BYTES
+    if (spare := memory - _ROW_BYTES * rows) < _LEAST_BYTES:
+        raise UsageError(
+            f"finding duplicates among {rows:,} rows needs at least "
+            f"{format_size(_ROW_BYTES * rows + _LEAST_BYTES)} of memory, and there is "
+            f"{format_size(memory)}; allow more (--memory)"
+        )
+    # Unpacking and sketching sparse rows takes several times their own room.
+    working_bytes = row_bytes * (8 if view.is_sparse else 1) + 20 * bands.count
+    part_rows = min(max(spare // (4 * (threads + 2) * working_bytes), 1), _PART_ROWS)
+    key_bytes, code_bytes = 4 * bands.count * rows, layout.length * layout.row_bytes + 48 * rows
+    if key_bytes + code_bytes <= spare * 3 // 4:
+        return _Plan(True, True, part_rows, rows)
+    holds_keys = key_bytes <= spare // 2
+    return _Plan(
+        holds_keys, False, part_rows, (spare - holds_keys * key_bytes) * 3 // (4 * row_bytes)
     )
 
 
-def _groups(parents: Array) -> list[Array]:
-    while not np.array_equal(parents, grandparents := parents[parents]):
-        parents = grandparents
-    members = np.flatnonzero(np.bincount(parents, minlength=len(parents))[parents] > 1)
-    members = members[np.argsort(parents[members], kind="stable")]
-    return np.split(members, np.flatnonzero(np.diff(parents[members])) + 1) if len(members) else []
+def _reach(view: View, rows: Array, plan: _Plan) -> Callable[[Array | slice], Resident]:
+    """For places among `rows`."""
+    if not plan.maps_codes:
+        return lambda some: view.subset(rows[some].astype(np.int64)).copy()
+    whole = view.resident()
+    return lambda some: Resident(whole.addresses[rows[some]], whole.owners)
+
+
+def _sketch(view: View) -> Array:
+    """Codes to band sparse rows by, whose own bins are mostly empty: those of their columns."""
+    entries = view.unpacked()
+    assert isinstance(entries, Entries)
+    columns = Batch(entries.indptr, entries.columns.astype(np.uint64), None, Targets(np.empty(0)))
+    return np.asarray(CpuEncoder(_SKETCHER).encode(columns)[0])
+
+
+def _forest(
+    view: View, rows: Array, threshold: float, memory: int, threads: int, progress: bool
+) -> Forest:
+    if view.is_sparse:  # a bin that two rows fill differently is two columns of their union
+        bands, needed = (
+            Bands(threshold / (2 - threshold), _SKETCHER.k, _SKETCHER.b),
+            threshold - 1e-9,
+        )
+    else:
+        bands = Bands(threshold, view.k, view.b)
+        needed = math.ceil(view.k * collision_probability(threshold, view.b) - 1e-9)
+    shape, plan = shape_of(view), _plan(view, bands, memory, threads)
+    reach = _reach(view, rows, plan)
+
+    def keys_of(start: int) -> Array:
+        part = slice(start, start + plan.part_rows)
+        if view.is_sparse:
+            keys = bands.keys_of_codes(_sketch(view.subset(rows[part].astype(np.int64))))
+        else:
+            codes = reach(part)
+            keys = bands.keys(shape, codes.addresses)
+        return (keys >> 32).astype(np.uint32)
+
+    with closing(Shelf()) if not plan.holds_keys else nullcontext() as shelf:
+        table = KeyTable(bands.count, len(rows), np.uint32, shelf)
+        with progress_bar(progress, "reading", len(rows), "row") as bar:
+            for keys in map_ahead(keys_of, range(0, len(rows), plan.part_rows), threads, threads):
+                table.append(keys)
+                bar.update(keys.shape[1])
+        linker = Linker(shape, len(rows), needed, reach, plan.compared_rows)
+        with progress_bar(progress, "banding", bands.count, "band") as bar:
+            for band in range(bands.count):
+                linker.add_band(table.band(band))
+                bar.update()
+    return linker.forest
+
+
+def _members(parents: Array) -> tuple[Array, Array]:
+    """The rows that are not alone, group after group, and the bounds of the groups."""
+    flatten(parents, sizes := np.zeros_like(parents))
+    members = np.flatnonzero(sizes != 1)
+    return members[np.argsort(parents[members], kind="stable")], offsets(sizes[sizes > 1])
 
 
 def _binomial_tail(trials: int, chance: float, least: int) -> float:
@@ -182,7 +158,7 @@ def _warn_of_chance(view: View, rows: Array, threshold: float) -> None:
     trials, chance = view.k, 2.0**-view.b
     needed = view.k * collision_probability(threshold, view.b)
     if view.is_sparse and len(rows):  # two typical rows, which meet in some of their bins
-        filled = -math.expm1(-float(np.median(view.sizes[rows])) / view.hasher.k)
+        filled = -math.expm1(-float(np.median(view.column("sizes")[rows])) / view.hasher.k)
         trials, chance = max(round(view.k * filled), 1), chance * filled
         shared = trials * filled
         needed = max(threshold * (2 * trials - shared) * (1 - 2.0**-view.b) + shared / 2**view.b, 1)
@@ -194,53 +170,38 @@ def _warn_of_chance(view: View, rows: Array, threshold: float) -> None:
         )
 
 
-def duplicates(
-    data: Dataset, threshold: float = 0.8, *, threads: int | None = None, progress: bool = False
-) -> Duplicates:
-    """Group the rows that chains of pairs with an estimated resemblance of `threshold` connect.
-
-    Empty rows match nothing. Groups come in the order of their first rows.
-    """
-    view, workers = view_of(data), thread_count(threads)
+def find_groups(
+    view: View, threshold: float, memory: int | str | None, threads: int | None, progress: bool
+) -> Grouping:
+    budget, workers = memory_budget(memory), thread_count(threads)
     threshold = positive_number("threshold", threshold, 1)
     if len(view) >= 2**32:
         raise UsageError("duplicates takes fewer than 2**32 rows at a time")
-    shape, resident, rows = shape_of(view), view.resident(), np.flatnonzero(view.sizes)
+    rows = np.flatnonzero(view.column("sizes")).astype(np.uint32)
     _warn_of_chance(view, rows, threshold)
-    addresses, pair = resident.addresses[rows], padded_rows(shape, 2)
-    if view.is_sparse:  # a bin that two rows fill differently is two columns of their union
-        banded, least, needed = (
-            _sketch(view, workers),
-            threshold / (2 - threshold),
-            threshold - 1e-9,
-        )
-    else:
-        banded, least = view, threshold
-        needed = math.ceil(view.k * collision_probability(threshold, view.b) - 1e-9)
-    band_rows = banded.resident() if view.is_sparse else resident
-    bands, length = choose_bands(least, banded.k, banded.b)
-    forest = _Forest(np.arange(len(rows)), np.zeros((len(rows), 2), np.int64), np.zeros(len(rows)))
-    order, places = np.arange(len(rows)), np.arange(len(rows), dtype=np.uint64)
-    with progress_bar(progress, "banding", bands, "band") as bar:
-        for first in range(0, bands, _BANDS_AT_ONCE):
-            some = range(bands)[first : first + _BANDS_AT_ONCE]
-            for keys in _keys(shape_of(banded), band_rows.addresses[rows], some, length, workers):
-                # Ties keep the earlier bands' order, so within a large bucket like rows are near.
-                ranked = np.sort(keys[order].astype(np.uint64) << 32 | places)
-                order = order[ranked.astype(np.uint32)]
-                _link(
-                    shape,
-                    addresses,
-                    order,
-                    ranked >> 32,
-                    float(needed),
-                    pair,
-                    bin_table(shape),
-                    forest,
-                )
-                bar.update()
-    linked = forest.links[:, 1] > 0
-    scores = forest.scores[linked]
+    parents, links, scores = _forest(view, rows, threshold, budget, workers, progress)
+    linked = links[:, 1] > 0
+    pairs, scores = rows[links[linked]].astype(np.int64), scores[linked]
+    del links, linked
+    members, bounds = _members(parents)
     estimates = scores if view.is_sparse else from_matches(scores, view.k, view.b)
-    groups = [rows[group] for group in _groups(forest.parents)]
-    return Duplicates(groups, rows[forest.links[linked]], estimates)
+    return Grouping(rows[members].astype(np.int64), bounds, pairs, estimates)
+
+
+def duplicates(
+    data: Dataset,
+    threshold: float = 0.8,
+    *,
+    memory: int | str | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Duplicates:
+    """Group the rows that chains of pairs with an estimated resemblance of `threshold` connect.
+
+    Empty rows match nothing. Groups come in the order of their first rows. `memory` is bytes or a
+    size like "2G", by default three quarters of what is free. It makes no difference to the result.
+    """
+    members, bounds, pairs, estimates = find_groups(
+        view_of(data), threshold, memory, threads, progress
+    )
+    return Duplicates(np.split(members, bounds[1:-1]) if len(members) else [], pairs, estimates)
