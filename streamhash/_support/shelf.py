@@ -52,8 +52,8 @@ class Shelf:
             rest, position = rest[count:], position + count
         return target
 
-    def read(self, position: int, size: int) -> memoryview:
-        return self.read_into(np.empty(size, np.uint8), position).data
+    def read(self, position: int, size: int) -> bytes:
+        return self.read_into(np.empty(size, np.uint8), position).tobytes()
 
     def put(self, item: Any) -> Ticket:
         data = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)

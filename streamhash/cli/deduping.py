@@ -47,6 +47,7 @@ def run_dedupe(args: Namespace) -> None:
             files.enter_context(text_output(args.output)),
             report_file=files.enter_context(text_output(args.report)) if args.report else None,
             against=against,
+            memory=args.memory,
             progress=show_progress(),
         )
     kept, seconds = counts.rows - counts.dropped, time.perf_counter() - began

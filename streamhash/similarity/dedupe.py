@@ -1,34 +1,34 @@
-"""A corpus without its duplicates, in one pass."""
+"""A corpus without its duplicates, from one reading of it."""
 
-import array
-import codecs
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from typing import Any, BinaryIO
+from functools import partial
+from itertools import chain
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
-from streamhash._support.checks import positive_number
-from streamhash._support.display import tsv_cell
+from streamhash._support.checks import memory_budget, positive_number
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
 from streamhash.formats.account import Raw
 from streamhash.formats.dialects import Dialect
 from streamhash.formats.reading import LINE_ID
-from streamhash.formats.tables.columns import arrow
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import unpack
 from streamhash.jobs.pipeline import Options, Pipeline, total_bytes
-from streamhash.similarity.sieve import Sieve
+from streamhash.similarity.estimators import from_matches
+from streamhash.similarity.outputs import KeptRecords, Report
+from streamhash.similarity.overflow import Lot, sifted
+from streamhash.similarity.sieve import Sieve, full_codes, sieve_shape
 from streamhash.sources.finding import Source
 from streamhash.sources.tally import names_of, report_lines
 from streamhash.store.view import View
 
 TOKENS, DEFAULT_K = "words:3", 256
-REPORT_HEADER = b"row\tid\tkept_row\tkept_id\tresemblance\n"
-_ROW_GROUP_BYTES = 64 << 20
 
 
 @dataclass
@@ -38,97 +38,50 @@ class Counts:
     dropped_for_stored: int = 0
 
 
-class _KeptRecords:
-    """Written as the first input is: its format, its header and its encoding."""
+class _Stored(NamedTuple):
+    """Rows of the store to compare with, none of them empty."""
 
-    def __init__(self, file: BinaryIO, stack: ExitStack) -> None:
-        self._file, self._stack = file, stack
-        self._dialect: Dialect | None = None
-        self._encode: Callable[[bytes], bytes] = bytes
-        self._parquet: Any = None
-        self._tables: list[Any] = []
-
-    def _begin(self, raw: Raw, dialect: Dialect) -> None:
-        self._dialect = dialect
-        if dialect.format == "parquet":
-            writer = arrow("pyarrow.parquet").ParquetWriter(self._file, raw.data.schema)
-            self._parquet = self._stack.enter_context(writer)
-            self._stack.callback(self._write_group)
-        elif dialect.encoding:
-            encoder = codecs.getincrementalencoder(dialect.encoding)("replace")
-            self._encode = lambda text: encoder.encode(text.decode())
-        self._file.write(self._encode(dialect.header))
-
-    def _write_group(self) -> None:
-        if self._tables:
-            self._parquet.write_table(arrow().concat_tables(self._tables))
-            self._tables = []
-
-    def write(self, name: str, raw: Raw, dialect: Dialect) -> None:
-        if self._dialect is None:
-            self._begin(raw, dialect)
-        assert self._dialect
-        same_schema = not self._parquet or (
-            dialect.format == "parquet" and raw.data.schema.equals(self._parquet.schema)
-        )
-        if _layout(dialect) != _layout(self._dialect) or not same_schema:
-            raise InputError(
-                f"{name} has another format or other columns than the first input, "
-                "so one file cannot hold both"
-            )
-        if not self._parquet:
-            self._file.write(self._encode(raw.joined()))
-            return
-        self._tables.append(raw.data.take(raw.starts))
-        if sum(table.nbytes for table in self._tables) >= _ROW_GROUP_BYTES:
-            self._write_group()
+    ids: Array
 
 
-def _layout(dialect: Dialect) -> tuple[object, ...]:
-    if dialect.format != "csv":
-        return (dialect.format,)
-    return dialect.columns, dialect.delimiter, dialect.decimal
+class _Records(NamedTuple):
+    source: str
+    dialect: Dialect
+    raw: Raw
+    present: Array  # the rows that are not empty, which alone are sifted
+    ids: Array  # of those, for the report
 
 
-class _Report:
-    """For each dropped record, the kept one that it resembles. A stored row has no `kept_row`."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self._rows, self._ids = array.array("q"), list[str]()
-        file.write(REPORT_HEADER)
-
-    def keep(self, rows: Array, ids: Sequence[str] | Array) -> None:
-        self._rows.extend(rows.tolist())
-        self._ids.extend(ids)
-
-    def drop(self, rows: Array, ids: Array, kept: Array, resemblances: Array) -> None:
-        for row, own, other, resemblance in zip(rows, ids, kept, resemblances, strict=True):
-            kept_row = self._rows[other] if self._rows[other] >= 0 else ""
-            cells = row, tsv_cell(own), kept_row, tsv_cell(self._ids[other]), f"{resemblance:.4f}"
-            self._file.write("\t".join(map(str, cells)).encode() + b"\n")
-
-
-def _enter_stored(sieve: Sieve, view: View, report: _Report | None) -> int:
-    """Returns how many rows are not empty."""
-    first = entered = 0
+def _stored_lots(view: View, with_ids: bool) -> Iterator[Lot]:
+    first = 0
     for part in view.parts():
-        present = np.flatnonzero(part.sizes)
-        sieve.sift(part.unpacked(), present, keep_all=True)
-        if report:
-            ids = part.ids
-            names = (
-                [f"{view.name}[{first + row}]" for row in present] if ids is None else ids[present]
-            )
-            report.keep(np.full(len(present), -1), names)
-        first, entered = first + len(part), entered + len(present)
-    return entered
+        present, ids = np.flatnonzero(part.sizes), np.empty(0, object)
+        if with_ids:
+            places = (f"{view.name}[{first + row}]" for row in present)
+            ids = np.fromiter(places, object) if part.ids is None else part.ids[present]
+        yield Lot(full_codes(part.unpacked(), view.hasher)[present], True, _Stored(ids))
+        first += len(part)
 
 
-@contextmanager
-def _kept_records(file: BinaryIO) -> Iterator[_KeptRecords]:
-    with ExitStack() as stack:
-        yield _KeptRecords(file, stack)
+def _new_lots(pipeline: Pipeline, hasher: MinHasher, bar: "tqdm[Any]") -> Generator[Lot]:
+    with closing(pipeline.run()) as batches:
+        for batch in batches:
+            (source, dialect, _, raw), codes = batch.origin, batch.packed
+            assert raw
+            if isinstance(codes, np.ndarray):
+                codes = unpack(codes, hasher.b, hasher.k, hasher.b)
+            present, ids = np.flatnonzero(batch.sizes), batch.targets.ids
+            ids = np.full(len(present), "") if ids is None else ids[present]
+            records = _Records(source.name, dialect, raw, present, ids)
+            yield Lot(full_codes(codes, hasher)[present], False, records)
+            bar.update(pipeline.scan.bytes_done - bar.n)
+
+
+def _keeping_records(options: Options, with_ids: bool) -> Options:
+    reading = options.scan.reading
+    row_id = (reading.id or LINE_ID) if with_ids else None
+    reading = replace(reading, id=row_id, label=None, ignore=reading.unused)
+    return replace(options, scan=replace(options.scan, reading=reading, keeps_records=True))
 
 
 def dedupe(
@@ -140,54 +93,35 @@ def dedupe(
     *,
     report_file: BinaryIO | None = None,
     against: View | None = None,
+    memory: int | str | None = None,
     progress: bool = False,
 ) -> Counts:
     """Write the records that resemble no kept record before them, and no row of `against`."""
-    sieve = Sieve(hasher, positive_number("threshold", threshold, 1))
-    report, counts = _Report(report_file) if report_file else None, Counts()
-    stored = 0 if against is None else _enter_stored(sieve, against, report)
-    row_id = (options.scan.reading.id or LINE_ID) if report else None
-    reading = replace(
-        options.scan.reading, id=row_id, label=None, ignore=options.scan.reading.unused
-    )
-    pipeline = Pipeline(
-        sources,
-        hasher,
-        replace(options, scan=replace(options.scan, reading=reading, keeps_records=True)),
-    )
-    scan = pipeline.scan
-    with (
-        _kept_records(kept_file) as output,
-        progress_bar(progress, "sifting", total_bytes(sources), "B") as bar,
-        closing(pipeline.run()) as batches,
-    ):
-        for batch in batches:
-            source, dialect, _, records = batch.origin
-            assert records
-            codes = batch.packed
-            if isinstance(codes, np.ndarray):
-                codes = unpack(codes, hasher.b, hasher.k, hasher.b)
-            present, ids = np.flatnonzero(batch.sizes), batch.targets.ids
-            others, resemblances = sieve.sift(codes, present)
-            kept, dropped = present[others < 0], present[others >= 0]
+    shape, budget, with_ids = sieve_shape(hasher), memory_budget(memory), report_file is not None
+    make_sieve = partial(Sieve, shape, positive_number("threshold", threshold, 1))
+    pipeline = Pipeline(sources, hasher, _keeping_records(options, with_ids))
+    counts, stored = Counts(), 0
+    with ExitStack() as stack:
+        output = KeptRecords(kept_file, stack)
+        report = Report(report_file, stack) if report_file else None
+        bar = stack.enter_context(progress_bar(progress, "sifting", total_bytes(sources), "B"))
+        new = stack.enter_context(closing(_new_lots(pipeline, hasher, bar)))
+        lots = new if against is None else chain(_stored_lots(against, with_ids), new)
+        for cargo, (others, matches) in stack.enter_context(
+            closing(sifted(lots, make_sieve, budget, progress))
+        ):
             if report:
-                ids = np.full(len(batch.sizes), "") if ids is None else ids
-                report.keep(counts.rows + kept, ids[kept])
-                report.drop(
-                    counts.rows + dropped,
-                    ids[dropped],
-                    others[others >= 0],
-                    resemblances[others >= 0],
-                )
-            rows = np.delete(np.arange(len(batch.sizes)), dropped)
-            output.write(source.name, records.take(rows), dialect)
-            counts.rows, counts.dropped = (
-                counts.rows + len(batch.sizes),
-                counts.dropped + len(dropped),
-            )
+                rows = counts.rows + cargo.present if isinstance(cargo, _Records) else None
+                report.add(rows, cargo.ids, others, from_matches(matches, shape.k, shape.b))
+            if isinstance(cargo, _Stored):
+                stored += len(others)
+                continue
+            every, dropped = np.arange(len(cargo.raw.starts)), cargo.present[others >= 0]
+            output.write(cargo.source, cargo.raw.take(np.delete(every, dropped)), cargo.dialect)
+            counts.rows += len(every)
+            counts.dropped += len(dropped)
             counts.dropped_for_stored += int(np.count_nonzero((others >= 0) & (others < stored)))
-            bar.update(scan.bytes_done - bar.n)
-        report_lines(scan.tallies)
+        report_lines(pipeline.scan.tallies)
         if not counts.rows:
-            raise InputError(f"no rows in {names_of(scan.tallies)}")
+            raise InputError(f"no rows in {names_of(pipeline.scan.tallies)}")
     return counts

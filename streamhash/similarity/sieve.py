@@ -4,6 +4,7 @@ A row is dropped only for resembling one that was kept, so no chain of rows can 
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,11 @@ from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
-from streamhash.similarity.banding import choose_bands
+from streamhash.similarity.bands import Bands, band_key
 from streamhash.similarity.compare import Shape, count_matches, padded_rows
-from streamhash.similarity.estimators import collision_probability, from_matches
+from streamhash.similarity.estimators import collision_probability
 
-_WINDOW = 64  # the latest rows of a bucket that are looked at, which keeps a huge one linear
-_FIRST_ROOM = 1 << 12
+_WINDOW = 64  # of the rows that share a band, the latest so many count: that keeps it linear
 _SPARSE_SLOTS = 256
 
 
@@ -49,29 +49,36 @@ def _enter_all(index: _Index, rows: int) -> None:
 
 @inline
 def _find_keys(index: _Index, row: int) -> None:
-    length = len(index.multipliers)
     for band in range(len(index.heads)):
-        members, total = index.codes[row, band * length :], np.uint64(0)
-        for j in range(length):
-            total += index.multipliers[j] * np.uint64(members[j])
-        index.links[row, band, 0] = key = mix(total) >> 32
+        index.links[row, band, 0] = key = band_key(index.codes[row], band, index.multipliers) >> 32
         bucket = key & np.uint64(index.heads.shape[1] - 1)
         prefetch(index.heads[band].ctypes.data + (bucket << 2))
 
 
 @inline
+def _share_band(index: _Index, band: int, row: int, other: Word) -> bool:
+    if index.links[other, band, 0] != index.links[row, band, 0]:
+        return False
+    differing, first = 0, band * len(index.multipliers)
+    for j in range(first, first + len(index.multipliers)):
+        differing += index.codes[row, j] != index.codes[other, j]
+    return differing == 0
+
+
+@inline
 def _most_alike(shape: Shape, index: _Index, row: int) -> tuple[Word, int]:
+    """Rows that share no band with it have no effect, whichever of them the sieve holds."""
     best, most = np.int64(0), 0
     for band in range(len(index.heads)):
-        key = index.links[row, band, 0]
-        other = np.int64(index.heads[band, key & (index.heads.shape[1] - 1)])
-        for _ in range(_WINDOW):
-            if not other:
-                break
-            if index.links[other, band, 0] == key and other != best:
-                matches = count_matches(shape, index.codes[row], index.codes[other])
-                if matches > most or (matches == most and other < best):
-                    best, most = other, matches
+        bucket = index.links[row, band, 0] & (index.heads.shape[1] - 1)
+        other, seen = np.int64(index.heads[band, bucket]), 0
+        while other and seen < _WINDOW:
+            if _share_band(index, band, row, other):
+                seen += 1
+                if other != best:
+                    matches = count_matches(shape, index.codes[row], index.codes[other])
+                    if matches > most or (matches == most and other < best):
+                        best, most = other, matches
             other = np.int64(index.links[other, band, 1])
     return best, most
 
@@ -115,56 +122,76 @@ def _moved(rows: Array, room: Array) -> Array:
     return room
 
 
+def sieve_shape(hasher: MinHasher) -> Shape:
+    k, b = (_SPARSE_SLOTS, 8) if scheme_of(hasher).is_sparse else (hasher.k, hasher.b)
+    return Shape(False, b, k, b, 0)
+
+
+def full_codes(codes: Codes, hasher: MinHasher) -> Array:
+    """What a sieve takes, from unpacked codes or from entries."""
+    if not isinstance(codes, Entries):
+        return codes
+    full = np.empty((len(codes.indptr) - 1, _SPARSE_SLOTS), np.uint8)
+    multipliers = parameters(1, Stream.BANDS, _SPARSE_SLOTS) | np.uint64(1)
+    _fill_slots(
+        codes.indptr, codes.columns, hasher.b, multipliers, np.empty_like(multipliers), full
+    )
+    return full
+
+
+class Verdicts(NamedTuple):
+    """For each row: which of the kept ones drops it, or -1, and how many codes they share."""
+
+    others: Array
+    matches: Array
+
+
 class Sieve:
     """It holds each kept row's codes, and 12 to 16 bytes for each of its bands."""
 
-    def __init__(self, hasher: MinHasher, threshold: float) -> None:
-        k, b = (_SPARSE_SLOTS, 8) if scheme_of(hasher).is_sparse else (hasher.k, hasher.b)
-        self._stored_b = hasher.b
-        self._shape, self._kept = Shape(False, b, k, b, 0), 0
-        self._needed = math.ceil(k * collision_probability(threshold, b) - 1e-9)
-        self._bands, length = choose_bands(threshold, k, b)
-        self._multipliers = parameters(0, Stream.BANDS, length)
+    def __init__(self, shape: Shape, threshold: float) -> None:
+        self.kept, self.bands = 0, Bands(threshold, shape.k, shape.b)
+        self._shape = shape
+        self._needed = math.ceil(shape.k * collision_probability(threshold, shape.b) - 1e-9)
         self._codes, self._links = (
-            padded_rows(self._shape, 1),
-            np.empty((1, self._bands, 2), np.uint32),
+            padded_rows(shape, 1),
+            np.empty((1, self.bands.count, 2), np.uint32),
         )
-        self._heads = np.zeros((self._bands, 1), np.uint32)
+        self._heads = np.zeros((self.bands.count, 1), np.uint32)
 
     @property
     def _index(self) -> _Index:
-        return _Index(self._codes, self._heads, self._links, self._multipliers)
+        return _Index(self._codes, self._heads, self._links, self.bands.multipliers)
+
+    @property
+    def nbytes(self) -> int:
+        return self._codes.nbytes + self._links.nbytes + self._heads.nbytes
+
+    def rows_within(self, memory: int) -> int:
+        """Its room is a power of two, and the first row of it is unused."""
+        room = max(memory // (self.nbytes // len(self._codes)), 2)
+        return (1 << room.bit_length() - 1) - 1
+
+    def kept_codes(self, rows: int) -> Iterator[Array]:
+        """So many rows at a time. They outlive the rest of the sieve."""
+        codes = self._codes[1 : self.kept + 1, : self._shape.k]
+        return (codes[start : start + rows].copy() for start in range(0, len(codes), rows))
 
     def _make_room(self, rows: int) -> None:
         """One array at a time, so that only one is ever held twice."""
-        if (wanted := self._kept + rows + 1) <= len(self._codes):
+        if (last := self.kept + rows) < len(self._codes):
             return
-        if wanted >= 2**32:
+        if last >= 2**32 - 1:
             raise UsageError("dedupe keeps fewer than 2**32 rows at a time")
-        room, used = max(1 << wanted.bit_length(), _FIRST_ROOM), slice(self._kept + 1)
-        self._heads = np.zeros((self._bands, room), np.uint32)
+        room, used = 1 << last.bit_length(), slice(self.kept + 1)
+        self._heads = np.zeros((self.bands.count, room), np.uint32)
         self._codes = _moved(self._codes[used], padded_rows(self._shape, room))
-        self._links = _moved(self._links[used], np.empty((room, self._bands, 2), np.uint32))
-        _enter_all(self._index, self._kept)
+        self._links = _moved(self._links[used], np.empty((room, self.bands.count, 2), np.uint32))
+        _enter_all(self._index, self.kept)
 
-    def _full(self, entries: Entries) -> Array:
-        codes = np.empty((len(entries.indptr) - 1, _SPARSE_SLOTS), np.uint8)
-        multipliers = parameters(1, Stream.BANDS, _SPARSE_SLOTS) | np.uint64(1)
-        _fill_slots(
-            entries.indptr,
-            entries.columns,
-            self._stored_b,
-            multipliers,
-            np.empty_like(multipliers),
-            codes,
-        )
-        return codes
-
-    def sift(self, codes: Codes, rows: Array, keep_all: bool = False) -> tuple[Array, Array]:
-        """For each of the rows, the kept one that drops it, or -1, and their resemblance."""
-        self._make_room(len(rows))
-        full = (self._full(codes) if isinstance(codes, Entries) else codes)[rows]
-        found, shape = np.zeros((len(rows), 2), np.int64), self._shape
+    def sift(self, codes: Array, keep_all: bool = False) -> Verdicts:
+        self._make_room(len(codes))
+        found, shape = np.zeros((len(codes), 2), np.int64), self._shape
         needed = shape.k + 1 if keep_all else self._needed
-        self._kept = _sift(shape, self._index, self._kept, full, needed, found)
-        return found[:, 0] - 1, from_matches(found[:, 1], shape.k, shape.b)
+        self.kept = _sift(shape, self._index, self.kept, codes, needed, found)
+        return Verdicts(found[:, 0] - 1, found[:, 1])

@@ -1,0 +1,84 @@
+"""A budget makes no difference to what is found."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import streamhash as sh
+from streamhash.cli import duplicates as command
+from streamhash.cli import main
+from streamhash.similarity import banding, overflow
+from tests.helpers import as_text, random_sets
+
+
+def awkward_sets():
+    """Lone rows, chains of copies, a crowd with a common core, and empty rows, all shuffled."""
+    rng, sets = np.random.default_rng(0), random_sets(4000, dimension=10**6)
+    for _ in range(2000):
+        sets.append([*sets[rng.integers(len(sets))][1:], int(rng.integers(10**6))])
+    sets += [[*range(40), *range(100 + 9 * i, 109 + 9 * i)] for i in range(200)] * 2 + [[]] * 9
+    return [sorted(set(sets[row])) for row in rng.permutation(len(sets))]
+
+
+SETS = awkward_sets()
+
+
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_duplicates(scheme, dataset, monkeypatch):
+    data = dataset(SETS, scheme=scheme)[np.arange(len(SETS))[::-1]]
+    expected = sh.duplicates(data)
+    monkeypatch.setattr(banding, "_LEAST_BYTES", 0)
+    for spare in (40_000, 2_000_000):
+        found = sh.duplicates(data, memory=banding._ROW_BYTES * len(data) + spare)
+        assert list(map(list, found.groups)) == list(map(list, expected.groups))
+        assert np.array_equal(found.pairs, expected.pairs)
+        assert np.array_equal(found.resemblances, expected.resemblances)
+    assert len(expected.pairs) > 1000
+    with pytest.raises(sh.StreamHashError, match=r"6,409 rows needs at least 325.* \(--memory\)"):
+        sh.duplicates(data, memory="100K")
+
+
+def test_the_command_writes_the_same_in_parts(write, store, monkeypatch, capsys):
+    data = sh.hash_files(write(as_text(SETS)), store, id="@line")
+    found, tables = sh.duplicates(data), []
+    for rows in (10**6, 7):
+        monkeypatch.setattr(command, "_PART_ROWS", rows)
+        assert main(["duplicates", str(store), "--memory", "2M", "--json"]) == 0
+        result = json.loads(capsys.readouterr().out)
+        assert result["groups"] == [group.tolist() for group in found.groups]
+        assert result["ids"] == [data.ids[group].tolist() for group in found.groups]
+        assert result["pairs"] == found.pairs.tolist()
+        assert main(["duplicates", str(store), "--resemblances"]) == 0
+        tables.append(capsys.readouterr().out)
+    assert tables[0] == tables[1]
+    for line in tables[0].splitlines()[1:]:
+        _, row, _, resemblance, _ = line.split("\t")
+        assert (
+            resemblance == f"{found.resemblances[(found.pairs == int(row)).any(axis=1)].max():.4f}"
+        )
+
+
+@pytest.mark.parametrize("against", [False, True])
+def test_dedupe(against, write, dataset, tmp_path, monkeypatch, capsys):
+    paths = [write(as_text(SETS[start : start + 400])) for start in range(0, len(SETS), 400)]
+    dataset(SETS[::3], k=256)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(overflow, "_PART_ROWS", 100)
+    turns, find_turns = [], overflow._turns
+    monkeypatch.setattr(overflow, "_turns", lambda *a: turns.append(find_turns(*a)) or turns[-1])
+
+    def run(memory):
+        words = [*map(str, paths), "-o", "kept", "--report", "report", "--memory", memory, "--json"]
+        assert main(["dedupe", *words, *["--against", "data0.zarr"] * against]) == 0
+        out, err = capsys.readouterr()
+        counts = json.loads(out) | {"seconds": None}
+        return (counts, Path("kept").read_bytes(), Path("report").read_text()), "warning" in err
+
+    expected, _ = run("1G")
+    assert expected[0]["dropped"] > 1000
+    assert not turns
+    assert run("800K") == (expected, False)
+    assert turns[0].max() > 2
+    assert run("20K") == (expected, True)
