@@ -105,17 +105,17 @@ def subroutine(function: F) -> F:
 
 
 class Compilations(event.Listener):  # type: ignore[misc]
-    """Calls `announce` once if a kernel is not in the cache, and times the compiling.
+    """Calls each of `at_first` once if a kernel is not in the cache, and times the compiling.
 
     It also pauses the garbage collector, whose searches through numba's objects add a seventh.
     """
 
-    def __init__(self, announce: Callable[[], None]) -> None:
-        self.seconds = 0.0
-        self._announce, self._depth = functools.cache(announce), 0
+    def __init__(self, *at_first: Callable[[], None]) -> None:
+        self.seconds, self.at_first, self._depth = 0.0, list(at_first), 0
 
     def on_start(self, started: Any) -> None:  # numba compiles on one thread at a time
-        self._announce()
+        while self.at_first:
+            self.at_first.pop(0)()
         if not self._depth:
             self.seconds -= time.perf_counter()
             gc.disable()

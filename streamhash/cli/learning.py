@@ -3,6 +3,7 @@
 import math
 import time
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -24,13 +25,14 @@ from streamhash.cli.predicting import apply, describe_results
 from streamhash.errors import ModelError
 from streamhash.formats.weights import read_weights
 from streamhash.hashing.hasher import settings_of
-from streamhash.jobs.queries import check_readable
+from streamhash.jobs.queries import check_readable, stored_view_of
 from streamhash.learn.hashers import HasherWishes
 from streamhash.learn.inputs import Hashing, opened
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.metrics import format_figure
 from streamhash.learn.model import Model
 from streamhash.learn.plots import trial_plotter
+from streamhash.learn.rehearsal import rehearsing
 from streamhash.learn.settings import Settings, checked_settings
 from streamhash.learn.training import checked_wishes, train_view
 from streamhash.learn.tuning import Trial, tune
@@ -102,7 +104,12 @@ def _train(args: Namespace, settings: Settings) -> None:
     if args.test:
         check_readable(args.test, None, args.storage_options)
     began = time.perf_counter()
-    with opened(args.inputs, hashing, settings) as (view, from_files):
+    has_files = stored_view_of(args.inputs[0], args.storage_options) is None
+    rehearses = has_files and settings.threads > 1 and wishes.solver in (None, "online")
+    with (
+        rehearsing(args.compilations) if rehearses else nullcontext(),
+        opened(args.inputs, hashing, settings) as (view, from_files),
+    ):
         if args.test:
             check_readable(args.test, view, args.storage_options)
         model = train_view(view, settings, wishes, from_files)

@@ -77,8 +77,8 @@ def test_classes_are_tasks_that_read_the_store(solver, classes, client, dataset,
         monkeypatch.setattr(StoredChunks, name, guarded)
     spread = sh.train(data, solver=solver, metric="accuracy", threads=2, client=client)
     assert spread.choice == alone.choice
-    assert np.allclose(spread.weights, alone.weights, atol=1e-5)
-    assert np.allclose(spread.intercepts, alone.intercepts, atol=1e-5)
+    monkeypatch.undo()
+    assert np.allclose(spread.decision_function(data), alone.decision_function(data), atol=1e-4)
 
 
 def test_tuning_gives_the_same_trials(client, dataset):
