@@ -14,7 +14,7 @@ class InputError(StreamHashError):
 
 
 class ParseError(InputError):
-    """A line of LibSVM text is refused. `line` counts from 1."""
+    """A line or a record is refused. `line` counts from 1."""
 
     def __init__(self, path: str, line: int, cause: str, text: str = "") -> None:
         super().__init__(path, line, cause, text)

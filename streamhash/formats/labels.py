@@ -15,12 +15,12 @@ from streamhash.rows import Targets
 
 _FIRST_NAME = 2**52
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?")
-_LONGEST_NUMBER = 15  # digits that a double holds exactly
+LONGEST_NUMBER = 15  # digits that a double holds exactly
 
 
 def is_number(label: str) -> bool:
     """`007` is a name, as is a whole number too long to come back as written."""
-    return bool(_NUMBER.fullmatch(label)) and not (label.isdigit() and len(label) > _LONGEST_NUMBER)
+    return bool(_NUMBER.fullmatch(label)) and not (label.isdigit() and len(label) > LONGEST_NUMBER)
 
 
 def label_number(label: str) -> float:

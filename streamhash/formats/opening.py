@@ -10,19 +10,18 @@ from streamhash._support.threads import Stop
 from streamhash.errors import InputError
 from streamhash.formats.account import Account, Rows
 from streamhash.formats.dialects import (
-    BYTE_ORDER_MARK,
     HEAD_BYTES,
     Dialect,
     dialect_of,
     require_columns,
 )
 from streamhash.formats.libsvm.characters import LF
-from streamhash.formats.plain import text_rows
+from streamhash.formats.plain import after_mark, text_rows
 from streamhash.formats.reading import LINE_ID, Reading, required_columns
 from streamhash.formats.records import find_records
 from streamhash.formats.tables import parsers
 from streamhash.formats.tables.parquet import ParquetReader, open_parquet
-from streamhash.sources.blocks import START, Block, Cutter
+from streamhash.sources.blocks import Block, Cutter
 from streamhash.sources.finding import Source
 from streamhash.sources.unpacking import Text, is_plain, open_text, with_head
 
@@ -51,7 +50,7 @@ class Opened:
 
 def _after_last_record(delimiter: int, buffer: Array, stop: int) -> int:
     byte, buffer[stop] = buffer[stop], LF
-    start = START + 3 if buffer[START : START + 3].tobytes() == BYTE_ORDER_MARK else START
+    start = after_mark(buffer)
     end = find_records(buffer, start, stop, delimiter, quotes=True).end
     buffer[stop] = byte
     return end if end > start else 0

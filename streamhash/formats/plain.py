@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from streamhash._support.jit import Array
 from streamhash.formats.account import Account, Raw, Rows
 from streamhash.formats.cells import Cells, decoded
 from streamhash.formats.dialects import BYTE_ORDER_MARK, LABEL_PREFIX
@@ -18,9 +19,12 @@ from streamhash.sources.blocks import START, Block
 _PREFIXES = re.compile(rb"(?:[ \t]*" + LABEL_PREFIX + rb"\S+)+")
 
 
+def after_mark(buffer: Array) -> int:
+    return START + 3 if buffer[START : START + 3].tobytes() == BYTE_ORDER_MARK else START
+
+
 def text_start(block: Block) -> int:
-    has_mark = block.opens_file and block.buffer[START : START + 3].tobytes() == BYTE_ORDER_MARK
-    return START + 3 if has_mark else START
+    return after_mark(block.buffer) if block.opens_file else START
 
 
 def lines_of(block: Block) -> Raw:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
-from streamhash._support.simd import equal, load, trailing_zeros
+from streamhash._support.simd import equal, load
+from streamhash._support.words import trailing_zeros
 from streamhash.formats.libsvm.characters import CR, LF, SPACE
 
 QUOTE = ord('"')

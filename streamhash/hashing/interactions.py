@@ -13,7 +13,8 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash._support.simd import load, multiply_high, store
+from streamhash._support.simd import load, store
+from streamhash._support.words import multiply_high
 
 MODULUS = 30
 _LANES = 8

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
-from streamhash._support.simd import prefetch
+from streamhash._support.words import prefetch
 from streamhash.learn.features import Row, dot
 from streamhash.learn.losses import EPSILON_INSENSITIVE, HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
 from streamhash.learn.products import Piece

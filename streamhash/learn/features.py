@@ -12,16 +12,8 @@ from numpy.typing import DTypeLike
 
 from streamhash._support.jit import Array, Word, inline
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash._support.simd import (
-    array_at,
-    first_lanes,
-    lanes_of,
-    load,
-    prefetch,
-    repeat,
-    store,
-    total,
-)
+from streamhash._support.simd import first_lanes, lanes_of, load, repeat, store, total
+from streamhash._support.words import array_at, prefetch
 from streamhash.hashing.entries import VALUE_BITS, VALUES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import row_bytes, unpack_row

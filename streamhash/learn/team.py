@@ -15,15 +15,8 @@ import numpy as np
 
 from streamhash._support.atomics import await_change, observe, publish, replace_if
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
-from streamhash._support.simd import (
-    aligned_zeros,
-    array_at,
-    count_bits,
-    equal,
-    lanes_of,
-    load,
-    prefetch,
-)
+from streamhash._support.simd import aligned_zeros, equal_lanes
+from streamhash._support.words import array_at, prefetch
 from streamhash.hashing.packing import code_type, unpack_row
 from streamhash.learn.dual import State, prefetch_dual, step
 from streamhash.learn.features import Features
@@ -73,14 +66,6 @@ def _add(weights: Array, codes: Array, b: Word, amount: Word) -> None:
 
 
 @inline
-def _shared_codes(first: Array, second: Array) -> int:
-    shared = 0
-    for j in range(0, len(first), lanes_of(first)):
-        shared += count_bits(equal(load(first, j), load(second, j)))
-    return shared
-
-
-@inline
 def _do_part(
     features: Features, weights: Array, table: _Table, part: int, addresses: Array, first_row: int
 ) -> None:
@@ -104,7 +89,7 @@ def _do_part(
         unpack_row(array_at(address + offset, size, np.uint8), features.stored_b, features.b, own)
         sums[row, row] = _score(own_weights, own, b)
         for other in range(row):  # the padding always matches
-            sums[row, other] = _shared_codes(codes[row], codes[other]) - (width - count)
+            sums[row, other] = equal_lanes(codes[row], codes[other]) - (width - count)
 
 
 @inline

@@ -161,8 +161,8 @@ class Trials:
     def __init__(
         self, view: View, labels: Labels, settings: Settings, most_folds: int = _FOLDS
     ) -> None:
-        self.has_all_classes = labels.outputs <= MOST_OUTPUTS
-        if not self.has_all_classes:
+        has_all_classes = labels.outputs <= MOST_OUTPUTS
+        if not has_all_classes:
             labels = labels.commonest(MOST_OUTPUTS // 2)
             settings = replace(settings, metric="precision_at_1", class_weight=None)
         sample, labels = _sample(view, labels, settings)
@@ -180,7 +180,7 @@ class Trials:
         rows = np.concatenate([np.flatnonzero(held_out) for held_out in self._held_out])
         self.trained_rows = len(sample) - int(np.count_nonzero(self._held_out[0]))
         self.judges = labels.take(rows)
-        self._evidence = len(rows) if self.has_all_classes else len(self.judges.members)
+        self._evidence = len(rows) if has_all_classes else len(self.judges.members)
         if has_rare_class(labels):
             self._evidence = min(
                 len(rows), _RARE_ROW * int(np.bincount(self.judges.members, minlength=2).min())
@@ -241,4 +241,4 @@ class Trials:
         verdicts = [self.verdicts[candidate] for candidate in candidates]
         by_even, by_odd = (max(verdicts, key=lambda each: each.qualities[side]) for side in (1, 2))
         figure = float(by_even.figures[2] + by_odd.figures[1]) / 2
-        return figure if self.has_all_classes and not math.isnan(figure) else None
+        return None if math.isnan(figure) else figure

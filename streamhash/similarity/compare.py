@@ -5,15 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
-from streamhash._support.simd import (
-    VECTOR_BYTES,
-    aligned_zeros,
-    array_at,
-    count_bits,
-    equal,
-    lanes_of,
-    load,
-)
+from streamhash._support.simd import VECTOR_BYTES, aligned_zeros, equal_lanes
+from streamhash._support.words import array_at
 from streamhash.hashing.entries import VALUE_BITS
 from streamhash.hashing.packing import code_type, row_bytes, unpack_row
 from streamhash.store.resident import entry_count, place_of
@@ -48,10 +41,7 @@ def load_codes(shape: Shape, address: Word, padded: Array) -> None:
 
 @inline
 def count_matches(shape: Shape, first: Array, second: Array) -> int:
-    matches = shape.k - len(first)  # the padding always matches
-    for j in range(0, len(first), lanes_of(first)):
-        matches += count_bits(equal(load(first, j), load(second, j)))
-    return matches
+    return equal_lanes(first, second) - (len(first) - shape.k)  # the padding always matches
 
 
 def bin_table(shape: Shape) -> Array:

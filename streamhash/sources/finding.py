@@ -95,7 +95,7 @@ def _local(name: str) -> Iterator[Source]:
         matches = [match for match in matches if not _in_store(Path(match), name)]
     for match in matches:
         if Path(match, "zarr.json").exists():
-            raise InputError(f"{display_name(match)} is a Zarr store, not LibSVM text")
+            raise InputError(f"{display_name(match)} is a Zarr store, not a data file")
         for path in natural_order(_walk(Path(match), set())) if Path(match).is_dir() else [match]:
             status = Path(path).stat()
             source = Source(display_name(path), str(Path(path).absolute()))
@@ -147,7 +147,7 @@ def _listing(system: Any, path: str, listable: bool) -> dict[str, Any]:
         return {path: info}
     found = _below(system, path)
     if f"{path.rstrip('/')}/zarr.json" in found:
-        raise ValueError("it is a Zarr store, not LibSVM text")
+        raise ValueError("it is a Zarr store, not a data file")
     return _without_stores(found)
 
 

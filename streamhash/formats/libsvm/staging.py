@@ -15,10 +15,10 @@ from streamhash._support.simd import (
     repeat,
     reverse_16s,
     store,
-    trailing_zeros,
     unzip,
     view,
 )
+from streamhash._support.words import trailing_zeros
 from streamhash.formats.libsvm.characters import DOT, HASH, MINUS, ZERO, byte_at
 from streamhash.formats.libsvm.numbers import SCRATCH_BYTES
 from streamhash.formats.libsvm.ordinary import long_id, read_value

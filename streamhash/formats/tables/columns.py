@@ -12,7 +12,7 @@ from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
 from streamhash.formats.cells import Cells, composed, decoded
-from streamhash.formats.labels import label_number, named_targets, names_among
+from streamhash.formats.labels import LONGEST_NUMBER, label_number, named_targets, names_among
 from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.formats.tables.values import (
     ABSENT,
@@ -27,8 +27,6 @@ from streamhash.rows import Batch, Targets, offsets, sum_repeats
 
 Faults = dict[int, tuple[str, str]]
 """The cause and the text for each row that is refused."""
-
-_LONGEST_LABEL = 15  # of whole numbers, as `labels.is_number` has it
 
 
 def arrow(module: str = "pyarrow") -> Any:
@@ -132,7 +130,7 @@ def _labels(name: str, column: Any, decimal: str) -> Targets:
         )
     column = _as_bytes(name, column)
     numbers, kinds = read_numbers(cells := cells_of(name, column), decimal)
-    is_long = (cells.stops - cells.starts > _LONGEST_LABEL) & (numbers % 1 == 0)
+    is_long = (cells.stops - cells.starts > LONGEST_NUMBER) & (numbers % 1 == 0)
     rows = np.flatnonzero((kinds != ABSENT) & ((kinds != NUMBER) | is_long))
     coded = column.take(rows).dictionary_encode()
     names = _texts(name, coded.dictionary)

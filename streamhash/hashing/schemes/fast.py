@@ -16,16 +16,15 @@ from streamhash._support.simd import (
     Vector,
     aligned_zeros,
     below,
-    count_bits,
     load,
     minimum,
     repeat,
     smallest,
     store,
-    trailing_zeros,
     unzip,
     view,
 )
+from streamhash._support.words import count_bits, trailing_zeros
 from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
 
 ROUNDS = 2

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamhash._support.jit import Array, kernel
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash._support.simd import multiply_high
+from streamhash._support.words import multiply_high
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 
 _MAX_ENTRIES = 2**28

@@ -7,7 +7,8 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.mixing import Stream, parameters
-from streamhash._support.simd import load, minimum, multiply_high, repeat, store
+from streamhash._support.simd import load, minimum, repeat, store
+from streamhash._support.words import multiply_high
 from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
 
 _TILE = 16

@@ -21,6 +21,8 @@ def _surveyed(wanted: Array, counting: bool, problem: Problem) -> Array:
 
 
 class ClusterSurvey(Survey):
+    """It needs no plan and no feed of its own, as each shard has a Survey."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem, self._threads = problem, 1
 
