@@ -71,7 +71,8 @@ class Feeder:
         options = self._options
         for index in indices:
             source = self._sources[index]
-            with open_source(source, options.reading, self._stop, threads) as opened:
+            known = options.dialects.get(source.path)
+            with open_source(source, options.reading, self._stop, threads, known=known) as opened:
                 check_columns(source, opened.dialect, options.reading, options.required)
                 for work in self._work_in(source, opened, self._tallies[index]):
                     yield Task(index, opened.dialect, work)

@@ -58,15 +58,20 @@ def _after_last_record(delimiter: int, buffer: Array, stop: int) -> int:
 
 @contextmanager
 def open_source(
-    source: Source, reading: Reading, stop: Stop, threads: int = 1, sampled: bool = False
+    source: Source,
+    reading: Reading,
+    stop: Stop,
+    threads: int = 1,
+    sampled: bool = False,
+    known: Dialect | None = None,
 ) -> Iterator[Opened]:
-    """With `sampled`, a Parquet file's dialect has a sample, as the others always have."""
+    """With `sampled`, a Parquet file's dialect has a sample, as the others always have.
+
+    A span has no head to tell its dialect by, so that must be `known`.
+    """
     with open_text(source, stop, threads, reading.encoding) as text:
-        if reading.is_libsvm and not sampled:
-            yield Opened(text, _LIBSVM)
-        elif source.span:
-            with open_source(replace(source, span=None), reading, stop) as whole:
-                yield Opened(text, whole.dialect)
+        if known or (reading.is_libsvm and not sampled):
+            yield Opened(text, known or _LIBSVM)
         else:
             head, text = with_head(text, HEAD_BYTES)
             dialect = replace(dialect_of(source.name, head, reading), encoding=text.encoding)
@@ -104,9 +109,9 @@ def rows_of(block: Block, reading: Reading, dialect: Dialect, account: Account) 
     return _PARSERS[dialect.format](block, reading, dialect, account)
 
 
-def can_split(source: Source, reading: Reading) -> bool:
-    """Whether a reader can start at any line. In CSV it could be within a quoted cell."""
+def dialect_if_splittable(source: Source, reading: Reading) -> Dialect | None:
+    """None unless a reader can start at any line. In CSV it could be within a quoted cell."""
     if reading.id == LINE_ID or reading.encoding or not is_plain(source):
-        return False
+        return None
     with open_source(source, reading, Stop()) as opened:
-        return opened.dialect.format in ("libsvm", "text", "jsonl")
+        return opened.dialect if opened.dialect.format in ("libsvm", "text", "jsonl") else None

@@ -1,7 +1,9 @@
 """How a scan reads."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
+from streamhash.formats.dialects import Dialect
 from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.sources.blocks import BlockSizes
 
@@ -19,6 +21,7 @@ class ScanOptions:
     batch_rows: int = 8192
     reading: Reading = LIBSVM
     required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
+    dialects: Mapping[str, Dialect] = field(default_factory=dict)  # by path, of those cut in spans
     keeps_records: bool = False
     side_by_side: bool = False  # compressed files, for which the handlers' results must pickle
 

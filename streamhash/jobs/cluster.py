@@ -11,12 +11,11 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from streamhash._support.cluster import check_client, tasks_on
+from streamhash._support.cluster import Future, check_client, tasks_on
 from streamhash.errors import ParseError, StoreError, UsageError
-from streamhash.formats.opening import can_split
-from streamhash.formats.reading import Reading
+from streamhash.formats.opening import dialect_if_splittable
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import Options, fill_store
 from streamhash.sources.finding import Source
@@ -58,14 +57,24 @@ def _check_gpu(hasher: MinHasher | None) -> None:
     check_gpu(hasher)
 
 
-def _split(source: Source, reading: Reading) -> list[Source]:
+class _Split(NamedTuple):
+    """A source's pieces, and how they are read."""
+
+    spans: list[Source]
+    options: Options
+
+
+def _split(source: Source, options: Options) -> _Split:
     size = source.size or 0
     step = min(max(-(-size // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
-    if size <= step or not can_split(source, reading):
-        return [source]
-    return [
+    if size <= step or not (dialect := dialect_if_splittable(source, options.scan.reading)):
+        return _Split([source], options)
+    spans = [
         replace(source, span=(start, min(start + step, size))) for start in range(0, size, step)
     ]
+    return _Split(
+        spans, replace(options, scan=replace(options.scan, dialects={source.path: dialect}))
+    )
 
 
 def _reporter(topic: str, number: int) -> Callable[[int], None]:
@@ -131,12 +140,12 @@ def _write_chunk(job: Transaction, recipe: ChunkRecipe) -> None:
 def _hash_pieces(
     client: Any,
     job: Transaction,
-    spans: Sequence[Source],
-    options: Options,
+    splits: Sequence[_Split],
     on_bytes: Callable[[int], object],
 ) -> list[_Piece]:
     from distributed import as_completed
 
+    spans = [span for split in splits for span in split.spans]
     topic, done = f"streamhash-{secrets.token_hex(8)}", [0] * len(spans)
 
     def advance(number: int, count: int) -> None:
@@ -144,10 +153,15 @@ def _hash_pieces(
         on_bytes(sum(done))
 
     client.subscribe_topic(topic, lambda event: advance(*event[1]))
-    calls = [(job, span, options, topic, number) for number, span in enumerate(spans)]
     pieces: dict[int, _Piece] = {}
     with tasks_on(client) as tasks:
-        futures = [tasks.submit(_piece_or_fault, *call) for call in calls]
+        futures: list[Future] = []
+        for split in splits:
+            options = tasks.share(split.options)  # once, as a dialect has a sample
+            for span in split.spans:
+                futures.append(
+                    tasks.submit(_piece_or_fault, job, span, options, topic, len(futures))
+                )
         numbers = {future.key: number for number, future in enumerate(futures)}
         for future in as_completed(futures, loop=client.loop):
             number = numbers[future.key]
@@ -181,8 +195,8 @@ def fill_on_cluster(
         raise StoreError(
             f"the job on {job.storage.name} was begun without a cluster; resume it the same way"
         )
-    splits = [_split(source, options.scan.reading) for source in sources]
-    pieces = _hash_pieces(client, job, list(itertools.chain(*splits)), options, on_bytes)
+    splits = [_split(source, options) for source in sources]
+    pieces = _hash_pieces(client, job, splits, on_bytes)
 
     began = time.perf_counter()
     parts = [(job.storage, job.base), *((piece.storage, piece.contents) for piece in pieces)]
@@ -192,7 +206,7 @@ def fill_on_cluster(
         client.gather([tasks.submit(_write_chunk, *call) for call in calls])
     remaining = (piece.contents.sources[0] for piece in pieces)
     tallies: list[Tally] = [
-        joined_tally(list(itertools.islice(remaining, len(split)))) for split in splits
+        joined_tally(list(itertools.islice(remaining, len(split.spans)))) for split in splits
     ]
     with job.writing():
         job.finish(Contents(layouts, tuple(tallies)))

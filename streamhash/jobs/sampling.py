@@ -6,7 +6,8 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from streamhash.errors import InputError
-from streamhash.formats.opening import can_split
+from streamhash.formats.dialects import Dialect
+from streamhash.formats.opening import dialect_if_splittable
 from streamhash.formats.reader import lasting
 from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.formats.scan import Scan
@@ -31,20 +32,21 @@ def _read(sources: Sequence[Source], options: ScanOptions, text_bytes: int) -> I
 
 def _spread(
     sources: Sequence[Source], reading: Reading, text_bytes: int
-) -> tuple[list[Source], list[Source]]:
-    """Spans at even distances in the plain files, and the other files that such places fall in."""
+) -> tuple[list[Source], dict[str, Dialect], list[Source]]:
+    """Spans at even distances in the plain files, their dialects, and other files found there."""
     starts = offsets([source.size or 1 for source in sources]).tolist()
-    plain: dict[int, bool] = {}
+    plain: dict[int, Dialect | None] = {}
     spans, step = [], -(-starts[-1] // _PLACES)
     for place in range(0, starts[-1], step):
         stop = min(place + min(text_bytes // _PLACES, step), starts[-1])
         for i in range(bisect.bisect_right(starts, place) - 1, bisect.bisect_left(starts, stop)):
             if i not in plain:
-                plain[i] = can_split(sources[i], reading)
+                plain[i] = dialect_if_splittable(sources[i], reading)
             if plain[i]:
                 span = max(place - starts[i], 0), min(stop - starts[i], sources[i].size or 0)
                 spans.append(replace(sources[i], span=span))
-    return spans, [sources[i] for i in plain if not plain[i]]
+    dialects = {sources[i].path: dialect for i, dialect in plain.items() if dialect}
+    return spans, dialects, [sources[i] for i in plain if not plain[i]]
 
 
 def sample_rows(
@@ -61,11 +63,13 @@ def sample_rows(
     if options.reading.id == LINE_ID:
         options = replace(options, reading=replace(options.reading, id=None))
     sources, files = list(sources), [source for source in sources if not source.is_pipe]
-    spans, streams = _spread(files, options.reading, text_bytes) if files else ([], [])
+    spans, dialects, streams = (
+        _spread(files, options.reading, text_bytes) if files else ([], {}, [])
+    )
     if pipes := [i for i, source in enumerate(sources) if source.is_pipe]:
         head, sources[pipes[0]] = peek(sources[pipes[0]], text_bytes)
         streams.append(head)
-    batches = list(_read(spans, options, 2 * text_bytes))
+    batches = list(_read(spans, replace(options, dialects=dialects), 2 * text_bytes))
     for stream in streams:
         batches += _read([stream], options, text_bytes // len(streams))
     return joined(batches), sources

@@ -99,9 +99,9 @@ class RemoteObject(_Transfer):
         """Apart from the stream's own position."""
         return self._retried(start, lambda: self._range(start, count))
 
-    def _read_ahead(self, size: int) -> None:
+    def _read_ahead(self, wanted: int, size: int) -> None:
         in_order = self._position == self._start + len(self._fetched)
-        count = min(8 * len(self._fetched), _FETCH_BYTES) if in_order else 0
+        count = min(max(wanted, 2 * len(self._fetched) * in_order), _FETCH_BYTES)
         if span := self._source.span:
             count = min(count, span[1] - self._position)
         count = min(max(count, _FIRST_FETCH_BYTES), size - self._position)
@@ -114,7 +114,7 @@ class RemoteObject(_Transfer):
         if self._position >= size:
             return b""
         if not 0 <= self._position - self._start < len(self._fetched):
-            self._read_ahead(size)
+            self._read_ahead(count, size)
         return memoryview(self._fetched)[self._position - self._start :][:count]
 
     def _disconnect(self) -> None:

@@ -179,3 +179,25 @@ def test_a_task_that_fails_once_is_tried_again(client, write, store, tmp_path):
 
     client.run(fail_once)
     assert len(sh.hash_files(write(TEXT), store, client=client)) == 3000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["svm", "jsonl"])
+def test_an_object_is_fetched_little_more_than_once(form, client, s3, store, monkeypatch):
+    from moto.s3.responses import S3Response
+
+    monkeypatch.setattr(cluster, "MIN_PIECE_BYTES", 4 << 20)
+    line = as_text([range(9000)]) if form == "svm" else b'{"text": "%b"}\n' % (b"word " * 999)
+    rows, respond, sent = (24 << 20) // len(line), S3Response._handle_range_header, []
+    s3.system.pipe_file(url := f"{s3.url}/in.{form}", line * rows)
+
+    def counted(*arguments):
+        response = respond(*arguments)
+        sent.append(len(response[2]))
+        return response
+
+    monkeypatch.setattr(S3Response, "_handle_range_header", counted)
+    options = {"storage_options": s3.options} | ({} if form == "svm" else {"text": "text"})
+    with pytest.warns(sh.StreamHashWarning, match="same set"):
+        assert len(sh.hash_files(url, store, client=client, **options)) == rows
+    assert 1 <= sum(sent) / (len(line) * rows) < 1.2
