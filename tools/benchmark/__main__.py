@@ -1,6 +1,6 @@
 """Measure streamhash beside its peers. The exit status is 1 if a target is missed.
 
-It needs Linux, the extra [bench], the corpora of tools.make_corpus, 20 GB of memory and as much
+It needs Linux, xz, the extra [bench], the corpora of tools.make_corpus, 20 GB of memory and 40 GB
 of disk.
 """
 
@@ -32,6 +32,7 @@ SECTIONS = {
         hashing.memory,
         hashing.cold,
         hashing.compressed,
+        hashing.parts,
         hashing.kernels,
         hashing.threads,
         hashing.cpus,
@@ -45,12 +46,15 @@ SECTIONS = {
         text.text,
         text.dedupe,
         commands.startup,
+        commands.crowd,
         commands.scale,
         training.solvers,
+        training.cores,
         training.budget,
         training.passes,
         similarity.similarity,
         cluster.cluster,
+        cluster.shards,
     )
 }
 

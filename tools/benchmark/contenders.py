@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import time
 import warnings
 import zlib
 from collections.abc import Callable
@@ -24,7 +25,7 @@ def warm_up(hasher: Any = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         (tiny := Path(folder, "tiny.svm")).write_text("1 1:1\n-1 2:1\n")
         data = sh.hash_files(tiny, Path(folder, "store"), hasher)
-        sh.train(data).score(data)
+        sh.train(data, solver="packed").score(data)
 
 
 def read(path: Path) -> Result:
@@ -38,16 +39,14 @@ def decompress(module: str, path: Path) -> Result:
     return result
 
 
-def job(
-    inputs: Any, store: Path, threads: int = THREADS, pinned: bool = False, **hasher: Any
-) -> Result:
+def job(inputs: Any, store: Path, threads: int = THREADS, **hasher: Any) -> Result:
     import streamhash as sh
 
-    if pinned:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
     warm_up(sh.MinHasher(**hasher))
     with clock() as result:
+        began = time.process_time()
         data = sh.hash_files(inputs, store, sh.MinHasher(**hasher), threads=threads)
+        result["cpu_s"] = time.process_time() - began
     checksum = zlib.crc32(data.codes(0, 5000))
     return (
         result

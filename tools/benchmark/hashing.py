@@ -1,6 +1,7 @@
 """From file to store, and the hash kernels."""
 
 import shutil
+import subprocess
 from functools import partial
 from importlib import import_module
 
@@ -46,7 +47,11 @@ def store(bench: Bench) -> None:
             (took["svmloader"] + took["rensa"]) / ours,
             15 if name == "pairs" else None,
         )
-        bench.target(f"{name}: share of a bare read's speed", took["bare read"] / ours)
+        bench.target(
+            f"{name}: share of a bare read's speed",
+            took["bare read"] / ours,
+            0.5 if name == "pairs" else None,
+        )
 
 
 def memory(bench: Bench) -> None:
@@ -92,6 +97,25 @@ def compressed(bench: Bench) -> None:
         )
 
 
+def parts(bench: Bench) -> None:
+    """trigrams.svm as eight compressed files and as one xz file of blocks, by threads."""
+    if not (folder := bench.work / "parts").exists():
+        folder.mkdir()
+        shell = partial(subprocess.run, check=True, cwd=folder)
+        shell(["split", "-n", "l/8", bench.corpus.absolute() / "trigrams.svm"])
+        pieces = sorted(folder.iterdir())
+        with (folder / "blocks").open("wb") as file:
+            shell(["xz", "-1", "-T2", "-c", bench.corpus.absolute() / "trigrams.svm"], stdout=file)
+        shell(["xz", "-1k", "-T1", *pieces])
+        shell(["gzip", "-1", *pieces])
+    for pattern in ("*.gz", "*.xz", "blocks"):
+        job = partial(run.job, sorted(folder.glob(pattern)), bench.store)
+        one, two = bench.compare(
+            pattern, {f"{n} threads": partial(job, n) for n in (1, 2)}
+        ).values()
+        bench.target(f"{pattern}: two threads over one", one["seconds"] / two["seconds"])
+
+
 def kernels(bench: Bench) -> None:
     """Hashing alone, on one thread."""
     for name in CORPORA:
@@ -109,25 +133,25 @@ def kernels(bench: Bench) -> None:
 
 
 def threads(bench: Bench) -> None:
-    """One worker against two. Unless it is pinned, one worker has a second core for reading."""
+    """One worker against two, and how evenly the two are kept busy."""
     for name in CORPORA[1:]:
         path = bench.corpus / f"{name}.svm"
         job = partial(run.job, path, bench.store)
         contenders = {
             "one worker": partial(job, 1),
-            "one worker on one core": partial(job, 1, True),
             "two workers": partial(job, 2),
         }
-        one, pinned, two = bench.compare(
-            f"{name}: threads", contenders, partial(bare_read, path)
-        ).values()
+        one, two = bench.compare(f"{name}: threads", contenders, partial(bare_read, path)).values()
         bench.target(
             f"{name}: hashing time over loading time",
             one["hash_s"] / (one["read_s"] + one["parse_s"]),
             most=1,
         )
         bench.target(f"{name}: two threads over one", one["seconds"] / two["seconds"], 1.7)
-        bench.target(f"{name}: two cores over one", pinned["seconds"] / two["seconds"])
+        evenness = two["seconds"] / (two["cpu_s"] / THREADS)
+        bench.target(
+            f"{name}: wall over CPU time a thread", evenness, most=1.15 if name == "pairs" else None
+        )
 
 
 def cpus(bench: Bench) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tools.benchmark.contenders import warm_up
 from tools.benchmark.harness import Bench, Result, clock, memory_megabytes
-from tools.benchmark.inputs import blended_store
+from tools.benchmark.inputs import blended_store, split_files
 
 ROWS = 500_000
 LOSSES = {
@@ -22,7 +22,7 @@ LOSSES = {
 def fit(store: Path, test: Path, loss: str = "squared_hinge", **options: Any) -> Result:
     import streamhash as sh
 
-    warm_up()
+    warm_up(sh.open_dataset(store).hasher)
     idle = memory_megabytes("VmRSS")
     with warnings.catch_warnings(action="ignore"), clock() as result:
         model = sh.train(data := sh.open_dataset(store), loss, **options)
@@ -51,6 +51,24 @@ def solvers(bench: Bench) -> None:
         bench.target(
             f"{loss}: share of LIBLINEAR's memory", ours["peak_mb"] / theirs["peak_mb"], most=0.1
         )
+
+
+def cores(bench: Bench) -> None:
+    """Two classes on one thread and on two, beside LIBLINEAR, on trigrams.svm."""
+    import streamhash as sh
+
+    for scheme in ("fast", "sparse"):
+        stores = [bench.work / f"trigrams-{scheme}-{part}.zarr" for part in ("train", "test")]
+        for text, store in zip(split_files(bench, "trigrams"), stores, strict=True):
+            sh.hash_files(text, store, sh.MinHasher(scheme=scheme), mode="overwrite")
+        for loss in LOSSES:
+            run = partial(fit, *stores, loss, C=1)
+            contenders = {f"{count} threads": partial(run, threads=count) for count in (1, 2)}
+            contenders["LIBLINEAR"] = partial(run, solver="liblinear")
+            one, two, theirs = bench.compare(f"trigrams, {scheme}, {loss}", contenders).values()
+            bench.target(f"{scheme}, {loss}: two threads over one", one["seconds"] / two["seconds"])
+            ratio, goal = theirs["seconds"] / two["seconds"], 5 if scheme == "fast" else None
+            bench.target(f"{scheme}, {loss}: times LIBLINEAR's speed", ratio, goal)
 
 
 def budget(bench: Bench) -> None:
