@@ -31,6 +31,8 @@ class _Lane:
         self._results: SimpleQueue[Any] = SimpleQueue()
         self._shelf: Shelf | None = None
         self._has_turn, self._taken = False, threading.Event()
+        self._error_of_items: Exception | None = None
+        self.failure: BaseException | None = None  # that has left results uncollected
         crew.start("collector", self._collect, crew.results(self._paced(items)))
 
     def _has_room(self) -> bool:
@@ -39,13 +41,17 @@ class _Lane:
         return may_shelve or self._results.qsize() < HELD_RESULTS
 
     def _paced(self, items: Generator[T]) -> Generator[T]:
-        with closing(items):
-            for item in items:
-                yield item
-                while not self._has_room():
-                    self._stop.check()
-                    self._taken.wait(POLL_SECONDS)
-                    self._taken.clear()
+        try:
+            with closing(items):
+                for item in items:
+                    yield item
+                    while not self._has_room():
+                        self._stop.check()
+                        self._taken.wait(POLL_SECONDS)
+                        self._taken.clear()
+        except Exception as error:
+            self._error_of_items = error
+            raise
 
     def _collect(self, results: Iterator[Any]) -> None:
         try:
@@ -58,6 +64,7 @@ class _Lane:
             self._results.put(_END)
         except BaseException as error:
             self._results.put(error)
+            self.failure = None if error is self._error_of_items else error
 
     def drain(self, idle: Callable[[], None] | None) -> Iterator[Any]:
         self._has_turn = True
@@ -87,6 +94,15 @@ def side_by_side(
     """The results, which must pickle, of each stream in turn, with `count` streams under way."""
     waiting, disk_bytes = iter(streams), _spare_disk() // count
     lanes: deque[_Lane] = deque()
+
+    def meanwhile() -> None:
+        """A later lane's failure may be holding up the workers, so it cannot await its turn."""
+        for lane in islice(lanes, 1, None):
+            if lane.failure:
+                raise lane.failure
+        if idle:
+            idle()
+
     try:
         while True:
             lanes += (
@@ -94,7 +110,7 @@ def side_by_side(
             )
             if not lanes:
                 return
-            yield from lanes[0].drain(idle)
+            yield from lanes[0].drain(meanwhile)
             lanes.popleft().close()
     finally:
         if lanes:

@@ -42,12 +42,15 @@ class PlainBytes:
 class _FileBytes(PlainBytes):
     """The system reads ahead by itself, and does it quicker than when it is told what to read."""
 
-    def __init__(self, name: str, file: io.FileIO, first: int, stop: int) -> None:
-        super().__init__(name, first, stop)
-        self._file = file
+    def __init__(self, name: str, file: io.FileIO, span: tuple[int, int] | None) -> None:
+        self._file, self._whole_size = file, os.fstat(file.fileno()).st_size
+        super().__init__(name, *(span or (0, self._whole_size)))
 
     def _read_some(self, target: memoryview, position: int) -> int:
-        return os.preadv(self._file.fileno(), [target], position)
+        count = os.preadv(self._file.fileno(), [target], position)
+        if position + count == self._whole_size < os.fstat(self._file.fileno()).st_size:
+            raise OSError("the file grew while it was being read")  # its last line may be partial
+        return count
 
 
 class _ObjectBytes(PlainBytes):
@@ -86,10 +89,7 @@ def plain_bytes(
 ) -> Iterator[PlainBytes | None]:
     """All that the source has now, or a span of it. None where only one reader can be served."""
     if isinstance(raw, io.FileIO):
-        size = os.fstat(raw.fileno()).st_size
-        yield _FileBytes(source.name, raw, *(span or (0, size)))
-        if not span and os.fstat(raw.fileno()).st_size > size:
-            raise InputError(f"{source.name} grew while it was being read; wait until it is whole")
+        yield _FileBytes(source.name, raw, span)
     elif isinstance(raw, RemoteObject) and raw.serves_threads():
         with closing(_ObjectBytes(source.name, raw, *(span or (0, source.size or 0)))) as text:
             yield text

@@ -70,10 +70,10 @@ def test_only_the_workers_read(write, monkeypatch):
 
 @pytest.mark.parametrize(("change", "message"), [(-5000, "shrank"), (5000, "grew")])
 def test_a_file_that_changes_its_size_meanwhile(change, message, write):
-    path = write(TEXT)
+    path = write(TEXT * 3)
     results = Scan(find_sources(path), ScanOptions(block_bytes=1000)).run(lambda: len)
     next(results)
-    os.truncate(path, len(TEXT) + change)
+    os.truncate(path, 3 * len(TEXT) + change)
     with pytest.raises(sh.StreamHashError, match=f"input0.svm.* {message} while it was being read"):
         list(results)
 

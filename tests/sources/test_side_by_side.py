@@ -104,3 +104,17 @@ def test_no_damaged_byte_goes_unseen(write):
         except OSError as error:
             found = None if "the xz data is damaged" in str(error) else error
         assert found is None, place
+
+
+def test_a_worker_that_fails_in_a_later_stream_ends_the_job():
+    def worker(item):
+        yield from [1 / item] * 9
+
+    def first():
+        time.sleep(0.1)
+        yield 1
+
+    streams = [first(), (item for item in range(9))]
+    with closing(Crew([worker], Stop())) as crew, pytest.raises(ZeroDivisionError):
+        list(lanes.side_by_side(crew, streams, 2))
+    assert not our_threads()
