@@ -14,7 +14,7 @@ from streamhash.formats.scan_options import ScanOptions
 from streamhash.sources.blocks import Block, Ring
 from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import CHECKED_IN_FULL
-from streamhash.sources.names import looks_compressed
+from streamhash.sources.names import decompressing_share
 from streamhash.sources.ranges import Claim, claims
 from streamhash.sources.tally import Tally
 from streamhash.sources.unpacking import Text
@@ -26,6 +26,13 @@ class Task(NamedTuple):
     work: Block | Claim
 
 
+class Group(NamedTuple):
+    """Streams of tasks, of which `readers` may be under way at once."""
+
+    readers: int
+    streams: list[Generator[Task]]
+
+
 class Feeder:
     """Hands out what `resumed` does not count yet. Blocks of text must go back to `ring`."""
 
@@ -34,38 +41,39 @@ class Feeder:
     ) -> None:
         self._sources, self._options, self._stop = sources, options, stop
         self._tallies = [*resumed, *(Tally(source.name) for source in sources[len(resumed) :])]
-        most_readers = max(map(len, self.streams()), default=1)
-        buffers = options.threads + 1 + min(most_readers, options.threads)
-        self.ring = Ring(buffers, options.block_sizes, stop)
+        most_readers = max((group.readers for group in self.groups()), default=1)
+        self.ring = Ring(options.threads + 1 + most_readers, options.block_sizes, stop)
 
     def _is_done(self, index: int) -> bool:
         source, tally = self._sources[index], self._tallies[index]
         untouched = source.stamp and (source.name, source.stamp) == (tally.name, tally.stamp)
         return bool(tally.finished and untouched)
 
-    def _gains_by_company(self, index: int) -> bool:
+    def _readers(self, index: int) -> int:
+        """How many sources like this one keep the threads busy."""
         source, options = self._sources[index], self._options
-        may = options.side_by_side and options.threads > 1 and not source.is_pipe
-        return may and looks_compressed(source.name)
+        if source.is_pipe or not options.side_by_side:
+            return 1
+        return max(int(decompressing_share(source.name) * options.threads), 1)
 
-    def streams(self) -> Iterator[list[Generator[Task]]]:
-        """All the tasks in their order, as groups of streams that may be read side by side."""
+    def groups(self) -> Iterator[Group]:
+        """All the tasks, in their order."""
         left = (index for index in range(len(self._sources)) if not self._is_done(index))
-        for apart, group in groupby(left, self._gains_by_company):
+        for readers, group in groupby(left, self._readers):
             indices = list(group)
-            if apart:
-                yield [
-                    self._tasks([index], self._share(indices, place))
-                    for place, index in enumerate(indices)
-                ]
-            else:
-                yield [self._tasks(indices, self._options.threads)]
+            if readers == 1 or len(indices) == 1:
+                yield Group(1, [self._tasks(indices, self._options.threads)])
+                continue
+            streams = [
+                self._tasks([index], self._share(indices[place : place + readers]))
+                for place, index in enumerate(indices)
+            ]
+            yield Group(min(readers, len(streams)), streams)
 
-    def _share(self, indices: list[int], place: int) -> int:
-        """The threads that one file may decompress on, beside those that will be open with it."""
-        threads = self._options.threads
-        sizes = [self._sources[index].size or 1 for index in indices[place : place + threads]]
-        return max(round(threads * sizes[0] / sum(sizes)), 1)
+    def _share(self, indices: list[int]) -> int:
+        """The threads that the first of these files may decompress on, beside the others."""
+        sizes = [self._sources[index].size or 1 for index in indices]
+        return max(round(self._options.threads * sizes[0] / sum(sizes)), 1)
 
     def _tasks(self, indices: list[int], threads: int) -> Generator[Task]:
         options = self._options

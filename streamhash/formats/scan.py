@@ -111,11 +111,11 @@ class Scan(Generic[R]):
     def _results(
         self, crew: Crew[Task, _Handled[R] | _BlockEnd], idle: Callable[[], None] | None
     ) -> Generator[_Handled[R] | _BlockEnd]:
-        for streams in self._feeder.streams():
-            if len(streams) == 1:
+        for readers, streams in self._feeder.groups():
+            if readers == 1:
                 yield from crew.results(streams[0], idle)
             else:
-                yield from side_by_side(crew, streams, self._options.threads, idle)
+                yield from side_by_side(crew, streams, readers, idle)
 
     def _make_parser(self, vet: Vet | None) -> _Parse:
         options = self._options

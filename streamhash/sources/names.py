@@ -56,6 +56,8 @@ def natural_order(paths: Iterable[str]) -> list[str]:
     return sorted(paths, key=key)
 
 
-def looks_compressed(name: str) -> bool:
-    """Good enough for sharing out threads. How a file is read depends on its content alone."""
-    return name.lower().endswith((".gz", ".bz2", ".xz", ".lzma", ".zst", ".zstd", ".zip", ".tgz"))
+def decompressing_share(name: str) -> float:
+    """About how much of a job's work that is. How a file is read depends on its content alone."""
+    if name.lower().endswith((".bz2", ".xz", ".lzma")):
+        return 1
+    return 0.5 if name.lower().endswith((".gz", ".zst", ".zstd", ".zip", ".tgz")) else 0

@@ -65,12 +65,12 @@ def test_rows_keep_their_order_and_a_fault_its_turn(scheme, write, store):
     write(gzip.compress(PARTS[1] + b"bad\n"), "1.gz")
     write(gzip.compress(PARTS[2])[:100], "2.gz")
     with pytest.raises(sh.ParseError, match=r"1\.gz:401"):
-        hash_in_blocks(paths, store, hasher, 2000, threads=3)
+        hash_in_blocks(paths, store, hasher, 2000, threads=6)
     write(gzip.compress(PARTS[1]), "1.gz")
     with pytest.raises(sh.StreamHashError, match=r"2\.gz: the gzip data is truncated"):
-        hash_in_blocks(paths, store, hasher, 2000, "resume", threads=3)
+        hash_in_blocks(paths, store, hasher, 2000, "resume", threads=6)
     write(gzip.compress(PARTS[2]), "2.gz")
-    data = hash_in_blocks(paths, store, hasher, 2000, "resume", threads=3)
+    data = hash_in_blocks(paths, store, hasher, 2000, "resume", threads=6)
     assert np.array_equal(data.codes(), hasher.hash(SETS))
     assert not our_threads()
 
