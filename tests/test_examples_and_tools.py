@@ -1,4 +1,4 @@
-"""The examples, the README's code and the tools' quick modes really run."""
+"""The examples and the tools' quick modes really run."""
 
 import json
 import re
@@ -49,21 +49,6 @@ def test_the_duplicates_example(example):
     assert "groups: [[7, 3000, 3001], [42, 3002]]\nnearest to half of row 100: [ 100" in example(
         "duplicates.py"
     )
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_the_code_in_the_docs(page, pair, monkeypatch):
-    monkeypatch.chdir(pair[0].parent)
-    exec(
-        "".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)),
-        names := {},
-    )
-    assert names["model"].score("test.svm") > 0.8
-
-
-def test_the_public_names_are_those_documented():
-    page = (ROOT / "docs" / "api.md").read_text()
-    assert all(getattr(sh, name) and f"sh.{name}" in page for name in sh.__all__)
 
 
 def test_the_expansion_script(write, tmp_path):

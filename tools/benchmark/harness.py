@@ -17,7 +17,7 @@ from unittest.mock import patch
 from tools.common import table
 
 THREADS = 2
-_SLOW_SECONDS = 40  # a contender that needs this long runs once
+_SLOW_SECONDS = 5  # a contender that needs this long runs once
 
 Result = dict[str, Any]
 Contender = Callable[[], Result]

@@ -1,0 +1,85 @@
+"""Every `streamhash` command and all the Python in the docs runs as it is written."""
+
+import json
+import lzma
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import streamhash as sh
+from streamhash.cli import main
+from tests.formats.documents import as_csv, as_jsonl, documents, people
+from tests.hashing.gpu.test_gpu import fake  # noqa: F401 - a fixture
+from tests.helpers import ROOT, as_text, topical_sets
+
+PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+def commands(text):
+    """In fenced or indented blocks."""
+    code = "\n".join(text.split("```")[1::2] + re.findall(r"(?m)^    (.*)", text))
+    return re.findall(r"(?m)^(?:\$ )?streamhash (.*)", code)
+
+
+@pytest.fixture
+def inputs(tmp_path, monkeypatch, write):
+    monkeypatch.chdir(tmp_path)
+    for seed, name in enumerate(["train.svm", "test.svm", "queries.svm"]):
+        write(text := as_text(*topical_sets(300, seed=seed)), name)
+        write(lzma.compress(text), f"{name}.xz")
+    records = documents(90)
+    plain = [{"label": record["topic"], "text": record["body"]} for record in records]
+    for name in ("news.jsonl", "crawl/1.jsonl"):
+        write(as_jsonl(records), name)
+    for name in ("news.csv", "news-test.csv"):
+        write(as_csv(plain), name)
+    write(as_jsonl(plain), "reviews.jsonl")
+    write(as_csv(records), "new.csv")
+    write(as_csv([dict(reversed(row.items())) for row in people(200)], "\t", False), "clicks.tsv")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("inputs", "fake")
+@pytest.mark.parametrize("page", sorted(name for name in PAGES if commands(PAGES[name])))
+def test_the_commands(page, request):
+    text, options = PAGES[page], []
+    if "SCHEDULER" in text:
+        s3, client = request.getfixturevalue("s3"), request.getfixturevalue("client")
+        s3.system.pipe_file(f"{s3.url}/parts/1.svm", Path("train.svm").read_bytes())
+        text = text.replace("s3://BUCKET", s3.url)
+        text = text.replace("tcp://SCHEDULER:8786", client.scheduler.address)
+        options = ["--storage-options", json.dumps(s3.options)]
+    elif "-o train.zarr" not in text:
+        sh.hash_files("train.svm", "train.zarr")
+    for command in commands(text):
+        words = shlex.split(re.sub(r"[][]", "", command), comments=True)
+        assert main([*words, *options]) == 0, command
+        assert "-o" not in words or "://" in command or Path(words[words.index("-o") + 1]).exists()
+
+
+@pytest.mark.usefixtures("inputs")
+@pytest.mark.parametrize("page", ["README.md", "api.md"])
+def test_the_python(page):
+    exec("".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), names := {})
+    assert names["model"].score("test.svm") > 0.8
+
+
+def test_no_other_page_has_python():
+    """The tests of the store run that of format.md."""
+    pages = {name for name, text in PAGES.items() if "```python" in text}
+    assert pages == {"README.md", "api.md", "format.md"}
+
+
+def test_the_public_names_are_those_documented():
+    assert all(getattr(sh, name) and f"sh.{name}" in PAGES["api.md"] for name in sh.__all__)
+
+
+def test_links_lead_to_pages_and_headings():
+    for name, text in PAGES.items():
+        for page, heading in re.findall(r"\]\((?:docs/)?(\w+\.md)(?:#([\w-]+))?\)", text):
+            headings = [
+                each.replace(" ", "-") for each in re.findall(r"(?m)^#+ (.*)", PAGES[page].lower())
+            ]
+            assert not heading or heading in headings, (name, page, heading)
