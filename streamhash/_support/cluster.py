@@ -8,9 +8,8 @@ from functools import partial, reduce
 from typing import Any, TypeAlias
 from weakref import WeakSet
 
-from streamhash._support.checks import import_extra
+from streamhash._support.checks import import_extra, memory_budget
 from streamhash._support.display import printable
-from streamhash._support.machine import available_memory
 from streamhash.errors import SetupError, UsageError
 
 Future: TypeAlias = Any
@@ -53,7 +52,7 @@ def task_memory() -> int:
     """On a worker: what one of its tasks may use. At four fifths of its limit Dask pauses it."""
     from distributed import get_worker
 
-    worker, free = get_worker(), available_memory() * 3 // 4
+    worker, free = get_worker(), memory_budget(None)
     return int(
         min((worker.memory_manager.memory_limit or 2 * free) // 2, free) // worker.state.nthreads
     )

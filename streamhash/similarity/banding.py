@@ -111,7 +111,7 @@ def _forest(
         )
     else:
         bands = Bands(threshold, view.k, view.b)
-        needed = math.ceil(view.k * collision_probability(threshold, view.b) - 1e-9)
+        needed = bands.matches_needed
     shape, plan = shape_of(view), _plan(view, bands, memory, threads)
     reach = _reach(view, rows, plan)
 

@@ -25,6 +25,8 @@ class Bands:
                 self.count, length = math.ceil(enough), tried
                 break
         self.multipliers = parameters(0, Stream.BANDS, length)
+        self.matches_needed = math.ceil(k * chance - 1e-9)
+        """The fewest codes that must agree for the estimate to reach the threshold."""
 
     def keys(self, shape: Shape, addresses: Array) -> Array:
         """(bands, rows) of 64 bits."""
@@ -59,15 +61,14 @@ def _find_keys(
 
 
 class KeyTable:
-    """Filled some rows at a time and read a band at a time. Without a shelf it is in memory."""
+    """Filled some rows at a time and read a band at a time. It has a shelf to itself, or none."""
 
     def __init__(self, bands: int, rows: int, dtype: type[np.integer], shelf: Shelf | None) -> None:
         self._held = np.empty((bands, 0 if shelf else rows), dtype)
-        self._shelf, self._start = shelf, shelf.size if shelf else 0
-        self._rows, self._filled = rows, 0
+        self._shelf, self._rows, self._filled = shelf, rows, 0
 
     def _position(self, band: int, row: int) -> int:
-        return self._start + self._held.itemsize * (band * self._rows + row)
+        return self._held.itemsize * (band * self._rows + row)
 
     def append(self, keys: Array) -> None:
         if self._shelf:

@@ -3,7 +3,6 @@
 A row is dropped only for resembling one that was kept, so no chain of rows can drop it.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
 from streamhash.similarity.bands import Bands, band_key
 from streamhash.similarity.compare import Shape, count_matches, padded_rows
-from streamhash.similarity.estimators import collision_probability
 
 _WINDOW = 64  # of the rows that share a band, the latest so many count: that keeps it linear
 _SPARSE_SLOTS = 256
@@ -152,7 +150,6 @@ class Sieve:
     def __init__(self, shape: Shape, threshold: float) -> None:
         self.kept, self.bands = 0, Bands(threshold, shape.k, shape.b)
         self._shape = shape
-        self._needed = math.ceil(shape.k * collision_probability(threshold, shape.b) - 1e-9)
         self._codes, self._links = (
             padded_rows(shape, 1),
             np.empty((1, self.bands.count, 2), np.uint32),
@@ -192,6 +189,6 @@ class Sieve:
     def sift(self, codes: Array, keep_all: bool = False) -> Verdicts:
         self._make_room(len(codes))
         found, shape = np.zeros((len(codes), 2), np.int64), self._shape
-        needed = shape.k + 1 if keep_all else self._needed
+        needed = shape.k + 1 if keep_all else self.bands.matches_needed
         self.kept = _sift(shape, self._index, self.kept, codes, needed, found)
         return Verdicts(found[:, 0] - 1, found[:, 1])
