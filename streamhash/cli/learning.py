@@ -25,7 +25,7 @@ from streamhash.cli.predicting import apply, describe_results
 from streamhash.errors import ModelError
 from streamhash.formats.weights import read_weights
 from streamhash.hashing.hasher import settings_of
-from streamhash.jobs.queries import check_readable, stored_view_of
+from streamhash.jobs.queries import check_readable, find_store
 from streamhash.learn.hashers import HasherWishes
 from streamhash.learn.inputs import Hashing, opened
 from streamhash.learn.losses import REGRESSION_LOSSES
@@ -104,7 +104,7 @@ def _train(args: Namespace, settings: Settings) -> None:
     if args.test:
         check_readable(args.test, None, args.storage_options)
     began = time.perf_counter()
-    has_files = stored_view_of(args.inputs[0], args.storage_options) is None
+    has_files = find_store(args.inputs[0], args.storage_options) is None
     rehearses = has_files and settings.threads > 1 and wishes.solver in (None, "online")
     with (
         rehearsing(args.compilations) if rehearses else nullcontext(),

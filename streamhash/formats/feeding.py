@@ -41,7 +41,8 @@ class Feeder:
     ) -> None:
         self._sources, self._options, self._stop = sources, options, stop
         self._tallies = [*resumed, *(Tally(source.name) for source in sources[len(resumed) :])]
-        most_readers = max((group.readers for group in self.groups()), default=1)
+        self._runs = list(self._runs_left())
+        most_readers = max((readers for readers, _ in self._runs), default=1)
         self.ring = Ring(options.threads + 1 + most_readers, options.block_sizes, stop)
 
     def _is_done(self, index: int) -> bool:
@@ -56,19 +57,24 @@ class Feeder:
             return 1
         return max(int(decompressing_share(source.name) * options.threads), 1)
 
+    def _runs_left(self) -> Iterator[tuple[int, list[int]]]:
+        """Neighbouring sources that are read alike, and how many of them at once."""
+        left = (index for index in range(len(self._sources)) if not self._is_done(index))
+        for readers, run in groupby(left, self._readers):
+            indices = list(run)
+            yield min(readers, len(indices)), indices
+
     def groups(self) -> Iterator[Group]:
         """All the tasks, in their order."""
-        left = (index for index in range(len(self._sources)) if not self._is_done(index))
-        for readers, group in groupby(left, self._readers):
-            indices = list(group)
-            if readers == 1 or len(indices) == 1:
+        for readers, indices in self._runs:
+            if readers == 1:
                 yield Group(1, [self._tasks(indices, self._options.threads)])
                 continue
             streams = [
                 self._tasks([index], self._share(indices[place : place + readers]))
                 for place, index in enumerate(indices)
             ]
-            yield Group(min(readers, len(streams)), streams)
+            yield Group(readers, streams)
 
     def _share(self, indices: list[int]) -> int:
         """The threads that the first of these files may decompress on, beside the others."""

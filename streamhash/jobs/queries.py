@@ -22,7 +22,7 @@ from streamhash.sources.finding import STDIN, find_sources
 from streamhash.sources.tally import names_of, report_lines
 from streamhash.store.dataset import Dataset, open_view, view_of
 from streamhash.store.format import METADATA
-from streamhash.store.storage import open_storage
+from streamhash.store.storage import Storage, open_storage
 from streamhash.store.view import View, memory_view
 
 Query: TypeAlias = Dataset | PathLike | Sequence[PathLike] | Rows | Iterable[Mapping[str, Any]]
@@ -47,15 +47,21 @@ def _is_path(data: object) -> TypeGuard[PathLike]:
     return isinstance(data, str | os.PathLike)
 
 
-def stored_view_of(data: Query, storage_options: StorageOptions) -> View | None:
-    if isinstance(data, Dataset):
-        return view_of(data)
+def find_store(data: Query, storage_options: StorageOptions) -> Storage | None:
+    """The storage of the store that `data` is the path of, if it is one."""
     if _is_path(data) and location(data) != STDIN and "?" not in location(data):
         storage = open_storage(data, storage_options)
         with suppress(OSError):
             storage.stamp(METADATA)
-            return open_view(storage)
+            return storage
     return None
+
+
+def stored_view_of(data: Query, storage_options: StorageOptions) -> View | None:
+    if isinstance(data, Dataset):
+        return view_of(data)
+    storage = find_store(data, storage_options)
+    return None if storage is None else open_view(storage)
 
 
 def _is_file(text: str) -> bool:

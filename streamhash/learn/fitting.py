@@ -20,7 +20,7 @@ from streamhash.learn.labels import Labels
 from streamhash.learn.model import Choice, Model
 from streamhash.learn.problem import MANY_OUTPUTS, Problem, PrunedSolution, Solution
 from streamhash.learn.settings import Settings
-from streamhash.learn.survey import Survey
+from streamhash.learn.survey import LocalSurvey, Survey
 from streamhash.store.view import View
 
 SOLVERS = {"packed": packed.fit, "liblinear": liblinear.fit, "online": online.fit}
@@ -29,9 +29,9 @@ _MOSTLY = 0.75  # of the columns: where so many are touched, looking them up is 
 
 
 def _survey(problem: Problem, each_bytes: int) -> Survey:
-    return (
-        Survey(problem, each_bytes) if problem.settings.client is None else ClusterSurvey(problem)
-    )
+    if problem.settings.client is None:
+        return LocalSurvey(problem, each_bytes)
+    return ClusterSurvey(problem)
 
 
 def pose(view: View, labels: Labels, settings: Settings) -> tuple[Problem, ColumnSet | None]:

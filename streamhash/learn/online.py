@@ -131,11 +131,16 @@ def output_groups(problem: Problem, outputs: range) -> list[range]:
     return [outputs[first : first + size] for first in range(0, len(outputs), size)]
 
 
+def _helpers(problem: Problem, groups: list[range]) -> int:
+    """The threads that expand rows for each group."""
+    return max(problem.settings.threads // len(groups), 1)
+
+
 def plan_for(problem: Problem, model_bytes: int, outputs: range) -> Plan:
     features, settings, groups = problem.features, problem.settings, output_groups(problem, outputs)
     solvers, size = min(settings.threads, len(groups)), len(groups[0])
     each = 8 * size * features.width
-    each += expander_bytes(features, settings.memory, settings.threads // solvers, 4 + size // 8)
+    each += expander_bytes(features, settings.memory, _helpers(problem, groups), 4 + size // 8)
     shared = shared_bytes(problem) + model_bytes
     return make_plan(problem.view, settings.memory, shared, each, solvers, STREAM_BYTES)
 
@@ -145,7 +150,7 @@ def fit(problem: Problem, solution: Solution) -> None:
     groups = output_groups(problem, solution.outputs)
     plan = plan_for(problem, solution.nbytes, solution.outputs)
     make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
-    everything, helpers = np.ones(len(view), np.bool_), max(settings.threads // len(groups), 1)
+    everything, helpers = np.ones(len(view), np.bool_), _helpers(problem, groups)
 
     def on_rows(count: int) -> None:
         stop.check()

@@ -1,5 +1,6 @@
 """What is learned of the columns before training: which are touched, and their scales."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -36,29 +37,15 @@ def _weigh(features: Features, addresses: Array, weights: Array, row: Row, found
             found[column] += weights[i]
 
 
-class Survey:
-    """Passes over a problem's rows, two at a time where the memory allows."""
+class Survey(ABC):
+    """Passes over a problem's rows, `threads` of them at a time."""
 
-    def __init__(self, problem: Problem, each_bytes: int) -> None:
-        view, settings = problem.view, problem.settings
-        threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
-        plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
-        self._problem, self._threads = problem, plan.solvers
-        self._make_feed: Callable[[], Feed] = problem.feeds.maker(plan.block_bytes)
+    def __init__(self, problem: Problem, threads: int) -> None:
+        self._problem, self._threads = problem, threads
 
+    @abstractmethod
     def visit(self, wanted: Array, counting: bool) -> Array:
         """Each column's count among the wanted rows, or else a bitmap of those that they touch."""
-        features, weights = self._problem.features, self._problem.labels.weights
-        row, blocks = make_row(features), self._make_feed().blocks(wanted, 0)
-        if counting and weights is not None:
-            totals = np.zeros(features.width)
-            for rows, addresses in blocks:
-                _weigh(features, addresses, weights[rows], row, totals)
-            return totals
-        found = np.zeros(features.width, np.uint32) if counting else empty_bitmap(features.columns)
-        for _, addresses in blocks:
-            _visit(features, addresses, row, counting, found)
-        return found
 
     def _both(self, wanted: Array, chosen: Array, counting: bool) -> list[Array]:
         sides = [wanted & chosen, wanted & ~chosen]
@@ -94,6 +81,30 @@ class Survey:
                 own = self.visit(wanted & (labels.signs(output) > 0), counting=True)
             _raise_to_ratios(own, counts, scales)
         return np.sqrt(scales, out=scales)
+
+
+class LocalSurvey(Survey):
+    """Two passes at a time, where the memory allows."""
+
+    def __init__(self, problem: Problem, each_bytes: int) -> None:
+        view, settings = problem.view, problem.settings
+        threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
+        plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
+        super().__init__(problem, plan.solvers)
+        self._make_feed: Callable[[], Feed] = problem.feeds.maker(plan.block_bytes)
+
+    def visit(self, wanted: Array, counting: bool) -> Array:
+        features, weights = self._problem.features, self._problem.labels.weights
+        row, blocks = make_row(features), self._make_feed().blocks(wanted, 0)
+        if counting and weights is not None:
+            totals = np.zeros(features.width)
+            for rows, addresses in blocks:
+                _weigh(features, addresses, weights[rows], row, totals)
+            return totals
+        found = np.zeros(features.width, np.uint32) if counting else empty_bitmap(features.columns)
+        for _, addresses in blocks:
+            _visit(features, addresses, row, counting, found)
+        return found
 
 
 def _parts(count: int) -> list[slice]:

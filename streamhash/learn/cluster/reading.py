@@ -11,20 +11,20 @@ from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries
 from streamhash.learn.cluster.shards import dealt, shard_count, shared_problem
 from streamhash.learn.problem import Problem
-from streamhash.learn.survey import Survey
+from streamhash.learn.survey import LocalSurvey, Survey
 from streamhash.rows import offsets
 from streamhash.store.view import View
 
 
 def _surveyed(wanted: Array, counting: bool, problem: Problem) -> Array:
-    return Survey(problem, 8 * problem.features.width * counting).visit(wanted, counting)
+    return LocalSurvey(problem, 8 * problem.features.width * counting).visit(wanted, counting)
 
 
 class ClusterSurvey(Survey):
-    """It needs no plan and no feed of its own, as each shard has a Survey."""
+    """A pass is a task for each shard."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._threads = problem, 1
+        super().__init__(problem, threads=1)
 
     def visit(self, wanted: Array, counting: bool) -> Array:
         problem = self._problem
