@@ -64,6 +64,22 @@ def test_a_sorted_store_and_a_killed_worker(solver, client, dataset, monkeypatch
     assert set(client.run(os.getpid).values()) != before
 
 
+def test_eight_online_shards_learn_as_much_as_one_machine(client, dataset, monkeypatch):
+    """Each of many ids tells a little, so that averaging alone would lag far behind."""
+    rng = np.random.default_rng(0)
+    sets = (5000 ** rng.random((36_000, 30))).astype(int)
+    worth = rng.normal(size=5000)
+    targets = np.array([worth[np.unique(ids)].sum() for ids in sets]) + rng.normal(size=len(sets))
+    data = dataset(sets[:16_000].tolist(), targets[:16_000], scheme="sparse")
+    test = dataset(sets[16_000:].tolist(), targets[16_000:], scheme="sparse")
+    options = {"loss": "squared", "solver": "online", "scale": "none", "C": 10, "max_passes": 2}
+    monkeypatch.setattr(shards, "slots_of", lambda client: 8)
+    monkeypatch.setattr(averaging, "ROUNDS", 32)
+    alone, spread = sh.train(data, **options), sh.train(data, client=client, **options)
+    assert not np.array_equal(spread.weights, alone.weights)
+    assert spread.score(test) >= alone.score(test) - 0.003
+
+
 @pytest.mark.parametrize(("solver", "classes"), [("packed", 3), ("online", 40)])
 def test_classes_are_tasks_that_read_the_store(solver, classes, client, dataset, monkeypatch):
     data = dataset(*topical_sets(1500, classes), scheme="sparse")

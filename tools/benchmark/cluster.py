@@ -9,7 +9,7 @@ from typing import Any
 
 from tools.benchmark.contenders import job, warm_up
 from tools.benchmark.harness import Bench, Result, clock, fresh
-from tools.benchmark.inputs import blended_store
+from tools.benchmark.inputs import blended_store, dump_table, seeded_table
 from tools.common import bare_read
 
 
@@ -46,14 +46,33 @@ def trained(store: Path, test: Path, workers: int, **options: Any) -> Result:
     return result | {"accuracy": 100 * model.score(test)}
 
 
+def _table_stores(bench: Bench) -> tuple[Path, Path]:
+    """Training rows that are sorted by label, and test rows."""
+    import streamhash as sh
+
+    (table, labels), train = seeded_table(300_000), bench.work / "table.svm"
+    order = labels[:200_000].argsort(kind="stable")
+    dump_table(table[order], labels[order], train)
+    dump_table(table[200_000:], labels[200_000:], test := bench.work / "table-test.svm")
+    hasher = sh.train(train, solver="online", C=1, max_passes=1).hasher
+    for path in (train, test):
+        sh.hash_files(path, path.with_suffix(".zarr"), hasher, mode="overwrite")
+    return train.with_suffix(".zarr"), test.with_suffix(".zarr")
+
+
 def shards(bench: Bench) -> None:
     """One problem of 200,000 rows sorted by label, split among workers that share the two cores."""
-    stores = blended_store(bench, 200_000, by_label=True), blended_store(bench, 100_000, seed=1)
-    for solver, passes in (("packed", None), ("online", 4)):
-        run = partial(trained, *stores, solver=solver, C=1, max_passes=passes)
+    blends = blended_store(bench, 200_000, by_label=True), blended_store(bench, 100_000, seed=1)
+    online = {"solver": "online", "max_passes": 4}
+    problems = {
+        "reviews, packed": partial(trained, *blends, solver="packed", C=1),
+        "reviews, online": partial(trained, *blends, **online, C=1),
+        "table, online": partial(trained, *_table_stores(bench), **online, C=10),
+    }
+    for title, run in problems.items():
         results = {f"{count} workers": fresh(partial(run, count)) for count in (0, 2, 8)}
-        alone, *spread = (result["accuracy"] for result in bench.show(solver, results).values())
-        bench.target(f"{solver}: most points lost", alone - min(spread), most=0.3)
+        alone, *spread = (result["accuracy"] for result in bench.show(title, results).values())
+        bench.target(f"{title}: most points lost", alone - min(spread), most=0.3)
 
 
 def cluster(bench: Bench) -> None:

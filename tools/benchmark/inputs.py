@@ -68,6 +68,22 @@ def expanded_rcv1(bench: Bench) -> Path:
     return path
 
 
+def seeded_table(rows: int) -> tuple[Any, Any]:
+    """20 columns, and two classes of 16 clusters each."""
+    from sklearn.datasets import make_classification
+
+    table, labels = make_classification(
+        rows, 20, n_informative=12, n_clusters_per_class=16, random_state=0
+    )
+    return table.round(4), labels
+
+
+def dump_table(table: Any, labels: Any, path: Path) -> None:
+    from sklearn.datasets import dump_svmlight_file
+
+    dump_svmlight_file(table, labels, str(path))
+
+
 def blended_rows(
     bench: Bench, rows: int, seed: int = 0, by_label: bool = False
 ) -> Iterator[tuple[Any, Any]]:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from tools.benchmark import models
 from tools.benchmark.harness import Bench, Result, clock, fresh
-from tools.benchmark.inputs import split_files
+from tools.benchmark.inputs import dump_table, seeded_table, split_files
 
 _K = 500
 _TABLES = {"pendigits": 97.0, "satimage": 88.5, "segment": 96.0, "letter": 92.0, "cadata": 77.0}
@@ -133,17 +133,13 @@ def _contest(bench: Bench, title: str, texts: list[Path], rows: int = 0) -> Resu
 
 def tables(bench: Bench) -> None:
     """Public tables, and a seeded one of 20 columns as its rows grow. For cadata, 100 times R²."""
-    from sklearn.datasets import dump_svmlight_file, make_classification
-
     for name, least in _TABLES.items():
         bench.target(
             f"{name}: accuracy", _contest(bench, name, split_files(bench, name))["accuracy"], least
         )
-    table, labels = make_classification(
-        1_020_000, 20, n_informative=12, n_clusters_per_class=16, random_state=0
-    )
-    table, texts = table.round(4), [bench.work / f"table-{part}.svm" for part in ("train", "test")]
-    dump_svmlight_file(table[-20_000:], labels[-20_000:], str(texts[1]))
+    table, labels = seeded_table(1_020_000)
+    texts = [bench.work / f"table-{part}.svm" for part in ("train", "test")]
+    dump_table(table[-20_000:], labels[-20_000:], texts[1])
     for rows in (10_000, 100_000, 1_000_000):
-        dump_svmlight_file(table[:rows], labels[:rows], str(texts[0]))
+        dump_table(table[:rows], labels[:rows], texts[0])
         _contest(bench, f"a table of {rows:,} rows", texts, rows)

@@ -1,74 +1,93 @@
-"""The online solver with its rows split (Agarwal, Chapelle, Dudík and Langford, 2014).
+"""The online solver with its rows split: averaging with block momentum (Chen and Huo, 2016).
 
-In a round each shard learns from some of its rows, starting from the common weights. A weight then
-becomes the shards' mean, in which each counts by the squared gradients that it saw for it. Those
-are averaged in the same way.
+In a round each of n shards learns from some of its rows, starting from the common weights. Their
+mean move is stable, but goes only 1/n as far as one machine would on those rows. Nesterov momentum
+of 1 - 1/n adds the rest over the next rounds, in which the shards can take back what overshoots.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from streamhash._support.cluster import Future, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
-from streamhash.learn.cluster.shards import Shard, dealt, shard_count, shards_of
+from streamhash.learn.cluster.shards import Shard, hand_of, shard_count, shards_of
 from streamhash.learn.online import Learner, passes_of, plan_for
 from streamhash.learn.problem import Problem, Solution
 from streamhash.learn.products import Expander, piece_entries
 
-ROUNDS = 32  # in each pass; fewer cost many shards their accuracy
+ROUNDS = 32  # at least: in each pass, and in all for each shard, as the momentum lags that far
+_MOST_SHARDS = 32  # the tasks grow with the square of this
 
 
-def _learner(problem: Problem, common: Array | None, number: int, turn: int) -> Learner:
-    """As it stands at the start of a round."""
-    learner = Learner(problem, range(1), passes_begun=number - (turn == 0))
-    if common is not None:
-        learner.table[:] = common
-    if turn == 0:
-        learner.begin_pass()
-    return learner
+class _Common(NamedTuple):
+    table: Array  # a Learner's
+    move: Array  # of its weights, in the last round
 
 
-def _round(number: int, turn: int, shard: Shard, common: Array | None) -> Array:
-    """For each column: the changes of its row of the table times the new squares, and those."""
-    problem, feed = shard.problem, shard.feed(partial(plan_for, model_bytes=0, outputs=range(1)))
-    learner, wanted = _learner(problem, common, number, turn), np.zeros(len(problem.view), np.bool_)
-    before = learner.table.copy()
-    wanted[dealt(len(wanted), ROUNDS)[turn]] = True
-    if wanted.any():
-        expander = Expander(problem.features, piece_entries(problem.settings.memory))
-        learner.learn_from(feed, wanted, expander, lambda rows: None)
-    changes = learner.table - before
-    return np.concatenate([changes * changes[:, 1:], changes[:, 1:]], axis=1)
+@dataclass(frozen=True)
+class _Round:
+    shards: int
+    number: int  # of the pass, from 1
+    turn: int
+    turns: int
 
+    @property
+    def momentum(self) -> float:
+        return 1 - 1 / self.shards
 
-def _merged(number: int, turn: int, shard: Shard, common: Array | None, changes: Array) -> Array:
-    table = _learner(shard.problem, common, number, turn).table
-    weighted, squares = changes[:, :2], changes[:, 2:]
-    table += np.divide(weighted, squares, out=np.zeros_like(weighted), where=squares > 0)
-    return table
+    def _learner(self, problem: Problem, common: _Common | None) -> Learner:
+        """As it stands at the start of the round."""
+        learner = Learner(problem, range(1), passes_begun=self.number - (self.turn == 0))
+        if common:
+            learner.table[:] = common.table
+        if self.turn == 0:
+            learner.begin_pass()
+        return learner
+
+    def changes(self, shard: Shard, common: _Common | None) -> Array:
+        """Those that a shard makes to the table, from where the momentum will carry it."""
+        problem = shard.problem
+        feed = shard.feed(partial(plan_for, model_bytes=0, outputs=range(1)))
+        learner, wanted = self._learner(problem, common), np.zeros(len(problem.view), np.bool_)
+        if common:
+            learner.table[:, 0] += self.momentum * common.move
+        before = learner.table.copy()
+        wanted[hand_of(len(wanted), self.turns, self.turn)] = True
+        if wanted.any():
+            expander = Expander(problem.features, piece_entries(problem.settings.memory))
+            learner.learn_from(feed, wanted, expander, lambda rows: None)
+        return np.asarray(learner.table - before)
+
+    def merged(self, shard: Shard, common: _Common | None, summed_changes: Array) -> _Common:
+        table = self._learner(shard.problem, common).table
+        move = summed_changes[:, 0] / self.shards
+        if common:
+            move += self.momentum * common.move
+        table[:, 0] += move
+        table[:, 1] += summed_changes[:, 1]
+        return _Common(table, move)
 
 
 def fit(problem: Problem, solution: Solution) -> None:
     settings, passes = problem.settings, passes_of(problem)
-    if not problem.view.is_sparse:
-        # Every shard has every column of full codes, so its loss must stand for that of all. A
-        # sparse column is often one shard's alone, and the mean then takes all of its move.
-        problem = replace(problem, C=problem.C * shard_count(problem))
+    count = min(shard_count(problem), _MOST_SHARDS)
+    turns = max(ROUNDS, -(-ROUNDS * count // passes))
     with (
         tasks_on(settings.client) as tasks,
-        progress_bar(settings.progress, "training", passes * ROUNDS, "round") as bar,
+        progress_bar(settings.progress, "training", passes * turns, "round") as bar,
     ):
-        shards = shards_of(tasks, problem)
+        shards = shards_of(tasks, problem, count)
         common: Future = None
         for number in range(1, passes + 1):
-            for turn in range(ROUNDS):
-                changes = [tasks.submit(_round, number, turn, shard, common) for shard in shards]
-                total = tasks.reduce(np.add, changes)
-                common = tasks.submit(_merged, number, turn, shards[0], common, total)
+            for turn in range(turns):
+                this = _Round(count, number, turn, turns)
+                changes = [tasks.submit(this.changes, shard, common) for shard in shards]
+                common = tasks.submit(this.merged, shards[0], common, tasks.reduce(np.add, changes))
                 tasks.submit(len, common).result()
                 bar.update()
-        weights = common.result()[:, 0].T
+        weights = common.result().table[:, 0].T
     solution.put(range(1), weights[:, :-1], weights[:, -1])

@@ -16,7 +16,7 @@ from streamhash._support.cluster import Future, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop
-from streamhash.learn.cluster.shards import Shard, shards_of
+from streamhash.learn.cluster.shards import Shard, shard_count, shards_of
 from streamhash.learn.objective import costs_of, dual_terms, primal_terms
 from streamhash.learn.packed import Bounds, Gradients, Solver, descend, plan_for
 from streamhash.learn.problem import Problem, Solution
@@ -85,7 +85,7 @@ def fit(problem: Problem, solution: Solution) -> None:
         tasks_on(settings.client) as tasks,
         progress_bar(settings.progress, "training", None, "round") as bar,
     ):
-        shards = shards_of(tasks, problem)
+        shards = shards_of(tasks, problem, shard_count(problem))
         rounds: list[Future] = [None] * len(shards)
         common: Future = None
 

@@ -13,7 +13,7 @@ from streamhash.learn.feeds import Feed, Feeds
 from streamhash.learn.problem import Problem
 from streamhash.rows import spans
 
-MIN_SHARD_ROWS = 25_000  # smaller shards cost the online solver accuracy, and either solver time
+MIN_SHARD_ROWS = 25_000  # smaller shards spend their time between rounds
 _RUNS = 32  # of each shard
 
 
@@ -36,10 +36,14 @@ def shard_count(problem: Problem) -> int:
     return max(min(slots_of(problem.settings.client), len(problem.view) // MIN_SHARD_ROWS), 1)
 
 
-def dealt(rows: int, hands: int) -> list[Array]:
+def hand_of(rows: int, hands: int, hand: int) -> Array:
     """Long runs, so that reads are sequential, from all over a file that may be sorted by label."""
     bounds = np.linspace(0, rows, hands * _RUNS + 1).astype(np.int64)
-    return [spans(bounds[hand:-1:hands], np.diff(bounds)[hand::hands]) for hand in range(hands)]
+    return spans(bounds[hand:-1:hands], np.diff(bounds)[hand::hands])
+
+
+def dealt(rows: int, hands: int) -> list[Array]:
+    return [hand_of(rows, hands, hand) for hand in range(hands)]
 
 
 class Shard:
@@ -57,6 +61,6 @@ class Shard:
         return self._feed
 
 
-def shards_of(tasks: Tasks, problem: Problem) -> list[Future]:
-    hands = dealt(len(problem.view), shard_count(problem))
+def shards_of(tasks: Tasks, problem: Problem, count: int) -> list[Future]:
+    hands = dealt(len(problem.view), count)
     return [tasks.submit(Shard, shared_problem(tasks, problem, rows)) for rows in hands]
