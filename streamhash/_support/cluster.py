@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial, reduce
+from itertools import cycle
 from typing import Any, TypeAlias
 from weakref import WeakSet
 
@@ -73,16 +74,26 @@ class Tasks:
         self._client, self._count = client, 0
         self.futures: WeakSet[Future] = WeakSet()
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
+    def submit(self, function: Callable[..., Any], *arguments: Any, **placing: Any) -> Future:
         """Earlier tasks go first. A future among the arguments stands for its result."""
         self._count += 1
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             future = self._client.submit(
-                function, *arguments, pure=False, priority=-self._count, retries=_RETRIES
+                function, *arguments, pure=False, priority=-self._count, retries=_RETRIES, **placing
             )
         self.futures.add(future)
         return future
+
+    def spread(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Future]:
+        """A task for each, on the workers in turn, where Dask might heap quick tasks on one."""
+        threads = self._client.nthreads()
+        slots = sorted((turn, worker) for worker in threads for turn in range(threads[worker]))
+        places = [{"workers": [worker], "allow_other_workers": True} for _, worker in slots]
+        return [
+            self.submit(function, argument, **place)
+            for argument, place in zip(arguments, cycle(places or [{}]))
+        ]
 
     def share(self, value: Any) -> Future:
         """Unlike scattered data, this outlives the worker that holds it."""

@@ -6,12 +6,17 @@ import signal
 
 import numpy as np
 import pytest
+from dask.sizeof import sizeof
 
 import streamhash as sh
-from streamhash._support.cluster import Tasks
+from streamhash._support.cluster import Tasks, tasks_on
 from streamhash.cli import main
 from streamhash.learn.cluster import averaging, shards
+from streamhash.learn.fitting import pose
+from streamhash.learn.settings import checked_settings
+from streamhash.learn.tasks import read_labels
 from streamhash.store.chunks import StoredChunks
+from streamhash.store.dataset import view_of
 from tests.helpers import as_text, topical_sets
 
 pytestmark = pytest.mark.slow
@@ -78,6 +83,22 @@ def test_eight_online_shards_learn_as_much_as_one_machine(client, dataset, monke
     alone, spread = sh.train(data, **options), sh.train(data, client=client, **options)
     assert not np.array_equal(spread.weights, alone.weights)
     assert spread.score(test) >= alone.score(test) - 0.003
+
+
+def test_quick_tasks_are_spread_even_if_one_worker_has_their_data(client):
+    with tasks_on(client) as tasks:
+        shared = tasks.share(np.zeros(1 << 20))
+        shared.result()
+        found = client.gather(tasks.spread(lambda _: os.getpid(), [shared, shared]))
+    assert sorted(found) == sorted(client.run(os.getpid).values())
+
+
+@pytest.mark.parametrize("scheme", ["fast", "sparse"])
+def test_dask_takes_a_shard_for_as_large_as_its_codes(scheme, dataset):
+    view, settings = view_of(dataset(SETS, LABELS, scheme=scheme)), checked_settings()
+    problem, _ = pose(view, read_labels(view, settings), settings)
+    layout = view.code_array.layout
+    assert sizeof(shards.Shard(problem)) == pytest.approx(layout.length * layout.row_bytes, 0.01)
 
 
 @pytest.mark.parametrize(("solver", "classes"), [("packed", 3), ("online", 40)])

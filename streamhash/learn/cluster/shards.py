@@ -56,6 +56,12 @@ class Shard:
     def __reduce__(self) -> tuple[Any, ...]:
         return Shard, (self.problem,)
 
+    def __sizeof__(self) -> int:
+        """What it will hold. Dask then brings the weights to a shard, and not the shard to them."""
+        problem, view = self.problem, self.problem.view
+        row_bytes = view.width * (problem.row_length if view.is_sparse else 1)
+        return min(int(len(view) * row_bytes), problem.settings.memory)
+
     def feed(self, plan: Callable[[Problem], Plan]) -> Feed:
         self._feed = self._feed or self.problem.feeds.maker(plan(self.problem).block_bytes)()
         return self._feed
@@ -63,4 +69,4 @@ class Shard:
 
 def shards_of(tasks: Tasks, problem: Problem, count: int) -> list[Future]:
     hands = dealt(len(problem.view), count)
-    return [tasks.submit(Shard, shared_problem(tasks, problem, rows)) for rows in hands]
+    return tasks.spread(Shard, [shared_problem(tasks, problem, rows) for rows in hands])
