@@ -44,6 +44,18 @@ def python(*arguments: object, feed: tuple[Path, int] | None = None, **environme
     return result | rows | {"peak_mb": int(peak) * 1024 / 1e6}
 
 
+def _compile(bench: Bench) -> Path:
+    """Run the commands on a tiny file, to take their compiling off the later clocks."""
+    tiny, store, out = (bench.work / name for name in ("tiny.svm", "tiny.zarr", "out"))
+    tiny.write_text("1 1:1\n1 1:1\n-1 2:1\n")
+    run = partial(python, "-m", "streamhash")
+    run("hash", tiny, "-o", store, "--overwrite")
+    run("train", store, "-o", bench.work / "model.npz")
+    run("duplicates", store, "-o", out)
+    run("dedupe", tiny, "-o", out)
+    return tiny
+
+
 def _first_runs(bench: Bench) -> dict[str, list[object]]:
     """Each command needs only what those before it have made."""
     rcv1, test = split_files(bench, "rcv1")
@@ -72,7 +84,7 @@ def startup(bench: Bench) -> None:
             results[name] = python("-m", "streamhash", *words, NUMBA_CACHE_DIR=cache)
     for name, result in bench.show("first runs", results).items():
         bench.target(f"first run of {name}, seconds", result["seconds"], most=20)
-    (tiny := bench.work / "tiny.svm").write_text("1 1:1\n")
+    tiny = _compile(bench)
     contenders = {
         "streamhash hash": partial(python, "-m", "streamhash", "hash", tiny, "-o", bench.store),
         "import numba, zarr": partial(python, "-c", "import numba, zarr"),
@@ -103,6 +115,7 @@ def _near_copies(bench: Bench, rows: int) -> Path:
 def crowd(bench: Bench) -> None:
     """`duplicates` and `dedupe` on ten million rows, with a budget and without."""
     path, out = _near_copies(bench, 10_000_000), bench.work / "out"
+    _compile(bench)
     run = partial(python, "-m", "streamhash")
     run("hash", path, "-o", bench.store, "--overwrite")
     for command, data in (("duplicates", bench.store), ("dedupe", path)):
@@ -124,6 +137,7 @@ def scale(bench: Bench) -> None:
     """The same expanded rcv1 rows over and over, so the model's accuracy means nothing."""
     path = expanded_rcv1(bench)
     times = -int(-bench.scale_bytes // path.stat().st_size)
+    _compile(bench)
     shutil.rmtree(bench.store, ignore_errors=True)
     hashed = python(
         "-m", "streamhash", "hash", "-", "-o", bench.store, "--json", feed=(path, times)
