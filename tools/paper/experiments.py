@@ -51,17 +51,14 @@ class Setup:
 
     def hashed_in_full(self) -> list[sh.Dataset]:
         """One store serves every k and b."""
-        train, test = self.hashed(
-            sh.MinHasher(max(self.grid.ks), 16, interactions=self.interactions)
-        )
-        fit(train.select(1, 1), test, "hinge", 1)  # so that no timing includes loading the kernels
-        return [train, test]
+        return self.hashed(sh.MinHasher(max(self.grid.ks), 16, interactions=self.interactions))
 
 
 def fit(train: sh.Dataset, test: sh.Dataset, loss: str, cost: float, **options: Any) -> Record:
-    began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sh.StreamHashWarning)  # the record says if it converged
+        sh.train(train, loss, cost, max_passes=1, **options)  # keeps compiling off the clock
+        began = time.perf_counter()
         model = sh.train(train, loss, cost, max_passes=300, **options)
     result = {
         "seconds": time.perf_counter() - began,
