@@ -1,4 +1,4 @@
-"""What users pickled with the first release still loads, and still gives the same results."""
+"""What users pickled with an earlier release still loads, and still gives the same results."""
 
 import json
 import pickle
@@ -69,3 +69,52 @@ def test_a_moved_class_loads_before_anything_is_imported():
         "-c", f"import pickle; print(len(pickle.load(open({str(FOLDER / 'view.pickle')!r}, 'rb'))))"
     )
     assert result.stdout == b"3\n", result.stderr.decode()
+
+
+SECOND = DATA / "pickles2"
+SECOND_EXPECTED = json.loads((SECOND / "expected.json").read_text())
+
+
+@pytest.fixture(params=["as released", "pickled again"])
+def load_second(request, monkeypatch):
+    """Pickles of the release that brought format 2."""
+    monkeypatch.chdir(DATA / "format2")
+
+    def load(name):
+        loaded = pickle.loads((SECOND / f"{name}.pickle").read_bytes())
+        return loaded if request.param == "as released" else pickle.loads(pickle.dumps(loaded))
+
+    return load
+
+
+@pytest.mark.parametrize(("name", "rows"), [("text_model", "texts"), ("table_model", "people")])
+def test_models_that_remember_their_reading_and_choice(load_second, name, rows):
+    model = load_second(name)
+    assert np.allclose(model.decision_function(SECOND_EXPECTED[rows]), SECOND_EXPECTED[name])
+    assert model.choice.solver in ("online", "packed")
+    assert model.weights.shape == (len(model.intercepts), model.k << model.b)
+
+
+def test_a_pruned_model(load_second):
+    scores = load_second("pruned_model").decision_function(SECOND_EXPECTED["rows"])
+    assert np.allclose(scores[:, :3], SECOND_EXPECTED["pruned_model"])
+
+
+def test_estimators_that_left_k_and_b_to_the_scheme(load_second):
+    words = [[f"w{t}" for t in row] for row in SECOND_EXPECTED["rows"]]
+    classifier = load_second("classifier")
+    assert np.allclose(classifier.decision_function(words), SECOND_EXPECTED["classifier"])
+    assert classifier.fit(words, [0, 1, 0]).hasher_ == sh.MinHasher(4096, 12, scheme="sparse")
+    assert load_second("unfitted").fit(words, [0.5, 1, 2]).hasher_ == sh.MinHasher(500, 8)
+
+
+def test_a_sparse_dataset_and_its_results(load_second):
+    data, (tuning, duplicates, neighbors) = load_second("dataset"), load_second("results")
+    assert np.array_equal(data.codes(), sh.open_dataset("store.zarr").codes())
+    assert tuning.best in tuning.trials
+    assert np.array_equal(duplicates.pairs, sh.duplicates(data, 0.5).pairs)
+    assert np.array_equal(neighbors.rows, sh.neighbors(data, data, 2).rows)
+
+
+def test_the_public_functions_and_classes(load_second):
+    assert all(each is getattr(sh, each.__name__) for each in load_second("functions"))
