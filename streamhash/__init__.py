@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from streamhash.formats.reader import read_libsvm
     from streamhash.hashing.hasher import MinHasher
     from streamhash.jobs.stores import hash_batches, hash_files
-    from streamhash.learn.model import Model, load_model
-    from streamhash.learn.training import train
-    from streamhash.learn.tuning import tune
+    from streamhash.learn.model.model import Model, load_model
+    from streamhash.learn.selection.tuning import tune
+    from streamhash.learn.train import train
     from streamhash.similarity.banding import duplicates
     from streamhash.similarity.estimators import resemblance
     from streamhash.similarity.search import neighbors
@@ -43,17 +43,17 @@ __all__ = [
 _HOMES = {
     "Dataset": "store.dataset",
     "MinHasher": "hashing.hasher",
-    "Model": "learn.model",
+    "Model": "learn.model.model",
     "duplicates": "similarity.banding",
     "hash_batches": "jobs.stores",
     "hash_files": "jobs.stores",
-    "load_model": "learn.model",
+    "load_model": "learn.model.model",
     "neighbors": "similarity.search",
     "open_dataset": "store.dataset",
     "read_libsvm": "formats.reader",
     "resemblance": "similarity.estimators",
-    "train": "learn.training",
-    "tune": "learn.tuning",
+    "train": "learn.train",
+    "tune": "learn.selection.tuning",
 }
 
 keep_old_paths()

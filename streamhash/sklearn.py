@@ -20,8 +20,8 @@ from streamhash._support.jit import Array
 from streamhash.errors import StreamHashWarning, UsageError
 from streamhash.hashing.hasher import DEFAULT_B, DEFAULT_K, MinHasher
 from streamhash.jobs.queries import view_in_memory
-from streamhash.learn.model import Model
-from streamhash.learn.training import train
+from streamhash.learn.model.model import Model
+from streamhash.learn.train import train
 from streamhash.store.dataset import Dataset
 from streamhash.store.expansion import as_matrix
 from streamhash.store.view import View

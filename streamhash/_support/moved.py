@@ -1,20 +1,49 @@
-"""Pickles name a class by its module, so a class that has moved must be found at its old path."""
+"""Where the classes and functions that older pickles name can be found now.
+
+A pickle names a class by its module, so one that has moved must still answer at its old path.
+"""
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 
-_NEW_HOMES = {"streamhash.libsvm.rows": dict.fromkeys(["Batch", "Targets"], "streamhash.rows")}
+# Old module, then old name, then the present `module:name` within the package.
+_MOVES = {
+    "streamhash.libsvm.rows": {"Batch": "rows:Batch", "Targets": "rows:Targets"},
+    "streamhash.learn.columns": {"_inflated": "learn.data.columns:_inflated"},
+    "streamhash.learn.model": {
+        "Choice": "learn.model.model:Choice",
+        "Model": "learn.model.model:Model",
+        "load_model": "learn.model.model:load_model",
+    },
+    "streamhash.learn.pruning": {"PrunedWeights": "learn.model.pruning:PrunedWeights"},
+    "streamhash.learn.training": {"train": "learn.train:train"},
+    "streamhash.learn.tuning": {
+        "Trial": "learn.selection.tuning:Trial",
+        "Tuning": "learn.selection.tuning:Tuning",
+        "tune": "learn.selection.tuning:tune",
+    },
+    # MORE
+}
+# These still exist, and each sets its own `__getattr__`.
+_EXISTING = {"streamhash.learn.model"}
 
 
-class _OldModule(ModuleType):
-    """Imports nothing until a class is asked for."""
+def old_names_of(module: str) -> Callable[[str], object]:
+    """Return a module-level `__getattr__` that finds the names which `module` used to have."""
 
-    def __getattr__(self, name: str) -> object:
-        if home := _NEW_HOMES[self.__name__].get(name):
-            return getattr(import_module(home), name)
-        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+    def find(name: str) -> object:
+        if name not in _MOVES[module]:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        home, new_name = _MOVES[module][name].split(":")
+        return getattr(import_module(f"streamhash.{home}"), new_name)
+
+    return find
 
 
 def keep_old_paths() -> None:
-    sys.modules.update({path: _OldModule(path) for path in _NEW_HOMES})
+    """Register a stand-in for each module that has gone. It imports nothing until it is used."""
+    for path in _MOVES.keys() - _EXISTING:
+        sys.modules[path] = stand_in = ModuleType(path)
+        vars(stand_in)["__getattr__"] = old_names_of(path)

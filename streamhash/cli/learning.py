@@ -26,16 +26,16 @@ from streamhash.errors import ModelError
 from streamhash.formats.weights import read_weights
 from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import check_readable, find_store
-from streamhash.learn.hashers import HasherWishes
 from streamhash.learn.inputs import Hashing, opened
 from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.metrics import format_figure
-from streamhash.learn.model import Model
-from streamhash.learn.plots import trial_plotter
-from streamhash.learn.rehearsal import rehearsing
+from streamhash.learn.model.metrics import format_figure
+from streamhash.learn.model.model import Model
+from streamhash.learn.precompile import rehearsing
+from streamhash.learn.selection.hasher import HasherWishes
+from streamhash.learn.selection.plots import trial_plotter
+from streamhash.learn.selection.tuning import Trial, tune
 from streamhash.learn.settings import Settings, checked_settings
-from streamhash.learn.training import checked_wishes, train_view
-from streamhash.learn.tuning import Trial, tune
+from streamhash.learn.train import checked_wishes, train_view
 
 _SETTINGS = (
     "loss",

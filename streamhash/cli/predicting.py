@@ -11,9 +11,9 @@ from streamhash._support.display import format_number, tsv_cell
 from streamhash._support.jit import Array
 from streamhash.cli.console import given_options, report, show_progress
 from streamhash.cli.outputs import check_output, text_output
-from streamhash.learn.metrics import Evaluation, format_figure, warn_if_no_better
-from streamhash.learn.model import Model, load_model
-from streamhash.learn.scoring import best_labels, predictions, probabilities, scored_parts
+from streamhash.learn.model.metrics import Evaluation, format_figure, warn_if_no_better
+from streamhash.learn.model.model import Model, load_model
+from streamhash.learn.model.scoring import best_labels, predictions, probabilities, scored_parts
 
 
 def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:

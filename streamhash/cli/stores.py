@@ -43,7 +43,10 @@ def _hasher(
     settings, stored = given_hasher(args, "seed"), stored_hasher(storage, args.mode)
     if args.scheme != "auto" and args.standardize is None:
         return replace(stored, **settings) if stored else MinHasher(**settings), sources
-    from streamhash.learn.hashers import HasherWishes, choose_hasher  # the solvers come with it
+    from streamhash.learn.selection.hasher import (
+        HasherWishes,
+        choose_hasher,
+    )  # the solvers come with it
     from streamhash.learn.settings import checked_settings
 
     wishes = HasherWishes(settings, args.standardize)

@@ -9,18 +9,18 @@ from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.learn import liblinear, online, packed
-from streamhash.learn.budget import check_columns, check_weights
-from streamhash.learn.cluster import solving
-from streamhash.learn.cluster.reading import ClusterSurvey
-from streamhash.learn.columns import ColumnSet
-from streamhash.learn.features import make_features
-from streamhash.learn.feeds import Feeds
-from streamhash.learn.labels import Labels
-from streamhash.learn.model import Choice, Model
-from streamhash.learn.problem import MANY_OUTPUTS, Problem, PrunedSolution, Solution
+from streamhash.learn.data.column_statistics import LocalSurvey, Survey
+from streamhash.learn.data.columns import ColumnSet
+from streamhash.learn.data.expansion import make_features
+from streamhash.learn.data.labels import Labels
+from streamhash.learn.data.loaders import Feeds
+from streamhash.learn.distributed.fit import fit_on_cluster
+from streamhash.learn.distributed.passes import ClusterSurvey
+from streamhash.learn.model.model import Choice, Model
 from streamhash.learn.settings import Settings
-from streamhash.learn.survey import LocalSurvey, Survey
+from streamhash.learn.solvers import liblinear, online, packed
+from streamhash.learn.solvers.memory import check_columns, check_weights
+from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem, PrunedSolution, Solution
 from streamhash.store.view import View
 
 SOLVERS = {"packed": packed.fit, "liblinear": liblinear.fit, "online": online.fit}
@@ -84,7 +84,7 @@ def fit_model(
     if settings.client is None:
         SOLVERS[solver](problem, solution)
     else:
-        solving.fit(solver, problem, solution)
+        fit_on_cluster(solver, problem, solution)
     if not solution.converged:
         advice = "lower C, or raise tol" + only_if(solver == "packed", " or max_passes")
         warn(f"training at C={C:g} stopped before it converged; {advice}")

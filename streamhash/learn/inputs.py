@@ -12,7 +12,7 @@ from streamhash.hashing.hasher import differences
 from streamhash.jobs.pipeline import Options
 from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.hashers import HasherWishes, choose_hasher
+from streamhash.learn.selection.hasher import HasherWishes, choose_hasher
 from streamhash.learn.settings import Settings
 from streamhash.sources.finding import find_sources
 from streamhash.sources.tally import names_of

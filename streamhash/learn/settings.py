@@ -15,10 +15,10 @@ from streamhash._support.checks import (
 )
 from streamhash._support.cluster import check_client
 from streamhash.errors import UsageError
-from streamhash.learn.features import MAX_COLUMNS
-from streamhash.learn.labels import ClassWeight
+from streamhash.learn.data.expansion import MAX_COLUMNS
+from streamhash.learn.data.labels import ClassWeight
 from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
-from streamhash.learn.metrics import METRICS
+from streamhash.learn.model.metrics import METRICS
 
 TASKS = ("multiclass", "multilabel", "regression")
 

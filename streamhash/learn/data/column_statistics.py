@@ -1,0 +1,127 @@
+"""What is learned of the columns before training: which are touched, and their scales."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from streamhash._support.jit import Array, kernel
+from streamhash._support.threads import parallel_map
+from streamhash.learn.data.columns import ColumnSet, empty_bitmap, mark
+from streamhash.learn.data.expansion import Features, Row, load_row, make_row
+from streamhash.learn.data.loaders import Feed
+from streamhash.learn.solvers.memory import STREAM_BYTES, make_plan, shared_bytes
+from streamhash.learn.solvers.problem import Problem
+
+SCALES = ("none", "idf", "nb")
+_PART_COLUMNS = 1 << 16
+
+
+@kernel
+def _visit(features: Features, addresses: Array, row: Row, counting: bool, found: Array) -> None:
+    """Count each column's rows, or else mark it in a bitmap."""
+    for address in addresses:
+        columns = row.columns[: load_row(features, address, row, np.bool_(False))]
+        if counting:
+            for column in columns:
+                found[column] += 1
+        else:
+            for column in columns:
+                mark(found, column)
+
+
+@kernel
+def _weigh(features: Features, addresses: Array, weights: Array, row: Row, found: Array) -> None:
+    for i in range(len(addresses)):
+        for column in row.columns[: load_row(features, addresses[i], row, np.bool_(False))]:
+            found[column] += weights[i]
+
+
+class Survey(ABC):
+    """Passes over a problem's rows, `threads` of them at a time."""
+
+    def __init__(self, problem: Problem, threads: int) -> None:
+        self._problem, self._threads = problem, threads
+
+    @abstractmethod
+    def visit(self, wanted: Array, counting: bool) -> Array:
+        """Each column's count among the wanted rows, or else a bitmap of those that they touch."""
+
+    def _both(self, wanted: Array, chosen: Array, counting: bool) -> list[Array]:
+        sides = [wanted & chosen, wanted & ~chosen]
+        return parallel_map(lambda side: self.visit(side, counting), sides, self._threads)
+
+    def _halves(self, wanted: Array, counting: bool) -> list[Array]:
+        front = np.zeros_like(wanted)
+        front[: len(front) // 2] = True
+        return self._both(wanted, front, counting)
+
+    def touched(self) -> ColumnSet:
+        front, back = self._halves(np.ones(len(self._problem.view), np.bool_), counting=False)
+        return ColumnSet(front | back)
+
+    def scales(self, scale: str, wanted: Array) -> Array:
+        """From the wanted rows alone. A column that none of them has gets 0."""
+        labels, scales = self._problem.labels, np.zeros(self._problem.features.width, np.float32)
+        if scale == "idf":
+            counts, rest = self._halves(wanted, counting=True)
+            counts += rest
+            _put_idf(
+                counts,
+                float(
+                    np.count_nonzero(wanted) if labels.weights is None else labels.weights @ wanted
+                ),
+                scales,
+            )
+            return scales
+        own, counts = self._both(wanted, labels.signs(0) > 0, counting=True)
+        counts += own
+        for output in range(labels.outputs):
+            if output:
+                own = self.visit(wanted & (labels.signs(output) > 0), counting=True)
+            _raise_to_ratios(own, counts, scales)
+        return np.sqrt(scales, out=scales)
+
+
+class LocalSurvey(Survey):
+    """Two passes at a time, where the memory allows."""
+
+    def __init__(self, problem: Problem, each_bytes: int) -> None:
+        view, settings = problem.view, problem.settings
+        threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
+        plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
+        super().__init__(problem, plan.solvers)
+        self._make_feed: Callable[[], Feed] = problem.feeds.maker(plan.block_bytes)
+
+    def visit(self, wanted: Array, counting: bool) -> Array:
+        features, weights = self._problem.features, self._problem.labels.weights
+        row, blocks = make_row(features), self._make_feed().blocks(wanted, 0)
+        if counting and weights is not None:
+            totals = np.zeros(features.width)
+            for rows, addresses in blocks:
+                _weigh(features, addresses, weights[rows], row, totals)
+            return totals
+        found = np.zeros(features.width, np.uint32) if counting else empty_bitmap(features.columns)
+        for _, addresses in blocks:
+            _visit(features, addresses, row, counting, found)
+        return found
+
+
+def _parts(count: int) -> list[slice]:
+    return [slice(start, start + _PART_COLUMNS) for start in range(0, count, _PART_COLUMNS)]
+
+
+def _put_idf(counts: Array, rows: float, scales: Array) -> None:
+    for part in _parts(len(counts)):
+        smoothed = np.minimum(counts[part], rows).astype(np.float32) + 1
+        scales[part] = (np.log((rows + 1) / smoothed) + 1) * (counts[part] > 0)
+
+
+def _raise_to_ratios(own: Array, counts: Array, scales: Array) -> None:
+    """To the size of the naive Bayes log-count ratio (Wang and Manning, 2012) of one class."""
+    seen, own_total = max(int(np.count_nonzero(counts)), 1), float(own.sum())
+    balance = np.float32((float(counts.sum()) - own_total + seen) / (own_total + seen))
+    for part in _parts(len(counts)):
+        ours, theirs = own[part].astype(np.float32), (counts[part] - own[part]).astype(np.float32)
+        ratios = np.abs(np.log((ours + 1) / (theirs + 1) * balance))
+        np.maximum(scales[part], ratios * (counts[part] > 0), out=scales[part])

@@ -1,0 +1,203 @@
+"""The expansion of a stored row, used without ever being built.
+
+Kernels find a row by its address, so that one call can reach any number of mapped chunks. A `plain`
+row has no values: its weights are held scaled by 1/sqrt(k), which makes a score a plain sum.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from streamhash._support.jit import Array, Word, inline
+from streamhash._support.mixing import Stream, mix, parameters
+from streamhash._support.simd import first_lanes, lanes_of, load, repeat, store, total
+from streamhash._support.words import array_at, prefetch
+from streamhash.hashing.entries import VALUE_BITS, VALUES
+from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.packing import row_bytes, unpack_row
+from streamhash.hashing.schemes import scheme_of
+from streamhash.learn.data.columns import ColumnSet, look_up
+from streamhash.store.resident import entry_count, place_of
+
+MAX_COLUMNS = 2**31 - 2
+SPARE = 16
+"""How many elements beyond a row's last its arrays must have, for whole vectors."""
+_ONE = np.uint64(1)
+_DROPPED = np.uint32(2**32 - 1)
+
+
+class Features(NamedTuple):
+    """The steps from codes to a row, in their order. An empty array leaves its step out."""
+
+    is_sparse: bool
+    stored_b: int
+    k: int
+    b: int
+    row_bytes: int  # that hold the first k codes
+    bins: int  # to fold the columns into, by VW's signed hashing
+    salt: Word
+    known: Array  # the index of a ColumnSet: other columns are dropped, and these numbered from 0
+    scales: Array  # for each column, after which the row has unit norm again
+    width: int  # how many columns are left
+    plain: bool
+
+    @property
+    def columns(self) -> int:
+        """How many there are before any is dropped."""
+        return self.bins or self.k << self.b
+
+    @property
+    def weight_unit(self) -> float:
+        """What a solver's weights must be multiplied by to become those of the expansion."""
+        return math.sqrt(self.k) if self.plain else 1.0
+
+    def within(self, columns: ColumnSet | None) -> "Features":
+        if columns is None:
+            return self
+        return self._replace(known=columns.index, width=len(columns), plain=False)
+
+    def scaled(self, scales: Array | None) -> "Features":
+        return self if scales is None else self._replace(scales=scales, plain=False)
+
+
+class Row(NamedTuple):
+    columns: Array
+    values: Array
+
+
+def make_features(hasher: MinHasher, k: int, b: int, bins: int | None) -> Features:
+    is_sparse = scheme_of(hasher).is_sparse
+    return Features(
+        is_sparse=is_sparse,
+        stored_b=hasher.b,
+        k=k,
+        b=b,
+        row_bytes=row_bytes(k, hasher.b),
+        bins=bins or 0,
+        salt=parameters(hasher.seed, Stream.FOLDING, 1)[0],
+        known=np.empty(0, np.uint64),
+        scales=np.empty(0, np.float32),
+        width=bins or k << b,
+        plain=not is_sparse and not bins,
+    )
+
+
+def make_row(features: Features, precision: DTypeLike = np.float32) -> Row:
+    return Row(np.zeros(features.k + SPARE, np.uint32), np.zeros(features.k + SPARE, precision))
+
+
+@inline
+def prefetch_row(features: Features, address: Word) -> None:
+    size = 4 * entry_count(address) if features.is_sparse else features.row_bytes
+    for offset in range(0, min(size, 1024) + 63, 64):
+        prefetch(place_of(address) + np.uint64(offset))
+
+
+@inline
+def _normalise(values: Array, count: int) -> None:
+    squares = repeat(values, 0)
+    for j in range(0, count, lanes_of(values)):
+        own = first_lanes(load(values, j), count - j)
+        squares = squares + own * own
+    norm = math.sqrt(total(squares))
+    if norm > 0:
+        for j in range(0, count, lanes_of(values)):
+            store(values, j, first_lanes(load(values, j), count - j) * (1 / norm))
+
+
+@inline
+def _load_entries(features: Features, address: Word, row: Row, with_values: Word) -> int:
+    entries = array_at(place_of(address), entry_count(address), np.uint32)
+    bin_shift, last_bin = np.uint32(VALUE_BITS + features.stored_b), np.uint32(features.k - 1)
+    count = min(len(entries), features.k)
+    while count and entries[np.uint64(count - 1)] >> bin_shift > last_bin:
+        count -= 1
+    b, mask = np.uint32(features.b), np.uint32((1 << features.b) - 1)
+    for j in range(count):  # entries ascend, so the bound matters only to a forged store
+        bin_ = min(np.uint32(entries[j] >> bin_shift), last_bin)
+        row.columns[j] = np.uint32(bin_ << b) | np.uint32(entries[j] >> VALUE_BITS) & mask
+    if with_values:
+        for j in range(count):
+            row.values[j] = VALUES[np.uint8(entries[j])]
+        if not len(features.scales):
+            _normalise(row.values, count)
+    return count
+
+
+@inline
+def _load_codes(features: Features, address: Word, row: Row, with_values: Word) -> int:
+    columns, b = row.columns[: features.k], np.uint32(features.b)
+    packed = array_at(address, features.row_bytes, np.uint8)
+    unpack_row(packed, features.stored_b, features.b, columns)
+    for j in range(len(columns)):
+        columns[j] += np.uint32(j) << b
+    if with_values:
+        row.values[: features.k] = 1 / math.sqrt(features.k)
+    return features.k
+
+
+@inline
+def _renumber(known: Array, row: Row, count: int) -> int:
+    """In two loops, so that no look-up waits for the one before. Training drops no column."""
+    all_found = _ONE
+    for j in range(count):
+        number, found = look_up(known, row.columns[j])
+        row.columns[j] = number | (found - _ONE)
+        all_found &= found
+    if all_found:
+        return count
+    kept = 0
+    for j in range(count):
+        row.columns[np.uint64(kept)], row.values[np.uint64(kept)] = row.columns[j], row.values[j]
+        kept += row.columns[j] != _DROPPED
+    return kept
+
+
+@inline
+def load_row(features: Features, address: Word, row: Row, with_values: Word) -> int:
+    """Fill in the row's columns, and its values if they are wanted. Returns how many it has.
+
+    Each step is a loop of its own: short loops keep more cache misses in flight.
+    """
+    if not address:
+        return 0
+    if features.is_sparse:
+        count = _load_entries(features, address, row, with_values)
+    else:
+        count = _load_codes(features, address, row, with_values)
+    if features.bins:
+        for j in range(count):
+            word = mix(np.uint64(row.columns[j]) + features.salt)
+            row.columns[j] = ((word >> 32) * np.uint32(features.bins)) >> 32
+            row.values[j] *= np.float32(1 - 2 * np.int32(word & _ONE))
+    if len(features.known):
+        count = _renumber(features.known, row, count)
+    if with_values and len(features.scales):
+        for j in range(count):
+            row.values[j] *= features.scales[row.columns[j]]
+        _normalise(row.values, count)
+    return count
+
+
+@inline
+def dot(plain: Word, weights: Array, row: Row, count: int) -> float:
+    """Four sums, so that no addition waits for the one before."""
+    columns, values = row.columns, row.values
+    first = second = third = fourth = values.dtype.type(0)
+    if plain:
+        for i in range(count // 4):
+            first += weights[columns[4 * i]]
+            second += weights[columns[4 * i + 1]]
+            third += weights[columns[4 * i + 2]]
+            fourth += weights[columns[4 * i + 3]]
+    else:
+        for i in range(count // 4):
+            first += weights[columns[4 * i]] * values[4 * i]
+            second += weights[columns[4 * i + 1]] * values[4 * i + 1]
+            third += weights[columns[4 * i + 2]] * values[4 * i + 2]
+            fourth += weights[columns[4 * i + 3]] * values[4 * i + 3]
+    for j in range(count // 4 * 4, count):
+        first += weights[columns[j]] if plain else weights[columns[j]] * values[j]
+    return float((first + second) + (third + fourth))

@@ -1,0 +1,41 @@
+"""How a problem is shared out: by its outputs if it has several, and else by its rows."""
+
+from collections.abc import Callable
+from functools import partial
+
+from streamhash._support.cluster import in_order, slots_of, tasks_on
+from streamhash._support.progress import progress_bar
+from streamhash.learn.distributed import averaging, cocoa
+from streamhash.learn.distributed.shards import shard_count, shared_problem
+from streamhash.learn.solvers import online, packed
+from streamhash.learn.solvers.problem import Problem, Solution
+
+_BY_ROWS = {"packed": cocoa.fit, "online": averaging.fit}
+_WHOLE = {"packed": packed.fit, "online": online.fit}
+_TASKS_PER_SLOT = {"packed": 4, "online": 1}  # the latter's outputs share one reading of the rows
+_MOST_OUTPUTS = 256  # of a task
+
+
+def _solved(solver: str, make_room: Callable[[], Solution], problem: Problem) -> Solution:
+    _WHOLE[solver](problem, part := make_room())
+    return part
+
+
+def fit_on_cluster(solver: str, problem: Problem, solution: Solution) -> None:
+    settings, outputs = problem.settings, solution.outputs
+    if len(outputs) == 1 and shard_count(problem) > 1:
+        _BY_ROWS[solver](problem, solution)
+        return
+    size = -(-len(outputs) // (slots_of(settings.client) * _TASKS_PER_SLOT[solver]))
+    size = min(size, _MOST_OUTPUTS)
+    with (
+        tasks_on(settings.client) as tasks,
+        progress_bar(settings.progress, "training", len(outputs), "class") as bar,
+    ):
+        shared = shared_problem(tasks, problem)
+        rooms = (solution.room_for(outputs[first : first + size]) for first in outputs[::size])
+        for part in in_order(
+            [tasks.submit(partial(_solved, solver, room), shared) for room in rooms]
+        ):
+            solution.absorb(part)
+            bar.update(len(part.outputs))

@@ -1,0 +1,284 @@
+"""How good some scores are, counted part by part in bounded memory."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from streamhash._support.checks import one_of, warn
+from streamhash._support.display import format_label, only_if
+from streamhash._support.jit import Array, kernel
+from streamhash.errors import ModelError, UsageError
+from streamhash.formats.labels import as_written, numbers_of
+from streamhash.learn.losses import REGRESSION_LOSSES
+from streamhash.learn.model.auc import AreaUnderCurve
+from streamhash.rows import Targets
+
+METRICS = (
+    "accuracy",
+    "balanced_accuracy",
+    "f1",
+    "auc",
+    "log_loss",
+    "precision_at_1",
+    "precision_at_5",
+    "r2",
+    "rmse",
+)
+_LOWER_IS_BETTER = ("log_loss", "rmse")
+_SHARES = ("accuracy", "balanced_accuracy", "majority_accuracy", "precision_at_1", "precision_at_5")
+_LABELS_SHOWN = 5
+
+
+def metrics_for(classes: int, multilabel: bool, loss: str) -> list[str]:
+    if loss in REGRESSION_LOSSES:
+        return ["r2", "rmse"]
+    if multilabel:
+        return ["precision_at_1", "precision_at_5", "accuracy", "f1"]
+    ranking = ["auc"] if classes == 2 else ["precision_at_1", "precision_at_5"]
+    return [
+        "accuracy",
+        "balanced_accuracy",
+        "f1",
+        *ranking,
+        *(["log_loss"] if loss == "logistic" else []),
+    ]
+
+
+def check_metric(metric: str, classes: int, multilabel: bool, loss: str) -> str:
+    suitable = metrics_for(classes, multilabel, loss)
+    if one_of("metric", metric, METRICS) not in suitable:
+        raise UsageError(
+            f"the metric {metric} does not suit these labels with loss={loss!r}; "
+            f"choose from {', '.join(suitable)}"
+        )
+    return metric
+
+
+def merit(metric: str, figure: float) -> float:
+    """The figure, with the sign that makes higher better."""
+    return -figure if metric in _LOWER_IS_BETTER else figure
+
+
+def format_figure(metric: str, figure: float) -> str:
+    return (
+        f"{figure:.2%}"
+        if metric in _SHARES
+        else f"{figure:,.0f}"
+        if figure >= 1000
+        else f"{figure:.4g}"
+    )
+
+
+@kernel
+def _rank(scores: Array, best: Array) -> None:
+    for row in range(len(best)):
+        own, ranking, count = scores[row], best[row], 0
+        for output in range(len(own)):
+            if count == len(ranking) and own[output] <= own[ranking[count - 1]]:
+                continue
+            place = min(count, len(ranking) - 1)
+            while place and own[output] > own[ranking[place - 1]]:
+                ranking[place] = ranking[place - 1]
+                place -= 1
+            ranking[place], count = output, min(count + 1, len(ranking))
+
+
+def ranked(scores: Array, n: int) -> Array:
+    """Each row's `n` best outputs, best first. Of equal ones, the earlier wins."""
+    best = np.empty((len(scores), min(n, scores.shape[1])), np.int64)
+    _rank(np.ascontiguousarray(scores, np.float64), best)
+    return best
+
+
+def best_classes(scores: Array) -> Array:
+    return np.asarray(
+        (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
+    )
+
+
+def log_probabilities(scores: Array, multilabel: bool) -> Array:
+    """(rows, classes), from a logistic model's scores."""
+    logs = -np.logaddexp(0, np.hstack([scores, -scores]) if scores.shape[1] == 1 else -scores)
+    return np.asarray(
+        logs if multilabel else logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)
+    )
+
+
+class _Errors:
+    """Of a regression. The spread is merged part by part, so that a large mean cannot swamp it."""
+
+    def __init__(self) -> None:
+        self._weight = self._mean = self._spread = self._squares = 0.0
+
+    def add(self, scores: Array, targets: Targets, weights: Array) -> None:
+        if targets.names:
+            raise ModelError(f"a regression needs numbers, not the label {targets.names[0][:60]!r}")
+        known = ~np.isnan(targets.labels)
+        truth, weights = targets.labels[known], weights[known]
+        if not (weight := weights.sum()):
+            return
+        mean, total = weights @ truth / weight, self._weight + weight
+        self._spread += weights @ (truth - mean) ** 2
+        self._spread += (mean - self._mean) ** 2 * self._weight * weight / total
+        self._mean, self._weight = self._mean + (mean - self._mean) * weight / total, total
+        self._squares += weights @ (scores[known, 0] - truth) ** 2
+
+    def results(self) -> dict[str, float]:
+        if not self._weight:
+            return {}
+        rmse = {"rmse": math.sqrt(self._squares / self._weight)}
+        return {"r2": float(1 - self._squares / self._spread), **rmse} if self._spread else rmse
+
+
+class _Counts:
+    """Of classes, or of label sets, where no label is a label set too."""
+
+    def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
+        self.unknown: Counter[float] = Counter()
+        self._classes, self._multilabel = numbers_of(classes), multilabel
+        self._order = self._classes.argsort()
+        self._wanted = metrics_for(len(classes), multilabel, loss)
+        self._sums = dict.fromkeys(
+            ["rows", "accuracy", "log_loss", "precision_at_1", "precision_at_5"], 0.0
+        )
+        self._true, self._predicted, self._hits = np.zeros((3, len(classes)))
+        self._unknown_weights: Counter[float] = Counter()
+        self._curve = AreaUnderCurve()
+
+    def _known(self, targets: Targets, weights: Array) -> tuple[Array, Array, Array]:
+        """The distinct (rows, classes) of the labels that the model knows, and the others' rows."""
+        rows, labels = targets.memberships()
+        members = self._order.take(
+            self._classes.searchsorted(labels, sorter=self._order), mode="clip"
+        )
+        known = self._classes[members] == labels
+        strangers, which = np.unique(labels[~known], return_inverse=True)
+        self.unknown.update(dict(zip(strangers.tolist(), np.bincount(which).tolist(), strict=True)))
+        self._unknown_weights.update(
+            dict(
+                zip(
+                    strangers.tolist(),
+                    np.bincount(which, weights[rows[~known]]).tolist(),
+                    strict=True,
+                )
+            )
+        )
+        pairs = rows[known] * len(self._classes) + members[known]
+        pairs = pairs if targets.label_set_sizes is None else np.unique(pairs)
+        return *np.divmod(pairs, len(self._classes)), rows[~known]
+
+    def add(self, scores: Array, targets: Targets, weights: Array) -> None:
+        sums, size = self._sums, len(self._classes)
+        label_counts = np.bincount(targets.memberships()[0], minlength=len(scores))
+        rows, members, strange_rows = self._known(targets, weights)
+        self._true += np.bincount(members, weights[rows], size)
+        if self._multilabel:
+            chosen = scores > 0
+            hits = chosen[rows, members]
+            self._predicted += np.bincount(*_by_class(chosen, weights), size)
+            right = chosen.sum(axis=1) == np.bincount(rows, minlength=len(scores))
+            right[rows[~hits]] = right[strange_rows] = False
+            sums["rows"] += weights.sum()
+            sums["accuracy"] += weights @ right
+        else:
+            best, labelled = best_classes(scores), weights * (label_counts > 0)
+            hits = (best[rows] == members) & (label_counts[rows] == 1)
+            self._predicted += np.bincount(best, labelled, size)
+            sums["rows"] += labelled.sum()
+            sums["accuracy"] += weights[rows] @ hits
+        self._hits += np.bincount(members, weights[rows] * hits, size)
+        if "precision_at_1" in self._wanted:
+            found = ranked(scores, 5)[rows] == members[:, None]
+            sums["precision_at_1"] += weights[rows] @ found[:, 0]
+            sums["precision_at_5"] += weights[rows] @ found.any(axis=1) / 5
+        if "log_loss" in self._wanted:
+            sums["log_loss"] -= weights[rows] @ log_probabilities(scores, False)[rows, members]
+        if "auc" in self._wanted:
+            self._curve.add(scores[rows, 0], members == 1, weights[rows])
+
+    def results(self) -> dict[str, float]:
+        strangers = np.array(list(self._unknown_weights.values()))
+        true = np.concatenate([self._true, strangers])
+        if not true.any():
+            return {}
+        hits, predicted = (
+            np.pad(each, (0, len(strangers))) for each in (self._hits, self._predicted)
+        )
+        figures: dict[str, float | None] = {
+            name: total / self._sums["rows"] for name, total in self._sums.items()
+        }
+        figures["balanced_accuracy"] = np.mean(hits[true > 0] / true[true > 0])
+        both = true + predicted
+        if self._multilabel:
+            figures["f1"] = 2 * hits.sum() / both.sum()
+        elif len(self._classes) == 2:
+            figures["f1"] = 2 * hits[1] / both[1] if both[1] else 0.0
+        else:
+            figures["f1"] = np.mean(2 * hits[both > 0] / both[both > 0])
+        figures["auc"] = self._curve.value()
+        if self.unknown:  # they have no probability and no score
+            figures["auc"] = figures["log_loss"] = None
+        results = {name: figures[name] for name in self._wanted}
+        if not self._multilabel:
+            results["majority_accuracy"] = true.max() / self._sums["rows"]
+        return {name: float(figure) for name, figure in results.items() if figure is not None}
+
+
+def _by_class(chosen: Array, weights: Array) -> tuple[Array, Array]:
+    rows, classes = np.nonzero(chosen)
+    return classes, weights[rows]
+
+
+class Evaluation:
+    def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
+        self.rows = 0
+        self._classes, self._names = classes, set[str]()
+        self._counts = (
+            _Errors() if loss in REGRESSION_LOSSES else _Counts(classes, multilabel, loss)
+        )
+
+    def add(self, scores: Array, targets: Targets) -> None:
+        self.rows += len(scores)
+        self._names.update(targets.names)
+        weights = np.ones(len(scores)) if targets.weights is None else targets.weights
+        self._counts.add(scores.astype(np.float64, copy=False), targets, weights)
+
+    def results(self) -> dict[str, float]:
+        """Those that apply. There are none if no row had a label."""
+        return self._counts.results()
+
+    def warn_of_unknown_labels(self) -> None:
+        if isinstance(self._counts, _Counts) and (unknown := self._counts.unknown):
+            numbers, counts = zip(*unknown.most_common(_LABELS_SHOWN), strict=True)
+            labels = map(format_label, as_written(np.array(numbers), self._names).tolist())
+            listed = ", ".join(map("{} ({:,} rows)".format, labels, counts))
+            more = only_if(
+                len(unknown) > _LABELS_SHOWN, f" and {len(unknown) - _LABELS_SHOWN:,} more"
+            )
+            own = ", ".join(map(format_label, self._classes[:_LABELS_SHOWN].tolist()))
+            own += only_if(len(self._classes) > _LABELS_SHOWN, " and so on")
+            warn(
+                f"the model, whose classes are {own}, does not know and cannot predict "
+                f"the label {listed}{more}"
+            )
+
+
+def required(results: dict[str, float], metric: str) -> float:
+    if metric not in results:
+        raise ModelError(
+            "there are no labelled rows to score"
+            if not results
+            else f"these rows' labels give no {metric}"
+        )
+    return results[metric]
+
+
+def warn_if_no_better(results: dict[str, float]) -> None:
+    baseline = results.get("majority_accuracy", 1.0)
+    if baseline < 1 and results["accuracy"] <= baseline + 1e-12:
+        warn(
+            f"the accuracy of {results['accuracy']:.2%} is no better than always guessing the "
+            f"commonest class ({baseline:.2%}); for a rare class go by auc and by the scores, or "
+            "train with --class-weight balanced"
+        )

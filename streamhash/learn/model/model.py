@@ -1,0 +1,294 @@
+"""A trained linear model, which carries its hasher."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamhash._support.checks import one_of, positive_number, whole_number
+from streamhash._support.files import PathLike, location
+from streamhash._support.jit import Array
+from streamhash.errors import UsageError
+from streamhash.formats.labels import named_targets, numbers_of
+from streamhash.formats.reading import LIBSVM, Reading, reading_from_json
+from streamhash.hashing.hasher import MinHasher, settings_of
+from streamhash.hashing.inputs import GivenLabels, as_targets
+from streamhash.hashing.schemes import scheme_of
+from streamhash.jobs.queries import Query
+from streamhash.learn.data.columns import ColumnSet
+from streamhash.learn.data.labels import output_count
+from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
+from streamhash.learn.model.file import read_archive, write_archive
+from streamhash.learn.model.metrics import Evaluation, required, warn_if_no_better
+from streamhash.learn.model.pruning import PrunedWeights
+from streamhash.learn.model.scoring import (
+    Predictions,
+    best_labels,
+    features_of,
+    held_weights,
+    predictions,
+    probabilities,
+    scored_parts,
+)
+from streamhash.rows import Targets
+from streamhash.store.guard import refuse_part_of_a_store
+
+_FORMAT_1 = ("k", "b", "loss", "C", "vw_bins", "multilabel", "converged")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """What `train` settled on, and how such a choice scored on held-out rows, if it had to try."""
+
+    solver: str
+    scale: str
+    C: float
+    passes: int | None
+    metric: str | None = None
+    score: float | None = None
+    held_out_rows: int = 0
+    trained_rows: int = 0  # that the scored models learned from
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What `train` returns. Its methods take a Dataset, a path, a sparse matrix, or texts.
+
+    With two classes there is one row of `weights`, and a positive score means `classes[1]`.
+    Otherwise each class has a row. A `multilabel` model predicts every class that scores above 0.
+    A regression has no `classes`, and predicts its score.
+
+    A model with `columns` holds weights and `scales` for those alone, and one of many outputs holds
+    only the weights that matter. Both build `weights` anew, in full, whenever that is read.
+    """
+
+    hasher: MinHasher
+    k: int
+    b: int
+    loss: str
+    C: float
+    vw_bins: int | None
+    multilabel: bool
+    converged: bool
+    classes: Array
+    weights: Array = field(repr=False)
+    intercepts: Array = field(repr=False)
+    scale: str = "none"
+    columns: ColumnSet | None = field(default=None, repr=False)
+    scales: Array | None = field(default=None, repr=False)
+    choice: Choice | None = None
+    id_range: tuple[int, int] | None = field(
+        default=None, repr=False
+    )  # of the files it learned from
+    reading: Reading = field(default=LIBSVM, repr=False)
+
+    def __post_init__(self) -> None:
+        weights = held_weights(self)
+        if (
+            self.columns is not None
+            and isinstance(weights, np.ndarray)
+            and weights.shape[-1] == features_of(self).columns
+        ):
+            vars(self)["weights"] = np.ascontiguousarray(weights[:, self.columns.listed()])
+
+    def decision_function(self, data: Query) -> Array:
+        """The scores: (rows,) for two classes or a regression, else (rows, classes)."""
+        scores = self._scores(data)
+        return scores[:, 0] if len(self.intercepts) == 1 else scores
+
+    def predict(self, data: Query) -> Predictions:
+        """An array of labels, or for a multilabel model a list of tuples of labels."""
+        parts = [predictions(self, scores) for scores, _ in scored_parts(self, data)]
+        if self.multilabel:
+            return [labels for part in parts for labels in part]
+        return np.concatenate([self.classes[:0], *parts])
+
+    def predict_top(self, data: Query, n: int = 5) -> tuple[Array, Array]:
+        """Each row's `n` best labels, best first, and their scores. Both are (rows, n)."""
+        n = whole_number("n", n, 1)
+        parts = [best_labels(self, np.empty((0, len(self.intercepts))), n)]
+        parts += [best_labels(self, scores, n) for scores, _ in scored_parts(self, data)]
+        labels, scores = zip(*parts, strict=True)
+        return np.concatenate(labels), np.concatenate(scores)
+
+    def predict_proba(self, data: Query) -> Array:
+        """(rows, classes) probabilities. Unless the model is multilabel, each row's sum to 1."""
+        parts = [probabilities(self, np.empty((0, len(self.intercepts))))]
+        return np.concatenate(
+            parts + [probabilities(self, scores) for scores, _ in scored_parts(self, data)]
+        )
+
+    def score(self, data: Query, labels: GivenLabels | None = None) -> float:
+        """The accuracy on the labelled rows, or a regression's R². A label set must be exact."""
+        return required(self._results(data, labels), self._main_metric)
+
+    def evaluate(self, data: Query, labels: GivenLabels | None = None) -> dict[str, float]:
+        """Every metric that applies, on the labelled rows, in bounded memory."""
+        results = self._results(data, labels)
+        required(results, next(iter(results), self._main_metric))
+        warn_if_no_better(results)
+        return results
+
+    def save(self, path: PathLike) -> None:
+        """Write the model, atomically, as an .npz file without pickles."""
+        refuse_part_of_a_store(Path(location(path)))
+        meta = {"hasher": settings_of(self.hasher)} | {
+            name: getattr(self, name) for name in _FORMAT_1
+        }
+        arrays, weights = (
+            {"classes": self.classes, "intercepts": self.intercepts},
+            held_weights(self),
+        )
+        if self.id_range:
+            arrays["id_range"] = np.array(self.id_range, np.uint64)
+        if isinstance(weights, PrunedWeights):
+            arrays |= {f"weight_{name}": array for name, array in weights._asdict().items()}
+        else:
+            arrays["weights"] = weights.astype(float, copy=False) if self._version == 1 else weights
+        if self._version > 1:
+            meta |= {"scale": self.scale, "choice": self.choice and asdict(self.choice)}
+            meta["reading"] = self.reading.to_json()
+        if self.columns is not None:
+            arrays["columns"] = self.columns.bitmap.view(np.uint8)
+        if self.scales is not None:
+            arrays["scales"] = self.scales
+        write_archive(path, self._version, meta, arrays)
+
+    @property
+    def _version(self) -> int:
+        """The oldest format that can hold the model."""
+        needs_2 = (
+            any(part is not None for part in (self.columns, self.scales, self.choice))
+            or isinstance(held_weights(self), PrunedWeights)
+            or self.loss in REGRESSION_LOSSES
+            or self.reading != LIBSVM
+        )
+        return max(2 if needs_2 else 1, scheme_of(self.hasher).format_version)
+
+    @property
+    def _main_metric(self) -> str:
+        return "r2" if self.loss in REGRESSION_LOSSES else "accuracy"
+
+    def _scores(self, data: Query) -> Array:
+        parts = [scores for scores, _ in scored_parts(self, data)]
+        return np.concatenate([np.empty((0, len(self.intercepts))), *parts])
+
+    def _targets(self, labels: Iterable[Any]) -> Targets:
+        if self.classes.dtype.kind != "U":
+            return as_targets(labels)
+        sets = [
+            row if isinstance(row, Iterable) and not isinstance(row, str) else [row]
+            for row in labels
+        ]
+        return named_targets([list(map(str, row)) for row in sets])
+
+    def _results(self, data: Query, labels: GivenLabels | None) -> dict[str, float]:
+        evaluation = Evaluation(self.classes, self.multilabel, self.loss)
+        given = None if labels is None else self._targets(labels)
+        rows = 0
+        for scores, targets in scored_parts(self, data):
+            first, rows = rows, rows + len(scores)
+            if given is None:
+                evaluation.add(scores, targets)
+            elif rows <= len(given.labels):
+                evaluation.add(scores, given.take(slice(first, rows)))
+        if given is not None and len(given.labels) != rows:
+            raise UsageError(f"there are {rows:,} rows but {len(given.labels):,} labels")
+        evaluation.warn_of_unknown_labels()
+        return evaluation.results()
+
+
+def _all_weights(model: Model) -> Array:
+    held = held_weights(model)
+    if isinstance(held, PrunedWeights):
+        held = held.dense(len(model.intercepts))
+    elif model.columns is None:
+        return held
+    weights = np.zeros((len(model.intercepts), features_of(model).columns))
+    weights[:, slice(None) if model.columns is None else model.columns.listed()] = held
+    weights.flags.writeable = False  # an edit would be lost
+    return weights
+
+
+# Still a field to the dataclass and to pickles, which see what is held.
+Model.weights = property(_all_weights, lambda model, held: vars(model).update(weights=held))  # type: ignore[assignment]
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    held = held_weights(model)
+    return {
+        "format_version": model._version,
+        "hasher": settings_of(model.hasher),
+        **{name: getattr(model, name) for name in (*_FORMAT_1, "scale")},
+        "reading": model.reading.to_json(),
+        "classes": model.classes.tolist(),
+        "weights": (held.values if isinstance(held, PrunedWeights) else held).size,
+        "choice": model.choice and asdict(model.choice),
+    }
+
+
+def _checked(model: Model) -> Model:
+    """The kernels trust a model's shape, so a file must not be able to lie about it."""
+    whole_number("k", model.k, 1, model.hasher.k)
+    whole_number("b", model.b, 1, model.hasher.b)
+    one_of("loss", model.loss, LOSSES)
+    positive_number("C", model.C)
+    if model.vw_bins is not None:
+        whole_number("vw_bins", model.vw_bins, 1)
+    if (model.loss in REGRESSION_LOSSES) != (len(model.classes) < 2):
+        raise ValueError("its classes do not suit its loss")
+    outputs, features = output_count(len(model.classes), model.multilabel), features_of(model)
+    if isinstance(weights := held_weights(model), PrunedWeights):
+        weights.check(outputs, features.width)
+    shapes = [
+        (numbers_of(model.classes), (model.classes.size,)),
+        (weights.values, weights.values.shape)
+        if isinstance(weights, PrunedWeights)
+        else (weights, (outputs, features.width)),
+        (model.intercepts, (outputs,)),
+        (model.scales, (features.width,)),
+        (None if model.columns is None else model.columns.index, (-(-features.columns // 32),)),
+    ]
+    for array, shape in shapes:
+        if array is not None and array.shape != shape:
+            raise ValueError("its arrays have the wrong shapes")
+        if array is not None and not np.isfinite(array).all():
+            raise ValueError("it has numbers that are not finite")
+    return model
+
+
+def _loaded_weights(arrays: dict[str, Array]) -> Array | PrunedWeights:
+    if "weights" in arrays:
+        single = arrays["weights"].dtype == np.float32
+        return np.ascontiguousarray(arrays["weights"], np.float32 if single else np.float64)
+    outputs = arrays["weight_outputs"]
+    return PrunedWeights(
+        arrays["weight_indptr"].astype(np.int64),
+        outputs if outputs.dtype == np.uint16 else outputs.astype(np.uint32),
+        arrays["weight_values"].astype(np.float32, copy=False),
+    )
+
+
+def load_model(path: PathLike) -> Model:
+    """Read a model that `Model.save` wrote."""
+    with read_archive(path) as (meta, arrays):
+        classes = arrays["classes"]
+        fields: dict[str, Any] = meta | {
+            "hasher": MinHasher(**meta["hasher"]),
+            "classes": classes if classes.dtype.kind == "U" else classes.astype(np.float64),
+            "reading": reading_from_json(meta.get("reading")),
+            "weights": _loaded_weights(arrays),
+            "intercepts": arrays["intercepts"].astype(np.float64),
+        }
+        if "columns" in arrays:
+            fields["columns"] = ColumnSet(arrays["columns"].astype(np.uint8).view(np.uint32))
+        if "scales" in arrays:
+            fields["scales"] = arrays["scales"].astype(np.float32)
+        if "id_range" in arrays:
+            least, greatest = arrays["id_range"].tolist()
+            fields["id_range"] = least, greatest
+        if meta.get("choice"):
+            fields["choice"] = Choice(**meta["choice"])
+        return _checked(Model(**fields))

@@ -1,0 +1,91 @@
+"""The weights of very many outputs: only those that matter, listed by column."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamhash._support.jit import Array, kernel
+from streamhash.learn.data.expansion import Features, Row, load_row, make_row
+from streamhash.rows import offsets
+
+DROPPED_SHARE = 0.01
+"""How much of an output's squared norm its smallest weights may take with them."""
+
+
+class PrunedWeights(NamedTuple):
+    """Column c has `values[indptr[c]:indptr[c + 1]]`, for those `outputs`."""
+
+    indptr: Array
+    outputs: Array
+    values: Array
+
+    def dense(self, outputs: int) -> Array:
+        weights = np.zeros((outputs, len(self.indptr) - 1), np.float32)
+        weights[self.outputs, np.repeat(np.arange(weights.shape[1]), np.diff(self.indptr))] = (
+            self.values
+        )
+        return weights
+
+    def check(self, outputs: int, width: int) -> None:
+        fits = (
+            self.indptr.shape == (width + 1,)
+            and self.indptr[0] == 0
+            and (np.diff(self.indptr) >= 0).all()
+            and self.outputs.shape == self.values.shape == (self.indptr[-1],)
+            and self.outputs.max(initial=0) < outputs
+        )
+        if not fits:
+            raise ValueError("its arrays have the wrong shapes")
+
+
+def prune(weights: Array, most: int) -> tuple[Array, Array, bool]:
+    """One output's (columns, values), and whether more had to go to stay within `most`."""
+    columns = np.flatnonzero(weights)
+    values = weights[columns].astype(np.float32)
+    sizes = np.sort(np.abs(values))
+    squares = np.cumsum(sizes**2, dtype=np.float64)
+    if not len(sizes):
+        return columns.astype(np.uint32), values, False
+    kept = np.flatnonzero(
+        np.abs(values) >= sizes[squares.searchsorted(DROPPED_SHARE * squares[-1])]
+    )
+    if too_many := len(kept) > most:
+        kept = np.sort(np.argsort(-np.abs(values), kind="stable")[:most])
+    return columns[kept].astype(np.uint32), values[kept], too_many
+
+
+def by_column(pruned: list[tuple[Array, Array]], width: int) -> PrunedWeights:
+    counts = np.zeros(width, np.int64)
+    for columns, _ in pruned:
+        counts[columns] += 1
+    indptr = offsets(counts)
+    kind = np.uint16 if len(pruned) <= 2**16 else np.uint32
+    weights = PrunedWeights(indptr, np.empty(indptr[-1], kind), np.empty(indptr[-1], np.float32))
+    places = indptr[:-1].copy()
+    for output, (columns, values) in enumerate(pruned):
+        weights.outputs[places[columns]], weights.values[places[columns]] = output, values
+        places[columns] += 1
+    return weights
+
+
+@kernel
+def _sums(
+    features: Features, addresses: Array, weights: PrunedWeights, row: Row, sums: Array
+) -> None:
+    for i in range(len(addresses)):
+        scores = sums[i]
+        for j in range(load_row(features, addresses[i], row, np.bool_(True))):
+            column, value = row.columns[j], row.values[j]
+            for place in range(
+                np.uint64(weights.indptr[column]), np.uint64(weights.indptr[column + 1])
+            ):
+                scores[weights.outputs[place]] += value * weights.values[place]
+
+
+def pruned_products(
+    features: Features, addresses: Array, weights: PrunedWeights, outputs: int
+) -> Array:
+    """All the outputs of a row together."""
+    sums = np.zeros((len(addresses), outputs))
+    _sums(features, addresses, weights, make_row(features, np.float64), sums)
+    return sums

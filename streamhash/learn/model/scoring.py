@@ -1,0 +1,110 @@
+"""From rows to a linear model's scores, and from those to labels and probabilities."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from streamhash._support.checks import warn
+from streamhash._support.jit import Array
+from streamhash.errors import ModelError
+from streamhash.hashing.inputs import is_sparse
+from streamhash.jobs.queries import Coding, Query, coded_parts
+from streamhash.learn.data.columns import ColumnSet
+from streamhash.learn.data.expansion import Features, make_features
+from streamhash.learn.data.matrix import products
+from streamhash.learn.losses import REGRESSION_LOSSES
+from streamhash.learn.model.metrics import best_classes, log_probabilities, ranked
+from streamhash.learn.model.pruning import PrunedWeights, pruned_products
+from streamhash.rows import Targets
+
+Predictions: TypeAlias = Array | list[tuple[float | str, ...]]
+
+_PART_SCORES = 1 << 21
+
+
+class Linear(Coding, Protocol):
+    """A Model, for the modules that it is built on."""
+
+    @property
+    def loss(self) -> str: ...
+    @property
+    def vw_bins(self) -> int | None: ...
+    @property
+    def multilabel(self) -> bool: ...
+    @property
+    def classes(self) -> Array: ...
+    @property
+    def intercepts(self) -> Array: ...
+    @property
+    def columns(self) -> ColumnSet | None: ...
+    @property
+    def scales(self) -> Array | None: ...
+    @property
+    def id_range(self) -> tuple[int, int] | None: ...
+
+
+def held_weights(model: Linear) -> Array | PrunedWeights:
+    weights: Array | PrunedWeights = vars(model)["weights"]
+    return weights
+
+
+def features_of(model: Linear) -> Features:
+    features = make_features(model.hasher, model.k, model.b, model.vw_bins)
+    return features.within(model.columns).scaled(model.scales)
+
+
+def _warn_if_shifted(model: Linear, matrix: Any) -> None:
+    """scikit-learn's reader moves a one-based file's id 1 to column 0."""
+    if not model.id_range or model.id_range[0] == 0 or matrix.ndim != 2:
+        return
+    if matrix.shape[1] == model.id_range[1] or (matrix.tocsr().indices == 0).any():
+        warn(
+            f"the model learned from ids {model.id_range[0]} to {model.id_range[1]}, and this "
+            "matrix's columns look shifted down by one; load the file with zero_based=True"
+        )
+
+
+def scored_parts(model: Linear, data: Query, **reading: Any) -> Iterator[tuple[Array, Targets]]:
+    """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
+    if is_sparse(data):
+        _warn_if_shifted(model, data)
+    features, weights, outputs = features_of(model), held_weights(model), len(model.intercepts)
+    for coded in coded_parts(data, model, **reading):
+        for part in coded.parts(max(_PART_SCORES // outputs, 1)):
+            resident = part.resident()
+            if isinstance(weights, PrunedWeights):
+                scores = pruned_products(features, resident.addresses, weights, outputs)
+            else:
+                scores = products(features, resident.addresses, weights)
+            scores += model.intercepts
+            yield scores, replace(part.targets, ids=part.ids)
+
+
+def predictions(model: Linear, scores: Array) -> Predictions:
+    if model.loss in REGRESSION_LOSSES:
+        return scores[:, 0]
+    if model.multilabel:
+        return [tuple(model.classes[chosen].tolist()) for chosen in scores > 0]
+    return np.asarray(model.classes[best_classes(scores)])
+
+
+def probabilities(model: Linear, scores: Array) -> Array:
+    if model.loss != "logistic":
+        raise ModelError(
+            f"probabilities need loss='logistic' (--loss logistic), and this has {model.loss!r}"
+        )
+    return np.asarray(np.exp(log_probabilities(scores, model.multilabel)))
+
+
+def best_labels(
+    model: Linear, scores: Array, n: int, as_probabilities: bool = False
+) -> tuple[Array, Array]:
+    """Each row's `n` best labels, and their scores or probabilities."""
+    if model.loss in REGRESSION_LOSSES:
+        raise ModelError("a regression model has no labels to rank")
+    both = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
+    best = ranked(both, n)
+    figures = probabilities(model, scores) if as_probabilities else both
+    return model.classes[best], np.take_along_axis(figures, best, axis=1)

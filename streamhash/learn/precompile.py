@@ -1,0 +1,61 @@
+"""Compiling the online solver in a second process, while the first compiles what hashes the files.
+
+numba compiles on one thread. The two share the result through its cache.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from streamhash._support.jit import Compilations
+from streamhash.hashing.entries import Entries
+from streamhash.hashing.hasher import MinHasher
+from streamhash.learn.data.task import read_labels
+from streamhash.learn.fitting import fit_model
+from streamhash.learn.settings import checked_settings
+from streamhash.rows import Targets
+from streamhash.store.dataset import Dataset
+from streamhash.store.view import memory_view
+
+
+def rehearse() -> None:
+    entries = Entries(np.arange(3), np.array([1 << 8, 2 << 8], np.uint32))
+    hasher, settings = MinHasher(4, scheme="sparse"), checked_settings(max_passes=2, threads=1)
+    view = memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0)))
+    model = fit_model(
+        view, read_labels(view, settings), settings, solver="online", C=1, scale="none"
+    )
+    model.decision_function(Dataset(view))
+
+
+@contextmanager
+def rehearsing(compilations: Compilations) -> Iterator[None]:
+    """Once a kernel is not in the cache. What that process fails to compile, this one will."""
+    processes = []
+
+    def start() -> None:
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        command, nowhere = [sys.executable, "-Pm", __name__], subprocess.DEVNULL
+        with suppress(OSError):
+            processes.append(
+                subprocess.Popen(
+                    command, stdin=nowhere, stdout=nowhere, stderr=nowhere, env=environment
+                )
+            )
+
+    compilations.at_first.append(start)
+    try:
+        yield
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+if __name__ == "__main__":
+    with Compilations().listening():
+        rehearse()

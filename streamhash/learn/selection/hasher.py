@@ -1,0 +1,160 @@
+"""Choosing the hasher's settings that were not given, from a sample of the rows."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from streamhash._support.mixing import random_order
+from streamhash.errors import ModelError, UsageError
+from streamhash.formats.reading import Reading
+from streamhash.formats.scan_options import ScanOptions
+from streamhash.formats.tables.values import column_id
+from streamhash.hashing.encoder import grouped
+from streamhash.hashing.entries import MAX_COLUMNS
+from streamhash.hashing.hasher import MinHasher, settings_of
+from streamhash.hashing.schemes import scheme_of
+from streamhash.jobs.pipeline import total_bytes
+from streamhash.jobs.queries import view_in_memory
+from streamhash.jobs.sampling import sample_rows
+from streamhash.learn.data.task import read_labels, suited
+from streamhash.learn.selection.holdout import LEAST_ROWS, Candidate, Trials
+from streamhash.learn.settings import Settings
+from streamhash.rows import Batch, offsets
+from streamhash.sources.finding import Source
+
+_SAMPLE_BYTES = 2 << 20
+_BINS_PER_FEATURE = 16  # a row then loses about one feature in 32 to another in its bin
+_MOST_BINS = 16_384
+_LONG_ROW, _LONG_ROW_BINS = 2048, 8192  # such rows are sampled in any case, so each bin costs time
+_TABLE_COLUMNS, _TABLE_DENSITY = 4096, 0.05
+_SMALL_TABLE_BYTES, _SMALL_TABLE_K = 4 << 20, 1000  # where more codes cost only seconds
+_TRIAL_ROWS, _TRIAL_K = 4000, 256
+_TRIAL = Candidate("online", "none", 10.0, 4)
+_DOUBT = 0.3
+
+
+@dataclass(frozen=True)
+class HasherWishes:
+    """What the caller has settled: some of MinHasher's arguments, and whether to standardise."""
+
+    given: Mapping[str, Any] = field(default_factory=dict)
+    standardize: bool | None = None
+
+    @classmethod
+    def exactly(cls, hasher: MinHasher) -> "HasherWishes":
+        return cls({"scaling": None} | settings_of(hasher), standardize=False)
+
+    def applied_to(self, stored: MinHasher) -> MinHasher:
+        """For a store that has a hasher already, and will refuse any other."""
+        if "scaling" not in self.given and self.standardize not in (
+            None,
+            stored.scaling is not None,
+        ):
+            raise UsageError("the store was not standardised in this way, and that cannot change")
+        return replace(stored, **self.given)
+
+
+def _sparse_hasher(given: Mapping[str, Any], sample: Batch) -> MinHasher:
+    if "k" in given:
+        return MinHasher(**{**given, "scheme": "sparse"})
+    hasher = MinHasher(**{**given, "scheme": "sparse", "k": 1})
+    sizes = (
+        grouped(hasher, sample.indptr, sample.ids).sizes
+        if hasher.interactions
+        else np.diff(sample.indptr)
+    )
+    k, size = scheme_of(hasher).default_k, sizes.mean() if len(sizes) else 0
+    while k < min(_BINS_PER_FEATURE * size, _MOST_BINS if size <= _LONG_ROW else _LONG_ROW_BINS):
+        k *= 2
+    k = min(k, MAX_COLUMNS >> hasher.b) if "b" in given else k
+    return MinHasher(**{**given, "scheme": "sparse", "k": k})
+
+
+def _is_table(sample: Batch) -> bool:
+    """Few columns, well filled, whose values are more than presence."""
+    if sample.values is None or not len(sample.ids) or np.ptp(np.abs(sample.values)) == 0:
+        return False
+    columns = len(np.unique(sample.ids))
+    return columns <= _TABLE_COLUMNS and len(sample.ids) >= _TABLE_DENSITY * columns * len(sample)
+
+
+def _best(hashers: list[MinHasher], sample: Batch, settings: Settings) -> MinHasher:
+    """The first, unless another does clearly better on held-out rows. Without labels, none can."""
+    if len(hashers) == 1 or len(sample) < LEAST_ROWS:
+        return hashers[0]
+    rows = sample.take(random_order(settings.seed, len(sample))[:_TRIAL_ROWS])
+    settings = replace(settings, sample_weight=None, class_weight=None, vw_bins=None, metric=None)
+    qualities = []
+    with suppress(ModelError):
+        for hasher in hashers:
+            quick = (
+                hasher
+                if scheme_of(hasher).is_sparse
+                else replace(hasher, k=min(hasher.k, _TRIAL_K))
+            )
+            view = view_in_memory(quick, rows)
+            labels = read_labels(view, settings, may_regress=True)
+            trials = Trials(view, labels, suited(settings, labels), most_folds=1)
+            qualities.append(trials.quality(trials.best([_TRIAL])))
+        qualities[0] += trials.margin(_DOUBT)
+        return hashers[int(np.argmax(qualities))]
+    return hashers[0]
+
+
+def _numeric_part(sample: Batch, reading: Reading) -> Batch:
+    """Categories need no scaling, and may be countless."""
+    if not reading.categorical or sample.values is None:
+        return sample
+    kept = np.isin(sample.ids, np.array(list(map(column_id, reading.numeric)), np.uint64))
+    return Batch(
+        offsets(kept)[sample.indptr], sample.ids[kept], sample.values[kept], sample.targets
+    )
+
+
+def _candidates(
+    wishes: HasherWishes, sample: Batch, reading: Reading, is_small: bool
+) -> list[MinHasher]:
+    """The likeliest first."""
+    given, standardize = wishes.given, wishes.standardize
+    is_table = _is_table(sample) if reading.is_libsvm else bool(reading.numeric)
+
+    def with_scalings(hasher: MinHasher) -> list[MinHasher]:
+        if not (standardize or (standardize is None and is_table)):
+            return [hasher]
+        scaled = hasher.standardized(_numeric_part(sample, reading))
+        return [scaled] if standardize else [scaled, hasher]
+
+    if "scheme" in given:
+        hasher = MinHasher(**given)
+        if scheme_of(hasher).is_sparse and not standardize:
+            return [_sparse_hasher(given, sample)]
+        return with_scalings(hasher)
+    if not standardize and (given.get("interactions") or not is_table):
+        return [_sparse_hasher(given, sample)]
+    defaults: dict[str, Any] = {"scheme": "weighted"} | ({"k": _SMALL_TABLE_K} if is_small else {})
+    weighted = with_scalings(MinHasher(**defaults | dict(given)))
+    return weighted if standardize or "b" in given else [*weighted, _sparse_hasher(given, sample)]
+
+
+def _is_settled(wishes: HasherWishes) -> bool:
+    if "scheme" not in wishes.given or wishes.standardize:
+        return False
+    scheme = scheme_of(MinHasher(**wishes.given))
+    if scheme.is_sparse:
+        return "k" in wishes.given
+    return not scheme.takes_scaling or wishes.standardize is not None
+
+
+def choose_hasher(
+    sources: Sequence[Source], options: ScanOptions, wishes: HasherWishes, settings: Settings
+) -> tuple[MinHasher, list[Source]]:
+    """The hasher, and the sources as the job must then be given them."""
+    if _is_settled(wishes):
+        return MinHasher(**wishes.given), list(sources)
+    sample, sources = sample_rows(sources, options, _SAMPLE_BYTES)
+    is_small = (total_bytes(sources) or math.inf) < _SMALL_TABLE_BYTES
+    return _best(_candidates(wishes, sample, options.reading, is_small), sample, settings), sources

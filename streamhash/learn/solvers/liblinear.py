@@ -1,0 +1,84 @@
+"""Training with LIBLINEAR itself, on the explicit expansion."""
+
+import ctypes
+import threading
+
+import numpy as np
+
+from streamhash._support.display import format_size
+from streamhash._support.progress import progress_bar
+from streamhash.errors import ModelError, UsageError
+from streamhash.learn.data.matrix import explicit_matrix
+from streamhash.learn.solvers.problem import Problem, Solution
+from streamhash.store.view import View
+
+_DUAL_SOLVERS = {
+    "hinge": 3,
+    "squared_hinge": 1,
+    "logistic": 7,
+    "squared": 12,
+    "epsilon_insensitive": 13,
+}
+_BYTES_PER_CODE = 16 + 12  # its own nodes, and the matrix that they are copied from
+_one_at_a_time = threading.Lock()  # it draws from the C library's rand(), which we seed
+
+
+def _refuse_if_too_large(view: View, model_bytes: int, budget: int) -> None:
+    advice = "use solver='packed' (--solver packed), which reads the codes where they lie"
+    if len(view) >= 2**31:
+        raise ModelError(f"LIBLINEAR counts rows in int32, too few for {len(view):,}; {advice}")
+    needed = model_bytes + view.code_count() * _BYTES_PER_CODE
+    if needed > budget:
+        raise ModelError(
+            f"LIBLINEAR needs {format_size(needed)} of memory for {len(view):,} rows of "
+            f"{view.code_count():,} codes in all, and there is {format_size(budget)}; {advice}"
+        )
+
+
+def fit(problem: Problem, solution: Solution) -> None:
+    """LIBLINEAR sees only labels of -1 and 1, since it would truncate others."""
+    view, labels, features, settings = (
+        problem.view,
+        problem.labels,
+        problem.features,
+        problem.settings,
+    )
+    if labels.weights is not None:
+        raise UsageError("LIBLINEAR takes no sample weights; use the packed or the online solver")
+    _refuse_if_too_large(view, solution.nbytes, settings.memory)
+    from liblinear import liblinear as library
+
+    rows = library.problem(
+        np.zeros(len(view)), explicit_matrix(features, view), 1 if settings.intercept else -1
+    )
+    messages: list[bytes] = []
+    with (
+        _one_at_a_time,
+        progress_bar(settings.progress, "training", labels.outputs, "class") as bar,
+    ):
+        listener = library.PRINT_STRING_FUN(messages.append)
+        try:
+            for output, (negative, positive) in enumerate((problem.C * problem.factors).tolist()):
+                np.ctypeslib.as_array(rows.y, (len(view),))[:] = (
+                    labels.members if labels.is_regression else labels.signs(output)
+                )
+                options = f"-s {_DUAL_SOLVERS[settings.loss]} -e {settings.tol!r} -c {negative!r} "
+                if labels.is_regression:
+                    options += f"-p {0 if settings.loss == 'squared' else settings.epsilon!r}"
+                else:
+                    options += f"-w1 {positive / negative!r}"
+                parameters = library.parameter(options)  # which resets the print function
+                library.liblinear.set_print_string_function(listener)
+                ctypes.CDLL(None).srand(ctypes.c_uint(settings.seed % 2**32))
+                model = library.toPyModel(library.liblinear.train(rows, parameters))
+                found = np.ctypeslib.as_array(model.w, (1, rows.n)) * (
+                    1 if labels.is_regression else model.label[0]
+                )
+                weights, intercept = np.split(found, [features.width], axis=1)
+                solution.put(range(output, output + 1), weights, intercept.sum(axis=1))
+                bar.update()
+        finally:
+            library.liblinear.set_print_string_function(library.ctypes_print_null)
+    # It may give up on the dual problem and then solve the primal one.
+    log = b"".join(messages)
+    solution.converged = log.count(b"reaching max number") == log.count(b"Switching to")

@@ -1,0 +1,169 @@
+"""The online solver: a few shuffled passes, with rows expanded ahead of the steps that use them."""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash._support.progress import progress_bar
+from streamhash._support.simd import aligned_zeros
+from streamhash._support.threads import Stop, parallel_map
+from streamhash.learn.data.expansion import SPARE
+from streamhash.learn.data.loaders import Feed, shuffled
+from streamhash.learn.data.matrix import Expander, Piece, expander_bytes, piece_entries
+from streamhash.learn.losses import LOSSES
+from streamhash.learn.solvers import adagrad
+from streamhash.learn.solvers.memory import STREAM_BYTES, Plan, make_plan, shared_bytes
+from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem, Solution
+
+_MOST_OUTPUTS = 4 * adagrad.LANES  # that share one reading of the rows
+_TABLE_BYTES = 128 << 20
+_DAMPING = {
+    "hinge": 0.6,
+    "squared_hinge": 0.75,
+    "logistic": 0.25,
+    "squared": 0.75,
+    "epsilon_insensitive": 0.6,
+}
+_STEPS_WANTED, _MOST_PASSES = 100_000, 20
+
+
+def default_passes(rows: int) -> int:
+    return min(-(-_STEPS_WANTED // rows), _MOST_PASSES)
+
+
+def passes_of(problem: Problem) -> int:
+    return problem.settings.max_passes or default_passes(len(problem.view))
+
+
+def damping(problem: Problem) -> float:
+    """More for longer rows, whose many small steps add up. The law was fitted on held-out rows."""
+    return _DAMPING[problem.settings.loss] * math.cbrt(max(problem.row_length, 8))
+
+
+def _enough(problem: Problem) -> float:
+    """Among many outputs, steps on negative rows that are nearly right would take all the time."""
+    loss, many = problem.settings.loss, problem.labels.outputs > MANY_OUTPUTS
+    if problem.labels.is_regression:
+        return 0.0 if loss == "squared" else problem.settings.epsilon
+    if loss == "logistic":
+        return -math.log(1e-3 if many else 1e-4)
+    return 0.9 if many else 1.0
+
+
+def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
+    """Many outputs start by saying no, which spares each of them hundreds of steps."""
+    labels, settings = problem.labels, problem.settings
+    if labels.outputs <= MANY_OUTPUTS or not settings.intercept:
+        return 0.0
+    if settings.loss != "logistic":
+        return -1.0
+    shares = np.clip(labels.counts[outputs.start : outputs.stop] / labels.counts.sum(), 1e-6, 0.5)
+    return np.asarray(np.log(shares / (1 - shares)))
+
+
+class Learner:
+    """Some of a problem's outputs. The others make no difference to them."""
+
+    def __init__(self, problem: Problem, outputs: range, passes_begun: int = 0) -> None:
+        features, settings = problem.features, problem.settings
+        self._passes, self._seed = passes_begun, settings.seed
+        self._per_pass = float(np.clip(1 / problem.C, 1e-8, 1e30))
+        size = 2 * len(outputs) * (features.width + 1)
+        self._state = adagrad.State(
+            loss=LOSSES.index(settings.loss),
+            outputs=len(outputs),
+            last_column=features.width,
+            bias=float(settings.intercept),
+            damping=damping(problem),
+            enough=_enough(problem),
+            costs=problem.factors[outputs.start : outputs.stop],
+            table=aligned_zeros(size + adagrad.LANES, np.float32),
+            scores=aligned_zeros(len(outputs) + adagrad.LANES, np.float32),
+            squares=aligned_zeros(features.k + SPARE, np.float32),
+            moves=aligned_zeros(features.k + SPARE, np.float32),
+        )
+        self.table = self._state.table[:size].reshape(-1, 2, len(outputs))
+        """For each column and then the intercept: the weights, and their squared gradients."""
+        self._weights = self.table[:, 0]
+        self._weights[-1] = _first_intercepts(problem, outputs)
+        self._labels, self._outputs = problem.labels, outputs
+
+    @property
+    def weights(self) -> Array:
+        """(outputs, columns), as a view."""
+        return self._weights[:-1].T
+
+    @property
+    def intercepts(self) -> Array:
+        return np.asarray(self._weights[-1])
+
+    def begin_pass(self) -> None:
+        if self._passes:
+            before = self._passes * self._per_pass
+            adagrad.shrink(self._state, before, before + self._per_pass)
+        self._passes += 1
+
+    def learn(self, rows: Array, piece: Piece) -> None:
+        goals, weights = self._labels.goals(rows, self._outputs), self._labels.weights_of(rows)
+        adagrad.learn(self._state, piece, goals, weights, self._passes * self._per_pass)
+
+    def learn_from(
+        self, feed: Feed, wanted: Array, expander: Expander, on_rows: Callable[[int], object]
+    ) -> None:
+        """The wanted rows, in this pass's order."""
+        for rows, addresses in shuffled(feed, wanted, self._seed, self._passes):
+            with closing(expander.pieces(addresses)) as pieces:
+                for places, piece in pieces:
+                    self.learn(rows[places], piece)
+                    on_rows(places.stop - places.start)
+
+
+def output_groups(problem: Problem, outputs: range) -> list[range]:
+    """As few as keep each group's table small, and every thread busy."""
+    settings = problem.settings
+    room = min(_TABLE_BYTES, settings.memory // 8) // (8 * (problem.features.width + 1))
+    size = min(-(-len(outputs) // settings.threads), max(room, 1), _MOST_OUTPUTS)
+    if size > adagrad.LANES:
+        size -= size % adagrad.LANES
+    return [outputs[first : first + size] for first in range(0, len(outputs), size)]
+
+
+def _helpers(problem: Problem, groups: list[range]) -> int:
+    """The threads that expand rows for each group."""
+    return max(problem.settings.threads // len(groups), 1)
+
+
+def plan_for(problem: Problem, model_bytes: int, outputs: range) -> Plan:
+    features, settings, groups = problem.features, problem.settings, output_groups(problem, outputs)
+    solvers, size = min(settings.threads, len(groups)), len(groups[0])
+    each = 8 * size * features.width
+    each += expander_bytes(features, settings.memory, _helpers(problem, groups), 4 + size // 8)
+    shared = shared_bytes(problem) + model_bytes
+    return make_plan(problem.view, settings.memory, shared, each, solvers, STREAM_BYTES)
+
+
+def fit(problem: Problem, solution: Solution) -> None:
+    view, settings, passes = problem.view, problem.settings, passes_of(problem)
+    groups = output_groups(problem, solution.outputs)
+    plan = plan_for(problem, solution.nbytes, solution.outputs)
+    make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
+    everything, helpers = np.ones(len(view), np.bool_), _helpers(problem, groups)
+
+    def on_rows(count: int) -> None:
+        stop.check()
+        bar.update(count)
+
+    def fit_group(outputs: range) -> None:
+        learner, feed = Learner(problem, outputs), make_feed()
+        expander = Expander(problem.features, piece_entries(settings.memory), helpers)
+        for _ in range(passes):
+            learner.begin_pass()
+            learner.learn_from(feed, everything, expander, on_rows)
+        solution.put(outputs, learner.weights, learner.intercepts)
+
+    total = len(groups) * passes * len(view)
+    with progress_bar(settings.progress, "training", total, "row") as bar:
+        parallel_map(fit_group, groups, plan.solvers, stop)

@@ -1,0 +1,212 @@
+"""The packed solver: passes of dual coordinate descent until the gradients are small."""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash._support.progress import progress_bar
+from streamhash._support.threads import Stop, parallel_map
+from streamhash.learn.data.loaders import Feed, shuffled
+from streamhash.learn.data.matrix import Expander, expander_bytes, piece_entries, weight_sums
+from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED
+from streamhash.learn.settings import Settings
+from streamhash.learn.solvers import dual
+from streamhash.learn.solvers.memory import Plan, make_plan, shared_bytes
+from streamhash.learn.solvers.objective import costs_of, dual_terms
+from streamhash.learn.solvers.parallel_dual import Team
+from streamhash.learn.solvers.problem import Problem, Solution
+
+_SWEEP_CODES = 1 << 26  # between two looks at whether to stop
+_PART_ROWS = 1 << 16
+_ROW_BYTES = 11  # a dual variable, a sign, a flag and a passing mask
+MAX_PASSES = 1000
+
+
+Bounds: TypeAlias = tuple[float, float]
+"""Of the gradients beyond which a row is set aside."""
+
+
+class Gradients(NamedTuple):
+    """The range of a pass's projected gradients, and whether it visited every row."""
+
+    low: float
+    high: float
+    complete: bool
+
+
+def descend(
+    one_pass: Callable[[int, Bounds | None], Gradients],
+    settings: Settings,
+    on_pass: Callable[[float], object],
+    passes_before: int = 0,
+    is_near: Callable[[int], bool] = lambda passes: False,
+) -> bool:
+    """Passes until a complete one has small gradients, or the optimum `is_near`, if ever."""
+    bounds: Bounds | None = None
+    for number in range(1, (settings.max_passes or MAX_PASSES) + 1):
+        low, high, complete = one_pass(passes_before + number, bounds)
+        violation = max(-low, high) if LOSSES.index(settings.loss) >= LOGISTIC else high - low
+        on_pass(violation)
+        if (violation <= settings.tol and complete) or is_near(number):
+            return True
+        bounds = None if violation <= settings.tol else (low or -math.inf, high or math.inf)
+    return False
+
+
+class Solver:
+    """One two-class problem. Each `solve` starts from the solution of the one before.
+
+    `threads` is for a problem that has the machine to itself. Their number never alters the result.
+    """
+
+    def __init__(
+        self, problem: Problem, feed: Feed, signs: Array, stop: Stop, threads: int | None = None
+    ) -> None:
+        features, labels, settings = problem.features, problem.labels, problem.settings
+        self._features, self._feed, self._settings, self._stop = features, feed, settings, stop
+        self._passes = 0
+        loss = LOSSES.index(settings.loss)
+        # Single precision keeps the weights in cache, but its noise would bar a tight tolerance.
+        precision = np.float32 if settings.tol >= 0.01 else np.float64
+        self.state = dual.State(
+            loss=loss,
+            bias=float(settings.intercept),
+            costs=np.zeros(2),
+            row_costs=labels.weights_of(slice(None)),
+            signs=signs,
+            targets=np.array(labels.members if labels.is_regression else (), np.float64),
+            epsilon=settings.epsilon,
+            active=signs != 0,
+            duals=np.full(len(signs), dual.ZERO_LOGIT if loss == LOGISTIC else 0.0),
+            weights=np.zeros(features.width, precision),
+            intercept=np.zeros(1),
+            gradients=np.zeros(1, dual.GRADIENTS),
+            norms=np.zeros(len(signs) if features.bins else 0, np.float32),
+            zeros=np.zeros(features.width if features.bins else 0, precision),
+        )
+        self._engine: Team | Expander
+        if features.plain:
+            self._engine = Team(features, self.state, threads)
+        else:
+            entries = piece_entries(settings.memory)
+            self._engine = Expander(features, entries, threads or 1, precision)
+
+    @property
+    def squared_norm(self) -> float:
+        weights, unit = self.state.weights, self._features.weight_unit
+        return float(unit**2 * float(np.vdot(weights, weights)) + self.state.intercept[0] ** 2)
+
+    def put(self, solution: Solution, output: int) -> None:
+        state, outputs = self.state, range(output, output + 1)
+        solution.put(outputs, state.weights[None, :], state.intercept, self._features.weight_unit)
+
+    def scores(self, wanted: Array) -> Array:
+        """The wanted rows' scores, in their order."""
+        numbers = np.flatnonzero(wanted)
+        scores = np.empty(len(numbers))
+        for rows, addresses in self._feed.blocks(wanted, 0):
+            sums = weight_sums(self._features, addresses, self.state.weights[None, :])
+            scores[np.searchsorted(numbers, rows)] = sums[:, 0] + self.state.intercept[0]
+        return scores
+
+    def solve(self, costs: Array, on_pass: Callable[[float], object]) -> bool:
+        """Minimise with these (negative, positive) costs. Returns whether it converged."""
+        state = self.state
+        if state.costs.all() and state.loss < SQUARED:
+            self._rescale(costs[0] / state.costs[0])
+        state.costs[:] = costs
+        return descend(self.one_pass, self._settings, on_pass, self._passes)
+
+    def one_pass(self, number: int, bounds: Bounds | None) -> Gradients:
+        """Visit the active rows in a new order. Without `bounds` all rows become active first."""
+        state, step = self.state, max(_SWEEP_CODES // self._features.k, 1)
+        if bounds is None:
+            np.not_equal(state.signs, 0, out=state.active)
+        complete = np.count_nonzero(state.active) == np.count_nonzero(state.signs)
+        state.gradients[0], self._passes = (0.0, 0.0, *(bounds or (-math.inf, math.inf))), number
+        for rows, addresses in shuffled(self._feed, state.active, self._settings.seed, number):
+            for start in range(0, len(rows), step):
+                self._stop.check()
+                self._sweep(rows[start : start + step], addresses[start : start + step])
+        low, high, _, _ = state.gradients.item(0)
+        return Gradients(low, high, bool(complete))
+
+    def _sweep(self, rows: Array, addresses: Array) -> None:
+        if isinstance(self._engine, Team):
+            self._engine.sweep(rows, addresses)
+            return
+        with closing(self._engine.pieces(addresses)) as pieces:
+            for places, piece in pieces:
+                dual.sweep(self.state, rows[places], piece)
+
+    def _rescale(self, growth: float) -> None:
+        """C has grown: scale the solution by the factor, from 1 to `growth`, that suits it best."""
+        state = self.state
+        scales = np.geomspace(1, growth, 5)
+        objectives = self.squared_norm * scales**2 / 2
+        parts = [
+            slice(start, start + _PART_ROWS) for start in range(0, len(state.signs), _PART_ROWS)
+        ]
+        for part in parts:
+            rows = part.start + np.flatnonzero(state.signs[part])
+            duals, costs = state.duals[rows], costs_of(state, rows) * growth
+            objectives += [
+                dual_terms(state, rows, _scaled(state.loss, duals, scale, growth), costs)
+                for scale in scales
+            ]
+        scale = scales[objectives.argmin()]
+        state.weights[:] *= scale
+        state.intercept[:] *= scale
+        for part in parts:
+            state.duals[part] = _scaled(state.loss, state.duals[part], scale, growth)
+
+
+def _scaled(loss: int, duals: Array, scale: float, growth: float) -> Array:
+    if loss != LOGISTIC:
+        return duals * scale
+    with np.errstate(divide="ignore"):  # the logit of sigmoid(duals) * scale / growth
+        return np.asarray(
+            np.log(scale) - np.logaddexp(np.log(max(growth - scale, 0.0)), np.log(growth) - duals)
+        )
+
+
+def plan_for(
+    problem: Problem, model_bytes: int, most_solvers: int, extra_row_bytes: int = 0
+) -> Plan:
+    view, features, settings = problem.view, problem.features, problem.settings
+    each = 8 * features.width + len(view) * (_ROW_BYTES + extra_row_bytes)
+    each += 8 * len(view) * (problem.labels.is_regression + (problem.labels.weights is not None))
+    each += 4 * (features.width + len(view)) if features.bins else 0
+    if not features.plain:
+        threads = settings.threads if most_solvers == 1 else 1
+        each += expander_bytes(features, settings.memory, threads, value_bytes=8)
+    shared = shared_bytes(problem) + model_bytes
+    return make_plan(view, settings.memory, shared, each, most_solvers)
+
+
+def fit(problem: Problem, solution: Solution) -> None:
+    labels, settings = problem.labels, problem.settings
+    plan = plan_for(problem, solution.nbytes, min(settings.threads, len(solution.outputs)))
+    make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
+    single = labels.outputs == 1
+    total, unit = (None, "pass") if single else (labels.outputs, "class")
+
+    def on_pass(violation: float) -> None:
+        bar.set_postfix_str(f"gradient {violation:.3g}, goal {settings.tol:g}", refresh=False)
+        bar.update(1 if single else 0)
+
+    def fit_output(output: int) -> bool:
+        solver = Solver(
+            problem, make_feed(), labels.signs(output), stop, settings.threads if single else None
+        )
+        converged = solver.solve(problem.C * problem.factors[output], on_pass)
+        solver.put(solution, output)
+        bar.update(0 if single else 1)
+        return converged
+
+    with progress_bar(settings.progress, "training", total, unit) as bar:
+        solution.converged = all(parallel_map(fit_output, solution.outputs, plan.solvers, stop))

@@ -1,0 +1,111 @@
+"""What a solver is given, and where it puts what it finds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from streamhash._support.checks import warn
+from streamhash._support.jit import Array
+from streamhash.learn.data.expansion import Features
+from streamhash.learn.data.labels import Labels
+from streamhash.learn.data.loaders import Feeds
+from streamhash.learn.model.pruning import PrunedWeights, by_column, prune
+from streamhash.learn.settings import Settings
+from streamhash.store.view import View
+
+MANY_OUTPUTS = 32
+"""Beyond this, most rows are negative for most outputs, and most weights are of no use."""
+_PRUNED_BYTES = 16  # a column or an output and a value, by output and then again by column
+
+
+@dataclass(frozen=True)
+class Problem:
+    view: View
+    feeds: Feeds
+    labels: Labels
+    features: Features
+    settings: Settings
+    row_length: float  # the mean number of codes or entries
+    C: float = 1.0
+
+    @cached_property
+    def factors(self) -> Array:
+        """For each output, what multiplies C on its negative and on its positive rows."""
+        return self.labels.costs(self.settings.class_weight)
+
+
+class Solution:
+    """The weights of the expansion for `outputs`. Each solver puts in what it has finished."""
+
+    def __init__(self, outputs: range, width: int, precision: DTypeLike) -> None:
+        self.outputs, self.intercepts, self.converged = outputs, np.empty(len(outputs)), True
+        self._weights = np.empty((len(outputs), width), precision)
+
+    @property
+    def nbytes(self) -> int:
+        return self._weights.nbytes
+
+    def _places(self, outputs: range) -> slice:
+        return slice(outputs.start - self.outputs.start, outputs.stop - self.outputs.start)
+
+    def put(self, outputs: range, weights: Array, intercepts: Array, unit: float = 1.0) -> None:
+        places = self._places(outputs)
+        self._weights[places], self.intercepts[places] = weights, intercepts
+        if unit != 1:
+            self._weights[places] *= unit
+
+    def room_for(self, outputs: range) -> Callable[[], "Solution"]:
+        """What makes a part of it elsewhere, which it can then `absorb`."""
+        return partial(Solution, outputs, self._weights.shape[1], self._weights.dtype)
+
+    def absorb(self, part: Self) -> None:
+        places = self._places(part.outputs)
+        self._weights[places], self.intercepts[places] = part._weights, part.intercepts
+        self.converged &= part.converged
+
+    def weights(self) -> Array | PrunedWeights:
+        return self._weights
+
+
+class PrunedSolution(Solution):
+    """Prunes each output to `most` weights as it comes, so that there is never a table of all."""
+
+    def __init__(self, outputs: range, width: int, most: int) -> None:
+        super().__init__(outputs, 0, np.float32)
+        self._width, self._most, self._squeezed = width, most, 0
+        self._pruned = [(np.empty(0, np.uint32), np.empty(0, np.float32))] * len(outputs)
+
+    @classmethod
+    def within(cls, outputs: range, width: int, room: int) -> Self:
+        return cls(outputs, width, min(max(room // (_PRUNED_BYTES * len(outputs)), 1), width))
+
+    @property
+    def nbytes(self) -> int:
+        return self._most * _PRUNED_BYTES * len(self._pruned)
+
+    def put(self, outputs: range, weights: Array, intercepts: Array, unit: float = 1.0) -> None:
+        self.intercepts[self._places(outputs)] = intercepts
+        for output, own in zip(outputs, np.ascontiguousarray(weights), strict=True):
+            columns, values, squeezed = prune(own, self._most)
+            self._pruned[output - self.outputs.start] = columns, values * np.float32(unit)
+            self._squeezed += squeezed
+
+    def room_for(self, outputs: range) -> Callable[[], Solution]:
+        return partial(PrunedSolution, outputs, self._width, self._most)
+
+    def absorb(self, part: Self) -> None:
+        super().absorb(part)
+        self._pruned[self._places(part.outputs)] = part._pruned
+        self._squeezed += part._squeezed
+
+    def weights(self) -> Array | PrunedWeights:
+        if self._squeezed:
+            warn(
+                f"to fit the memory, {self._squeezed:,} classes keep only their {self._most:,} "
+                "largest weights; allow more (--memory)"
+            )
+        return by_column(self._pruned, self._width)

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+
+import streamhash as sh
+from streamhash._support.threads import Stop
+from streamhash.learn.data.task import read_labels
+from streamhash.learn.fitting import pose
+from streamhash.learn.losses import LOSSES
+from streamhash.learn.settings import checked_settings
+from streamhash.learn.solvers.objective import costs_of, dual_terms, primal_terms
+from streamhash.learn.solvers.packed import Solver
+from tests.helpers import topical_sets
+
+
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge", "logistic"])
+@pytest.mark.parametrize("kind", ["two classes", "three classes", "label sets"])
+def test_accuracies_equal_those_of_cold_starts(loss, kind, dataset):
+    sets, labels = topical_sets(300, 2 if kind == "two classes" else 3)
+    data = dataset(
+        sets, [(y, 3)[: 1 + (y == 0)] for y in labels] if kind == "label sets" else labels, k=60
+    )
+    options = {"tol": 1e-4, "max_passes": 10**5}
+    folds = read_labels(data._view, checked_settings()).folds(3, 0)
+    for trial in sh.tune(data, loss, [3, 0.02, 0.3], folds=3, **options).trials:
+        scores = [
+            sh.train(data[folds != fold], loss, trial.C, **options).score(data[folds == fold])
+            for fold in range(3)
+        ]
+        assert trial.accuracy == pytest.approx(np.mean(scores), abs=0.004)
+
+
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge", "logistic"])
+def test_warm_starts_save_passes(loss, dataset, monkeypatch):
+    data, one_pass, passes = dataset(*topical_sets(2000), k=100), Solver.one_pass, []
+    monkeypatch.setattr(
+        Solver, "one_pass", lambda self, *bounds: (passes.append(None), one_pass(self, *bounds))[1]
+    )
+    sh.tune(data, loss, [1, 1.0001], folds=5)
+    path = len(passes)
+    sh.tune(data, loss, [1], folds=5)
+    assert path < 1.6 * (len(passes) - path)
+
+
+def test_the_best_of_k_and_b_is_refitted_on_all_rows(dataset):
+    data = dataset(*topical_sets(500), k=200)
+    result = sh.tune(data, C=[0.1, 1], k=[4, 200], b=[1, 8])
+    assert [(trial.k, trial.b, trial.bytes_per_row) for trial in result.trials[::2]] == [
+        (4, 1, 1),
+        (4, 8, 4),
+        (200, 1, 25),
+        (200, 8, 200),
+    ]
+    assert (result.best.k, result.best.b) == (200, 8)
+    assert result.best.accuracy == max(trial.accuracy for trial in result.trials)
+    assert np.array_equal(result.model.weights, sh.train(data, C=result.best.C).weights)
+
+
+def test_tuning_within_a_budget(dataset):
+    data = dataset(*topical_sets(9000), k=1000, b=4)
+    blocked, whole = (
+        sh.tune(data, C=[0.01, 0.1], folds=2, memory=memory).trials for memory in ("4.5M", None)
+    )
+    assert [trial.accuracy for trial in blocked] == pytest.approx(
+        [trial.accuracy for trial in whole], abs=0.005
+    )
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_duality_gap_closes_at_the_optimum(loss, dataset):
+    view = dataset(*topical_sets(300), k=30)._view
+    settings = checked_settings(loss=loss, tol=1e-6, sample_weight=1 + np.arange(300) % 3)
+    problem = pose(view, read_labels(view, settings), settings)[0]
+    solver = Solver(problem, problem.feeds.maker(None)(), problem.labels.signs(0), Stop())
+    state, rows, costs = solver.state, np.arange(300), np.array([0.1, 0.2])
+
+    def gap():
+        primal = primal_terms(state, rows, solver.scores(rows >= 0))
+        return (
+            primal
+            + dual_terms(state, rows, state.duals, costs_of(state, rows))
+            + solver.squared_norm
+        )
+
+    state.costs[:] = costs
+    solver.one_pass(1, None)
+    assert gap() > 0.1
+    assert solver.solve(costs, lambda violation: None)
+    assert abs(gap()) < 1e-4
