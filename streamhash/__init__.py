@@ -7,8 +7,8 @@ from streamhash._support.moved import keep_old_paths
 from streamhash.errors import ParseError, StreamHashError, StreamHashWarning
 
 if TYPE_CHECKING:
-    from streamhash.formats.reader import read_libsvm
     from streamhash.hashing.hasher import MinHasher
+    from streamhash.jobs.libsvm_reader import read_libsvm
     from streamhash.jobs.stores import hash_batches, hash_files
     from streamhash.learn.model.model import Model, load_model
     from streamhash.learn.selection.tuning import tune
@@ -50,7 +50,7 @@ _HOMES = {
     "load_model": "learn.model.model",
     "neighbors": "similarity.search",
     "open_dataset": "store.dataset",
-    "read_libsvm": "formats.reader",
+    "read_libsvm": "jobs.libsvm_reader",
     "resemblance": "similarity.estimators",
     "train": "learn.train",
     "tune": "learn.selection.tuning",

@@ -9,8 +9,8 @@ import numpy as np
 import zarr
 
 import streamhash as sh
-from streamhash.formats.scan_options import ScanOptions
 from streamhash.jobs.pipeline import Options, fill_store
+from streamhash.jobs.scan.options import ScanOptions
 from streamhash.sources.finding import find_sources
 from streamhash.store.storage import open_storage
 from streamhash.store.transaction import Transaction, begin

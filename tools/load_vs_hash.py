@@ -11,10 +11,10 @@ from typing import Any
 
 import streamhash as sh
 from streamhash._support.threads import Stop
-from streamhash.formats.scan import Scan
-from streamhash.formats.scan_options import ScanOptions
 from streamhash.hashing.encoder import batch_rows
 from streamhash.jobs.pipeline import make_encoder
+from streamhash.jobs.scan.options import ScanOptions
+from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch, batch_parts
 from streamhash.sources.finding import find_sources
 from tools.common import bare_read, evict, panels, table

@@ -8,7 +8,7 @@ import unicodedata
 
 import numpy as np
 
-from streamhash.formats.tokens import IGNORED, LETTER, MARK, SEPARATOR, SINGLE
+from streamhash.features.tokens import IGNORED, LETTER, MARK, SEPARATOR, SINGLE
 
 # Scripts that are written without spaces: Thai, Lao, Myanmar, Khmer, kana and the ideographs.
 _UNSPACED = [

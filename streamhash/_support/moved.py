@@ -24,6 +24,7 @@ _MOVES = {
         "Tuning": "learn.selection.tuning:Tuning",
         "tune": "learn.selection.tuning:tune",
     },
+    "streamhash.formats.reader": {"read_libsvm": "jobs.libsvm_reader:read_libsvm"},
     # MORE
 }
 # These still exist, and each sets its own `__getattr__`.

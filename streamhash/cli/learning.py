@@ -23,9 +23,9 @@ from streamhash.cli.console import (
 from streamhash.cli.outputs import check_apart, check_output
 from streamhash.cli.predicting import apply, describe_results
 from streamhash.errors import ModelError
-from streamhash.formats.weights import read_weights
 from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import check_readable, find_store
+from streamhash.jobs.weights_file import read_weights
 from streamhash.learn.inputs import Hashing, opened
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.metrics import format_figure

@@ -18,7 +18,7 @@ from streamhash.cli.console import (
 )
 from streamhash.cli.outputs import check_output, text_output
 from streamhash.errors import StoreError
-from streamhash.formats.remarks import LABEL_WEIGHT, look_like_weights
+from streamhash.formats.row_stats import LABEL_WEIGHT, look_like_weights
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import Options, limiting_stage

@@ -7,8 +7,8 @@ from typing import Any, TypedDict
 
 from streamhash._support.checks import one_of
 from streamhash.errors import UsageError
+from streamhash.features.tokens import parse_grams
 from streamhash.formats.cells import composed
-from streamhash.formats.tokens import parse_grams
 
 FORMATS = ("libsvm", "text", "jsonl", "csv", "tsv", "parquet")
 LINE_ID = "@line"

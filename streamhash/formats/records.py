@@ -7,7 +7,7 @@ import numpy as np
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.simd import equal, load
 from streamhash._support.words import trailing_zeros
-from streamhash.formats.libsvm.characters import CR, LF, SPACE
+from streamhash.formats.characters import CR, LF, SPACE
 
 QUOTE = ord('"')
 SOUND, STRAY_QUOTE, OPEN_QUOTE = range(3)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from streamhash._support.cluster import Future, check_client, tasks_on
 from streamhash.errors import ParseError, StoreError, UsageError
-from streamhash.formats.opening import dialect_if_splittable
+from streamhash.formats.data_file import dialect_if_splittable
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import Options, fill_store
 from streamhash.sources.finding import Source

@@ -13,11 +13,8 @@ from streamhash._support.checks import one_of, whole_number
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
-from streamhash.formats.reader import scan_options
+from streamhash.features.inference import settle_reading
 from streamhash.formats.reading import LINE_ID, Reading, ReadingOptions, checked_options
-from streamhash.formats.scan import Origin, Scan
-from streamhash.formats.scan_options import MAX_LINE_BYTES, ScanOptions
-from streamhash.formats.settling import settle_reading
 from streamhash.hashing.encoder import (
     MAX_FEATURES,
     Codes,
@@ -28,6 +25,9 @@ from streamhash.hashing.encoder import (
     wants_values,
 )
 from streamhash.hashing.hasher import MinHasher
+from streamhash.jobs.libsvm_reader import scan_options
+from streamhash.jobs.scan.options import MAX_LINE_BYTES, ScanOptions
+from streamhash.jobs.scan.scan import Origin, Scan
 from streamhash.rows import NO_ROWS, Batch, Targets
 from streamhash.sources.finding import Source
 from streamhash.sources.tally import Tally

@@ -10,9 +10,9 @@ from typing import Any, Protocol, TypeAlias, TypeGuard
 from streamhash._support.files import PathLike, StorageOptions, location
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
-from streamhash.formats.memory import batch_from
+from streamhash.features.in_memory import batch_from
 from streamhash.formats.reading import Reading
-from streamhash.formats.remarks import report_featureless
+from streamhash.formats.row_stats import report_featureless
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.hashing.inputs import GivenLabels, Rows

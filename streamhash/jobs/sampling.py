@@ -6,12 +6,12 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from streamhash.errors import InputError
-from streamhash.formats.dialects import Dialect
-from streamhash.formats.opening import dialect_if_splittable
-from streamhash.formats.reader import lasting
+from streamhash.formats.data_file import dialect_if_splittable
+from streamhash.formats.detection import Dialect
 from streamhash.formats.reading import LINE_ID, Reading
-from streamhash.formats.scan import Scan
-from streamhash.formats.scan_options import ScanOptions
+from streamhash.jobs.libsvm_reader import lasting
+from streamhash.jobs.scan.options import ScanOptions
+from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch, joined, offsets
 from streamhash.sources.fetching import peek
 from streamhash.sources.finding import Source

@@ -12,15 +12,15 @@ from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.formats.reading import ReadingOptions
-from streamhash.formats.remarks import report_featureless
-from streamhash.formats.scan import Scan
-from streamhash.formats.scan_options import MAX_LINE_BYTES
+from streamhash.formats.row_stats import report_featureless
 from streamhash.hashing.encoder import MAX_FEATURES, wants_values
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import GivenLabels, Rows, SparseMatrix, is_sparse
 from streamhash.hashing.matching import estimate
 from streamhash.jobs.batches import fill_from_memory
 from streamhash.jobs.pipeline import Options, fill_store, job_options, total_bytes
+from streamhash.jobs.scan.options import MAX_LINE_BYTES
+from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, Source, find_sources
 from streamhash.sources.tally import Tally, names_of, report_lines, total_census

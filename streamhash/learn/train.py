@@ -9,11 +9,11 @@ from streamhash._support.checks import one_of, positive_number
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
 from streamhash.formats.reading import ReadingOptions
-from streamhash.formats.scan_options import MAX_LINE_BYTES
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import job_options
+from streamhash.jobs.scan.options import MAX_LINE_BYTES
 from streamhash.learn.data.column_statistics import SCALES
 from streamhash.learn.data.labels import ClassWeight
 from streamhash.learn.data.task import read_labels, suited

@@ -14,8 +14,8 @@ from streamhash._support.checks import memory_budget, positive_number
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
-from streamhash.formats.account import Raw
-from streamhash.formats.dialects import Dialect
+from streamhash.formats.detection import Dialect
+from streamhash.formats.parsed import Raw
 from streamhash.formats.reading import LINE_ID
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import unpack

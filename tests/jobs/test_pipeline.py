@@ -10,10 +10,10 @@ import pytest
 
 import streamhash as sh
 from streamhash._support.threads import Crew, Stop
-from streamhash.formats.scan import Scan
-from streamhash.formats.scan_options import ScanOptions
 from streamhash.hashing.encoder import CpuEncoder
 from streamhash.jobs.pipeline import limiting_stage
+from streamhash.jobs.scan.options import ScanOptions
+from streamhash.jobs.scan.scan import Scan
 from streamhash.sources.blocks import Ring
 from streamhash.sources.finding import find_sources
 from streamhash.store.dataset import Timings

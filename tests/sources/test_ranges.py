@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash.formats.scan import Scan
-from streamhash.formats.scan_options import ScanOptions
+from streamhash.jobs.scan.options import ScanOptions
+from streamhash.jobs.scan.scan import Scan
 from streamhash.sources import ranges, transfer, unpacking
 from streamhash.sources.finding import find_sources
 from streamhash.sources.positional import PlainBytes

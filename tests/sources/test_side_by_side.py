@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash._support import lanes
 from streamhash._support.threads import Crew, Stop
+from streamhash.jobs.scan import parallel_streams
 from streamhash.sources import xz
 from tests.helpers import as_text, hash_in_blocks, random_sets
 from tests.jobs.test_pipeline import our_threads
@@ -35,12 +35,14 @@ def test_later_streams_run_to_their_end_while_the_first_is_slow():
         finished.set()
 
     with closing(Crew([lambda item: iter([item] * 5)] * 2, Stop())) as crew:
-        results = list(lanes.side_by_side(crew, [first(), second(), (i for i in [7])], 2))
+        results = list(
+            parallel_streams.side_by_side(crew, [first(), second(), (i for i in [7])], 2)
+        )
     assert results == np.repeat([-1, *range(200), 7], 5).tolist()
 
 
 def test_a_stream_waits_where_the_disk_has_no_room(monkeypatch):
-    monkeypatch.setattr(lanes, "_spare_disk", lambda: 0)
+    monkeypatch.setattr(parallel_streams, "_spare_disk", lambda: 0)
     made = []
 
     def first():
@@ -53,7 +55,7 @@ def test_a_stream_waits_where_the_disk_has_no_room(monkeypatch):
             yield item
 
     with closing(Crew([lambda item: iter([item] * 5)], Stop())) as crew:
-        results = list(lanes.side_by_side(crew, [first(), second()], 2))
+        results = list(parallel_streams.side_by_side(crew, [first(), second()], 2))
     assert results[0] < 30
     assert results[5::5] == list(range(200))
 
@@ -116,5 +118,5 @@ def test_a_worker_that_fails_in_a_later_stream_ends_the_job():
 
     streams = [first(), (item for item in range(9))]
     with closing(Crew([worker], Stop())) as crew, pytest.raises(ZeroDivisionError):
-        list(lanes.side_by_side(crew, streams, 2))
+        list(parallel_streams.side_by_side(crew, streams, 2))
     assert not our_threads()

@@ -5,7 +5,7 @@ import unicodedata
 
 from streamhash._support.display import excerpt
 from streamhash.formats.libsvm import exact
-from streamhash.formats.remarks import LABEL_WEIGHT
+from streamhash.formats.row_stats import LABEL_WEIGHT
 
 CONTEXT_BYTES = 2048
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
-from streamhash.formats.libsvm.characters import (
+from streamhash.formats.characters import (
     COLON,
     COMMA,
     CR,

@@ -7,8 +7,8 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.simd import below, load
 from streamhash._support.words import trailing_zeros
+from streamhash.formats.characters import is_stop
 from streamhash.formats.libsvm import exact
-from streamhash.formats.libsvm.characters import is_stop
 from streamhash.formats.libsvm.staging import Stage
 from streamhash.formats.libsvm.vector import NOT_ORDINARY, scan_pairs
 

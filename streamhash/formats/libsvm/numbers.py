@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 
 from streamhash._support.jit import Array, Word, inline, subroutine
-from streamhash.formats.libsvm.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, byte_at, is_digit
+from streamhash.formats.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, byte_at, is_digit
 
 NO_NUMBER = -1
 TOO_LARGE = -2

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash.formats.account import Account, BadLine, Rows, Vet
 from streamhash.formats.libsvm import exact
 from streamhash.formats.libsvm.diagnosis import CONTEXT_BYTES, diagnose
 from streamhash.formats.libsvm.lines import CURSOR, Columns, parse_lines
 from streamhash.formats.libsvm.staging import make_stage
 from streamhash.formats.libsvm.vector import SPARE_IDS
+from streamhash.formats.parsed import Account, BadLine, Rows, Vet
 from streamhash.rows import NO_QID, Batch, Targets, make_sets, sum_repeats
 from streamhash.sources.blocks import KEPT_BUFFER_BYTES, START, Block
 from streamhash.sources.tally import EXAMPLES

@@ -19,9 +19,9 @@ from streamhash._support.simd import (
     view,
 )
 from streamhash._support.words import trailing_zeros
-from streamhash.formats.libsvm.characters import DOT, HASH, MINUS, ZERO, byte_at
+from streamhash.formats.characters import DOT, HASH, MINUS, ZERO, byte_at
+from streamhash.formats.libsvm.fast_numbers import long_id, read_value
 from streamhash.formats.libsvm.numbers import SCRATCH_BYTES
-from streamhash.formats.libsvm.ordinary import long_id, read_value
 
 STAGE_IDS = 256
 _EVERY_16TH = np.uint64(0x0001000100010001)

@@ -14,7 +14,7 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline
 from streamhash._support.simd import Vector, below, copy_16_bytes, equal, load
 from streamhash._support.words import count_bits, leading_zeros, prefetch, trailing_zeros
-from streamhash.formats.libsvm.characters import (
+from streamhash.formats.characters import (
     COLON,
     CR,
     DOT,

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamhash._support.display import format_number
 from streamhash._support.jit import Array, kernel
-from streamhash.formats.libsvm.characters import SPACE, ZERO
+from streamhash.formats.characters import SPACE, ZERO
 from streamhash.rows import NO_QID, Targets
 
 _MAX_DIGITS = 20

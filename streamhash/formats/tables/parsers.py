@@ -8,13 +8,13 @@ import numpy as np
 
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
-from streamhash.formats.account import Account, Raw, Rows
+from streamhash.features.table import arrow, batch_of
 from streamhash.formats.cells import decoded
-from streamhash.formats.dialects import Dialect
-from streamhash.formats.plain import text_start
+from streamhash.formats.detection import Dialect
+from streamhash.formats.parsed import Account, Raw, Rows
 from streamhash.formats.reading import Reading, column_key, required_columns, wanted_columns
 from streamhash.formats.records import OPEN_QUOTE, SOUND, find_records
-from streamhash.formats.tables.columns import arrow, batch_of
+from streamhash.formats.text import text_start
 from streamhash.sources.blocks import START, Block
 
 

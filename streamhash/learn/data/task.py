@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from streamhash._support.display import format_label
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
-from streamhash.formats.remarks import LABEL_WEIGHT
+from streamhash.formats.row_stats import LABEL_WEIGHT
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.settings import Settings

@@ -10,9 +10,8 @@ import numpy as np
 
 from streamhash._support.mixing import random_order
 from streamhash.errors import ModelError, UsageError
+from streamhash.features.values import column_id
 from streamhash.formats.reading import Reading
-from streamhash.formats.scan_options import ScanOptions
-from streamhash.formats.tables.values import column_id
 from streamhash.hashing.encoder import grouped
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher, settings_of
@@ -20,6 +19,7 @@ from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.queries import view_in_memory
 from streamhash.jobs.sampling import sample_rows
+from streamhash.jobs.scan.options import ScanOptions
 from streamhash.learn.data.task import read_labels, suited
 from streamhash.learn.selection.holdout import LEAST_ROWS, Candidate, Trials
 from streamhash.learn.settings import Settings

@@ -13,9 +13,9 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 import streamhash as sh
-from streamhash.formats.account import Account
 from streamhash.formats.libsvm import parser as parser_module
 from streamhash.formats.libsvm.parser import Parser
+from streamhash.formats.parsed import Account
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block
 from streamhash.sources.fingerprint import Extent
 from tests import reference

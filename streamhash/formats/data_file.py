@@ -8,19 +8,19 @@ from functools import partial
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
-from streamhash.formats.account import Account, Rows
-from streamhash.formats.dialects import (
+from streamhash.formats.characters import LF
+from streamhash.formats.detection import (
     HEAD_BYTES,
     Dialect,
     dialect_of,
     require_columns,
 )
-from streamhash.formats.libsvm.characters import LF
-from streamhash.formats.plain import after_mark, text_rows
+from streamhash.formats.parsed import Account, Rows
 from streamhash.formats.reading import LINE_ID, Reading, required_columns
 from streamhash.formats.records import find_records
 from streamhash.formats.tables import parsers
 from streamhash.formats.tables.parquet import ParquetReader, open_parquet
+from streamhash.formats.text import after_mark, text_rows
 from streamhash.sources.blocks import Block, Cutter
 from streamhash.sources.finding import Source
 from streamhash.sources.unpacking import Text, is_plain, open_text, with_head

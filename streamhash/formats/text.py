@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash.formats.account import Account, Raw, Rows
+from streamhash.features.tokens import parse_grams, tokenise
 from streamhash.formats.cells import Cells, decoded
-from streamhash.formats.dialects import BYTE_ORDER_MARK, LABEL_PREFIX
+from streamhash.formats.detection import BYTE_ORDER_MARK, LABEL_PREFIX
 from streamhash.formats.labels import named_targets
+from streamhash.formats.parsed import Account, Raw, Rows
 from streamhash.formats.reading import Reading
 from streamhash.formats.records import find_records
-from streamhash.formats.tokens import parse_grams, tokenise
 from streamhash.rows import Batch, Targets
 from streamhash.sources.blocks import START, Block
 

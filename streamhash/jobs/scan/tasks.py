@@ -7,10 +7,10 @@ from typing import NamedTuple
 from streamhash._support.checks import warn
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
-from streamhash.formats.dialects import Dialect
-from streamhash.formats.opening import Opened, check_columns, open_source
+from streamhash.formats.data_file import Opened, check_columns, open_source
+from streamhash.formats.detection import Dialect
 from streamhash.formats.reading import wanted_columns
-from streamhash.formats.scan_options import ScanOptions
+from streamhash.jobs.scan.options import ScanOptions
 from streamhash.sources.blocks import Block, Ring
 from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import CHECKED_IN_FULL

@@ -5,7 +5,7 @@ import numpy as np
 from streamhash._support.files import StorageOptions, display_name
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
-from streamhash.formats.reader import read_libsvm
+from streamhash.jobs.libsvm_reader import read_libsvm
 
 
 def read_weights(path: str, storage_options: StorageOptions = None) -> Array:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from streamhash.errors import UsageError
+from streamhash.features.table import arrow, batch_of
+from streamhash.features.tokens import parse_grams, tokenise
 from streamhash.formats.cells import Cells
-from streamhash.formats.dialects import require_columns
+from streamhash.formats.detection import require_columns
 from streamhash.formats.reading import Reading, column_key, required_columns, wanted_columns
-from streamhash.formats.tables.columns import arrow, batch_of
-from streamhash.formats.tokens import parse_grams, tokenise
 from streamhash.rows import Batch, Targets
 
 

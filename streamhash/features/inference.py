@@ -14,8 +14,10 @@ from streamhash._support.display import printable
 from streamhash._support.files import is_url
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, UsageError
+from streamhash.features.values import ABSENT, NUMBER, OTHER, PADDED, read_numbers
 from streamhash.formats.cells import Cells
-from streamhash.formats.dialects import (
+from streamhash.formats.data_file import open_source
+from streamhash.formats.detection import (
     HEAD_BYTES,
     LABEL_PREFIX,
     Dialect,
@@ -23,9 +25,7 @@ from streamhash.formats.dialects import (
     looks_like_libsvm,
     require_columns,
 )
-from streamhash.formats.opening import open_source
 from streamhash.formats.reading import LINE_ID, TRAINING_TOKENS, Reading, column_key
-from streamhash.formats.tables.values import ABSENT, NUMBER, OTHER, PADDED, read_numbers
 from streamhash.sources.fetching import peek, spooled
 from streamhash.sources.finding import Source
 from streamhash.sources.streams import read_exactly

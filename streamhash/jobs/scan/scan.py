@@ -9,17 +9,17 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from streamhash._support.display import format_size
 from streamhash._support.jit import Array
-from streamhash._support.lanes import side_by_side
 from streamhash._support.threads import Crew, Stop
 from streamhash.errors import InputError, ParseError
-from streamhash.formats.account import Account, Raw, Rows, Vet
-from streamhash.formats.dialects import Dialect
-from streamhash.formats.feeding import Feeder, Task
+from streamhash.formats.data_file import rows_of
+from streamhash.formats.detection import Dialect
 from streamhash.formats.libsvm.parser import Parser
-from streamhash.formats.opening import rows_of
-from streamhash.formats.plain import lines_of
-from streamhash.formats.remarks import census_of
-from streamhash.formats.scan_options import ScanOptions
+from streamhash.formats.parsed import Account, Raw, Rows, Vet
+from streamhash.formats.row_stats import census_of
+from streamhash.formats.text import lines_of
+from streamhash.jobs.scan.options import ScanOptions
+from streamhash.jobs.scan.parallel_streams import side_by_side
+from streamhash.jobs.scan.tasks import Feeder, Task
 from streamhash.rows import Batch
 from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.finding import Source

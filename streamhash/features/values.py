@@ -8,7 +8,7 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.mixing import GOLDEN, mix
 from streamhash.formats.cells import Cells, character_at
-from streamhash.formats.libsvm.characters import COMMA, DOT, SPACE, ZERO, is_digit
+from streamhash.formats.characters import COMMA, DOT, SPACE, ZERO, is_digit
 from streamhash.formats.libsvm.numbers import SCRATCH_BYTES, read_decimal
 
 ABSENT, NUMBER, PADDED, OTHER = range(4)

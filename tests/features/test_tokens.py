@@ -6,9 +6,9 @@ from itertools import pairwise
 import pytest
 
 import streamhash as sh
+from streamhash.features.tokens import parse_grams, tokenise
 from streamhash.formats.cells import Cells
-from streamhash.formats.tokens import parse_grams, tokenise
-from tests.formats import reference
+from tests.features import reference
 
 PIECES = [
     *"aAbBzZ09 \t.,-'\n",

@@ -6,9 +6,9 @@ from dataclasses import replace
 from streamhash._support.checks import one_of, thread_count
 from streamhash._support.display import parse_size
 from streamhash._support.files import StorageOptions
-from streamhash.formats.remarks import report_featureless
-from streamhash.formats.scan import Scan
-from streamhash.formats.scan_options import MAX_LINE_BYTES, ScanOptions
+from streamhash.formats.row_stats import report_featureless
+from streamhash.jobs.scan.options import MAX_LINE_BYTES, ScanOptions
+from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, find_sources
 from streamhash.sources.tally import report_lines

@@ -6,14 +6,14 @@ from importlib import resources
 
 import numpy as np
 
-from streamhash.formats.tokens import IGNORED, LETTER, MARK, SEPARATOR, SINGLE, parse_grams
+from streamhash.features.tokens import IGNORED, LETTER, MARK, SEPARATOR, SINGLE, parse_grams
 from tests.reference import GOLDEN, M64, mix
 
 
 @functools.cache
 def tables():
     """Each character's kind, and what those that change are folded to."""
-    with np.load(resources.files("streamhash.formats") / "unicode.npz") as file:
+    with np.load(resources.files("streamhash.features") / "unicode.npz") as file:
         pieces = np.split(file["folded"], np.cumsum(file["sizes"], dtype=int)[:-1])
         return file["kinds"], dict(
             zip(file["changed"].tolist(), map(np.ndarray.tolist, pieces), strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline
 from streamhash._support.simd import word_at
 from streamhash._support.words import leading_zeros, multiply_high, trailing_zeros
-from streamhash.formats.libsvm.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, byte_at
+from streamhash.formats.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, byte_at
 from streamhash.formats.libsvm.numbers import EXACT_POWERS, TOO_LARGE, read_decimal
 
 _EACH_BYTE = 0x0101010101010101

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from streamhash.formats.dialects import Dialect
+from streamhash.formats.detection import Dialect
 from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.sources.blocks import BlockSizes
 

@@ -11,10 +11,8 @@ from streamhash._support.checks import import_extra
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
-from streamhash.formats.cells import Cells, composed, decoded
-from streamhash.formats.labels import LONGEST_NUMBER, label_number, named_targets, names_among
-from streamhash.formats.reading import LINE_ID, Reading
-from streamhash.formats.tables.values import (
+from streamhash.features.tokens import parse_grams, tokenise
+from streamhash.features.values import (
     ABSENT,
     NUMBER,
     OTHER,
@@ -22,7 +20,9 @@ from streamhash.formats.tables.values import (
     column_id,
     read_numbers,
 )
-from streamhash.formats.tokens import parse_grams, tokenise
+from streamhash.formats.cells import Cells, composed, decoded
+from streamhash.formats.labels import LONGEST_NUMBER, label_number, named_targets, names_among
+from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.rows import Batch, Targets, offsets, sum_repeats
 
 Faults = dict[int, tuple[str, str]]

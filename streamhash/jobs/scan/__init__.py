@@ -1,0 +1,1 @@
+"""Reading and parsing sources on threads, with the results in input order."""
