@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from streamhash.learn.model.model import Model, load_model
     from streamhash.learn.selection.tuning import tune
     from streamhash.learn.train import train
-    from streamhash.similarity.banding import duplicates
     from streamhash.similarity.estimators import resemblance
+    from streamhash.similarity.groups import duplicates
     from streamhash.similarity.search import neighbors
     from streamhash.store.dataset import Dataset, open_dataset
 
@@ -44,7 +44,7 @@ _HOMES = {
     "Dataset": "store.dataset",
     "MinHasher": "hashing.hasher",
     "Model": "learn.model.model",
-    "duplicates": "similarity.banding",
+    "duplicates": "similarity.groups",
     "hash_batches": "jobs.stores",
     "hash_files": "jobs.stores",
     "load_model": "learn.model.model",

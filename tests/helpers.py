@@ -12,7 +12,7 @@ import streamhash as sh
 from streamhash.jobs.pipeline import Options, fill_store
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.sources.finding import find_sources
-from streamhash.store.storage import open_storage
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.transaction import Transaction, begin
 from tests.reference import Row
 

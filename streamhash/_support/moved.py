@@ -25,7 +25,14 @@ _MOVES = {
         "tune": "learn.selection.tuning:tune",
     },
     "streamhash.formats.reader": {"read_libsvm": "jobs.libsvm_reader:read_libsvm"},
-    # MORE
+    "streamhash.similarity.banding": {
+        "Duplicates": "similarity.groups:Duplicates",
+        "duplicates": "similarity.groups:duplicates",
+    },
+    "streamhash.store.storage": {
+        "LocalStorage": "store.backends.storage:LocalStorage",
+        "RemoteStorage": "store.backends.storage:RemoteStorage",
+    },
 }
 # These still exist, and each sets its own `__getattr__`.
 _EXISTING = {"streamhash.learn.model"}

@@ -31,7 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *args, **kwargs: _say("warning", str(message))
             from streamhash._support.jit import Compilations
 
-            command = getattr(import_module(f"streamhash.cli.{args.module}"), f"run_{args.command}")
+            command = getattr(
+                import_module(f"streamhash.cli.commands.{args.module}"), f"run_{args.command}"
+            )
             args.compilations = Compilations(
                 lambda: _say("note", "compiling for this CPU; later runs start quickly")
             )

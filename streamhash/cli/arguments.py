@@ -276,16 +276,16 @@ def _dedupe(parser: argparse.ArgumentParser) -> None:
 
 
 _COMMANDS = [
-    ("hash", "stores", _hash, "hash files into a store"),
-    ("train", "learning", _train, "train a linear model on files or on a store"),
-    ("predict", "predicting", _predict, "apply a model to a store or a file"),
-    ("tune", "learning", _tune, "cross-validate C, k and b on one store"),
+    ("hash", "hash", _hash, "hash files into a store"),
+    ("train", "train", _train, "train a linear model on files or on a store"),
+    ("predict", "predict", _predict, "apply a model to a store or a file"),
+    ("tune", "train", _tune, "cross-validate C, k and b on one store"),
     ("info", "info", _info, "describe a store or a model"),
-    ("verify", "stores", _store, "check every chunk of a store"),
-    ("export", "stores", _export, "write the expanded codes as LibSVM text"),
+    ("verify", "hash", _store, "check every chunk of a store"),
+    ("export", "hash", _export, "write the expanded codes as LibSVM text"),
     ("neighbors", "neighbors", _neighbors, "find the rows that resemble each query most"),
     ("duplicates", "duplicates", _duplicates, "group near-duplicate rows"),
-    ("dedupe", "deduping", _dedupe, "copy files without their near-duplicate records"),
+    ("dedupe", "dedupe", _dedupe, "copy files without their near-duplicate records"),
 ]
 
 

@@ -13,12 +13,12 @@ from typing import Any, BinaryIO
 
 from streamhash._support.files import StorageOptions, display_name, is_url, location, output_file
 from streamhash.errors import StreamHashError, UsageError
-from streamhash.sources.compression import zstd_module
+from streamhash.sources.compressed.decompression import zstd_module
 from streamhash.sources.finding import MEMBER_SEPARATOR, STDIN, find_sources
-from streamhash.sources.tally import Tally
+from streamhash.sources.progress import Tally
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.format import read_manifest
 from streamhash.store.guard import enclosing_store
-from streamhash.store.storage import open_storage
 
 
 def _status(path: str, descriptor: int) -> os.stat_result | None:

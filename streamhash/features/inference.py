@@ -26,8 +26,8 @@ from streamhash.formats.detection import (
     require_columns,
 )
 from streamhash.formats.reading import LINE_ID, TRAINING_TOKENS, Reading, column_key
-from streamhash.sources.fetching import peek, spooled
 from streamhash.sources.finding import Source
+from streamhash.sources.raw import peek, spooled
 from streamhash.sources.streams import read_exactly
 from streamhash.sources.unpacking import PARQUET_MARK, open_text
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit.intrinsics import leading_zeros
 from streamhash._support.mixing import GOLDEN, mix
-from streamhash._support.words import leading_zeros
 from streamhash.errors import UsageError
 from streamhash.formats.cells import Cells, character_at
 from streamhash.rows import offsets

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash.rows import Batch, batch_parts
-from streamhash.sources.tally import EXAMPLES, Census
+from streamhash.sources.progress import EXAMPLES, Census
 
 Vet: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
-from streamhash._support.simd import equal, load
-from streamhash._support.words import trailing_zeros
+from streamhash._support.jit.intrinsics import trailing_zeros
+from streamhash._support.jit.simd import equal, load
 from streamhash.formats.characters import CR, LF, SPACE
 
 QUOTE = ord('"')

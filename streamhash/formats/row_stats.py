@@ -6,7 +6,7 @@ import numpy as np
 
 from streamhash._support.checks import warn
 from streamhash.rows import Batch
-from streamhash.sources.tally import Census, Tally, names_of
+from streamhash.sources.progress import Census, Tally, names_of
 
 LABEL_WEIGHT = (
     "XGBoost's `label:weight` reads as a feature of a row without a label, "

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit.intrinsics import multiply_high
+from streamhash._support.jit.simd import load, store
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash._support.simd import load, store
-from streamhash._support.words import multiply_high
 
 MODULUS = 30
 _LANES = 8

@@ -16,7 +16,7 @@ from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import is_sparse
 from streamhash.rows import Batch, batch_parts
 from streamhash.sources.fingerprint import Extent
-from streamhash.sources.tally import Tally
+from streamhash.sources.progress import Tally
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer

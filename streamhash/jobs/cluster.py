@@ -13,17 +13,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
-from streamhash._support.cluster import Future, check_client, tasks_on
+from streamhash._support.dask_tasks import Future, check_client, tasks_on
 from streamhash.errors import ParseError, StoreError, UsageError
 from streamhash.formats.data_file import dialect_if_splittable
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import Options, fill_store
 from streamhash.sources.finding import Source
-from streamhash.sources.tally import Tally, joined_tally
+from streamhash.sources.progress import Tally, joined_tally
+from streamhash.store.backends.storage import Storage
 from streamhash.store.dataset import Timings
 from streamhash.store.format import Contents
 from streamhash.store.joining import ChunkRecipe, joined_layouts, recipes
-from streamhash.store.storage import Storage
 from streamhash.store.transaction import PIECES, Transaction, begin
 from streamhash.store.view import finished_manifest
 

@@ -11,7 +11,7 @@ from streamhash.jobs.scan.options import MAX_LINE_BYTES, ScanOptions
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, find_sources
-from streamhash.sources.tally import report_lines
+from streamhash.sources.progress import report_lines
 
 
 def scan_options(

@@ -30,7 +30,7 @@ from streamhash.jobs.scan.options import MAX_LINE_BYTES, ScanOptions
 from streamhash.jobs.scan.scan import Origin, Scan
 from streamhash.rows import NO_ROWS, Batch, Targets
 from streamhash.sources.finding import Source
-from streamhash.sources.tally import Tally
+from streamhash.sources.progress import Tally
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer

@@ -19,10 +19,10 @@ from streamhash.hashing.inputs import GivenLabels, Rows
 from streamhash.jobs.pipeline import Options, Pipeline, job_options, total_bytes
 from streamhash.rows import batch_parts
 from streamhash.sources.finding import STDIN, find_sources
-from streamhash.sources.tally import names_of, report_lines
+from streamhash.sources.progress import names_of, report_lines
+from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, open_view, view_of
 from streamhash.store.format import METADATA
-from streamhash.store.storage import Storage, open_storage
 from streamhash.store.view import View, memory_view
 
 Query: TypeAlias = Dataset | PathLike | Sequence[PathLike] | Rows | Iterable[Mapping[str, Any]]

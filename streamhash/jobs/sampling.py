@@ -13,8 +13,8 @@ from streamhash.jobs.libsvm_reader import lasting
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch, joined, offsets
-from streamhash.sources.fetching import peek
 from streamhash.sources.finding import Source
+from streamhash.sources.raw import peek
 
 _PLACES = 16
 _BLOCK_BYTES = 256 << 10

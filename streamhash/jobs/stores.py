@@ -23,11 +23,11 @@ from streamhash.jobs.scan.options import MAX_LINE_BYTES
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, Source, find_sources
-from streamhash.sources.tally import Tally, names_of, report_lines, total_census
+from streamhash.sources.progress import Tally, names_of, report_lines, total_census
+from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, Timings, open_view
 from streamhash.store.format import Contents
 from streamhash.store.guard import check_place
-from streamhash.store.storage import Storage, open_storage
 from streamhash.store.transaction import begin, stored_hasher, stored_reading
 from streamhash.store.view import View, finished_manifest, stored_view
 

@@ -15,10 +15,10 @@ from streamhash.jobs.stores import hash_sources
 from streamhash.learn.selection.hasher import HasherWishes, choose_hasher
 from streamhash.learn.settings import Settings
 from streamhash.sources.finding import find_sources
-from streamhash.sources.tally import names_of
+from streamhash.sources.progress import names_of
+from streamhash.store.backends.storage import Storage, open_storage
+from streamhash.store.backends.temporary import scratch_storage
 from streamhash.store.dataset import Dataset, view_of
-from streamhash.store.scratch import scratch_storage
-from streamhash.store.storage import Storage, open_storage
 from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import View
 

@@ -13,7 +13,7 @@ from streamhash._support.checks import (
     thread_count,
     whole_number,
 )
-from streamhash._support.cluster import check_client
+from streamhash._support.dask_tasks import check_client
 from streamhash.errors import UsageError
 from streamhash.learn.data.expansion import MAX_COLUMNS
 from streamhash.learn.data.labels import ClassWeight

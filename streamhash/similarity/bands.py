@@ -6,7 +6,7 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash._support.shelf import Shelf
+from streamhash._support.spill import Shelf
 from streamhash.similarity.compare import Shape, load_codes, padded_rows
 from streamhash.similarity.estimators import collision_probability
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
-from streamhash._support.simd import VECTOR_BYTES, aligned_zeros, equal_lanes
-from streamhash._support.words import array_at
+from streamhash._support.jit.intrinsics import array_at
+from streamhash._support.jit.simd import VECTOR_BYTES, aligned_zeros, equal_lanes
 from streamhash.hashing.entries import VALUE_BITS
 from streamhash.hashing.packing import code_type, row_bytes, unpack_row
-from streamhash.store.resident import entry_count, place_of
+from streamhash.store.addresses import entry_count, place_of
 from streamhash.store.view import View
 
 

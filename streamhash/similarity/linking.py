@@ -15,8 +15,8 @@ from streamhash.similarity.compare import (
     load_codes,
     padded_rows,
 )
-from streamhash.similarity.forest import root, separate_rows
-from streamhash.store.resident import Resident
+from streamhash.similarity.union_find import root, separate_rows
+from streamhash.store.addresses import Resident
 
 WINDOW = 32  # comparisons for each row in a band, which keeps a huge bucket linear
 

@@ -24,7 +24,7 @@ from streamhash.sources.blocks import (
     with_room,
 )
 from streamhash.sources.fingerprint import excerpt_of
-from streamhash.sources.positional import PlainBytes
+from streamhash.sources.random_access import PlainBytes
 
 _OVERSHOOT_BYTES = 256 << 10  # so that one call finishes the last line, as a rule
 

@@ -16,12 +16,12 @@ from streamhash._support.display import reason
 from streamhash._support.remote import family_of
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
-from streamhash.sources import xz
-from streamhash.sources.archives import TarMember, archive_of, open_zip_member
-from streamhash.sources.compression import Decompressed, ParallelBzip2, compression_of
-from streamhash.sources.fetching import open_raw
+from streamhash.sources.compressed import xz
+from streamhash.sources.compressed.archives import TarMember, archive_of, open_zip_member
+from streamhash.sources.compressed.decompression import Decompressed, ParallelBzip2, compression_of
 from streamhash.sources.finding import Source
-from streamhash.sources.positional import PlainBytes, plain_bytes
+from streamhash.sources.random_access import PlainBytes, plain_bytes
+from streamhash.sources.raw import open_raw
 from streamhash.sources.streams import Stream, read_exactly
 
 PARQUET_MARK = b"PAR1"

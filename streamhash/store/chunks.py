@@ -10,8 +10,8 @@ import numpy as np
 from streamhash._support.display import reason
 from streamhash._support.jit import Array
 from streamhash.errors import StoreError
+from streamhash.store.backends.storage import LocalStorage, Storage
 from streamhash.store.format import CHECKSUM_BYTES, Layout
-from streamhash.store.storage import LocalStorage, Storage
 
 PART_BYTES = 1 << 20
 _LOCAL_GAP_BYTES = 256 << 10

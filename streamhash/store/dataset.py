@@ -13,8 +13,8 @@ from streamhash._support.mixing import random_order
 from streamhash.errors import UsageError
 from streamhash.formats.labels import as_written
 from streamhash.hashing.hasher import MinHasher
+from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.expansion import as_matrix
-from streamhash.store.storage import Storage, open_storage
 from streamhash.store.view import BATCH_CODES, View, finished_manifest, stored_view
 
 if TYPE_CHECKING:

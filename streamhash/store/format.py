@@ -21,8 +21,8 @@ from streamhash.hashing.packing import row_bytes
 from streamhash.hashing.schemes import scheme_of
 from streamhash.rows import NO_QID
 from streamhash.sources.fingerprint import Extent
-from streamhash.sources.tally import Census, Tally
-from streamhash.store.storage import Storage
+from streamhash.sources.progress import Census, Tally
+from streamhash.store.backends.storage import Storage
 
 NEWEST_VERSION = 2
 METADATA = "zarr.json"

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from streamhash._support.files import display_name
 from streamhash.errors import StoreError, UsageError
+from streamhash.store.backends.storage import LocalStorage, Storage
 from streamhash.store.format import ARRAYS, METADATA, read_manifest
-from streamhash.store.storage import LocalStorage, Storage
 
 
 def _is_store(folder: Path) -> bool:

@@ -8,8 +8,8 @@ from streamhash._support.progress import progress_bar
 from streamhash.errors import StoreError
 from streamhash.formats.labels import as_written
 from streamhash.hashing.hasher import settings_of
+from streamhash.store.backends.storage import Storage
 from streamhash.store.format import METADATA, SET_VALUES, Layout
-from streamhash.store.storage import Storage
 from streamhash.store.view import finished_manifest, stored_view
 
 _CLASSES_LISTED = 20

@@ -8,9 +8,9 @@ import numpy as np
 
 from streamhash.hashing.hasher import MinHasher
 from streamhash.rows import offsets
+from streamhash.store.backends.storage import Storage
 from streamhash.store.chunks import StoredChunks, write_chunk
 from streamhash.store.format import ARRAYS, RAGGED, Contents, Layout, new_layout
-from streamhash.store.storage import Storage
 
 Part = tuple[Storage, Contents]
 

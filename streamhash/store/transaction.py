@@ -17,10 +17,10 @@ from streamhash._support.files import TEMPORARY_PREFIX
 from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.hashing.hasher import MinHasher, differences
-from streamhash.sources.tally import names_of
+from streamhash.sources.progress import names_of
+from streamhash.store.backends.locks import LOCK
+from streamhash.store.backends.storage import Storage, store_errors
 from streamhash.store.format import ARRAYS, METADATA, Contents, Manifest, read_manifest
-from streamhash.store.locks import LOCK
-from streamhash.store.storage import Storage, store_errors
 
 MODES = ("create", "overwrite", "append", "resume")
 REPLACEMENT = ".replacement"  # a store within the store, until it is complete

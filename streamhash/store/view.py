@@ -15,11 +15,11 @@ from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import row_bytes, unpack
 from streamhash.rows import Targets, offsets, spans
-from streamhash.sources.tally import total_census
+from streamhash.sources.progress import total_census
+from streamhash.store.addresses import Resident, copied, gather, mapped
+from streamhash.store.backends.storage import Storage, store_errors
 from streamhash.store.chunks import Chunks, MemoryChunks, StoredChunks
 from streamhash.store.format import METADATA, SET_VALUES, Contents, Manifest, read_manifest
-from streamhash.store.resident import Resident, copied, gather, mapped
-from streamhash.store.storage import Storage, store_errors
 from streamhash.store.writer import named_arrays
 
 MAX_MAPS = 8192  # well under the 65,530 that Linux allows a process

@@ -11,7 +11,7 @@ from streamhash._support.jit import Array
 from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries
 from streamhash.rows import Targets
-from streamhash.sources.tally import Tally
+from streamhash.sources.progress import Tally
 from streamhash.store.chunks import Appender
 from streamhash.store.format import ARRAYS, RAGGED, Contents, new_layout
 from streamhash.store.transaction import Transaction

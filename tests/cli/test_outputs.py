@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from streamhash.sources.compression import zstd_module
+from streamhash.sources.compressed.decompression import zstd_module
 from tests.helpers import file_contents, python
 from tests.sources.test_sources import tar_of
 

@@ -12,7 +12,7 @@ from pyarrow import parquet
 
 import streamhash as sh
 from streamhash._support.display import tsv_cell
-from streamhash.similarity.sieve import Sieve, sieve_shape
+from streamhash.similarity.dedupe.index import Sieve, sieve_shape
 from tests.formats.documents import WRITERS, as_csv, as_jsonl, documents
 from tests.helpers import as_text, random_sets
 

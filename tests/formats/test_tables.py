@@ -15,7 +15,7 @@ from streamhash.jobs import cluster
 from streamhash.jobs.pipeline import job_options
 from streamhash.jobs.stores import hash_sources
 from streamhash.sources.finding import find_sources
-from streamhash.store.storage import open_storage
+from streamhash.store.backends.storage import open_storage
 from tests.features import reference
 from tests.formats.documents import WRITERS, as_csv, as_jsonl, as_parquet, documents, people
 from tests.helpers import arrays

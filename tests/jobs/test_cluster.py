@@ -12,7 +12,7 @@ import pytest
 import streamhash as sh
 from streamhash.cli import main
 from streamhash.jobs import cluster
-from streamhash.store.storage import open_storage
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.view import finished_manifest
 from tests.helpers import arrays, as_text, random_sets
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash.cli import duplicates as command
 from streamhash.cli import main
-from streamhash.similarity import banding, overflow
+from streamhash.cli.commands import duplicates as command
+from streamhash.similarity import groups
+from streamhash.similarity.dedupe import spill
 from tests.helpers import as_text, random_sets
 
 
@@ -29,9 +30,9 @@ SETS = awkward_sets()
 def test_duplicates(scheme, dataset, monkeypatch):
     data = dataset(SETS, scheme=scheme)[np.arange(len(SETS))[::-1]]
     expected = sh.duplicates(data)
-    monkeypatch.setattr(banding, "_LEAST_BYTES", 0)
+    monkeypatch.setattr(groups, "_LEAST_BYTES", 0)
     for spare in (40_000, 2_000_000):
-        found = sh.duplicates(data, memory=banding._ROW_BYTES * len(data) + spare)
+        found = sh.duplicates(data, memory=groups._ROW_BYTES * len(data) + spare)
         assert list(map(list, found.groups)) == list(map(list, expected.groups))
         assert np.array_equal(found.pairs, expected.pairs)
         assert np.array_equal(found.resemblances, expected.resemblances)
@@ -65,9 +66,9 @@ def test_dedupe(against, write, dataset, tmp_path, monkeypatch, capsys):
     paths = [write(as_text(SETS[start : start + 400])) for start in range(0, len(SETS), 400)]
     dataset(SETS[::3], k=256)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(overflow, "_PART_ROWS", 100)
-    turns, find_turns = [], overflow._turns
-    monkeypatch.setattr(overflow, "_turns", lambda *a: turns.append(find_turns(*a)) or turns[-1])
+    monkeypatch.setattr(spill, "_PART_ROWS", 100)
+    turns, find_turns = [], spill._turns
+    monkeypatch.setattr(spill, "_turns", lambda *a: turns.append(find_turns(*a)) or turns[-1])
 
     def run(memory):
         words = [*map(str, paths), "-o", "kept", "--report", "report", "--memory", memory, "--json"]

@@ -10,9 +10,9 @@ import pytest
 import streamhash as sh
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Scan
-from streamhash.sources import ranges, transfer, unpacking
+from streamhash.sources import downloads, ranges, unpacking
 from streamhash.sources.finding import find_sources
-from streamhash.sources.positional import PlainBytes
+from streamhash.sources.random_access import PlainBytes
 from tests.helpers import as_text, hash_in_blocks, random_sets, rows_of
 
 SETS = random_sets(2000)
@@ -90,7 +90,7 @@ def test_either_reader_resumes_the_others_job(write, store, monkeypatch):
 
 
 def test_an_object_is_fetched_once_and_on_several_connections(s3, write, monkeypatch):
-    fetch, counts, together = transfer.RemoteObject._range, [], threading.Barrier(2, timeout=20)
+    fetch, counts, together = downloads.RemoteObject._range, [], threading.Barrier(2, timeout=20)
 
     def watched(remote, start, count):
         counts.append(count)
@@ -100,7 +100,7 @@ def test_an_object_is_fetched_once_and_on_several_connections(s3, write, monkeyp
 
     text = TEXT + as_text([range(30_000)]) + TEXT * 3
     s3.system.pipe_file(f"{s3.url}/in.svm", text)
-    monkeypatch.setattr(transfer.RemoteObject, "_range", watched)
+    monkeypatch.setattr(downloads.RemoteObject, "_range", watched)
     sources = find_sources(f"{s3.url}/in.svm", s3.options)
     assert outcome(sources, block_bytes=200_000, threads=2) == outcome(find_sources(write(text)))
     assert len(text) <= sum(counts) < 1.2 * len(text)

@@ -13,8 +13,8 @@ import pytest
 import streamhash as sh
 from streamhash._support import remote
 from streamhash.cli import main
-from streamhash.store import locks
-from streamhash.store.storage import open_storage
+from streamhash.store.backends import locks
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.transaction import begin
 from tests.helpers import arrays, as_text, read_sets, topical_sets
 from tests.sources.test_sources import zip_of

@@ -15,7 +15,7 @@ import pytest
 import streamhash as sh
 from streamhash._support.threads import Crew, Stop
 from streamhash.jobs.scan import parallel_streams
-from streamhash.sources import xz
+from streamhash.sources.compressed import xz
 from tests.helpers import as_text, hash_in_blocks, random_sets
 from tests.jobs.test_pipeline import our_threads
 

@@ -15,7 +15,8 @@ import pytest
 
 import streamhash as sh
 from streamhash._support.threads import Stop
-from streamhash.sources import compression, fingerprint, unpacking
+from streamhash.sources import fingerprint, unpacking
+from streamhash.sources.compressed import decompression
 from streamhash.sources.finding import Source
 from tests.helpers import as_text, random_sets, read_sets
 
@@ -236,5 +237,7 @@ def test_a_gzip_header_split_anywhere(flags, monkeypatch):
     header += zlib.crc32(header).to_bytes(4, "little")[: flags & 2]
     member = header + gzip.compress(b"1 1:1\n")[10:]
     for size in range(1, len(member) + len(header)):
-        monkeypatch.setattr(compression, "_INPUT_BYTES", size)
-        assert compression.Decompressed(io.BytesIO(member * 2), "gzip").readall() == b"1 1:1\n" * 2
+        monkeypatch.setattr(decompression, "_INPUT_BYTES", size)
+        assert (
+            decompression.Decompressed(io.BytesIO(member * 2), "gzip").readall() == b"1 1:1\n" * 2
+        )

@@ -5,8 +5,8 @@ import json
 import pytest
 
 import streamhash as sh
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.inspection import verify
-from streamhash.store.storage import open_storage
 from tests.helpers import as_text, topical_sets
 
 

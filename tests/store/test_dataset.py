@@ -12,9 +12,9 @@ from liblinear import liblinearutil
 
 import streamhash as sh
 from streamhash.store import view as view_module
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.expansion import export
 from streamhash.store.inspection import verify
-from streamhash.store.storage import open_storage
 from tests.helpers import DATA, ROOT, as_text, python, random_sets, rows_of, topical_sets
 
 MIXED = "1 qid:3 1:1\n2,0.5,7 2:1 9:1\n3:1\n-0.25 qid:-12345678901234567\n4,4 qid:0 5:1\n 6:0\n"

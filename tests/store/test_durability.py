@@ -19,8 +19,8 @@ from scipy import sparse
 
 import streamhash as sh
 from streamhash.store import writer
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.inspection import verify
-from streamhash.store.storage import open_storage
 from tests.helpers import ROOT, arrays, as_text, file_contents, hash_in_blocks, random_sets
 from tests.store.victim import BLOCK_BYTES, HASHER
 

@@ -10,11 +10,11 @@ from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
 import streamhash as sh
-from streamhash.store import chunks, resident
+from streamhash.store import addresses, chunks
 from streamhash.store import view as view_module
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.expansion import export
 from streamhash.store.inspection import verify
-from streamhash.store.storage import open_storage
 from tests import reference
 from tests.helpers import DATA, ROOT, arrays, hash_in_blocks, valued_rows, valued_text
 
@@ -52,7 +52,7 @@ def test_the_format_page_is_enough_to_decode_it(data, store):
 @pytest.mark.parametrize("rows", [slice(None), slice(400, 30, -7), [899, 0, 0, 5], slice(5, 5)])
 @pytest.mark.parametrize(("k", "b"), [(300, 9), (7, 2)])
 def test_views(rows, k, b, data, monkeypatch):
-    monkeypatch.setattr(resident, "PART_BYTES", 5000)
+    monkeypatch.setattr(addresses, "PART_BYTES", 5000)
     chosen, view = [ROWS[row] for row in np.arange(900)[rows]], data.select(k, b)[rows]
     codes = HASHER.hash(chosen)[:, :k]
     assert np.array_equal(view.codes(), np.where(codes < 0, -1, codes % 2**b))

@@ -8,8 +8,8 @@ from fractions import Fraction
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
-from streamhash._support.simd import word_at
-from streamhash._support.words import leading_zeros, multiply_high, trailing_zeros
+from streamhash._support.jit.intrinsics import leading_zeros, multiply_high, trailing_zeros
+from streamhash._support.jit.simd import word_at
 from streamhash.formats.characters import DOT, LOWER_E, MINUS, PLUS, ZERO, byte_at
 from streamhash.formats.libsvm.numbers import EXACT_POWERS, TOO_LARGE, read_decimal
 

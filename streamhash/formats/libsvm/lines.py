@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.simd import below, load
-from streamhash._support.words import trailing_zeros
+from streamhash._support.jit.intrinsics import trailing_zeros
+from streamhash._support.jit.simd import below, load
 from streamhash.formats.characters import is_stop
 from streamhash.formats.libsvm import exact
 from streamhash.formats.libsvm.staging import Stage

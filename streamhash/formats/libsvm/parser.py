@@ -14,7 +14,7 @@ from streamhash.formats.libsvm.vector import SPARE_IDS
 from streamhash.formats.parsed import Account, BadLine, Rows, Vet
 from streamhash.rows import NO_QID, Batch, Targets, make_sets, sum_repeats
 from streamhash.sources.blocks import KEPT_BUFFER_BYTES, START, Block
-from streamhash.sources.tally import EXAMPLES
+from streamhash.sources.progress import EXAMPLES
 
 _HEADER = re.compile(rb"(?:\xef\xbb\xbf)?(\d{1,18})[ \t]+\d+[ \t]+\d+[ \t]*(?:\r\n?|\n)")
 _LINE_END = re.compile(rb"\r\n?|\n")

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, subroutine
-from streamhash._support.simd import (
+from streamhash._support.jit.intrinsics import trailing_zeros
+from streamhash._support.jit.simd import (
     Vector,
     aligned_zeros,
     below,
@@ -18,7 +19,6 @@ from streamhash._support.simd import (
     unzip,
     view,
 )
-from streamhash._support.words import trailing_zeros
 from streamhash.formats.characters import DOT, HASH, MINUS, ZERO, byte_at
 from streamhash.formats.libsvm.fast_numbers import long_id, read_value
 from streamhash.formats.libsvm.numbers import SCRATCH_BYTES

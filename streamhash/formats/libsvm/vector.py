@@ -12,8 +12,8 @@ bytes on both sides of the text, within the margins of a block.
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
-from streamhash._support.simd import Vector, below, copy_16_bytes, equal, load
-from streamhash._support.words import count_bits, leading_zeros, prefetch, trailing_zeros
+from streamhash._support.jit.intrinsics import count_bits, leading_zeros, prefetch, trailing_zeros
+from streamhash._support.jit.simd import Vector, below, copy_16_bytes, equal, load
 from streamhash.formats.characters import (
     COLON,
     CR,

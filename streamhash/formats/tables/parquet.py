@@ -17,8 +17,8 @@ from streamhash.formats.detection import Dialect
 from streamhash.formats.reading import column_key
 from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.fingerprint import Extent
+from streamhash.sources.progress import Tally
 from streamhash.sources.streams import read_exactly
-from streamhash.sources.tally import Tally
 
 _BLOCK_BYTES, _BLOCK_ROWS = 2 << 20, 1 << 14
 _FOOTER_BYTES = 1 << 16

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.mixing import Stream, mix, parameters
-from streamhash._support.simd import (
+from streamhash._support.jit.intrinsics import count_bits, trailing_zeros
+from streamhash._support.jit.simd import (
     Vector,
     aligned_zeros,
     below,
@@ -24,7 +24,7 @@ from streamhash._support.simd import (
     unzip,
     view,
 )
-from streamhash._support.words import count_bits, trailing_zeros
+from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
 
 ROUNDS = 2

@@ -3,8 +3,8 @@
 import numpy as np
 
 from streamhash._support.jit import Array, kernel
+from streamhash._support.jit.intrinsics import multiply_high
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash._support.words import multiply_high
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 
 _MAX_ENTRIES = 2**28

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit.intrinsics import count_bits, trailing_zeros
+from streamhash._support.jit.simd import aligned_zeros, equal, load, store
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash._support.simd import aligned_zeros, equal, load, store
-from streamhash._support.words import count_bits, trailing_zeros
 from streamhash.hashing.entries import LEVELS, MAX_COLUMNS, VALUE_BITS, Entries
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 

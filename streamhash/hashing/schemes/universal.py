@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit.intrinsics import multiply_high
+from streamhash._support.jit.simd import load, minimum, repeat, store
 from streamhash._support.mixing import Stream, parameters
-from streamhash._support.simd import load, minimum, repeat, store
-from streamhash._support.words import multiply_high
 from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
 
 _TILE = 16

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit.intrinsics import leading_zeros, multiply_high, trailing_zeros
+from streamhash._support.jit.simd import below, load, repeat
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash._support.simd import below, load, repeat
-from streamhash._support.words import leading_zeros, multiply_high, trailing_zeros
 from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
 
 OCTAVES = 16  # of each value, from its own down: the rest holds 1 in 30,000 of its weight

@@ -10,7 +10,7 @@ from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from streamhash._support.shelf import Shelf, Ticket
+from streamhash._support.spill import Shelf, Ticket
 from streamhash._support.threads import POLL_SECONDS, Crew
 
 T = TypeVar("T")

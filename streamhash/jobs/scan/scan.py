@@ -24,8 +24,8 @@ from streamhash.rows import Batch
 from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import Extent
+from streamhash.sources.progress import EXAMPLES, Tally
 from streamhash.sources.ranges import RangeReader
-from streamhash.sources.tally import EXAMPLES, Tally
 
 R = TypeVar("R")
 _Parse: TypeAlias = Callable[[Block, Dialect, Account], Iterator[Rows]]

@@ -15,8 +15,8 @@ from streamhash.sources.blocks import Block, Ring
 from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import CHECKED_IN_FULL
 from streamhash.sources.names import decompressing_share
+from streamhash.sources.progress import Tally
 from streamhash.sources.ranges import Claim, claims
-from streamhash.sources.tally import Tally
 from streamhash.sources.unpacking import Text
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline
-from streamhash._support.words import count_bits
+from streamhash._support.jit.intrinsics import count_bits
 
 _ONE = np.uint64(1)
 

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from streamhash._support.jit import Array, Word, inline
+from streamhash._support.jit.intrinsics import array_at, prefetch
+from streamhash._support.jit.simd import first_lanes, lanes_of, load, repeat, store, total
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash._support.simd import first_lanes, lanes_of, load, repeat, store, total
-from streamhash._support.words import array_at, prefetch
 from streamhash.hashing.entries import VALUE_BITS, VALUES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import row_bytes, unpack_row
 from streamhash.hashing.schemes import scheme_of
 from streamhash.learn.data.columns import ColumnSet, look_up
-from streamhash.store.resident import entry_count, place_of
+from streamhash.store.addresses import entry_count, place_of
 
 MAX_COLUMNS = 2**31 - 2
 SPARE = 16

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from streamhash._support.jit import Array, Word, kernel
+from streamhash._support.jit.intrinsics import multiply_high
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash._support.words import multiply_high
 from streamhash.rows import offsets
 from streamhash.store.view import View
 

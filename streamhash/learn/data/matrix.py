@@ -20,7 +20,7 @@ from streamhash.learn.data.expansion import (
     prefetch_row,
 )
 from streamhash.rows import offsets
-from streamhash.store.resident import entry_counts
+from streamhash.store.addresses import entry_counts
 from streamhash.store.view import View
 
 PIECE_ENTRIES = 1 << 18

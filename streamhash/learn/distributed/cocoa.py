@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.cluster import Future, tasks_on
+from streamhash._support.dask_tasks import Future, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from streamhash._support.cluster import in_order, slots_of, tasks_on
+from streamhash._support.dask_tasks import in_order, slots_of, tasks_on
 from streamhash._support.progress import progress_bar
 from streamhash.learn.distributed import averaging, cocoa
 from streamhash.learn.distributed.shards import shard_count, shared_problem

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._support.cluster import in_order, slots_of, tasks_on
+from streamhash._support.dask_tasks import in_order, slots_of, tasks_on
 from streamhash._support.jit import Array
 from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._support.cluster import Future, Tasks, slots_of, task_memory
+from streamhash._support.dask_tasks import Future, Tasks, slots_of, task_memory
 from streamhash._support.jit import Array
 from streamhash.learn.data.loaders import Feed, Feeds
 from streamhash.learn.solvers.memory import Plan

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.cluster import in_order, tasks_on
+from streamhash._support.dask_tasks import in_order, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.labels import Labels

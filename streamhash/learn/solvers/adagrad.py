@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.simd import first_lanes, load, repeat, square_root, store, total
+from streamhash._support.jit.simd import first_lanes, load, repeat, square_root, store, total
 from streamhash.learn.data.matrix import Piece
 from streamhash.learn.losses import LOGISTIC, SQUARED, SQUARED_HINGE
 

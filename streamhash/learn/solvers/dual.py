@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
-from streamhash._support.words import prefetch
+from streamhash._support.jit.intrinsics import prefetch
 from streamhash.learn.data.expansion import Row, dot
 from streamhash.learn.data.matrix import Piece
 from streamhash.learn.losses import EPSILON_INSENSITIVE, HINGE, LOGISTIC, SQUARED, SQUARED_HINGE

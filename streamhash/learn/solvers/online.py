@@ -7,8 +7,8 @@ from contextlib import closing
 import numpy as np
 
 from streamhash._support.jit import Array
+from streamhash._support.jit.simd import aligned_zeros
 from streamhash._support.progress import progress_bar
-from streamhash._support.simd import aligned_zeros
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.expansion import SPARE
 from streamhash.learn.data.loaders import Feed, shuffled

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.atomics import await_change, observe, publish, replace_if
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
-from streamhash._support.simd import aligned_zeros, equal_lanes
-from streamhash._support.words import array_at, prefetch
+from streamhash._support.jit.atomics import await_change, observe, publish, replace_if
+from streamhash._support.jit.intrinsics import array_at, prefetch
+from streamhash._support.jit.simd import aligned_zeros, equal_lanes
 from streamhash.hashing.packing import code_type, unpack_row
 from streamhash.learn.data.expansion import Features
 from streamhash.learn.solvers.dual import State, prefetch_dual, step

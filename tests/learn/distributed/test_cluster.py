@@ -9,7 +9,7 @@ import pytest
 from dask.sizeof import sizeof
 
 import streamhash as sh
-from streamhash._support.cluster import Tasks, tasks_on
+from streamhash._support.dask_tasks import Tasks, tasks_on
 from streamhash.cli import main
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.distributed import averaging, shards

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from streamhash._support.checks import thread_count, warn
-from streamhash._support.cluster import connect
+from streamhash._support.dask_tasks import connect
 from streamhash._support.display import format_size, only_if
 from streamhash.cli.console import (
     flags,
@@ -24,11 +24,11 @@ from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import Options, limiting_stage
 from streamhash.jobs.stores import hash_sources
 from streamhash.sources.finding import Source, find_sources
-from streamhash.sources.tally import total_census
+from streamhash.sources.progress import total_census
+from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.expansion import export
 from streamhash.store.inspection import stored_bytes, verify
-from streamhash.store.storage import Storage, open_storage
 from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import finished_manifest
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit.intrinsics import prefetch
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash._support.words import prefetch
 from streamhash.errors import UsageError
 from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries

@@ -14,8 +14,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from streamhash._support.jit import Array, Word, inline
-from streamhash._support.words import as_intrinsic, call, count_bits
+from streamhash._support.jit.compiler import Array, Word, inline
+from streamhash._support.jit.intrinsics import as_intrinsic, call, count_bits
 
 Vector: TypeAlias = Any
 VECTOR_BYTES = 64

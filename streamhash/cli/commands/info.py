@@ -7,8 +7,8 @@ from typing import Any
 from streamhash._support.display import format_label, format_size, only_if, printable
 from streamhash._support.files import location
 from streamhash.cli.console import report
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.inspection import describe
-from streamhash.store.storage import open_storage
 
 _SOURCES_SHOWN = _CLASSES_SHOWN = 10
 

@@ -20,12 +20,12 @@ from streamhash.formats.reading import LINE_ID
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import unpack
 from streamhash.jobs.pipeline import Options, Pipeline, total_bytes
+from streamhash.similarity.dedupe.index import Sieve, full_codes, sieve_shape
+from streamhash.similarity.dedupe.spill import Lot, sifted
+from streamhash.similarity.dedupe.writers import KeptRecords, Report
 from streamhash.similarity.estimators import from_matches
-from streamhash.similarity.outputs import KeptRecords, Report
-from streamhash.similarity.overflow import Lot, sifted
-from streamhash.similarity.sieve import Sieve, full_codes, sieve_shape
 from streamhash.sources.finding import Source
-from streamhash.sources.tally import names_of, report_lines
+from streamhash.sources.progress import names_of, report_lines
 from streamhash.store.view import View
 
 TOKENS, DEFAULT_K = "words:3", 256

@@ -11,10 +11,10 @@ from streamhash.cli.console import given, given_options, report, show_progress
 from streamhash.cli.outputs import check_apart, check_output, text_output
 from streamhash.errors import UsageError
 from streamhash.hashing.hasher import MinHasher, differences
-from streamhash.similarity.dedupe import DEFAULT_K, TOKENS, dedupe
+from streamhash.similarity.dedupe.job import DEFAULT_K, TOKENS, dedupe
 from streamhash.sources.finding import find_sources
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.dataset import open_view
-from streamhash.store.storage import open_storage
 from streamhash.store.view import View
 
 _NEARLY_ALL, _MANY_ROWS = 0.9, 100

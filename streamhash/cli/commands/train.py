@@ -8,8 +8,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from streamhash._support.cluster import connect
+from streamhash._support.dask_tasks import connect
 from streamhash._support.display import format_number, only_if
+from streamhash.cli.commands.predict import apply, describe_results
 from streamhash.cli.console import (
     flags,
     given,
@@ -21,7 +22,6 @@ from streamhash.cli.console import (
     show_progress,
 )
 from streamhash.cli.outputs import check_apart, check_output
-from streamhash.cli.predicting import apply, describe_results
 from streamhash.errors import ModelError
 from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import check_readable, find_store

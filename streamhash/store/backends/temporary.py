@@ -10,7 +10,7 @@ import numpy as np
 from streamhash._support.display import printable
 from streamhash._support.jit import Array
 from streamhash._support.signals import removed_if_terminated
-from streamhash.store.storage import LocalStorage
+from streamhash.store.backends.storage import LocalStorage
 
 
 class ScratchStorage(LocalStorage):

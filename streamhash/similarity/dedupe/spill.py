@@ -16,11 +16,11 @@ from streamhash._support.checks import warn
 from streamhash._support.display import format_size
 from streamhash._support.jit import Array, kernel
 from streamhash._support.progress import progress_bar
-from streamhash._support.shelf import Shelf, Ticket
+from streamhash._support.spill import Shelf, Ticket
 from streamhash.errors import UsageError
 from streamhash.similarity.bands import Bands, KeyTable
-from streamhash.similarity.forest import flatten, root, separate_rows
-from streamhash.similarity.sieve import Sieve, Verdicts
+from streamhash.similarity.dedupe.index import Sieve, Verdicts
+from streamhash.similarity.union_find import flatten, root, separate_rows
 
 _ROW_BYTES = 24
 _PART_ROWS = 1 << 13

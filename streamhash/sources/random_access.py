@@ -8,8 +8,8 @@ from contextlib import closing, contextmanager
 
 from streamhash._support.display import reason
 from streamhash.errors import InputError
+from streamhash.sources.downloads import RemoteObject
 from streamhash.sources.finding import Source
-from streamhash.sources.transfer import RemoteObject
 
 _CONNECTIONS = 16
 

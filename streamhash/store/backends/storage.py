@@ -27,8 +27,8 @@ from streamhash._support.files import (
 from streamhash._support.jit import Array
 from streamhash._support.remote import family_of, filesystem, is_folder_marker, remote_reason
 from streamhash.errors import StoreError, UsageError
-from streamhash.store.locks import lease, lock_file, system_lock
-from streamhash.store.mapping import map_file
+from streamhash.store.backends.locks import lease, lock_file, system_lock
+from streamhash.store.backends.memory_map import map_file
 
 
 class Storage(ABC):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
-from streamhash._support.words import copy_bytes
+from streamhash._support.jit.intrinsics import copy_bytes
 from streamhash.rows import offsets
 from streamhash.store.chunks import PART_BYTES, Chunks
 

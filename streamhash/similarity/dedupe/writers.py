@@ -9,7 +9,7 @@ import numpy as np
 
 from streamhash._support.display import tsv_cell
 from streamhash._support.jit import Array
-from streamhash._support.shelf import Shelf
+from streamhash._support.spill import Shelf
 from streamhash.errors import InputError
 from streamhash.features.table import arrow
 from streamhash.formats.detection import Dialect

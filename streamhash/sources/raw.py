@@ -17,9 +17,9 @@ from streamhash._support.files import is_url
 from streamhash._support.remote import family_of
 from streamhash._support.threads import POLL_SECONDS, Stop
 from streamhash.errors import InputError
+from streamhash.sources.downloads import RemoteObject, WebPage
 from streamhash.sources.finding import STDIN, Source
 from streamhash.sources.streams import Stream, read_exactly
-from streamhash.sources.transfer import RemoteObject, WebPage
 
 
 class _Pipe(Stream):

@@ -4,8 +4,8 @@ from typing import Any
 
 from numba import types
 
-from streamhash._support.jit import Word, inline
-from streamhash._support.words import as_intrinsic, call
+from streamhash._support.jit.compiler import Word, inline
+from streamhash._support.jit.intrinsics import as_intrinsic, call
 
 _SPINS = 2000
 

@@ -31,11 +31,11 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 @functools.cache
 def _kernel_sources(module: str) -> dict[str, bytes]:
     """The source of a module that has compiled code, and of all such modules that it imports."""
-    path = Path(__file__).parents[2] / f"{module.replace('.', '/')}.py"
+    path = Path(__file__).parents[3] / f"{module.replace('.', '/')}.py"
     source = path.read_bytes() if path.is_file() else b""
     if not re.search(rb"@kernel|@inline|@subroutine|@as_intrinsic|inline\(", source):
         return {}
-    sources = {module: source}
+    sources = {__name__: Path(__file__).read_bytes(), module: source}
     for parent, names in re.findall(r"(?m)^from (streamhash\S*) import (.*)", source.decode()):
         for imported in [parent, *(f"{parent}.{name}" for name in names.split(", "))]:
             sources |= _kernel_sources(imported)

@@ -11,7 +11,7 @@ from streamhash._support.checks import memory_budget, positive_number, thread_co
 from streamhash._support.display import format_size
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
-from streamhash._support.shelf import Shelf
+from streamhash._support.spill import Shelf
 from streamhash._support.threads import map_ahead
 from streamhash.errors import UsageError
 from streamhash.hashing.encoder import CpuEncoder
@@ -23,10 +23,10 @@ from streamhash.similarity.compare import (
     shape_of,
 )
 from streamhash.similarity.estimators import collision_probability, from_matches
-from streamhash.similarity.forest import flatten
 from streamhash.similarity.linking import Forest, Linker
+from streamhash.similarity.union_find import flatten
+from streamhash.store.addresses import Resident
 from streamhash.store.dataset import Dataset, view_of
-from streamhash.store.resident import Resident
 from streamhash.store.view import View
 
 _ROW_BYTES = Linker.ROW_BYTES + 4  # and its number

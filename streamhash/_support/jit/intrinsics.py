@@ -7,7 +7,7 @@ import numba.extending as extending
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from streamhash._support.jit import Word
+from streamhash._support.jit.compiler import Word
 
 _I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 

@@ -1,0 +1,1 @@
+"""Copying a corpus without its near-duplicate records."""

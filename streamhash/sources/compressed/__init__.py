@@ -1,0 +1,1 @@
+"""Decompression, and the members of archives."""
