@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 import streamhash as sh
-from streamhash.jobs.pipeline import Options, fill_store
+from streamhash.jobs.pipeline import JobOptions, fill_store
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.sources.finding import find_sources
 from streamhash.store.backends.storage import open_storage
@@ -84,7 +84,7 @@ def read_sets(path, **options):
 
 def hash_in_blocks(inputs, output, hasher, block_bytes, mode="create", threads=2, device="cpu"):
     """`hash_files` with a block size, which is no public option."""
-    options = Options(ScanOptions(threads, block_bytes=block_bytes), device)
+    options = JobOptions(ScanOptions(threads, block_bytes=block_bytes), device)
     with begin(open_storage(output), hasher, mode) as job:
         if isinstance(job, Transaction):
             fill_store(job, find_sources(inputs), options, lambda count: None)

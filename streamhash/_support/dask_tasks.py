@@ -44,7 +44,7 @@ def check_client(client: Any) -> None:
         raise UsageError(f"client must be a distributed.Client, not {type(client).__name__}")
 
 
-def slots_of(client: Any) -> int:
+def task_slots(client: Any) -> int:
     """How many tasks run at once. A cluster that has yet to grow counts as one."""
     return int(sum(client.nthreads().values())) or 1
 

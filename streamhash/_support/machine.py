@@ -33,7 +33,7 @@ def _groups(controller: str) -> list[Path]:
     return folders
 
 
-def _group_room(group: Path) -> list[int]:
+def _group_free_bytes(group: Path) -> list[int]:
     """Cached files count as used, but are given up on demand."""
     used = _number(group / "memory.current") or _number(group / "memory.usage_in_bytes") or 0
     for kind in ("active_file", "inactive_file"):
@@ -45,7 +45,7 @@ def _group_room(group: Path) -> list[int]:
     return [limit - max(used, 0) for limit in limits if limit is not None]
 
 
-def _address_room() -> list[int]:
+def _free_address_bytes() -> list[int]:
     """Under `ulimit -v` and `ulimit -d`."""
     return [
         limit - 1024 * (_number(PROC / "self" / "status", rf"^{entry}:\s*(\d+)") or 0)
@@ -57,8 +57,10 @@ def _address_room() -> list[int]:
 def available_memory() -> int:
     free = _number(PROC / "meminfo", r"^MemAvailable:\s*(\d+)")
     system = 1024 * free if free else os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    in_groups = [room for group in _groups("memory") for room in _group_room(group)]
-    return max(min([system, *in_groups, *_address_room()]), 0)
+    in_groups = [
+        free_bytes for group in _groups("memory") for free_bytes in _group_free_bytes(group)
+    ]
+    return max(min([system, *in_groups, *_free_address_bytes()]), 0)
 
 
 def _quota(group: Path) -> int | None:
@@ -70,4 +72,7 @@ def _quota(group: Path) -> int | None:
 def available_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [cores or 1, *filter(None, map(_quota, _groups("cpu")))]
-    return max(min(limits + [room // _THREAD_ADDRESS_BYTES for room in _address_room()]), 1)
+    return max(
+        min(limits + [free_bytes // _THREAD_ADDRESS_BYTES for free_bytes in _free_address_bytes()]),
+        1,
+    )

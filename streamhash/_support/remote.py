@@ -97,7 +97,7 @@ def root_cause(error: BaseException) -> BaseException:
     )
 
 
-def may_pass(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Whether it is worth trying again."""
     error = root_cause(error)
     if isinstance(status := getattr(error, "status", None), int):

@@ -9,12 +9,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _SIGNALS = (signal.SIGTERM, signal.SIGHUP)
-_doomed: list[Path] = []
+_paths_to_remove: list[Path] = []
 
 
 def _clean_up_and_die(number: int, frame: object) -> None:
     """Not by raising: a compiler's callback or a finaliser would swallow the exception."""
-    for path in _doomed:
+    for path in _paths_to_remove:
         shutil.rmtree(path, ignore_errors=True)
         with suppress(OSError):
             path.unlink()
@@ -30,7 +30,7 @@ def removed_if_terminated(path: Path) -> Iterator[None]:
     taken = [
         number for number in _SIGNALS if on_main and signal.getsignal(number) == signal.SIG_DFL
     ]
-    _doomed.append(path)
+    _paths_to_remove.append(path)
     for number in taken:
         signal.signal(number, _clean_up_and_die)
     try:
@@ -38,4 +38,4 @@ def removed_if_terminated(path: Path) -> Iterator[None]:
     finally:
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
-        _doomed.remove(path)
+        _paths_to_remove.remove(path)

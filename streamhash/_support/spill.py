@@ -12,12 +12,12 @@ from streamhash._support.jit import Array
 from streamhash.errors import SetupError
 
 
-class Ticket(NamedTuple):
+class SpillEntry(NamedTuple):
     position: int
     size: int
 
 
-class Shelf:
+class SpillFile:
     """One thread may write while others read."""
 
     def __init__(self) -> None:
@@ -55,9 +55,9 @@ class Shelf:
     def read(self, position: int, size: int) -> bytes:
         return self.read_into(np.empty(size, np.uint8), position).tobytes()
 
-    def put(self, item: Any) -> Ticket:
+    def put(self, item: Any) -> SpillEntry:
         data = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
-        return Ticket(self.write(data), len(data))
+        return SpillEntry(self.write(data), len(data))
 
-    def get(self, ticket: Ticket) -> Any:
-        return pickle.loads(self.read(*ticket))
+    def get(self, entry: SpillEntry) -> Any:
+        return pickle.loads(self.read(*entry))

@@ -54,13 +54,13 @@ class _Channel:
 
     def __init__(self, capacity: int, stop: Stop) -> None:
         self._items: SimpleQueue[Any] = SimpleQueue()
-        self._room = _tokens(capacity)
+        self._free_slots = _tokens(capacity)
         self._stop = stop
 
     def fill(self, items: Iterable[Any]) -> None:
         try:
             for item in items:
-                self._stop.get(self._room)
+                self._stop.get(self._free_slots)
                 self._items.put(item)
             self._items.put(_END)
         except BaseException as error:
@@ -70,11 +70,11 @@ class _Channel:
         while (item := self._stop.get(self._items, idle)) is not _END:
             if isinstance(item, BaseException):
                 raise item
-            self._room.put(None)
+            self._free_slots.put(None)
             yield item
 
 
-class Crew(Generic[T, R]):
+class WorkerPool(Generic[T, R]):
     """Workers, each with a thread of its own. Closing it stops them, and all who feed them."""
 
     def __init__(self, workers: Sequence[Callable[[T], Iterator[R]]], stop: Stop) -> None:

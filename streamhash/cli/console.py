@@ -8,7 +8,7 @@ from typing import Any
 from streamhash.formats.reading import ReadingOptions
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
-from streamhash.jobs.pipeline import Options, job_options
+from streamhash.jobs.pipeline import JobOptions, job_options
 from streamhash.store.dataset import Dataset, open_dataset
 
 
@@ -23,7 +23,7 @@ def given_hasher(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value != "auto"}
 
 
-def given_options(args: Namespace) -> Options:
+def given_options(args: Namespace) -> JobOptions:
     limits = ("on_error", "threads", "device", "max_line_bytes", "max_features", "label_weights")
     defaults: dict[str, Any] = {"threads": 1} if given(args, "scheduler") else {}  # for each task
     return job_options(**defaults | given(args, *limits, *ReadingOptions.__annotations__))

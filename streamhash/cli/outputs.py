@@ -15,7 +15,7 @@ from streamhash._support.files import StorageOptions, display_name, is_url, loca
 from streamhash.errors import StreamHashError, UsageError
 from streamhash.sources.compressed.decompression import zstd_module
 from streamhash.sources.finding import MEMBER_SEPARATOR, STDIN, find_sources
-from streamhash.sources.progress import Tally
+from streamhash.sources.progress import SourceProgress
 from streamhash.store.backends.storage import open_storage
 from streamhash.store.format import read_manifest
 from streamhash.store.guard import enclosing_store
@@ -34,12 +34,14 @@ def _is_file(status: os.stat_result, path: str) -> bool:
     return other is not None and os.path.samestat(status, other)
 
 
-def _is_recorded(target: Path, status: os.stat_result, tally: Tally, store: Path) -> bool:
+def _is_recorded(
+    target: Path, status: os.stat_result, progress: SourceProgress, store: Path
+) -> bool:
     """A source's name is as it was given, from a folder that the store does not know."""
-    name = tally.name.partition(MEMBER_SEPARATOR)[0]
+    name = progress.name.partition(MEMBER_SEPARATOR)[0]
     if any(_is_file(status, str(folder / name)) for folder in (Path(), store.parent)):
         return True
-    unchanged = (tally.stamp or "").startswith(f"{status.st_size}:{status.st_mtime_ns}:")
+    unchanged = (progress.stamp or "").startswith(f"{status.st_size}:{status.st_mtime_ns}:")
     return unchanged and Path(name).name in (target.name, target.resolve().name)
 
 
@@ -51,10 +53,16 @@ def _refuse_inputs(path: str, status: os.stat_result, name: str, options: Storag
             None if name == STDIN or "?" in name else read_manifest(open_storage(name, options))
         )
     if manifest:
-        tallies = [
-            tally for each in (manifest.contents, manifest.job) if each for tally in each.sources
+        source_progress = [
+            progress
+            for each in (manifest.contents, manifest.job)
+            if each
+            for progress in each.sources
         ]
-        if any(_is_recorded(Path(path), status, tally, Path(location(name))) for tally in tallies):
+        if any(
+            _is_recorded(Path(path), status, progress, Path(location(name)))
+            for progress in source_progress
+        ):
             raise UsageError(f"{shown} is a source of {display_name(name)}; it was left alone")
     elif not is_url(location(name)):
         read = [source.path for source in find_sources(name)]

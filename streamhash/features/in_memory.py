@@ -7,7 +7,7 @@ import numpy as np
 
 from streamhash.errors import UsageError
 from streamhash.features.table import arrow, batch_of
-from streamhash.features.tokens import parse_grams, tokenise
+from streamhash.features.tokens import parse_ngrams, tokenise
 from streamhash.formats.cells import Cells
 from streamhash.formats.detection import require_columns
 from streamhash.formats.reading import Reading, column_key, required_columns, wanted_columns
@@ -36,7 +36,7 @@ def batch_from(rows: Any, reading: Reading) -> Batch:
     if not hasattr(rows, "columns"):
         rows = list(rows) if isinstance(rows, Iterable) and not hasattr(rows, "tocsr") else [None]
         if not rows or (reading.tokens and all(isinstance(row, str | bytes) for row in rows)):
-            arrays = tokenise(Cells.of(rows), parse_grams(reading.tokens or "words"))
+            arrays = tokenise(Cells.of(rows), parse_ngrams(reading.tokens or "words"))
             return Batch(*arrays, Targets(np.full(len(rows), np.nan)))
         if not all(isinstance(row, Mapping) for row in rows):
             forms = "strings, mappings" if reading.tokens else "mappings"

@@ -16,7 +16,7 @@ from streamhash._support.threads import Stop
 from streamhash.errors import InputError, UsageError
 from streamhash.features.values import ABSENT, NUMBER, OTHER, PADDED, read_numbers
 from streamhash.formats.cells import Cells
-from streamhash.formats.data_file import open_source
+from streamhash.formats.data_file import open_data_file
 from streamhash.formats.detection import (
     HEAD_BYTES,
     LABEL_PREFIX,
@@ -37,7 +37,7 @@ _PROSE_LENGTH = 40
 _MOSTLY = 0.9  # of a column's cells: if so many are numbers, the others are faults
 
 
-def _unasked_format(source: Source, prose: bool) -> str | None:
+def _detected_format(source: Source, prose: bool) -> str | None:
     """Whatever could be LibSVM is. With `prose`, whatever is nothing else is plain text."""
     named, head = format_by_name(source.name), b""
     if source.is_pipe or (is_url(source.path) and named is None):
@@ -125,7 +125,7 @@ def _with_usual_columns(
     return reading
 
 
-def _remembered(known: Reading, given: Mapping[str, Any]) -> Reading:
+def _stored_reading(known: Reading, given: Mapping[str, Any]) -> Reading:
     """A store's or a model's own, for files that may be written in another way."""
     ignore = tuple(dict.fromkeys([*known.ignore, *given.get("ignore", ())]))
     reading = replace(known, **{**given, "ignore": ignore, "categorical": known.categorical})
@@ -141,7 +141,7 @@ def _remembered(known: Reading, given: Mapping[str, Any]) -> Reading:
     return reading
 
 
-def settle_reading(
+def infer_reading(
     sources: Sequence[Source],
     given: Mapping[str, Any],
     known: Reading | None = None,
@@ -154,11 +154,11 @@ def settle_reading(
     """
     sources = list(sources)
     if known is not None:
-        return _remembered(known, given), sources
+        return _stored_reading(known, given), sources
     reading = Reading(**given)
     format_name = reading.format
     if not set(given) - {"id", "encoding"} and reading.id in (None, LINE_ID):
-        format_name = _unasked_format(sources[0], prose=tokens is not None) or "libsvm"
+        format_name = _detected_format(sources[0], prose=tokens is not None) or "libsvm"
     if format_name == "libsvm":
         if set(given) - {"format", "id", "encoding"} or reading.id not in (None, LINE_ID):
             raise UsageError(f"LibSVM rows have no columns and no tokens, and no id but {LINE_ID}")
@@ -171,7 +171,7 @@ def settle_reading(
         if first.head.startswith(PARQUET_MARK):  # its index comes last
             cast("io.FileIO", first.rest).close()
             first = sources[0] = spooled(sources[0])
-    with open_source(first, reading, Stop(), sampled=True) as opened:
+    with open_data_file(first, reading, Stop(), sampled=True) as opened:
         dialect = opened.dialect
     if dialect.format == "text":
         return reading, sources

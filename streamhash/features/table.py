@@ -11,7 +11,7 @@ from streamhash._support.checks import import_extra
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
-from streamhash.features.tokens import parse_grams, tokenise
+from streamhash.features.tokens import parse_ngrams, tokenise
 from streamhash.features.values import (
     ABSENT,
     NUMBER,
@@ -117,7 +117,7 @@ def _text_rows(columns: Mapping[str, Any], reading: Reading) -> tuple[Array, Arr
     if len(texts) > 1:
         space = arrow().scalar(b" ", arrow().large_binary())
         texts = [arrow("pyarrow.compute").binary_join_element_wise(*texts, space)]
-    return tokenise(cells_of(reading.text[0], texts[0]), parse_grams(reading.tokens))
+    return tokenise(cells_of(reading.text[0], texts[0]), parse_ngrams(reading.tokens))
 
 
 def _labels(name: str, column: Any, decimal: str) -> Targets:

@@ -22,7 +22,7 @@ _MOST_UNITS = 6  # for each byte: U+FDFA has three bytes and stands for 18 chara
 _NONE, _ONE, _SPACE = np.uint64(0), np.uint64(1), np.uint64(32)
 
 
-class Grams(NamedTuple):
+class NGrams(NamedTuple):
     of_words: bool
     least: int
     most: int
@@ -32,11 +32,11 @@ class Grams(NamedTuple):
         return f"{'words' if self.of_words else 'chars'}:{'-'.join(map(str, sizes))}"
 
 
-def parse_grams(tokens: object) -> Grams:
+def parse_ngrams(tokens: object) -> NGrams:
     if found := re.fullmatch(r"(words|chars)(?::(\d+)(?:-(\d+))?)?", str(tokens)):
         least = int(found[2] or 1)
         if 1 <= least <= (most := int(found[3] or least)) <= _MAX_N:
-            return Grams(found[1] == "words", least, most)
+            return NGrams(found[1] == "words", least, most)
     raise UsageError(f"tokens must be like words:1-2 or chars:5, up to {_MAX_N}, not {tokens!r}")
 
 
@@ -183,7 +183,7 @@ class _Space(NamedTuple):
 @kernel
 def _tokenise(
     tables: _Unicode,
-    grams: Grams,
+    grams: NGrams,
     cells: Cells,
     first: int,
     space: _Space,
@@ -218,24 +218,24 @@ def _tokenise(
     return len(cells.starts), 0
 
 
-def _grown(array: Array, room: int) -> Array:
-    grown = np.empty(room, array.dtype)
+def _grown(array: Array, capacity: int) -> Array:
+    grown = np.empty(capacity, array.dtype)
     grown[: len(array)] = array
     return grown
 
 
-def tokenise(cells: Cells, grams: Grams) -> tuple[Array, Array, Array]:
+def tokenise(cells: Cells, grams: NGrams) -> tuple[Array, Array, Array]:
     """`indptr`, `ids` and, as the values, their counts."""
     sizes = cells.stops - cells.starts
     units = np.empty(_MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
-    indptr, room = np.zeros(len(sizes) + 1, np.int64), int(sizes.sum()) // 2 + 1
-    ids, values = np.empty(room, np.uint64), np.empty(room)
+    indptr, capacity = np.zeros(len(sizes) + 1, np.int64), int(sizes.sum()) // 2 + 1
+    ids, values = np.empty(capacity, np.uint64), np.empty(capacity)
     row, wanted = 0, 4096
     while row < len(sizes):
         filled, slots = int(indptr[row]), 10 * wanted + 2
         if filled + wanted >= len(ids):
-            room = 2 * (filled + wanted)
-            ids, values = _grown(ids[:filled], room), _grown(values[:filled], room)
+            capacity = 2 * (filled + wanted)
+            ids, values = _grown(ids[:filled], capacity), _grown(values[:filled], capacity)
         space = _Space(units, np.zeros(slots, np.uint64), np.empty(slots, np.uint32))
         row, wanted = _tokenise(_unicode(), grams, cells, row, space, indptr, ids, values)
     return indptr, ids[: indptr[-1]], values[: indptr[-1]]

@@ -23,7 +23,9 @@ def _packed(*words: str) -> Array:
 
 
 _MISSING = _packed("", "na", "n/a", "#n/a", "nan", "null", "\\n")
-_DOUBTFUL = _packed("none", "-", "--", "?", ".")  # missing among numbers, but fair categories
+_MISSING_IF_NUMERIC = _packed(
+    "none", "-", "--", "?", "."
+)  # missing among numbers, but fair categories
 _BOOLEANS = _packed("true", "false")
 
 
@@ -70,7 +72,7 @@ def _read_numbers(
             if end == len(text) and not math.isinf(number):
                 numbers[row] = number + 0.0
                 kinds[row] = PADDED if copy[0] == ZERO and is_digit(copy[1]) else NUMBER
-            elif _is_among(text, _DOUBTFUL):
+            elif _is_among(text, _MISSING_IF_NUMERIC):
                 numbers[row] = 0.0
 
 

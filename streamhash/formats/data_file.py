@@ -15,15 +15,15 @@ from streamhash.formats.detection import (
     dialect_of,
     require_columns,
 )
-from streamhash.formats.parsed import Account, Rows
+from streamhash.formats.parsed import BlockReport, ParsedRows
 from streamhash.formats.reading import LINE_ID, Reading, required_columns
 from streamhash.formats.records import find_records
 from streamhash.formats.tables import parsers
 from streamhash.formats.tables.parquet import ParquetReader, open_parquet
 from streamhash.formats.text import after_mark, text_rows
-from streamhash.sources.blocks import Block, Cutter
+from streamhash.sources.blocks import Block, RecordEndFinder
 from streamhash.sources.finding import Source
-from streamhash.sources.unpacking import Text, is_plain, open_text, with_head
+from streamhash.sources.unpacking import TextStream, is_plain, open_text, with_head
 
 _LIBSVM = Dialect("libsvm")
 _PARSERS = {
@@ -34,13 +34,13 @@ _PARSERS = {
 
 
 @dataclass(frozen=True)
-class Opened:
-    text: Text
+class DataFile:
+    text: TextStream
     dialect: Dialect
     parquet: ParquetReader | None = None
 
     @property
-    def cutter(self) -> Cutter | None:
+    def find_record_end(self) -> RecordEndFinder | None:
         return (
             partial(_after_last_record, ord(self.dialect.delimiter))
             if self.dialect.quotes
@@ -57,29 +57,29 @@ def _after_last_record(delimiter: int, buffer: Array, stop: int) -> int:
 
 
 @contextmanager
-def open_source(
+def open_data_file(
     source: Source,
     reading: Reading,
     stop: Stop,
     threads: int = 1,
     sampled: bool = False,
     known: Dialect | None = None,
-) -> Iterator[Opened]:
+) -> Iterator[DataFile]:
     """With `sampled`, a Parquet file's dialect has a sample, as the others always have.
 
     A span has no head to tell its dialect by, so that must be `known`.
     """
     with open_text(source, stop, threads, reading.encoding) as text:
         if known or (reading.is_libsvm and not sampled):
-            yield Opened(text, known or _LIBSVM)
+            yield DataFile(text, known or _LIBSVM)
         else:
             head, text = with_head(text, HEAD_BYTES)
             dialect = replace(dialect_of(source.name, head, reading), encoding=text.encoding)
             if dialect.format != "parquet":
-                yield Opened(text, dialect)
+                yield DataFile(text, dialect)
                 return
             with open_parquet(source.name, text.stream) as parquet:
-                yield Opened(text, parquet.dialect(sampled), parquet)
+                yield DataFile(text, parquet.dialect(sampled), parquet)
 
 
 def check_columns(
@@ -100,18 +100,20 @@ def check_columns(
         )
 
 
-def rows_of(block: Block, reading: Reading, dialect: Dialect, account: Account) -> Iterator[Rows]:
+def rows_of(
+    block: Block, reading: Reading, dialect: Dialect, report: BlockReport
+) -> Iterator[ParsedRows]:
     """For every format but LibSVM, whose parser has buffers of its own."""
     if block.overlong or (dialect.format == "parquet" and block.table is None):
         return iter(())
     if dialect.format == "text":
-        return text_rows(block, reading, account)
-    return _PARSERS[dialect.format](block, reading, dialect, account)
+        return text_rows(block, reading, report)
+    return _PARSERS[dialect.format](block, reading, dialect, report)
 
 
 def dialect_if_splittable(source: Source, reading: Reading) -> Dialect | None:
     """None unless a reader can start at any line. In CSV it could be within a quoted cell."""
     if reading.id == LINE_ID or reading.encoding or not is_plain(source):
         return None
-    with open_source(source, reading, Stop()) as opened:
+    with open_data_file(source, reading, Stop()) as opened:
         return opened.dialect if opened.dialect.format in ("libsvm", "text", "jsonl") else None

@@ -82,8 +82,8 @@ def _refuse_other_encodings(name: str, head: bytes) -> None:
             f"{name} is not text, or is UTF-16 without a byte-order mark: see --encoding"
         )
     runs = re.findall(rb"[\x80-\xff]+", head[: 1 << 16])
-    strays = [run for run in runs if run.decode("utf-8", "ignore").encode() != run]
-    if sum(len(run) > 2 for run in strays) > max(len(strays) // 4, 1):
+    invalid = [run for run in runs if run.decode("utf-8", "ignore").encode() != run]
+    if sum(len(run) > 2 for run in invalid) > max(len(invalid) // 4, 1):
         raise InputError(
             f"{name} is neither UTF-8 nor Windows-1252; name its encoding with --encoding"
         )

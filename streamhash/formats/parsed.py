@@ -8,21 +8,21 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash.rows import Batch, batch_parts
-from streamhash.sources.progress import EXAMPLES, Census
+from streamhash.sources.progress import EXAMPLES, RowStats
 
-Vet: TypeAlias = Callable[[Array, Array], dict[int, str]]
+RowCheck: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""
 
 
-class Raw(NamedTuple):
+class RawRecords(NamedTuple):
     """Records as they are written: ranges of a buffer's bytes, or of an Arrow table's rows."""
 
     data: Any
     starts: Array
     stops: Array
 
-    def take(self, rows: Array | slice) -> "Raw":
-        return Raw(self.data, self.starts[rows], self.stops[rows])
+    def take(self, rows: Array | slice) -> "RawRecords":
+        return RawRecords(self.data, self.starts[rows], self.stops[rows])
 
     def joined(self) -> bytes:
         gaps = np.flatnonzero(self.starts[1:] != self.stops[:-1])
@@ -32,27 +32,27 @@ class Raw(NamedTuple):
             self.data.data[start:stop] for start, stop in zip(starts, stops, strict=True)
         )
 
-    def lasting(self) -> "Raw":
+    def detached(self) -> "RawRecords":
         """Records that outlast their block's buffer."""
         if not isinstance(self.data, np.ndarray):
             return self
         first = self.starts[0]
-        return Raw(
+        return RawRecords(
             self.data[first : self.stops[-1]].copy(), self.starts - first, self.stops - first
         )
 
 
-class Rows(NamedTuple):
+class ParsedRows(NamedTuple):
     """A batch, and for each row its line within the block and its record."""
 
     batch: Batch
     lines: Array
-    raw: Raw | None
+    raw: RawRecords | None
 
-    def parts(self, size: int) -> Iterator["Rows"]:
+    def parts(self, size: int) -> Iterator["ParsedRows"]:
         for number, batch in enumerate(batch_parts(self.batch, size)):
             rows = slice(number * size, (number + 1) * size)
-            yield Rows(batch, self.lines[rows], self.raw and self.raw.take(rows))
+            yield ParsedRows(batch, self.lines[rows], self.raw and self.raw.take(rows))
 
 
 @dataclass(frozen=True, order=True)
@@ -63,29 +63,31 @@ class BadLine:
 
 
 @dataclass
-class Account:
+class BlockReport:
     """What became of a block's lines."""
 
     lines: int = 0
     rows: int = 0
     bad_count: int = 0
     bad_lines: list[BadLine] = field(default_factory=list)  # at least the first EXAMPLES
-    census: Census = field(default_factory=Census)
+    stats: RowStats = field(default_factory=RowStats)
     declared_rows: int | None = None  # by an extreme-classification header
 
-    def refuse(self, line: int, cause: str, text: str = "") -> None:
+    def reject(self, line: int, cause: str, text: str = "") -> None:
         self.bad_count += 1
         self.bad_lines = sorted([*self.bad_lines, BadLine(line, cause, text)])[:EXAMPLES]
 
-    def without(self, rows: Rows, faults: Mapping[int, tuple[str, str]]) -> Rows:
+    def without(self, rows: ParsedRows, faults: Mapping[int, tuple[str, str]]) -> ParsedRows:
         """Refuse some rows, each with its cause and its text, and return the others."""
         if not faults:
             return rows
         for row, fault in faults.items():
-            self.refuse(int(rows.lines[row]), *fault)
-        sound = np.delete(np.arange(len(rows.lines)), list(faults))
-        return Rows(rows.batch.take(sound), rows.lines[sound], rows.raw and rows.raw.take(sound))
+            self.reject(int(rows.lines[row]), *fault)
+        valid = np.delete(np.arange(len(rows.lines)), list(faults))
+        return ParsedRows(
+            rows.batch.take(valid), rows.lines[valid], rows.raw and rows.raw.take(valid)
+        )
 
-    def vetted(self, rows: Rows, vet: Vet | None) -> Rows:
-        refused = vet(rows.batch.indptr, rows.batch.ids) if vet else {}
+    def checked(self, rows: ParsedRows, check_rows: RowCheck | None) -> ParsedRows:
+        refused = check_rows(rows.batch.indptr, rows.batch.ids) if check_rows else {}
         return self.without(rows, {row: (cause, "") for row, cause in refused.items()})

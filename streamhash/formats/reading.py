@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 
 from streamhash._support.checks import one_of
 from streamhash.errors import UsageError
-from streamhash.features.tokens import parse_grams
+from streamhash.features.tokens import parse_ngrams
 from streamhash.formats.cells import composed
 
 FORMATS = ("libsvm", "text", "jsonl", "csv", "tsv", "parquet")
@@ -73,7 +73,7 @@ class Reading:
         return *self.ignore, *filter(None, [self.label, self.id])
 
     @property
-    def remembered(self) -> "Reading":
+    def for_storing(self) -> "Reading":
         """Later files tell their own format."""
         return replace(self, format=None)
 
@@ -113,7 +113,7 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
         elif name in ("label", "id"):
             given[name] = column_key(value)
     if "tokens" in given:
-        given["tokens"] = str(parse_grams(given["tokens"]))
+        given["tokens"] = str(parse_ngrams(given["tokens"]))
     one_of("format", given.get("format"), (None, *FORMATS))
     one_of("decimal", given.get("decimal"), (None, ".", ","))
     if delimiter := given.get("delimiter"):

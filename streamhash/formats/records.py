@@ -10,7 +10,7 @@ from streamhash._support.jit.simd import equal, load
 from streamhash.formats.characters import CR, LF, SPACE
 
 QUOTE = ord('"')
-SOUND, STRAY_QUOTE, OPEN_QUOTE = range(3)
+WELL_FORMED, STRAY_QUOTE, OPEN_QUOTE = range(3)
 _NO_DELIMITER = LF
 
 RECORD = np.dtype(
@@ -83,9 +83,14 @@ def _find(
     whole, ends_early = position, False
     while position < stop and count < len(found):
         record = found[count]
-        record["start"], record["line"], record["cells"], record["fault"] = position, line, 1, SOUND
+        record["start"], record["line"], record["cells"], record["fault"] = (
+            position,
+            line,
+            1,
+            WELL_FORMED,
+        )
         while True:
-            if quotes and text[position] == QUOTE and record["fault"] == SOUND:
+            if quotes and text[position] == QUOTE and record["fault"] == WELL_FORMED:
                 end, lines = _pass_quoted(text, position, stop)
                 if end < 0:
                     record["fault"], ends_early = OPEN_QUOTE, True
@@ -115,12 +120,12 @@ def find_records(
     blanks: bool = False,
 ) -> Records:
     """`text[stop]` must be a line end. Blanks and delimiters are a record only with `blanks`."""
-    room = (stop - start) // 64 + 16
+    capacity = (stop - start) // 64 + 16
     while True:
-        found = np.empty(room, RECORD)
+        found = np.empty(capacity, RECORD)
         count, lines, end = _find(
             text, start, stop, delimiter or _NO_DELIMITER, quotes, blanks, found
         )
         if end >= 0:
             return Records(found[:count], lines, end)
-        room *= 8
+        capacity *= 8

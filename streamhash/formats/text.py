@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash.features.tokens import parse_grams, tokenise
+from streamhash.features.tokens import parse_ngrams, tokenise
 from streamhash.formats.cells import Cells, decoded
 from streamhash.formats.detection import BYTE_ORDER_MARK, LABEL_PREFIX
 from streamhash.formats.labels import named_targets
-from streamhash.formats.parsed import Account, Raw, Rows
+from streamhash.formats.parsed import BlockReport, ParsedRows, RawRecords
 from streamhash.formats.reading import Reading
 from streamhash.formats.records import find_records
 from streamhash.rows import Batch, Targets
@@ -27,15 +27,15 @@ def text_start(block: Block) -> int:
     return after_mark(block.buffer) if block.opens_file else START
 
 
-def lines_of(block: Block) -> Raw:
+def lines_of(block: Block) -> RawRecords:
     found = find_records(block.buffer, text_start(block), block.stop, blanks=True).found
-    return Raw(block.buffer, found["start"], found["end"])
+    return RawRecords(block.buffer, found["start"], found["end"])
 
 
-def text_rows(block: Block, reading: Reading, account: Account) -> Iterator[Rows]:
+def text_rows(block: Block, reading: Reading, report: BlockReport) -> Iterator[ParsedRows]:
     """A blank line is an empty document, so that rows and lines keep the same numbers."""
     text = block.buffer
-    found, account.lines, _ = find_records(text, text_start(block), block.stop, blanks=True)
+    found, report.lines, _ = find_records(text, text_start(block), block.stop, blanks=True)
     starts, targets = found["start"].copy(), Targets(np.full(len(found), np.nan))
     if re.search(LABEL_PREFIX, text.data[START : block.stop]):
         label_sets = []
@@ -48,5 +48,7 @@ def text_rows(block: Block, reading: Reading, account: Account) -> Iterator[Rows
                 [decoded(word[len(LABEL_PREFIX) :]) for word in bytes(text.data[start:end]).split()]
             )
         targets = named_targets(label_sets)
-    arrays = tokenise(Cells.at(starts, found["stop"], text), parse_grams(reading.tokens))
-    yield Rows(Batch(*arrays, targets), found["line"], Raw(text, found["start"], found["end"]))
+    arrays = tokenise(Cells.at(starts, found["stop"], text), parse_ngrams(reading.tokens))
+    yield ParsedRows(
+        Batch(*arrays, targets), found["line"], RawRecords(text, found["start"], found["end"])
+    )

@@ -66,7 +66,7 @@ def check_gpu(hasher: MinHasher | None) -> tuple[Any, Any]:
     return cupy, module
 
 
-class _Mirror:
+class _PinnedPair:
     """An array on the device, and the pinned twin that lets it be copied in the background."""
 
     def __init__(self, cupy: Any, length: int, dtype: Any, stream: Any) -> None:
@@ -86,7 +86,7 @@ class _Mirror:
         return np.asarray(self.host[:count])
 
 
-class _Ticket:
+class _PendingCodes:
     """A batch's codes, fetched by whoever needs them first: the writer, or the lane's next user."""
 
     def __init__(self, on_device: Any, stream: Any, pinned: Array) -> None:
@@ -102,19 +102,19 @@ class _Ticket:
             return self._codes
 
 
-class _Lane:
+class _DeviceStream:
     """A stream and all the memory that its work uses. Nothing is allocated afterwards."""
 
     def __init__(self, cupy: Any, hasher: MinHasher) -> None:
         self.stream = stream = cupy.cuda.Stream(non_blocking=True)
-        self.ticket: _Ticket | None = None
+        self.pending: _PendingCodes | None = None
         rows, expands = batch_rows(hasher), hasher.interactions is not None
-        self.first_parts = _Mirror(cupy, rows + 1, np.uint32, stream)
-        self.indptr = _Mirror(cupy, rows + 1, np.uint32, stream)
-        self.ids = _Mirror(cupy, WINDOW_IDS, np.uint64, stream)
-        self.tokens = _Mirror(cupy, WINDOW_IDS if expands else 1, np.uint64, stream)
-        self.groups = _Mirror(cupy, rows * (MODULUS + 1) if expands else 1, np.uint32, stream)
-        self.packed = _Mirror(cupy, rows * row_bytes(hasher.k, hasher.b), np.uint8, stream)
+        self.first_parts = _PinnedPair(cupy, rows + 1, np.uint32, stream)
+        self.indptr = _PinnedPair(cupy, rows + 1, np.uint32, stream)
+        self.ids = _PinnedPair(cupy, WINDOW_IDS, np.uint64, stream)
+        self.tokens = _PinnedPair(cupy, WINDOW_IDS if expands else 1, np.uint64, stream)
+        self.groups = _PinnedPair(cupy, rows * (MODULUS + 1) if expands else 1, np.uint32, stream)
+        self.packed = _PinnedPair(cupy, rows * row_bytes(hasher.k, hasher.b), np.uint8, stream)
         self.keys = cupy.empty(rows * hasher.k, np.uint64)
 
     def __del__(self) -> None:
@@ -151,14 +151,16 @@ class GpuEncoder:
         self._salted = plan.salts is not None
         self._salts = cupy.asarray(plan.salts) if self._salted else cupy.empty(1, np.uint32)
         cupy.cuda.get_current_stream().synchronize()  # the lanes do not wait for that stream
-        self._lanes = itertools.cycle([_Lane(cupy, hasher), _Lane(cupy, hasher)])
+        self._streams = itertools.cycle([_DeviceStream(cupy, hasher), _DeviceStream(cupy, hasher)])
 
-    def _launch(self, lane: _Lane, name: str, blocks: int, *arguments: Any) -> None:
-        with lane.stream:
+    def _launch(
+        self, device_stream: _DeviceStream, name: str, blocks: int, *arguments: Any
+    ) -> None:
+        with device_stream.stream:
             self._module.get_function(name)((blocks,), (THREADS,), arguments)
 
-    def _sweep(self, lane: _Lane, name: str, items: int, *arguments: Any) -> None:
-        self._launch(lane, name, min(-(-items // THREADS), _SWEEP_BLOCKS), *arguments)
+    def _sweep(self, device_stream: _DeviceStream, name: str, items: int, *arguments: Any) -> None:
+        self._launch(device_stream, name, min(-(-items // THREADS), _SWEEP_BLOCKS), *arguments)
 
     def submit(self, batch: Batch) -> tuple[Callable[[], Array], Array]:
         with self._on_device():
@@ -171,44 +173,59 @@ class GpuEncoder:
         sizes = expanded.sizes if expanded else np.diff(indptr)
         if not count:
             return lambda: np.empty((0, width), np.uint8), sizes
-        lane = next(self._lanes)
-        if lane.ticket:
-            lane.ticket()
+        device_stream = next(self._streams)
+        if device_stream.pending:
+            device_stream.pending()
         rows, k = np.uint32(count), np.uint32(hasher.k)
-        self._sweep(lane, "clear_keys", count * hasher.k, lane.keys, rows * k)
+        self._sweep(device_stream, "clear_keys", count * hasher.k, device_stream.keys, rows * k)
         for start, stop in _windows(indptr, whole_rows=expanded is not None):
             if start:
-                lane.stream.synchronize()  # the window before may still be in the pinned buffers
+                device_stream.stream.synchronize()  # the window before may still be in the pinned buffers
             bounds = np.clip(indptr, start, stop) - start
             work = np.where(np.diff(bounds), sizes, 0) if expanded else np.diff(bounds)
             first_parts = offsets(np.minimum(-(-work // PART_FEATURES), _MAX_PARTS))
-            lane.first_parts.upload(first_parts)
-            lane.indptr.upload(bounds)
-            lane.ids.upload(ids[start:stop])
+            device_stream.first_parts.upload(first_parts)
+            device_stream.indptr.upload(bounds)
+            device_stream.ids.upload(ids[start:stop])
             if expanded:
-                lane.tokens.upload(expanded.tokens[start:stop])
-                lane.groups.upload(np.clip(expanded.groups, start, stop) - start)
+                device_stream.tokens.upload(expanded.tokens[start:stop])
+                device_stream.groups.upload(np.clip(expanded.groups, start, stop) - start)
             arrays = [
                 mirror.device
-                for mirror in (lane.first_parts, lane.indptr, lane.ids, lane.tokens, lane.groups)
+                for mirror in (
+                    device_stream.first_parts,
+                    device_stream.indptr,
+                    device_stream.ids,
+                    device_stream.tokens,
+                    device_stream.groups,
+                )
             ]
             settings = rows, np.uint32(_ORDERS[hasher.interactions]), np.uint64(universe(hasher))
             for name, tables in self._steps.items():
                 self._launch(
-                    lane, name, int(first_parts[-1]), *arrays, *settings, lane.keys, k, *tables
+                    device_stream,
+                    name,
+                    int(first_parts[-1]),
+                    *arrays,
+                    *settings,
+                    device_stream.keys,
+                    k,
+                    *tables,
                 )
         code_settings = np.uint32(hasher.b), np.uint32(self._salted), self._salts
         self._sweep(
-            lane,
+            device_stream,
             "pack_codes",
             count * width,
-            lane.keys,
+            device_stream.keys,
             rows,
             k,
             *code_settings,
-            lane.packed.device,
+            device_stream.packed.device,
         )
-        lane.ticket = _Ticket(
-            self._on_device, lane.stream, lane.packed.download(count * width).reshape(count, width)
+        device_stream.pending = _PendingCodes(
+            self._on_device,
+            device_stream.stream,
+            device_stream.packed.download(count * width).reshape(count, width),
         )
-        return lane.ticket, sizes
+        return device_stream.pending, sizes

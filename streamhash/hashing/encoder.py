@@ -16,7 +16,7 @@ from streamhash.hashing.inputs import GivenLabels, Rows, as_arrays, as_targets
 from streamhash.hashing.packing import code_type, pack
 from streamhash.hashing.scaling import Scaler
 from streamhash.hashing.schemes import SCHEMES, scheme_of
-from streamhash.hashing.schemes.scheme import Recipe, RowArrays
+from streamhash.hashing.schemes.scheme import HasherSettings, RowArrays
 from streamhash.rows import Batch, Targets
 
 Codes: TypeAlias = Array | Entries
@@ -37,7 +37,7 @@ class Encoder(Protocol):
         """Start on some rows. Returns a call that waits for their packed codes, and their sizes."""
 
 
-def batch_rows(hasher: Recipe) -> int:
+def batch_rows(hasher: HasherSettings) -> int:
     """The most rows that an encoder is given at once."""
     most = (
         _COSTLY_ROWS if hasher.interactions or scheme_of(hasher).is_costly else _BATCH_CODES // 64
@@ -47,12 +47,12 @@ def batch_rows(hasher: Recipe) -> int:
     return min(max(_BATCH_CODES // hasher.k, 1), most)
 
 
-def wants_values(hasher: Recipe) -> bool:
+def wants_values(hasher: HasherSettings) -> bool:
     """With interactions a row is a set in every scheme."""
     return scheme_of(hasher).uses_values and not hasher.interactions
 
 
-def universe(hasher: Recipe) -> int:
+def universe(hasher: HasherSettings) -> int:
     """The paper's D, with room for the interactions. 0 for a scheme that has none."""
     if not scheme_of(hasher).needs_dimension:
         return 0
@@ -64,11 +64,13 @@ def scheme_tables(scheme: str, k: int, seed: int, universe: int) -> Any:
     return SCHEMES[scheme].make_tables(k, seed, universe)
 
 
-def grouped(hasher: Recipe, indptr: Array, ids: Array) -> interactions.Grouped:
+def grouped(hasher: HasherSettings, indptr: Array, ids: Array) -> interactions.Grouped:
     return interactions.group(indptr, ids, hasher.seed, hasher.interactions == "triples")
 
 
-def refusals(hasher: Recipe, max_features: int, indptr: Array, ids: Array) -> dict[int, str]:
+def rejected_rows(
+    hasher: HasherSettings, max_features: int, indptr: Array, ids: Array
+) -> dict[int, str]:
     """The rows that the hasher cannot take, and why."""
     refused = {}
     if hasher.interactions:
@@ -91,7 +93,7 @@ def refusals(hasher: Recipe, max_features: int, indptr: Array, ids: Array) -> di
 
 
 def as_batch(
-    hasher: Recipe,
+    hasher: HasherSettings,
     rows: Rows,
     labels: GivenLabels | None = None,
     max_features: int = MAX_FEATURES,
@@ -99,7 +101,7 @@ def as_batch(
 ) -> Batch:
     """A caller's rows and labels, if the hasher can take them all."""
     indptr, ids, values = as_arrays(rows, wants_values(hasher))
-    if refused := refusals(hasher, whole_number("max_features", max_features, 1), indptr, ids):
+    if refused := rejected_rows(hasher, whole_number("max_features", max_features, 1), indptr, ids):
         raise UsageError(f"row {first_row + min(refused)}: {refused[min(refused)]}")
     if labels is not None:
         return Batch(indptr, ids, values, as_targets(labels, len(indptr) - 1))
@@ -108,14 +110,14 @@ def as_batch(
 
 
 class CpuEncoder:
-    def __init__(self, hasher: Recipe, stop: Stop | None = None) -> None:
+    def __init__(self, hasher: HasherSettings, stop: Stop | None = None) -> None:
         scheme = scheme_of(hasher)
         tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, universe(hasher))
         self._hash_rows = functools.partial(scheme.hash_rows, tables, scheme.make_workspace(tables))
         self._hasher, self._stop = hasher, stop or Stop()
         self._scaler = Scaler(hasher.scaling) if hasher.scaling else None
 
-    def _room_for(self, sizes: Array) -> Codes:
+    def _empty_codes(self, sizes: Array) -> Codes:
         hasher = self._hasher
         if not scheme_of(hasher).is_sparse:
             return np.empty((len(sizes), hasher.k), code_type(hasher.b))
@@ -123,12 +125,12 @@ class CpuEncoder:
         return Entries(np.zeros(len(sizes) + 1, np.int64), np.empty(most, np.uint32))
 
     def encode(self, batch: Batch) -> tuple[Codes, Array]:
-        """The codes and the sizes of rows that `refusals` has passed."""
+        """The codes and the sizes of rows that `rejected_rows` has passed."""
         hasher = self._hasher
         batch = self._scaler.apply(batch) if self._scaler else batch
         if hasher.interactions:
             rows = grouped(hasher, batch.indptr, batch.ids)
-            sizes, codes = rows.sizes, self._room_for(rows.sizes)
+            sizes, codes = rows.sizes, self._empty_codes(rows.sizes)
             piece_ids = max(_PIECE_IDS, 16 * hasher.k)  # enough to fill every slot in one round
             for first, begun, indptr, ids in interactions.expand(rows, universe(hasher), piece_ids):
                 self._stop.check()
@@ -136,7 +138,7 @@ class CpuEncoder:
                 self._hash_rows(piece, hasher.b, begun, _from_row(codes, first))
         else:
             sizes = batch.indptr[1:] - batch.indptr[:-1]
-            codes, values = self._room_for(sizes), batch.values
+            codes, values = self._empty_codes(sizes), batch.values
             whole = RowArrays(batch.indptr, batch.ids, _NO_VALUES if values is None else values)
             self._hash_rows(whole, hasher.b, False, codes)
         if isinstance(codes, Entries):
@@ -161,6 +163,6 @@ def _from_row(codes: Codes, first: int) -> Codes:
 
 
 def encode_rows(
-    hasher: Recipe, rows: Rows, max_features: int = MAX_FEATURES
+    hasher: HasherSettings, rows: Rows, max_features: int = MAX_FEATURES
 ) -> tuple[Codes, Array]:
     return CpuEncoder(hasher).encode(as_batch(hasher, rows, max_features=max_features))

@@ -69,8 +69,8 @@ class MinHasher:
             if not scheme.takes_scaling:
                 raise UsageError(f"the {self.scheme} scheme does not standardise; 'weighted' does")
             vars(self).update(scaling=checked_scaling(self.scaling))
-        if refusal := scheme.refusal(self):
-            raise UsageError(refusal)
+        if problem := scheme.check_settings(self):
+            raise UsageError(problem)
 
     def hash(self, rows: Rows, *, max_features: int = MAX_FEATURES) -> Array:
         """The (rows, k) codes of a sparse matrix or an iterable of id collections.

@@ -103,11 +103,11 @@ class Scaler:
 
     def apply(self, batch: Batch) -> Batch:
         """An absent value is a zero, which a centre moves. Other columns stay as they are."""
-        room = len(batch.ids) + len(batch) * np.count_nonzero(self._table[:, 0])
+        capacity = len(batch.ids) + len(batch) * np.count_nonzero(self._table[:, 0])
         indptr, ids, scaled = (
             np.zeros(len(batch) + 1, np.int64),
-            np.empty(room, np.uint64),
-            np.empty(room),
+            np.empty(capacity, np.uint64),
+            np.empty(capacity),
         )
         values = np.ones(len(batch.ids)) if batch.values is None else batch.values
         _merge(batch.indptr, batch.ids, values, self._columns, self._table, indptr, ids, scaled)

@@ -15,8 +15,8 @@ from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import is_sparse
 from streamhash.rows import Batch, batch_parts
-from streamhash.sources.fingerprint import Extent
-from streamhash.sources.progress import Tally
+from streamhash.sources.fingerprint import Fingerprint
+from streamhash.sources.progress import SourceProgress
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer
@@ -36,9 +36,9 @@ def _small_batches(batches: Any, hasher: MinHasher, max_features: int) -> Iterat
         first_row += len(batch)
 
 
-def _counted(tally: Tally, batch: Batch) -> Tally:
+def _counted(progress: SourceProgress, batch: Batch) -> SourceProgress:
     """The tally after a batch, with a checksum of the rows in place of the text's."""
-    checksum = tally.text.checksum
+    checksum = progress.text.checksum
     arrays: list[Array | None] = [
         batch.indptr,
         batch.ids,
@@ -48,17 +48,17 @@ def _counted(tally: Tally, batch: Batch) -> Tally:
     for array in arrays:
         if array is not None:
             checksum = google_crc32c.extend(checksum, array.view(np.uint8).data)
-    return replace(tally, rows=tally.rows + len(batch), text=Extent(checksum=checksum))
+    return replace(progress, rows=progress.rows + len(batch), text=Fingerprint(checksum=checksum))
 
 
 def fill_from_memory(transaction: Transaction, batches: object, max_features: int) -> Timings:
     encoder, writer = CpuEncoder(transaction.hasher), Writer(transaction)
-    tally, hash_seconds = Tally("<memory>"), 0.0
+    progress, hash_seconds = SourceProgress("<memory>"), 0.0
     parts = _small_batches(batches, transaction.hasher, max_features)
     for stored in transaction.job.sources:
-        while tally.rows < stored.rows and (batch := next(parts, None)):
-            tally = _counted(tally, batch)
-        if tally != stored:
+        while progress.rows < stored.rows and (batch := next(parts, None)):
+            progress = _counted(progress, batch)
+        if progress != stored:
             raise InputError(
                 "cannot resume: "
                 f"the batches do not begin as those of the {stored.rows:,} stored rows did"
@@ -76,7 +76,7 @@ def fill_from_memory(transaction: Transaction, batches: object, max_features: in
         wait, sizes = encoder.submit(batch)
         hash_seconds += time.perf_counter() - began
         writer.append(wait(), sizes, batch.targets)
-        tally = _counted(tally, batch)
-        writer.checkpoint([tally], None)
-    writer.finish([replace(tally, finished=True)])
+        progress = _counted(progress, batch)
+        writer.checkpoint([progress], None)
+    writer.finish([replace(progress, finished=True)])
     return Timings(hash=hash_seconds, write=writer.seconds)

@@ -17,13 +17,13 @@ from streamhash._support.dask_tasks import Future, check_client, tasks_on
 from streamhash.errors import ParseError, StoreError, UsageError
 from streamhash.formats.data_file import dialect_if_splittable
 from streamhash.hashing.hasher import MinHasher
-from streamhash.jobs.pipeline import Options, fill_store
+from streamhash.jobs.pipeline import JobOptions, fill_store
 from streamhash.sources.finding import Source
-from streamhash.sources.progress import Tally, joined_tally
+from streamhash.sources.progress import SourceProgress, joined_progress
 from streamhash.store.backends.storage import Storage
 from streamhash.store.dataset import Timings
 from streamhash.store.format import Contents
-from streamhash.store.joining import ChunkRecipe, joined_layouts, recipes
+from streamhash.store.joining import ChunkPlan, chunk_plans, joined_layouts
 from streamhash.store.transaction import PIECES, Transaction, begin
 from streamhash.store.view import finished_manifest
 
@@ -40,7 +40,7 @@ class _Piece:
 
 
 def check(
-    client: Any, sources: Sequence[Source], hasher: MinHasher | None, options: Options
+    client: Any, sources: Sequence[Source], hasher: MinHasher | None, options: JobOptions
 ) -> None:
     """Refuse what cannot work, before the output is touched."""
     check_client(client)
@@ -61,10 +61,10 @@ class _Split(NamedTuple):
     """A source's pieces, and how they are read."""
 
     spans: list[Source]
-    options: Options
+    options: JobOptions
 
 
-def _split(source: Source, options: Options) -> _Split:
+def _split(source: Source, options: JobOptions) -> _Split:
     size = source.size or 0
     step = min(max(-(-size // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
     if size <= step or not (dialect := dialect_if_splittable(source, options.scan.reading)):
@@ -92,7 +92,7 @@ def _reporter(topic: str, number: int) -> Callable[[int], None]:
 
 
 def _hash_piece(
-    job: Transaction, source: Source, options: Options, topic: str, number: int
+    job: Transaction, source: Source, options: JobOptions, topic: str, number: int
 ) -> _Piece:
     """Each attempt has a folder of its own, and a marker names one that has finished."""
     identity = (
@@ -131,10 +131,10 @@ def _piece_or_fault(*arguments: Any) -> _Piece | ParseError:
         return error
 
 
-def _write_chunk(job: Transaction, recipe: ChunkRecipe) -> None:
+def _write_chunk(job: Transaction, plan: ChunkPlan) -> None:
     with job.writing():
         job.still_owned()
-        recipe.write(job.storage)
+        plan.write(job.storage)
 
 
 def _hash_pieces(
@@ -187,7 +187,7 @@ def fill_on_cluster(
     client: Any,
     job: Transaction,
     sources: Sequence[Source],
-    options: Options,
+    options: JobOptions,
     on_bytes: Callable[[int], object],
 ) -> Timings:
     """As `pipeline.fill_store`. The timings are sums over the workers."""
@@ -201,14 +201,14 @@ def fill_on_cluster(
     began = time.perf_counter()
     parts = [(job.storage, job.base), *((piece.storage, piece.contents) for piece in pieces)]
     layouts = joined_layouts(parts, job.hasher)
-    calls = [(job, recipe) for layout in layouts.values() for recipe in recipes(parts, layout)]
+    calls = [(job, plan) for layout in layouts.values() for plan in chunk_plans(parts, layout)]
     with tasks_on(client) as tasks:
         client.gather([tasks.submit(_write_chunk, *call) for call in calls])
     remaining = (piece.contents.sources[0] for piece in pieces)
-    tallies: list[Tally] = [
-        joined_tally(list(itertools.islice(remaining, len(split.spans)))) for split in splits
+    source_progress: list[SourceProgress] = [
+        joined_progress(list(itertools.islice(remaining, len(split.spans)))) for split in splits
     ]
     with job.writing():
-        job.finish(Contents(layouts, tuple(tallies)))
+        job.finish(Contents(layouts, tuple(source_progress)))
     timings = Timings(*map(sum, zip(*(astuple(piece.timings) for piece in pieces), strict=True)))
     return replace(timings, write=timings.write + time.perf_counter() - began)

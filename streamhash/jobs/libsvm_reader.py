@@ -6,12 +6,12 @@ from dataclasses import replace
 from streamhash._support.checks import one_of, thread_count
 from streamhash._support.display import parse_size
 from streamhash._support.files import StorageOptions
-from streamhash.formats.row_stats import report_featureless
+from streamhash.formats.row_stats import warn_of_featureless
 from streamhash.jobs.scan.options import MAX_LINE_BYTES, ScanOptions
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, find_sources
-from streamhash.sources.progress import report_lines
+from streamhash.sources.progress import warn_of_skipped_lines
 
 
 def scan_options(
@@ -49,13 +49,13 @@ def read_libsvm(
 
 
 def read_batches(scan: Scan[Batch]) -> Generator[Batch]:
-    yield from scan.run(lambda: lasting)
-    report_lines(scan.tallies)
-    if len(scan.tallies) > 1:
-        report_featureless(scan.tallies)
+    yield from scan.run(lambda: detached)
+    warn_of_skipped_lines(scan.source_progress)
+    if len(scan.source_progress) > 1:
+        warn_of_featureless(scan.source_progress)
 
 
-def lasting(batch: Batch) -> Batch:
+def detached(batch: Batch) -> Batch:
     """A batch that outlasts the parser's buffers."""
     values = None if batch.values is None else batch.values.copy()
     return replace(batch, indptr=batch.indptr.copy(), ids=batch.ids.copy(), values=values)

@@ -13,7 +13,7 @@ from streamhash._support.checks import one_of, whole_number
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
-from streamhash.features.inference import settle_reading
+from streamhash.features.inference import infer_reading
 from streamhash.formats.reading import LINE_ID, Reading, ReadingOptions, checked_options
 from streamhash.hashing.encoder import (
     MAX_FEATURES,
@@ -21,7 +21,7 @@ from streamhash.hashing.encoder import (
     CpuEncoder,
     Encoder,
     batch_rows,
-    refusals,
+    rejected_rows,
     wants_values,
 )
 from streamhash.hashing.hasher import MinHasher
@@ -30,14 +30,14 @@ from streamhash.jobs.scan.options import MAX_LINE_BYTES, ScanOptions
 from streamhash.jobs.scan.scan import Origin, Scan
 from streamhash.rows import NO_ROWS, Batch, Targets
 from streamhash.sources.finding import Source
-from streamhash.sources.progress import Tally
+from streamhash.sources.progress import SourceProgress
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer
 
 
 @dataclass(frozen=True)
-class Options:
+class JobOptions:
     """How a job runs, and how it reads. `given` is what the caller has said of the latter."""
 
     scan: ScanOptions = field(default_factory=ScanOptions)
@@ -45,16 +45,16 @@ class Options:
     max_features: int = MAX_FEATURES
     given: Mapping[str, Any] = field(default_factory=dict)
 
-    def settled(
+    def with_reading(
         self,
         sources: Sequence[Source],
         known: Reading | None = None,
         *,
         for_queries: bool = False,
         tokens: str | None = None,
-    ) -> tuple["Options", list[Source]]:
-        """With the reading that the sources or a `known` one imply: see `settle_reading`."""
-        reading, sources = settle_reading(sources, self.given, known, tokens)
+    ) -> tuple["JobOptions", list[Source]]:
+        """With the reading that the sources or a `known` one imply: see `infer_reading`."""
+        reading, sources = infer_reading(sources, self.given, known, tokens)
         named = self.given if for_queries else vars(reading)  # new rows may have no label or id
         required = tuple(filter(None, (named.get("label"), named.get("id"))))
         return replace(self, scan=replace(self.scan, reading=reading, required=required)), sources
@@ -69,8 +69,8 @@ def job_options(
     max_features: int = MAX_FEATURES,
     label_weights: bool = False,
     **reading: Unpack[ReadingOptions],
-) -> Options:
-    return Options(
+) -> JobOptions:
+    return JobOptions(
         scan_options(on_error, threads, max_line_bytes, label_weights),
         one_of("device", device, ("cpu", "gpu")),
         whole_number("max_features", max_features, 1),
@@ -103,22 +103,22 @@ def make_encoder(hasher: MinHasher, device: str, stop: Stop) -> Encoder:
 
 
 class Pipeline:
-    """From text to packed codes, going on from `tallies`."""
+    """From text to packed codes, going on from `source_progress`."""
 
     def __init__(
         self,
         sources: Sequence[Source],
         hasher: MinHasher,
-        options: Options,
-        tallies: Sequence[Tally] = (),
+        options: JobOptions,
+        source_progress: Sequence[SourceProgress] = (),
     ) -> None:
         scan = replace(
             options.scan,
             batch_rows=batch_rows(hasher),
             values=wants_values(hasher),
-            side_by_side=options.device == "cpu",
+            in_parallel=options.device == "cpu",
         )
-        self.scan: Scan[_Submitted] = Scan(sources, scan, tallies)
+        self.scan: Scan[_Submitted] = Scan(sources, scan, source_progress)
         self.hash_seconds = 0.0
         self._hasher, self._options = hasher, options
 
@@ -137,8 +137,8 @@ class Pipeline:
     def run(
         self, on_block: Callable[[], None] | None = None, idle: Callable[[], None] | None = None
     ) -> Generator[Hashed]:
-        vet = partial(refusals, self._hasher, self._options.max_features)
-        with closing(self.scan.run(self._make_handler, vet, on_block, idle)) as results:
+        check_rows = partial(rejected_rows, self._hasher, self._options.max_features)
+        with closing(self.scan.run(self._make_handler, check_rows, on_block, idle)) as results:
             for result in results:
                 began = time.perf_counter()
                 packed = result.wait()
@@ -160,7 +160,7 @@ def total_bytes(sources: Sequence[Source]) -> int | None:
 def fill_store(
     transaction: Transaction,
     sources: Sequence[Source],
-    options: Options,
+    options: JobOptions,
     on_bytes: Callable[[int], object],
     empty_ok: bool = False,
 ) -> Timings:
@@ -169,7 +169,7 @@ def fill_store(
     scan, writer, total = pipeline.scan, Writer(transaction), total_bytes(sources)
 
     def on_block() -> None:
-        writer.checkpoint(scan.tallies, scan.bytes_done / total if total else None)
+        writer.checkpoint(scan.source_progress, scan.bytes_done / total if total else None)
         on_bytes(scan.bytes_done)
 
     try:
@@ -180,7 +180,7 @@ def fill_store(
         with suppress(StoreError):
             writer.commit()
         raise
-    writer.finish(scan.tallies, empty_ok)
+    writer.finish(scan.source_progress, empty_ok)
     return Timings(scan.read_seconds, scan.parse_seconds, pipeline.hash_seconds, writer.seconds)
 
 

@@ -12,14 +12,14 @@ from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
 from streamhash.features.in_memory import batch_from
 from streamhash.formats.reading import Reading
-from streamhash.formats.row_stats import report_featureless
+from streamhash.formats.row_stats import warn_of_featureless
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.hashing.inputs import GivenLabels, Rows
-from streamhash.jobs.pipeline import Options, Pipeline, job_options, total_bytes
+from streamhash.jobs.pipeline import JobOptions, Pipeline, job_options, total_bytes
 from streamhash.rows import batch_parts
 from streamhash.sources.finding import STDIN, find_sources
-from streamhash.sources.progress import names_of, report_lines
+from streamhash.sources.progress import names_of, warn_of_skipped_lines
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, open_view, view_of
 from streamhash.store.format import METADATA
@@ -30,7 +30,7 @@ Query: TypeAlias = Dataset | PathLike | Sequence[PathLike] | Rows | Iterable[Map
 where the codes are those of text or of a table, strings, mappings or a data frame."""
 
 
-class Coding(Protocol):
+class CodeSpec(Protocol):
     """What the codes of a View are, or those that a Model expects."""
 
     @property
@@ -77,7 +77,7 @@ def _are_paths(data: object, reading: Reading) -> bool:
     return not reading.tokens or all(not isinstance(each, str) or _is_file(each) for each in data)
 
 
-def _require_coding(view: View, wanted: Coding) -> None:
+def _require_coding(view: View, wanted: CodeSpec) -> None:
     if view.hasher != wanted.hasher:
         raise InputError(
             f"{view.name} was hashed differently: it has {differences(wanted.hasher, view.hasher)}"
@@ -88,7 +88,7 @@ def _require_coding(view: View, wanted: Coding) -> None:
         )
 
 
-def check_readable(path: str, wanted: Coding | None, storage_options: StorageOptions) -> None:
+def check_readable(path: str, wanted: CodeSpec | None, storage_options: StorageOptions) -> None:
     """Raise now what `coded_parts` would raise at once."""
     if (view := stored_view_of(path, storage_options)) is None:
         find_sources(path, storage_options)
@@ -97,10 +97,14 @@ def check_readable(path: str, wanted: Coding | None, storage_options: StorageOpt
 
 
 def _from_text(
-    paths: Any, wanted: Coding, options: Options, progress: bool, storage_options: StorageOptions
+    paths: Any,
+    wanted: CodeSpec,
+    options: JobOptions,
+    progress: bool,
+    storage_options: StorageOptions,
 ) -> Generator[View]:
     sources, hasher = find_sources(paths, storage_options), wanted.hasher
-    options, sources = options.settled(sources, wanted.reading, for_queries=True)
+    options, sources = options.with_reading(sources, wanted.reading, for_queries=True)
     pipeline = Pipeline(sources, hasher, options)
     scan = pipeline.scan
     with (
@@ -110,10 +114,10 @@ def _from_text(
         for batch in batches:
             yield memory_view(hasher, batch.packed, batch.sizes, batch.targets)
             bar.update(scan.bytes_done - bar.n)
-    report_lines(scan.tallies)
-    report_featureless(scan.tallies)
-    if not any(tally.rows for tally in scan.tallies):
-        raise InputError(f"no rows in {names_of(scan.tallies)}")
+    warn_of_skipped_lines(scan.source_progress)
+    warn_of_featureless(scan.source_progress)
+    if not any(each.rows for each in scan.source_progress):
+        raise InputError(f"no rows in {names_of(scan.source_progress)}")
 
 
 def view_in_memory(hasher: MinHasher, rows: Rows, labels: GivenLabels | None = None) -> View:
@@ -122,7 +126,7 @@ def view_in_memory(hasher: MinHasher, rows: Rows, labels: GivenLabels | None = N
     return memory_view(hasher, wait(), sizes, batch.targets)
 
 
-def _from_memory(rows: Any, wanted: Coding) -> Generator[View]:
+def _from_memory(rows: Any, wanted: CodeSpec) -> Generator[View]:
     hasher, encoder = wanted.hasher, CpuEncoder(wanted.hasher)
     if not wanted.reading.is_libsvm:
         rows = batch_from(rows, wanted.reading)
@@ -133,9 +137,9 @@ def _from_memory(rows: Any, wanted: Coding) -> Generator[View]:
 
 def coded_parts(
     data: Query,
-    wanted: Coding,
+    wanted: CodeSpec,
     *,
-    options: Options | None = None,
+    options: JobOptions | None = None,
     progress: bool = False,
     storage_options: StorageOptions = None,
 ) -> Generator[View]:

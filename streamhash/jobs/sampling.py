@@ -9,7 +9,7 @@ from streamhash.errors import InputError
 from streamhash.formats.data_file import dialect_if_splittable
 from streamhash.formats.detection import Dialect
 from streamhash.formats.reading import LINE_ID, Reading
-from streamhash.jobs.libsvm_reader import lasting
+from streamhash.jobs.libsvm_reader import detached
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch, joined, offsets
@@ -23,10 +23,10 @@ _BLOCK_BYTES = 256 << 10
 def _read(sources: Sequence[Source], options: ScanOptions, text_bytes: int) -> Iterator[Batch]:
     """Faults are left to the job, which can tell their true lines."""
     scan = Scan[Batch](sources, options)
-    with suppress(InputError), closing(scan.run(lambda: lasting)) as batches:
+    with suppress(InputError), closing(scan.run(lambda: detached)) as batches:
         for batch in batches:
             yield batch
-            if sum(tally.text.length for tally in scan.tallies) >= text_bytes:
+            if sum(each.text.length for each in scan.source_progress) >= text_bytes:
                 return
 
 

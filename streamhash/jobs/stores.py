@@ -12,18 +12,18 @@ from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.formats.reading import ReadingOptions
-from streamhash.formats.row_stats import report_featureless
+from streamhash.formats.row_stats import warn_of_featureless
 from streamhash.hashing.encoder import MAX_FEATURES, wants_values
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import GivenLabels, Rows, SparseMatrix, is_sparse
 from streamhash.hashing.matching import estimate
 from streamhash.jobs.batches import fill_from_memory
-from streamhash.jobs.pipeline import Options, fill_store, job_options, total_bytes
+from streamhash.jobs.pipeline import JobOptions, fill_store, job_options, total_bytes
 from streamhash.jobs.scan.options import MAX_LINE_BYTES
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
 from streamhash.sources.finding import Inputs, Source, find_sources
-from streamhash.sources.progress import Tally, names_of, report_lines, total_census
+from streamhash.sources.progress import SourceProgress, names_of, total_stats, warn_of_skipped_lines
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, Timings, open_view
 from streamhash.store.format import Contents
@@ -84,7 +84,7 @@ def hash_files(
         **reading,
     )
     sources, storage = find_sources(inputs, storage_options), open_storage(output, storage_options)
-    options, sources = options.settled(sources, stored_reading(storage, mode))
+    options, sources = options.with_reading(sources, stored_reading(storage, mode))
     return hash_sources(sources, storage, hasher, mode, options, progress, client)
 
 
@@ -93,7 +93,7 @@ def hash_sources(
     storage: Storage,
     hasher: MinHasher | None,
     mode: str,
-    options: Options,
+    options: JobOptions,
     progress: bool,
     client: "Client | None" = None,
 ) -> Dataset:
@@ -124,31 +124,36 @@ def hash_sources(
             timings = fill_store(job, sources, options, on_bytes)
         manifest, contents = finished_manifest(storage)
 
-    view, tallies = stored_view(storage, manifest, contents), contents.sources[contents.last_job :]
-    report_lines(tallies)
-    if empty := [tally for tally in tallies if not tally.rows]:
+    view, source_progress = (
+        stored_view(storage, manifest, contents),
+        contents.sources[contents.last_job :],
+    )
+    warn_of_skipped_lines(source_progress)
+    if empty := [each for each in source_progress if not each.rows]:
         warn(f"no rows in {names_of(empty)}")
-    if total_census(tallies).id_range:
-        report_featureless(tallies)
+    if total_stats(source_progress).id_range:
+        warn_of_featureless(source_progress)
     if view.reading.numeric and not wants_values(view.hasher):
         warn(
             "these codes say only which of the table's numbers are not zero; for their values "
             "use --scheme auto or --scheme weighted (scheme='weighted')"
         )
-    _warn_if_repeated(contents.sources[: contents.last_job], tallies)
-    _warn_if_useless(view.subset(slice(len(view) - sum(tally.rows for tally in tallies), None)))
+    _warn_if_repeated(contents.sources[: contents.last_job], source_progress)
+    _warn_if_useless(
+        view.subset(slice(len(view) - sum(each.rows for each in source_progress), None))
+    )
     return Dataset(view, replace(timings, wall=time.perf_counter() - began))
 
 
 def _confirm_finished(
-    storage: Storage, contents: Contents, sources: Sequence[Source], options: Options
+    storage: Storage, contents: Contents, sources: Sequence[Source], options: JobOptions
 ) -> Timings:
     """Resuming a finished job does nothing, provided that it is the same job."""
-    tallies = contents.sources[contents.last_job :]
+    source_progress = contents.sources[contents.last_job :]
     try:
-        if len(tallies) != len(sources):
+        if len(source_progress) != len(sources):
             raise InputError("it was made from another number of inputs")
-        list(Scan[Batch](sources, options.scan, tallies).run(lambda: lambda batch: batch))
+        list(Scan[Batch](sources, options.scan, source_progress).run(lambda: lambda batch: batch))
     except InputError as error:
         raise StoreError(
             f"{storage.name} has no job to resume: it is complete, and was not made from this "
@@ -157,18 +162,18 @@ def _confirm_finished(
     return Timings()
 
 
-def _warn_if_repeated(earlier: Sequence[Tally], added: Sequence[Tally]) -> None:
+def _warn_if_repeated(earlier: Sequence[SourceProgress], added: Sequence[SourceProgress]) -> None:
     """A file is known by its text, or if a cluster hashed it in pieces by its name and stamp."""
 
-    def marks(tally: Tally) -> set[tuple[object, object]]:
-        both = (tally.text.length, tally.text.checksum), (tally.name, tally.stamp)
+    def marks(each: SourceProgress) -> set[tuple[object, object]]:
+        both = (each.text.length, each.text.checksum), (each.name, each.stamp)
         return {mark for mark in both if all(mark)}
 
-    known = {mark for tally in earlier for mark in marks(tally)}
-    if repeated := [tally for tally in added if tally.rows and marks(tally) & known]:
+    known = {mark for each in earlier for mark in marks(each)}
+    if repeated := [each for each in added if each.rows and marks(each) & known]:
         warn(
             f"the store already held {names_of(repeated)}, and now has those "
-            f"{sum(tally.rows for tally in repeated):,} rows twice"
+            f"{sum(each.rows for each in repeated):,} rows twice"
         )
 
 

@@ -9,13 +9,13 @@ from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.learn.data.column_statistics import LocalSurvey, Survey
+from streamhash.learn.data.column_statistics import ColumnStatistics, LocalColumnStatistics
 from streamhash.learn.data.columns import ColumnSet
-from streamhash.learn.data.expansion import make_features
+from streamhash.learn.data.expansion import make_expansion
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import Feeds
+from streamhash.learn.data.loaders import RowLoaders
 from streamhash.learn.distributed.fit import fit_on_cluster
-from streamhash.learn.distributed.passes import ClusterSurvey
+from streamhash.learn.distributed.passes import ClusterColumnStatistics
 from streamhash.learn.model.model import Choice, Model
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import liblinear, online, packed
@@ -28,23 +28,27 @@ _SMALL_MODEL_BYTES = 16 << 20
 _MOSTLY = 0.75  # of the columns: where so many are touched, looking them up is not worth its time
 
 
-def _survey(problem: Problem, each_bytes: int) -> Survey:
+def _column_statistics(problem: Problem, each_bytes: int) -> ColumnStatistics:
     if problem.settings.client is None:
-        return LocalSurvey(problem, each_bytes)
-    return ClusterSurvey(problem)
+        return LocalColumnStatistics(problem, each_bytes)
+    return ClusterColumnStatistics(problem)
 
 
-def pose(view: View, labels: Labels, settings: Settings) -> tuple[Problem, ColumnSet | None]:
+def make_problem(
+    view: View, labels: Labels, settings: Settings
+) -> tuple[Problem, ColumnSet | None]:
     """The problem on the columns that its rows touch, or on all if that costs little more."""
-    features = make_features(view.hasher, view.k, view.b, settings.vw_bins)
-    check_columns(features)
-    problem = Problem(view, Feeds(view), labels, features, settings, view.code_count() / len(view))
-    if not view.is_sparse and 8 * features.columns * labels.outputs <= _SMALL_MODEL_BYTES:
+    expansion = make_expansion(view.hasher, view.k, view.b, settings.vw_bins)
+    check_columns(expansion)
+    problem = Problem(
+        view, RowLoaders(view), labels, expansion, settings, view.code_count() / len(view)
+    )
+    if not view.is_sparse and 8 * expansion.columns * labels.outputs <= _SMALL_MODEL_BYTES:
         return problem, None
-    columns = _survey(problem, 0).touched()
-    if not view.is_sparse and len(columns) >= _MOSTLY * features.columns:
+    columns = _column_statistics(problem, 0).touched()
+    if not view.is_sparse and len(columns) >= _MOSTLY * expansion.columns:
         return problem, None
-    return replace(problem, features=features.within(columns)), columns
+    return replace(problem, expansion=expansion.within(columns)), columns
 
 
 def with_scales(problem: Problem, scale: str, wanted: Array) -> Problem:
@@ -52,12 +56,12 @@ def with_scales(problem: Problem, scale: str, wanted: Array) -> Problem:
         return problem
     if scale == "nb" and problem.labels.is_regression:
         raise UsageError("scale='nb' needs classes; a regression can have 'idf'")
-    scales = _survey(problem, 8 * problem.features.width).scales(scale, wanted)
-    return replace(problem, features=problem.features.scaled(scales))
+    scales = _column_statistics(problem, 8 * problem.expansion.width).scales(scale, wanted)
+    return replace(problem, expansion=problem.expansion.scaled(scales))
 
 
-def _room_for(problem: Problem, exact: bool) -> Solution:
-    outputs, width = problem.labels.outputs, problem.features.width
+def _empty_solution(problem: Problem, exact: bool) -> Solution:
+    outputs, width = problem.labels.outputs, problem.expansion.width
     if outputs > MANY_OUTPUTS and not (exact and 8 * outputs * width <= _SMALL_MODEL_BYTES):
         check_weights(problem, 0)
         return PrunedSolution.within(range(outputs), width, problem.settings.memory // 2)
@@ -76,8 +80,8 @@ def fit_model(
     scale: str,
     choice: Choice | None = None,
 ) -> Model:
-    problem, columns = pose(view, labels, settings)
-    solution = _room_for(
+    problem, columns = make_problem(view, labels, settings)
+    solution = _empty_solution(
         problem, exact=not view.is_sparse and solver != "online" and scale == "none"
     )
     problem = with_scales(replace(problem, C=C), scale, np.ones(len(view), np.bool_))
@@ -105,7 +109,7 @@ def fit_model(
         intercepts=solution.intercepts * labels.spread + labels.centre,
         scale=scale,
         columns=columns,
-        scales=None if scale == "none" else problem.features.scales,
+        scales=None if scale == "none" else problem.expansion.scales,
         choice=choice,
         id_range=view.id_range,
         reading=view.reading,

@@ -9,15 +9,15 @@ from typing import Any
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
 from streamhash.hashing.hasher import differences
-from streamhash.jobs.pipeline import Options
+from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.selection.hasher import HasherWishes, choose_hasher
+from streamhash.learn.selection.hasher import GivenHasher, choose_hasher
 from streamhash.learn.settings import Settings
 from streamhash.sources.finding import find_sources
 from streamhash.sources.progress import names_of
 from streamhash.store.backends.storage import Storage, open_storage
-from streamhash.store.backends.temporary import scratch_storage
+from streamhash.store.backends.temporary import temporary_storage
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import View
@@ -26,17 +26,17 @@ _HELD_BYTES = 192 << 20  # of a temporary store, where that is a small part of t
 
 
 @dataclass(frozen=True)
-class Hashing:
+class HashingOptions:
     """How files are to be hashed."""
 
-    wishes: HasherWishes = field(default_factory=HasherWishes)
+    given_hasher: GivenHasher = field(default_factory=GivenHasher)
     store: PathLike | None = None
-    options: Options = field(default_factory=Options)
+    options: JobOptions = field(default_factory=JobOptions)
     progress: bool = False
     storage_options: StorageOptions = None
 
 
-def listed(data: object) -> list[Any]:
+def input_list(data: object) -> list[Any]:
     paths = [data] if isinstance(data, str | os.PathLike | Dataset) else data
     paths = list(paths) if isinstance(paths, Iterator) else paths
     if not isinstance(paths, list | tuple) or not all(
@@ -50,21 +50,23 @@ def listed(data: object) -> list[Any]:
     return list(paths)
 
 
-def _selected(view: View, hashing: Hashing) -> View:
+def _selected(view: View, hashing: HashingOptions) -> View:
     """A store's codes are made already: only fewer of them can be asked for."""
     if hashing.store is not None:
         raise UsageError(f"{view.name} is a store already, so there are no new codes to keep")
-    given = dict(hashing.wishes.given)
+    given = dict(hashing.given_hasher.given)
     k, b = given.pop("k", None), given.pop("b", None)
     if found := differences(
-        replace(hashing.wishes, given=given).applied_to(view.hasher), view.hasher
+        replace(hashing.given_hasher, given=given).applied_to(view.hasher), view.hasher
     ):
         raise UsageError(f"{view.name} was hashed with {found}; train from its files instead")
     return view_of(Dataset(view).select(k, b))
 
 
 @contextmanager
-def opened(paths: list[Any], hashing: Hashing, settings: Settings) -> Iterator[tuple[View, bool]]:
+def open_training_data(
+    paths: list[Any], hashing: HashingOptions, settings: Settings
+) -> Iterator[tuple[View, bool]]:
     """The view, and whether it was hashed just now. A store of the same job is used again."""
     if len(paths) == 1 and (view := stored_view_of(paths[0], hashing.storage_options)) is not None:
         yield _selected(view, hashing), False
@@ -78,19 +80,19 @@ def opened(paths: list[Any], hashing: Hashing, settings: Settings) -> Iterator[t
     storage: Storage
     with ExitStack() as stack:
         if hashing.store is None:
-            room = _HELD_BYTES if settings.memory >= 16 * _HELD_BYTES else 0
-            storage, hasher = stack.enter_context(scratch_storage(room)), None
+            in_memory_bytes = _HELD_BYTES if settings.memory >= 16 * _HELD_BYTES else 0
+            storage, hasher = stack.enter_context(temporary_storage(in_memory_bytes)), None
         else:
             storage = open_storage(hashing.store, hashing.storage_options)
             hasher = stored_hasher(storage, "resume")
-        options, sources = hashing.options.settled(
+        options, sources = hashing.options.with_reading(
             sources, stored_reading(storage, "resume") if hasher else None
         )
         if hasher:
-            hasher = hashing.wishes.applied_to(hasher)
+            hasher = hashing.given_hasher.applied_to(hasher)
         else:
             hasher, sources = choose_hasher(
-                sources, options.scan, hashing.wishes, replace(settings, client=None)
+                sources, options.scan, hashing.given_hasher, replace(settings, client=None)
             )
         hashed = hash_sources(
             sources, storage, hasher, "resume", options, hashing.progress, settings.client

@@ -22,7 +22,7 @@ from streamhash.store.dataset import Dataset
 from streamhash.store.view import memory_view
 
 
-def rehearse() -> None:
+def compile_solver() -> None:
     entries = Entries(np.arange(3), np.array([1 << 8, 2 << 8], np.uint32))
     hasher, settings = MinHasher(4, scheme="sparse"), checked_settings(max_passes=2, threads=1)
     view = memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0)))
@@ -33,7 +33,7 @@ def rehearse() -> None:
 
 
 @contextmanager
-def rehearsing(compilations: Compilations) -> Iterator[None]:
+def precompiling(compilations: Compilations) -> Iterator[None]:
     """Once a kernel is not in the cache. What that process fails to compile, this one will."""
     processes = []
 
@@ -58,4 +58,4 @@ def rehearsing(compilations: Compilations) -> Iterator[None]:
 
 if __name__ == "__main__":
     with Compilations().listening():
-        rehearse()
+        compile_solver()

@@ -16,13 +16,13 @@ from streamhash.jobs.pipeline import job_options
 from streamhash.jobs.scan.options import MAX_LINE_BYTES
 from streamhash.learn.data.column_statistics import SCALES
 from streamhash.learn.data.labels import ClassWeight
-from streamhash.learn.data.task import read_labels, suited
+from streamhash.learn.data.task import read_labels, with_defaults_for
 from streamhash.learn.fitting import SOLVERS, fit_model
-from streamhash.learn.inputs import Hashing, listed, opened
+from streamhash.learn.inputs import HashingOptions, input_list, open_training_data
 from streamhash.learn.model.metrics import check_metric
 from streamhash.learn.model.model import Model
-from streamhash.learn.selection.hasher import HasherWishes
-from streamhash.learn.selection.hyperparameters import Wishes, choose
+from streamhash.learn.selection.hasher import GivenHasher
+from streamhash.learn.selection.hyperparameters import GivenParameters, choose
 from streamhash.learn.settings import Settings, checked_settings
 from streamhash.sources.finding import Inputs
 from streamhash.store.dataset import Dataset
@@ -97,7 +97,7 @@ def train(
         on_error, max_line_bytes, max_features, label_weights, storage_options: As for `hash_files`.
         reading: `text`, `label` and the like, as for `hash_files`. The model remembers them.
     """
-    paths = listed(data)
+    paths = input_list(data)
     if hasher is not None and not isinstance(hasher, MinHasher):
         raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
     settings = checked_settings(
@@ -117,7 +117,7 @@ def train(
         progress=progress,
         client=client,
     )
-    wishes = checked_wishes(settings, solver, scale, C)
+    given = checked_parameters(settings, solver, scale, C)
     options = job_options(
         on_error=on_error,
         threads=1 if threads is None and client is not None else threads,
@@ -126,31 +126,31 @@ def train(
         label_weights=label_weights,
         **reading,
     )
-    hashing = Hashing(
-        HasherWishes.exactly(hasher) if hasher else HasherWishes(),
+    hashing = HashingOptions(
+        GivenHasher.exactly(hasher) if hasher else GivenHasher(),
         store,
         options,
         progress,
         storage_options,
     )
-    with opened(paths, hashing, settings) as (view, from_files):
-        return train_view(view, settings, wishes, from_files)
+    with open_training_data(paths, hashing, settings) as (view, from_files):
+        return train_view(view, settings, given, from_files)
 
 
-def checked_wishes(
+def checked_parameters(
     settings: Settings, solver: str | None = None, scale: str | None = None, C: float | None = None
-) -> Wishes:
+) -> GivenParameters:
     if solver == "liblinear" and settings.client is not None:
         raise UsageError("LIBLINEAR runs on one machine; on a cluster use the packed solver")
-    return Wishes(
+    return GivenParameters(
         solver=None if solver is None else one_of("solver", solver, SOLVERS),
         scale=None if scale is None else one_of("scale", scale, SCALES),
         C=None if C is None else positive_number("C", C),
     )
 
 
-def train_view(view: View, settings: Settings, wishes: Wishes, from_files: bool) -> Model:
-    nothing_given = wishes == Wishes(None, None, None) and settings.max_passes is None
+def train_view(view: View, settings: Settings, given: GivenParameters, from_files: bool) -> Model:
+    nothing_given = given == GivenParameters(None, None, None) and settings.max_passes is None
     chooses = (
         from_files
         or settings.metric is not None
@@ -158,11 +158,11 @@ def train_view(view: View, settings: Settings, wishes: Wishes, from_files: bool)
     )
     labels = read_labels(view, settings, may_regress=chooses)
     if not chooses:
-        solver, scale = wishes.solver or "packed", wishes.scale or "none"
-        return fit_model(view, labels, settings, solver=solver, C=wishes.C or 1.0, scale=scale)
-    settings = suited(settings, labels)
+        solver, scale = given.solver or "packed", given.scale or "none"
+        return fit_model(view, labels, settings, solver=solver, C=given.C or 1.0, scale=scale)
+    settings = with_defaults_for(settings, labels)
     check_metric(str(settings.metric), len(labels.classes), labels.multilabel, settings.loss)
-    choice = choose(view, labels, settings, wishes)
+    choice = choose(view, labels, settings, given)
     settings = replace(settings, max_passes=choice.passes)
     return fit_model(
         view, labels, settings, solver=choice.solver, C=choice.C, scale=choice.scale, choice=choice

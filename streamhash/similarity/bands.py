@@ -6,8 +6,8 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash._support.spill import Shelf
-from streamhash.similarity.compare import Shape, load_codes, padded_rows
+from streamhash._support.spill import SpillFile
+from streamhash.similarity.compare import CodeShape, load_codes, padded_rows
 from streamhash.similarity.estimators import collision_probability
 
 _RECALL = 0.98  # of the pairs just at the threshold
@@ -28,7 +28,7 @@ class Bands:
         self.matches_needed = math.ceil(k * chance - 1e-9)
         """The fewest codes that must agree for the estimate to reach the threshold."""
 
-    def keys(self, shape: Shape, addresses: Array) -> Array:
+    def keys(self, shape: CodeShape, addresses: Array) -> Array:
         """(bands, rows) of 64 bits."""
         keys = np.empty((self.count, len(addresses)), np.uint64)
         _find_keys(shape, addresses, self.multipliers, padded_rows(shape, 1)[0], keys)
@@ -39,7 +39,7 @@ class Bands:
         codes, bits = np.ascontiguousarray(codes), 8 * codes.itemsize
         size = codes.shape[1] * codes.itemsize
         addresses = codes.ctypes.data + size * np.arange(len(codes), dtype=np.uint64)
-        return self.keys(Shape(False, bits, codes.shape[1], bits, size), addresses)
+        return self.keys(CodeShape(False, bits, codes.shape[1], bits, size), addresses)
 
 
 @inline
@@ -52,7 +52,7 @@ def band_key(codes: Array, band: int, multipliers: Array) -> Word:
 
 @kernel
 def _find_keys(
-    shape: Shape, addresses: Array, multipliers: Array, codes: Array, keys: Array
+    shape: CodeShape, addresses: Array, multipliers: Array, codes: Array, keys: Array
 ) -> None:
     for row in range(len(addresses)):
         load_codes(shape, addresses[row], codes)
@@ -63,24 +63,26 @@ def _find_keys(
 class KeyTable:
     """Filled some rows at a time and read a band at a time. It has a shelf to itself, or none."""
 
-    def __init__(self, bands: int, rows: int, dtype: type[np.integer], shelf: Shelf | None) -> None:
-        self._held = np.empty((bands, 0 if shelf else rows), dtype)
-        self._shelf, self._rows, self._filled = shelf, rows, 0
+    def __init__(
+        self, bands: int, rows: int, dtype: type[np.integer], spill: SpillFile | None
+    ) -> None:
+        self._held = np.empty((bands, 0 if spill else rows), dtype)
+        self._spill, self._rows, self._filled = spill, rows, 0
 
     def _position(self, band: int, row: int) -> int:
         return self._held.itemsize * (band * self._rows + row)
 
     def append(self, keys: Array) -> None:
-        if self._shelf:
+        if self._spill:
             for band, own in enumerate(keys):
-                self._shelf.write(own, self._position(band, self._filled))
+                self._spill.write(own, self._position(band, self._filled))
         else:
             self._held[:, self._filled : self._filled + keys.shape[1]] = keys
         self._filled += keys.shape[1]
 
     def band(self, band: int) -> Array:
-        if not self._shelf:
+        if not self._spill:
             return np.asarray(self._held[band])
-        return self._shelf.read_into(
+        return self._spill.read_into(
             np.empty(self._rows, self._held.dtype), self._position(band, 0)
         )

@@ -13,7 +13,7 @@ from streamhash.store.addresses import entry_count, place_of
 from streamhash.store.view import View
 
 
-class Shape(NamedTuple):
+class CodeShape(NamedTuple):
     is_sparse: bool
     stored_b: int
     k: int
@@ -21,42 +21,44 @@ class Shape(NamedTuple):
     row_bytes: int
 
 
-def shape_of(view: View) -> Shape:
-    return Shape(view.is_sparse, view.hasher.b, view.k, view.b, row_bytes(view.k, view.hasher.b))
+def shape_of(view: View) -> CodeShape:
+    return CodeShape(
+        view.is_sparse, view.hasher.b, view.k, view.b, row_bytes(view.k, view.hasher.b)
+    )
 
 
-def padded_rows(shape: Shape, rows: int) -> Array:
+def padded_rows(shape: CodeShape, rows: int) -> Array:
     """Zeros with room for the codes of some rows, each a whole number of aligned vectors."""
-    lanes = VECTOR_BYTES // np.dtype(code_type(shape.b)).itemsize
-    width = -(-shape.k // lanes) * lanes
+    started = VECTOR_BYTES // np.dtype(code_type(shape.b)).itemsize
+    width = -(-shape.k // started) * started
     return aligned_zeros(rows * width, code_type(shape.b)).reshape(rows, width)
 
 
 @inline
-def load_codes(shape: Shape, address: Word, padded: Array) -> None:
+def load_codes(shape: CodeShape, address: Word, padded: Array) -> None:
     unpack_row(
         array_at(address, shape.row_bytes, np.uint8), shape.stored_b, shape.b, padded[: shape.k]
     )
 
 
 @inline
-def count_matches(shape: Shape, first: Array, second: Array) -> int:
+def count_matches(shape: CodeShape, first: Array, second: Array) -> int:
     return equal_lanes(first, second) - (len(first) - shape.k)  # the padding always matches
 
 
-def bin_table(shape: Shape) -> Array:
+def bin_table(shape: CodeShape) -> Array:
     """For one sparse row's codes, plus 1. A last bin takes the entries that are not selected."""
     return np.zeros(shape.k + 1 if shape.is_sparse else 0, np.uint32)
 
 
 @inline
-def _bin_and_code(shape: Shape, entry: Word) -> tuple[Word, Word]:
+def _bin_and_code(shape: CodeShape, entry: Word) -> tuple[Word, Word]:
     column = np.uint64(entry) >> VALUE_BITS
     return min(column >> shape.stored_b, np.uint64(shape.k)), column & np.uint64(2**shape.b - 1)
 
 
 @inline
-def load_bins(shape: Shape, address: Word, table: Array, present: Word) -> int:
+def load_bins(shape: CodeShape, address: Word, table: Array, present: Word) -> int:
     """Enter a row in the table, or take it out again. Returns how many bins it fills."""
     filled: Word = 0
     for entry in array_at(place_of(address), entry_count(address), np.uint32):
@@ -68,7 +70,7 @@ def load_bins(shape: Shape, address: Word, table: Array, present: Word) -> int:
 
 
 @inline
-def bin_resemblance(shape: Shape, table: Array, filled: Word, address: Word) -> float:
+def bin_resemblance(shape: CodeShape, table: Array, filled: Word, address: Word) -> float:
     """Of the row in the table, which fills so many bins, and another."""
     both: Word = 0
     matches: Word = 0

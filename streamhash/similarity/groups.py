@@ -11,7 +11,7 @@ from streamhash._support.checks import memory_budget, positive_number, thread_co
 from streamhash._support.display import format_size
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
-from streamhash._support.spill import Shelf
+from streamhash._support.spill import SpillFile
 from streamhash._support.threads import map_ahead
 from streamhash.errors import UsageError
 from streamhash.hashing.encoder import CpuEncoder
@@ -25,7 +25,7 @@ from streamhash.similarity.compare import (
 from streamhash.similarity.estimators import collision_probability, from_matches
 from streamhash.similarity.linking import Forest, Linker
 from streamhash.similarity.union_find import flatten
-from streamhash.store.addresses import Resident
+from streamhash.store.addresses import RowAddresses
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.view import View
 
@@ -85,12 +85,12 @@ def _plan(view: View, bands: Bands, memory: int, threads: int) -> _Plan:
     )
 
 
-def _reach(view: View, rows: Array, plan: _Plan) -> Callable[[Array | slice], Resident]:
+def _row_loader(view: View, rows: Array, plan: _Plan) -> Callable[[Array | slice], RowAddresses]:
     """For places among `rows`."""
     if not plan.maps_codes:
         return lambda some: view.subset(rows[some].astype(np.int64)).copy()
-    whole = view.resident()
-    return lambda some: Resident(whole.addresses[rows[some]], whole.owners)
+    whole = view.in_memory()
+    return lambda some: RowAddresses(whole.addresses[rows[some]], whole.owners)
 
 
 def _sketch(view: View) -> Array:
@@ -113,24 +113,24 @@ def _forest(
         bands = Bands(threshold, view.k, view.b)
         needed = bands.matches_needed
     shape, plan = shape_of(view), _plan(view, bands, memory, threads)
-    reach = _reach(view, rows, plan)
+    load_rows = _row_loader(view, rows, plan)
 
     def keys_of(start: int) -> Array:
         part = slice(start, start + plan.part_rows)
         if view.is_sparse:
             keys = bands.keys_of_codes(_sketch(view.subset(rows[part].astype(np.int64))))
         else:
-            codes = reach(part)
+            codes = load_rows(part)
             keys = bands.keys(shape, codes.addresses)
         return (keys >> 32).astype(np.uint32)
 
-    with closing(Shelf()) if not plan.holds_keys else nullcontext() as shelf:
-        table = KeyTable(bands.count, len(rows), np.uint32, shelf)
+    with closing(SpillFile()) if not plan.holds_keys else nullcontext() as spill:
+        table = KeyTable(bands.count, len(rows), np.uint32, spill)
         with progress_bar(progress, "reading", len(rows), "row") as bar:
             for keys in map_ahead(keys_of, range(0, len(rows), plan.part_rows), threads, threads):
                 table.append(keys)
                 bar.update(keys.shape[1])
-        linker = Linker(shape, len(rows), needed, reach, plan.compared_rows)
+        linker = Linker(shape, len(rows), needed, load_rows, plan.compared_rows)
         with progress_bar(progress, "banding", bands.count, "band") as bar:
             for band in range(bands.count):
                 linker.add_band(table.band(band))

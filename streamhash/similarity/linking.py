@@ -7,7 +7,7 @@ import numpy as np
 
 from streamhash._support.jit import Array, kernel
 from streamhash.similarity.compare import (
-    Shape,
+    CodeShape,
     bin_resemblance,
     bin_table,
     count_matches,
@@ -16,7 +16,7 @@ from streamhash.similarity.compare import (
     padded_rows,
 )
 from streamhash.similarity.union_find import root, separate_rows
-from streamhash.store.addresses import Resident
+from streamhash.store.addresses import RowAddresses
 
 WINDOW = 32  # comparisons for each row in a band, which keeps a huge bucket linear
 
@@ -29,7 +29,7 @@ class Forest(NamedTuple):
     scores: Array  # of the links: matches, or for sparse rows the estimate
 
 
-class _Suspects(NamedTuple):
+class _Candidates(NamedTuple):
     """Some rows in their order by key. Each of `ranks` has a key above the row's place in it."""
 
     ranks: Array
@@ -44,7 +44,9 @@ def _rank(keys: Array, order: Array, ranks: Array) -> None:
 
 
 @kernel
-def _reorder(ranks: Array, before: Array, order: Array, parents: Array, suspect: Array) -> None:
+def _reorder(
+    ranks: Array, before: Array, order: Array, parents: Array, is_candidate: Array
+) -> None:
     """Given sorted ranks, find the new order, and mark the places that need a comparison."""
     for place in range(len(order)):
         order[place] = before[np.uint32(ranks[place])]
@@ -54,15 +56,20 @@ def _reorder(ranks: Array, before: Array, order: Array, parents: Array, suspect:
             if ranks[earlier] >> 32 != ranks[place] >> 32:
                 break
             if root(parents, order[place]) != root(parents, order[earlier]):
-                suspect[place] = suspect[earlier] = True
+                is_candidate[place] = is_candidate[earlier] = True
 
 
 @kernel
 def _link(
-    shape: Shape, suspects: _Suspects, needed: float, pair: Array, table: Array, forest: Forest
+    shape: CodeShape,
+    candidates: _Candidates,
+    needed: float,
+    pair: Array,
+    table: Array,
+    forest: Forest,
 ) -> None:
     """Verify each row against those just before it in its bucket, unless already joined."""
-    ranks, rows, addresses = suspects
+    ranks, rows, addresses = candidates
     for i in range(1, len(rows)):
         row, loaded, filled = rows[i], False, 0
         for j in range(i - 1, -1, -1):
@@ -91,39 +98,39 @@ def _link(
 
 
 class Linker:
-    """`reach` brings the codes of some rows, and is asked for no more than `most_rows` at once."""
+    """`load_rows` brings the codes of some rows, and is asked for no more than `most_rows` at once."""
 
     ROW_BYTES = 48
 
     def __init__(
         self,
-        shape: Shape,
+        shape: CodeShape,
         rows: int,
         needed: float,
-        reach: Callable[[Array], Resident],
+        load_rows: Callable[[Array], RowAddresses],
         most_rows: int,
     ) -> None:
         self.forest = Forest(separate_rows(rows), np.zeros((rows, 2), np.uint32), np.zeros(rows))
-        self._shape, self._needed, self._reach = shape, float(needed), reach
+        self._shape, self._needed, self._load_rows = shape, float(needed), load_rows
         self._step = max(most_rows - WINDOW, WINDOW)
         self._order, self._ranks = separate_rows(rows), np.empty(rows, np.uint64)
 
     def add_band(self, keys: Array) -> None:
         """Ties keep the earlier bands' order, so within a large bucket like rows are near."""
-        shape, ranks, suspect = self._shape, self._ranks, np.zeros(len(keys), np.bool_)
+        shape, ranks, is_candidate = self._shape, self._ranks, np.zeros(len(keys), np.bool_)
         _rank(keys, self._order, ranks)
         ranks.sort()
         before, self._order = self._order, keys  # whose room it takes
-        _reorder(ranks, before, self._order, self.forest.parents, suspect)
+        _reorder(ranks, before, self._order, self.forest.parents, is_candidate)
         del before
-        places, pair, table = np.flatnonzero(suspect), padded_rows(shape, 2), bin_table(shape)
+        places, pair, table = np.flatnonzero(is_candidate), padded_rows(shape, 2), bin_table(shape)
         for start in range(0, len(places), self._step):
             # Comparisons that the overlap repeats have failed before, and fail again.
             some = places[max(start - WINDOW, 0) : start + self._step]
-            codes = self._reach(rows := self._order[some])
+            codes = self._load_rows(rows := self._order[some])
             _link(
                 shape,
-                _Suspects(ranks[some], rows, codes.addresses),
+                _Candidates(ranks[some], rows, codes.addresses),
                 self._needed,
                 pair,
                 table,

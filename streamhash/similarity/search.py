@@ -9,10 +9,10 @@ import numpy as np
 from streamhash._support.checks import whole_number
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.threads import Stop, parallel_map
-from streamhash.jobs.pipeline import Options, job_options
+from streamhash.jobs.pipeline import JobOptions, job_options
 from streamhash.jobs.queries import Query, coded_parts
 from streamhash.similarity.compare import (
-    Shape,
+    CodeShape,
     bin_resemblance,
     bin_table,
     count_matches,
@@ -51,7 +51,7 @@ def _rank(ranking: Array, score: float, row: int) -> None:
 
 @kernel
 def _scan_codes(
-    shape: Shape, addresses: Array, rows: Array, queries: Array, tile: Array, best: Array
+    shape: CodeShape, addresses: Array, rows: Array, queries: Array, tile: Array, best: Array
 ) -> None:
     """A score is a count of matches."""
     for start in range(0, len(rows), len(tile)):
@@ -65,7 +65,7 @@ def _scan_codes(
 
 @kernel
 def _scan_entries(
-    shape: Shape, addresses: Array, rows: Array, queries: Array, table: Array, best: Array
+    shape: CodeShape, addresses: Array, rows: Array, queries: Array, table: Array, best: Array
 ) -> None:
     """A score is an estimate, and `queries` are addresses."""
     for start in range(0, len(rows), _TILE_ROWS):
@@ -82,7 +82,7 @@ def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
     shape, stop = shape_of(view), Stop()
     scan: Callable[..., None]
     if view.is_sparse:
-        held = queries.resident()
+        held = queries.in_memory()
         scan, wanted, make_scratch = _scan_entries, held.addresses, partial(bin_table, shape)
     else:
         scan, wanted = _scan_codes, padded_rows(shape, len(queries))
@@ -93,11 +93,11 @@ def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
         best, first_row = np.full((len(queries), n, 2), -np.inf), bounds[0]
         for part in view.subset(slice(*bounds)).parts():
             stop.check()
-            resident = part.resident()
-            present = np.flatnonzero(resident.addresses)
+            in_memory = part.in_memory()
+            present = np.flatnonzero(in_memory.addresses)
             scan(
                 shape,
-                resident.addresses[present],
+                in_memory.addresses[present],
                 first_row + present,
                 wanted,
                 make_scratch(),
@@ -116,7 +116,7 @@ def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
 
 
 def neighbor_parts(
-    data: Dataset, queries: Query, n: int, options: Options, **reading: Any
+    data: Dataset, queries: Query, n: int, options: JobOptions, **reading: Any
 ) -> Iterator[tuple[View, Neighbors]]:
     """Some of the queries at a time, with what was found for them."""
     view, workers = view_of(data), options.scan.threads

@@ -11,8 +11,8 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
-from streamhash.sources.fingerprint import Excerpt, Extent, excerpt_of
-from streamhash.sources.unpacking import Text
+from streamhash.sources.fingerprint import Fingerprint, FingerprintSample, sample_of
+from streamhash.sources.unpacking import TextStream
 
 START, MARGIN_AFTER = 16, 80
 """Where the text lies in a buffer, and what follows it. The margins let parsers load vectors."""
@@ -33,13 +33,15 @@ class Block:
     opens_file: bool
     is_last: bool
     overlong: bool  # no text, because the next line is longer than the limit
-    extent: Excerpt | Extent  # what it adds to the source's, or for Parquet the sum
+    fingerprint: (
+        FingerprintSample | Fingerprint
+    )  # what it adds to the source's, or for Parquet the sum
     consumed: int  # the source's own, perhaps compressed, bytes so far
     seconds: float
     table: Any = None  # in place of text, some rows of a Parquet file
 
 
-Cutter: TypeAlias = Callable[[Array, int], int]
+RecordEndFinder: TypeAlias = Callable[[Array, int], int]
 """Where the last record of a buffer's whole lines ends, or 0, if records may span lines."""
 
 
@@ -49,7 +51,7 @@ class BlockSizes:
     block_lines: int
     max_line_bytes: int
 
-    def suiting(self, text: Array) -> int:
+    def next_block_bytes(self, text: Array) -> int:
         """For the next block: fewer bytes where lines are short, so that its codes stay small."""
         sample = text[:SEARCH_BYTES].tobytes()
         lines = sample.count(b"\n")
@@ -57,7 +59,7 @@ class BlockSizes:
         return min(max(size, 4096), self.block_bytes)
 
 
-class Ring:
+class BufferRing:
     def __init__(self, buffers: int, sizes: BlockSizes, stop: Stop) -> None:
         self._sizes, self._stop = sizes, stop
         self._free: SimpleQueue[Array] = SimpleQueue()
@@ -68,14 +70,18 @@ class Ring:
         self._free.put(block.buffer if len(block.buffer) <= KEPT_BUFFER_BYTES else NO_BUFFER)
 
     def blocks(
-        self, text: Text, offset: int, from_top: bool, cutter: Cutter | None = None
+        self,
+        text: TextStream,
+        offset: int,
+        from_top: bool,
+        find_record_end: RecordEndFinder | None = None,
     ) -> Iterator[Block]:
         """Cut up the rest of `text`, of which `offset` bytes are read. The last may be empty."""
         size, tail, ended = min(FIRST_BLOCK_BYTES, self._sizes.block_bytes), b"", False
         while not ended:
             buffer = self._stop.get(self._free)
             began = time.perf_counter()
-            buffer, filled, stop, ended = self._fill(buffer, tail, size, text, cutter)
+            buffer, filled, stop, ended = self._fill(buffer, tail, size, text, find_record_end)
             limit = START + self._sizes.max_line_bytes + 1
             overlong = filled >= limit and not after_last_line(buffer, START, limit, limit)
             if overlong:
@@ -83,14 +89,21 @@ class Ring:
             tail = b"" if ended else buffer[stop:filled].tobytes()
             buffer[stop] = ord("\n")  # ends a last line that has no line end
             opens_file = from_top and not offset
-            extent = excerpt_of(offset, buffer[START:stop].data)
-            offset = extent.length
-            size = min(4 * size, self._sizes.suiting(buffer[START:stop]))
+            fingerprint = sample_of(offset, buffer[START:stop].data)
+            offset = fingerprint.length
+            size = min(4 * size, self._sizes.next_block_bytes(buffer[START:stop]))
             seconds = time.perf_counter() - began
-            yield Block(buffer, stop, opens_file, ended, overlong, extent, text.consumed(), seconds)
+            yield Block(
+                buffer, stop, opens_file, ended, overlong, fingerprint, text.consumed(), seconds
+            )
 
     def _fill(
-        self, buffer: Array, tail: bytes, size: int, text: Text, cutter: Cutter | None
+        self,
+        buffer: Array,
+        tail: bytes,
+        size: int,
+        text: TextStream,
+        find_record_end: RecordEndFinder | None,
     ) -> tuple[Array, int, int, bool]:
         """Read about `size` bytes, and on until a line ends.
 
@@ -98,7 +111,7 @@ class Ring:
         """
         searched, filled = START, START + len(tail)
         goal = max(START + size, filled + 1)
-        buffer = with_room(buffer, 0, max(goal, START + self._sizes.block_bytes))
+        buffer = with_capacity(buffer, 0, max(goal, START + self._sizes.block_bytes))
         buffer.data[START:filled] = tail
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while True:
@@ -110,7 +123,7 @@ class Ring:
             if filled == goal or time.monotonic() > deadline:
                 # A CR in the last place may be half of a CRLF, so it does not count yet.
                 cut = after_last_line(buffer, searched, filled, filled - 1)
-                whole = cutter(buffer, cut) if cutter and cut else cut
+                whole = find_record_end(buffer, cut) if find_record_end and cut else cut
                 if whole or filled - START > self._sizes.max_line_bytes + 1:
                     return buffer, filled, whole or cut or filled, False
                 if cut:  # within a quoted cell, and each search for its end starts from the top
@@ -119,7 +132,7 @@ class Ring:
                     searched = filled - 1
             if filled == goal:
                 goal += size
-                buffer = with_room(buffer, filled, goal)
+                buffer = with_capacity(buffer, filled, goal)
 
 
 def after_last_line(buffer: Array, start: int, stop: int, cr_stop: int) -> int:
@@ -132,7 +145,7 @@ def after_last_line(buffer: Array, start: int, stop: int, cr_stop: int) -> int:
     return 0
 
 
-def with_room(buffer: Array, used: int, needed: int) -> Array:
+def with_capacity(buffer: Array, used: int, needed: int) -> Array:
     """`buffer`, or a longer one with its first `used` bytes. Pages cost nothing until written."""
     if len(buffer) >= needed + MARGIN_AFTER:
         return buffer

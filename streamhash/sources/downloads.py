@@ -56,7 +56,7 @@ class _Transfer(Stream):
             except Exception as error:  # each back end has exceptions of its own
                 self._disconnect()
                 failures.append(remote.remote_reason(error))
-                if not remote.may_pass(error):
+                if not remote.is_transient(error):
                     break
         causes = "; then ".join(dict.fromkeys(failures))
         raise OSError(f"the transfer broke off after {position:,} bytes: {causes}")

@@ -174,7 +174,7 @@ def _patient_listing(url: str, storage_options: StorageOptions) -> tuple[dict[st
             raise
         except Exception as error:  # each back end has exceptions of its own
             failure = remote.remote_reason(error)
-            if not remote.may_pass(error):
+            if not remote.is_transient(error):
                 break
     raise OSError(failure)  # with no cause, whose text may hold a secret
 

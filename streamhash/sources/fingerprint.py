@@ -26,7 +26,7 @@ def _samples(start: int, stop: int) -> Iterator[tuple[int, int]]:
             yield max(base, start), min(end, stop)
 
 
-class Excerpt(NamedTuple):
+class FingerprintSample(NamedTuple):
     """What a fingerprint needs of some text, and the length of all the text up to its end."""
 
     length: int
@@ -34,10 +34,10 @@ class Excerpt(NamedTuple):
     tail: bytes
 
 
-def excerpt_of(offset: int, text: memoryview) -> Excerpt:
+def sample_of(offset: int, text: memoryview) -> FingerprintSample:
     spans = _samples(offset, offset + len(text))
     samples = b"".join(text[start - offset : stop - offset] for start, stop in spans)
-    return Excerpt(offset + len(text), samples, bytes(text[-_TAIL:]))
+    return FingerprintSample(offset + len(text), samples, bytes(text[-_TAIL:]))
 
 
 def _skip(stream: Any, count: int) -> None:
@@ -50,21 +50,21 @@ def _skip(stream: Any, count: int) -> None:
 
 
 @dataclass(frozen=True)
-class Extent:
+class Fingerprint:
     length: int = 0
     checksum: int = 0
     tail_length: int = 0
     tail_checksum: int = 0
 
-    def extended(self, excerpt: Excerpt) -> "Extent":
-        if not excerpt.tail:
+    def extended(self, sample: FingerprintSample) -> "Fingerprint":
+        if not sample.tail:
             return self
-        checksum = google_crc32c.extend(self.checksum, excerpt.samples)
-        return Extent(
-            excerpt.length, checksum, len(excerpt.tail), google_crc32c.value(excerpt.tail)
+        checksum = google_crc32c.extend(self.checksum, sample.samples)
+        return Fingerprint(
+            sample.length, checksum, len(sample.tail), google_crc32c.value(sample.tail)
         )
 
-    def begins(self, stream: Any) -> bool:
+    def is_start_of(self, stream: Any) -> bool:
         """Whether a fresh stream starts with this text. If so, it is left just behind it."""
         tail_start = self.length - self.tail_length
         checksum = position = 0
@@ -79,6 +79,6 @@ class Extent:
         found = (
             len(tail),
             google_crc32c.value(tail),
-            google_crc32c.extend(checksum, excerpt_of(tail_start, memoryview(tail)).samples),
+            google_crc32c.extend(checksum, sample_of(tail_start, memoryview(tail)).samples),
         )
         return found == (self.tail_length, self.tail_checksum, self.checksum)

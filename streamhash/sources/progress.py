@@ -7,13 +7,13 @@ from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash.errors import ParseError
 from streamhash.sources.finding import Source
-from streamhash.sources.fingerprint import Extent
+from streamhash.sources.fingerprint import Fingerprint
 
 EXAMPLES = 5
 
 
 @dataclass(frozen=True)
-class Census:
+class RowStats:
     """What some rows are like, and the names among their labels. Older stores have none."""
 
     empty_rows: int = 0
@@ -22,9 +22,9 @@ class Census:
     id_range: tuple[int, int] | None = None
     label_names: tuple[str, ...] = ()
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "RowStats") -> "RowStats":
         ids = [*(self.id_range or ()), *(other.id_range or ())]
-        return Census(
+        return RowStats(
             self.empty_rows + other.empty_rows,
             self.unlabelled_rows + other.unlabelled_rows,
             self.weight_like_rows + other.weight_like_rows,
@@ -34,7 +34,7 @@ class Census:
 
 
 @dataclass(frozen=True)
-class Tally:
+class SourceProgress:
     """What has been taken from one source. A store keeps it, and a resumed job starts from it."""
 
     name: str
@@ -46,20 +46,22 @@ class Tally:
     skipped_lines: int = 0
     skipped_examples: tuple[tuple[int, str, str], ...] = ()  # line, cause, text
     declared_rows: int | None = None
-    text: Extent = field(default_factory=Extent)
-    census: Census = field(default_factory=Census)
+    text: Fingerprint = field(default_factory=Fingerprint)
+    stats: RowStats = field(default_factory=RowStats)
 
 
-def names_of(tallies: Sequence[Tally | Source]) -> str:
-    more = f" and {len(tallies) - EXAMPLES:,} more" if len(tallies) > EXAMPLES else ""
-    return ", ".join(tally.name for tally in tallies[:EXAMPLES]) + more
+def names_of(source_progress: Sequence[SourceProgress | Source]) -> str:
+    more = (
+        f" and {len(source_progress) - EXAMPLES:,} more" if len(source_progress) > EXAMPLES else ""
+    )
+    return ", ".join(progress.name for progress in source_progress[:EXAMPLES]) + more
 
 
-def total_census(tallies: Sequence[Tally]) -> Census:
-    return sum((tally.census for tally in tallies), Census())
+def total_stats(source_progress: Sequence[SourceProgress]) -> RowStats:
+    return sum((progress.stats for progress in source_progress), RowStats())
 
 
-def joined_tally(pieces: Sequence[Tally]) -> Tally:
+def joined_progress(pieces: Sequence[SourceProgress]) -> SourceProgress:
     """The tally of a source from those of its consecutive pieces. Several have no fingerprint."""
     total = pieces[0]
     for piece in pieces[1:]:
@@ -73,26 +75,28 @@ def joined_tally(pieces: Sequence[Tally]) -> Tally:
             bytes=total.bytes + piece.bytes,
             skipped_lines=total.skipped_lines + piece.skipped_lines,
             skipped_examples=(*total.skipped_examples, *examples)[:EXAMPLES],
-            text=Extent(total.text.length + piece.text.length),
-            census=total.census + piece.census,
+            text=Fingerprint(total.text.length + piece.text.length),
+            stats=total.stats + piece.stats,
         )
     return total
 
 
-def report_lines(tallies: Sequence[Tally]) -> None:
+def warn_of_skipped_lines(source_progress: Sequence[SourceProgress]) -> None:
     """Warn of lines that did not become rows, and of rows that a header promised in vain."""
-    if skipped := sum(tally.skipped_lines for tally in tallies):
+    if skipped := sum(progress.skipped_lines for progress in source_progress):
         examples = [
-            ParseError(tally.name, *bad) for tally in tallies for bad in tally.skipped_examples
+            ParseError(progress.name, *bad)
+            for progress in source_progress
+            for bad in progress.skipped_examples
         ]
         warn(
             f"skipped {skipped:,} bad line{only_if(skipped > 1, 's')}, "
             "so row numbers are not line numbers:"
             + "".join(f"\n  {example}" for example in examples[:EXAMPLES])
         )
-    for tally in tallies:
-        if tally.declared_rows not in (None, tally.rows + tally.skipped_lines):
+    for progress in source_progress:
+        if progress.declared_rows not in (None, progress.rows + progress.skipped_lines):
             warn(
-                f"{tally.name}: line 1 was read as a header that declares {tally.declared_rows:,} "
-                f"rows, but {tally.rows + tally.skipped_lines:,} follow"
+                f"{progress.name}: line 1 was read as a header that declares {progress.declared_rows:,} "
+                f"rows, but {progress.rows + progress.skipped_lines:,} follow"
             )

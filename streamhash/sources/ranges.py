@@ -21,16 +21,16 @@ from streamhash.sources.blocks import (
     Block,
     BlockSizes,
     after_last_line,
-    with_room,
+    with_capacity,
 )
-from streamhash.sources.fingerprint import excerpt_of
+from streamhash.sources.fingerprint import sample_of
 from streamhash.sources.random_access import PlainBytes
 
 _OVERSHOOT_BYTES = 256 << 10  # so that one call finishes the last line, as a rule
 
 
 @dataclass(frozen=True)
-class Claim:
+class ByteRange:
     """A range that is yet to be read. The first of a source starts with a line."""
 
     text: PlainBytes
@@ -41,25 +41,27 @@ class Claim:
     next_size: SimpleQueue[int] = field(default_factory=SimpleQueue)  # put once it has been read
 
 
-def claims(
+def byte_ranges(
     text: PlainBytes, start: int, from_top: bool, sizes: BlockSizes, ahead: int, stop: Stop
-) -> Iterator[Claim]:
+) -> Iterator[ByteRange]:
     """Ranges from `start` on, at most `ahead` of them unread. It ends once all have been read."""
-    unread: deque[Claim] = deque()
+    unread: deque[ByteRange] = deque()
     position, size = start, min(FIRST_BLOCK_BYTES, sizes.block_bytes)
     while True:
-        claim = Claim(text, position, min(position + size, text.size), position == start, from_top)
-        text.prefetch(claim.start, claim.stop)
-        unread.append(claim)
-        yield claim
-        if (position := claim.stop) == text.size:
+        byte_range = ByteRange(
+            text, position, min(position + size, text.size), position == start, from_top
+        )
+        text.prefetch(byte_range.start, byte_range.stop)
+        unread.append(byte_range)
+        yield byte_range
+        if (position := byte_range.stop) == text.size:
             break
         if len(unread) == ahead:  # in their order, so that every run cuts alike
             oldest = unread.popleft()
             size = stop.get(oldest.next_size) or size
             text.forget(oldest.stop)
-    for claim in unread:
-        stop.get(claim.next_size)
+    for byte_range in unread:
+        stop.get(byte_range.next_size)
 
 
 class RangeReader:
@@ -69,40 +71,40 @@ class RangeReader:
         self._sizes, self._buffer = sizes, NO_BUFFER
         self._filled = START
 
-    def blocks(self, claim: Claim) -> list[Block]:
+    def blocks(self, byte_range: ByteRange) -> list[Block]:
         """Its whole lines, and after them a block without text if the next line is too long."""
         began = time.perf_counter()
         if len(self._buffer) > KEPT_BUFFER_BYTES:
             self._buffer = NO_BUFFER
-        self._buffer = with_room(self._buffer, 0, 2 * (START + self._sizes.block_bytes))
-        self._filled, own = START, START + claim.stop - claim.start
-        self._read_more(claim, own - START + _OVERSHOOT_BYTES)
-        first = START if claim.is_first else self._after_line_end(START, own)
-        last, overlong = self._end_of_lines(claim, first, own) if first else (0, False)
+        self._buffer = with_capacity(self._buffer, 0, 2 * (START + self._sizes.block_bytes))
+        self._filled, own = START, START + byte_range.stop - byte_range.start
+        self._read_more(byte_range, own - START + _OVERSHOOT_BYTES)
+        first = START if byte_range.is_first else self._after_line_end(START, own)
+        last, overlong = self._end_of_lines(byte_range, first, own) if first else (0, False)
         first, last = (first, last) if first else (own, own)
         buffer, count = self._buffer[first - START :], last - first
-        lines, offset = buffer[START : START + count], claim.start + first - START
+        lines, offset = buffer[START : START + count], byte_range.start + first - START
         buffer[START + count] = ord("\n")  # ends a last line that has no line end
-        claim.next_size.put(self._sizes.suiting(lines) if count else 0)
+        byte_range.next_size.put(self._sizes.next_block_bytes(lines) if count else 0)
 
         def block(lines: Array, offset: int, overlong: bool, is_last: bool) -> Block:
-            excerpt = excerpt_of(offset, lines.data)
-            opens_file = claim.from_top and not offset
+            sample = sample_of(offset, lines.data)
+            opens_file = byte_range.from_top and not offset
             stop, seconds = START + len(lines), time.perf_counter() - began
             return Block(
-                buffer, stop, opens_file, is_last, overlong, excerpt, excerpt.length, seconds
+                buffer, stop, opens_file, is_last, overlong, sample, sample.length, seconds
             )
 
         if overlong:
             return [block(lines, offset, False, False), block(lines[:0], offset, True, False)]
-        return [block(lines, offset, False, claim.stop == claim.text.size)]
+        return [block(lines, offset, False, byte_range.stop == byte_range.text.size)]
 
-    def _read_more(self, claim: Claim, count: int) -> bool:
+    def _read_more(self, byte_range: ByteRange, count: int) -> bool:
         """Returns whether there was any."""
-        offset = claim.start + self._filled - START
-        goal = self._filled + min(count, claim.text.size - offset)
-        self._buffer = with_room(self._buffer, self._filled, goal)
-        claim.text.read(self._buffer.data[self._filled : goal], offset)
+        offset = byte_range.start + self._filled - START
+        goal = self._filled + min(count, byte_range.text.size - offset)
+        self._buffer = with_capacity(self._buffer, self._filled, goal)
+        byte_range.text.read(self._buffer.data[self._filled : goal], offset)
         before, self._filled = self._filled, goal
         return goal > before
 
@@ -115,7 +117,7 @@ class RangeReader:
                 return first + min(places) + 1 + piece.startswith(b"\r\n", min(places))
         return 0
 
-    def _end_of_lines(self, claim: Claim, first: int, own: int) -> tuple[int, bool]:
+    def _end_of_lines(self, byte_range: ByteRange, first: int, own: int) -> tuple[int, bool]:
         """Where the lines end that start in `first:own + 1`, and whether one was too long."""
         last_line = after_last_line(self._buffer, first, own, own) or first
         if last_line > own:  # behind the second half of a CRLF
@@ -126,7 +128,7 @@ class RangeReader:
             if found := self._after_line_end(searched, min(self._filled - 1, limit)):
                 return found, False
             searched = max(self._filled - 1, searched)
-            if not self._read_more(claim, self._filled - own):
+            if not self._read_more(byte_range, self._filled - own):
                 found = self._after_line_end(searched, limit)
                 if found or self._filled < limit:
                     return found or self._filled, False

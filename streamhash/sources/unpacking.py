@@ -33,7 +33,7 @@ _READ_ERRORS = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.er
 
 
 @dataclass(frozen=True)
-class Text:
+class TextStream:
     stream: Any
     consumed: Callable[[], int]
     """How many of the source's own bytes have been read."""
@@ -125,7 +125,7 @@ def _decompress(source: Source, stream: Any, format_name: str, threads: int) -> 
 
 def _unwrap(
     source: Source, raw: Any, threads: int, encoding: str | None, layers: ExitStack
-) -> Text:
+) -> TextStream:
     stream, in_archive = raw, False
     for depth in range(_MAX_LAYERS):
         head = read_exactly(stream, _HEAD_BYTES)
@@ -143,11 +143,13 @@ def _unwrap(
         elif source.member and not in_archive:
             raise OSError("it is not a tar or zip archive")
         elif not has_index and (encoding := _wide_encoding(head) or encoding):
-            return Text(_Transcoded(stream, encoding), raw.tell, encoding)
+            return TextStream(_Transcoded(stream, encoding), raw.tell, encoding)
         elif depth or (source.size or 0) < RANGED_BYTES:
-            return Text(stream, raw.tell)
+            return TextStream(stream, raw.tell)
         else:
-            return Text(stream, raw.tell, plain=layers.enter_context(plain_bytes(source, raw)))
+            return TextStream(
+                stream, raw.tell, plain=layers.enter_context(plain_bytes(source, raw))
+            )
         layers.enter_context(stream)
     raise OSError(f"it is compressed more than {_MAX_LAYERS - 1} times over")
 
@@ -165,18 +167,18 @@ def _opened(source: Source, stop: Stop) -> Iterator[Any]:
 @contextmanager
 def open_text(
     source: Source, stop: Stop, threads: int = 1, encoding: str | None = None
-) -> Iterator[Text]:
+) -> Iterator[TextStream]:
     """Open a source. A failure to read it, then or later, becomes an InputError that names it."""
     with _opened(source, stop) as raw, ExitStack() as layers:
         if source.span:
             span = _Span(raw, source.span)
             plain = layers.enter_context(plain_bytes(source, raw, (span.start, span.stop)))
-            yield Text(span, span.tell, plain=plain)
+            yield TextStream(span, span.tell, plain=plain)
         else:
             yield _unwrap(source, raw, threads, encoding, layers)
 
 
-def with_head(text: Text, count: int) -> tuple[bytes, Text]:
+def with_head(text: TextStream, count: int) -> tuple[bytes, TextStream]:
     """The first bytes, and the text from its start again."""
     head = read_exactly(text.stream, count)
     if not text.stream.seekable():

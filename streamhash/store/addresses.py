@@ -17,7 +17,7 @@ _ADDRESS = np.uint64(2**_ADDRESS_BITS - 1)
 
 
 @dataclass(frozen=True)
-class Resident:
+class RowAddresses:
     """The addresses are valid for as long as this object lives. 0 stands for an empty row."""
 
     addresses: Array
@@ -86,13 +86,15 @@ def gather(array: Chunks, starts: Array, lengths: Array, width: int, target: Arr
 
 def copied(
     array: Chunks, starts: Array, lengths: Array, width: int, buffer: Array | None = None
-) -> Resident:
+) -> RowAddresses:
     buffer = np.empty(int(lengths.sum()) * width, np.uint8) if buffer is None else buffer
     assert len(buffer) >= lengths.sum() * width
-    return Resident(_with_lengths(gather(array, starts, lengths, width, buffer), lengths), [buffer])
+    return RowAddresses(
+        _with_lengths(gather(array, starts, lengths, width, buffer), lengths), [buffer]
+    )
 
 
-def mapped(array: Chunks, starts: Array, lengths: Array) -> Resident:
+def mapped(array: Chunks, starts: Array, lengths: Array) -> RowAddresses:
     """In the chunks' own maps. The few rows that straddle two chunks are copied."""
     layout = array.layout
     indices, within = np.divmod(starts, layout.chunk_length)
@@ -105,4 +107,4 @@ def mapped(array: Chunks, starts: Array, lengths: Array) -> Resident:
         joined = copied(array, starts[cut], lengths[cut], layout.row_bytes)
         addresses[cut] = joined.addresses
         owners += joined.owners
-    return Resident(addresses, owners)
+    return RowAddresses(addresses, owners)

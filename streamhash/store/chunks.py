@@ -151,7 +151,7 @@ def write_chunk(storage: Storage, layout: Layout, index: int, rows: Array) -> No
 
 
 class Appender:
-    """Adds rows to an array. They wait in memory until `settle` has given it a chunk length."""
+    """Adds rows to an array. They wait in memory until `fix_chunk_length` has given it a chunk length."""
 
     def __init__(self, storage: Storage, layout: Layout) -> None:
         self.length = layout.length
@@ -175,7 +175,7 @@ class Appender:
     def _new_chunk(self) -> Array:
         return np.zeros((self._layout.chunk_length, *self._layout.row_shape), self._layout.dtype)
 
-    def settle(self, expected_length: float, exact: bool) -> None:
+    def fix_chunk_length(self, expected_length: float, exact: bool) -> None:
         if self._layout.chunk_length:
             return
         self._layout = replace(

@@ -20,8 +20,8 @@ from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.packing import row_bytes
 from streamhash.hashing.schemes import scheme_of
 from streamhash.rows import NO_QID
-from streamhash.sources.fingerprint import Extent
-from streamhash.sources.progress import Census, Tally
+from streamhash.sources.fingerprint import Fingerprint
+from streamhash.sources.progress import RowStats, SourceProgress
 from streamhash.store.backends.storage import Storage
 
 NEWEST_VERSION = 2
@@ -103,18 +103,18 @@ def new_layout(name: str, hasher: MinHasher, length: int = 0, chunk_length: int 
     )
 
 
-def _tally(fields: dict[str, Any], census: dict[str, Any]) -> Tally:
-    id_range = census.get("id_range") and tuple(census["id_range"])
-    counts: dict[str, Any] = census | {
+def _source_progress(fields: dict[str, Any], stats: dict[str, Any]) -> SourceProgress:
+    id_range = stats.get("id_range") and tuple(stats["id_range"])
+    counts: dict[str, Any] = stats | {
         "id_range": id_range,
-        "label_names": tuple(census.get("label_names", ())),
+        "label_names": tuple(stats.get("label_names", ())),
     }
     nested: dict[str, Any] = {
-        "text": Extent(**fields["text"]),
+        "text": Fingerprint(**fields["text"]),
         "skipped_examples": tuple(map(tuple, fields["skipped_examples"])),
-        "census": Census(**counts),
+        "stats": RowStats(**counts),
     }
-    return Tally(**fields | nested)
+    return SourceProgress(**fields | nested)
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Contents:
     """Some committed rows, and where they came from."""
 
     arrays: dict[str, Layout] = field(default_factory=dict)
-    sources: tuple[Tally, ...] = ()
+    sources: tuple[SourceProgress, ...] = ()
     last_job: int = 0  # where the sources of the latest job start
 
     @property
@@ -131,21 +131,21 @@ class Contents:
 
     @property
     def skipped_lines(self) -> int:
-        return sum(tally.skipped_lines for tally in self.sources)
+        return sum(progress.skipped_lines for progress in self.sources)
 
     def to_json(self) -> dict[str, Any]:
         arrays = {
             name: {"length": layout.length, "chunk_length": layout.chunk_length}
             for name, layout in self.arrays.items()
         }
-        sources = [vars(tally) | {"text": vars(tally.text)} for tally in self.sources]
-        censuses = [vars(source.pop("census")) for source in sources]  # apart, for older readers
+        sources = [vars(progress) | {"text": vars(progress.text)} for progress in self.sources]
+        row_stats = [vars(source.pop("stats")) for source in sources]  # apart, for older readers
         return {
             "rows": self.rows,
             "skipped_lines": self.skipped_lines,
             "arrays": arrays,
             "sources": sources,
-            "censuses": censuses,
+            "censuses": row_stats,
             "last_job": self.last_job,
         }
 
@@ -160,8 +160,10 @@ class Contents:
             )
             for name, sizes in data["arrays"].items()
         }
-        censuses = data.get("censuses") or [{}] * len(data["sources"])
-        sources = tuple(itertools.starmap(_tally, zip(data["sources"], censuses, strict=True)))
+        row_stats = data.get("censuses") or [{}] * len(data["sources"])
+        sources = tuple(
+            itertools.starmap(_source_progress, zip(data["sources"], row_stats, strict=True))
+        )
         lengths = {layout.length for name, layout in arrays.items() if name not in RAGGED}
         codes = {"entries", "entry_ends"} if scheme_of(hasher).is_sparse else {"codes"}
         optional = {"weights", "qids", "label_set_sizes", SET_VALUES, "id_sizes", "id_bytes"}

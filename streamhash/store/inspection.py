@@ -49,12 +49,12 @@ def describe(storage: Storage) -> dict[str, Any]:
         "skipped_lines": contents.skipped_lines,
         "sources": [
             {
-                "name": tally.name,
-                "rows": tally.rows,
-                "bytes": tally.bytes,
-                "skipped_lines": tally.skipped_lines,
+                "name": progress.name,
+                "rows": progress.rows,
+                "bytes": progress.bytes,
+                "skipped_lines": progress.skipped_lines,
             }
-            for tally in contents.sources
+            for progress in contents.sources
         ],
         "unfinished_rows": manifest.job.rows - contents.rows if manifest.job else 0,
     }

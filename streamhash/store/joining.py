@@ -16,7 +16,7 @@ Part = tuple[Storage, Contents]
 
 
 @dataclass(frozen=True)
-class ChunkRecipe:
+class ChunkPlan:
     """One chunk, from rows of the parts. A part that lacks the array gives "none" for its rows."""
 
     layout: Layout
@@ -59,7 +59,7 @@ def joined_layouts(parts: Sequence[Part], hasher: MinHasher) -> dict[str, Layout
     return layouts
 
 
-def recipes(parts: Sequence[Part], layout: Layout) -> Iterator[ChunkRecipe]:
+def chunk_plans(parts: Sequence[Part], layout: Layout) -> Iterator[ChunkPlan]:
     """For each chunk that the first part does not have in full already."""
     starts, size = offsets(_lengths(layout.name, parts)).tolist(), layout.chunk_length
     shifts = [0] * len(parts)
@@ -73,4 +73,4 @@ def recipes(parts: Sequence[Part], layout: Layout) -> Iterator[ChunkRecipe]:
             storage, contents = parts[i]
             rows = range(max(start, starts[i]) - starts[i], min(stop, starts[i + 1]) - starts[i])
             ingredients.append((storage, contents.arrays.get(layout.name), rows, shifts[i]))
-        yield ChunkRecipe(layout, index, ingredients)
+        yield ChunkPlan(layout, index, ingredients)

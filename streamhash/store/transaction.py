@@ -180,7 +180,7 @@ def _begin(
     root: Storage, hasher: MinHasher | None, mode: str, reading: Reading
 ) -> Transaction | Contents:
     found = _recover(root)
-    fresh = Manifest(secrets.token_hex(16), hasher or MinHasher(), reading=reading.remembered)
+    fresh = Manifest(secrets.token_hex(16), hasher or MinHasher(), reading=reading.for_storing)
     if not found:
         return Transaction(root, root, fresh)
     if mode == "overwrite":

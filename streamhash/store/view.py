@@ -15,8 +15,8 @@ from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import row_bytes, unpack
 from streamhash.rows import Targets, offsets, spans
-from streamhash.sources.progress import total_census
-from streamhash.store.addresses import Resident, copied, gather, mapped
+from streamhash.sources.progress import total_stats
+from streamhash.store.addresses import RowAddresses, copied, gather, mapped
 from streamhash.store.backends.storage import Storage, store_errors
 from streamhash.store.chunks import Chunks, MemoryChunks, StoredChunks
 from streamhash.store.format import METADATA, SET_VALUES, Contents, Manifest, read_manifest
@@ -141,13 +141,13 @@ class View:
         count = sum(int(part.spans()[1].sum()) for part in self.parts(1 << 14))
         return count if self.is_sparse else count * self.k
 
-    def resident(self) -> Resident:
+    def in_memory(self) -> RowAddresses:
         """All the rows at once: the chunks' own maps, or a copy if there are too many to map."""
         if self.code_array.layout.chunks > MAX_MAPS:
             return self.copy()
         return mapped(self.code_array, *self.spans())
 
-    def copy(self, buffer: Array | None = None) -> Resident:
+    def copy(self, buffer: Array | None = None) -> RowAddresses:
         return copied(self.code_array, *self.spans(), self.width, buffer)
 
     def packed(self) -> Codes:
@@ -252,13 +252,14 @@ def stored_view(storage: Storage, manifest: Manifest, contents: Contents) -> Vie
     arrays = {
         name: StoredChunks(storage, layout, guard) for name, layout in contents.arrays.items()
     }
-    census = total_census(contents.sources)
+    stats = total_stats(contents.sources)
     has_range = manifest.reading.is_libsvm and all(
-        tally.census.id_range or tally.census.empty_rows == tally.rows for tally in contents.sources
+        progress.stats.id_range or progress.stats.empty_rows == progress.rows
+        for progress in contents.sources
     )
     return replace(
         _whole_view(storage.name, manifest.hasher, arrays),
-        id_range=census.id_range if has_range else None,
+        id_range=stats.id_range if has_range else None,
         reading=manifest.reading,
-        label_names=census.label_names,
+        label_names=stats.label_names,
     )

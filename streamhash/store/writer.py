@@ -11,7 +11,7 @@ from streamhash._support.jit import Array
 from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries
 from streamhash.rows import Targets
-from streamhash.sources.progress import Tally
+from streamhash.sources.progress import SourceProgress
 from streamhash.store.chunks import Appender
 from streamhash.store.format import ARRAYS, RAGGED, Contents, new_layout
 from streamhash.store.transaction import Transaction
@@ -44,7 +44,7 @@ class Writer:
             for name, layout in transaction.job.arrays.items()
         }
         self._expected_rows: float | None = None
-        self._uncommitted: tuple[dict[str, int], Sequence[Tally]] | None = None
+        self._uncommitted: tuple[dict[str, int], Sequence[SourceProgress]] | None = None
         self._due: float | None = None
 
     @property
@@ -75,23 +75,28 @@ class Writer:
             enough = _SAMPLE_BYTES if self._expected_rows else _UNKNOWN_BYTES // 4
             for array in self._arrays.values():
                 if array.waiting_bytes >= enough:
-                    self._settle(array)
+                    self._fix_chunk_length(array)
 
     def _append_none(self, name: str, rows: int) -> None:
         if name not in RAGGED:
             self._arrays[name].append(np.broadcast_to(np.int64(ARRAYS[name][1]), rows))
 
-    def _settle(self, array: Appender, exact: bool = False) -> None:
+    def _fix_chunk_length(self, array: Appender, exact: bool = False) -> None:
         if self._expected_rows:
             growth = self._expected_rows / self.rows
         else:
             so_far = sum(each.length * each.layout.row_bytes for each in self._arrays.values())
             growth = _UNKNOWN_BYTES / so_far
-        array.settle(array.length * (1 if exact else max(growth, 1)), exact)
+        array.fix_chunk_length(array.length * (1 if exact else max(growth, 1)), exact)
 
-    def checkpoint(self, tallies: Sequence[Tally], share_done: float | None) -> None:
-        """Note that the rows so far are just those of `tallies`, and this share of the input."""
-        self._uncommitted = {name: array.length for name, array in self._arrays.items()}, tallies
+    def checkpoint(
+        self, source_progress: Sequence[SourceProgress], share_done: float | None
+    ) -> None:
+        """Note that the rows so far are just those of `source_progress`, and this share of the input."""
+        self._uncommitted = (
+            {name: array.length for name, array in self._arrays.items()},
+            source_progress,
+        )
         if share_done and (added := self.rows - self._transaction.base.rows):
             self._expected_rows = self.rows - added + added / share_done
         self._due = self._due or time.perf_counter() + COMMIT_SECONDS
@@ -108,17 +113,19 @@ class Writer:
                 self._uncommitted = None
                 self._due = time.perf_counter() + COMMIT_SECONDS * max(1, _COMMIT_SHARE * elapsed())
 
-    def finish(self, tallies: Sequence[Tally], empty_ok: bool = False) -> None:
+    def finish(self, source_progress: Sequence[SourceProgress], empty_ok: bool = False) -> None:
         with self._step():
             lengths = {name: array.length for name, array in self._arrays.items()}
-            self._transaction.finish(self._flush(lengths, tallies, exact=True), empty_ok)
+            self._transaction.finish(self._flush(lengths, source_progress, exact=True), empty_ok)
 
-    def _flush(self, lengths: dict[str, int], tallies: Sequence[Tally], exact: bool) -> Contents:
+    def _flush(
+        self, lengths: dict[str, int], source_progress: Sequence[SourceProgress], exact: bool
+    ) -> Contents:
         for name in lengths:
-            self._settle(self._arrays[name], exact)
+            self._fix_chunk_length(self._arrays[name], exact)
             self._arrays[name].flush()
         layouts = {
             name: replace(self._arrays[name].layout, length=length)
             for name, length in lengths.items()
         }
-        return Contents(layouts, tuple(tallies))
+        return Contents(layouts, tuple(source_progress))

@@ -12,7 +12,7 @@ from pyarrow import parquet
 
 import streamhash as sh
 from streamhash._support.display import tsv_cell
-from streamhash.similarity.dedupe.index import Sieve, sieve_shape
+from streamhash.similarity.dedupe.index import DedupeIndex, index_shape
 from tests.formats.documents import WRITERS, as_csv, as_jsonl, documents
 from tests.helpers import as_text, random_sets
 
@@ -148,7 +148,7 @@ def test_the_sieve_equals_comparing_with_every_kept_row():
     rng, hasher, sets = random.Random(0), sh.MinHasher(k=128), random_sets(4500, size=40)
     sets += [[*rng.choice(sets), 9000 + n % 2] for n in range(600)]
     rng.shuffle(sets)
-    codes, sieve, kept, expected = hasher.hash(sets), Sieve(sieve_shape(hasher), 0.8), [], []
+    codes, index, kept, expected = hasher.hash(sets), DedupeIndex(index_shape(hasher), 0.8), [], []
     alike = np.zeros(len(sets))
     for row in range(len(sets)):
         estimates = hasher.resemblance(codes[kept], codes[row]) if kept else np.zeros(1)
@@ -156,7 +156,7 @@ def test_the_sieve_equals_comparing_with_every_kept_row():
         expected.append(estimates.argmax() if alike[row] >= 0.8 else -1)
         kept += [row] if alike[row] < 0.8 else []
     found = np.concatenate(
-        [sieve.sift(codes[rows])[0] for rows in np.array_split(np.arange(len(sets)), 7)]
+        [index.add(codes[rows])[0] for rows in np.array_split(np.arange(len(sets)), 7)]
     )
     assert sum(other >= 0 for other in expected) > 400
     assert np.array_equal(found >= 0, alike >= 0.8)

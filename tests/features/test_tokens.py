@@ -6,7 +6,7 @@ from itertools import pairwise
 import pytest
 
 import streamhash as sh
-from streamhash.features.tokens import parse_grams, tokenise
+from streamhash.features.tokens import parse_ngrams, tokenise
 from streamhash.formats.cells import Cells
 from tests.features import reference
 
@@ -28,7 +28,7 @@ BROKEN = [
 
 
 def counted(texts, name="words:1-2"):
-    indptr, ids, values = tokenise(Cells.of(texts), parse_grams(name))
+    indptr, ids, values = tokenise(Cells.of(texts), parse_ngrams(name))
     rows = [
         (ids[start:stop].tolist(), values[start:stop].tolist()) for start, stop in pairwise(indptr)
     ]
@@ -109,4 +109,4 @@ def test_the_tables_and_the_ids_never_change():
 @pytest.mark.parametrize("name", ["word", "words:0", "words:3-2", "chars:99", "chars:"])
 def test_bad_tokens_are_refused(name):
     with pytest.raises(sh.StreamHashError, match="like words:1-2"):
-        parse_grams(name)
+        parse_ngrams(name)

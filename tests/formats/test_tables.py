@@ -38,7 +38,7 @@ def hashed(write, tmp_path):
 
 
 def in_blocks(path, store, block_bytes, mode="create", **reading):
-    options, sources = job_options(threads=2, **reading).settled(find_sources(path))
+    options, sources = job_options(threads=2, **reading).with_reading(find_sources(path))
     options = replace(options, scan=replace(options.scan, block_bytes=block_bytes))
     return hash_sources(sources, open_storage(store), SPARSE, mode, options, False)
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash._support.threads import Crew, Stop
+from streamhash._support.threads import Stop, WorkerPool
 from streamhash.hashing.encoder import CpuEncoder
 from streamhash.jobs.pipeline import limiting_stage
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Scan
-from streamhash.sources.blocks import Ring
+from streamhash.sources.blocks import BufferRing
 from streamhash.sources.finding import find_sources
 from streamhash.store.dataset import Timings
 from streamhash.store.writer import Writer
@@ -70,7 +70,7 @@ def test_the_store_holds_the_hashers_codes(threads, hasher, write, store):
 
 
 def test_reading_goes_on_during_work_but_only_into_the_ring(write, monkeypatch):
-    buffers, blocks, ahead = set(), Ring.blocks, []
+    buffers, blocks, ahead = set(), BufferRing.blocks, []
 
     def watched(*arguments):
         for block in blocks(*arguments):
@@ -84,7 +84,7 @@ def test_reading_goes_on_during_work_but_only_into_the_ring(write, monkeypatch):
             time.sleep(0.01)
         return len(ahead)
 
-    monkeypatch.setattr(Ring, "blocks", watched)
+    monkeypatch.setattr(BufferRing, "blocks", watched)
     scan = Scan(find_sources(write(b"1 1:1\n" * 5000)), ScanOptions(threads=1, block_bytes=600))
     read_so_far = list(scan.run(lambda: slow_handler))
     assert read_so_far[0] == 3
@@ -93,7 +93,7 @@ def test_reading_goes_on_during_work_but_only_into_the_ring(write, monkeypatch):
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 @pytest.mark.parametrize(
-    ("stage", "method"), [(Ring, "_fill"), (CpuEncoder, "encode"), (Writer, "append")]
+    ("stage", "method"), [(BufferRing, "_fill"), (CpuEncoder, "encode"), (Writer, "append")]
 )
 def test_a_failure_in_any_stage_stops_them_all(stage, method, error, write, store, monkeypatch):
     original, calls = getattr(stage, method), []
@@ -126,8 +126,8 @@ def test_results_keep_their_order_when_workers_do_not():
         time.sleep(0.002 * (item % 4))
         yield from [item] * (item % 7)
 
-    with closing(Crew([worker] * 4, Stop())) as crew:
-        results = list(crew.results(i for i in range(60)))
+    with closing(WorkerPool([worker] * 4, Stop())) as pool:
+        results = list(pool.results(i for i in range(60)))
     assert results == [i for i in range(60) for _ in range(i % 7)]
 
 

@@ -32,9 +32,9 @@ def outcome(sources, **options):
             rows += zip(scan.origin.lines.tolist(), found, strict=True)
     except sh.ParseError as error:
         return rows, str(error)
-    (tally,) = scan.tallies
-    text = tally.text.length, tally.text.checksum
-    return rows, tally.finished, tally.lines, tally.bytes, tally.skipped_examples, text
+    (progress,) = scan.source_progress
+    text = progress.text.length, progress.text.checksum
+    return rows, progress.finished, progress.lines, progress.bytes, progress.skipped_examples, text
 
 
 def test_random_lines_cut_anywhere(write, monkeypatch):

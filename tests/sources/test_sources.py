@@ -195,11 +195,9 @@ def test_spans_share_out_the_lines_wherever_they_are_cut(write):
 def test_a_fingerprint_sees_samples_shifts_and_the_tail(monkeypatch):
     for name, size in {"CHECKED_IN_FULL": 200, "_STRIDE": 100, "_SAMPLE": 10, "_TAIL": 30}.items():
         monkeypatch.setattr(fingerprint, name, size)
-    content, seen = TEXT[:1015], fingerprint.Extent()
+    content, seen = TEXT[:1015], fingerprint.Fingerprint()
     for start in range(0, len(content), 145):
-        seen = seen.extended(
-            fingerprint.excerpt_of(start, memoryview(content)[start : start + 145])
-        )
+        seen = seen.extended(fingerprint.sample_of(start, memoryview(content)[start : start + 145]))
     assert seen.begins(stream := io.BytesIO(TEXT))
     assert stream.tell() == len(content)
     for at in (0, 199, 505, 1014):

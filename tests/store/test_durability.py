@@ -196,7 +196,11 @@ def test_a_finished_store_is_left_as_it_is(old, inputs, store):
     sh.hash_files(old, store, HASHER)
     before = file_contents(store)
     assert len(sh.hash_files(old, store, mode="resume")) == 300
-    refusals = {"create": "already exists", "resume": "no job to resume", "append": "b=4, not 8"}
+    refusals = {
+        "create": "already exists",
+        "resume": "no job to resume",
+        "append": "b=4, not 8",
+    }
     for mode, message in refusals.items():
         with pytest.raises(sh.StreamHashError, match=message):
             sh.hash_files(

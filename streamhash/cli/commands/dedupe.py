@@ -37,7 +37,7 @@ def run_dedupe(args: Namespace) -> None:
     against = open_view(open_storage(args.against, args.storage_options)) if args.against else None
     hasher, known = _hasher(args, against), None if against is None else against.reading
     sources = find_sources(args.inputs, args.storage_options)
-    options, sources = options.settled(sources, known, for_queries=True, tokens=TOKENS)
+    options, sources = options.with_reading(sources, known, for_queries=True, tokens=TOKENS)
     with ExitStack() as files:
         counts = dedupe(
             sources,

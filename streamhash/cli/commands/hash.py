@@ -21,10 +21,10 @@ from streamhash.errors import StoreError
 from streamhash.formats.row_stats import LABEL_WEIGHT, look_like_weights
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.schemes import scheme_of
-from streamhash.jobs.pipeline import Options, limiting_stage
+from streamhash.jobs.pipeline import JobOptions, limiting_stage
 from streamhash.jobs.stores import hash_sources
 from streamhash.sources.finding import Source, find_sources
-from streamhash.sources.progress import total_census
+from streamhash.sources.progress import total_stats
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.expansion import export
@@ -38,21 +38,21 @@ _NOTICEABLE_BYTES = 512 << 10  # a smaller store is mostly padding, and does no 
 
 
 def _hasher(
-    args: Namespace, storage: Storage, sources: list[Source], options: Options
+    args: Namespace, storage: Storage, sources: list[Source], options: JobOptions
 ) -> tuple[MinHasher, list[Source]]:
     settings, stored = given_hasher(args, "seed"), stored_hasher(storage, args.mode)
     if args.scheme != "auto" and args.standardize is None:
         return replace(stored, **settings) if stored else MinHasher(**settings), sources
     from streamhash.learn.selection.hasher import (
-        HasherWishes,
+        GivenHasher,
         choose_hasher,
     )  # the solvers come with it
     from streamhash.learn.settings import checked_settings
 
-    wishes = HasherWishes(settings, args.standardize)
+    requested = GivenHasher(settings, args.standardize)
     if stored:
-        return wishes.applied_to(stored), sources
-    return choose_hasher(sources, options.scan, wishes, checked_settings(threads=args.threads))
+        return requested.applied_to(stored), sources
+    return choose_hasher(sources, options.scan, requested, checked_settings(threads=args.threads))
 
 
 def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
@@ -68,24 +68,24 @@ def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
 def run_hash(args: Namespace) -> None:
     storage, options = open_storage(args.output, args.storage_options), given_options(args)
     sources = find_sources(args.inputs, args.storage_options)
-    options, sources = options.settled(sources, stored_reading(storage, args.mode))
+    options, sources = options.with_reading(sources, stored_reading(storage, args.mode))
     hasher, sources = _hasher(args, storage, sources, options)
     with connect(args.scheduler) as client:
         data = hash_sources(sources, storage, hasher, args.mode, options, show_progress(), client)
     assert data.timings
     contents = finished_manifest(storage)[1]
-    tallies = contents.sources[contents.last_job :]
-    seconds, census = asdict(data.timings), total_census(tallies)
+    source_progress = contents.sources[contents.last_job :]
+    seconds, stats = asdict(data.timings), total_stats(source_progress)
     threads = 1 if args.scheduler else thread_count(args.threads)
-    is_one_stream = len(sources) == 1 and tallies[0].bytes != tallies[0].text.length
+    is_one_stream = len(sources) == 1 and source_progress[0].bytes != source_progress[0].text.length
     shared_reading = not (is_one_stream or any(source.is_pipe for source in sources))
     summary = {
         "rows": len(data),
-        "new_rows": sum(tally.rows for tally in tallies),
-        "skipped_lines": sum(tally.skipped_lines for tally in tallies),
-        "unlabelled_rows": census.unlabelled_rows,
-        "input_bytes": sum(tally.bytes for tally in tallies),
-        "text_bytes": sum(tally.text.length for tally in tallies),
+        "new_rows": sum(progress.rows for progress in source_progress),
+        "skipped_lines": sum(progress.skipped_lines for progress in source_progress),
+        "unlabelled_rows": stats.unlabelled_rows,
+        "input_bytes": sum(progress.bytes for progress in source_progress),
+        "text_bytes": sum(progress.text.length for progress in source_progress),
         "output_bytes": stored_bytes(contents.arrays),
         "hasher": settings_of(data.hasher),
         "timings": seconds,
@@ -95,8 +95,8 @@ def run_hash(args: Namespace) -> None:
     if compiling > data.timings.wall / 2:
         summary["limit"] = "compile"
     _warn_if_larger(data, summary)
-    if options.scan.reading.is_libsvm and look_like_weights(census):
-        warn(f"{census.unlabelled_rows:,} rows have no label, and a small first id. {LABEL_WEIGHT}")
+    if options.scan.reading.is_libsvm and look_like_weights(stats):
+        warn(f"{stats.unlabelled_rows:,} rows have no label, and a small first id. {LABEL_WEIGHT}")
     chosen = only_if(args.scheme == "auto", f"chose {flags(hasher_flags(hasher))}\n")
     report(args, summary, chosen + _hash_text(summary, storage.name))
 

@@ -11,23 +11,23 @@ from streamhash._support.display import format_number, tsv_cell
 from streamhash._support.jit import Array
 from streamhash.cli.console import given_options, report, show_progress
 from streamhash.cli.outputs import check_output, text_output
-from streamhash.learn.model.metrics import Evaluation, format_figure, warn_if_no_better
+from streamhash.learn.model.metrics import Evaluation, format_score, warn_if_no_better
 from streamhash.learn.model.model import Model, load_model
 from streamhash.learn.model.scoring import best_labels, predictions, probabilities, scored_parts
 
 
 def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
     if args.top:
-        labels, figures = best_labels(model, scores, args.top, args.proba)
+        labels, values = best_labels(model, scores, args.top, args.proba)
         form = "{}:{:.8g}" if args.scores or args.proba else "{}"
         between = "\t" if labels.dtype.kind == "U" else " "  # a name may have spaces
         return [
-            between.join(map(form.format, map(tsv_cell, own), values))
-            for own, values in zip(labels.tolist(), figures.tolist(), strict=True)
+            between.join(map(form.format, map(tsv_cell, own), row))
+            for own, row in zip(labels.tolist(), values.tolist(), strict=True)
         ]
     if args.scores or args.proba:
-        figures = probabilities(model, scores)[:, -scores.shape[1] :] if args.proba else scores
-        return [" ".join(map("{:.8g}".format, row)) for row in figures.tolist()]
+        values = probabilities(model, scores)[:, -scores.shape[1] :] if args.proba else scores
+        return [" ".join(map("{:.8g}".format, row)) for row in values.tolist()]
     predicted = predictions(model, scores)
     if isinstance(predicted, np.ndarray):
         written = tsv_cell if predicted.dtype.kind == "U" else format_number
@@ -35,7 +35,7 @@ def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
     return [",".join(map(tsv_cell, labels)) for labels in predicted]
 
 
-def apply(
+def predict_file(
     model: Model, data: str, args: Namespace, file: BinaryIO | None
 ) -> tuple[int, dict[str, float]]:
     """Write the predictions, if there is a file. Returns the number of rows, and the metrics."""
@@ -54,13 +54,13 @@ def apply(
 
 
 def describe_results(results: dict[str, float], rows: str = "") -> str:
-    figures = {name: f"{name} {format_figure(name, figure)}" for name, figure in results.items()}
-    figures[next(iter(figures))] += rows
-    if figures.pop("majority_accuracy", None):
-        figures["accuracy"] += f" (the commonest class: {results['majority_accuracy']:.2%})"
+    values = {name: f"{name} {format_score(name, value)}" for name, value in results.items()}
+    values[next(iter(values))] += rows
+    if values.pop("majority_accuracy", None):
+        values["accuracy"] += f" (the commonest class: {results['majority_accuracy']:.2%})"
         # With one label a row these say little, so only --json has them.
-        figures = {name: text for name, text in figures.items() if "precision" not in name}
-    return ", ".join(figures.values())
+        values = {name: text for name, text in values.items() if "precision" not in name}
+    return ", ".join(values.values())
 
 
 def run_predict(args: Namespace) -> None:
@@ -71,6 +71,6 @@ def run_predict(args: Namespace) -> None:
     _lines(model, np.empty((0, len(model.intercepts))), args)  # refuses what the model cannot give
     args.output = args.output or (None if args.json else "-")
     with text_output(args.output) if args.output else nullcontext() as file:
-        rows, results = apply(model, args.data, args, file)
+        rows, results = predict_file(model, args.data, args, file)
     text = f"{rows:,} rows, " + (describe_results(results) if results else "with no labels")
     report(args, {"rows": rows} | results, text)

@@ -10,7 +10,7 @@ from typing import Any
 
 from streamhash._support.dask_tasks import connect
 from streamhash._support.display import format_number, only_if
-from streamhash.cli.commands.predict import apply, describe_results
+from streamhash.cli.commands.predict import describe_results, predict_file
 from streamhash.cli.console import (
     flags,
     given,
@@ -26,16 +26,16 @@ from streamhash.errors import ModelError
 from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import check_readable, find_store
 from streamhash.jobs.weights_file import read_weights
-from streamhash.learn.inputs import Hashing, opened
+from streamhash.learn.inputs import HashingOptions, open_training_data
 from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.model.metrics import format_figure
+from streamhash.learn.model.metrics import format_score
 from streamhash.learn.model.model import Model
-from streamhash.learn.precompile import rehearsing
-from streamhash.learn.selection.hasher import HasherWishes
+from streamhash.learn.precompile import precompiling
+from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.selection.plots import trial_plotter
 from streamhash.learn.selection.tuning import Trial, tune
 from streamhash.learn.settings import Settings, checked_settings
-from streamhash.learn.train import checked_wishes, train_view
+from streamhash.learn.train import checked_parameters, train_view
 
 _SETTINGS = (
     "loss",
@@ -69,11 +69,11 @@ def _choice_report(model: Model) -> tuple[dict[str, Any], str]:
     summary = {"flags": line, "solver": choice.solver, "passes": choice.passes}
     if choice.score is None:
         return summary, f"using {line}\n"
-    figure = format_figure(str(choice.metric), choice.score)
+    score = format_score(str(choice.metric), choice.score)
     held_out = {"metric": choice.metric, "score": choice.score, "rows": choice.held_out_rows}
     return summary | {"held_out": held_out}, (
         f"chose {line}\n"
-        f"held-out {choice.metric} {figure} on {choice.held_out_rows:,} rows, "
+        f"held-out {choice.metric} {score} on {choice.held_out_rows:,} rows, "
         f"learning from {choice.trained_rows:,}\n"
     )
 
@@ -93,9 +93,9 @@ def run_train(args: Namespace) -> None:
 
 
 def _train(args: Namespace, settings: Settings) -> None:
-    wishes = checked_wishes(settings, **given(args, "solver", "scale", "C"))
-    hashing = Hashing(
-        HasherWishes(given_hasher(args), args.standardize),
+    wishes = checked_parameters(settings, **given(args, "solver", "scale", "C"))
+    hashing = HashingOptions(
+        GivenHasher(given_hasher(args), args.standardize),
         args.store,
         given_options(args),
         show_progress(),
@@ -105,10 +105,10 @@ def _train(args: Namespace, settings: Settings) -> None:
         check_readable(args.test, None, args.storage_options)
     began = time.perf_counter()
     has_files = find_store(args.inputs[0], args.storage_options) is None
-    rehearses = has_files and settings.threads > 1 and wishes.solver in (None, "online")
+    precompiles = has_files and settings.threads > 1 and wishes.solver in (None, "online")
     with (
-        rehearsing(args.compilations) if rehearses else nullcontext(),
-        opened(args.inputs, hashing, settings) as (view, from_files),
+        precompiling(args.compilations) if precompiles else nullcontext(),
+        open_training_data(args.inputs, hashing, settings) as (view, from_files),
     ):
         if args.test:
             check_readable(args.test, view, args.storage_options)
@@ -129,7 +129,7 @@ def _train(args: Namespace, settings: Settings) -> None:
         f"({model.loss}, C={model.C:g}, k={model.k}, b={model.b})"
     )
     if args.test:
-        rows, results = apply(model, args.test, args, None)
+        rows, results = predict_file(model, args.test, args, None)
         if not results:
             raise ModelError(f"the model is saved, but {args.test} has no labels to test it on")
         summary |= {"test_rows": rows} | results
@@ -157,7 +157,7 @@ def run_tune(args: Namespace) -> None:
     width = max(len(metric) + 2, 10)
     lines = [f"{'k':>6}{'b':>4}{'C':>9}{metric:>{width}}{'seconds':>10}{'bytes/row':>11}"]
     lines += [
-        f"{trial.k:>6}{trial.b:>4}{trial.C:>9g}{format_figure(metric, trial.score):>{width}}"
+        f"{trial.k:>6}{trial.b:>4}{trial.C:>9g}{format_score(metric, trial.score):>{width}}"
         f"{trial.seconds:>10.2f}{trial.bytes_per_row:>11,}"
         + only_if(trial is result.best, "  best")
         + only_if(not trial.converged, "  unconverged")

@@ -11,7 +11,7 @@ from streamhash.formats.libsvm.diagnosis import CONTEXT_BYTES, diagnose
 from streamhash.formats.libsvm.lines import CURSOR, Columns, parse_lines
 from streamhash.formats.libsvm.staging import make_stage
 from streamhash.formats.libsvm.vector import SPARE_IDS
-from streamhash.formats.parsed import Account, BadLine, Rows, Vet
+from streamhash.formats.parsed import BadLine, BlockReport, ParsedRows, RowCheck
 from streamhash.rows import NO_QID, Batch, Targets, make_sets, sum_repeats
 from streamhash.sources.blocks import KEPT_BUFFER_BYTES, START, Block
 from streamhash.sources.progress import EXAMPLES
@@ -30,10 +30,10 @@ class Parser:
         skip: bool,
         values: bool = False,
         label_weights: bool = False,
-        vet: Vet | None = None,
+        check_rows: RowCheck | None = None,
         vector: bool = True,
     ) -> None:
-        self._skip, self._vet, self._vector = skip, vet, vector
+        self._skip, self._vet, self._vector = skip, check_rows, vector
         self._values = np.empty(0) if values else None
         self._cursors = np.zeros(1, CURSOR)
         self._text_bytes = 0
@@ -65,7 +65,7 @@ class Parser:
             if self._values is not None:
                 self._values = np.empty(len(self._out.ids))
 
-    def rows(self, block: Block, account: Account) -> Iterator[Rows]:
+    def rows(self, block: Block, report: BlockReport) -> Iterator[ParsedRows]:
         """Parse the block. Unless bad lines are skipped, stop at the first and yield no more."""
         self._reserve(len(block.buffer))
         text = block.buffer
@@ -73,7 +73,7 @@ class Parser:
         cursor = self._cursors[0]
         cursor["position"] = START
         if block.opens_file and (header := _HEADER.match(text.data, START, block.stop + 1)):
-            account.declared_rows = int(header[1])
+            report.declared_rows = int(header[1])
             cursor["position"], cursor["line"] = header.end(), 1
 
         while cursor["position"] < block.stop:
@@ -82,27 +82,27 @@ class Parser:
                 status = self._parse(text, block.stop)
                 if status == exact.OK:
                     break
-                self._pass_bad_line(text.data, status, account)
+                self._pass_bad_line(text.data, status, report)
                 if not self._skip:
                     break
             batch = self._collect()
-            rows = account.vetted(
-                Rows(batch, self._out.lines[: len(batch)].copy(), None), self._vet
+            rows = report.checked(
+                ParsedRows(batch, self._out.lines[: len(batch)].copy(), None), self._vet
             )
-            if account.bad_count and not self._skip:
+            if report.bad_count and not self._skip:
                 return
-            account.rows += len(rows.batch)
+            report.rows += len(rows.batch)
             if len(rows.batch):
                 yield rows
-        account.lines = int(cursor["line"])
+        report.lines = int(cursor["line"])
 
-    def _pass_bad_line(self, buffer: memoryview, status: int, account: Account) -> None:
+    def _pass_bad_line(self, buffer: memoryview, status: int, report: BlockReport) -> None:
         cursor = self._cursors[0]
         start, fault = int(cursor["position"]), int(cursor["fault"])
-        account.bad_count += 1
-        if account.bad_count <= EXAMPLES:
+        report.bad_count += 1
+        if report.bad_count <= EXAMPLES:
             line, rest = (bytes(buffer[at : at + CONTEXT_BYTES]) for at in (start, fault))
-            account.bad_lines.append(BadLine(int(cursor["line"]), *diagnose(status, line, rest)))
+            report.bad_lines.append(BadLine(int(cursor["line"]), *diagnose(status, line, rest)))
         line_end = _LINE_END.search(buffer, fault)
         assert line_end, "every block ends with a line end"
         cursor["position"] = line_end.end()

@@ -16,8 +16,8 @@ from streamhash.features.table import arrow
 from streamhash.formats.detection import Dialect
 from streamhash.formats.reading import column_key
 from streamhash.sources.blocks import NO_BUFFER, Block
-from streamhash.sources.fingerprint import Extent
-from streamhash.sources.progress import Tally
+from streamhash.sources.fingerprint import Fingerprint
+from streamhash.sources.progress import SourceProgress
 from streamhash.sources.streams import read_exactly
 
 _BLOCK_BYTES, _BLOCK_ROWS = 2 << 20, 1 << 14
@@ -45,9 +45,9 @@ class ParquetReader:
             "parquet", tuple(map(column_key, names)), {} if first is None else first.to_pydict()
         )
 
-    def blocks(self, wanted: list[str] | None, tally: Tally) -> Iterator[Block]:
-        """Those that `tally` does not count yet, with the wanted columns or else with all."""
-        if tally.lines and tally.text.checksum != self._checksum:
+    def blocks(self, wanted: list[str] | None, progress: SourceProgress) -> Iterator[Block]:
+        """Those that `progress` does not count yet, with the wanted columns or else with all."""
+        if progress.lines and progress.text.checksum != self._checksum:
             raise InputError(
                 f"cannot resume: {self._name} has changed; start again with --overwrite"
             )
@@ -62,9 +62,12 @@ class ParquetReader:
         rows, began = 0, time.perf_counter()
         for table in self._file.iter_batches(size, columns=names, use_threads=False):
             first, rows = rows, rows + table.num_rows
-            if rows > tally.lines:
+            if rows > progress.lines:
                 yield self._block(
-                    table.slice(max(tally.lines - first, 0)), rows / about.num_rows, unpacked, began
+                    table.slice(max(progress.lines - first, 0)),
+                    rows / about.num_rows,
+                    unpacked,
+                    began,
                 )
                 began = time.perf_counter()
         if not about.num_rows:
@@ -77,7 +80,7 @@ class ParquetReader:
             opens_file=False,
             is_last=share == 1,
             overlong=False,
-            extent=Extent(round(share * unpacked), self._checksum),
+            fingerprint=Fingerprint(round(share * unpacked), self._checksum),
             consumed=round(share * self._size),
             seconds=time.perf_counter() - began,
             table=table,

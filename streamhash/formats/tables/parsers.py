@@ -11,9 +11,9 @@ from streamhash._support.jit import Array
 from streamhash.features.table import arrow, batch_of
 from streamhash.formats.cells import decoded
 from streamhash.formats.detection import Dialect
-from streamhash.formats.parsed import Account, Raw, Rows
+from streamhash.formats.parsed import BlockReport, ParsedRows, RawRecords
 from streamhash.formats.reading import Reading, column_key, required_columns, wanted_columns
-from streamhash.formats.records import OPEN_QUOTE, SOUND, find_records
+from streamhash.formats.records import OPEN_QUOTE, WELL_FORMED, find_records
 from streamhash.formats.text import text_start
 from streamhash.sources.blocks import START, Block
 
@@ -21,44 +21,44 @@ from streamhash.sources.blocks import START, Block
 def _rows(
     columns: dict[str, Any],
     lines: Array,
-    raw: Raw,
+    raw: RawRecords,
     reading: Reading,
     dialect: Dialect,
-    account: Account,
-) -> Rows:
+    report: BlockReport,
+) -> ParsedRows:
     batch, faults = batch_of(columns, len(lines), reading, dialect.decimal)
-    return account.without(Rows(batch, lines, raw), faults)
+    return report.without(ParsedRows(batch, lines, raw), faults)
 
 
 def _joined(text: Array, records: Array) -> Any:
     """The records as one buffer, which is seldom a copy."""
     if (records["start"][1:] == records["end"][:-1]).all():
         return arrow().py_buffer(text[records["start"][0] : records["end"][-1]])
-    return arrow().py_buffer(Raw(text, records["start"], records["end"]).joined())
+    return arrow().py_buffer(RawRecords(text, records["start"], records["end"]).joined())
 
 
 def _cell_count_cause(record: Any, width: int) -> str:
-    if record["fault"] == SOUND:
+    if record["fault"] == WELL_FORMED:
         return f"the row has {record['cells']} cells, and the table {width} columns"
     what = "is never closed" if record["fault"] == OPEN_QUOTE else "closes in the middle of a cell"
     return f"a quotation mark {what}; if quotes are plain text here, pass --no-quotes"
 
 
 def delimited_rows(
-    block: Block, reading: Reading, dialect: Dialect, account: Account
-) -> Iterator[Rows]:
+    block: Block, reading: Reading, dialect: Dialect, report: BlockReport
+) -> Iterator[ParsedRows]:
     text, width, csv = block.buffer, len(dialect.columns), arrow("pyarrow.csv")
-    header_left = dialect.header_end - (block.extent.length - (block.stop - START))
+    header_left = dialect.header_end - (block.fingerprint.length - (block.stop - START))
     start = int(np.clip(START + header_left, text_start(block), block.stop))
     above = len(text[START:start].tobytes().splitlines()) if header_left > 0 else 0
     found, lines, _ = find_records(text, start, block.stop, ord(dialect.delimiter), dialect.quotes)
     found["line"] += above
-    account.lines = above + lines
-    sound = (found["fault"] == SOUND) & (found["cells"] == width)
-    for record in found[~sound]:
+    report.lines = above + lines
+    valid = (found["fault"] == WELL_FORMED) & (found["cells"] == width)
+    for record in found[~valid]:
         shown = excerpt(text[record["start"] : record["stop"]][:300].tobytes())
-        account.refuse(int(record["line"]), _cell_count_cause(record, width), shown)
-    if not len(found := found[sound]):
+        report.reject(int(record["line"]), _cell_count_cause(record, width), shown)
+    if not len(found := found[valid]):
         return
     places = {
         name: str(dialect.columns.index(name))
@@ -86,7 +86,12 @@ def delimited_rows(
     assert table.num_rows == len(found), "Arrow and find_records agree on what a record is"
     columns = {name: table[place] for name, place in places.items()}
     yield _rows(
-        columns, found["line"], Raw(text, found["start"], found["end"]), reading, dialect, account
+        columns,
+        found["line"],
+        RawRecords(text, found["start"], found["end"]),
+        reading,
+        dialect,
+        report,
     )
 
 
@@ -170,16 +175,16 @@ def _record(line: bytes, reading: Reading) -> dict[str, Any]:
 
 
 def _by_python(
-    text: Array, found: Array, reading: Reading, dialect: Dialect, account: Account
+    text: Array, found: Array, reading: Reading, dialect: Dialect, report: BlockReport
 ) -> tuple[dict[str, Any], Array]:
     """Line by line, which finds the bad ones and lets a column mix numbers and text."""
-    pa, records, sound = arrow(), [], np.ones(len(found), np.bool_)
+    pa, records, valid = arrow(), [], np.ones(len(found), np.bool_)
     for place, (start, stop, _, line, *_) in enumerate(found.tolist()):
         try:
             records.append(_record(text[start:stop].tobytes(), reading))
         except ValueError as error:
-            account.refuse(line, str(error), excerpt(text[start:stop][:300].tobytes()))
-            sound[place] = False
+            report.reject(line, str(error), excerpt(text[start:stop][:300].tobytes()))
+            valid[place] = False
     columns = {}
     for name in wanted_columns(reading):
         cells, kind = [record[name] for record in records], pa.large_binary()
@@ -190,29 +195,36 @@ def _by_python(
             )
         if name in dialect.columns or name != reading.id:
             columns[name] = pa.chunked_array([pa.array(cells, kind)])
-    return columns, found[sound]
+    return columns, found[valid]
 
 
-def json_rows(block: Block, reading: Reading, dialect: Dialect, account: Account) -> Iterator[Rows]:
+def json_rows(
+    block: Block, reading: Reading, dialect: Dialect, report: BlockReport
+) -> Iterator[ParsedRows]:
     text = block.buffer
-    found, account.lines, _ = find_records(text, text_start(block), block.stop)
+    found, report.lines, _ = find_records(text, text_start(block), block.stop)
     if not len(found):
         return
     columns = _by_arrow(_joined(text, found), len(found), reading, dialect)
     if columns is None or not set(required_columns(reading)) <= set(columns):
-        columns, found = _by_python(text, found, reading, dialect, account)
+        columns, found = _by_python(text, found, reading, dialect, report)
     yield _rows(
-        columns, found["line"], Raw(text, found["start"], found["end"]), reading, dialect, account
+        columns,
+        found["line"],
+        RawRecords(text, found["start"], found["end"]),
+        reading,
+        dialect,
+        report,
     )
 
 
 def parquet_rows(
-    block: Block, reading: Reading, dialect: Dialect, account: Account
-) -> Iterator[Rows]:
+    block: Block, reading: Reading, dialect: Dialect, report: BlockReport
+) -> Iterator[ParsedRows]:
     table = arrow().Table.from_batches([block.table])
-    account.lines = table.num_rows
+    report.lines = table.num_rows
     columns, rows = (
         {column_key(name): table[name] for name in table.column_names},
         np.arange(table.num_rows),
     )
-    yield _rows(columns, rows, Raw(table, rows, rows + 1), reading, dialect, account)
+    yield _rows(columns, rows, RawRecords(table, rows, rows + 1), reading, dialect, report)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamhash.hashing.schemes import fast, permutation, sparse, universal, weighted
-from streamhash.hashing.schemes.scheme import Recipe, Scheme
+from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
 
 SCHEMES: dict[str, Scheme[Any, Any]] = {
     scheme.name: scheme
@@ -17,5 +17,5 @@ SCHEMES: dict[str, Scheme[Any, Any]] = {
 }
 
 
-def scheme_of(recipe: Recipe) -> Scheme[Any, Any]:
-    return SCHEMES[recipe.scheme]
+def scheme_of(settings: HasherSettings) -> Scheme[Any, Any]:
+    return SCHEMES[settings.scheme]

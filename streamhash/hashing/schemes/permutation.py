@@ -5,7 +5,7 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash._support.jit.intrinsics import multiply_high
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
+from streamhash.hashing.schemes.scheme import HasherSettings, RowArrays, Scheme
 
 _MAX_ENTRIES = 2**28
 
@@ -49,18 +49,23 @@ def hash_rows(
             codes[row, j] = keys[j] & ((1 << b) - 1)
 
 
-def _refusal(recipe: Recipe) -> str | None:
+def _check_settings(settings: HasherSettings) -> str | None:
     advice = "use 'fast' or 'universal'"
-    if recipe.interactions:
+    if settings.interactions:
         return f"permutations of all interactions cannot be stored; {advice}"
-    if recipe.k * (recipe.dimension or 0) > _MAX_ENTRIES:
+    if settings.k * (settings.dimension or 0) > _MAX_ENTRIES:
         return (
-            f"{recipe.k:,} permutations of {recipe.dimension:,} ids are too large to store: "
+            f"{settings.k:,} permutations of {settings.dimension:,} ids are too large to store: "
             f"k times dimension may be at most {_MAX_ENTRIES:,}; {advice}"
         )
     return None
 
 
 SCHEME = Scheme(
-    "permutation", make_tables, make_workspace, hash_rows, needs_dimension=True, refusal=_refusal
+    "permutation",
+    make_tables,
+    make_workspace,
+    hash_rows,
+    needs_dimension=True,
+    check_settings=_check_settings,
 )

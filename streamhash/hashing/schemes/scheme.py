@@ -11,7 +11,7 @@ Tables = TypeVar("Tables")
 Workspace = TypeVar("Workspace")
 
 
-class Recipe(Protocol):
+class HasherSettings(Protocol):
     """A MinHasher's settings, for the modules that it is built on."""
 
     @property
@@ -69,6 +69,6 @@ class Scheme(Generic[Tables, Workspace]):
     is_sparse: bool = False
     needs_dimension: bool = False
     max_dimension: int = 2**64
-    refusal: Callable[[Recipe], str | None] = lambda recipe: None
+    check_settings: Callable[[HasherSettings], str | None] = lambda settings: None
     """Why the scheme cannot work with these settings, if so."""
     gpu_plan: Callable[[Tables], GpuPlan] | None = None

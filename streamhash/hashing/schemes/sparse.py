@@ -13,7 +13,7 @@ from streamhash._support.jit.intrinsics import count_bits, trailing_zeros
 from streamhash._support.jit.simd import aligned_zeros, equal, load, store
 from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.entries import LEVELS, MAX_COLUMNS, VALUE_BITS, Entries
-from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
+from streamhash.hashing.schemes.scheme import HasherSettings, RowArrays, Scheme
 
 _PIECE = 1024  # ids at a time: few enough to stay in cache from one step to the next
 _NONE, _ONE, _NO_OFFER = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
@@ -168,12 +168,12 @@ def hash_rows(
             _add_values(rows.values[start:stop], space, entries)
 
 
-def _refusal(recipe: Recipe) -> str | None:
-    if recipe.k << recipe.b <= MAX_COLUMNS:
+def _check_settings(settings: HasherSettings) -> str | None:
+    if settings.k << settings.b <= MAX_COLUMNS:
         return None
     return (
-        f"the sparse scheme has at most 2**24 columns, and k={recipe.k:,} with b={recipe.b} "
-        f"would need {recipe.k << recipe.b:,}; lower k or b"
+        f"the sparse scheme has at most 2**24 columns, and k={settings.k:,} with b={settings.b} "
+        f"would need {settings.k << settings.b:,}; lower k or b"
     )
 
 
@@ -187,5 +187,5 @@ SCHEME = Scheme(
     default_b=lambda k: min((MAX_COLUMNS // k).bit_length() - 1, 12),
     uses_values=True,
     is_sparse=True,
-    refusal=_refusal,
+    check_settings=_check_settings,
 )

@@ -14,7 +14,7 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import leading_zeros, multiply_high, trailing_zeros
 from streamhash._support.jit.simd import below, load, repeat
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash.hashing.schemes.scheme import Recipe, RowArrays, Scheme
+from streamhash.hashing.schemes.scheme import HasherSettings, RowArrays, Scheme
 
 OCTAVES = 16  # of each value, from its own down: the rest holds 1 in 30,000 of its weight
 KNOTS = 4096
@@ -162,8 +162,8 @@ def hash_rows(
             codes[row, slot] = mix(name) & np.uint64((1 << b) - 1)
 
 
-def _refusal(recipe: Recipe) -> str | None:
-    return "the weighted scheme takes no interactions" if recipe.interactions else None
+def _check_settings(settings: HasherSettings) -> str | None:
+    return "the weighted scheme takes no interactions" if settings.interactions else None
 
 
 SCHEME = Scheme(
@@ -175,5 +175,5 @@ SCHEME = Scheme(
     uses_values=True,
     takes_scaling=True,
     is_costly=True,
-    refusal=_refusal,
+    check_settings=_check_settings,
 )

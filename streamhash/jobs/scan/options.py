@@ -23,7 +23,7 @@ class ScanOptions:
     required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
     dialects: Mapping[str, Dialect] = field(default_factory=dict)  # by path, of those cut in spans
     keeps_records: bool = False
-    side_by_side: bool = False  # compressed files, for which the handlers' results must pickle
+    in_parallel: bool = False  # compressed files, for which the handlers' results must pickle
 
     @property
     def block_sizes(self) -> BlockSizes:

@@ -10,8 +10,8 @@ from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from streamhash._support.spill import Shelf, Ticket
-from streamhash._support.threads import POLL_SECONDS, Crew
+from streamhash._support.spill import SpillEntry, SpillFile
+from streamhash._support.threads import POLL_SECONDS, WorkerPool
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -20,27 +20,27 @@ HELD_RESULTS = 4  # for each lane; more wait in a temporary file
 _END = object()
 
 
-class _Lane:
+class _BufferedStream:
     """Collects a stream's results before their turn.
 
     When it has no room it holds up its items, never their results: those would hold up the workers.
     """
 
-    def __init__(self, crew: Crew[T, Any], items: Generator[T], disk_bytes: int) -> None:
-        self._stop, self._disk_bytes = crew.stop, disk_bytes
+    def __init__(self, pool: WorkerPool[T, Any], items: Generator[T], disk_bytes: int) -> None:
+        self._stop, self._disk_bytes = pool.stop, disk_bytes
         self._results: SimpleQueue[Any] = SimpleQueue()
-        self._shelf: Shelf | None = None
-        self._has_turn, self._taken = False, threading.Event()
+        self._spill: SpillFile | None = None
+        self._is_current, self._taken = False, threading.Event()
         self._error_of_items: Exception | None = None
         self.failure: BaseException | None = None  # that has left results uncollected
-        crew.start("collector", self._collect, crew.results(self._paced(items)))
+        pool.start("collector", self._collect, pool.results(self._throttled(items)))
 
     def _has_room(self) -> bool:
-        shelved = self._shelf.size if self._shelf else 0
-        may_shelve = not self._has_turn and shelved < self._disk_bytes
-        return may_shelve or self._results.qsize() < HELD_RESULTS
+        spilled = self._spill.size if self._spill else 0
+        may_spill = not self._is_current and spilled < self._disk_bytes
+        return may_spill or self._results.qsize() < HELD_RESULTS
 
-    def _paced(self, items: Generator[T]) -> Generator[T]:
+    def _throttled(self, items: Generator[T]) -> Generator[T]:
         try:
             with closing(items):
                 for item in items:
@@ -56,27 +56,27 @@ class _Lane:
     def _collect(self, results: Iterator[Any]) -> None:
         try:
             for result in results:
-                if self._has_turn or self._results.qsize() < HELD_RESULTS:
+                if self._is_current or self._results.qsize() < HELD_RESULTS:
                     self._results.put(result)
                 else:
-                    self._shelf = self._shelf or Shelf()
-                    self._results.put(self._shelf.put(result))
+                    self._spill = self._spill or SpillFile()
+                    self._results.put(self._spill.put(result))
             self._results.put(_END)
         except BaseException as error:
             self._results.put(error)
             self.failure = None if error is self._error_of_items else error
 
     def drain(self, idle: Callable[[], None] | None) -> Iterator[Any]:
-        self._has_turn = True
+        self._is_current = True
         while (result := self._stop.get(self._results, idle)) is not _END:
             self._taken.set()
             if isinstance(result, BaseException):
                 raise result
-            yield self._shelf.get(result) if self._shelf and type(result) is Ticket else result
+            yield self._spill.get(result) if self._spill and type(result) is SpillEntry else result
 
     def close(self) -> None:
-        if self._shelf:
-            self._shelf.close()
+        if self._spill:
+            self._spill.close()
 
 
 def _spare_disk() -> int:
@@ -85,35 +85,36 @@ def _spare_disk() -> int:
     return 0
 
 
-def side_by_side(
-    crew: Crew[T, R],
+def in_parallel(
+    pool: WorkerPool[T, R],
     streams: Iterable[Generator[T]],
     count: int,
     idle: Callable[[], None] | None = None,
 ) -> Generator[R]:
     """The results, which must pickle, of each stream in turn, with `count` streams under way."""
     waiting, disk_bytes = iter(streams), _spare_disk() // count
-    lanes: deque[_Lane] = deque()
+    started: deque[_BufferedStream] = deque()
 
-    def meanwhile() -> None:
+    def while_waiting() -> None:
         """A later lane's failure may be holding up the workers, so it cannot await its turn."""
-        for lane in islice(lanes, 1, None):
-            if lane.failure:
-                raise lane.failure
+        for stream in islice(started, 1, None):
+            if stream.failure:
+                raise stream.failure
         if idle:
             idle()
 
     try:
         while True:
-            lanes += (
-                _Lane(crew, items, disk_bytes) for items in islice(waiting, count - len(lanes))
+            started += (
+                _BufferedStream(pool, items, disk_bytes)
+                for items in islice(waiting, count - len(started))
             )
-            if not lanes:
+            if not started:
                 return
-            yield from lanes[0].drain(meanwhile)
-            lanes.popleft().close()
+            yield from started[0].drain(while_waiting)
+            started.popleft().close()
     finally:
-        if lanes:
-            crew.close()  # before their files go
-        for lane in lanes:
-            lane.close()
+        if started:
+            pool.close()  # before their files go
+        for stream in started:
+            stream.close()

@@ -9,26 +9,26 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from streamhash._support.display import format_size
 from streamhash._support.jit import Array
-from streamhash._support.threads import Crew, Stop
+from streamhash._support.threads import Stop, WorkerPool
 from streamhash.errors import InputError, ParseError
 from streamhash.formats.data_file import rows_of
 from streamhash.formats.detection import Dialect
 from streamhash.formats.libsvm.parser import Parser
-from streamhash.formats.parsed import Account, Raw, Rows, Vet
-from streamhash.formats.row_stats import census_of
+from streamhash.formats.parsed import BlockReport, ParsedRows, RawRecords, RowCheck
+from streamhash.formats.row_stats import stats_of
 from streamhash.formats.text import lines_of
 from streamhash.jobs.scan.options import ScanOptions
-from streamhash.jobs.scan.parallel_streams import side_by_side
-from streamhash.jobs.scan.tasks import Feeder, Task
+from streamhash.jobs.scan.parallel_streams import in_parallel
+from streamhash.jobs.scan.tasks import Task, TaskProducer
 from streamhash.rows import Batch
 from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.finding import Source
-from streamhash.sources.fingerprint import Extent
-from streamhash.sources.progress import EXAMPLES, Tally
+from streamhash.sources.fingerprint import Fingerprint
+from streamhash.sources.progress import EXAMPLES, SourceProgress
 from streamhash.sources.ranges import RangeReader
 
 R = TypeVar("R")
-_Parse: TypeAlias = Callable[[Block, Dialect, Account], Iterator[Rows]]
+_Parse: TypeAlias = Callable[[Block, Dialect, BlockReport], Iterator[ParsedRows]]
 
 
 class Origin(NamedTuple):
@@ -37,14 +37,14 @@ class Origin(NamedTuple):
     source: Source
     dialect: Dialect
     lines: Array
-    records: Raw | None
+    records: RawRecords | None
 
 
-class _Handled(NamedTuple, Generic[R]):
+class _BatchResult(NamedTuple, Generic[R]):
     source: int
     dialect: Dialect
     lines: Array  # within the block
-    records: Raw | None
+    records: RawRecords | None
     result: R
 
 
@@ -52,107 +52,119 @@ class _Handled(NamedTuple, Generic[R]):
 class _BlockEnd:
     index: int
     block: Block
-    account: Account
+    report: BlockReport
     seconds: float
 
 
 class Scan(Generic[R]):
-    """One pass over some sources, which goes on from `tallies` and keeps them up to date."""
+    """One pass over some sources, which goes on from `source_progress` and keeps them up to date."""
 
     def __init__(
-        self, sources: Sequence[Source], options: ScanOptions, tallies: Sequence[Tally] = ()
+        self,
+        sources: Sequence[Source],
+        options: ScanOptions,
+        source_progress: Sequence[SourceProgress] = (),
     ) -> None:
-        self.tallies = list(tallies)
-        self.bytes_done = sum(tally.bytes for tally in tallies)
+        self.source_progress = list(source_progress)
+        self.bytes_done = sum(progress.bytes for progress in source_progress)
         self.read_seconds = self.parse_seconds = 0.0
         self.origin: Origin | None = None  # of what was yielded last
         self.stop = Stop()
         self._sources, self._options = sources, options
-        self._feeder = Feeder(sources, options, tallies, self.stop)
-        if len(tallies) > len(sources):
+        self._producer = TaskProducer(sources, options, source_progress, self.stop)
+        if len(source_progress) > len(sources):
             raise InputError(
-                f"cannot resume: the job had reached {tallies[-1].name}, its input number "
-                f"{len(tallies)}, and there are now only {len(sources)}"
+                f"cannot resume: the job had reached {source_progress[-1].name}, its input number "
+                f"{len(source_progress)}, and there are now only {len(sources)}"
             )
 
     def run(
         self,
         make_handler: Callable[[], Callable[[Batch], R]],
-        vet: Vet | None = None,
+        check_rows: RowCheck | None = None,
         on_block: Callable[[], None] | None = None,
         idle: Callable[[], None] | None = None,
     ) -> Generator[R]:
         """Yield, in input order, what each worker's own handler makes of each batch.
 
-        `on_block` is called whenever all that was yielded is just what `tallies` counts.
+        `on_block` is called whenever all that was yielded is just what `source_progress` counts.
         """
         options = self._options
         workers = [
             partial(
-                self._work, RangeReader(options.block_sizes), self._make_parser(vet), make_handler()
+                self._work,
+                RangeReader(options.block_sizes),
+                self._make_parser(check_rows),
+                make_handler(),
             )
             for _ in range(options.threads)
         ]
         with (
-            closing(Crew(workers, self.stop)) as crew,
-            closing(self._results(crew, idle)) as results,
+            closing(WorkerPool(workers, self.stop)) as pool,
+            closing(self._results(pool, idle)) as results,
         ):
             for result in results:
                 if isinstance(result, _BlockEnd):
-                    self._settle(result)
+                    self._record_block(result)
                     if on_block:
                         on_block()
                     continue
                 index, dialect, lines, records, handled = result
-                before = self.tallies[index].lines if index < len(self.tallies) else 0
+                before = (
+                    self.source_progress[index].lines if index < len(self.source_progress) else 0
+                )
                 self.origin = Origin(self._sources[index], dialect, lines + (before + 1), records)
                 yield handled
 
     def _results(
-        self, crew: Crew[Task, _Handled[R] | _BlockEnd], idle: Callable[[], None] | None
-    ) -> Generator[_Handled[R] | _BlockEnd]:
-        for readers, streams in self._feeder.groups():
+        self, pool: WorkerPool[Task, _BatchResult[R] | _BlockEnd], idle: Callable[[], None] | None
+    ) -> Generator[_BatchResult[R] | _BlockEnd]:
+        for readers, streams in self._producer.groups():
             if readers == 1:
-                yield from crew.results(streams[0], idle)
+                yield from pool.results(streams[0], idle)
             else:
-                yield from side_by_side(crew, streams, readers, idle)
+                yield from in_parallel(pool, streams, readers, idle)
 
-    def _make_parser(self, vet: Vet | None) -> _Parse:
+    def _make_parser(self, check_rows: RowCheck | None) -> _Parse:
         options = self._options
         if not options.reading.is_libsvm:
-            return partial(_other_rows, options, vet)
+            return partial(_other_rows, options, check_rows)
         parser = Parser(
             options.batch_rows,
             skip=options.skip_bad_lines,
             values=options.values,
             label_weights=options.label_weights,
-            vet=vet,
+            check_rows=check_rows,
         )
         return partial(_libsvm_rows, options, parser)
 
     def _work(
         self, reader: RangeReader, parse: _Parse, handler: Callable[[Batch], R], task: Task
-    ) -> Iterator[_Handled[R] | _BlockEnd]:
+    ) -> Iterator[_BatchResult[R] | _BlockEnd]:
         index, dialect, work = task
         layout = replace(dialect, sample={})  # light enough to go with every result
         for block in [work] if isinstance(work, Block) else reader.blocks(work):
-            account, seconds, began = Account(), 0.0, time.perf_counter()
-            for batch, lines, raw in parse(block, dialect, account):
-                account.census += census_of(batch)
-                records = raw.lasting() if raw and self._options.keeps_records else None
+            report, seconds, began = BlockReport(), 0.0, time.perf_counter()
+            for batch, lines, raw in parse(block, dialect, report):
+                report.stats += stats_of(batch)
+                records = raw.detached() if raw and self._options.keeps_records else None
                 seconds += time.perf_counter() - began
-                yield _Handled(index, layout, lines, records, handler(batch))
+                yield _BatchResult(index, layout, lines, records, handler(batch))
                 began = time.perf_counter()
             if block is work and dialect.format != "parquet":
-                self._feeder.ring.release(block)
-            yield _BlockEnd(index, replace(block, buffer=NO_BUFFER, table=None), account, seconds)
+                self._producer.ring.release(block)
+            yield _BlockEnd(index, replace(block, buffer=NO_BUFFER, table=None), report, seconds)
 
-    def _settle(self, end: _BlockEnd) -> None:
+    def _record_block(self, end: _BlockEnd) -> None:
         """Give a block's lines their true numbers, which only the blocks before it can tell."""
-        source, block, account = self._sources[end.index], end.block, end.account
-        before = self.tallies[end.index] if end.index < len(self.tallies) else Tally(source.name)
+        source, block, report = self._sources[end.index], end.block, end.report
+        before = (
+            self.source_progress[end.index]
+            if end.index < len(self.source_progress)
+            else SourceProgress(source.name)
+        )
         bad = [
-            (before.lines + bad.line + 1, bad.cause, bad.text) for bad in sorted(account.bad_lines)
+            (before.lines + bad.line + 1, bad.cause, bad.text) for bad in sorted(report.bad_lines)
         ]
         if block.overlong:
             cause = (
@@ -162,42 +174,48 @@ class Scan(Generic[R]):
             raise ParseError(source.name, before.lines + 1, cause)
         if bad and not self._options.skip_bad_lines:
             raise ParseError(source.name, *bad[0])
-        extent = block.extent
-        tally = Tally(
+        fingerprint = block.fingerprint
+        progress = SourceProgress(
             name=source.name,
             stamp=source.stamp,
             finished=block.is_last,
-            rows=before.rows + account.rows,
-            lines=before.lines + account.lines,
+            rows=before.rows + report.rows,
+            lines=before.lines + report.lines,
             bytes=max(block.consumed, before.bytes),
-            skipped_lines=before.skipped_lines + account.bad_count,
+            skipped_lines=before.skipped_lines + report.bad_count,
             skipped_examples=(*before.skipped_examples, *bad)[:EXAMPLES],
-            declared_rows=account.declared_rows if block.opens_file else before.declared_rows,
-            text=extent if isinstance(extent, Extent) else before.text.extended(extent),
-            census=before.census + account.census,
+            declared_rows=report.declared_rows if block.opens_file else before.declared_rows,
+            text=fingerprint
+            if isinstance(fingerprint, Fingerprint)
+            else before.text.extended(fingerprint),
+            stats=before.stats + report.stats,
         )
-        self.tallies[end.index :] = [tally]
-        self.bytes_done += tally.bytes - before.bytes
+        self.source_progress[end.index :] = [progress]
+        self.bytes_done += progress.bytes - before.bytes
         self.read_seconds += block.seconds
         self.parse_seconds += end.seconds
 
 
 def _libsvm_rows(
-    options: ScanOptions, parser: Parser, block: Block, dialect: Dialect, account: Account
-) -> Iterator[Rows]:
+    options: ScanOptions, parser: Parser, block: Block, dialect: Dialect, report: BlockReport
+) -> Iterator[ParsedRows]:
     lines = lines_of(block) if options.keeps_records else None
-    for rows in parser.rows(block, account):
+    for rows in parser.rows(block, report):
         yield rows._replace(raw=lines and lines.take(rows.lines))
 
 
 def _other_rows(
-    options: ScanOptions, vet: Vet | None, block: Block, dialect: Dialect, account: Account
-) -> Iterator[Rows]:
-    for found in rows_of(block, options.reading, dialect, account):
-        rows = account.vetted(found, vet)
-        if account.bad_count and not options.skip_bad_lines:
+    options: ScanOptions,
+    check_rows: RowCheck | None,
+    block: Block,
+    dialect: Dialect,
+    report: BlockReport,
+) -> Iterator[ParsedRows]:
+    for found in rows_of(block, options.reading, dialect, report):
+        rows = report.checked(found, check_rows)
+        if report.bad_count and not options.skip_bad_lines:
             return
         if not options.values:
             rows = rows._replace(batch=replace(rows.batch, values=None))
-        account.rows += len(rows.batch)
+        report.rows += len(rows.batch)
         yield from rows.parts(options.batch_rows)

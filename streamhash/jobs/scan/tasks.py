@@ -7,53 +7,60 @@ from typing import NamedTuple
 from streamhash._support.checks import warn
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
-from streamhash.formats.data_file import Opened, check_columns, open_source
+from streamhash.formats.data_file import DataFile, check_columns, open_data_file
 from streamhash.formats.detection import Dialect
 from streamhash.formats.reading import wanted_columns
 from streamhash.jobs.scan.options import ScanOptions
-from streamhash.sources.blocks import Block, Ring
+from streamhash.sources.blocks import Block, BufferRing
 from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import CHECKED_IN_FULL
 from streamhash.sources.names import decompressing_share
-from streamhash.sources.progress import Tally
-from streamhash.sources.ranges import Claim, claims
-from streamhash.sources.unpacking import Text
+from streamhash.sources.progress import SourceProgress
+from streamhash.sources.ranges import ByteRange, byte_ranges
+from streamhash.sources.unpacking import TextStream
 
 
 class Task(NamedTuple):
     source: int
     dialect: Dialect
-    work: Block | Claim
+    work: Block | ByteRange
 
 
-class Group(NamedTuple):
+class TaskGroup(NamedTuple):
     """Streams of tasks, of which `readers` may be under way at once."""
 
     readers: int
     streams: list[Generator[Task]]
 
 
-class Feeder:
+class TaskProducer:
     """Hands out what `resumed` does not count yet. Blocks of text must go back to `ring`."""
 
     def __init__(
-        self, sources: Sequence[Source], options: ScanOptions, resumed: Sequence[Tally], stop: Stop
+        self,
+        sources: Sequence[Source],
+        options: ScanOptions,
+        resumed: Sequence[SourceProgress],
+        stop: Stop,
     ) -> None:
         self._sources, self._options, self._stop = sources, options, stop
-        self._tallies = [*resumed, *(Tally(source.name) for source in sources[len(resumed) :])]
+        self._tallies = [
+            *resumed,
+            *(SourceProgress(source.name) for source in sources[len(resumed) :]),
+        ]
         self._runs = list(self._runs_left())
         most_readers = max((readers for readers, _ in self._runs), default=1)
-        self.ring = Ring(options.threads + 1 + most_readers, options.block_sizes, stop)
+        self.ring = BufferRing(options.threads + 1 + most_readers, options.block_sizes, stop)
 
     def _is_done(self, index: int) -> bool:
-        source, tally = self._sources[index], self._tallies[index]
-        untouched = source.stamp and (source.name, source.stamp) == (tally.name, tally.stamp)
-        return bool(tally.finished and untouched)
+        source, progress = self._sources[index], self._tallies[index]
+        untouched = source.stamp and (source.name, source.stamp) == (progress.name, progress.stamp)
+        return bool(progress.finished and untouched)
 
     def _readers(self, index: int) -> int:
         """How many sources like this one keep the threads busy."""
         source, options = self._sources[index], self._options
-        if source.is_pipe or not options.side_by_side:
+        if source.is_pipe or not options.in_parallel:
             return 1
         return max(int(decompressing_share(source.name) * options.threads), 1)
 
@@ -64,17 +71,17 @@ class Feeder:
             indices = list(run)
             yield min(readers, len(indices)), indices
 
-    def groups(self) -> Iterator[Group]:
+    def groups(self) -> Iterator[TaskGroup]:
         """All the tasks, in their order."""
         for readers, indices in self._runs:
             if readers == 1:
-                yield Group(1, [self._tasks(indices, self._options.threads)])
+                yield TaskGroup(1, [self._tasks(indices, self._options.threads)])
                 continue
             streams = [
                 self._tasks([index], self._share(indices[place : place + readers]))
                 for place, index in enumerate(indices)
             ]
-            yield Group(readers, streams)
+            yield TaskGroup(readers, streams)
 
     def _share(self, indices: list[int]) -> int:
         """The threads that the first of these files may decompress on, beside the others."""
@@ -86,35 +93,39 @@ class Feeder:
         for index in indices:
             source = self._sources[index]
             known = options.dialects.get(source.path)
-            with open_source(source, options.reading, self._stop, threads, known=known) as opened:
+            with open_data_file(
+                source, options.reading, self._stop, threads, known=known
+            ) as opened:
                 check_columns(source, opened.dialect, options.reading, options.required)
                 for work in self._work_in(source, opened, self._tallies[index]):
                     yield Task(index, opened.dialect, work)
 
-    def _work_in(self, source: Source, opened: Opened, tally: Tally) -> Iterator[Block | Claim]:
+    def _work_in(
+        self, source: Source, opened: DataFile, progress: SourceProgress
+    ) -> Iterator[Block | ByteRange]:
         options, text = self._options, opened.text
         if opened.parquet:
             wanted = None if options.keeps_records else wanted_columns(options.reading)
-            return opened.parquet.blocks(wanted, tally)
-        _catch_up(source, text, tally)
-        if tally.finished:
+            return opened.parquet.blocks(wanted, progress)
+        _skip_done_part(source, text, progress)
+        if progress.finished:
             return iter(())
-        offset, from_top = tally.text.length, not source.span or source.span[0] == 0
-        if text.plain and not opened.cutter:
+        offset, from_top = progress.text.length, not source.span or source.span[0] == 0
+        if text.plain and not opened.find_record_end:
             ahead = options.threads + 2
-            return claims(text.plain, offset, from_top, options.block_sizes, ahead, self._stop)
-        return self.ring.blocks(text, offset, from_top, opened.cutter)
+            return byte_ranges(text.plain, offset, from_top, options.block_sizes, ahead, self._stop)
+        return self.ring.blocks(text, offset, from_top, opened.find_record_end)
 
 
-def _catch_up(source: Source, text: Text, tally: Tally) -> None:
+def _skip_done_part(source: Source, text: TextStream, progress: SourceProgress) -> None:
     """Move past what an earlier run consumed, if it is still the same."""
-    if not tally.text.begins(text.stream) or (tally.finished and text.stream.read(1)):
-        was = "" if tally.name == source.name else f" of {tally.name}"
+    if not progress.text.is_start_of(text.stream) or (progress.finished and text.stream.read(1)):
+        was = "" if progress.name == source.name else f" of {progress.name}"
         raise InputError(
-            f"cannot resume: {source.name} has changed within the {tally.lines:,} lines{was} that "
+            f"cannot resume: {source.name} has changed within the {progress.lines:,} lines{was} that "
             "are already hashed; restore them, or start again with --overwrite"
         )
-    if tally.text.length > CHECKED_IN_FULL and source.stamp != tally.stamp:
+    if progress.text.length > CHECKED_IN_FULL and source.stamp != progress.stamp:
         warn(
             f"{source.name} was modified since the job began; "
             "samples of the hashed part still match"

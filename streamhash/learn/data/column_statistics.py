@@ -8,8 +8,8 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash._support.threads import parallel_map
 from streamhash.learn.data.columns import ColumnSet, empty_bitmap, mark
-from streamhash.learn.data.expansion import Features, Row, load_row, make_row
-from streamhash.learn.data.loaders import Feed
+from streamhash.learn.data.expansion import Expansion, Row, load_row, make_row
+from streamhash.learn.data.loaders import RowLoader
 from streamhash.learn.solvers.memory import STREAM_BYTES, make_plan, shared_bytes
 from streamhash.learn.solvers.problem import Problem
 
@@ -18,10 +18,12 @@ _PART_COLUMNS = 1 << 16
 
 
 @kernel
-def _visit(features: Features, addresses: Array, row: Row, counting: bool, found: Array) -> None:
+def _scan_columns(
+    expansion: Expansion, addresses: Array, row: Row, counting: bool, found: Array
+) -> None:
     """Count each column's rows, or else mark it in a bitmap."""
     for address in addresses:
-        columns = row.columns[: load_row(features, address, row, np.bool_(False))]
+        columns = row.columns[: load_row(expansion, address, row, np.bool_(False))]
         if counting:
             for column in columns:
                 found[column] += 1
@@ -31,25 +33,27 @@ def _visit(features: Features, addresses: Array, row: Row, counting: bool, found
 
 
 @kernel
-def _weigh(features: Features, addresses: Array, weights: Array, row: Row, found: Array) -> None:
+def _sum_row_weights(
+    expansion: Expansion, addresses: Array, weights: Array, row: Row, found: Array
+) -> None:
     for i in range(len(addresses)):
-        for column in row.columns[: load_row(features, addresses[i], row, np.bool_(False))]:
+        for column in row.columns[: load_row(expansion, addresses[i], row, np.bool_(False))]:
             found[column] += weights[i]
 
 
-class Survey(ABC):
+class ColumnStatistics(ABC):
     """Passes over a problem's rows, `threads` of them at a time."""
 
     def __init__(self, problem: Problem, threads: int) -> None:
         self._problem, self._threads = problem, threads
 
     @abstractmethod
-    def visit(self, wanted: Array, counting: bool) -> Array:
+    def scan(self, wanted: Array, counting: bool) -> Array:
         """Each column's count among the wanted rows, or else a bitmap of those that they touch."""
 
     def _both(self, wanted: Array, chosen: Array, counting: bool) -> list[Array]:
         sides = [wanted & chosen, wanted & ~chosen]
-        return parallel_map(lambda side: self.visit(side, counting), sides, self._threads)
+        return parallel_map(lambda side: self.scan(side, counting), sides, self._threads)
 
     def _halves(self, wanted: Array, counting: bool) -> list[Array]:
         front = np.zeros_like(wanted)
@@ -62,7 +66,7 @@ class Survey(ABC):
 
     def scales(self, scale: str, wanted: Array) -> Array:
         """From the wanted rows alone. A column that none of them has gets 0."""
-        labels, scales = self._problem.labels, np.zeros(self._problem.features.width, np.float32)
+        labels, scales = self._problem.labels, np.zeros(self._problem.expansion.width, np.float32)
         if scale == "idf":
             counts, rest = self._halves(wanted, counting=True)
             counts += rest
@@ -78,12 +82,12 @@ class Survey(ABC):
         counts += own
         for output in range(labels.outputs):
             if output:
-                own = self.visit(wanted & (labels.signs(output) > 0), counting=True)
+                own = self.scan(wanted & (labels.signs(output) > 0), counting=True)
             _raise_to_ratios(own, counts, scales)
         return np.sqrt(scales, out=scales)
 
 
-class LocalSurvey(Survey):
+class LocalColumnStatistics(ColumnStatistics):
     """Two passes at a time, where the memory allows."""
 
     def __init__(self, problem: Problem, each_bytes: int) -> None:
@@ -91,19 +95,21 @@ class LocalSurvey(Survey):
         threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
         plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
         super().__init__(problem, plan.solvers)
-        self._make_feed: Callable[[], Feed] = problem.feeds.maker(plan.block_bytes)
+        self._make_loader: Callable[[], RowLoader] = problem.loaders.factory(plan.block_bytes)
 
-    def visit(self, wanted: Array, counting: bool) -> Array:
-        features, weights = self._problem.features, self._problem.labels.weights
-        row, blocks = make_row(features), self._make_feed().blocks(wanted, 0)
+    def scan(self, wanted: Array, counting: bool) -> Array:
+        expansion, weights = self._problem.expansion, self._problem.labels.weights
+        row, blocks = make_row(expansion), self._make_loader().blocks(wanted, 0)
         if counting and weights is not None:
-            totals = np.zeros(features.width)
+            totals = np.zeros(expansion.width)
             for rows, addresses in blocks:
-                _weigh(features, addresses, weights[rows], row, totals)
+                _sum_row_weights(expansion, addresses, weights[rows], row, totals)
             return totals
-        found = np.zeros(features.width, np.uint32) if counting else empty_bitmap(features.columns)
+        found = (
+            np.zeros(expansion.width, np.uint32) if counting else empty_bitmap(expansion.columns)
+        )
         for _, addresses in blocks:
-            _visit(features, addresses, row, counting, found)
+            _scan_columns(expansion, addresses, row, counting, found)
         return found
 
 

@@ -28,7 +28,7 @@ _ONE = np.uint64(1)
 _DROPPED = np.uint32(2**32 - 1)
 
 
-class Features(NamedTuple):
+class Expansion(NamedTuple):
     """The steps from codes to a row, in their order. An empty array leaves its step out."""
 
     is_sparse: bool
@@ -53,12 +53,12 @@ class Features(NamedTuple):
         """What a solver's weights must be multiplied by to become those of the expansion."""
         return math.sqrt(self.k) if self.plain else 1.0
 
-    def within(self, columns: ColumnSet | None) -> "Features":
+    def within(self, columns: ColumnSet | None) -> "Expansion":
         if columns is None:
             return self
         return self._replace(known=columns.index, width=len(columns), plain=False)
 
-    def scaled(self, scales: Array | None) -> "Features":
+    def scaled(self, scales: Array | None) -> "Expansion":
         return self if scales is None else self._replace(scales=scales, plain=False)
 
 
@@ -67,9 +67,9 @@ class Row(NamedTuple):
     values: Array
 
 
-def make_features(hasher: MinHasher, k: int, b: int, bins: int | None) -> Features:
+def make_expansion(hasher: MinHasher, k: int, b: int, bins: int | None) -> Expansion:
     is_sparse = scheme_of(hasher).is_sparse
-    return Features(
+    return Expansion(
         is_sparse=is_sparse,
         stored_b=hasher.b,
         k=k,
@@ -84,13 +84,13 @@ def make_features(hasher: MinHasher, k: int, b: int, bins: int | None) -> Featur
     )
 
 
-def make_row(features: Features, precision: DTypeLike = np.float32) -> Row:
-    return Row(np.zeros(features.k + SPARE, np.uint32), np.zeros(features.k + SPARE, precision))
+def make_row(expansion: Expansion, precision: DTypeLike = np.float32) -> Row:
+    return Row(np.zeros(expansion.k + SPARE, np.uint32), np.zeros(expansion.k + SPARE, precision))
 
 
 @inline
-def prefetch_row(features: Features, address: Word) -> None:
-    size = 4 * entry_count(address) if features.is_sparse else features.row_bytes
+def prefetch_row(expansion: Expansion, address: Word) -> None:
+    size = 4 * entry_count(address) if expansion.is_sparse else expansion.row_bytes
     for offset in range(0, min(size, 1024) + 63, 64):
         prefetch(place_of(address) + np.uint64(offset))
 
@@ -108,34 +108,34 @@ def _normalise(values: Array, count: int) -> None:
 
 
 @inline
-def _load_entries(features: Features, address: Word, row: Row, with_values: Word) -> int:
+def _load_entries(expansion: Expansion, address: Word, row: Row, with_values: Word) -> int:
     entries = array_at(place_of(address), entry_count(address), np.uint32)
-    bin_shift, last_bin = np.uint32(VALUE_BITS + features.stored_b), np.uint32(features.k - 1)
-    count = min(len(entries), features.k)
+    bin_shift, last_bin = np.uint32(VALUE_BITS + expansion.stored_b), np.uint32(expansion.k - 1)
+    count = min(len(entries), expansion.k)
     while count and entries[np.uint64(count - 1)] >> bin_shift > last_bin:
         count -= 1
-    b, mask = np.uint32(features.b), np.uint32((1 << features.b) - 1)
+    b, mask = np.uint32(expansion.b), np.uint32((1 << expansion.b) - 1)
     for j in range(count):  # entries ascend, so the bound matters only to a forged store
         bin_ = min(np.uint32(entries[j] >> bin_shift), last_bin)
         row.columns[j] = np.uint32(bin_ << b) | np.uint32(entries[j] >> VALUE_BITS) & mask
     if with_values:
         for j in range(count):
             row.values[j] = VALUES[np.uint8(entries[j])]
-        if not len(features.scales):
+        if not len(expansion.scales):
             _normalise(row.values, count)
     return count
 
 
 @inline
-def _load_codes(features: Features, address: Word, row: Row, with_values: Word) -> int:
-    columns, b = row.columns[: features.k], np.uint32(features.b)
-    packed = array_at(address, features.row_bytes, np.uint8)
-    unpack_row(packed, features.stored_b, features.b, columns)
+def _load_codes(expansion: Expansion, address: Word, row: Row, with_values: Word) -> int:
+    columns, b = row.columns[: expansion.k], np.uint32(expansion.b)
+    packed = array_at(address, expansion.row_bytes, np.uint8)
+    unpack_row(packed, expansion.stored_b, expansion.b, columns)
     for j in range(len(columns)):
         columns[j] += np.uint32(j) << b
     if with_values:
-        row.values[: features.k] = 1 / math.sqrt(features.k)
-    return features.k
+        row.values[: expansion.k] = 1 / math.sqrt(expansion.k)
+    return expansion.k
 
 
 @inline
@@ -156,27 +156,27 @@ def _renumber(known: Array, row: Row, count: int) -> int:
 
 
 @inline
-def load_row(features: Features, address: Word, row: Row, with_values: Word) -> int:
+def load_row(expansion: Expansion, address: Word, row: Row, with_values: Word) -> int:
     """Fill in the row's columns, and its values if they are wanted. Returns how many it has.
 
     Each step is a loop of its own: short loops keep more cache misses in flight.
     """
     if not address:
         return 0
-    if features.is_sparse:
-        count = _load_entries(features, address, row, with_values)
+    if expansion.is_sparse:
+        count = _load_entries(expansion, address, row, with_values)
     else:
-        count = _load_codes(features, address, row, with_values)
-    if features.bins:
+        count = _load_codes(expansion, address, row, with_values)
+    if expansion.bins:
         for j in range(count):
-            word = mix(np.uint64(row.columns[j]) + features.salt)
-            row.columns[j] = ((word >> 32) * np.uint32(features.bins)) >> 32
+            word = mix(np.uint64(row.columns[j]) + expansion.salt)
+            row.columns[j] = ((word >> 32) * np.uint32(expansion.bins)) >> 32
             row.values[j] *= np.float32(1 - 2 * np.int32(word & _ONE))
-    if len(features.known):
-        count = _renumber(features.known, row, count)
-    if with_values and len(features.scales):
+    if len(expansion.known):
+        count = _renumber(expansion.known, row, count)
+    if with_values and len(expansion.scales):
         for j in range(count):
-            row.values[j] *= features.scales[row.columns[j]]
+            row.values[j] *= expansion.scales[row.columns[j]]
         _normalise(row.values, count)
     return count
 

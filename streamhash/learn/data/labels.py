@@ -130,7 +130,7 @@ class Labels:
         labels[self.member_rows[alone]] = values[alone]
         return Targets(labels, None, sizes * (sizes > 1), values[~alone], self.weights)
 
-    def goals(self, rows: Array, outputs: range) -> Array:
+    def targets_of(self, rows: Array, outputs: range) -> Array:
         """The (rows, outputs) signs of some rows, or in a regression their targets."""
         if self.is_regression:
             return self.members[rows, None].astype(np.float32)

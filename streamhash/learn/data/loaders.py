@@ -16,14 +16,14 @@ _RUNS_PER_BLOCK = 128
 _PART_ROWS = 1 << 13
 
 
-class Feed(Protocol):
+class RowLoader(Protocol):
     def blocks(self, wanted: Array, seed: int) -> Iterator[tuple[Array, Array]]:
         """Each wanted row once, as (row numbers, addresses). A block lasts until the next."""
 
 
-class _MappedFeed:
+class _MappedLoader:
     def __init__(self, view: View) -> None:
-        self._resident = view.resident()
+        self._resident = view.in_memory()
 
     def blocks(self, wanted: Array, seed: int) -> Iterator[tuple[Array, Array]]:
         rows = np.flatnonzero(wanted)
@@ -47,11 +47,11 @@ class _Runs:
         self.bounds = np.unique(np.concatenate([[0], *starts, [row]]))
         self.largest = int(np.diff(np.concatenate([[0], *places, [place]])).max())
 
-    def room_for(self, rows: Array) -> int:
+    def bytes_for(self, rows: Array) -> int:
         return int(self.lengths[rows].sum()) * self._width + ORDER_BYTES * len(rows)
 
 
-class _BlockFeed:
+class _BlockLoader:
     """Block minimisation (Yu, Hsieh, Chang and Lin, 2010) within a fixed buffer.
 
     A block has a run of rows from each stretch of the store, dealt anew in each pass. So the reads
@@ -63,14 +63,14 @@ class _BlockFeed:
         self._buffer = np.empty(max(block_bytes, runs.largest), np.uint8)
         self._held, self._addresses = np.empty(0, np.int64), np.empty(0, np.uint64)
 
-    def _hands(self, seed: int) -> Iterator[Array]:
+    def _partitions(self, seed: int) -> Iterator[Array]:
         """The runs, dealt so that each hand fits the buffer."""
         count = len(self._runs.bounds) - 1
-        hands = -(-count // (len(self._buffer) // self._runs.largest))
-        stretches = -(-count // hands)
-        draws = parameters(seed, Stream.ROW_ORDER, stretches * hands).reshape(stretches, hands)
-        for hand in (draws.argsort(axis=1) + hands * np.arange(stretches)[:, None]).T:
-            yield hand[hand < count]
+        partitions = -(-count // (len(self._buffer) // self._runs.largest))
+        strata = -(-count // partitions)
+        draws = parameters(seed, Stream.ROW_ORDER, strata * partitions).reshape(strata, partitions)
+        for partition in (draws.argsort(axis=1) + partitions * np.arange(strata)[:, None]).T:
+            yield partition[partition < count]
 
     def blocks(self, wanted: Array, seed: int) -> Iterator[tuple[Array, Array]]:
         if np.count_nonzero(here := wanted[self._held]) == np.count_nonzero(wanted):
@@ -79,14 +79,16 @@ class _BlockFeed:
         bounds = self._runs.bounds
         block: list[Array] = []
         filled = 0
-        for hand in self._hands(seed):
-            runs = [bounds[i] + np.flatnonzero(wanted[bounds[i] : bounds[i + 1]]) for i in hand]
-            room = sum(map(self._runs.room_for, runs))
-            if filled + room > len(self._buffer):
+        for partition in self._partitions(seed):
+            runs = [
+                bounds[i] + np.flatnonzero(wanted[bounds[i] : bounds[i + 1]]) for i in partition
+            ]
+            needed = sum(map(self._runs.bytes_for, runs))
+            if filled + needed > len(self._buffer):
                 yield self._load(block)
                 block, filled = [], 0
             block += runs
-            filled += room
+            filled += needed
         yield self._load(block)
 
     def _load(self, runs: list[Array]) -> tuple[Array, Array]:
@@ -101,22 +103,22 @@ class _BlockFeed:
         return self._held.copy(), self._addresses.copy()
 
 
-class Feeds:
+class RowLoaders:
     """Gives each solver its feed. The maps are shared, and a buffer is a solver's own."""
 
     def __init__(self, view: View) -> None:
         self._view = view
-        self._mapped: _MappedFeed | None = None
+        self._mapped: _MappedLoader | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Feeds, (self._view,)  # addresses mean nothing in another process
+        return RowLoaders, (self._view,)  # addresses mean nothing in another process
 
-    def maker(self, block_bytes: int | None) -> Callable[[], Feed]:
+    def factory(self, block_bytes: int | None) -> Callable[[], RowLoader]:
         if block_bytes is None:
-            self._mapped = feed = self._mapped or _MappedFeed(self._view)
-            return lambda: feed
+            self._mapped = loader = self._mapped or _MappedLoader(self._view)
+            return lambda: loader
         self._mapped, runs = None, _Runs(self._view, block_bytes)
-        return lambda: _BlockFeed(self._view, runs, block_bytes)
+        return lambda: _BlockLoader(self._view, runs, block_bytes)
 
 
 @kernel
@@ -127,9 +129,11 @@ def _shuffle(rows: Array, addresses: Array, seed: Word) -> None:
         addresses[i], addresses[other] = addresses[other], addresses[i]
 
 
-def shuffled(feed: Feed, wanted: Array, seed: int, number: int) -> Iterator[tuple[Array, Array]]:
+def shuffled(
+    loader: RowLoader, wanted: Array, seed: int, number: int
+) -> Iterator[tuple[Array, Array]]:
     """The blocks of the pass with this number, each in a random order."""
     word = parameters(seed ^ number << 32, Stream.ROW_ORDER, 1)[0]
-    for rows, addresses in feed.blocks(wanted, int(word)):
+    for rows, addresses in loader.blocks(wanted, int(word)):
         _shuffle(rows, addresses, word)
         yield rows, addresses

@@ -12,7 +12,7 @@ from streamhash._support.jit import Array, kernel
 from streamhash._support.threads import map_ahead
 from streamhash.learn.data.expansion import (
     SPARE,
-    Features,
+    Expansion,
     Row,
     dot,
     load_row,
@@ -23,13 +23,13 @@ from streamhash.rows import offsets
 from streamhash.store.addresses import entry_counts
 from streamhash.store.view import View
 
-PIECE_ENTRIES = 1 << 18
+BLOCK_ENTRIES = 1 << 18
 _MOST_THREADS = 4  # that one solver can keep up with
 _AHEAD, _CUT_ROWS = 8, 1 << 16
 _MEAN_ENTRIES = 8  # of the shortest rows for which a piece has room enough
 
 
-class Piece(NamedTuple):
+class RowBlock(NamedTuple):
     """Expanded rows in CSR form. `columns` and `values` are longer than the rows need."""
 
     indptr: Array
@@ -37,114 +37,124 @@ class Piece(NamedTuple):
     values: Array
 
 
-def make_piece(features: Features, entries: int, precision: DTypeLike = np.float32) -> Piece:
-    room = entries + features.k + SPARE
+def make_row_block(
+    expansion: Expansion, entries: int, precision: DTypeLike = np.float32
+) -> RowBlock:
+    size = entries + expansion.k + SPARE
     indptr = np.zeros(entries // _MEAN_ENTRIES + 2, np.int64)
-    return Piece(indptr, np.empty(room, np.uint32), np.empty(room, precision))
+    return RowBlock(indptr, np.empty(size, np.uint32), np.empty(size, precision))
 
 
 @kernel
-def _expand(features: Features, addresses: Array, piece: Piece) -> None:
+def _expand(expansion: Expansion, addresses: Array, block: RowBlock) -> None:
     for i in range(len(addresses)):
         if i + _AHEAD < len(addresses):
-            prefetch_row(features, addresses[i + _AHEAD])
-        filled = piece.indptr[i]
-        row = Row(piece.columns[filled:], piece.values[filled:])
-        piece.indptr[i + 1] = filled + load_row(features, addresses[i], row, np.bool_(True))
+            prefetch_row(expansion, addresses[i + _AHEAD])
+        filled = block.indptr[i]
+        row = Row(block.columns[filled:], block.values[filled:])
+        block.indptr[i + 1] = filled + load_row(expansion, addresses[i], row, np.bool_(True))
 
 
 class Expander:
     """Expands rows into pieces, on `threads` threads ahead of their use if that is more than 1."""
 
     def __init__(
-        self, features: Features, entries: int, threads: int = 1, precision: DTypeLike = np.float32
+        self,
+        expansion: Expansion,
+        entries: int,
+        threads: int = 1,
+        precision: DTypeLike = np.float32,
     ) -> None:
-        self._features, self._entries, self._threads = (
-            features,
+        self._expansion, self._entries, self._threads = (
+            expansion,
             entries,
             min(threads, _MOST_THREADS),
         )
-        self._make_room = partial(make_piece, features, entries, precision)
+        self._make_buffer = partial(make_row_block, expansion, entries, precision)
 
     @cached_property
-    def _rooms(self) -> list[Piece]:
-        return [self._make_room() for _ in range(_rooms_for(self._threads))]
+    def _buffers(self) -> list[RowBlock]:
+        return [self._make_buffer() for _ in range(_buffer_count(self._threads))]
 
-    def _cuts(self, addresses: Array) -> Iterator[slice]:
+    def _row_slices(self, addresses: Array) -> Iterator[slice]:
         """Runs of rows that are sure to fit a piece."""
-        features, most_rows = self._features, self._entries // _MEAN_ENTRIES + 1
+        expansion, most_rows = self._expansion, self._entries // _MEAN_ENTRIES + 1
         for first in range(0, len(addresses), _CUT_ROWS):
             some = addresses[first : first + _CUT_ROWS]
-            counts = entry_counts(some) if features.is_sparse else np.full(len(some), features.k)
-            ends, start = offsets(np.minimum(counts, features.k)), 0
+            counts = entry_counts(some) if expansion.is_sparse else np.full(len(some), expansion.k)
+            ends, start = offsets(np.minimum(counts, expansion.k)), 0
             while start < len(some):
                 fitting = int(ends.searchsorted(ends[start] + self._entries, "right"))
                 stop = min(fitting, start + most_rows, len(some))
                 yield slice(first + start, first + stop)
                 start = stop
 
-    def _filled(self, addresses: Array, places: slice, room: Piece) -> tuple[slice, Piece]:
-        _expand(self._features, addresses[places], room)
-        return places, room._replace(indptr=room.indptr[: places.stop - places.start + 1])
+    def _filled(self, addresses: Array, places: slice, buffer: RowBlock) -> tuple[slice, RowBlock]:
+        _expand(self._expansion, addresses[places], buffer)
+        return places, buffer._replace(indptr=buffer.indptr[: places.stop - places.start + 1])
 
-    def lasting_pieces(self, addresses: Array) -> list[tuple[slice, Piece]]:
-        return [self._filled(addresses, cut, self._make_room()) for cut in self._cuts(addresses)]
+    def copied_blocks(self, addresses: Array) -> list[tuple[slice, RowBlock]]:
+        return [
+            self._filled(addresses, cut, self._make_buffer()) for cut in self._row_slices(addresses)
+        ]
 
-    def pieces(self, addresses: Array) -> Generator[tuple[slice, Piece]]:
+    def blocks(self, addresses: Array) -> Generator[tuple[slice, RowBlock]]:
         """The rows in their order, and which of them each piece has. It lasts until the next."""
-        jobs = zip(self._cuts(addresses), cycle(self._rooms))
+        jobs = zip(self._row_slices(addresses), cycle(self._buffers))
         return map_ahead(
-            lambda job: self._filled(addresses, *job), jobs, self._threads, len(self._rooms) - 1
+            lambda job: self._filled(addresses, *job), jobs, self._threads, len(self._buffers) - 1
         )
 
 
-def _rooms_for(threads: int) -> int:
+def _buffer_count(threads: int) -> int:
     return 1 if threads == 1 else min(threads, _MOST_THREADS) + 3
 
 
-def piece_entries(memory: int) -> int:
-    return min(PIECE_ENTRIES, memory >> 10)
+def block_entries(memory: int) -> int:
+    return min(BLOCK_ENTRIES, memory >> 10)
 
 
-def expander_bytes(features: Features, memory: int, threads: int, value_bytes: int = 4) -> int:
-    return _rooms_for(threads) * (piece_entries(memory) + features.k) * (6 + value_bytes)
+def expander_bytes(expansion: Expansion, memory: int, threads: int, value_bytes: int = 4) -> int:
+    return _buffer_count(threads) * (block_entries(memory) + expansion.k) * (6 + value_bytes)
 
 
 @kernel
-def _sums(features: Features, addresses: Array, weights: Array, row: Row, sums: Array) -> None:
+def _sums(expansion: Expansion, addresses: Array, weights: Array, row: Row, sums: Array) -> None:
     for i in range(len(addresses)):
-        count = load_row(features, addresses[i], row, not features.plain)
+        count = load_row(expansion, addresses[i], row, not expansion.plain)
         for output in range(len(weights)):
-            sums[i, output] = dot(features.plain, weights[output], row, count)
+            sums[i, output] = dot(expansion.plain, weights[output], row, count)
 
 
-def weight_sums(features: Features, addresses: Array, weights: Array) -> Array:
+def weight_sums(expansion: Expansion, addresses: Array, weights: Array) -> Array:
     """The (rows, outputs) products with weights as the packed solver holds them."""
-    row, sums = make_row(features, np.float64), np.zeros((len(addresses), len(weights)))
-    if not features.plain:
-        _sums(features, addresses, weights, row, sums)
+    row, sums = make_row(expansion, np.float64), np.zeros((len(addresses), len(weights)))
+    if not expansion.plain:
+        _sums(expansion, addresses, weights, row, sums)
         return sums
     for output in range(len(weights)):  # plain rows load quickly, and the weights stay in cache
         column = np.zeros((len(addresses), 1))
-        _sums(features, addresses, weights[output : output + 1], row, column)
+        _sums(expansion, addresses, weights[output : output + 1], row, column)
         sums[:, output : output + 1] = column
     return sums
 
 
-def products(features: Features, addresses: Array, weights: Array) -> Array:
+def products(expansion: Expansion, addresses: Array, weights: Array) -> Array:
     """The expanded rows times the transpose of `weights`."""
-    return weight_sums(features, addresses, weights) / features.weight_unit
+    return weight_sums(expansion, addresses, weights) / expansion.weight_unit
 
 
-def explicit_matrix(features: Features, view: View) -> Any:
-    """The expansion, after all the steps of `features`, as a CSR matrix."""
+def explicit_matrix(expansion: Expansion, view: View) -> Any:
+    """The expansion, after all the steps of `expansion`, as a CSR matrix."""
     from scipy.sparse import csr_matrix
 
-    resident, most = view.resident(), view.code_count()
-    room = make_piece(features, most, np.float64)._replace(indptr=np.zeros(len(view) + 1, np.int64))
-    _expand(features, resident.addresses, room)
-    used = slice(room.indptr[-1])
-    arrays = room.values[used], room.columns[used].view(np.int32), room.indptr
-    matrix = csr_matrix(arrays, shape=(len(view), features.width))
+    in_memory, most = view.in_memory(), view.code_count()
+    buffer = make_row_block(expansion, most, np.float64)._replace(
+        indptr=np.zeros(len(view) + 1, np.int64)
+    )
+    _expand(expansion, in_memory.addresses, buffer)
+    used = slice(buffer.indptr[-1])
+    arrays = buffer.values[used], buffer.columns[used].view(np.int32), buffer.indptr
+    matrix = csr_matrix(arrays, shape=(len(view), expansion.width))
     matrix.sum_duplicates()
     return matrix

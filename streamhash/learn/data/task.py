@@ -21,9 +21,9 @@ _RARE = 0.1
 
 
 class _NotClassesError(ModelError):
-    """`surely` if they are no mere multitude of classes."""
+    """`is_certain` if they are no mere multitude of classes."""
 
-    surely = False
+    is_certain = False
 
 
 def _refuse_regression(name: str, classes: Array, rows: int) -> None:
@@ -35,7 +35,7 @@ def _refuse_regression(name: str, classes: Array, rows: int) -> None:
             f"from {classes[0]:g} to {classes[-1]:g}); say what they are with --task regression or "
             "--task multiclass (task=...)"
         )
-        error.surely = fractional or _are_scattered(classes)
+        error.is_certain = fractional or _are_scattered(classes)
         raise error
 
 
@@ -59,12 +59,12 @@ def _labels_of(view: View, part: View, first_row: int) -> Array:
     return labels
 
 
-def _classes(view: View, doubting: bool) -> Labels:
+def _classes(view: View, refuse_amounts: bool) -> Labels:
     """Read in parts, because the labels alone can be a good share of a memory budget."""
     classes = np.empty(0)
     for number, part in enumerate(view.parts(_PART_ROWS)):
         classes = np.union1d(classes, _labels_of(view, part, number * _PART_ROWS))
-        if doubting:
+        if refuse_amounts:
             _refuse_regression(view.name, classes, len(view))
     members = np.empty(len(view), np.min_scalar_type(len(classes)))
     counts = np.zeros(len(classes), np.int64)
@@ -91,7 +91,7 @@ def _amounts(view: View) -> Labels:
 
 
 def _named_classes(view: View) -> Labels:
-    labels = _classes(view, doubting=False)
+    labels = _classes(view, refuse_amounts=False)
     count, names = len(labels.classes), len(view.label_names)
     if count > _FEW_CLASSES and (
         count > len(view) // 2 or count - names > max(names, _FEW_CLASSES)
@@ -103,15 +103,15 @@ def _named_classes(view: View) -> Labels:
     return labels
 
 
-def _guessed(view: View, may_regress: bool) -> Labels:
+def _inferred_labels(view: View, may_regress: bool) -> Labels:
     if SET_VALUES in view.arrays:
         return _label_sets(view)
     if view.label_names:
         return _named_classes(view)
     try:
-        labels = _classes(view, doubting=True)
+        labels = _classes(view, refuse_amounts=True)
     except _NotClassesError as error:
-        if may_regress and error.surely:
+        if may_regress and error.is_certain:
             return _amounts(view)
         raise ModelError(str(error)) from None
     mostly_new = np.mean(labels.counts == 1) >= 0.2 or 10 * len(labels.classes) > len(view)
@@ -149,9 +149,9 @@ def read_labels(view: View, settings: Settings, may_regress: bool = False) -> La
     elif settings.task == "multilabel":
         labels = _label_sets(view)
     elif settings.task == "multiclass":
-        labels = _classes(view, doubting=False)
+        labels = _classes(view, refuse_amounts=False)
     else:
-        labels = _guessed(view, may_regress and not settings.loss_given)
+        labels = _inferred_labels(view, may_regress and not settings.loss_given)
     labels = labels.named(view.label_names)
     if not labels.is_regression and len(labels.classes) < 2:
         found = "".join(f": {format_label(label)}" for label in labels.classes)
@@ -170,7 +170,7 @@ def has_rare_class(labels: Labels) -> bool:
     )
 
 
-def suited(settings: Settings, labels: Labels) -> Settings:
+def with_defaults_for(settings: Settings, labels: Labels) -> Settings:
     """With a loss and a metric that suit the labels, where none was given."""
     loss, metric = settings.loss, settings.metric
     if labels.is_regression:

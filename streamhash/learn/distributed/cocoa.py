@@ -45,8 +45,8 @@ def _added(first: _Share, second: _Share) -> _Share:
 
 def _solver(count: int, shard: Shard, last: _Round | None, common: _Share | None) -> Solver:
     """With copies, since a task that Dask may run again must not change its arguments."""
-    problem, feed = shard.problem, shard.feed(partial(plan_for, model_bytes=0, most_solvers=1))
-    solver = Solver(problem, feed, problem.labels.signs(0), Stop())
+    problem, loader = shard.problem, shard.loader(partial(plan_for, model_bytes=0, most_solvers=1))
+    solver = Solver(problem, loader, problem.labels.signs(0), Stop())
     state = solver.state
     state.costs[:] = count * problem.C * problem.factors[0]
     if last and common:
@@ -113,4 +113,4 @@ def fit(problem: Problem, solution: Solution) -> None:
             one_round, settings, lambda violation: bar.update(), 0, is_near
         )
         weights = common.result().weights
-    solution.put(range(1), weights[None, :-1], weights[-1:], problem.features.weight_unit)
+    solution.put(range(1), weights[None, :-1], weights[-1:], problem.expansion.weight_unit)

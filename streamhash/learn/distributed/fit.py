@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
-from streamhash._support.dask_tasks import in_order, slots_of, tasks_on
+from streamhash._support.dask_tasks import in_order, task_slots, tasks_on
 from streamhash._support.progress import progress_bar
 from streamhash.learn.distributed import averaging, cocoa
-from streamhash.learn.distributed.shards import shard_count, shared_problem
+from streamhash.learn.distributed.shards import send_problem, shard_count
 from streamhash.learn.solvers import online, packed
 from streamhash.learn.solvers.problem import Problem, Solution
 
@@ -16,8 +16,8 @@ _TASKS_PER_SLOT = {"packed": 4, "online": 1}  # the latter's outputs share one r
 _MOST_OUTPUTS = 256  # of a task
 
 
-def _solved(solver: str, make_room: Callable[[], Solution], problem: Problem) -> Solution:
-    _WHOLE[solver](problem, part := make_room())
+def _solve_part(solver: str, make_part: Callable[[], Solution], problem: Problem) -> Solution:
+    _WHOLE[solver](problem, part := make_part())
     return part
 
 
@@ -26,16 +26,18 @@ def fit_on_cluster(solver: str, problem: Problem, solution: Solution) -> None:
     if len(outputs) == 1 and shard_count(problem) > 1:
         _BY_ROWS[solver](problem, solution)
         return
-    size = -(-len(outputs) // (slots_of(settings.client) * _TASKS_PER_SLOT[solver]))
+    size = -(-len(outputs) // (task_slots(settings.client) * _TASKS_PER_SLOT[solver]))
     size = min(size, _MOST_OUTPUTS)
     with (
         tasks_on(settings.client) as tasks,
         progress_bar(settings.progress, "training", len(outputs), "class") as bar,
     ):
-        shared = shared_problem(tasks, problem)
-        rooms = (solution.room_for(outputs[first : first + size]) for first in outputs[::size])
+        shared = send_problem(tasks, problem)
+        factories = (
+            solution.part_factory(outputs[first : first + size]) for first in outputs[::size]
+        )
         for part in in_order(
-            [tasks.submit(partial(_solved, solver, room), shared) for room in rooms]
+            [tasks.submit(partial(_solve_part, solver, factory), shared) for factory in factories]
         ):
-            solution.absorb(part)
+            solution.merge(part)
             bar.update(len(part.outputs))

@@ -5,35 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._support.dask_tasks import in_order, slots_of, tasks_on
+from streamhash._support.dask_tasks import in_order, task_slots, tasks_on
 from streamhash._support.jit import Array
 from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries
-from streamhash.learn.data.column_statistics import LocalSurvey, Survey
-from streamhash.learn.distributed.shards import dealt, shard_count, shared_problem
+from streamhash.learn.data.column_statistics import ColumnStatistics, LocalColumnStatistics
+from streamhash.learn.distributed.shards import send_problem, shard_count, split_rows
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import offsets
 from streamhash.store.view import View
 
 
-def _surveyed(wanted: Array, counting: bool, problem: Problem) -> Array:
-    return LocalSurvey(problem, 8 * problem.features.width * counting).visit(wanted, counting)
+def _scan_shard(wanted: Array, counting: bool, problem: Problem) -> Array:
+    return LocalColumnStatistics(problem, 8 * problem.expansion.width * counting).scan(
+        wanted, counting
+    )
 
 
-class ClusterSurvey(Survey):
+class ClusterColumnStatistics(ColumnStatistics):
     """A pass is a task for each shard."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, threads=1)
 
-    def visit(self, wanted: Array, counting: bool) -> Array:
+    def scan(self, wanted: Array, counting: bool) -> Array:
         problem = self._problem
         with tasks_on(problem.settings.client) as tasks:
             found = [
                 tasks.submit(
-                    partial(_surveyed, wanted[rows], counting), shared_problem(tasks, problem, rows)
+                    partial(_scan_shard, wanted[rows], counting), send_problem(tasks, problem, rows)
                 )
-                for rows in dealt(len(wanted), shard_count(problem))
+                for rows in split_rows(len(wanted), shard_count(problem))
             ]
             return np.array(tasks.reduce(np.add if counting else np.bitwise_or, found).result())
 
@@ -41,7 +43,7 @@ class ClusterSurvey(Survey):
 def packed_by_workers(client: Any, view: View) -> Codes:
     """As `view.packed()`, which reads every chunk that has one of the rows."""
     with tasks_on(client) as tasks:
-        parts = view.parts(-(-len(view) // slots_of(client)))
+        parts = view.parts(-(-len(view) // task_slots(client)))
         found = list(in_order([tasks.submit(part.packed) for part in parts]))
     if not view.is_sparse:
         return np.concatenate(found)

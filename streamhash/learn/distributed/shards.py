@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._support.dask_tasks import Future, Tasks, slots_of, task_memory
+from streamhash._support.dask_tasks import Future, Tasks, task_memory, task_slots
 from streamhash._support.jit import Array
-from streamhash.learn.data.loaders import Feed, Feeds
-from streamhash.learn.solvers.memory import Plan
+from streamhash.learn.data.loaders import RowLoader, RowLoaders
+from streamhash.learn.solvers.memory import MemoryPlan
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import spans
 
@@ -17,33 +17,33 @@ MIN_SHARD_ROWS = 25_000  # smaller shards spend their time between rounds
 _RUNS = 32  # of each shard
 
 
-def _adopted(problem: Problem) -> Problem:
+def _on_worker(problem: Problem) -> Problem:
     settings = problem.settings
     memory = settings.memory if settings.memory_given else task_memory()
     return replace(problem, settings=replace(settings, memory=memory))
 
 
-def shared_problem(tasks: Tasks, problem: Problem, rows: Array | None = None) -> Future:
+def send_problem(tasks: Tasks, problem: Problem, rows: Array | None = None) -> Future:
     """For tasks of one thread. The view goes without what the client has read of it."""
     view = replace(problem.view) if rows is None else problem.view.subset(rows)
     labels = problem.labels if rows is None else problem.labels.take(rows)
     settings = replace(problem.settings, client=None, threads=1, progress=False, sample_weight=None)
-    sent = replace(problem, view=view, feeds=Feeds(view), labels=labels, settings=settings)
-    return tasks.submit(_adopted, tasks.share(sent))
+    sent = replace(problem, view=view, loaders=RowLoaders(view), labels=labels, settings=settings)
+    return tasks.submit(_on_worker, tasks.share(sent))
 
 
 def shard_count(problem: Problem) -> int:
-    return max(min(slots_of(problem.settings.client), len(problem.view) // MIN_SHARD_ROWS), 1)
+    return max(min(task_slots(problem.settings.client), len(problem.view) // MIN_SHARD_ROWS), 1)
 
 
-def hand_of(rows: int, hands: int, hand: int) -> Array:
+def rows_of_part(rows: int, parts: int, part: int) -> Array:
     """Long runs, so that reads are sequential, from all over a file that may be sorted by label."""
-    bounds = np.linspace(0, rows, hands * _RUNS + 1).astype(np.int64)
-    return spans(bounds[hand:-1:hands], np.diff(bounds)[hand::hands])
+    bounds = np.linspace(0, rows, parts * _RUNS + 1).astype(np.int64)
+    return spans(bounds[part:-1:parts], np.diff(bounds)[part::parts])
 
 
-def dealt(rows: int, hands: int) -> list[Array]:
-    return [hand_of(rows, hands, hand) for hand in range(hands)]
+def split_rows(rows: int, parts: int) -> list[Array]:
+    return [rows_of_part(rows, parts, part) for part in range(parts)]
 
 
 class Shard:
@@ -51,7 +51,7 @@ class Shard:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._feed: Feed | None = None
+        self._loader: RowLoader | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Shard, (self.problem,)
@@ -62,11 +62,13 @@ class Shard:
         row_bytes = view.width * (problem.row_length if view.is_sparse else 1)
         return min(int(len(view) * row_bytes), problem.settings.memory)
 
-    def feed(self, plan: Callable[[Problem], Plan]) -> Feed:
-        self._feed = self._feed or self.problem.feeds.maker(plan(self.problem).block_bytes)()
-        return self._feed
+    def loader(self, plan: Callable[[Problem], MemoryPlan]) -> RowLoader:
+        self._loader = (
+            self._loader or self.problem.loaders.factory(plan(self.problem).block_bytes)()
+        )
+        return self._loader
 
 
 def shards_of(tasks: Tasks, problem: Problem, count: int) -> list[Future]:
-    hands = dealt(len(problem.view), count)
-    return tasks.spread(Shard, [shared_problem(tasks, problem, rows) for rows in hands])
+    parts = split_rows(len(problem.view), count)
+    return tasks.spread(Shard, [send_problem(tasks, problem, rows) for rows in parts])

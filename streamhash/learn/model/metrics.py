@@ -55,18 +55,18 @@ def check_metric(metric: str, classes: int, multilabel: bool, loss: str) -> str:
     return metric
 
 
-def merit(metric: str, figure: float) -> float:
+def higher_is_better(metric: str, value: float) -> float:
     """The figure, with the sign that makes higher better."""
-    return -figure if metric in _LOWER_IS_BETTER else figure
+    return -value if metric in _LOWER_IS_BETTER else value
 
 
-def format_figure(metric: str, figure: float) -> str:
+def format_score(metric: str, value: float) -> str:
     return (
-        f"{figure:.2%}"
+        f"{value:.2%}"
         if metric in _SHARES
-        else f"{figure:,.0f}"
-        if figure >= 1000
-        else f"{figure:.4g}"
+        else f"{value:,.0f}"
+        if value >= 1000
+        else f"{value:.4g}"
     )
 
 
@@ -105,7 +105,7 @@ def log_probabilities(scores: Array, multilabel: bool) -> Array:
     )
 
 
-class _Errors:
+class _RegressionMetrics:
     """Of a regression. The spread is merged part by part, so that a large mean cannot swamp it."""
 
     def __init__(self) -> None:
@@ -131,7 +131,7 @@ class _Errors:
         return {"r2": float(1 - self._squares / self._spread), **rmse} if self._spread else rmse
 
 
-class _Counts:
+class _ClassMetrics:
     """Of classes, or of label sets, where no label is a label set too."""
 
     def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
@@ -153,12 +153,14 @@ class _Counts:
             self._classes.searchsorted(labels, sorter=self._order), mode="clip"
         )
         known = self._classes[members] == labels
-        strangers, which = np.unique(labels[~known], return_inverse=True)
-        self.unknown.update(dict(zip(strangers.tolist(), np.bincount(which).tolist(), strict=True)))
+        unknown_labels, which = np.unique(labels[~known], return_inverse=True)
+        self.unknown.update(
+            dict(zip(unknown_labels.tolist(), np.bincount(which).tolist(), strict=True))
+        )
         self._unknown_weights.update(
             dict(
                 zip(
-                    strangers.tolist(),
+                    unknown_labels.tolist(),
                     np.bincount(which, weights[rows[~known]]).tolist(),
                     strict=True,
                 )
@@ -171,14 +173,14 @@ class _Counts:
     def add(self, scores: Array, targets: Targets, weights: Array) -> None:
         sums, size = self._sums, len(self._classes)
         label_counts = np.bincount(targets.memberships()[0], minlength=len(scores))
-        rows, members, strange_rows = self._known(targets, weights)
+        rows, members, unknown_rows = self._known(targets, weights)
         self._true += np.bincount(members, weights[rows], size)
         if self._multilabel:
             chosen = scores > 0
             hits = chosen[rows, members]
             self._predicted += np.bincount(*_by_class(chosen, weights), size)
             right = chosen.sum(axis=1) == np.bincount(rows, minlength=len(scores))
-            right[rows[~hits]] = right[strange_rows] = False
+            right[rows[~hits]] = right[unknown_rows] = False
             sums["rows"] += weights.sum()
             sums["accuracy"] += weights @ right
         else:
@@ -198,31 +200,31 @@ class _Counts:
             self._curve.add(scores[rows, 0], members == 1, weights[rows])
 
     def results(self) -> dict[str, float]:
-        strangers = np.array(list(self._unknown_weights.values()))
-        true = np.concatenate([self._true, strangers])
+        unknown_labels = np.array(list(self._unknown_weights.values()))
+        true = np.concatenate([self._true, unknown_labels])
         if not true.any():
             return {}
         hits, predicted = (
-            np.pad(each, (0, len(strangers))) for each in (self._hits, self._predicted)
+            np.pad(each, (0, len(unknown_labels))) for each in (self._hits, self._predicted)
         )
-        figures: dict[str, float | None] = {
+        values: dict[str, float | None] = {
             name: total / self._sums["rows"] for name, total in self._sums.items()
         }
-        figures["balanced_accuracy"] = np.mean(hits[true > 0] / true[true > 0])
+        values["balanced_accuracy"] = np.mean(hits[true > 0] / true[true > 0])
         both = true + predicted
         if self._multilabel:
-            figures["f1"] = 2 * hits.sum() / both.sum()
+            values["f1"] = 2 * hits.sum() / both.sum()
         elif len(self._classes) == 2:
-            figures["f1"] = 2 * hits[1] / both[1] if both[1] else 0.0
+            values["f1"] = 2 * hits[1] / both[1] if both[1] else 0.0
         else:
-            figures["f1"] = np.mean(2 * hits[both > 0] / both[both > 0])
-        figures["auc"] = self._curve.value()
+            values["f1"] = np.mean(2 * hits[both > 0] / both[both > 0])
+        values["auc"] = self._curve.value()
         if self.unknown:  # they have no probability and no score
-            figures["auc"] = figures["log_loss"] = None
-        results = {name: figures[name] for name in self._wanted}
+            values["auc"] = values["log_loss"] = None
+        results = {name: values[name] for name in self._wanted}
         if not self._multilabel:
             results["majority_accuracy"] = true.max() / self._sums["rows"]
-        return {name: float(figure) for name, figure in results.items() if figure is not None}
+        return {name: float(value) for name, value in results.items() if value is not None}
 
 
 def _by_class(chosen: Array, weights: Array) -> tuple[Array, Array]:
@@ -235,7 +237,9 @@ class Evaluation:
         self.rows = 0
         self._classes, self._names = classes, set[str]()
         self._counts = (
-            _Errors() if loss in REGRESSION_LOSSES else _Counts(classes, multilabel, loss)
+            _RegressionMetrics()
+            if loss in REGRESSION_LOSSES
+            else _ClassMetrics(classes, multilabel, loss)
         )
 
     def add(self, scores: Array, targets: Targets) -> None:
@@ -249,7 +253,7 @@ class Evaluation:
         return self._counts.results()
 
     def warn_of_unknown_labels(self) -> None:
-        if isinstance(self._counts, _Counts) and (unknown := self._counts.unknown):
+        if isinstance(self._counts, _ClassMetrics) and (unknown := self._counts.unknown):
             numbers, counts = zip(*unknown.most_common(_LABELS_SHOWN), strict=True)
             labels = map(format_label, as_written(np.array(numbers), self._names).tolist())
             listed = ", ".join(map("{} ({:,} rows)".format, labels, counts))

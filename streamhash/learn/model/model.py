@@ -26,8 +26,8 @@ from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.model.scoring import (
     Predictions,
     best_labels,
-    features_of,
-    held_weights,
+    compact_weights,
+    expansion_of,
     predictions,
     probabilities,
     scored_parts,
@@ -85,11 +85,11 @@ class Model:
     reading: Reading = field(default=LIBSVM, repr=False)
 
     def __post_init__(self) -> None:
-        weights = held_weights(self)
+        weights = compact_weights(self)
         if (
             self.columns is not None
             and isinstance(weights, np.ndarray)
-            and weights.shape[-1] == features_of(self).columns
+            and weights.shape[-1] == expansion_of(self).columns
         ):
             vars(self)["weights"] = np.ascontiguousarray(weights[:, self.columns.listed()])
 
@@ -139,7 +139,7 @@ class Model:
         }
         arrays, weights = (
             {"classes": self.classes, "intercepts": self.intercepts},
-            held_weights(self),
+            compact_weights(self),
         )
         if self.id_range:
             arrays["id_range"] = np.array(self.id_range, np.uint64)
@@ -161,7 +161,7 @@ class Model:
         """The oldest format that can hold the model."""
         needs_2 = (
             any(part is not None for part in (self.columns, self.scales, self.choice))
-            or isinstance(held_weights(self), PrunedWeights)
+            or isinstance(compact_weights(self), PrunedWeights)
             or self.loss in REGRESSION_LOSSES
             or self.reading != LIBSVM
         )
@@ -201,12 +201,12 @@ class Model:
 
 
 def _all_weights(model: Model) -> Array:
-    held = held_weights(model)
+    held = compact_weights(model)
     if isinstance(held, PrunedWeights):
         held = held.dense(len(model.intercepts))
     elif model.columns is None:
         return held
-    weights = np.zeros((len(model.intercepts), features_of(model).columns))
+    weights = np.zeros((len(model.intercepts), expansion_of(model).columns))
     weights[:, slice(None) if model.columns is None else model.columns.listed()] = held
     weights.flags.writeable = False  # an edit would be lost
     return weights
@@ -217,7 +217,7 @@ Model.weights = property(_all_weights, lambda model, held: vars(model).update(we
 
 
 def describe_model(model: Model) -> dict[str, Any]:
-    held = held_weights(model)
+    held = compact_weights(model)
     return {
         "format_version": model._version,
         "hasher": settings_of(model.hasher),
@@ -239,17 +239,17 @@ def _checked(model: Model) -> Model:
         whole_number("vw_bins", model.vw_bins, 1)
     if (model.loss in REGRESSION_LOSSES) != (len(model.classes) < 2):
         raise ValueError("its classes do not suit its loss")
-    outputs, features = output_count(len(model.classes), model.multilabel), features_of(model)
-    if isinstance(weights := held_weights(model), PrunedWeights):
-        weights.check(outputs, features.width)
+    outputs, expansion = output_count(len(model.classes), model.multilabel), expansion_of(model)
+    if isinstance(weights := compact_weights(model), PrunedWeights):
+        weights.check(outputs, expansion.width)
     shapes = [
         (numbers_of(model.classes), (model.classes.size,)),
         (weights.values, weights.values.shape)
         if isinstance(weights, PrunedWeights)
-        else (weights, (outputs, features.width)),
+        else (weights, (outputs, expansion.width)),
         (model.intercepts, (outputs,)),
-        (model.scales, (features.width,)),
-        (None if model.columns is None else model.columns.index, (-(-features.columns // 32),)),
+        (model.scales, (expansion.width,)),
+        (None if model.columns is None else model.columns.index, (-(-expansion.columns // 32),)),
     ]
     for array, shape in shapes:
         if array is not None and array.shape != shape:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, kernel
-from streamhash.learn.data.expansion import Features, Row, load_row, make_row
+from streamhash.learn.data.expansion import Expansion, Row, load_row, make_row
 from streamhash.rows import offsets
 
 DROPPED_SHARE = 0.01
@@ -70,11 +70,11 @@ def by_column(pruned: list[tuple[Array, Array]], width: int) -> PrunedWeights:
 
 @kernel
 def _sums(
-    features: Features, addresses: Array, weights: PrunedWeights, row: Row, sums: Array
+    expansion: Expansion, addresses: Array, weights: PrunedWeights, row: Row, sums: Array
 ) -> None:
     for i in range(len(addresses)):
         scores = sums[i]
-        for j in range(load_row(features, addresses[i], row, np.bool_(True))):
+        for j in range(load_row(expansion, addresses[i], row, np.bool_(True))):
             column, value = row.columns[j], row.values[j]
             for place in range(
                 np.uint64(weights.indptr[column]), np.uint64(weights.indptr[column + 1])
@@ -83,9 +83,9 @@ def _sums(
 
 
 def pruned_products(
-    features: Features, addresses: Array, weights: PrunedWeights, outputs: int
+    expansion: Expansion, addresses: Array, weights: PrunedWeights, outputs: int
 ) -> Array:
     """All the outputs of a row together."""
     sums = np.zeros((len(addresses), outputs))
-    _sums(features, addresses, weights, make_row(features, np.float64), sums)
+    _sums(expansion, addresses, weights, make_row(expansion, np.float64), sums)
     return sums

@@ -10,9 +10,9 @@ from streamhash._support.checks import warn
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError
 from streamhash.hashing.inputs import is_sparse
-from streamhash.jobs.queries import Coding, Query, coded_parts
+from streamhash.jobs.queries import CodeSpec, Query, coded_parts
 from streamhash.learn.data.columns import ColumnSet
-from streamhash.learn.data.expansion import Features, make_features
+from streamhash.learn.data.expansion import Expansion, make_expansion
 from streamhash.learn.data.matrix import products
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.metrics import best_classes, log_probabilities, ranked
@@ -24,7 +24,7 @@ Predictions: TypeAlias = Array | list[tuple[float | str, ...]]
 _PART_SCORES = 1 << 21
 
 
-class Linear(Coding, Protocol):
+class LinearModel(CodeSpec, Protocol):
     """A Model, for the modules that it is built on."""
 
     @property
@@ -45,17 +45,17 @@ class Linear(Coding, Protocol):
     def id_range(self) -> tuple[int, int] | None: ...
 
 
-def held_weights(model: Linear) -> Array | PrunedWeights:
+def compact_weights(model: LinearModel) -> Array | PrunedWeights:
     weights: Array | PrunedWeights = vars(model)["weights"]
     return weights
 
 
-def features_of(model: Linear) -> Features:
-    features = make_features(model.hasher, model.k, model.b, model.vw_bins)
-    return features.within(model.columns).scaled(model.scales)
+def expansion_of(model: LinearModel) -> Expansion:
+    expansion = make_expansion(model.hasher, model.k, model.b, model.vw_bins)
+    return expansion.within(model.columns).scaled(model.scales)
 
 
-def _warn_if_shifted(model: Linear, matrix: Any) -> None:
+def _warn_if_shifted(model: LinearModel, matrix: Any) -> None:
     """scikit-learn's reader moves a one-based file's id 1 to column 0."""
     if not model.id_range or model.id_range[0] == 0 or matrix.ndim != 2:
         return
@@ -66,23 +66,25 @@ def _warn_if_shifted(model: Linear, matrix: Any) -> None:
         )
 
 
-def scored_parts(model: Linear, data: Query, **reading: Any) -> Iterator[tuple[Array, Targets]]:
+def scored_parts(
+    model: LinearModel, data: Query, **reading: Any
+) -> Iterator[tuple[Array, Targets]]:
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
     if is_sparse(data):
         _warn_if_shifted(model, data)
-    features, weights, outputs = features_of(model), held_weights(model), len(model.intercepts)
+    expansion, weights, outputs = expansion_of(model), compact_weights(model), len(model.intercepts)
     for coded in coded_parts(data, model, **reading):
         for part in coded.parts(max(_PART_SCORES // outputs, 1)):
-            resident = part.resident()
+            in_memory = part.in_memory()
             if isinstance(weights, PrunedWeights):
-                scores = pruned_products(features, resident.addresses, weights, outputs)
+                scores = pruned_products(expansion, in_memory.addresses, weights, outputs)
             else:
-                scores = products(features, resident.addresses, weights)
+                scores = products(expansion, in_memory.addresses, weights)
             scores += model.intercepts
             yield scores, replace(part.targets, ids=part.ids)
 
 
-def predictions(model: Linear, scores: Array) -> Predictions:
+def predictions(model: LinearModel, scores: Array) -> Predictions:
     if model.loss in REGRESSION_LOSSES:
         return scores[:, 0]
     if model.multilabel:
@@ -90,7 +92,7 @@ def predictions(model: Linear, scores: Array) -> Predictions:
     return np.asarray(model.classes[best_classes(scores)])
 
 
-def probabilities(model: Linear, scores: Array) -> Array:
+def probabilities(model: LinearModel, scores: Array) -> Array:
     if model.loss != "logistic":
         raise ModelError(
             f"probabilities need loss='logistic' (--loss logistic), and this has {model.loss!r}"
@@ -99,12 +101,12 @@ def probabilities(model: Linear, scores: Array) -> Array:
 
 
 def best_labels(
-    model: Linear, scores: Array, n: int, as_probabilities: bool = False
+    model: LinearModel, scores: Array, n: int, as_probabilities: bool = False
 ) -> tuple[Array, Array]:
     """Each row's `n` best labels, and their scores or probabilities."""
     if model.loss in REGRESSION_LOSSES:
         raise ModelError("a regression model has no labels to rank")
     both = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
     best = ranked(both, n)
-    figures = probabilities(model, scores) if as_probabilities else both
-    return model.classes[best], np.take_along_axis(figures, best, axis=1)
+    values = probabilities(model, scores) if as_probabilities else both
+    return model.classes[best], np.take_along_axis(values, best, axis=1)

@@ -13,11 +13,11 @@ from streamhash._support.dask_tasks import in_order, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import Feed
-from streamhash.learn.distributed.shards import shared_problem
+from streamhash.learn.data.loaders import RowLoader
+from streamhash.learn.distributed.shards import send_problem
 from streamhash.learn.model.metrics import Evaluation
 from streamhash.learn.settings import Settings
-from streamhash.learn.solvers.memory import Plan
+from streamhash.learn.solvers.memory import MemoryPlan
 from streamhash.learn.solvers.packed import Solver, plan_for
 from streamhash.learn.solvers.problem import Problem
 
@@ -77,9 +77,14 @@ class _Fold:
 
 
 def _path(
-    problem: Problem, feed: Feed, costs: Sequence[float], held_out: Array, output: int, stop: Stop
+    problem: Problem,
+    loader: RowLoader,
+    costs: Sequence[float],
+    held_out: Array,
+    output: int,
+    stop: Stop,
 ) -> Iterator[_Fit]:
-    solver = Solver(problem, feed, problem.labels.signs(output) * ~held_out, stop)
+    solver = Solver(problem, loader, problem.labels.signs(output) * ~held_out, stop)
     for step, cost in enumerate(costs):
         began = time.perf_counter()
         converged = solver.solve(cost * problem.factors[output], lambda violation: None)
@@ -87,7 +92,7 @@ def _path(
         yield _Fit(step, solver.scores(held_out), seconds, converged)
 
 
-def _plan(problem: Problem, costs: int, folds: int) -> Plan:
+def _plan(problem: Problem, costs: int, folds: int) -> MemoryPlan:
     fold_bytes = 3 + (8 * costs + 24) // folds
     if problem.settings.metric != "accuracy":
         fold_bytes += (4 * costs + 32) * problem.labels.outputs // folds
@@ -99,10 +104,10 @@ def _on_threads(
 ) -> list[Array]:
     labels, settings, folds = problem.labels, problem.settings, int(assigned.max()) + 1
     plan, stop, single = _plan(problem, len(costs), folds), Stop(), labels.outputs == 1
-    make_feed = problem.feeds.maker(plan.block_bytes)
+    make_loader = problem.loaders.factory(plan.block_bytes)
 
     def follow(fold: _Fold, held_out: Array, output: int) -> None:
-        for fit in _path(problem, make_feed(), costs, held_out, output, stop):
+        for fit in _path(problem, make_loader(), costs, held_out, output, stop):
             fold.record(output, fit)
             on_fit()
 
@@ -120,8 +125,8 @@ def _path_task(
     costs: Sequence[float], number: int, output: int, problem: Problem, assigned: Array
 ) -> list[_Fit]:
     plan = _plan(problem, len(costs), int(assigned.max()) + 1)
-    feed = problem.feeds.maker(plan.block_bytes)()
-    return list(_path(problem, feed, costs, assigned == number, output, Stop()))
+    loader = problem.loaders.factory(plan.block_bytes)()
+    return list(_path(problem, loader, costs, assigned == number, output, Stop()))
 
 
 def _on_cluster(
@@ -129,7 +134,7 @@ def _on_cluster(
 ) -> list[Array]:
     labels, settings, summaries = problem.labels, problem.settings, []
     with tasks_on(settings.client) as tasks:
-        shared = shared_problem(tasks, problem), tasks.share(assigned)
+        shared = send_problem(tasks, problem), tasks.share(assigned)
         paths = [
             [
                 tasks.submit(_path_task, costs, number, output, *shared)

@@ -20,8 +20,8 @@ from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.queries import view_in_memory
 from streamhash.jobs.sampling import sample_rows
 from streamhash.jobs.scan.options import ScanOptions
-from streamhash.learn.data.task import read_labels, suited
-from streamhash.learn.selection.holdout import LEAST_ROWS, Candidate, Trials
+from streamhash.learn.data.task import read_labels, with_defaults_for
+from streamhash.learn.selection.holdout import LEAST_ROWS, Candidate, HoldoutSearch
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, offsets
 from streamhash.sources.finding import Source
@@ -38,14 +38,14 @@ _DOUBT = 0.3
 
 
 @dataclass(frozen=True)
-class HasherWishes:
+class GivenHasher:
     """What the caller has settled: some of MinHasher's arguments, and whether to standardise."""
 
     given: Mapping[str, Any] = field(default_factory=dict)
     standardize: bool | None = None
 
     @classmethod
-    def exactly(cls, hasher: MinHasher) -> "HasherWishes":
+    def exactly(cls, hasher: MinHasher) -> "GivenHasher":
         return cls({"scaling": None} | settings_of(hasher), standardize=False)
 
     def applied_to(self, stored: MinHasher) -> MinHasher:
@@ -98,7 +98,7 @@ def _best(hashers: list[MinHasher], sample: Batch, settings: Settings) -> MinHas
             )
             view = view_in_memory(quick, rows)
             labels = read_labels(view, settings, may_regress=True)
-            trials = Trials(view, labels, suited(settings, labels), most_folds=1)
+            trials = HoldoutSearch(view, labels, with_defaults_for(settings, labels), most_folds=1)
             qualities.append(trials.quality(trials.best([_TRIAL])))
         qualities[0] += trials.margin(_DOUBT)
         return hashers[int(np.argmax(qualities))]
@@ -116,10 +116,10 @@ def _numeric_part(sample: Batch, reading: Reading) -> Batch:
 
 
 def _candidates(
-    wishes: HasherWishes, sample: Batch, reading: Reading, is_small: bool
+    requested: GivenHasher, sample: Batch, reading: Reading, is_small: bool
 ) -> list[MinHasher]:
     """The likeliest first."""
-    given, standardize = wishes.given, wishes.standardize
+    given, standardize = requested.given, requested.standardize
     is_table = _is_table(sample) if reading.is_libsvm else bool(reading.numeric)
 
     def with_scalings(hasher: MinHasher) -> list[MinHasher]:
@@ -140,21 +140,23 @@ def _candidates(
     return weighted if standardize or "b" in given else [*weighted, _sparse_hasher(given, sample)]
 
 
-def _is_settled(wishes: HasherWishes) -> bool:
-    if "scheme" not in wishes.given or wishes.standardize:
+def _is_fully_given(requested: GivenHasher) -> bool:
+    if "scheme" not in requested.given or requested.standardize:
         return False
-    scheme = scheme_of(MinHasher(**wishes.given))
+    scheme = scheme_of(MinHasher(**requested.given))
     if scheme.is_sparse:
-        return "k" in wishes.given
-    return not scheme.takes_scaling or wishes.standardize is not None
+        return "k" in requested.given
+    return not scheme.takes_scaling or requested.standardize is not None
 
 
 def choose_hasher(
-    sources: Sequence[Source], options: ScanOptions, wishes: HasherWishes, settings: Settings
+    sources: Sequence[Source], options: ScanOptions, requested: GivenHasher, settings: Settings
 ) -> tuple[MinHasher, list[Source]]:
     """The hasher, and the sources as the job must then be given them."""
-    if _is_settled(wishes):
-        return MinHasher(**wishes.given), list(sources)
+    if _is_fully_given(requested):
+        return MinHasher(**requested.given), list(sources)
     sample, sources = sample_rows(sources, options, _SAMPLE_BYTES)
     is_small = (total_bytes(sources) or math.inf) < _SMALL_TABLE_BYTES
-    return _best(_candidates(wishes, sample, options.reading, is_small), sample, settings), sources
+    return _best(
+        _candidates(requested, sample, options.reading, is_small), sample, settings
+    ), sources

@@ -13,13 +13,13 @@ from streamhash._support.mixing import Stream, parameters
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.loaders import shuffled
-from streamhash.learn.data.matrix import PIECE_ENTRIES, Expander, products
+from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander, products
 from streamhash.learn.data.task import has_rare_class
 from streamhash.learn.distributed.passes import packed_by_workers
-from streamhash.learn.fitting import pose, with_scales
-from streamhash.learn.model.metrics import Evaluation, merit
+from streamhash.learn.fitting import make_problem, with_scales
+from streamhash.learn.model.metrics import Evaluation, higher_is_better
 from streamhash.learn.settings import Settings
-from streamhash.learn.solvers.online import Learner, output_groups
+from streamhash.learn.solvers.online import OnlineLearner, output_groups
 from streamhash.learn.solvers.packed import Solver
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Targets
@@ -65,7 +65,7 @@ def _margins(scores: Array, signs: Array) -> Array:
 
 def _softness(scores: Array, labels: Labels) -> float:
     """Narrow where errors are few, or it would reward wide margins over right answers."""
-    margins = _margins(scores, labels.goals(np.arange(labels.rows), range(labels.outputs)))
+    margins = _margins(scores, labels.targets_of(np.arange(labels.rows), range(labels.outputs)))
     return float(np.clip(3 * np.mean(margins <= 0), *_SOFTNESS))
 
 
@@ -83,9 +83,11 @@ def _judge(scores: Array, labels: Labels, settings: Settings, softness: float) -
         )
         evaluation.add(scores[rows] * labels.spread + labels.centre, own.targets())
         figures.append(evaluation.results().get(metric, math.nan))
-        quality = merit(metric, figures[-1]) / (labels.spread if metric == "rmse" else 1)
+        quality = higher_is_better(metric, figures[-1]) / (labels.spread if metric == "rmse" else 1)
         if metric in ("accuracy", "precision_at_1") and not math.isnan(quality):
-            margins = _margins(scores[rows], own.goals(np.arange(len(rows)), range(labels.outputs)))
+            margins = _margins(
+                scores[rows], own.targets_of(np.arange(len(rows)), range(labels.outputs))
+            )
             soft = (1 + np.tanh(margins / (softness * margins.std() or 1.0))) / 2
             quality = np.average(soft, weights=own.weights)
         qualities.append(-math.inf if math.isnan(quality) else quality)
@@ -120,26 +122,26 @@ class _Fold:
             held_out,
             stop,
         )
-        self._feed = problem.feeds.maker(None)()
-        ((_, self._addresses),) = self._feed.blocks(held_out, 0)
-        size = min(PIECE_ENTRIES, problem.view.code_count())
-        ((rows, addresses),) = shuffled(self._feed, ~held_out, problem.settings.seed, 1)
-        pieces = Expander(self._problem.features, size).lasting_pieces(addresses)
-        self._pieces = [(rows[places], piece) for places, piece in pieces]
+        self._loader = problem.loaders.factory(None)()
+        ((_, self._addresses),) = self._loader.blocks(held_out, 0)
+        size = min(BLOCK_ENTRIES, problem.view.code_count())
+        ((rows, addresses),) = shuffled(self._loader, ~held_out, problem.settings.seed, 1)
+        blocks = Expander(self._problem.expansion, size).copied_blocks(addresses)
+        self._blocks = [(rows[places], block) for places, block in blocks]
 
     def online_scores(self, C: float, passes: int) -> Array:
         """(passes, held-out rows, outputs)."""
         problem = replace(self._problem, C=C)
         scores = np.empty((passes, len(self._addresses), problem.labels.outputs), np.float32)
-        features = problem.features._replace(plain=False)
+        expansion = problem.expansion._replace(plain=False)
         for outputs in output_groups(problem, range(problem.labels.outputs)):
-            learner = Learner(problem, outputs)
+            learner = OnlineLearner(problem, outputs)
             for number in range(passes):
                 learner.begin_pass()
-                for rows, piece in self._pieces:
+                for rows, block in self._blocks:
                     self._stop.check()
-                    learner.learn(rows, piece)
-                sums = products(features, self._addresses, np.ascontiguousarray(learner.weights))
+                    learner.learn(rows, block)
+                sums = products(expansion, self._addresses, np.ascontiguousarray(learner.weights))
                 scores[number, :, outputs.start : outputs.stop] = sums + learner.intercepts
         return scores
 
@@ -151,13 +153,13 @@ class _Fold:
         scores, converged = [], True
         for output in range(problem.labels.outputs):
             signs = problem.labels.signs(output) * ~self._held_out
-            solver = Solver(problem, self._feed, signs, self._stop)
+            solver = Solver(problem, self._loader, signs, self._stop)
             converged &= solver.solve(C * problem.factors[output], lambda violation: None)
             scores.append(solver.scores(self._held_out))
         return np.stack(scores, axis=1), converged
 
 
-class Trials:
+class HoldoutSearch:
     def __init__(
         self, view: View, labels: Labels, settings: Settings, most_folds: int = _FOLDS
     ) -> None:
@@ -169,7 +171,7 @@ class Trials:
         settings = replace(settings, client=None)  # a sample's trials take seconds
         self._threads, self._stop = settings.threads, Stop()
         self._problem = replace(
-            pose(sample, labels, settings)[0], settings=replace(settings, threads=1)
+            make_problem(sample, labels, settings)[0], settings=replace(settings, threads=1)
         )
         work = max(sample.code_count(), 1) * -(-labels.outputs // 8)
         self.is_small = work <= _SMALL_ENTRIES and len(sample) == len(view)
@@ -185,7 +187,7 @@ class Trials:
             self._evidence = min(
                 len(rows), _RARE_ROW * int(np.bincount(self.judges.members, minlength=2).min())
             )
-        self.columns_recur = 4 * self._problem.features.width < sample.code_count()
+        self.columns_recur = 4 * self._problem.expansion.width < sample.code_count()
         self._softness = 0.0  # the first candidate settles it for all
         self._folds: dict[tuple[str, int], _Fold] = {}
         self.verdicts: dict[Candidate, _Verdict] = {}
@@ -220,7 +222,7 @@ class Trials:
                 )
         return max(candidates, key=self.quality)
 
-    def usual_or_better(
+    def default_unless_beaten(
         self, usual: Candidate, others: Iterable[Candidate], doubt: float
     ) -> Candidate:
         """Another is taken only for a lead that the held-out rows are unlikely to show by chance.
@@ -236,7 +238,7 @@ class Trials:
     def quality(self, candidate: Candidate) -> float:
         return float(self.verdicts[candidate].qualities[0])
 
-    def fair_figure(self, candidates: list[Candidate]) -> float | None:
+    def unbiased_score(self, candidates: list[Candidate]) -> float | None:
         """Each half of the held-out rows judges what the other would choose, so none does both."""
         verdicts = [self.verdicts[candidate] for candidate in candidates]
         by_even, by_odd = (max(verdicts, key=lambda each: each.qualities[side]) for side in (1, 2))

@@ -7,7 +7,7 @@ from streamhash.learn.data.column_statistics import SCALES
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import has_rare_class
 from streamhash.learn.model.model import Choice
-from streamhash.learn.selection.holdout import LEAST_ROWS, MOST_OUTPUTS, Candidate, Trials
+from streamhash.learn.selection.holdout import LEAST_ROWS, MOST_OUTPUTS, Candidate, HoldoutSearch
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers.online import default_passes
 from streamhash.learn.solvers.problem import MANY_OUTPUTS
@@ -28,7 +28,7 @@ _DOUBT, _SCALE_DOUBT = 0.08, 0.25
 
 
 @dataclass(frozen=True)
-class Wishes:
+class GivenParameters:
     """What the caller has settled. The passes are among the settings."""
 
     solver: str | None
@@ -42,7 +42,9 @@ def _neighbours(candidate: Candidate, distance: int) -> list[Candidate]:
     return [candidate._replace(C=_COSTS[other]) for other in places]
 
 
-def _best_scale(trials: Trials, candidate: Candidate, view: View, labels: Labels) -> Candidate:
+def _best_scale(
+    trials: HoldoutSearch, candidate: Candidate, view: View, labels: Labels
+) -> Candidate:
     if (
         not view.is_sparse
         or labels.rows >= _ENOUGH_STEPS
@@ -55,27 +57,29 @@ def _best_scale(trials: Trials, candidate: Candidate, view: View, labels: Labels
     has_nb = not labels.is_regression and labels.outputs <= MANY_OUTPUTS  # it takes a pass for each
     scales = [scale for scale in SCALES if scale != "nb" or has_nb]
     others = [candidate._replace(scale=scale) for scale in scales if scale != usual]
-    return trials.usual_or_better(candidate._replace(scale=usual), others, _SCALE_DOUBT)
+    return trials.default_unless_beaten(candidate._replace(scale=usual), others, _SCALE_DOUBT)
 
 
-def _best_cost(trials: Trials, candidate: Candidate, look_far: bool) -> Candidate:
+def _best_cost(trials: HoldoutSearch, candidate: Candidate, look_far: bool) -> Candidate:
     """In steps of ten while that is worth it, and on little data once more to either side.
 
     Noisy labels want a C so small that the first steps towards it gain nothing.
     """
     if look_far:
         far = [candidate._replace(C=cost) for cost in _COSTS[2:-1:2]]
-        candidate = trials.usual_or_better(candidate, far, _DOUBT)
+        candidate = trials.default_unless_beaten(candidate, far, _DOUBT)
     while (
-        best := trials.usual_or_better(candidate, _neighbours(candidate, 2), _DOUBT)
+        best := trials.default_unless_beaten(candidate, _neighbours(candidate, 2), _DOUBT)
     ) != candidate:
         candidate = best
     return (
-        trials.usual_or_better(best, _neighbours(best, 1), _DOUBT / 2) if trials.is_small else best
+        trials.default_unless_beaten(best, _neighbours(best, 1), _DOUBT / 2)
+        if trials.is_small
+        else best
     )
 
 
-def _best_passes(trials: Trials, candidate: Candidate, view: View) -> Candidate:
+def _best_passes(trials: HoldoutSearch, candidate: Candidate, view: View) -> Candidate:
     """Further passes gain a little, often too little for a sample to show.
 
     They do where columns recur, and most on full codes, whose columns are much alike.
@@ -87,10 +91,10 @@ def _best_passes(trials: Trials, candidate: Candidate, view: View) -> Candidate:
         most = usual = min(-(-2 * _ENOUGH_STEPS // len(view)), 2 * _MOST_PASSES)
     options = [candidate._replace(passes=count) for count in range(1, most + 1)]
     trials.best(options[-1:])
-    return trials.usual_or_better(options[usual - 1], options, _DOUBT)
+    return trials.default_unless_beaten(options[usual - 1], options, _DOUBT)
 
 
-def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Choice:
+def choose(view: View, labels: Labels, settings: Settings, wishes: GivenParameters) -> Choice:
     """The scale first, then C, then the passes, and on little data the other solver too."""
     solver, passes = wishes.solver or "online", settings.max_passes
     first = Candidate(
@@ -105,7 +109,7 @@ def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Ch
         passes = default_passes(len(view)) if passes_open else passes
         return Choice(solver=solver, scale=first.scale, C=first.C, passes=passes)
 
-    trials = Trials(view, labels, settings)
+    trials = HoldoutSearch(view, labels, settings)
     if not wishes.C and (not view.is_sparse or view.code_count() > _LONG_ROW * len(view)):
         first = first._replace(C=_COSTS[_COSTS.index(first.C) + 1])
     if solver == "online":
@@ -118,7 +122,9 @@ def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Ch
     if passes_open:
         best = _best_passes(trials, best, view)
     if not wishes.solver and passes_open and view.code_count() * labels.outputs <= _PACKED_ENTRIES:
-        better = trials.usual_or_better(best, [best._replace(solver="packed", passes=None)], _DOUBT)
+        better = trials.default_unless_beaten(
+            best, [best._replace(solver="packed", passes=None)], _DOUBT
+        )
         best = best if better in trials.unconverged else better
     return Choice(
         solver=best.solver,
@@ -126,7 +132,7 @@ def choose(view: View, labels: Labels, settings: Settings, wishes: Wishes) -> Ch
         C=best.C,
         passes=passes or best.passes,
         metric=settings.metric,
-        score=trials.fair_figure(list(trials.verdicts)),
+        score=trials.unbiased_score(list(trials.verdicts)),
         held_out_rows=trials.judges.rows,
         trained_rows=trials.trained_rows,
     )

@@ -15,8 +15,8 @@ from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.packing import row_bytes
 from streamhash.learn.data.labels import ClassWeight, Labels
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.fitting import fit_model, pose
-from streamhash.learn.model.metrics import check_metric, merit
+from streamhash.learn.fitting import fit_model, make_problem
+from streamhash.learn.model.metrics import check_metric, higher_is_better
 from streamhash.learn.model.model import Model
 from streamhash.learn.selection.folds import cross_validate
 from streamhash.learn.settings import checked_settings
@@ -169,13 +169,14 @@ def tune(
     ) as bar:
         # The largest first: if any is refused for want of memory, that is before the long work.
         for view in sorted(views, key=lambda view: -(view.k << view.b)):
-            problem = pose(view, labels, settings)[0]
+            problem = make_problem(view, labels, settings)[0]
             check_weights(problem, 0 if labels.outputs > MANY_OUTPUTS else 8)
             trials += _trials(problem, costs, cross_validate(problem, costs, assigned, bar.update))
     shapes = [(view.k, view.b) for view in views]
     trials.sort(key=lambda trial: shapes.index((trial.k, trial.b)))
     best = min(
-        trials, key=lambda trial: (-merit(metric, trial.score), trial.bytes_per_row, trial.C)
+        trials,
+        key=lambda trial: (-higher_is_better(metric, trial.score), trial.bytes_per_row, trial.C),
     )
     _warn_if_tied(best, labels)
     view = view_of(data.select(best.k, best.b))

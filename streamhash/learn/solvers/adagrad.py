@@ -12,10 +12,10 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.simd import first_lanes, load, repeat, square_root, store, total
-from streamhash.learn.data.matrix import Piece
+from streamhash.learn.data.matrix import RowBlock
 from streamhash.learn.losses import LOGISTIC, SQUARED, SQUARED_HINGE
 
-LANES = 16
+VECTOR_WIDTH = 16
 
 
 class State(NamedTuple):
@@ -29,7 +29,7 @@ class State(NamedTuple):
     last_column: int
     bias: float  # the intercept's feature: 1 or 0
     damping: float
-    enough: float  # the margin, or in a regression the error, that calls for no step
+    no_step_margin: float  # the margin, or in a regression the error, that calls for no step
     costs: Array  # for each output, what multiplies the loss of its negative and its positive rows
     table: Array
     scores: Array
@@ -55,7 +55,7 @@ def _score_one(state: State, columns: Array, values: Array) -> None:
 @inline
 def _score_many(state: State, columns: Array, values: Array) -> None:
     stride = 2 * state.outputs
-    for first in range(0, state.outputs, LANES):
+    for first in range(0, state.outputs, VECTOR_WIDTH):
         sums = load(state.table, stride * state.last_column + first)
         for j in range(len(columns)):
             sums = sums + load(state.table, stride * columns[j] + first) * values[j]
@@ -63,15 +63,15 @@ def _score_many(state: State, columns: Array, values: Array) -> None:
 
 
 @inline
-def _pull(loss: int, margin: float, cost: float, reach: float) -> float:
-    """The loss's slope after a step of that size, which raises the margin `reach` times as much."""
+def _implicit_step(loss: int, margin: float, cost: float, sensitivity: float) -> float:
+    """The loss's slope after a step of that size, which raises the margin `sensitivity` times as much."""
     if loss in (SQUARED_HINGE, SQUARED):
-        return 2 * cost * (1 - margin) / (1 + 2 * cost * reach)
+        return 2 * cost * (1 - margin) / (1 + 2 * cost * sensitivity)
     if loss != LOGISTIC:
-        return min(cost, (1 - margin) / reach)
+        return min(cost, (1 - margin) / sensitivity)
     wrong = 1 / (1 + math.exp(margin))
     curvature = wrong * (1 - wrong) if margin > 0 else 0.25  # the most that lies ahead
-    return cost * wrong / (1 + cost * reach * curvature)
+    return cost * wrong / (1 + cost * sensitivity * curvature)
 
 
 @inline
@@ -82,23 +82,23 @@ def _find_moves(
     stride, count = np.uint64(2 * state.outputs), len(columns)
     for j in range(count):
         state.squares[j] = squares[stride * columns[j]]
-    reach = repeat(values, 0)
-    for j in range(0, count, LANES):
+    sensitivity = repeat(values, 0)
+    for j in range(0, count, VECTOR_WIDTH):
         own = first_lanes(load(values, j), count - j)
         moves = own / (square_root(load(state.squares, j)) * state.damping + penalty)
         store(state.moves, j, moves)
-        reach = reach + moves * own
-    return float(total(reach))
+        sensitivity = sensitivity + moves * own
+    return float(total(sensitivity))
 
 
 @kernel
-def learn(state: State, piece: Piece, goals: Array, row_costs: Array, penalty: float) -> None:
-    """One step for each row and output. `goals` is (rows, outputs) of signs or of targets."""
+def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penalty: float) -> None:
+    """One step for each row and output. `targets` is (rows, outputs) of signs or of targets."""
     stride = np.uint64(2 * state.outputs)
     last = stride * np.uint64(state.last_column)
-    for row in range(len(goals)):
-        columns = piece.columns[piece.indptr[row] : piece.indptr[row + 1]]
-        values = piece.values[piece.indptr[row] :]
+    for row in range(len(targets)):
+        columns = block.columns[block.indptr[row] : block.indptr[row + 1]]
+        values = block.values[block.indptr[row] :]
         row_cost = row_costs[row] if len(row_costs) else 1.0
         if not row_cost:
             continue
@@ -110,26 +110,26 @@ def learn(state: State, piece: Piece, goals: Array, row_costs: Array, penalty: f
             if (
                 state.loss >= SQUARED
             ):  # to a hinge's step, an error is a margin that falls short of 1
-                error = goals[row, output] - state.scores[output]
-                sign, margin = math.copysign(1.0, error), 1 - (abs(error) - state.enough)
+                error = targets[row, output] - state.scores[output]
+                sign, margin = math.copysign(1.0, error), 1 - (abs(error) - state.no_step_margin)
                 if margin >= 1:
                     continue
             else:
-                sign = goals[row, output]
+                sign = targets[row, output]
                 margin = sign * state.scores[output]
-                if margin >= state.enough:
+                if margin >= state.no_step_margin:
                     continue
             weights, squares = state.table[output:], state.table[state.outputs + output :]
             bias_rate = state.bias / (math.sqrt(squares[last]) * state.damping + penalty)
-            reach = bias_rate + _find_moves(state, squares, columns, values, penalty)
+            sensitivity = bias_rate + _find_moves(state, squares, columns, values, penalty)
             cost = row_cost * state.costs[output, np.int64(sign > 0)]
-            pull = np.float32(sign * _pull(state.loss, margin, cost, reach))
+            step = np.float32(sign * _implicit_step(state.loss, margin, cost, sensitivity))
             for j in range(len(columns)):
-                place, gradient = stride * columns[j], pull * values[j]
-                weights[place] += pull * state.moves[j]
+                place, gradient = stride * columns[j], step * values[j]
+                weights[place] += step * state.moves[j]
                 squares[place] += gradient * gradient
-            weights[last] += pull * bias_rate
-            squares[last] += pull * pull
+            weights[last] += step * bias_rate
+            squares[last] += step * step
 
 
 @kernel
@@ -140,5 +140,7 @@ def shrink(state: State, penalty: float, new_penalty: float) -> None:
     for column in range(np.uint64(state.last_column + 1)):
         first = (column << 1) * outputs
         for place in range(first, first + outputs):
-            stiffness = np.sqrt(table[place + outputs]) * damping
-            table[place] *= (stiffness + old) / (stiffness + new) if stiffness else np.float32(1)
+            inverse_rate = np.sqrt(table[place + outputs]) * damping
+            table[place] *= (
+                (inverse_rate + old) / (inverse_rate + new) if inverse_rate else np.float32(1)
+            )

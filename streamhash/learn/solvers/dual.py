@@ -13,7 +13,7 @@ import numpy as np
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.jit.intrinsics import prefetch
 from streamhash.learn.data.expansion import Row, dot
-from streamhash.learn.data.matrix import Piece
+from streamhash.learn.data.matrix import RowBlock
 from streamhash.learn.losses import EPSILON_INSENSITIVE, HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
 
 ZERO_LOGIT = -50.0
@@ -139,14 +139,14 @@ def _folded_norm(row: Row, zeros: Array) -> float:
 
 
 @kernel
-def sweep(state: State, rows: Array, piece: Piece) -> None:
+def sweep(state: State, rows: Array, block: RowBlock) -> None:
     """Minimise over the dual variable of each of `rows` in turn."""
     weights = state.weights
     for place in range(len(rows)):
         if place + _AHEAD < len(rows):
             prefetch_dual(state, rows[place + _AHEAD])
-        i, start, stop = rows[place], piece.indptr[place], piece.indptr[place + 1]
-        row, count = Row(piece.columns[start:stop], piece.values[start:stop]), stop - start
+        i, start, stop = rows[place], block.indptr[place], block.indptr[place + 1]
+        row, count = Row(block.columns[start:stop], block.values[start:stop]), stop - start
         if len(state.norms) and not state.norms[i]:
             state.norms[i] = _folded_norm(row, state.zeros)
         norm = np.float64(state.norms[i] if len(state.norms) else count > 0)

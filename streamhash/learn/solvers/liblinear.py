@@ -37,10 +37,10 @@ def _refuse_if_too_large(view: View, model_bytes: int, budget: int) -> None:
 
 def fit(problem: Problem, solution: Solution) -> None:
     """LIBLINEAR sees only labels of -1 and 1, since it would truncate others."""
-    view, labels, features, settings = (
+    view, labels, expansion, settings = (
         problem.view,
         problem.labels,
-        problem.features,
+        problem.expansion,
         problem.settings,
     )
     if labels.weights is not None:
@@ -49,7 +49,7 @@ def fit(problem: Problem, solution: Solution) -> None:
     from liblinear import liblinear as library
 
     rows = library.problem(
-        np.zeros(len(view)), explicit_matrix(features, view), 1 if settings.intercept else -1
+        np.zeros(len(view)), explicit_matrix(expansion, view), 1 if settings.intercept else -1
     )
     messages: list[bytes] = []
     with (
@@ -74,7 +74,7 @@ def fit(problem: Problem, solution: Solution) -> None:
                 found = np.ctypeslib.as_array(model.w, (1, rows.n)) * (
                     1 if labels.is_regression else model.label[0]
                 )
-                weights, intercept = np.split(found, [features.width], axis=1)
+                weights, intercept = np.split(found, [expansion.width], axis=1)
                 solution.put(range(output, output + 1), weights, intercept.sum(axis=1))
                 bar.update()
         finally:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from streamhash._support.display import format_size
 from streamhash.errors import ModelError
-from streamhash.learn.data.expansion import MAX_COLUMNS, Features
+from streamhash.learn.data.expansion import MAX_COLUMNS, Expansion
 from streamhash.learn.data.loaders import ORDER_BYTES
 from streamhash.learn.solvers.problem import Problem
 from streamhash.store.chunks import PART_BYTES
@@ -17,17 +17,21 @@ _MIN_BLOCK_ROWS = 256
 _FREE_INDEX_BYTES = 4 << 20  # of 2**24 columns, which count with the interpreter's own memory
 
 
-def check_columns(features: Features) -> None:
-    if features.columns > MAX_COLUMNS:
+def check_columns(expansion: Expansion) -> None:
+    if expansion.columns > MAX_COLUMNS:
         raise ModelError(
-            f"the model would have {features.columns:,} columns, more than int32 can count; "
+            f"the model would have {expansion.columns:,} columns, more than int32 can count; "
             f"{SMALLER_MODEL}"
         )
 
 
 def check_weights(problem: Problem, weight_bytes: int) -> None:
     """The weights, unless they take no bytes by being pruned, and one working copy must fit."""
-    outputs, width, budget = problem.labels.outputs, problem.features.width, problem.settings.memory
+    outputs, width, budget = (
+        problem.labels.outputs,
+        problem.expansion.width,
+        problem.settings.memory,
+    )
     if (needed := (weight_bytes * outputs + 8) * width) > budget:
         raise ModelError(
             f"the model's {outputs:,} x {width:,} weights need {format_size(needed)} of memory "
@@ -38,14 +42,14 @@ def check_weights(problem: Problem, weight_bytes: int) -> None:
 
 def shared_bytes(problem: Problem) -> int:
     """What a problem holds however many solvers work on it."""
-    labels, features = problem.labels, problem.features
-    arrays = problem.view.rows, labels.members, labels.member_rows, labels.weights, features.scales
-    index_bytes = max(features.known.nbytes - _FREE_INDEX_BYTES, 0)
+    labels, expansion = problem.labels, problem.expansion
+    arrays = problem.view.rows, labels.members, labels.member_rows, labels.weights, expansion.scales
+    index_bytes = max(expansion.known.nbytes - _FREE_INDEX_BYTES, 0)
     return sum(getattr(array, "nbytes", 0) for array in arrays) + index_bytes + labels.rows
 
 
 @dataclass(frozen=True)
-class Plan:
+class MemoryPlan:
     """How many solvers work at once, and how much of the store each may hold (None: all)."""
 
     solvers: int
@@ -54,7 +58,7 @@ class Plan:
 
 def make_plan(
     view: View, budget: int, shared: int, each: int, most_solvers: int, most_held: int | None = None
-) -> Plan:
+) -> MemoryPlan:
     """Given the bytes that the solvers share and those that each needs, besides the rows."""
     rows, layout, most_held = len(view), view.code_array.layout, most_held or budget
     elements = view.code_count() if view.is_sparse else rows
@@ -62,7 +66,7 @@ def make_plan(
     mapped = (elements if isinstance(view.rows, range) else layout.length) * layout.row_bytes
     solvers = (budget - shared - mapped - 8 * rows) // (each + rows * ORDER_BYTES)
     if solvers >= 1 and mapped + rows * ORDER_BYTES <= most_held:
-        return Plan(min(solvers, most_solvers), None)
+        return MemoryPlan(min(solvers, most_solvers), None)
 
     shared += 4 * rows if view.is_sparse else 0  # their lengths
     each += 3 * PART_BYTES  # what is being read
@@ -75,4 +79,4 @@ def make_plan(
         )
     solvers = min(max((budget - shared) // (4 * (each + least_block)), 1), most_solvers)
     spare = ((budget - shared) // solvers - each) * 7 // 8  # the allocator keeps some for itself
-    return Plan(solvers, max(min(spare, most_held // 2), least_block))
+    return MemoryPlan(solvers, max(min(spare, most_held // 2), least_block))

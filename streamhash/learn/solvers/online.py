@@ -11,14 +11,14 @@ from streamhash._support.jit.simd import aligned_zeros
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.expansion import SPARE
-from streamhash.learn.data.loaders import Feed, shuffled
-from streamhash.learn.data.matrix import Expander, Piece, expander_bytes, piece_entries
+from streamhash.learn.data.loaders import RowLoader, shuffled
+from streamhash.learn.data.matrix import Expander, RowBlock, block_entries, expander_bytes
 from streamhash.learn.losses import LOSSES
 from streamhash.learn.solvers import adagrad
-from streamhash.learn.solvers.memory import STREAM_BYTES, Plan, make_plan, shared_bytes
+from streamhash.learn.solvers.memory import STREAM_BYTES, MemoryPlan, make_plan, shared_bytes
 from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem, Solution
 
-_MOST_OUTPUTS = 4 * adagrad.LANES  # that share one reading of the rows
+_MOST_OUTPUTS = 4 * adagrad.VECTOR_WIDTH  # that share one reading of the rows
 _TABLE_BYTES = 128 << 20
 _DAMPING = {
     "hinge": 0.6,
@@ -43,7 +43,7 @@ def damping(problem: Problem) -> float:
     return _DAMPING[problem.settings.loss] * math.cbrt(max(problem.row_length, 8))
 
 
-def _enough(problem: Problem) -> float:
+def _no_step_margin(problem: Problem) -> float:
     """Among many outputs, steps on negative rows that are nearly right would take all the time."""
     loss, many = problem.settings.loss, problem.labels.outputs > MANY_OUTPUTS
     if problem.labels.is_regression:
@@ -64,26 +64,26 @@ def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
     return np.asarray(np.log(shares / (1 - shares)))
 
 
-class Learner:
+class OnlineLearner:
     """Some of a problem's outputs. The others make no difference to them."""
 
     def __init__(self, problem: Problem, outputs: range, passes_begun: int = 0) -> None:
-        features, settings = problem.features, problem.settings
+        expansion, settings = problem.expansion, problem.settings
         self._passes, self._seed = passes_begun, settings.seed
         self._per_pass = float(np.clip(1 / problem.C, 1e-8, 1e30))
-        size = 2 * len(outputs) * (features.width + 1)
+        size = 2 * len(outputs) * (expansion.width + 1)
         self._state = adagrad.State(
             loss=LOSSES.index(settings.loss),
             outputs=len(outputs),
-            last_column=features.width,
+            last_column=expansion.width,
             bias=float(settings.intercept),
             damping=damping(problem),
-            enough=_enough(problem),
+            no_step_margin=_no_step_margin(problem),
             costs=problem.factors[outputs.start : outputs.stop],
-            table=aligned_zeros(size + adagrad.LANES, np.float32),
-            scores=aligned_zeros(len(outputs) + adagrad.LANES, np.float32),
-            squares=aligned_zeros(features.k + SPARE, np.float32),
-            moves=aligned_zeros(features.k + SPARE, np.float32),
+            table=aligned_zeros(size + adagrad.VECTOR_WIDTH, np.float32),
+            scores=aligned_zeros(len(outputs) + adagrad.VECTOR_WIDTH, np.float32),
+            squares=aligned_zeros(expansion.k + SPARE, np.float32),
+            moves=aligned_zeros(expansion.k + SPARE, np.float32),
         )
         self.table = self._state.table[:size].reshape(-1, 2, len(outputs))
         """For each column and then the intercept: the weights, and their squared gradients."""
@@ -106,28 +106,31 @@ class Learner:
             adagrad.shrink(self._state, before, before + self._per_pass)
         self._passes += 1
 
-    def learn(self, rows: Array, piece: Piece) -> None:
-        goals, weights = self._labels.goals(rows, self._outputs), self._labels.weights_of(rows)
-        adagrad.learn(self._state, piece, goals, weights, self._passes * self._per_pass)
+    def learn(self, rows: Array, block: RowBlock) -> None:
+        targets, weights = (
+            self._labels.targets_of(rows, self._outputs),
+            self._labels.weights_of(rows),
+        )
+        adagrad.learn(self._state, block, targets, weights, self._passes * self._per_pass)
 
     def learn_from(
-        self, feed: Feed, wanted: Array, expander: Expander, on_rows: Callable[[int], object]
+        self, loader: RowLoader, wanted: Array, expander: Expander, on_rows: Callable[[int], object]
     ) -> None:
         """The wanted rows, in this pass's order."""
-        for rows, addresses in shuffled(feed, wanted, self._seed, self._passes):
-            with closing(expander.pieces(addresses)) as pieces:
-                for places, piece in pieces:
-                    self.learn(rows[places], piece)
+        for rows, addresses in shuffled(loader, wanted, self._seed, self._passes):
+            with closing(expander.blocks(addresses)) as blocks:
+                for places, block in blocks:
+                    self.learn(rows[places], block)
                     on_rows(places.stop - places.start)
 
 
 def output_groups(problem: Problem, outputs: range) -> list[range]:
     """As few as keep each group's table small, and every thread busy."""
     settings = problem.settings
-    room = min(_TABLE_BYTES, settings.memory // 8) // (8 * (problem.features.width + 1))
-    size = min(-(-len(outputs) // settings.threads), max(room, 1), _MOST_OUTPUTS)
-    if size > adagrad.LANES:
-        size -= size % adagrad.LANES
+    most_outputs = min(_TABLE_BYTES, settings.memory // 8) // (8 * (problem.expansion.width + 1))
+    size = min(-(-len(outputs) // settings.threads), max(most_outputs, 1), _MOST_OUTPUTS)
+    if size > adagrad.VECTOR_WIDTH:
+        size -= size % adagrad.VECTOR_WIDTH
     return [outputs[first : first + size] for first in range(0, len(outputs), size)]
 
 
@@ -136,11 +139,15 @@ def _helpers(problem: Problem, groups: list[range]) -> int:
     return max(problem.settings.threads // len(groups), 1)
 
 
-def plan_for(problem: Problem, model_bytes: int, outputs: range) -> Plan:
-    features, settings, groups = problem.features, problem.settings, output_groups(problem, outputs)
+def plan_for(problem: Problem, model_bytes: int, outputs: range) -> MemoryPlan:
+    expansion, settings, groups = (
+        problem.expansion,
+        problem.settings,
+        output_groups(problem, outputs),
+    )
     solvers, size = min(settings.threads, len(groups)), len(groups[0])
-    each = 8 * size * features.width
-    each += expander_bytes(features, settings.memory, _helpers(problem, groups), 4 + size // 8)
+    each = 8 * size * expansion.width
+    each += expander_bytes(expansion, settings.memory, _helpers(problem, groups), 4 + size // 8)
     shared = shared_bytes(problem) + model_bytes
     return make_plan(problem.view, settings.memory, shared, each, solvers, STREAM_BYTES)
 
@@ -149,7 +156,7 @@ def fit(problem: Problem, solution: Solution) -> None:
     view, settings, passes = problem.view, problem.settings, passes_of(problem)
     groups = output_groups(problem, solution.outputs)
     plan = plan_for(problem, solution.nbytes, solution.outputs)
-    make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
+    make_loader, stop = problem.loaders.factory(plan.block_bytes), Stop()
     everything, helpers = np.ones(len(view), np.bool_), _helpers(problem, groups)
 
     def on_rows(count: int) -> None:
@@ -157,11 +164,11 @@ def fit(problem: Problem, solution: Solution) -> None:
         bar.update(count)
 
     def fit_group(outputs: range) -> None:
-        learner, feed = Learner(problem, outputs), make_feed()
-        expander = Expander(problem.features, piece_entries(settings.memory), helpers)
+        learner, loader = OnlineLearner(problem, outputs), make_loader()
+        expander = Expander(problem.expansion, block_entries(settings.memory), helpers)
         for _ in range(passes):
             learner.begin_pass()
-            learner.learn_from(feed, everything, expander, on_rows)
+            learner.learn_from(loader, everything, expander, on_rows)
         solution.put(outputs, learner.weights, learner.intercepts)
 
     total = len(groups) * passes * len(view)

@@ -10,14 +10,14 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
-from streamhash.learn.data.loaders import Feed, shuffled
-from streamhash.learn.data.matrix import Expander, expander_bytes, piece_entries, weight_sums
+from streamhash.learn.data.loaders import RowLoader, shuffled
+from streamhash.learn.data.matrix import Expander, block_entries, expander_bytes, weight_sums
 from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import dual
-from streamhash.learn.solvers.memory import Plan, make_plan, shared_bytes
+from streamhash.learn.solvers.memory import MemoryPlan, make_plan, shared_bytes
 from streamhash.learn.solvers.objective import costs_of, dual_terms
-from streamhash.learn.solvers.parallel_dual import Team
+from streamhash.learn.solvers.parallel_dual import ParallelSweep
 from streamhash.learn.solvers.problem import Problem, Solution
 
 _SWEEP_CODES = 1 << 26  # between two looks at whether to stop
@@ -64,10 +64,20 @@ class Solver:
     """
 
     def __init__(
-        self, problem: Problem, feed: Feed, signs: Array, stop: Stop, threads: int | None = None
+        self,
+        problem: Problem,
+        loader: RowLoader,
+        signs: Array,
+        stop: Stop,
+        threads: int | None = None,
     ) -> None:
-        features, labels, settings = problem.features, problem.labels, problem.settings
-        self._features, self._feed, self._settings, self._stop = features, feed, settings, stop
+        expansion, labels, settings = problem.expansion, problem.labels, problem.settings
+        self._expansion, self._loader, self._settings, self._stop = (
+            expansion,
+            loader,
+            settings,
+            stop,
+        )
         self._passes = 0
         loss = LOSSES.index(settings.loss)
         # Single precision keeps the weights in cache, but its noise would bar a tight tolerance.
@@ -82,34 +92,34 @@ class Solver:
             epsilon=settings.epsilon,
             active=signs != 0,
             duals=np.full(len(signs), dual.ZERO_LOGIT if loss == LOGISTIC else 0.0),
-            weights=np.zeros(features.width, precision),
+            weights=np.zeros(expansion.width, precision),
             intercept=np.zeros(1),
             gradients=np.zeros(1, dual.GRADIENTS),
-            norms=np.zeros(len(signs) if features.bins else 0, np.float32),
-            zeros=np.zeros(features.width if features.bins else 0, precision),
+            norms=np.zeros(len(signs) if expansion.bins else 0, np.float32),
+            zeros=np.zeros(expansion.width if expansion.bins else 0, precision),
         )
-        self._engine: Team | Expander
-        if features.plain:
-            self._engine = Team(features, self.state, threads)
+        self._engine: ParallelSweep | Expander
+        if expansion.plain:
+            self._engine = ParallelSweep(expansion, self.state, threads)
         else:
-            entries = piece_entries(settings.memory)
-            self._engine = Expander(features, entries, threads or 1, precision)
+            entries = block_entries(settings.memory)
+            self._engine = Expander(expansion, entries, threads or 1, precision)
 
     @property
     def squared_norm(self) -> float:
-        weights, unit = self.state.weights, self._features.weight_unit
+        weights, unit = self.state.weights, self._expansion.weight_unit
         return float(unit**2 * float(np.vdot(weights, weights)) + self.state.intercept[0] ** 2)
 
     def put(self, solution: Solution, output: int) -> None:
         state, outputs = self.state, range(output, output + 1)
-        solution.put(outputs, state.weights[None, :], state.intercept, self._features.weight_unit)
+        solution.put(outputs, state.weights[None, :], state.intercept, self._expansion.weight_unit)
 
     def scores(self, wanted: Array) -> Array:
         """The wanted rows' scores, in their order."""
         numbers = np.flatnonzero(wanted)
         scores = np.empty(len(numbers))
-        for rows, addresses in self._feed.blocks(wanted, 0):
-            sums = weight_sums(self._features, addresses, self.state.weights[None, :])
+        for rows, addresses in self._loader.blocks(wanted, 0):
+            sums = weight_sums(self._expansion, addresses, self.state.weights[None, :])
             scores[np.searchsorted(numbers, rows)] = sums[:, 0] + self.state.intercept[0]
         return scores
 
@@ -123,12 +133,12 @@ class Solver:
 
     def one_pass(self, number: int, bounds: Bounds | None) -> Gradients:
         """Visit the active rows in a new order. Without `bounds` all rows become active first."""
-        state, step = self.state, max(_SWEEP_CODES // self._features.k, 1)
+        state, step = self.state, max(_SWEEP_CODES // self._expansion.k, 1)
         if bounds is None:
             np.not_equal(state.signs, 0, out=state.active)
         complete = np.count_nonzero(state.active) == np.count_nonzero(state.signs)
         state.gradients[0], self._passes = (0.0, 0.0, *(bounds or (-math.inf, math.inf))), number
-        for rows, addresses in shuffled(self._feed, state.active, self._settings.seed, number):
+        for rows, addresses in shuffled(self._loader, state.active, self._settings.seed, number):
             for start in range(0, len(rows), step):
                 self._stop.check()
                 self._sweep(rows[start : start + step], addresses[start : start + step])
@@ -136,12 +146,12 @@ class Solver:
         return Gradients(low, high, bool(complete))
 
     def _sweep(self, rows: Array, addresses: Array) -> None:
-        if isinstance(self._engine, Team):
+        if isinstance(self._engine, ParallelSweep):
             self._engine.sweep(rows, addresses)
             return
-        with closing(self._engine.pieces(addresses)) as pieces:
-            for places, piece in pieces:
-                dual.sweep(self.state, rows[places], piece)
+        with closing(self._engine.blocks(addresses)) as blocks:
+            for places, block in blocks:
+                dual.sweep(self.state, rows[places], block)
 
     def _rescale(self, growth: float) -> None:
         """C has grown: scale the solution by the factor, from 1 to `growth`, that suits it best."""
@@ -176,14 +186,14 @@ def _scaled(loss: int, duals: Array, scale: float, growth: float) -> Array:
 
 def plan_for(
     problem: Problem, model_bytes: int, most_solvers: int, extra_row_bytes: int = 0
-) -> Plan:
-    view, features, settings = problem.view, problem.features, problem.settings
-    each = 8 * features.width + len(view) * (_ROW_BYTES + extra_row_bytes)
+) -> MemoryPlan:
+    view, expansion, settings = problem.view, problem.expansion, problem.settings
+    each = 8 * expansion.width + len(view) * (_ROW_BYTES + extra_row_bytes)
     each += 8 * len(view) * (problem.labels.is_regression + (problem.labels.weights is not None))
-    each += 4 * (features.width + len(view)) if features.bins else 0
-    if not features.plain:
+    each += 4 * (expansion.width + len(view)) if expansion.bins else 0
+    if not expansion.plain:
         threads = settings.threads if most_solvers == 1 else 1
-        each += expander_bytes(features, settings.memory, threads, value_bytes=8)
+        each += expander_bytes(expansion, settings.memory, threads, value_bytes=8)
     shared = shared_bytes(problem) + model_bytes
     return make_plan(view, settings.memory, shared, each, most_solvers)
 
@@ -191,7 +201,7 @@ def plan_for(
 def fit(problem: Problem, solution: Solution) -> None:
     labels, settings = problem.labels, problem.settings
     plan = plan_for(problem, solution.nbytes, min(settings.threads, len(solution.outputs)))
-    make_feed, stop = problem.feeds.maker(plan.block_bytes), Stop()
+    make_loader, stop = problem.loaders.factory(plan.block_bytes), Stop()
     single = labels.outputs == 1
     total, unit = (None, "pass") if single else (labels.outputs, "class")
 
@@ -201,7 +211,7 @@ def fit(problem: Problem, solution: Solution) -> None:
 
     def fit_output(output: int) -> bool:
         solver = Solver(
-            problem, make_feed(), labels.signs(output), stop, settings.threads if single else None
+            problem, make_loader(), labels.signs(output), stop, settings.threads if single else None
         )
         converged = solver.solve(problem.C * problem.factors[output], on_pass)
         solver.put(solution, output)

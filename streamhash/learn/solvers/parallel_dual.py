@@ -18,19 +18,19 @@ from streamhash._support.jit.atomics import await_change, observe, publish, repl
 from streamhash._support.jit.intrinsics import array_at, prefetch
 from streamhash._support.jit.simd import aligned_zeros, equal_lanes
 from streamhash.hashing.packing import code_type, unpack_row
-from streamhash.learn.data.expansion import Features
+from streamhash.learn.data.expansion import Expansion
 from streamhash.learn.solvers.dual import State, prefetch_dual, step
 
 _PART_CODES, _MOST_PARTS = 200, 8
-_TURN_ROWS = 12
+_BATCH_ROWS = 12
 _HELPED_ROWS = 1000  # fewer are done before a helper has woken
-_PATIENCE = 10_000  # looks
+_SPIN_LIMIT = 10_000  # looks
 # Cells that different threads write lie in different cache lines. The steps follow the posted turn.
 _POSTED, _CLAIMED, _DONE, _PART_CELLS = 0, 48, 64, 32
 _OVER = -1
 
 
-class _Table(NamedTuple):
+class _Shared(NamedTuple):
     """What the threads share."""
 
     codes: Array  # (parts, rows, codes)
@@ -67,26 +67,31 @@ def _add(weights: Array, codes: Array, b: Word, amount: Word) -> None:
 
 @inline
 def _do_part(
-    features: Features, weights: Array, table: _Table, part: int, addresses: Array, first_row: int
+    expansion: Expansion,
+    weights: Array,
+    shared: _Shared,
+    part: int,
+    addresses: Array,
+    first_row: int,
 ) -> None:
     """Take the last turn's steps, and then load and score the rows from `first_row` on."""
-    codes, sums, b = table.codes[part], table.sums[part], np.uint64(features.b)
-    turn_rows, width = codes.shape
+    codes, sums, b = shared.codes[part], shared.sums[part], np.uint64(expansion.b)
+    batch_rows, width = codes.shape
     first = part * width
-    count, own_weights = min(width, features.k - first), weights[first << features.b :]
-    offset, size = np.uint64(first * features.stored_b >> 3), (count * features.stored_b + 7) >> 3
-    for row in range(turn_rows):
-        if table.steps[row]:
-            _add(own_weights, codes[row][:count], b, table.steps[row])
-    for row in range(min(turn_rows, len(addresses) - first_row)):
-        address, later = addresses[first_row + row], first_row + row + _TURN_ROWS
+    count, own_weights = min(width, expansion.k - first), weights[first << expansion.b :]
+    offset, size = np.uint64(first * expansion.stored_b >> 3), (count * expansion.stored_b + 7) >> 3
+    for row in range(batch_rows):
+        if shared.steps[row]:
+            _add(own_weights, codes[row][:count], b, shared.steps[row])
+    for row in range(min(batch_rows, len(addresses) - first_row)):
+        address, later = addresses[first_row + row], first_row + row + _BATCH_ROWS
         if later < len(addresses):
             for line in range(0, min(size, 1024) + 63, 64):
                 prefetch(addresses[later] + offset + np.uint64(line))
         if not address:
             continue
         own = codes[row][:count]
-        unpack_row(array_at(address + offset, size, np.uint8), features.stored_b, features.b, own)
+        unpack_row(array_at(address + offset, size, np.uint8), expansion.stored_b, expansion.b, own)
         sums[row, row] = _score(own_weights, own, b)
         for other in range(row):  # the padding always matches
             sums[row, other] = equal_lanes(codes[row], codes[other]) - (width - count)
@@ -94,10 +99,10 @@ def _do_part(
 
 @inline
 def _take_steps(
-    features: Features, state: State, table: _Table, rows: Array, addresses: Array
+    expansion: Expansion, state: State, shared: _Shared, rows: Array, addresses: Array
 ) -> None:
     """The steps are posted all at once, since the helpers are watching their cache line."""
-    sums, steps = table.sums, table.own_steps
+    sums, steps = shared.sums, shared.own_steps
     for offset in range(0, sums.size * sums.itemsize, 64):
         prefetch(sums.ctypes.data + np.uint64(offset))
     for row in range(len(rows)):
@@ -106,78 +111,82 @@ def _take_steps(
             score += sums[part, row, row]
             for other in range(row):
                 score += steps[other] * sums[part, row, other]
-        steps[row] = step(state, rows[row], score, np.float64(filled)) * filled / features.k
+        steps[row] = step(state, rows[row], score, np.float64(filled)) * filled / expansion.k
     for row in range(len(steps)):
-        table.steps[row] = steps[row] if row < len(rows) else 0
+        shared.steps[row] = steps[row] if row < len(rows) else 0
 
 
 @inline
-def _claim(cells: Array, part: int, turn: int) -> Word:
+def _claim(cells: Array, part: int, batch: int) -> Word:
     cell = _CLAIMED + _PART_CELLS * part
-    return observe(cells, cell) < turn and replace_if(cells, cell, turn - 1, turn)
+    return observe(cells, cell) < batch and replace_if(cells, cell, batch - 1, batch)
 
 
 @inline
-def _comes_soon(cells: Array, done: int, turn: int) -> bool:
+def _finishes_soon(cells: Array, done: int, batch: int) -> bool:
     """Looking at a helper's claim would take the line from its cache, so that comes last."""
-    for _ in range(_PATIENCE):  # noqa: SIM110
-        if observe(cells, done) == turn:
+    for _ in range(_SPIN_LIMIT):  # noqa: SIM110
+        if observe(cells, done) == batch:
             return True
     return False
 
 
 @kernel
-def _take_part(
-    features: Features,
+def _run_thread(
+    expansion: Expansion,
     state: State,
     rows: Array,
     addresses: Array,
-    table: _Table,
-    member: int,
-    members: int,
+    shared: _Shared,
+    thread: int,
+    thread_count: int,
 ) -> None:
     """Member 0 leads: it posts the turns, and does any part that nobody else has claimed."""
-    parts, turn_rows, _ = table.codes.shape
-    own, others = member * parts // members, (member + 1) * parts // members
-    cells, turn, leads, is_helped = table.cells, 0, member == 0, False
+    parts, batch_rows, _ = shared.codes.shape
+    own, others = thread * parts // thread_count, (thread + 1) * parts // thread_count
+    cells, batch, leads, is_helped = shared.cells, 0, thread == 0, False
     while True:
-        turn = turn + 1 if leads else await_change(cells, _POSTED, turn)
-        if turn == _OVER:
+        batch = batch + 1 if leads else await_change(cells, _POSTED, batch)
+        if batch == _OVER:
             return
-        first, last = (turn - 1) * turn_rows, turn * turn_rows
+        first, last = (batch - 1) * batch_rows, batch * batch_rows
         if leads:
-            publish(cells, _POSTED, turn)
-            for row in rows[last : last + turn_rows]:
+            publish(cells, _POSTED, batch)
+            for row in rows[last : last + batch_rows]:
                 prefetch_dual(state, row)
         for part in range(own, parts if leads else others):
             done, is_own = _DONE + _PART_CELLS * part, part < others
-            if not is_own and is_helped and _comes_soon(cells, done, turn):
+            if not is_own and is_helped and _finishes_soon(cells, done, batch):
                 continue
-            claimed = _claim(cells, part, turn)
+            claimed = _claim(cells, part, batch)
             is_helped = is_helped if is_own else not claimed
             if claimed:
-                _do_part(features, state.weights, table, part, addresses, first)
-                publish(cells, done, turn)
+                _do_part(expansion, state.weights, shared, part, addresses, first)
+                publish(cells, done, batch)
             elif leads:
-                await_change(cells, done, turn - 1)
+                await_change(cells, done, batch - 1)
         if leads:
             if first >= len(rows):
                 return
-            _take_steps(features, state, table, rows[first:last], addresses[first:last])
+            _take_steps(expansion, state, shared, rows[first:last], addresses[first:last])
 
 
-class Team:
+class ParallelSweep:
     """Without `threads` it has one part and goes row by row, which is quickest for one thread."""
 
-    def __init__(self, features: Features, state: State, threads: int | None) -> None:
-        wanted = min(max(features.k // _PART_CODES, 1), _MOST_PARTS) if threads else 1
-        width = -(-features.k // (64 * wanted)) * 64
-        parts, precision = -(-features.k // width), state.weights.dtype
-        rows = _TURN_ROWS if parts > 1 else 1
-        self._features, self._state, self._members = features, state, min(threads or 1, parts)
+    def __init__(self, expansion: Expansion, state: State, threads: int | None) -> None:
+        wanted = min(max(expansion.k // _PART_CODES, 1), _MOST_PARTS) if threads else 1
+        width = -(-expansion.k // (64 * wanted)) * 64
+        parts, precision = -(-expansion.k // width), state.weights.dtype
+        rows = _BATCH_ROWS if parts > 1 else 1
+        self._expansion, self._state, self._thread_count = (
+            expansion,
+            state,
+            min(threads or 1, parts),
+        )
         cells = aligned_zeros(_CLAIMED + _PART_CELLS * parts, np.int64)
-        self._table = _Table(
-            aligned_zeros(parts * rows * width, code_type(features.b)).reshape(parts, rows, width),
+        self._shared = _Shared(
+            aligned_zeros(parts * rows * width, code_type(expansion.b)).reshape(parts, rows, width),
             aligned_zeros(parts * rows * rows, precision).reshape(parts, rows, rows),
             cells[_POSTED + 1 :].view(precision)[:rows],
             aligned_zeros(rows, precision),
@@ -186,13 +195,13 @@ class Team:
 
     def sweep(self, rows: Array, addresses: Array) -> None:
         """Minimise over the dual variable of each of `rows` in turn."""
-        members = self._members if len(rows) >= _HELPED_ROWS else 1
-        job, table = (self._features, self._state, rows, addresses), self._table
-        table.cells[:] = 0
-        with ThreadPoolExecutor(members, "streamhash-worker") as pool:
+        thread_count = self._thread_count if len(rows) >= _HELPED_ROWS else 1
+        job, shared = (self._expansion, self._state, rows, addresses), self._shared
+        shared.cells[:] = 0
+        with ThreadPoolExecutor(thread_count, "streamhash-worker") as pool:
             try:
-                for member in range(1, members):
-                    pool.submit(_take_part, *job, table, member, members)
-                _take_part(*job, table, 0, members)
+                for thread in range(1, thread_count):
+                    pool.submit(_run_thread, *job, shared, thread, thread_count)
+                _run_thread(*job, shared, 0, thread_count)
             finally:
-                table.cells[_POSTED] = _OVER
+                shared.cells[_POSTED] = _OVER

@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 
 from streamhash._support.checks import warn
 from streamhash._support.jit import Array
-from streamhash.learn.data.expansion import Features
+from streamhash.learn.data.expansion import Expansion
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import Feeds
+from streamhash.learn.data.loaders import RowLoaders
 from streamhash.learn.model.pruning import PrunedWeights, by_column, prune
 from streamhash.learn.settings import Settings
 from streamhash.store.view import View
@@ -25,9 +25,9 @@ _PRUNED_BYTES = 16  # a column or an output and a value, by output and then agai
 @dataclass(frozen=True)
 class Problem:
     view: View
-    feeds: Feeds
+    loaders: RowLoaders
     labels: Labels
-    features: Features
+    expansion: Expansion
     settings: Settings
     row_length: float  # the mean number of codes or entries
     C: float = 1.0
@@ -58,11 +58,11 @@ class Solution:
         if unit != 1:
             self._weights[places] *= unit
 
-    def room_for(self, outputs: range) -> Callable[[], "Solution"]:
-        """What makes a part of it elsewhere, which it can then `absorb`."""
+    def part_factory(self, outputs: range) -> Callable[[], "Solution"]:
+        """What makes a part of it elsewhere, which it can then `merge`."""
         return partial(Solution, outputs, self._weights.shape[1], self._weights.dtype)
 
-    def absorb(self, part: Self) -> None:
+    def merge(self, part: Self) -> None:
         places = self._places(part.outputs)
         self._weights[places], self.intercepts[places] = part._weights, part.intercepts
         self.converged &= part.converged
@@ -76,12 +76,12 @@ class PrunedSolution(Solution):
 
     def __init__(self, outputs: range, width: int, most: int) -> None:
         super().__init__(outputs, 0, np.float32)
-        self._width, self._most, self._squeezed = width, most, 0
+        self._width, self._most, self._truncated = width, most, 0
         self._pruned = [(np.empty(0, np.uint32), np.empty(0, np.float32))] * len(outputs)
 
     @classmethod
-    def within(cls, outputs: range, width: int, room: int) -> Self:
-        return cls(outputs, width, min(max(room // (_PRUNED_BYTES * len(outputs)), 1), width))
+    def within(cls, outputs: range, width: int, memory: int) -> Self:
+        return cls(outputs, width, min(max(memory // (_PRUNED_BYTES * len(outputs)), 1), width))
 
     @property
     def nbytes(self) -> int:
@@ -90,22 +90,22 @@ class PrunedSolution(Solution):
     def put(self, outputs: range, weights: Array, intercepts: Array, unit: float = 1.0) -> None:
         self.intercepts[self._places(outputs)] = intercepts
         for output, own in zip(outputs, np.ascontiguousarray(weights), strict=True):
-            columns, values, squeezed = prune(own, self._most)
+            columns, values, truncated = prune(own, self._most)
             self._pruned[output - self.outputs.start] = columns, values * np.float32(unit)
-            self._squeezed += squeezed
+            self._truncated += truncated
 
-    def room_for(self, outputs: range) -> Callable[[], Solution]:
+    def part_factory(self, outputs: range) -> Callable[[], Solution]:
         return partial(PrunedSolution, outputs, self._width, self._most)
 
-    def absorb(self, part: Self) -> None:
-        super().absorb(part)
+    def merge(self, part: Self) -> None:
+        super().merge(part)
         self._pruned[self._places(part.outputs)] = part._pruned
-        self._squeezed += part._squeezed
+        self._truncated += part._truncated
 
     def weights(self) -> Array | PrunedWeights:
-        if self._squeezed:
+        if self._truncated:
             warn(
-                f"to fit the memory, {self._squeezed:,} classes keep only their {self._most:,} "
+                f"to fit the memory, {self._truncated:,} classes keep only their {self._most:,} "
                 "largest weights; allow more (--memory)"
             )
         return by_column(self._pruned, self._width)

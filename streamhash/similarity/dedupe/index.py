@@ -17,13 +17,13 @@ from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
 from streamhash.similarity.bands import Bands, band_key
-from streamhash.similarity.compare import Shape, count_matches, padded_rows
+from streamhash.similarity.compare import CodeShape, count_matches, padded_rows
 
 _WINDOW = 64  # of the rows that share a band, the latest so many count: that keeps it linear
 _SPARSE_SLOTS = 256
 
 
-class _Index(NamedTuple):
+class _Tables(NamedTuple):
     """For each band, chains of the kept rows with the same key's low bits. Rows count from 1."""
 
     codes: Array
@@ -33,70 +33,74 @@ class _Index(NamedTuple):
 
 
 @inline
-def _enter(index: _Index, row: int) -> None:
-    for band in range(len(index.heads)):
-        bucket = index.links[row, band, 0] & (index.heads.shape[1] - 1)
-        index.links[row, band, 1], index.heads[band, bucket] = index.heads[band, bucket], row
+def _insert(tables: _Tables, row: int) -> None:
+    for band in range(len(tables.heads)):
+        bucket = tables.links[row, band, 0] & (tables.heads.shape[1] - 1)
+        tables.links[row, band, 1], tables.heads[band, bucket] = tables.heads[band, bucket], row
 
 
 @kernel
-def _enter_all(index: _Index, rows: int) -> None:
+def _insert_all(tables: _Tables, rows: int) -> None:
     for row in range(1, rows + 1):
-        _enter(index, row)
+        _insert(tables, row)
 
 
 @inline
-def _find_keys(index: _Index, row: int) -> None:
-    for band in range(len(index.heads)):
-        index.links[row, band, 0] = key = band_key(index.codes[row], band, index.multipliers) >> 32
-        bucket = key & np.uint64(index.heads.shape[1] - 1)
-        prefetch(index.heads[band].ctypes.data + (bucket << 2))
+def _find_keys(tables: _Tables, row: int) -> None:
+    for band in range(len(tables.heads)):
+        tables.links[row, band, 0] = key = (
+            band_key(tables.codes[row], band, tables.multipliers) >> 32
+        )
+        bucket = key & np.uint64(tables.heads.shape[1] - 1)
+        prefetch(tables.heads[band].ctypes.data + (bucket << 2))
 
 
 @inline
-def _share_band(index: _Index, band: int, row: int, other: Word) -> bool:
-    if index.links[other, band, 0] != index.links[row, band, 0]:
+def _share_band(tables: _Tables, band: int, row: int, other: Word) -> bool:
+    if tables.links[other, band, 0] != tables.links[row, band, 0]:
         return False
-    differing, first = 0, band * len(index.multipliers)
-    for j in range(first, first + len(index.multipliers)):
-        differing += index.codes[row, j] != index.codes[other, j]
+    differing, first = 0, band * len(tables.multipliers)
+    for j in range(first, first + len(tables.multipliers)):
+        differing += tables.codes[row, j] != tables.codes[other, j]
     return differing == 0
 
 
 @inline
-def _most_alike(shape: Shape, index: _Index, row: int) -> tuple[Word, int]:
+def _most_alike(shape: CodeShape, tables: _Tables, row: int) -> tuple[Word, int]:
     """Rows that share no band with it have no effect, whichever of them the sieve holds."""
     best, most = np.int64(0), 0
-    for band in range(len(index.heads)):
-        bucket = index.links[row, band, 0] & (index.heads.shape[1] - 1)
-        other, seen = np.int64(index.heads[band, bucket]), 0
+    for band in range(len(tables.heads)):
+        bucket = tables.links[row, band, 0] & (tables.heads.shape[1] - 1)
+        other, seen = np.int64(tables.heads[band, bucket]), 0
         while other and seen < _WINDOW:
-            if _share_band(index, band, row, other):
+            if _share_band(tables, band, row, other):
                 seen += 1
                 if other != best:
-                    matches = count_matches(shape, index.codes[row], index.codes[other])
+                    matches = count_matches(shape, tables.codes[row], tables.codes[other])
                     if matches > most or (matches == most and other < best):
                         best, most = other, matches
-            other = np.int64(index.links[other, band, 1])
+            other = np.int64(tables.links[other, band, 1])
     return best, most
 
 
 @kernel
-def _sift(shape: Shape, index: _Index, kept: int, codes: Array, needed: int, found: Array) -> int:
+def _add_rows(
+    shape: CodeShape, tables: _Tables, kept: int, codes: Array, needed: int, found: Array
+) -> int:
     """`found[i]` becomes the (kept row, matches) that drops row i, or stays 0. Returns `kept`."""
     for i in range(len(codes)):
-        own = index.codes[kept + 1]
+        own = tables.codes[kept + 1]
         for j in range(shape.k):
             own[j] = codes[i, j]
-        _find_keys(index, kept + 1)
+        _find_keys(tables, kept + 1)
         best, matches = (
-            _most_alike(shape, index, kept + 1) if needed <= shape.k else (np.int64(0), 0)
+            _most_alike(shape, tables, kept + 1) if needed <= shape.k else (np.int64(0), 0)
         )
         if matches >= needed:
             found[i, 0], found[i, 1] = best, matches
         else:
             kept += 1
-            _enter(index, kept)
+            _insert(tables, kept)
     return kept
 
 
@@ -115,14 +119,14 @@ def _fill_slots(
             codes[row, j] = mix(least[j]) & np.uint64(0xFF)
 
 
-def _moved(rows: Array, room: Array) -> Array:
-    room[: len(rows)] = rows
-    return room
+def _copied_into(rows: Array, larger: Array) -> Array:
+    larger[: len(rows)] = rows
+    return larger
 
 
-def sieve_shape(hasher: MinHasher) -> Shape:
+def index_shape(hasher: MinHasher) -> CodeShape:
     k, b = (_SPARSE_SLOTS, 8) if scheme_of(hasher).is_sparse else (hasher.k, hasher.b)
-    return Shape(False, b, k, b, 0)
+    return CodeShape(False, b, k, b, 0)
 
 
 def full_codes(codes: Codes, hasher: MinHasher) -> Array:
@@ -137,17 +141,17 @@ def full_codes(codes: Codes, hasher: MinHasher) -> Array:
     return full
 
 
-class Verdicts(NamedTuple):
+class Matches(NamedTuple):
     """For each row: which of the kept ones drops it, or -1, and how many codes they share."""
 
     others: Array
     matches: Array
 
 
-class Sieve:
+class DedupeIndex:
     """It holds each kept row's codes, and 12 to 16 bytes for each of its bands."""
 
-    def __init__(self, shape: Shape, threshold: float) -> None:
+    def __init__(self, shape: CodeShape, threshold: float) -> None:
         self.kept, self.bands = 0, Bands(threshold, shape.k, shape.b)
         self._shape = shape
         self._codes, self._links = (
@@ -157,8 +161,8 @@ class Sieve:
         self._heads = np.zeros((self.bands.count, 1), np.uint32)
 
     @property
-    def _index(self) -> _Index:
-        return _Index(self._codes, self._heads, self._links, self.bands.multipliers)
+    def _tables(self) -> _Tables:
+        return _Tables(self._codes, self._heads, self._links, self.bands.multipliers)
 
     @property
     def nbytes(self) -> int:
@@ -166,29 +170,31 @@ class Sieve:
 
     def rows_within(self, memory: int) -> int:
         """Its room is a power of two, and the first row of it is unused."""
-        room = max(memory // (self.nbytes // len(self._codes)), 2)
-        return (1 << room.bit_length() - 1) - 1
+        capacity = max(memory // (self.nbytes // len(self._codes)), 2)
+        return (1 << capacity.bit_length() - 1) - 1
 
     def kept_codes(self, rows: int) -> Iterator[Array]:
         """So many rows at a time. They outlive the rest of the sieve."""
         codes = self._codes[1 : self.kept + 1, : self._shape.k]
         return (codes[start : start + rows].copy() for start in range(0, len(codes), rows))
 
-    def _make_room(self, rows: int) -> None:
+    def _reserve(self, rows: int) -> None:
         """One array at a time, so that only one is ever held twice."""
         if (last := self.kept + rows) < len(self._codes):
             return
         if last >= 2**32 - 1:
             raise UsageError("dedupe keeps fewer than 2**32 rows at a time")
-        room, used = 1 << last.bit_length(), slice(self.kept + 1)
-        self._heads = np.zeros((self.bands.count, room), np.uint32)
-        self._codes = _moved(self._codes[used], padded_rows(self._shape, room))
-        self._links = _moved(self._links[used], np.empty((room, self.bands.count, 2), np.uint32))
-        _enter_all(self._index, self.kept)
+        capacity, used = 1 << last.bit_length(), slice(self.kept + 1)
+        self._heads = np.zeros((self.bands.count, capacity), np.uint32)
+        self._codes = _copied_into(self._codes[used], padded_rows(self._shape, capacity))
+        self._links = _copied_into(
+            self._links[used], np.empty((capacity, self.bands.count, 2), np.uint32)
+        )
+        _insert_all(self._tables, self.kept)
 
-    def sift(self, codes: Array, keep_all: bool = False) -> Verdicts:
-        self._make_room(len(codes))
+    def add(self, codes: Array, keep_all: bool = False) -> Matches:
+        self._reserve(len(codes))
         found, shape = np.zeros((len(codes), 2), np.int64), self._shape
         needed = shape.k + 1 if keep_all else self.bands.matches_needed
-        self.kept = _sift(shape, self._index, self.kept, codes, needed, found)
-        return Verdicts(found[:, 0] - 1, found[:, 1])
+        self.kept = _add_rows(shape, self._tables, self.kept, codes, needed, found)
+        return Matches(found[:, 0] - 1, found[:, 1])

@@ -15,17 +15,17 @@ from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
 from streamhash.formats.detection import Dialect
-from streamhash.formats.parsed import Raw
+from streamhash.formats.parsed import RawRecords
 from streamhash.formats.reading import LINE_ID
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import unpack
-from streamhash.jobs.pipeline import Options, Pipeline, total_bytes
-from streamhash.similarity.dedupe.index import Sieve, full_codes, sieve_shape
-from streamhash.similarity.dedupe.spill import Lot, sifted
+from streamhash.jobs.pipeline import JobOptions, Pipeline, total_bytes
+from streamhash.similarity.dedupe.index import DedupeIndex, full_codes, index_shape
+from streamhash.similarity.dedupe.spill import CodedRows, find_matches
 from streamhash.similarity.dedupe.writers import KeptRecords, Report
 from streamhash.similarity.estimators import from_matches
 from streamhash.sources.finding import Source
-from streamhash.sources.progress import names_of, report_lines
+from streamhash.sources.progress import names_of, warn_of_skipped_lines
 from streamhash.store.view import View
 
 TOKENS, DEFAULT_K = "words:3", 256
@@ -47,23 +47,23 @@ class _Stored(NamedTuple):
 class _Records(NamedTuple):
     source: str
     dialect: Dialect
-    raw: Raw
+    raw: RawRecords
     present: Array  # the rows that are not empty, which alone are sifted
     ids: Array  # of those, for the report
 
 
-def _stored_lots(view: View, with_ids: bool) -> Iterator[Lot]:
+def _stored_rows(view: View, with_ids: bool) -> Iterator[CodedRows]:
     first = 0
     for part in view.parts():
         present, ids = np.flatnonzero(part.sizes), np.empty(0, object)
         if with_ids:
             places = (f"{view.name}[{first + row}]" for row in present)
             ids = np.fromiter(places, object) if part.ids is None else part.ids[present]
-        yield Lot(full_codes(part.unpacked(), view.hasher)[present], True, _Stored(ids))
+        yield CodedRows(full_codes(part.unpacked(), view.hasher)[present], True, _Stored(ids))
         first += len(part)
 
 
-def _new_lots(pipeline: Pipeline, hasher: MinHasher, bar: "tqdm[Any]") -> Generator[Lot]:
+def _new_rows(pipeline: Pipeline, hasher: MinHasher, bar: "tqdm[Any]") -> Generator[CodedRows]:
     with closing(pipeline.run()) as batches:
         for batch in batches:
             (source, dialect, _, raw), codes = batch.origin, batch.packed
@@ -73,11 +73,11 @@ def _new_lots(pipeline: Pipeline, hasher: MinHasher, bar: "tqdm[Any]") -> Genera
             present, ids = np.flatnonzero(batch.sizes), batch.targets.ids
             ids = np.full(len(present), "") if ids is None else ids[present]
             records = _Records(source.name, dialect, raw, present, ids)
-            yield Lot(full_codes(codes, hasher)[present], False, records)
+            yield CodedRows(full_codes(codes, hasher)[present], False, records)
             bar.update(pipeline.scan.bytes_done - bar.n)
 
 
-def _keeping_records(options: Options, with_ids: bool) -> Options:
+def _keeping_records(options: JobOptions, with_ids: bool) -> JobOptions:
     reading = options.scan.reading
     row_id = (reading.id or LINE_ID) if with_ids else None
     reading = replace(reading, id=row_id, label=None, ignore=reading.unused)
@@ -87,7 +87,7 @@ def _keeping_records(options: Options, with_ids: bool) -> Options:
 def dedupe(
     sources: Sequence[Source],
     hasher: MinHasher,
-    options: Options,
+    options: JobOptions,
     threshold: float,
     kept_file: BinaryIO,
     *,
@@ -97,31 +97,35 @@ def dedupe(
     progress: bool = False,
 ) -> Counts:
     """Write the records that resemble no kept record before them, and no row of `against`."""
-    shape, budget, with_ids = sieve_shape(hasher), memory_budget(memory), report_file is not None
-    make_sieve = partial(Sieve, shape, positive_number("threshold", threshold, 1))
+    shape, budget, with_ids = index_shape(hasher), memory_budget(memory), report_file is not None
+    make_index = partial(DedupeIndex, shape, positive_number("threshold", threshold, 1))
     pipeline = Pipeline(sources, hasher, _keeping_records(options, with_ids))
     counts, stored = Counts(), 0
     with ExitStack() as stack:
         output = KeptRecords(kept_file, stack)
         report = Report(report_file, stack) if report_file else None
-        bar = stack.enter_context(progress_bar(progress, "sifting", total_bytes(sources), "B"))
-        new = stack.enter_context(closing(_new_lots(pipeline, hasher, bar)))
-        lots = new if against is None else chain(_stored_lots(against, with_ids), new)
-        for cargo, (others, matches) in stack.enter_context(
-            closing(sifted(lots, make_sieve, budget, progress))
+        bar = stack.enter_context(
+            progress_bar(progress, "deduplicating", total_bytes(sources), "B")
+        )
+        new = stack.enter_context(closing(_new_rows(pipeline, hasher, bar)))
+        coded = new if against is None else chain(_stored_rows(against, with_ids), new)
+        for payload, (others, matches) in stack.enter_context(
+            closing(find_matches(coded, make_index, budget, progress))
         ):
             if report:
-                rows = counts.rows + cargo.present if isinstance(cargo, _Records) else None
-                report.add(rows, cargo.ids, others, from_matches(matches, shape.k, shape.b))
-            if isinstance(cargo, _Stored):
+                rows = counts.rows + payload.present if isinstance(payload, _Records) else None
+                report.add(rows, payload.ids, others, from_matches(matches, shape.k, shape.b))
+            if isinstance(payload, _Stored):
                 stored += len(others)
                 continue
-            every, dropped = np.arange(len(cargo.raw.starts)), cargo.present[others >= 0]
-            output.write(cargo.source, cargo.raw.take(np.delete(every, dropped)), cargo.dialect)
+            every, dropped = np.arange(len(payload.raw.starts)), payload.present[others >= 0]
+            output.write(
+                payload.source, payload.raw.take(np.delete(every, dropped)), payload.dialect
+            )
             counts.rows += len(every)
             counts.dropped += len(dropped)
             counts.dropped_for_stored += int(np.count_nonzero((others >= 0) & (others < stored)))
-        report_lines(pipeline.scan.tallies)
+        warn_of_skipped_lines(pipeline.scan.source_progress)
         if not counts.rows:
-            raise InputError(f"no rows in {names_of(pipeline.scan.tallies)}")
+            raise InputError(f"no rows in {names_of(pipeline.scan.source_progress)}")
     return counts

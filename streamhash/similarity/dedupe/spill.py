@@ -16,29 +16,29 @@ from streamhash._support.checks import warn
 from streamhash._support.display import format_size
 from streamhash._support.jit import Array, kernel
 from streamhash._support.progress import progress_bar
-from streamhash._support.spill import Shelf, Ticket
+from streamhash._support.spill import SpillEntry, SpillFile
 from streamhash.errors import UsageError
 from streamhash.similarity.bands import Bands, KeyTable
-from streamhash.similarity.dedupe.index import Sieve, Verdicts
+from streamhash.similarity.dedupe.index import DedupeIndex, Matches
 from streamhash.similarity.union_find import flatten, root, separate_rows
 
 _ROW_BYTES = 24
 _PART_ROWS = 1 << 13
 
 
-class Lot(NamedTuple):
+class CodedRows(NamedTuple):
     """Some rows' codes, whether they are kept whatever they resemble, and what goes with them."""
 
     codes: Array
     keep_all: bool
-    cargo: Any
+    payload: Any
 
 
-class _Waiting(NamedTuple):
+class _SpilledBatch(NamedTuple):
     rows: slice
     keep_all: bool
-    codes: Ticket
-    cargo: Ticket
+    codes: SpillEntry
+    payload: SpillEntry
 
 
 @kernel
@@ -51,11 +51,14 @@ def _join_equals(ranks: Array, row_bits: int, parents: Array) -> None:
             parents[max(ours, theirs)] = min(ours, theirs)
 
 
-def _families(bands: Bands, parts: Iterable[Array], rows: int, progress: bool) -> Array:
+def _components(bands: Bands, parts: Iterable[Array], rows: int, progress: bool) -> Array:
     """A forest. Keys that agree by chance make a family larger than it need be, and no more."""
     parents, row_bits = separate_rows(rows), rows.bit_length()
-    with closing(Shelf()) as shelf, progress_bar(progress, "banding", bands.count, "band") as bar:
-        table, first = KeyTable(bands.count, rows, np.uint64, shelf), 0
+    with (
+        closing(SpillFile()) as spill,
+        progress_bar(progress, "banding", bands.count, "band") as bar,
+    ):
+        table, first = KeyTable(bands.count, rows, np.uint64, spill), 0
         for codes in parts:
             numbers = np.arange(first, first := first + len(codes), dtype=np.uint64)
             table.append(bands.keys_of_codes(codes) << row_bits | numbers)
@@ -67,90 +70,96 @@ def _families(bands: Bands, parts: Iterable[Array], rows: int, progress: bool) -
     return parents
 
 
-def _turns(parents: Array, most_rows: int) -> Array:
+def _assign_rounds(parents: Array, most_rows: int) -> Array:
     """For each row the turn in which its family is sifted, from 1 on, or 0 if it is alone."""
-    flatten(parents, turns := np.zeros_like(parents))
-    turn = filled = 0
-    for start in range(0, len(turns), _PART_ROWS):
-        sizes = turns[start : start + _PART_ROWS]
+    flatten(parents, rounds := np.zeros_like(parents))
+    round_number = filled = 0
+    for start in range(0, len(rounds), _PART_ROWS):
+        sizes = rounds[start : start + _PART_ROWS]
         sizes[sizes == 1] = 0
         places = np.flatnonzero(sizes)
         for place, size in zip(places.tolist(), sizes[places].tolist(), strict=True):
-            if not turn or filled + size > most_rows:
-                turn, filled = turn + 1, 0
-            sizes[place], filled = turn, filled + size
-        sizes[:] = turns[parents[start : start + _PART_ROWS]]
-    return turns
+            if not round_number or filled + size > most_rows:
+                round_number, filled = round_number + 1, 0
+            sizes[place], filled = round_number, filled + size
+        sizes[:] = rounds[parents[start : start + _PART_ROWS]]
+    return rounds
 
 
-class _Backlog:
-    def __init__(self, shelf: Shelf, lots: Iterable[Lot]) -> None:
-        self._shelf, self._lots, self.rows = shelf, list[_Waiting](), 0
-        for codes, keep_all, cargo in lots:
+class _SpilledRows:
+    def __init__(self, spill: SpillFile, batches: Iterable[CodedRows]) -> None:
+        self._spill, self._batches, self.rows = spill, list[_SpilledBatch](), 0
+        for codes, keep_all, payload in batches:
             rows = slice(self.rows, self.rows + len(codes))
-            self._lots.append(_Waiting(rows, keep_all, shelf.put(codes), shelf.put(cargo)))
+            self._batches.append(
+                _SpilledBatch(rows, keep_all, spill.put(codes), spill.put(payload))
+            )
             self.rows = rows.stop
         if self.rows >= 2**32 - 1:
             raise UsageError("dedupe takes fewer than 2**32 rows at a time")
 
     def codes(self) -> Iterator[Array]:
-        return (self._shelf.get(lot.codes) for lot in self._lots)
+        return (self._spill.get(batch.codes) for batch in self._batches)
 
-    def sift(self, turns: Array, turn: int, sieve: Sieve, found: Array) -> None:
+    def run_round(self, rounds: Array, round_number: int, index: DedupeIndex, found: Array) -> None:
         """`found[row]` becomes 1 plus the row that drops it, and their matching codes."""
-        kept, count = np.empty(np.count_nonzero(turns == turn), np.uint32), 0
-        for lot in self._lots:
-            if len(own := np.flatnonzero(turns[lot.rows] == turn)):
-                others, matches = sieve.sift(self._shelf.get(lot.codes)[own], lot.keep_all)
-                rows, dropped = lot.rows.start + own, others >= 0
-                kept[count : sieve.kept], count = rows[~dropped], sieve.kept
+        kept, count = np.empty(np.count_nonzero(rounds == round_number), np.uint32), 0
+        for batch in self._batches:
+            if len(own := np.flatnonzero(rounds[batch.rows] == round_number)):
+                others, matches = index.add(self._spill.get(batch.codes)[own], batch.keep_all)
+                rows, dropped = batch.rows.start + own, others >= 0
+                kept[count : index.kept], count = rows[~dropped], index.kept
                 found[rows[dropped]] = np.stack([kept[others[dropped]] + 1, matches[dropped]], 1)
 
-    def verdicts(self, found: Array) -> Iterator[tuple[Any, Verdicts]]:
+    def results(self, found: Array) -> Iterator[tuple[Any, Matches]]:
         kept_so_far = np.cumsum(found[:, 0] == 0, dtype=np.uint32)
-        for lot in self._lots:
-            rows, matches = found[lot.rows].astype(np.int64).T
+        for batch in self._batches:
+            rows, matches = found[batch.rows].astype(np.int64).T
             others = np.where(rows, kept_so_far[rows - 1], 0).astype(np.int64) - 1
-            yield self._shelf.get(lot.cargo), Verdicts(others, matches)
+            yield self._spill.get(batch.payload), Matches(others, matches)
 
 
-def _sifted_on_disk(
-    lots: Iterable[Lot], make_sieve: Callable[[], Sieve], memory: int, progress: bool
-) -> Iterator[tuple[Any, Verdicts]]:
-    with closing(Shelf()) as shelf:
-        backlog, empty = _Backlog(shelf, lots), make_sieve()
-        held = _ROW_BYTES * backlog.rows
+def _matches_on_disk(
+    batches: Iterable[CodedRows], make_index: Callable[[], DedupeIndex], memory: int, progress: bool
+) -> Iterator[tuple[Any, Matches]]:
+    with closing(SpillFile()) as spill:
+        spilled, empty = _SpilledRows(spill, batches), make_index()
+        held = _ROW_BYTES * spilled.rows
         most_rows = empty.rows_within(max(memory - held, memory // 2))
-        turns = _turns(_families(empty.bands, backlog.codes(), backlog.rows, progress), most_rows)
-        found, last, peak = np.zeros((backlog.rows, 2), np.uint32), int(turns.max(initial=0)), held
-        with progress_bar(progress, "sifting", last, "turn") as bar:
-            for turn in range(1, last + 1):
-                backlog.sift(turns, turn, sieve := make_sieve(), found)
-                peak = max(peak, held + sieve.nbytes)
-                del sieve
+        rounds = _assign_rounds(
+            _components(empty.bands, spilled.codes(), spilled.rows, progress), most_rows
+        )
+        found, last, peak = np.zeros((spilled.rows, 2), np.uint32), int(rounds.max(initial=0)), held
+        with progress_bar(progress, "comparing", last, "round") as bar:
+            for round_number in range(1, last + 1):
+                spilled.run_round(rounds, round_number, index := make_index(), found)
+                peak = max(peak, held + index.nbytes)
+                del index
                 bar.update()
         if peak > memory:
             warn(
-                f"these {backlog.rows:,} rows took {format_size(peak)} of memory, not "
+                f"these {spilled.rows:,} rows took {format_size(peak)} of memory, not "
                 f"{format_size(memory)}: they are too many, or too many are linked by common parts"
             )
-        yield from backlog.verdicts(found)
+        yield from spilled.results(found)
 
 
-def sifted(
-    lots: Iterator[Lot], make_sieve: Callable[[], Sieve], memory: int, progress: bool
-) -> Generator[tuple[Any, Verdicts]]:
+def find_matches(
+    batches: Iterator[CodedRows], make_index: Callable[[], DedupeIndex], memory: int, progress: bool
+) -> Generator[tuple[Any, Matches]]:
     """The cargo of each lot, which must pickle, with the verdicts on its rows."""
-    sieve = make_sieve()
-    most_rows = sieve.rows_within(memory)
-    for lot in lots:
-        if sieve.kept + len(lot.codes) > most_rows:
+    index = make_index()
+    most_rows = index.rows_within(memory)
+    for batch in batches:
+        if index.kept + len(batch.codes) > most_rows:
             break
-        yield lot.cargo, sieve.sift(lot.codes, lot.keep_all)
+        yield batch.payload, index.add(batch.codes, batch.keep_all)
     else:
         return
-    kept = (Lot(codes, True, None) for codes in sieve.kept_codes(_PART_ROWS))
-    del sieve  # its memory goes once its codes are on disk
-    for cargo, verdicts in _sifted_on_disk(chain(kept, [lot], lots), make_sieve, memory, progress):
-        if cargo is not None:
-            yield cargo, verdicts
+    kept = (CodedRows(codes, True, None) for codes in index.kept_codes(_PART_ROWS))
+    del index  # its memory goes once its codes are on disk
+    for payload, matches in _matches_on_disk(
+        chain(kept, [batch], batches), make_index, memory, progress
+    ):
+        if payload is not None:
+            yield payload, matches

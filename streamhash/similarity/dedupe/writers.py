@@ -9,11 +9,11 @@ import numpy as np
 
 from streamhash._support.display import tsv_cell
 from streamhash._support.jit import Array
-from streamhash._support.spill import Shelf
+from streamhash._support.spill import SpillFile
 from streamhash.errors import InputError
 from streamhash.features.table import arrow
 from streamhash.formats.detection import Dialect
-from streamhash.formats.parsed import Raw
+from streamhash.formats.parsed import RawRecords
 
 REPORT_HEADER = b"row\tid\tkept_row\tkept_id\tresemblance\n"
 _ROW_GROUP_BYTES = 64 << 20
@@ -29,7 +29,7 @@ class KeptRecords:
         self._parquet: Any = None
         self._tables: list[Any] = []
 
-    def _begin(self, raw: Raw, dialect: Dialect) -> None:
+    def _begin(self, raw: RawRecords, dialect: Dialect) -> None:
         self._dialect = dialect
         if dialect.format == "parquet":
             writer = arrow("pyarrow.parquet").ParquetWriter(self._file, raw.data.schema)
@@ -45,7 +45,7 @@ class KeptRecords:
             self._parquet.write_table(arrow().concat_tables(self._tables))
             self._tables = []
 
-    def write(self, name: str, raw: Raw, dialect: Dialect) -> None:
+    def write(self, name: str, raw: RawRecords, dialect: Dialect) -> None:
         if self._dialect is None:
             self._begin(raw, dialect)
         assert self._dialect
@@ -76,7 +76,7 @@ class Report:
 
     def __init__(self, file: BinaryIO, stack: ExitStack) -> None:
         self._file = file
-        self._names, self._ends = (stack.enter_context(closing(Shelf())) for _ in range(2))
+        self._names, self._ends = (stack.enter_context(closing(SpillFile())) for _ in range(2))
         self._ends.write(np.zeros(1, np.int64))
         file.write(REPORT_HEADER)
 

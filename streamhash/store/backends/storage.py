@@ -68,8 +68,8 @@ class Storage(ABC):
         """Make what was written and moved survive a power cut."""
 
     @abstractmethod
-    def lock(self, vet: Callable[[], None]) -> AbstractContextManager[None]:
-        """Keep other writers out. `vet` may refuse the place before anything is put in it."""
+    def lock(self, check_place: Callable[[], None]) -> AbstractContextManager[None]:
+        """Keep other writers out. `check_place` may refuse the place before anything is put in it."""
 
 
 class LocalStorage(Storage):
@@ -131,7 +131,7 @@ class LocalStorage(Storage):
                 sync_folder(self._unsynced.pop())
 
     @contextmanager
-    def lock(self, vet: Callable[[], None]) -> Iterator[None]:
+    def lock(self, check_place: Callable[[], None]) -> Iterator[None]:
         created = not self._root.exists()
         if not created and not self._root.is_dir():
             raise StoreError(f"{self.name} exists and is not a streamhash store; it was left alone")
@@ -140,7 +140,7 @@ class LocalStorage(Storage):
             held.enter_context(system_lock(self._root, os.O_RDONLY, self.name))
             if created:
                 held.callback(self._remove_if_empty)
-            vet()
+            check_place()
             held.enter_context(lock_file(self._root, self.name))
             yield
 
@@ -219,10 +219,10 @@ class RemoteStorage(Storage):
     def sync(self) -> None:
         """An object is durable once its upload is acknowledged."""
 
-    def lock(self, vet: Callable[[], None]) -> AbstractContextManager[None]:
+    def lock(self, check_place: Callable[[], None]) -> AbstractContextManager[None]:
         if family_of(self._url) == "http":
             raise UsageError(f"a store cannot be written over HTTP: {self.name}")
-        vet()
+        check_place()
         self._displaced.clear()
         return lease(self, self._displaced)
 

@@ -13,22 +13,22 @@ from streamhash._support.signals import removed_if_terminated
 from streamhash.store.backends.storage import LocalStorage
 
 
-class ScratchStorage(LocalStorage):
+class TemporaryStorage(LocalStorage):
     """It never waits for the disk, and keeps its first chunks in memory."""
 
     _durable = False
 
-    def __init__(self, root: Path, room: int) -> None:
+    def __init__(self, root: Path, capacity: int) -> None:
         super().__init__(root, f"the temporary store {printable(str(root))} (see TMPDIR)")
-        self._room = room
+        self._capacity = capacity
         self._held: dict[str, Array] = {}
 
     def write(self, key: str, *parts: bytes | memoryview) -> None:
-        self._room += len(self._held.pop(key, ()))
+        self._capacity += len(self._held.pop(key, ()))
         size = sum(map(len, parts))
-        if "/c/" in key and size <= self._room:
+        if "/c/" in key and size <= self._capacity:
             self._held[key] = np.concatenate([np.frombuffer(part, np.uint8) for part in parts])
-            self._room -= size
+            self._capacity -= size
         else:
             super().write(key, *parts)
 
@@ -42,14 +42,14 @@ class ScratchStorage(LocalStorage):
 
 
 @contextmanager
-def scratch_storage(room: int) -> Iterator[ScratchStorage]:
-    """`room` is how many bytes it may hold in memory."""
+def temporary_storage(capacity: int) -> Iterator[TemporaryStorage]:
+    """`capacity` is how many bytes it may hold in memory."""
     with (
         tempfile.TemporaryDirectory(prefix="streamhash-") as folder,
         removed_if_terminated(Path(folder)),
     ):
         try:
-            yield ScratchStorage(Path(folder), room)
+            yield TemporaryStorage(Path(folder), capacity)
         except BaseException as error:
             vars(error).pop("__notes__", None)  # there will be nothing to resume
             raise

@@ -15,9 +15,9 @@ from sklearn.datasets import load_svmlight_file
 import streamhash as sh
 from streamhash.formats.libsvm import parser as parser_module
 from streamhash.formats.libsvm.parser import Parser
-from streamhash.formats.parsed import Account
+from streamhash.formats.parsed import BlockReport
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block
-from streamhash.sources.fingerprint import Extent
+from streamhash.sources.fingerprint import Fingerprint
 from tests import reference
 from tests.helpers import python, rows_of
 
@@ -56,11 +56,14 @@ def padded(text):
 def parse(text, vector, parser=None):
     """Rows and bad lines of one block that has no more margin than the parser asks for."""
     buffer = padded(text + b"\n" + b"1:" * (MARGIN_AFTER // 2 - 1) + b"1")
-    block, account = Block(buffer, START + len(text), True, True, False, Extent(), 0, 0), Account()
-    rows = rows_of(
-        each.batch for each in (parser or Parser(7, skip=True, vector=vector)).rows(block, account)
+    block, report = (
+        Block(buffer, START + len(text), True, True, False, Fingerprint(), 0, 0),
+        BlockReport(),
     )
-    return rows, [bad.line + 1 for bad in account.bad_lines]
+    rows = rows_of(
+        each.batch for each in (parser or Parser(7, skip=True, vector=vector)).rows(block, report)
+    )
+    return rows, [bad.line + 1 for bad in report.bad_lines]
 
 
 def random_text(rng):
@@ -270,6 +273,6 @@ def test_the_kernels_stay_in_bounds():
 
 @pytest.mark.skipif("NUMBA_BOUNDSCHECK" not in os.environ, reason="only in the bounds-checked run")
 def test_a_vector_load_past_the_buffer_is_caught_beside_the_reference():
-    block = Block(padded(b"1 2:1\n\n"), START + 6, True, True, False, Extent(), 0, 0)
+    block = Block(padded(b"1 2:1\n\n"), START + 6, True, True, False, Fingerprint(), 0, 0)
     with pytest.raises(IndexError):
-        list(Parser(7, skip=True).rows(block, Account()))
+        list(Parser(7, skip=True).rows(block, BlockReport()))

@@ -162,7 +162,7 @@ def test_two_streams_are_in_flight_when_submit_returns(fake):
 
 
 def test_the_stand_in_catches_a_buffer_reused_too_early(fake, monkeypatch):
-    monkeypatch.setattr(cuda._Ticket, "__bool__", lambda self: False, raising=False)
+    monkeypatch.setattr(cuda._PendingCodes, "__bool__", lambda self: False, raising=False)
     tickets, expected, _encoder = submit_three()
     assert not np.array_equal(np.vstack([ticket() for ticket in tickets]), expected)
 

@@ -13,7 +13,7 @@ from streamhash._support.dask_tasks import Tasks, tasks_on
 from streamhash.cli import main
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.distributed import averaging, shards
-from streamhash.learn.fitting import pose
+from streamhash.learn.fitting import make_problem
 from streamhash.learn.settings import checked_settings
 from streamhash.store.chunks import StoredChunks
 from streamhash.store.dataset import view_of
@@ -78,7 +78,7 @@ def test_eight_online_shards_learn_as_much_as_one_machine(client, dataset, monke
     data = dataset(sets[:16_000].tolist(), targets[:16_000], scheme="sparse")
     test = dataset(sets[16_000:].tolist(), targets[16_000:], scheme="sparse")
     options = {"loss": "squared", "solver": "online", "scale": "none", "C": 10, "max_passes": 2}
-    monkeypatch.setattr(shards, "slots_of", lambda client: 8)
+    monkeypatch.setattr(shards, "task_slots", lambda client: 8)
     monkeypatch.setattr(averaging, "ROUNDS", 32)
     alone, spread = sh.train(data, **options), sh.train(data, client=client, **options)
     assert not np.array_equal(spread.weights, alone.weights)
@@ -96,7 +96,7 @@ def test_quick_tasks_are_spread_even_if_one_worker_has_their_data(client):
 @pytest.mark.parametrize("scheme", ["fast", "sparse"])
 def test_dask_takes_a_shard_for_as_large_as_its_codes(scheme, dataset):
     view, settings = view_of(dataset(SETS, LABELS, scheme=scheme)), checked_settings()
-    problem, _ = pose(view, read_labels(view, settings), settings)
+    problem, _ = make_problem(view, read_labels(view, settings), settings)
     layout = view.code_array.layout
     assert sizeof(shards.Shard(problem)) == pytest.approx(layout.length * layout.row_bytes, 0.01)
 

@@ -4,7 +4,7 @@ import pytest
 import streamhash as sh
 from streamhash._support.threads import Stop
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.fitting import pose
+from streamhash.learn.fitting import make_problem
 from streamhash.learn.losses import LOSSES
 from streamhash.learn.settings import checked_settings
 from streamhash.learn.solvers.objective import costs_of, dual_terms, primal_terms
@@ -69,8 +69,8 @@ def test_tuning_within_a_budget(dataset):
 def test_the_duality_gap_closes_at_the_optimum(loss, dataset):
     view = dataset(*topical_sets(300), k=30)._view
     settings = checked_settings(loss=loss, tol=1e-6, sample_weight=1 + np.arange(300) % 3)
-    problem = pose(view, read_labels(view, settings), settings)[0]
-    solver = Solver(problem, problem.feeds.maker(None)(), problem.labels.signs(0), Stop())
+    problem = make_problem(view, read_labels(view, settings), settings)[0]
+    solver = Solver(problem, problem.loaders.factory(None)(), problem.labels.signs(0), Stop())
     state, rows, costs = solver.state, np.arange(300), np.array([0.1, 0.2])
 
     def gap():

@@ -30,8 +30,8 @@ def test_the_steps_equal_the_reference(loss, hasher, classes, options, dataset):
     matrix, everything = reference.expanded(model, data), np.ones(120, bool)
     used = np.unique(matrix.indices)
     rows = np.c_[matrix[:, used].toarray(), np.full(120, options.get("intercept", True))]
-    feed = loaders.Feeds(data._view).maker(None)()
-    orders = [next(loaders.shuffled(feed, everything, 3, number))[0] for number in (1, 2)]
+    loader = loaders.RowLoaders(data._view).factory(None)()
+    orders = [next(loaders.shuffled(loader, everything, 3, number))[0] for number in (1, 2)]
     damping = online._DAMPING[loss] * math.cbrt(data._view.code_count() / 120)
     for output, label in enumerate(model.classes[-len(model.intercepts) :]):
         costs = 1, options.get("class_weight", {}).get(label, 1)
@@ -69,14 +69,14 @@ def test_a_sparse_store_sorted_by_label_within_a_budget(solver, dataset, monkeyp
     sets, labels = topical_sets(64_000)
     order = np.argsort(labels[:60_000])
     data = dataset([sets[row] for row in order], labels[order], scheme="sparse")
-    load, shares = loaders._BlockFeed._load, []
+    load, shares = loaders._BlockLoader._load, []
 
     def watched(self, runs):
         block = load(self, runs)
         shares.append(labels[order][block[0]].mean())
         return block
 
-    monkeypatch.setattr(loaders._BlockFeed, "_load", watched)
+    monkeypatch.setattr(loaders._BlockLoader, "_load", watched)
     options = {"solver": solver, "C": 0.1} | ({"max_passes": 1} if solver == "online" else {})
     whole, blocked = (
         sh.train(data, memory=memory, **options).score(sets[60_000:], labels[60_000:])

@@ -17,7 +17,7 @@ SETS = [[] if row % 50 == 7 else ids for row, ids in enumerate(SETS)]
     ("k", "stored_b", "b", "loss"),
     [(500, 8, 8, "hinge"), (401, 5, 3, "logistic"), (1030, 11, 4, "squared_hinge")],
 )
-def test_a_team_steps_as_if_row_by_row(k, stored_b, b, loss, dataset, monkeypatch):
+def test_the_parallel_sweep_steps_as_if_row_by_row(k, stored_b, b, loss, dataset, monkeypatch):
     data = dataset(SETS, LABELS, k=k, b=stored_b).select(b=b)
     alone, *together = (sh.train(data, loss, max_passes=2, threads=count) for count in (1, 2, 5))
     for model in together:
@@ -30,10 +30,10 @@ def test_a_team_steps_as_if_row_by_row(k, stored_b, b, loss, dataset, monkeypatc
 
 
 @pytest.mark.parametrize("solver", ["packed", "online"])
-def test_pieces_of_any_size_on_any_threads(solver, dataset, monkeypatch):
+def test_blocks_of_any_size_on_any_threads(solver, dataset, monkeypatch):
     data, options = dataset(SETS, LABELS, scheme="sparse"), {"solver": solver, "scale": "nb"}
     expected = sh.train(data, threads=1, **options).weights
     monkeypatch.setattr(matrix, "_CUT_ROWS", 700)
     for entries, threads in [(1, 2), (300, 1), (300, 6)]:
-        monkeypatch.setattr(matrix, "PIECE_ENTRIES", entries)
+        monkeypatch.setattr(matrix, "BLOCK_ENTRIES", entries)
         assert np.array_equal(sh.train(data, threads=threads, **options).weights, expected)

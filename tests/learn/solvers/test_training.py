@@ -103,9 +103,9 @@ def test_a_label_sorted_store_of_four_times_the_budget(loss, dataset, monkeypatc
     data = dataset(
         [sets[row] for row in np.argsort(labels[:60_000])], np.sort(labels[:60_000]), b=4, k=1000
     )
-    load, sizes = loaders._BlockFeed._load, []
+    load, sizes = loaders._BlockLoader._load, []
     monkeypatch.setattr(
-        loaders._BlockFeed,
+        loaders._BlockLoader,
         "_load",
         lambda self, runs: (sizes.append(sum(map(len, runs))), load(self, runs))[1],
     )

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash._support.threads import Crew, Stop
+from streamhash._support.threads import Stop, WorkerPool
 from streamhash.jobs.scan import parallel_streams
 from streamhash.sources.compressed import xz
 from tests.helpers import as_text, hash_in_blocks, random_sets
@@ -34,10 +34,8 @@ def test_later_streams_run_to_their_end_while_the_first_is_slow():
         yield from range(200)
         finished.set()
 
-    with closing(Crew([lambda item: iter([item] * 5)] * 2, Stop())) as crew:
-        results = list(
-            parallel_streams.side_by_side(crew, [first(), second(), (i for i in [7])], 2)
-        )
+    with closing(WorkerPool([lambda item: iter([item] * 5)] * 2, Stop())) as pool:
+        results = list(parallel_streams.in_parallel(pool, [first(), second(), (i for i in [7])], 2))
     assert results == np.repeat([-1, *range(200), 7], 5).tolist()
 
 
@@ -54,8 +52,8 @@ def test_a_stream_waits_where_the_disk_has_no_room(monkeypatch):
             made.append(item)
             yield item
 
-    with closing(Crew([lambda item: iter([item] * 5)], Stop())) as crew:
-        results = list(parallel_streams.side_by_side(crew, [first(), second()], 2))
+    with closing(WorkerPool([lambda item: iter([item] * 5)], Stop())) as pool:
+        results = list(parallel_streams.in_parallel(pool, [first(), second()], 2))
     assert results[0] < 30
     assert results[5::5] == list(range(200))
 
@@ -117,6 +115,6 @@ def test_a_worker_that_fails_in_a_later_stream_ends_the_job():
         yield 1
 
     streams = [first(), (item for item in range(9))]
-    with closing(Crew([worker], Stop())) as crew, pytest.raises(ZeroDivisionError):
-        list(parallel_streams.side_by_side(crew, streams, 2))
+    with closing(WorkerPool([worker], Stop())) as pool, pytest.raises(ZeroDivisionError):
+        list(parallel_streams.in_parallel(pool, streams, 2))
     assert not our_threads()

@@ -67,8 +67,10 @@ def test_dedupe(against, write, dataset, tmp_path, monkeypatch, capsys):
     dataset(SETS[::3], k=256)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(spill, "_PART_ROWS", 100)
-    turns, find_turns = [], spill._turns
-    monkeypatch.setattr(spill, "_turns", lambda *a: turns.append(find_turns(*a)) or turns[-1])
+    rounds, assign_rounds = [], spill._assign_rounds
+    monkeypatch.setattr(
+        spill, "_assign_rounds", lambda *a: rounds.append(assign_rounds(*a)) or rounds[-1]
+    )
 
     def run(memory):
         words = [*map(str, paths), "-o", "kept", "--report", "report", "--memory", memory, "--json"]
@@ -79,7 +81,7 @@ def test_dedupe(against, write, dataset, tmp_path, monkeypatch, capsys):
 
     expected, _ = run("1G")
     assert expected[0]["dropped"] > 1000
-    assert not turns
+    assert not rounds
     assert run("800K") == (expected, False)
-    assert turns[0].max() > 2
+    assert rounds[0].max() > 2
     assert run("20K") == (expected, True)
