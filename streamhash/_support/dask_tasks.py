@@ -11,6 +11,7 @@ from weakref import WeakSet
 
 from streamhash._support.checks import import_extra, memory_budget
 from streamhash._support.display import printable
+from streamhash._support.threads import identity
 from streamhash.errors import SetupError, UsageError
 
 Future: TypeAlias = Any
@@ -59,10 +60,6 @@ def task_memory() -> int:
     )
 
 
-def _same(value: Any) -> Any:
-    return value
-
-
 def _combined(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
     return reduce(combine, values)
 
@@ -97,7 +94,7 @@ class Tasks:
 
     def share(self, value: Any) -> Future:
         """Unlike scattered data, this outlives the worker that holds it."""
-        return self.submit(partial(_same, value))
+        return self.submit(partial(identity, value))
 
     def reduce(self, combine: Callable[[Any, Any], Any], futures: Sequence[Future]) -> Future:
         """In a fixed tree, so that sums come out the same and no worker holds many at once."""

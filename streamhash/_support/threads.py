@@ -158,3 +158,8 @@ def parallel_map(
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def identity(value: T) -> T:
+    """Return `value`. With `partial` it makes a callable that, unlike a closure, can be pickled."""
+    return value

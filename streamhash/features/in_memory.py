@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from streamhash.errors import UsageError
-from streamhash.features.table import arrow, batch_of
-from streamhash.features.tokens import parse_ngrams, tokenise
+from streamhash.features.table import batch_of
+from streamhash.features.tokens import tokenise
 from streamhash.formats.cells import Cells
 from streamhash.formats.detection import require_columns
+from streamhash.formats.ngrams import parse_ngrams
 from streamhash.formats.reading import Reading, column_key, required_columns, wanted_columns
+from streamhash.formats.tables.library import arrow
 from streamhash.rows import Batch, Targets
 
 

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._support.checks import import_extra
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
-from streamhash.features.tokens import parse_ngrams, tokenise
+from streamhash.features.tokens import tokenise
 from streamhash.features.values import (
     ABSENT,
     NUMBER,
@@ -22,15 +21,13 @@ from streamhash.features.values import (
 )
 from streamhash.formats.cells import Cells, composed, decoded
 from streamhash.formats.labels import LONGEST_NUMBER, label_number, named_targets, names_among
+from streamhash.formats.ngrams import parse_ngrams
 from streamhash.formats.reading import LINE_ID, Reading
+from streamhash.formats.tables.library import arrow
 from streamhash.rows import Batch, Targets, offsets, sum_repeats
 
 Faults = dict[int, tuple[str, str]]
 """The cause and the text for each row that is refused."""
-
-
-def arrow(module: str = "pyarrow") -> Any:
-    return import_extra(module, "tables", "reading CSV, TSV, JSONL or Parquet")
 
 
 def is_numeric(kind: Any) -> bool:

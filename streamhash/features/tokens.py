@@ -1,7 +1,6 @@
 """From raw text to counted n-grams of words or of characters. docs/text.md defines them."""
 
 import functools
-import re
 from importlib import resources
 from typing import NamedTuple
 
@@ -10,34 +9,15 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import leading_zeros
 from streamhash._support.mixing import GOLDEN, mix
-from streamhash.errors import UsageError
 from streamhash.formats.cells import Cells, character_at
+from streamhash.formats.ngrams import NGrams
 from streamhash.rows import offsets
 
 SEPARATOR, LETTER, MARK, SINGLE, IGNORED = range(5)
 """A mark joins the character before it, and a single character is a word by itself."""
 
-_MAX_N = 32
 _MOST_UNITS = 6  # for each byte: U+FDFA has three bytes and stands for 18 characters
 _NONE, _ONE, _SPACE = np.uint64(0), np.uint64(1), np.uint64(32)
-
-
-class NGrams(NamedTuple):
-    of_words: bool
-    least: int
-    most: int
-
-    def __str__(self) -> str:
-        sizes = dict.fromkeys([self.least, self.most])
-        return f"{'words' if self.of_words else 'chars'}:{'-'.join(map(str, sizes))}"
-
-
-def parse_ngrams(tokens: object) -> NGrams:
-    if found := re.fullmatch(r"(words|chars)(?::(\d+)(?:-(\d+))?)?", str(tokens)):
-        least = int(found[2] or 1)
-        if 1 <= least <= (most := int(found[3] or least)) <= _MAX_N:
-            return NGrams(found[1] == "words", least, most)
-    raise UsageError(f"tokens must be like words:1-2 or chars:5, up to {_MAX_N}, not {tokens!r}")
 
 
 class _Unicode(NamedTuple):

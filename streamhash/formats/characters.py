@@ -40,3 +40,10 @@ def skip_blanks(text: Array, position: int) -> int:
     while is_blank(byte_at(text, position)):
         position += 1
     return position
+
+
+@inline
+def skip_line_end(text: Array, position: int, stop: int) -> int:
+    """Return the position after the LF, CR or CRLF at `position`, in text that ends at `stop`."""
+    is_pair = text[position] == CR and text[position + 1] == LF and position + 1 < stop
+    return position + (2 if is_pair else 1)

@@ -15,21 +15,21 @@ from streamhash.formats.detection import (
     dialect_of,
     require_columns,
 )
-from streamhash.formats.parsed import BlockReport, ParsedRows
+from streamhash.formats.parsed import BlockReport, TableRecords, TextRecords
 from streamhash.formats.reading import LINE_ID, Reading, required_columns
 from streamhash.formats.records import find_records
 from streamhash.formats.tables import parsers
 from streamhash.formats.tables.parquet import ParquetReader, open_parquet
-from streamhash.formats.text import after_mark, text_rows
+from streamhash.formats.text import after_mark, text_records
 from streamhash.sources.blocks import Block, RecordEndFinder
 from streamhash.sources.finding import Source
 from streamhash.sources.unpacking import TextStream, is_plain, open_text, with_head
 
 _LIBSVM = Dialect("libsvm")
 _PARSERS = {
-    "csv": parsers.delimited_rows,
-    "jsonl": parsers.json_rows,
-    "parquet": parsers.parquet_rows,
+    "csv": parsers.delimited_records,
+    "jsonl": parsers.json_records,
+    "parquet": parsers.parquet_records,
 }
 
 
@@ -100,14 +100,14 @@ def check_columns(
         )
 
 
-def rows_of(
+def records_of(
     block: Block, reading: Reading, dialect: Dialect, report: BlockReport
-) -> Iterator[ParsedRows]:
+) -> Iterator[TableRecords | TextRecords]:
     """For every format but LibSVM, whose parser has buffers of its own."""
     if block.overlong or (dialect.format == "parquet" and block.table is None):
         return iter(())
     if dialect.format == "text":
-        return text_rows(block, reading, report)
+        return text_records(block, report)
     return _PARSERS[dialect.format](block, reading, dialect, report)
 
 

@@ -11,10 +11,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from streamhash._support.display import printable
 from streamhash.errors import InputError
 from streamhash.formats.cells import decoded
 from streamhash.formats.reading import LINE_ID, Reading, column_key, required_columns
+from streamhash.sources.lines import after_last_line_end
 from streamhash.sources.unpacking import PARQUET_MARK
 
 HEAD_BYTES = 1 << 20
@@ -72,7 +75,9 @@ def format_of(name: str, head: bytes, reading: Reading) -> str:
 
 
 def _whole_lines(head: bytes) -> bytes:
-    return head if len(head) < HEAD_BYTES else head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1]
+    if len(head) < HEAD_BYTES:
+        return head
+    return head[: after_last_line_end(np.frombuffer(head, np.uint8), 0, len(head), len(head))]
 
 
 def _refuse_other_encodings(name: str, head: bytes) -> None:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash.rows import Batch, batch_parts
+from streamhash.formats.cells import Cells
+from streamhash.rows import Batch, Targets, batch_parts
 from streamhash.sources.progress import EXAMPLES, RowStats
 
 RowCheck: TypeAlias = Callable[[Array, Array], dict[int, str]]
@@ -40,6 +41,23 @@ class RawRecords(NamedTuple):
         return RawRecords(
             self.data[first : self.stops[-1]].copy(), self.starts - first, self.stops - first
         )
+
+
+class TableRecords(NamedTuple):
+    """A block's records as Arrow columns by name, with each one's line within the block."""
+
+    columns: dict[str, Any]
+    lines: Array
+    raw: RawRecords
+
+
+class TextRecords(NamedTuple):
+    """A block's documents and their labels, with each one's line within the block."""
+
+    texts: Cells
+    targets: Targets
+    lines: Array
+    raw: RawRecords
 
 
 class ParsedRows(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any, TypedDict
 
 from streamhash._support.checks import one_of
 from streamhash.errors import UsageError
-from streamhash.features.tokens import parse_ngrams
 from streamhash.formats.cells import composed
+from streamhash.formats.ngrams import parse_ngrams
 
 FORMATS = ("libsvm", "text", "jsonl", "csv", "tsv", "parquet")
 LINE_ID = "@line"

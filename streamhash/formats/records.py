@@ -7,7 +7,7 @@ import numpy as np
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.jit.intrinsics import trailing_zeros
 from streamhash._support.jit.simd import equal, load
-from streamhash.formats.characters import CR, LF, SPACE
+from streamhash.formats.characters import CR, LF, SPACE, skip_line_end
 
 QUOTE = ord('"')
 WELL_FORMED, STRAY_QUOTE, OPEN_QUOTE = range(3)
@@ -45,13 +45,6 @@ def _next_of(text: Array, position: int, first: int, second: int) -> int:
 
 
 @inline
-def _after_line_end(text: Array, position: int, stop: int) -> int:
-    return position + (
-        2 if text[position] == CR and text[position + 1] == LF and position + 1 < stop else 1
-    )
-
-
-@inline
 def _pass_quoted(text: Array, position: int, stop: int) -> tuple[int, int]:
     """From an opening quote to just after its closing one, or to -1. Also counts the line ends."""
     position, lines = position + 1, 0
@@ -60,7 +53,7 @@ def _pass_quoted(text: Array, position: int, stop: int) -> tuple[int, int]:
         if position >= stop:
             return -1, lines
         if text[position] != QUOTE:
-            position, lines = _after_line_end(text, position, stop), lines + 1
+            position, lines = skip_line_end(text, position, stop), lines + 1
         elif text[position + 1] == QUOTE:
             position += 2
         else:
@@ -104,7 +97,7 @@ def _find(
             position += 1
             record["cells"] += 1
         record["stop"] = position
-        record["end"] = position = _after_line_end(text, position, stop)
+        record["end"] = position = skip_line_end(text, position, stop)
         line += 1
         whole = whole if ends_early else min(position, stop)
         count += blanks or not _is_blank(text[record["start"] : record["stop"]], delimiter)

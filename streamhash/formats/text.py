@@ -6,14 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash.features.tokens import parse_ngrams, tokenise
 from streamhash.formats.cells import Cells, decoded
 from streamhash.formats.detection import BYTE_ORDER_MARK, LABEL_PREFIX
 from streamhash.formats.labels import named_targets
-from streamhash.formats.parsed import BlockReport, ParsedRows, RawRecords
-from streamhash.formats.reading import Reading
+from streamhash.formats.parsed import BlockReport, RawRecords, TextRecords
 from streamhash.formats.records import find_records
-from streamhash.rows import Batch, Targets
+from streamhash.rows import Targets
 from streamhash.sources.blocks import START, Block
 
 _PREFIXES = re.compile(rb"(?:[ \t]*" + LABEL_PREFIX + rb"\S+)+")
@@ -32,7 +30,7 @@ def lines_of(block: Block) -> RawRecords:
     return RawRecords(block.buffer, found["start"], found["end"])
 
 
-def text_rows(block: Block, reading: Reading, report: BlockReport) -> Iterator[ParsedRows]:
+def text_records(block: Block, report: BlockReport) -> Iterator[TextRecords]:
     """A blank line is an empty document, so that rows and lines keep the same numbers."""
     text = block.buffer
     found, report.lines, _ = find_records(text, text_start(block), block.stop, blanks=True)
@@ -48,7 +46,5 @@ def text_rows(block: Block, reading: Reading, report: BlockReport) -> Iterator[P
                 [decoded(word[len(LABEL_PREFIX) :]) for word in bytes(text.data[start:end]).split()]
             )
         targets = named_targets(label_sets)
-    arrays = tokenise(Cells.at(starts, found["stop"], text), parse_ngrams(reading.tokens))
-    yield ParsedRows(
-        Batch(*arrays, targets), found["line"], RawRecords(text, found["start"], found["end"])
-    )
+    raw = RawRecords(text, found["start"], found["end"])
+    yield TextRecords(Cells.at(starts, found["stop"], text), targets, found["line"], raw)

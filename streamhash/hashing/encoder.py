@@ -8,7 +8,7 @@ import numpy as np
 
 from streamhash._support.checks import whole_number
 from streamhash._support.jit import Array
-from streamhash._support.threads import Stop
+from streamhash._support.threads import Stop, identity
 from streamhash.errors import UsageError
 from streamhash.hashing import interactions
 from streamhash.hashing.entries import Entries
@@ -148,12 +148,7 @@ class CpuEncoder:
     def submit(self, batch: Batch) -> tuple[Callable[[], Codes], Array]:
         codes, sizes = self.encode(batch)
         packed = codes if isinstance(codes, Entries) else pack(codes, self._hasher.b)
-        return functools.partial(_ready, packed), sizes
-
-
-def _ready(codes: Codes) -> Codes:
-    """Unlike a closure, it can be pickled."""
-    return codes
+        return functools.partial(identity, packed), sizes
 
 
 def _from_row(codes: Codes, first: int) -> Codes:

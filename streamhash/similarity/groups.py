@@ -14,10 +14,8 @@ from streamhash._support.progress import progress_bar
 from streamhash._support.spill import SpillFile
 from streamhash._support.threads import map_ahead
 from streamhash.errors import UsageError
-from streamhash.hashing.encoder import CpuEncoder
-from streamhash.hashing.entries import Entries
-from streamhash.hashing.hasher import MinHasher
-from streamhash.rows import Batch, Targets, offsets
+from streamhash.rows import offsets
+from streamhash.similarity import densify
 from streamhash.similarity.bands import Bands, KeyTable
 from streamhash.similarity.compare import (
     shape_of,
@@ -34,7 +32,6 @@ _GATHER_BYTES = 160  # for each row that is being fetched, besides its codes
 _LEAST_BYTES = 1 << 20
 _PART_ROWS = 1 << 13
 _CHANCE_PAIRS = 0.1
-_SKETCHER = MinHasher(256, 8)
 
 
 class Duplicates(NamedTuple):
@@ -73,7 +70,7 @@ def _plan(view: View, bands: Bands, memory: int, threads: int) -> _Plan:
             f"{format_size(_ROW_BYTES * rows + _LEAST_BYTES)} of memory, and there is "
             f"{format_size(memory)}; allow more (--memory)"
         )
-    # Unpacking and sketching sparse rows takes several times their own room.
+    # Unpacking and densifying sparse rows takes several times their own room.
     working_bytes = row_bytes * (8 if view.is_sparse else 1) + 20 * bands.count
     part_rows = min(max(spare // (4 * (threads + 2) * working_bytes), 1), _PART_ROWS)
     key_bytes, code_bytes = 4 * bands.count * rows, layout.length * layout.row_bytes + 48 * rows
@@ -93,22 +90,11 @@ def _row_loader(view: View, rows: Array, plan: _Plan) -> Callable[[Array | slice
     return lambda some: RowAddresses(whole.addresses[rows[some]], whole.owners)
 
 
-def _sketch(view: View) -> Array:
-    """Codes to band sparse rows by, whose own bins are mostly empty: those of their columns."""
-    entries = view.unpacked()
-    assert isinstance(entries, Entries)
-    columns = Batch(entries.indptr, entries.columns.astype(np.uint64), None, Targets(np.empty(0)))
-    return np.asarray(CpuEncoder(_SKETCHER).encode(columns)[0])
-
-
 def _forest(
     view: View, rows: Array, threshold: float, memory: int, threads: int, progress: bool
 ) -> Forest:
-    if view.is_sparse:  # a bin that two rows fill differently is two columns of their union
-        bands, needed = (
-            Bands(threshold / (2 - threshold), _SKETCHER.k, _SKETCHER.b),
-            threshold - 1e-9,
-        )
+    if view.is_sparse:
+        bands, needed = Bands(threshold, densify.SLOTS, densify.BITS), threshold - 1e-9
     else:
         bands = Bands(threshold, view.k, view.b)
         needed = bands.matches_needed
@@ -118,7 +104,8 @@ def _forest(
     def keys_of(start: int) -> Array:
         part = slice(start, start + plan.part_rows)
         if view.is_sparse:
-            keys = bands.keys_of_codes(_sketch(view.subset(rows[part].astype(np.int64))))
+            entries = view.subset(rows[part].astype(np.int64)).unpacked()
+            keys = bands.keys_of_codes(densify.densified(entries, view.b))
         else:
             codes = load_rows(part)
             keys = bands.keys(shape, codes.addresses)

@@ -12,6 +12,7 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.sources.fingerprint import Fingerprint, FingerprintSample, sample_of
+from streamhash.sources.lines import after_last_line_end
 from streamhash.sources.unpacking import TextStream
 
 START, MARGIN_AFTER = 16, 80
@@ -20,7 +21,7 @@ NO_BUFFER = np.empty(0, np.uint8)
 KEPT_BUFFER_BYTES = 40 << 20  # a longer one is given up after its line
 
 FIRST_BLOCK_BYTES = 256 << 10  # so that the workers start at once
-SEARCH_BYTES = 32 << 10
+_SAMPLE_BYTES = 32 << 10  # of a block, to tell how long its lines are
 _PATIENCE_SECONDS = 0.2  # hand on what a slow pipe has given so far
 
 
@@ -53,7 +54,7 @@ class BlockSizes:
 
     def next_block_bytes(self, text: Array) -> int:
         """For the next block: fewer bytes where lines are short, so that its codes stay small."""
-        sample = text[:SEARCH_BYTES].tobytes()
+        sample = text[:_SAMPLE_BYTES].tobytes()
         lines = sample.count(b"\n")
         size = len(sample) * self.block_lines // lines if lines > 1 else self.block_bytes
         return min(max(size, 4096), self.block_bytes)
@@ -83,7 +84,7 @@ class BufferRing:
             began = time.perf_counter()
             buffer, filled, stop, ended = self._fill(buffer, tail, size, text, find_record_end)
             limit = START + self._sizes.max_line_bytes + 1
-            overlong = filled >= limit and not after_last_line(buffer, START, limit, limit)
+            overlong = filled >= limit and not after_last_line_end(buffer, START, limit, limit)
             if overlong:
                 stop, ended = START, True
             tail = b"" if ended else buffer[stop:filled].tobytes()
@@ -122,7 +123,7 @@ class BufferRing:
                 return buffer, filled, filled, True
             if filled == goal or time.monotonic() > deadline:
                 # A CR in the last place may be half of a CRLF, so it does not count yet.
-                cut = after_last_line(buffer, searched, filled, filled - 1)
+                cut = after_last_line_end(buffer, searched, filled, filled - 1)
                 whole = find_record_end(buffer, cut) if find_record_end and cut else cut
                 if whole or filled - START > self._sizes.max_line_bytes + 1:
                     return buffer, filled, whole or cut or filled, False
@@ -133,16 +134,6 @@ class BufferRing:
             if filled == goal:
                 goal += size
                 buffer = with_capacity(buffer, filled, goal)
-
-
-def after_last_line(buffer: Array, start: int, stop: int, cr_stop: int) -> int:
-    """The position after the last LF before `stop` or CR before `cr_stop`, or else 0."""
-    for end in range(stop, start, -SEARCH_BYTES):
-        first = max(end - SEARCH_BYTES, start)
-        piece = buffer[first:end].tobytes()
-        if (found := max(piece.rfind(b"\n"), piece.rfind(b"\r", 0, cr_stop - first))) >= 0:
-            return first + found + 1
-    return 0
 
 
 def with_capacity(buffer: Array, used: int, needed: int) -> Array:

@@ -16,14 +16,13 @@ from streamhash.sources.blocks import (
     FIRST_BLOCK_BYTES,
     KEPT_BUFFER_BYTES,
     NO_BUFFER,
-    SEARCH_BYTES,
     START,
     Block,
     BlockSizes,
-    after_last_line,
     with_capacity,
 )
 from streamhash.sources.fingerprint import sample_of
+from streamhash.sources.lines import after_first_line_end, after_last_line_end
 from streamhash.sources.random_access import PlainBytes
 
 _OVERSHOOT_BYTES = 256 << 10  # so that one call finishes the last line, as a rule
@@ -79,7 +78,7 @@ class RangeReader:
         self._buffer = with_capacity(self._buffer, 0, 2 * (START + self._sizes.block_bytes))
         self._filled, own = START, START + byte_range.stop - byte_range.start
         self._read_more(byte_range, own - START + _OVERSHOOT_BYTES)
-        first = START if byte_range.is_first else self._after_line_end(START, own)
+        first = START if byte_range.is_first else after_first_line_end(self._text, START, own)
         last, overlong = self._end_of_lines(byte_range, first, own) if first else (0, False)
         first, last = (first, last) if first else (own, own)
         buffer, count = self._buffer[first - START :], last - first
@@ -108,28 +107,23 @@ class RangeReader:
         before, self._filled = self._filled, goal
         return goal > before
 
-    def _after_line_end(self, start: int, stop: int) -> int:
-        """The position after the first line end that begins in `start:stop`, or else 0."""
-        for first in range(start, stop, SEARCH_BYTES):
-            count = min(SEARCH_BYTES, stop - first)
-            piece = self._buffer[first : min(first + count + 1, self._filled)].tobytes()
-            if places := [at for end in b"\r\n" if (at := piece.find(end, 0, count)) >= 0]:
-                return first + min(places) + 1 + piece.startswith(b"\r\n", min(places))
-        return 0
+    @property
+    def _text(self) -> Array:
+        return self._buffer[: self._filled]
 
     def _end_of_lines(self, byte_range: ByteRange, first: int, own: int) -> tuple[int, bool]:
         """Where the lines end that start in `first:own + 1`, and whether one was too long."""
-        last_line = after_last_line(self._buffer, first, own, own) or first
+        last_line = after_last_line_end(self._buffer, first, own, own) or first
         if last_line > own:  # behind the second half of a CRLF
             return last_line, False
         searched, limit = own, last_line + self._sizes.max_line_bytes + 1
         while searched < limit:
             # A CR in the last place may be half of a CRLF, so it does not count yet.
-            if found := self._after_line_end(searched, min(self._filled - 1, limit)):
+            if found := after_first_line_end(self._text, searched, min(self._filled - 1, limit)):
                 return found, False
             searched = max(self._filled - 1, searched)
             if not self._read_more(byte_range, self._filled - own):
-                found = self._after_line_end(searched, limit)
+                found = after_first_line_end(self._text, searched, limit)
                 if found or self._filled < limit:
                     return found or self._filled, False
                 break

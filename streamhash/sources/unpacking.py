@@ -3,7 +3,6 @@
 import codecs
 import io
 import lzma
-import re
 import tarfile
 import zipfile
 import zlib
@@ -11,6 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from streamhash._support.display import reason
 from streamhash._support.remote import family_of
@@ -20,6 +21,7 @@ from streamhash.sources.compressed import xz
 from streamhash.sources.compressed.archives import TarMember, archive_of, open_zip_member
 from streamhash.sources.compressed.decompression import Decompressed, ParallelBzip2, compression_of
 from streamhash.sources.finding import Source
+from streamhash.sources.lines import after_first_line_end
 from streamhash.sources.random_access import PlainBytes, plain_bytes
 from streamhash.sources.raw import open_raw
 from streamhash.sources.streams import Stream, read_exactly
@@ -88,8 +90,8 @@ class _Span(Stream):
         while data := read_exactly(self._file, 1 << 16):
             if data.endswith(b"\r"):
                 data += read_exactly(self._file, 1)
-            if end := re.search(rb"\r\n?|\n", data):
-                return position + end.end()
+            if end := after_first_line_end(np.frombuffer(data, np.uint8), 0, len(data)):
+                return position + end
             position += len(data)
         return position
 

@@ -12,7 +12,8 @@ from pyarrow import parquet
 
 import streamhash as sh
 from streamhash._support.display import tsv_cell
-from streamhash.similarity.dedupe.index import DedupeIndex, index_shape
+from streamhash.similarity.dedupe.index import DedupeIndex
+from streamhash.similarity.densify import dense_shape
 from tests.formats.documents import WRITERS, as_csv, as_jsonl, documents
 from tests.helpers import as_text, random_sets
 
@@ -148,7 +149,7 @@ def test_the_sieve_equals_comparing_with_every_kept_row():
     rng, hasher, sets = random.Random(0), sh.MinHasher(k=128), random_sets(4500, size=40)
     sets += [[*rng.choice(sets), 9000 + n % 2] for n in range(600)]
     rng.shuffle(sets)
-    codes, index, kept, expected = hasher.hash(sets), DedupeIndex(index_shape(hasher), 0.8), [], []
+    codes, index, kept, expected = hasher.hash(sets), DedupeIndex(dense_shape(hasher), 0.8), [], []
     alike = np.zeros(len(sets))
     for row in range(len(sets)):
         estimates = hasher.resemblance(codes[kept], codes[row]) if kept else np.zeros(1)

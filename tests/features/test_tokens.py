@@ -6,8 +6,9 @@ from itertools import pairwise
 import pytest
 
 import streamhash as sh
-from streamhash.features.tokens import parse_ngrams, tokenise
+from streamhash.features.tokens import tokenise
 from streamhash.formats.cells import Cells
+from streamhash.formats.ngrams import parse_ngrams
 from tests.features import reference
 
 PIECES = [

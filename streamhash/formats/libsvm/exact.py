@@ -21,6 +21,7 @@ from streamhash.formats.characters import (
     is_blank,
     is_stop,
     skip_blanks,
+    skip_line_end,
 )
 from streamhash.formats.libsvm.numbers import read_decimal, read_whole
 from streamhash.rows import NO_QID
@@ -45,7 +46,7 @@ def find_data(text: Array, position: int) -> int:
 def next_line(text: Array, position: int) -> int:
     while text[position] != LF and text[position] != CR:
         position += 1
-    return position + (2 if text[position] == CR and text[position + 1] == LF else 1)
+    return skip_line_end(text, position, len(text))
 
 
 @inline

@@ -14,10 +14,10 @@ from streamhash.formats.libsvm.vector import SPARE_IDS
 from streamhash.formats.parsed import BadLine, BlockReport, ParsedRows, RowCheck
 from streamhash.rows import NO_QID, Batch, Targets, make_sets, sum_repeats
 from streamhash.sources.blocks import KEPT_BUFFER_BYTES, START, Block
+from streamhash.sources.lines import after_first_line_end
 from streamhash.sources.progress import EXAMPLES
 
 _HEADER = re.compile(rb"(?:\xef\xbb\xbf)?(\d{1,18})[ \t]+\d+[ \t]+\d+[ \t]*(?:\r\n?|\n)")
-_LINE_END = re.compile(rb"\r\n?|\n")
 
 
 class Parser:
@@ -82,7 +82,7 @@ class Parser:
                 status = self._parse(text, block.stop)
                 if status == exact.OK:
                     break
-                self._pass_bad_line(text.data, status, report)
+                self._pass_bad_line(text, status, report)
                 if not self._skip:
                     break
             batch = self._collect()
@@ -96,16 +96,14 @@ class Parser:
                 yield rows
         report.lines = int(cursor["line"])
 
-    def _pass_bad_line(self, buffer: memoryview, status: int, report: BlockReport) -> None:
+    def _pass_bad_line(self, text: Array, status: int, report: BlockReport) -> None:
         cursor = self._cursors[0]
         start, fault = int(cursor["position"]), int(cursor["fault"])
         report.bad_count += 1
         if report.bad_count <= EXAMPLES:
-            line, rest = (bytes(buffer[at : at + CONTEXT_BYTES]) for at in (start, fault))
+            line, rest = (text[at : at + CONTEXT_BYTES].tobytes() for at in (start, fault))
             report.bad_lines.append(BadLine(int(cursor["line"]), *diagnose(status, line, rest)))
-        line_end = _LINE_END.search(buffer, fault)
-        assert line_end, "every block ends with a line end"
-        cursor["position"] = line_end.end()
+        cursor["position"] = after_first_line_end(text, fault, len(text))
         cursor["line"] += 1
 
     def _collect(self) -> Batch:

@@ -12,9 +12,9 @@ import google_crc32c
 
 from streamhash._support.display import reason
 from streamhash.errors import InputError
-from streamhash.features.table import arrow
 from streamhash.formats.detection import Dialect
 from streamhash.formats.reading import column_key
+from streamhash.formats.tables.library import arrow
 from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import SourceProgress

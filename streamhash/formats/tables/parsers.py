@@ -8,26 +8,14 @@ import numpy as np
 
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
-from streamhash.features.table import arrow, batch_of
 from streamhash.formats.cells import decoded
 from streamhash.formats.detection import Dialect
-from streamhash.formats.parsed import BlockReport, ParsedRows, RawRecords
+from streamhash.formats.parsed import BlockReport, RawRecords, TableRecords
 from streamhash.formats.reading import Reading, column_key, required_columns, wanted_columns
 from streamhash.formats.records import OPEN_QUOTE, WELL_FORMED, find_records
+from streamhash.formats.tables.library import arrow
 from streamhash.formats.text import text_start
 from streamhash.sources.blocks import START, Block
-
-
-def _rows(
-    columns: dict[str, Any],
-    lines: Array,
-    raw: RawRecords,
-    reading: Reading,
-    dialect: Dialect,
-    report: BlockReport,
-) -> ParsedRows:
-    batch, faults = batch_of(columns, len(lines), reading, dialect.decimal)
-    return report.without(ParsedRows(batch, lines, raw), faults)
 
 
 def _joined(text: Array, records: Array) -> Any:
@@ -44,9 +32,9 @@ def _cell_count_cause(record: Any, width: int) -> str:
     return f"a quotation mark {what}; if quotes are plain text here, pass --no-quotes"
 
 
-def delimited_rows(
+def delimited_records(
     block: Block, reading: Reading, dialect: Dialect, report: BlockReport
-) -> Iterator[ParsedRows]:
+) -> Iterator[TableRecords]:
     text, width, csv = block.buffer, len(dialect.columns), arrow("pyarrow.csv")
     header_left = dialect.header_end - (block.fingerprint.length - (block.stop - START))
     start = int(np.clip(START + header_left, text_start(block), block.stop))
@@ -85,14 +73,7 @@ def delimited_rows(
     )
     assert table.num_rows == len(found), "Arrow and find_records agree on what a record is"
     columns = {name: table[place] for name, place in places.items()}
-    yield _rows(
-        columns,
-        found["line"],
-        RawRecords(text, found["start"], found["end"]),
-        reading,
-        dialect,
-        report,
-    )
+    yield TableRecords(columns, found["line"], RawRecords(text, found["start"], found["end"]))
 
 
 def _arrow_type(values: list[Any]) -> Any:
@@ -198,9 +179,9 @@ def _by_python(
     return columns, found[valid]
 
 
-def json_rows(
+def json_records(
     block: Block, reading: Reading, dialect: Dialect, report: BlockReport
-) -> Iterator[ParsedRows]:
+) -> Iterator[TableRecords]:
     text = block.buffer
     found, report.lines, _ = find_records(text, text_start(block), block.stop)
     if not len(found):
@@ -208,23 +189,16 @@ def json_rows(
     columns = _by_arrow(_joined(text, found), len(found), reading, dialect)
     if columns is None or not set(required_columns(reading)) <= set(columns):
         columns, found = _by_python(text, found, reading, dialect, report)
-    yield _rows(
-        columns,
-        found["line"],
-        RawRecords(text, found["start"], found["end"]),
-        reading,
-        dialect,
-        report,
-    )
+    yield TableRecords(columns, found["line"], RawRecords(text, found["start"], found["end"]))
 
 
-def parquet_rows(
+def parquet_records(
     block: Block, reading: Reading, dialect: Dialect, report: BlockReport
-) -> Iterator[ParsedRows]:
+) -> Iterator[TableRecords]:
     table = arrow().Table.from_batches([block.table])
     report.lines = table.num_rows
     columns, rows = (
         {column_key(name): table[name] for name in table.column_names},
         np.arange(table.num_rows),
     )
-    yield _rows(columns, rows, RawRecords(table, rows, rows + 1), reading, dialect, report)
+    yield TableRecords(columns, rows, RawRecords(table, rows, rows + 1))

@@ -11,7 +11,7 @@ from streamhash._support.display import format_size
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop, WorkerPool
 from streamhash.errors import InputError, ParseError
-from streamhash.formats.data_file import rows_of
+from streamhash.features.rows import rows_of
 from streamhash.formats.detection import Dialect
 from streamhash.formats.libsvm.parser import Parser
 from streamhash.formats.parsed import BlockReport, ParsedRows, RawRecords, RowCheck

@@ -10,17 +10,11 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import prefetch
-from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
 from streamhash.errors import UsageError
-from streamhash.hashing.encoder import Codes
-from streamhash.hashing.entries import Entries
-from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.schemes import scheme_of
 from streamhash.similarity.bands import Bands, band_key
 from streamhash.similarity.compare import CodeShape, count_matches, padded_rows
 
 _WINDOW = 64  # of the rows that share a band, the latest so many count: that keeps it linear
-_SPARSE_SLOTS = 256
 
 
 class _Tables(NamedTuple):
@@ -104,41 +98,9 @@ def _add_rows(
     return kept
 
 
-@kernel
-def _fill_slots(
-    indptr: Array, columns: Array, b: int, multipliers: Array, least: Array, codes: Array
-) -> None:
-    """Full codes for sparse rows: a slot takes the code of the filled bin that it ranks first."""
-    for row in range(len(codes)):
-        least[:] = np.uint64(2**64 - 1)
-        for column in columns[indptr[row] : indptr[row + 1]]:
-            seed = mix(np.uint64(column >> b) + GOLDEN)
-            for j in range(len(least)):
-                least[j] = min(least[j], seed * multipliers[j] >> 24 << 24 | np.uint64(column))
-        for j in range(len(least)):
-            codes[row, j] = mix(least[j]) & np.uint64(0xFF)
-
-
 def _copied_into(rows: Array, larger: Array) -> Array:
     larger[: len(rows)] = rows
     return larger
-
-
-def index_shape(hasher: MinHasher) -> CodeShape:
-    k, b = (_SPARSE_SLOTS, 8) if scheme_of(hasher).is_sparse else (hasher.k, hasher.b)
-    return CodeShape(False, b, k, b, 0)
-
-
-def full_codes(codes: Codes, hasher: MinHasher) -> Array:
-    """What a sieve takes, from unpacked codes or from entries."""
-    if not isinstance(codes, Entries):
-        return codes
-    full = np.empty((len(codes.indptr) - 1, _SPARSE_SLOTS), np.uint8)
-    multipliers = parameters(1, Stream.BANDS, _SPARSE_SLOTS) | np.uint64(1)
-    _fill_slots(
-        codes.indptr, codes.columns, hasher.b, multipliers, np.empty_like(multipliers), full
-    )
-    return full
 
 
 class Matches(NamedTuple):

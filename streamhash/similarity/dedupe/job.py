@@ -20,9 +20,10 @@ from streamhash.formats.reading import LINE_ID
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import unpack
 from streamhash.jobs.pipeline import JobOptions, Pipeline, total_bytes
-from streamhash.similarity.dedupe.index import DedupeIndex, full_codes, index_shape
+from streamhash.similarity.dedupe.index import DedupeIndex
 from streamhash.similarity.dedupe.spill import CodedRows, find_matches
 from streamhash.similarity.dedupe.writers import KeptRecords, Report
+from streamhash.similarity.densify import dense_shape, densified
 from streamhash.similarity.estimators import from_matches
 from streamhash.sources.finding import Source
 from streamhash.sources.progress import names_of, warn_of_skipped_lines
@@ -59,7 +60,7 @@ def _stored_rows(view: View, with_ids: bool) -> Iterator[CodedRows]:
         if with_ids:
             places = (f"{view.name}[{first + row}]" for row in present)
             ids = np.fromiter(places, object) if part.ids is None else part.ids[present]
-        yield CodedRows(full_codes(part.unpacked(), view.hasher)[present], True, _Stored(ids))
+        yield CodedRows(densified(part.unpacked(), view.b)[present], True, _Stored(ids))
         first += len(part)
 
 
@@ -73,7 +74,7 @@ def _new_rows(pipeline: Pipeline, hasher: MinHasher, bar: "tqdm[Any]") -> Genera
             present, ids = np.flatnonzero(batch.sizes), batch.targets.ids
             ids = np.full(len(present), "") if ids is None else ids[present]
             records = _Records(source.name, dialect, raw, present, ids)
-            yield CodedRows(full_codes(codes, hasher)[present], False, records)
+            yield CodedRows(densified(codes, hasher.b)[present], False, records)
             bar.update(pipeline.scan.bytes_done - bar.n)
 
 
@@ -97,7 +98,7 @@ def dedupe(
     progress: bool = False,
 ) -> Counts:
     """Write the records that resemble no kept record before them, and no row of `against`."""
-    shape, budget, with_ids = index_shape(hasher), memory_budget(memory), report_file is not None
+    shape, budget, with_ids = dense_shape(hasher), memory_budget(memory), report_file is not None
     make_index = partial(DedupeIndex, shape, positive_number("threshold", threshold, 1))
     pipeline = Pipeline(sources, hasher, _keeping_records(options, with_ids))
     counts, stored = Counts(), 0

@@ -11,9 +11,9 @@ from streamhash._support.display import tsv_cell
 from streamhash._support.jit import Array
 from streamhash._support.spill import SpillFile
 from streamhash.errors import InputError
-from streamhash.features.table import arrow
 from streamhash.formats.detection import Dialect
 from streamhash.formats.parsed import RawRecords
+from streamhash.formats.tables.library import arrow
 
 REPORT_HEADER = b"row\tid\tkept_row\tkept_id\tresemblance\n"
 _ROW_GROUP_BYTES = 64 << 20
