@@ -17,8 +17,10 @@ from scipy import sparse
 
 from streamhash._support.checks import import_extra, warn
 from streamhash._support.jit import Array
+from streamhash._support.moved import OldDefault
 from streamhash.errors import StreamHashWarning, UsageError
-from streamhash.hashing.hasher import DEFAULT_B, DEFAULT_K, MinHasher
+from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.schemes import SCHEMES
 from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.model.model import Model
 from streamhash.learn.train import train
@@ -106,6 +108,15 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        unset = {name: None for name, value in state.items() if isinstance(value, OldDefault)}
+        super().__setstate__(state | unset)
+
+    @property
+    def _suits_dense_data(self) -> bool:
+        """scikit-learn's checks demand a good score on dense data unless a tag waives that."""
+        return self.scheme in SCHEMES and SCHEMES[self.scheme].suits_dense_data
+
     def _rows(self, X: Any, fitting: bool) -> Any:
         if fitting:
             self.hasher_ = MinHasher(
@@ -134,8 +145,8 @@ class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Has
 
     def __init__(
         self,
-        k: int = DEFAULT_K,
-        b: int = DEFAULT_B,
+        k: int | None = None,
+        b: int | None = None,
         seed: int = 0,
         scheme: str = "fast",
         dimension: int | None = None,
@@ -197,8 +208,8 @@ class MinHashClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc
 
     def __init__(
         self,
-        k: int = DEFAULT_K,
-        b: int = DEFAULT_B,
+        k: int | None = None,
+        b: int | None = None,
         seed: int = 0,
         scheme: str = "fast",
         dimension: int | None = None,
@@ -221,7 +232,7 @@ class MinHashClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.poor_score = self.scheme != "weighted"  # on dense data
+        tags.classifier_tags.poor_score = not self._suits_dense_data
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -259,8 +270,8 @@ class MinHashRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
 
     def __init__(
         self,
-        k: int = DEFAULT_K,
-        b: int = DEFAULT_B,
+        k: int | None = None,
+        b: int | None = None,
         seed: int = 0,
         scheme: str = "fast",
         dimension: int | None = None,
@@ -282,7 +293,7 @@ class MinHashRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.regressor_tags.poor_score = self.scheme != "weighted"  # on dense data
+        tags.regressor_tags.poor_score = not self._suits_dense_data
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from streamhash._support.checks import one_of, seed_value, whole_number
 from streamhash._support.jit import Array
+from streamhash._support.moved import old_names_of
 from streamhash.errors import UsageError
 from streamhash.hashing.encoder import MAX_FEATURES, encode_rows
 from streamhash.hashing.entries import Entries
@@ -19,22 +20,10 @@ from streamhash.hashing.schemes import SCHEMES
 
 MAX_K = 65_536
 
-
-class Unset(int):
-    """A default that reads as the `fast` scheme's number, and gives way to the scheme's own."""
-
-    def __call__(self, schemes_own: int) -> int:
-        return schemes_own
+__getattr__ = old_names_of(__name__)
 
 
-DEFAULT_K, DEFAULT_B = Unset(500), Unset(8)
-
-
-def _resolved(given: int, schemes_own: int) -> int:
-    return given(schemes_own) if isinstance(given, Unset) else given
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class MinHasher:
     """Turns a row into `k` codes of `b` bits. Equal hashers give equal codes for ever.
 
@@ -45,31 +34,44 @@ class MinHasher:
     features, or with "triples" also one in 30 of their triples.
     """
 
-    k: int = DEFAULT_K
-    b: int = DEFAULT_B
+    k: int
+    b: int
     seed: int = 0
     scheme: str = "fast"
     dimension: int | None = None
     interactions: str | None = None
     scaling: Scaling | None = field(default=None, repr=False)
 
-    def __post_init__(self) -> None:
-        scheme = SCHEMES[one_of("scheme", self.scheme, SCHEMES)]
-        k = whole_number("k", _resolved(self.k, scheme.default_k), 1, MAX_K)
-        b = whole_number("b", _resolved(self.b, scheme.default_b(k)), 1, MAX_B)
-        # Stored as plain ints, so that NumPy's compare, print and serialise the same.
-        vars(self).update(k=k, b=b, seed=seed_value(self.seed))
-        one_of("interactions", self.interactions, (None, "pairs", "triples"))
-        if self.dimension is not None:
-            dimension = whole_number("dimension", self.dimension, 1, scheme.max_dimension)
-            vars(self).update(dimension=dimension)
-        elif scheme.needs_dimension:
-            raise UsageError(f"the {self.scheme} scheme needs a dimension above the largest id")
-        if self.scaling is not None:
-            if not scheme.takes_scaling:
-                raise UsageError(f"the {self.scheme} scheme does not standardise; 'weighted' does")
-            vars(self).update(scaling=checked_scaling(self.scaling))
-        if problem := scheme.check_settings(self):
+    def __init__(
+        self,
+        k: int | None = None,
+        b: int | None = None,
+        seed: int = 0,
+        scheme: str = "fast",
+        dimension: int | None = None,
+        interactions: str | None = None,
+        scaling: Scaling | None = None,
+    ) -> None:
+        rules = SCHEMES[one_of("scheme", scheme, SCHEMES)]
+        # The checks return plain ints, so that NumPy's compare, print and serialise the same.
+        k = whole_number("k", rules.default_k if k is None else k, 1, MAX_K)
+        b = whole_number("b", rules.default_b(k) if b is None else b, 1, MAX_B)
+        if dimension is not None:
+            dimension = whole_number("dimension", dimension, 1, rules.max_dimension)
+        elif rules.needs_dimension:
+            raise UsageError(f"the {scheme} scheme needs a dimension above the largest id")
+        if scaling is not None and not rules.takes_scaling:
+            raise UsageError(f"the {scheme} scheme does not standardise; 'weighted' does")
+        vars(self).update(  # as the class is frozen
+            k=k,
+            b=b,
+            seed=seed_value(seed),
+            scheme=scheme,
+            dimension=dimension,
+            interactions=one_of("interactions", interactions, (None, "pairs", "triples")),
+            scaling=None if scaling is None else checked_scaling(scaling),
+        )
+        if problem := rules.check_settings(self):
             raise UsageError(problem)
 
     def hash(self, rows: Rows, *, max_features: int = MAX_FEATURES) -> Array:

@@ -1,7 +1,6 @@
 """From a view and settled choices to a model."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -105,7 +104,7 @@ def fit_model(
         multilabel=labels.multilabel,
         converged=solution.converged,
         classes=labels.classes,
-        weights=cast("Array", weights),
+        weights=weights,
         intercepts=solution.intercepts * labels.spread + labels.centre,
         scale=scale,
         columns=columns,

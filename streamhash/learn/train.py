@@ -154,7 +154,7 @@ def train_view(view: View, settings: Settings, given: GivenParameters, from_file
     chooses = (
         from_files
         or settings.metric is not None
-        or (nothing_given and scheme_of(view.hasher).format_version > 1)
+        or (nothing_given and scheme_of(view.hasher).chooses_settings)
     )
     labels = read_labels(view, settings, may_regress=chooses)
     if not chooses:

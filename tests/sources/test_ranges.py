@@ -49,7 +49,7 @@ def test_random_lines_cut_anywhere(write, monkeypatch):
         expected = outcome(sources, max_line_bytes=limit)
         monkeypatch.setattr(unpacking, "RANGED_BYTES", 1)
         monkeypatch.setattr(ranges, "_OVERSHOOT_BYTES", rng.choice([1, 2, 9, 999]))
-        monkeypatch.setattr(lines, "SEARCH_BYTES", rng.choice([1, 3, 999]))
+        monkeypatch.setattr(line_ends, "SEARCH_BYTES", rng.choice([1, 3, 999]))
         options = {"block_bytes": rng.randint(1, 40), "threads": rng.randint(1, 3)}
         assert outcome(sources, max_line_bytes=limit, **options) == expected, (text, options)
         errors += len(expected) == 2

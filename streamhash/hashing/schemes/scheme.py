@@ -63,6 +63,9 @@ class Scheme(Generic[Tables, Workspace]):
     """The oldest format of stores and models that knows the scheme."""
     default_k: int = 500
     default_b: Callable[[int], int] = lambda k: 8
+    chooses_settings: bool = False
+    """Whether `train` chooses C and the solver for a store, rather than use the paper's own."""
+    suits_dense_data: bool = False
     uses_values: bool = False
     takes_scaling: bool = False
     is_costly: bool = False  # even on a short row

@@ -185,6 +185,7 @@ SCHEME = Scheme(
     format_version=2,
     default_k=4096,
     default_b=lambda k: min((MAX_COLUMNS // k).bit_length() - 1, 12),
+    chooses_settings=True,
     uses_values=True,
     is_sparse=True,
     check_settings=_check_settings,

@@ -172,6 +172,8 @@ SCHEME = Scheme(
     make_workspace,
     hash_rows,
     format_version=2,
+    chooses_settings=True,
+    suits_dense_data=True,
     uses_values=True,
     takes_scaling=True,
     is_costly=True,

@@ -1,7 +1,7 @@
 """A trained linear model, which carries its hasher."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,6 @@ from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.model.scoring import (
     Predictions,
     best_labels,
-    compact_weights,
     expansion_of,
     predictions,
     probabilities,
@@ -36,6 +35,7 @@ from streamhash.rows import Targets
 from streamhash.store.guard import refuse_part_of_a_store
 
 _FORMAT_1 = ("k", "b", "loss", "C", "vw_bins", "multilabel", "converged")
+_SHOWN = ("hasher", *_FORMAT_1, "classes", "scale", "choice")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +52,27 @@ class Choice:
     trained_rows: int = 0  # that the scored models learned from
 
 
-@dataclass(frozen=True, eq=False)
+class _FullWeights:
+    """The descriptor of the field `Model.weights`: it takes any form, and gives the full matrix."""
+
+    def __get__(self, model: "Model | None", owner: type) -> Array:
+        if model is None:
+            raise AttributeError("weights")  # which tells the dataclass that it has no default
+        compact = model._weights
+        if isinstance(compact, PrunedWeights):
+            compact = compact.dense(len(model.intercepts))
+        elif model.columns is None:
+            return compact
+        weights = np.zeros((len(model.intercepts), expansion_of(model).columns))
+        weights[:, slice(None) if model.columns is None else model.columns.listed()] = compact
+        weights.flags.writeable = False  # an edit would be lost
+        return weights
+
+    def __set__(self, model: "Model", weights: Array | PrunedWeights) -> None:
+        vars(model)["_weights"] = weights
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """What `train` returns. Its methods take a Dataset, a path, a sparse matrix, or texts.
 
@@ -73,25 +93,36 @@ class Model:
     multilabel: bool
     converged: bool
     classes: Array
-    weights: Array = field(repr=False)
-    intercepts: Array = field(repr=False)
+    weights: _FullWeights = _FullWeights()
+    intercepts: Array  # type: ignore[misc]  # mypy takes the descriptor above for a default
     scale: str = "none"
-    columns: ColumnSet | None = field(default=None, repr=False)
-    scales: Array | None = field(default=None, repr=False)
+    columns: ColumnSet | None = None
+    scales: Array | None = None
     choice: Choice | None = None
-    id_range: tuple[int, int] | None = field(
-        default=None, repr=False
-    )  # of the files it learned from
-    reading: Reading = field(default=LIBSVM, repr=False)
+    id_range: tuple[int, int] | None = None  # of the files that it learned from
+    reading: Reading = LIBSVM
 
     def __post_init__(self) -> None:
-        weights = compact_weights(self)
-        if (
-            self.columns is not None
-            and isinstance(weights, np.ndarray)
-            and weights.shape[-1] == expansion_of(self).columns
-        ):
-            vars(self)["weights"] = np.ascontiguousarray(weights[:, self.columns.listed()])
+        weights = self._weights
+        has_all_columns = (
+            isinstance(weights, np.ndarray) and weights.shape[-1] == expansion_of(self).columns
+        )
+        if self.columns is not None and has_all_columns:
+            kept = np.asarray(weights)[:, self.columns.listed()]
+            object.__setattr__(self, "weights", np.ascontiguousarray(kept))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles have the compact weights under the public name."""
+        vars(self).update({"_weights" if key == "weights" else key: state[key] for key in state})
+
+    def __repr__(self) -> str:
+        return f"Model({', '.join(f'{name}={getattr(self, name)!r}' for name in _SHOWN)})"
+
+    @property
+    def _weights(self) -> Array | PrunedWeights:
+        """The weights in the compact form in which they are held."""
+        weights: Array | PrunedWeights = vars(self)["_weights"]
+        return weights
 
     def decision_function(self, data: Query) -> Array:
         """The scores: (rows,) for two classes or a regression, else (rows, classes)."""
@@ -139,7 +170,7 @@ class Model:
         }
         arrays, weights = (
             {"classes": self.classes, "intercepts": self.intercepts},
-            compact_weights(self),
+            self._weights,
         )
         if self.id_range:
             arrays["id_range"] = np.array(self.id_range, np.uint64)
@@ -161,7 +192,7 @@ class Model:
         """The oldest format that can hold the model."""
         needs_2 = (
             any(part is not None for part in (self.columns, self.scales, self.choice))
-            or isinstance(compact_weights(self), PrunedWeights)
+            or isinstance(self._weights, PrunedWeights)
             or self.loss in REGRESSION_LOSSES
             or self.reading != LIBSVM
         )
@@ -200,24 +231,8 @@ class Model:
         return evaluation.results()
 
 
-def _all_weights(model: Model) -> Array:
-    held = compact_weights(model)
-    if isinstance(held, PrunedWeights):
-        held = held.dense(len(model.intercepts))
-    elif model.columns is None:
-        return held
-    weights = np.zeros((len(model.intercepts), expansion_of(model).columns))
-    weights[:, slice(None) if model.columns is None else model.columns.listed()] = held
-    weights.flags.writeable = False  # an edit would be lost
-    return weights
-
-
-# Still a field to the dataclass and to pickles, which see what is held.
-Model.weights = property(_all_weights, lambda model, held: vars(model).update(weights=held))  # type: ignore[assignment]
-
-
 def describe_model(model: Model) -> dict[str, Any]:
-    held = compact_weights(model)
+    held = model._weights
     return {
         "format_version": model._version,
         "hasher": settings_of(model.hasher),
@@ -240,7 +255,7 @@ def _checked(model: Model) -> Model:
     if (model.loss in REGRESSION_LOSSES) != (len(model.classes) < 2):
         raise ValueError("its classes do not suit its loss")
     outputs, expansion = output_count(len(model.classes), model.multilabel), expansion_of(model)
-    if isinstance(weights := compact_weights(model), PrunedWeights):
+    if isinstance(weights := model._weights, PrunedWeights):
         weights.check(outputs, expansion.width)
     shapes = [
         (numbers_of(model.classes), (model.classes.size,)),

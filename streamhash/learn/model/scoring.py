@@ -43,11 +43,8 @@ class LinearModel(CodeSpec, Protocol):
     def scales(self) -> Array | None: ...
     @property
     def id_range(self) -> tuple[int, int] | None: ...
-
-
-def compact_weights(model: LinearModel) -> Array | PrunedWeights:
-    weights: Array | PrunedWeights = vars(model)["weights"]
-    return weights
+    @property
+    def _weights(self) -> Array | PrunedWeights: ...
 
 
 def expansion_of(model: LinearModel) -> Expansion:
@@ -72,7 +69,7 @@ def scored_parts(
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
     if is_sparse(data):
         _warn_if_shifted(model, data)
-    expansion, weights, outputs = expansion_of(model), compact_weights(model), len(model.intercepts)
+    expansion, weights, outputs = expansion_of(model), model._weights, len(model.intercepts)
     for coded in coded_parts(data, model, **reading):
         for part in coded.parts(max(_PART_SCORES // outputs, 1)):
             in_memory = part.in_memory()
