@@ -125,7 +125,11 @@ class WorkerPool(Generic[T, R]):
 
 
 def map_ahead(
-    function: Callable[[T], R], items: Iterable[T], threads: int, count: int
+    function: Callable[[T], R],
+    items: Iterable[T],
+    threads: int,
+    count: int,
+    stop: Stop | None = None,
 ) -> Generator[R]:
     """`map` on threads, with at most `count` calls begun beyond the result that is in use."""
     if threads == 1:
@@ -139,6 +143,10 @@ def map_ahead(
                 yield begun.popleft().result()
         while begun:
             yield begun.popleft().result()
+    except BaseException:
+        if stop:
+            stop.set()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -31,14 +31,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *args, **kwargs: _say("warning", str(message))
             from streamhash._support.jit import Compilations
 
-            command = getattr(
-                import_module(f"streamhash.cli.commands.{args.module}"), f"run_{args.command}"
-            )
+            command = import_module(f"streamhash.cli.commands.{args.command}")
             args.compilations = Compilations(
                 lambda: _say("note", "compiling for this CPU; later runs start quickly")
             )
             with args.compilations.listening():
-                command(args)
+                command.run(args)
             sys.stdout.flush()
     except StreamHashError as error:
         return _fail(error, str(error), 2 if isinstance(error, UsageError) else 1)

@@ -5,10 +5,9 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from streamhash.formats.reading import ReadingOptions
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
-from streamhash.jobs.pipeline import JobOptions, job_options
+from streamhash.jobs.pipeline import JobOptions, job_options_among
 from streamhash.store.dataset import Dataset, open_dataset
 
 
@@ -24,9 +23,7 @@ def given_hasher(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def given_options(args: Namespace) -> JobOptions:
-    limits = ("on_error", "threads", "device", "max_line_bytes", "max_features", "label_weights")
-    defaults: dict[str, Any] = {"threads": 1} if given(args, "scheduler") else {}  # for each task
-    return job_options(**defaults | given(args, *limits, *ReadingOptions.__annotations__))
+    return job_options_among(vars(args))
 
 
 def hasher_flags(hasher: MinHasher) -> dict[str, object]:

@@ -78,6 +78,16 @@ def job_options(
     )
 
 
+def job_options_among(arguments: Mapping[str, Any]) -> JobOptions:
+    """Make the options from those of a call's or a command's arguments that `job_options` takes."""
+    limits = ("on_error", "threads", "device", "max_line_bytes", "max_features", "label_weights")
+    names = (*limits, *ReadingOptions.__annotations__)
+    given = {name: arguments[name] for name in names if arguments.get(name) is not None}
+    if arguments.get("client") is not None or arguments.get("scheduler"):
+        given.setdefault("threads", 1)  # for each of the cluster's tasks
+    return job_options(**given)
+
+
 @dataclass(frozen=True)
 class Hashed:
     packed: Codes

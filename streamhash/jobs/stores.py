@@ -11,14 +11,19 @@ from streamhash._support.checks import warn
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
-from streamhash.formats.reading import ReadingOptions
+from streamhash.formats.reading import ReadingOptions, checked_options
 from streamhash.formats.row_stats import warn_of_featureless
 from streamhash.hashing.encoder import MAX_FEATURES, wants_values
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import GivenLabels, Rows, SparseMatrix, is_sparse
 from streamhash.hashing.matching import estimate
 from streamhash.jobs.batches import fill_from_memory
-from streamhash.jobs.pipeline import JobOptions, fill_store, job_options, total_bytes
+from streamhash.jobs.pipeline import (
+    JobOptions,
+    fill_store,
+    job_options_among,
+    total_bytes,
+)
 from streamhash.jobs.scan.options import MAX_LINE_BYTES
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
@@ -74,15 +79,7 @@ def hash_files(
         reading: `text`, `label` and `id` name columns, and `tokens` is like "words:1-2" or
             "chars:5". docs/text.md has the others. A store remembers them.
     """
-    options = job_options(
-        on_error=on_error,
-        threads=1 if threads is None and client is not None else threads,
-        device=device,
-        max_line_bytes=max_line_bytes,
-        max_features=max_features,
-        label_weights=label_weights,
-        **reading,
-    )
+    options = job_options_among(locals() | checked_options(reading))
     sources, storage = find_sources(inputs, storage_options), open_storage(output, storage_options)
     options, sources = options.with_reading(sources, stored_reading(storage, mode))
     return hash_sources(sources, storage, hasher, mode, options, progress, client)

@@ -8,7 +8,7 @@ from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.learn.data.column_statistics import ColumnStatistics, LocalColumnStatistics
+from streamhash.learn.data.column_statistics import ColumnStatistics
 from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.expansion import make_expansion
 from streamhash.learn.data.labels import Labels
@@ -18,7 +18,11 @@ from streamhash.learn.distributed.passes import ClusterColumnStatistics
 from streamhash.learn.model.model import Choice, Model
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import liblinear, online, packed
-from streamhash.learn.solvers.memory import check_columns, check_weights
+from streamhash.learn.solvers.memory import (
+    check_columns,
+    check_weights,
+    column_statistics_within_budget,
+)
 from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem, PrunedSolution, Solution
 from streamhash.store.view import View
 
@@ -29,7 +33,7 @@ _MOSTLY = 0.75  # of the columns: where so many are touched, looking them up is 
 
 def _column_statistics(problem: Problem, each_bytes: int) -> ColumnStatistics:
     if problem.settings.client is None:
-        return LocalColumnStatistics(problem, each_bytes)
+        return column_statistics_within_budget(problem, each_bytes)
     return ClusterColumnStatistics(problem)
 
 

@@ -1,7 +1,8 @@
-"""The choices that `train` and `tune` share, checked once."""
+"""The settings that `train` and `tune` share, with their defaults and their checks."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -15,80 +16,82 @@ from streamhash._support.checks import (
 )
 from streamhash._support.dask_tasks import check_client
 from streamhash.errors import UsageError
-from streamhash.learn.data.expansion import MAX_COLUMNS
-from streamhash.learn.data.labels import ClassWeight
 from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
-from streamhash.learn.model.metrics import METRICS
 
 TASKS = ("multiclass", "multilabel", "regression")
+SCALES = ("none", "idf", "nb")
+METRICS = (
+    "accuracy",
+    "balanced_accuracy",
+    "f1",
+    "auc",
+    "log_loss",
+    "precision_at_1",
+    "precision_at_5",
+    "r2",
+    "rmse",
+)
+MAX_COLUMNS = 2**31 - 2  # kernels count columns in int32, and the intercept takes one more
+
+ClassWeight: TypeAlias = Mapping[float, float] | Mapping[str, float] | str | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """Checked settings. Each field is an argument of `train` and `tune`, but for the last two."""
+
     loss: str
-    loss_given: bool
-    task: str | None
-    metric: str | None
-    class_weight: ClassWeight
-    sample_weight: ArrayLike | None
-    intercept: bool
-    epsilon: float
-    vw_bins: int | None
-    tol: float
-    max_passes: int | None
-    seed: int
     memory: int
-    memory_given: bool
     threads: int
-    progress: bool
-    client: Any  # of a Dask cluster, or None
+    task: str | None = None
+    metric: str | None = None
+    class_weight: ClassWeight = None
+    sample_weight: ArrayLike | None = None
+    intercept: bool = True
+    epsilon: float = 0.1
+    vw_bins: int | None = None
+    tol: float = 0.1
+    max_passes: int | None = None
+    seed: int = 0
+    progress: bool = False
+    client: Any = None  # of a Dask cluster
+    loss_given: bool = False
+    memory_given: bool = False
 
 
-def _loss(loss: str | None, task: str | None, metric: str | None) -> str:
+SETTING_NAMES = tuple(each.name for each in fields(Settings) if not each.name.endswith("_given"))
+
+# What checks a setting that is given, and gives it its plain form.
+_CHECKS: dict[str, Any] = {
+    "task": lambda task: one_of("task", task, (None, *TASKS)),
+    "metric": lambda metric: one_of("metric", metric, (None, *METRICS)),
+    "intercept": bool,
+    "epsilon": lambda epsilon: 0.0 if epsilon == 0 else positive_number("epsilon", epsilon),
+    "vw_bins": lambda bins: None if bins is None else whole_number("vw_bins", bins, 1, MAX_COLUMNS),
+    "tol": lambda tol: positive_number("tol", tol),
+    "max_passes": lambda passes: None if passes is None else whole_number("max_passes", passes, 1),
+    "seed": seed_value,
+}
+
+
+def _checked_loss(loss: str | None, task: str | None, metric: str | None) -> str:
     if loss is None:
-        regresses = task == "regression" or (task is None and metric in ("r2", "rmse"))
-        return "squared" if regresses else "logistic" if metric == "log_loss" else "squared_hinge"
-    if task and (one_of("loss", loss, LOSSES) in REGRESSION_LOSSES) != (task == "regression"):
+        if task == "regression" or (task is None and metric in ("r2", "rmse")):
+            return "squared"
+        return "logistic" if metric == "log_loss" else "squared_hinge"
+    one_of("loss", loss, LOSSES)
+    if task and (loss in REGRESSION_LOSSES) != (task == "regression"):
         raise UsageError(f"loss={loss!r} does not suit task={task!r}")
-    return one_of("loss", loss, LOSSES)
+    return loss
 
 
-def checked_settings(
-    *,
-    loss: str | None = None,
-    task: str | None = None,
-    metric: str | None = None,
-    class_weight: ClassWeight = None,
-    sample_weight: ArrayLike | None = None,
-    intercept: bool = True,
-    epsilon: float = 0.1,
-    vw_bins: int | None = None,
-    tol: float = 0.1,
-    max_passes: int | None = None,
-    seed: int = 0,
-    memory: int | str | None = None,
-    threads: int | None = None,
-    progress: bool = False,
-    client: Any = None,
-) -> Settings:
-    if client is not None:
-        check_client(client)
-    return Settings(
-        loss=_loss(loss, task, metric),
-        loss_given=loss is not None,
-        task=one_of("task", task, (None, *TASKS)),
-        metric=one_of("metric", metric, (None, *METRICS)),
-        class_weight=class_weight,
-        sample_weight=sample_weight,
-        intercept=bool(intercept),
-        epsilon=0.0 if epsilon == 0 else positive_number("epsilon", epsilon),
-        vw_bins=None if vw_bins is None else whole_number("vw_bins", vw_bins, 1, MAX_COLUMNS),
-        tol=positive_number("tol", tol),
-        max_passes=None if max_passes is None else whole_number("max_passes", max_passes, 1),
-        seed=seed_value(seed),
-        memory=memory_budget(memory),
-        memory_given=memory is not None,
-        threads=thread_count(threads),
-        progress=progress,
-        client=client,
-    )
+def checked_settings(**arguments: Any) -> Settings:
+    """Check the settings among a call's arguments, and fill in those that are left out."""
+    given = {name: arguments[name] for name in SETTING_NAMES if name in arguments}
+    if given.get("client") is not None:
+        check_client(given["client"])
+    loss, memory = given.get("loss"), given.get("memory")
+    given["loss"] = _checked_loss(loss, given.get("task"), given.get("metric"))
+    given |= {name: check(given[name]) for name, check in _CHECKS.items() if name in given}
+    given |= {"memory": memory_budget(memory), "threads": thread_count(given.get("threads"))}
+    return Settings(**given, loss_given=loss is not None, memory_given=memory is not None)

@@ -1,21 +1,20 @@
 """The public way to train."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
 
 from streamhash._support.checks import one_of, positive_number
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
-from streamhash.formats.reading import ReadingOptions
+from streamhash.formats.reading import ReadingOptions, checked_options
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
-from streamhash.jobs.pipeline import job_options
+from streamhash.jobs.pipeline import job_options_among
 from streamhash.jobs.scan.options import MAX_LINE_BYTES
-from streamhash.learn.data.column_statistics import SCALES
-from streamhash.learn.data.labels import ClassWeight
 from streamhash.learn.data.task import read_labels, with_defaults_for
 from streamhash.learn.fitting import SOLVERS, fit_model
 from streamhash.learn.inputs import HashingOptions, input_list, open_training_data
@@ -23,7 +22,7 @@ from streamhash.learn.model.metrics import check_metric
 from streamhash.learn.model.model import Model
 from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.selection.hyperparameters import GivenParameters, choose
-from streamhash.learn.settings import Settings, checked_settings
+from streamhash.learn.settings import SCALES, ClassWeight, Settings, checked_settings
 from streamhash.sources.finding import Inputs
 from streamhash.store.dataset import Dataset
 from streamhash.store.view import View
@@ -62,84 +61,123 @@ def train(
     storage_options: StorageOptions = None,
     **reading: Unpack[ReadingOptions],
 ) -> Model:
-    """Train an L2-regularised linear model on the expansion of the codes.
+    """Train an L2-regularised linear model on hashed rows, or on files that it hashes first.
 
     From files, whichever of `hasher`, `solver`, `scale`, `C` and `max_passes` is not given is
-    chosen from the data: see the model's `choice`. The same goes for a store if a `metric` is
-    given, and for a sparse or weighted one if none of those is. Otherwise
-    a store gets the packed solver, no scale and C=1.
+    chosen on held-out rows, and the model's `choice` tells the result. The same goes for a store
+    if a `metric` is given, and for a sparse or weighted store if none of those is. Any other store
+    gets the packed solver, no scale and C=1.
 
-    Args:
-        data: A Dataset, a store's path, or files as `hash_files` takes them.
-        loss: "squared_hinge" (the default), "hinge" or "logistic"; for a regression "squared" or
-            "epsilon_insensitive". Where settings are chosen, the default suits the labels.
-        C: The weight of the loss against the regulariser.
-        solver: "packed" solves exactly, on the codes where they lie; "online" makes a few shuffled
-            passes; "liblinear" expands the codes in memory.
-        scale: "idf" or "nb" learns a scale for each column, and "none" does not.
-        task: "multiclass", "multilabel" or "regression", where the guess from the labels is wrong.
-        metric: What settings are chosen by. By default it suits the labels.
-        class_weight: "balanced", or a factor on C for some labels.
-        sample_weight: A factor on C for each row. A weight of 2 is a row given twice.
-        intercept: Add a constant feature, as LIBLINEAR's `-B 1` does.
-        epsilon: The error that "epsilon_insensitive" ignores, in standard deviations of the target.
-        vw_bins: Fold the `k * 2**b` columns into this many by VW's signed hashing.
-        tol: Stop once the dual's projected gradients are this small (LIBLINEAR's `-e`).
-        max_passes: The online solver makes this many. The packed one gives up after them, with a
-            warning: by default after 1,000. LIBLINEAR has its own limit.
-        seed: For the order in which rows are visited, and for the held-out rows.
-        memory: Bytes, or a size like "2G". By default three quarters of what is free.
-        threads: By default one a core.
-        progress: Show bars on standard error.
-        client: A `distributed.Client` whose workers hash and train. Files then need a `store`.
-        hasher: For files.
-        store: Where to keep the files' codes. By default they are temporary.
-        on_error, max_line_bytes, max_features, label_weights, storage_options: As for `hash_files`.
-        reading: `text`, `label` and the like, as for `hash_files`. The model remembers them.
+    Parameters
+    ----------
+    data : Dataset, path or list of paths
+        Hashed rows, the path of their store, or files as `hash_files` takes them.
+    loss : str, optional
+        "squared_hinge", "hinge" or "logistic" for classes, and "squared" or "epsilon_insensitive"
+        for a regression. The default is the first of each, or "logistic" where settings are
+        chosen by AUC or log loss.
+    C : float, optional
+        The weight of the loss against the regulariser. A larger C fits the rows more closely.
+    solver : {"packed", "online", "liblinear"}, optional
+        "packed" solves exactly, on the codes as they are stored. "online" makes a few shuffled
+        passes, and suits many rows. "liblinear" expands all the codes in memory.
+    scale : {"none", "idf", "nb"}, optional
+        Learn a factor for each column: its inverse document frequency or its naive Bayes ratio.
+    task : {"multiclass", "multilabel", "regression"}, optional
+        What the labels are. By default that is inferred from them.
+    metric : str, optional
+        What settings are chosen by, such as "accuracy", "auc", "log_loss", "f1" or "r2". By
+        default it suits the labels.
+    class_weight : "balanced" or mapping, optional
+        A factor on C for the rows of some labels.
+    sample_weight : array-like, optional
+        A factor on C for each row. A weight of 2 is the row given twice.
+    intercept : bool, default=True
+        Add a constant feature, as LIBLINEAR's `-B 1` does.
+    epsilon : float, default=0.1
+        The error that "epsilon_insensitive" ignores, in standard deviations of the target.
+    vw_bins : int, optional
+        Fold the `k * 2**b` columns into this many by signed hashing, for a smaller model.
+    tol : float, default=0.1
+        Stop once the dual's projected gradients are this small, as LIBLINEAR's `-e` does.
+    max_passes : int, optional
+        The online solver makes this many passes. The packed solver gives up after them with a
+        warning, by default after 1,000. LIBLINEAR has its own limit.
+    seed : int, default=0
+        Fixes the order in which rows are visited, and which rows are held out.
+    memory : int or str, optional
+        The budget in bytes, or a size like "2G". By default it is three quarters of what is free.
+    threads : int, optional
+        By default there is one for each core. The model does not depend on it.
+    progress : bool, default=False
+        Show progress bars on standard error.
+    client : distributed.Client, optional
+        A Dask cluster whose workers hash and train. Files then need a `store`.
+    hasher : MinHasher, optional
+        How files are hashed.
+    store : path, optional
+        Where to keep the files' codes, or to find them again. By default they are temporary.
+    on_error, max_line_bytes, max_features, label_weights, storage_options
+        As for `hash_files`.
+    **reading
+        `text`, `label` and the other reading options of `hash_files`. The model remembers them.
+
+    Returns
+    -------
+    Model
+        The trained model, which carries its hasher and so can score new files and rows.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or contradicts another.
+    ParseError
+        At a bad line, unless `on_error="skip"`.
+    StreamHashError
+        If the input cannot be read, its labels cannot be learned, or the memory is too little.
+
+    Examples
+    --------
+    >>> model = sh.train("train.svm")
+    >>> model.score("test.svm") > 0.9
+    True
+    >>> model = sh.train("news.csv", text="text", label="label")
+    >>> model.predict(["the team scored a late goal"]).tolist()
+    ['sport']
     """
-    paths = input_list(data)
+    arguments = dict(locals())
     if hasher is not None and not isinstance(hasher, MinHasher):
         raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
-    settings = checked_settings(
-        loss=loss,
-        task=task,
-        metric=metric,
-        class_weight=class_weight,
-        sample_weight=sample_weight,
-        epsilon=epsilon,
-        intercept=intercept,
-        vw_bins=vw_bins,
-        tol=tol,
-        max_passes=max_passes,
-        seed=seed,
-        memory=memory,
-        threads=threads,
-        progress=progress,
-        client=client,
-    )
-    given = checked_parameters(settings, solver, scale, C)
-    options = job_options(
-        on_error=on_error,
-        threads=1 if threads is None and client is not None else threads,
-        max_line_bytes=max_line_bytes,
-        max_features=max_features,
-        label_weights=label_weights,
-        **reading,
-    )
+    given_hasher = GivenHasher.exactly(hasher) if hasher else GivenHasher()
+    return run_training(data, given_hasher, arguments | checked_options(reading))[0]
+
+
+def run_training(
+    data: Dataset | Inputs,
+    hasher: GivenHasher,
+    arguments: Mapping[str, Any],
+    before_fitting: Callable[[View], None] = lambda view: None,
+) -> tuple[Model, int]:
+    """Do the work of `train` and of its command. Return the model and the number of rows.
+
+    `arguments` are any of `train`'s, by name. The command may fix just part of the `hasher`, and
+    checks its test rows `before_fitting`, once it is known how the training rows were hashed.
+    """
+    paths, settings = input_list(data), checked_settings(**arguments)
+    given = _checked_parameters(settings, *map(arguments.get, ("solver", "scale", "C")))
     hashing = HashingOptions(
-        GivenHasher.exactly(hasher) if hasher else GivenHasher(),
-        store,
-        options,
-        progress,
-        storage_options,
+        hasher,
+        arguments.get("store"),
+        job_options_among(arguments),
+        settings.progress,
+        arguments.get("storage_options"),
     )
     with open_training_data(paths, hashing, settings) as (view, from_files):
-        return train_view(view, settings, given, from_files)
+        before_fitting(view)
+        return _train_view(view, settings, given, from_files), len(view)
 
 
-def checked_parameters(
-    settings: Settings, solver: str | None = None, scale: str | None = None, C: float | None = None
-) -> GivenParameters:
+def _checked_parameters(settings: Settings, solver: Any, scale: Any, C: Any) -> GivenParameters:
     if solver == "liblinear" and settings.client is not None:
         raise UsageError("LIBLINEAR runs on one machine; on a cluster use the packed solver")
     return GivenParameters(
@@ -149,7 +187,7 @@ def checked_parameters(
     )
 
 
-def train_view(view: View, settings: Settings, given: GivenParameters, from_files: bool) -> Model:
+def _train_view(view: View, settings: Settings, given: GivenParameters, from_files: bool) -> Model:
     nothing_given = given == GivenParameters(None, None, None) and settings.max_passes is None
     chooses = (
         from_files

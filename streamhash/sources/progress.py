@@ -97,6 +97,7 @@ def warn_of_skipped_lines(source_progress: Sequence[SourceProgress]) -> None:
     for progress in source_progress:
         if progress.declared_rows not in (None, progress.rows + progress.skipped_lines):
             warn(
-                f"{progress.name}: line 1 was read as a header that declares {progress.declared_rows:,} "
+                f"{progress.name}: line 1 was read as a header that declares "
+                f"{progress.declared_rows:,} "
                 f"rows, but {progress.rows + progress.skipped_lines:,} follow"
             )

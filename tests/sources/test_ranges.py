@@ -11,6 +11,7 @@ import streamhash as sh
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Scan
 from streamhash.sources import downloads, ranges, unpacking
+from streamhash.sources import lines as line_ends
 from streamhash.sources.finding import find_sources
 from streamhash.sources.random_access import PlainBytes
 from tests.helpers import as_text, hash_in_blocks, random_sets, rows_of

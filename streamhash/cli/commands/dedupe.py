@@ -29,7 +29,7 @@ def _hasher(args: Namespace, against: View | None) -> MinHasher:
     return against.hasher
 
 
-def run_dedupe(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     for path in filter(None, (args.output, args.report)):
         check_output(args, path, *args.inputs, args.against)
     check_apart(args.report, args.output)

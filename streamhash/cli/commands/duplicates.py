@@ -90,7 +90,7 @@ def _write_json(file: BinaryIO, view: View, found: Grouping, threshold: float) -
     file.write(b"}\n")
 
 
-def run_duplicates(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     check_output(args, args.output, args.store)
     view = view_of(open_store(args).select(args.k, args.b))
     found = find_groups(view, args.threshold, args.memory, args.threads, show_progress())

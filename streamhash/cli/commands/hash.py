@@ -12,12 +12,9 @@ from streamhash.cli.console import (
     given_hasher,
     given_options,
     hasher_flags,
-    open_store,
     report,
     show_progress,
 )
-from streamhash.cli.outputs import check_output, text_output
-from streamhash.errors import StoreError
 from streamhash.formats.row_stats import LABEL_WEIGHT, look_like_weights
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.schemes import scheme_of
@@ -26,9 +23,8 @@ from streamhash.jobs.stores import hash_sources
 from streamhash.sources.finding import Source, find_sources
 from streamhash.sources.progress import total_stats
 from streamhash.store.backends.storage import Storage, open_storage
-from streamhash.store.dataset import Dataset, view_of
-from streamhash.store.expansion import export
-from streamhash.store.inspection import stored_bytes, verify
+from streamhash.store.dataset import Dataset
+from streamhash.store.inspection import stored_bytes
 from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import finished_manifest
 
@@ -65,7 +61,7 @@ def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
         )
 
 
-def run_hash(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     storage, options = open_storage(args.output, args.storage_options), given_options(args)
     sources = find_sources(args.inputs, args.storage_options)
     options, sources = options.with_reading(sources, stored_reading(storage, args.mode))
@@ -117,25 +113,4 @@ def _hash_text(summary: dict[str, Any], store: str) -> str:
     return (
         f"{counts}: {read} in{unpacked}, {written} out to {store}\n"
         f"{stages}; wall {seconds['wall']:.2f} s; the limit was {_LIMITS[summary['limit']]}"
-    )
-
-
-def run_verify(args: Namespace) -> None:
-    storage = open_storage(args.store, args.storage_options)
-    result = verify(storage, show_progress())
-    verdict = "all sound" if result["ok"] else "damaged"
-    report(args, result, f"{result['rows']:,} rows in {result['chunks']:,} chunks: {verdict}")
-    if not result["ok"]:
-        raise StoreError("\n  ".join([f"{storage.name} is damaged:", *result["problems"]]))
-
-
-def run_export(args: Namespace) -> None:
-    check_output(args, args.output, args.store)
-    data = open_store(args).select(args.k, args.b)
-    args.output = args.output or "-"
-    with text_output(args.output) as file:
-        export(view_of(data), file, show_progress())
-    columns = data.k << data.b
-    report(
-        args, {"rows": len(data), "columns": columns}, f"{len(data):,} rows of {columns:,} columns"
     )

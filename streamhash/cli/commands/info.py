@@ -67,7 +67,7 @@ def _model_lines(info: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def run_info(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     if args.store == "-" or Path(location(args.store)).is_file():
         from streamhash.learn.model.model import describe_model, load_model
 

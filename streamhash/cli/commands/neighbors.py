@@ -37,7 +37,7 @@ def _matches(args: Namespace, data: Dataset) -> Iterator[tuple[str | None, list[
             yield None if queries.ids is None else queries.ids[query], matches
 
 
-def run_neighbors(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     check_output(args, args.output, args.store, args.queries)
     data = open_store(args).select(args.k, args.b)
     has_ids = data[:1].ids is not None

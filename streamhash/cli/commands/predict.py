@@ -63,7 +63,7 @@ def describe_results(results: dict[str, float], rows: str = "") -> str:
     return ", ".join(values.values())
 
 
-def run_predict(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     check_output(args, args.output, args.model, args.data)
     model = load_model(args.model)
     if args.top is not None:

@@ -122,7 +122,8 @@ def _skip_done_part(source: Source, text: TextStream, progress: SourceProgress) 
     if not progress.text.is_start_of(text.stream) or (progress.finished and text.stream.read(1)):
         was = "" if progress.name == source.name else f" of {progress.name}"
         raise InputError(
-            f"cannot resume: {source.name} has changed within the {progress.lines:,} lines{was} that "
+            f"cannot resume: {source.name} has changed within the {progress.lines:,} lines{was} "
+            "that "
             "are already hashed; restore them, or start again with --overwrite"
         )
     if progress.text.length > CHECKED_IN_FULL and source.stamp != progress.stamp:

@@ -9,11 +9,9 @@ from streamhash._support.jit import Array, kernel
 from streamhash._support.threads import parallel_map
 from streamhash.learn.data.columns import ColumnSet, empty_bitmap, mark
 from streamhash.learn.data.expansion import Expansion, Row, load_row, make_row
+from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.loaders import RowLoader
-from streamhash.learn.solvers.memory import STREAM_BYTES, make_plan, shared_bytes
-from streamhash.learn.solvers.problem import Problem
 
-SCALES = ("none", "idf", "nb")
 _PART_COLUMNS = 1 << 16
 
 
@@ -44,8 +42,8 @@ def _sum_row_weights(
 class ColumnStatistics(ABC):
     """Passes over a problem's rows, `threads` of them at a time."""
 
-    def __init__(self, problem: Problem, threads: int) -> None:
-        self._problem, self._threads = problem, threads
+    def __init__(self, expansion: Expansion, labels: Labels, threads: int) -> None:
+        self._expansion, self._labels, self._threads = expansion, labels, threads
 
     @abstractmethod
     def scan(self, wanted: Array, counting: bool) -> Array:
@@ -61,22 +59,17 @@ class ColumnStatistics(ABC):
         return self._both(wanted, front, counting)
 
     def touched(self) -> ColumnSet:
-        front, back = self._halves(np.ones(len(self._problem.view), np.bool_), counting=False)
+        front, back = self._halves(np.ones(self._labels.rows, np.bool_), counting=False)
         return ColumnSet(front | back)
 
     def scales(self, scale: str, wanted: Array) -> Array:
         """From the wanted rows alone. A column that none of them has gets 0."""
-        labels, scales = self._problem.labels, np.zeros(self._problem.expansion.width, np.float32)
+        labels, scales = self._labels, np.zeros(self._expansion.width, np.float32)
         if scale == "idf":
             counts, rest = self._halves(wanted, counting=True)
             counts += rest
-            _put_idf(
-                counts,
-                float(
-                    np.count_nonzero(wanted) if labels.weights is None else labels.weights @ wanted
-                ),
-                scales,
-            )
+            rows = np.count_nonzero(wanted) if labels.weights is None else labels.weights @ wanted
+            _put_idf(counts, float(rows), scales)
             return scales
         own, counts = self._both(wanted, labels.signs(0) > 0, counting=True)
         counts += own
@@ -90,15 +83,18 @@ class ColumnStatistics(ABC):
 class LocalColumnStatistics(ColumnStatistics):
     """Two passes at a time, where the memory allows."""
 
-    def __init__(self, problem: Problem, each_bytes: int) -> None:
-        view, settings = problem.view, problem.settings
-        threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
-        plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
-        super().__init__(problem, plan.solvers)
-        self._make_loader: Callable[[], RowLoader] = problem.loaders.factory(plan.block_bytes)
+    def __init__(
+        self,
+        expansion: Expansion,
+        labels: Labels,
+        threads: int,
+        make_loader: Callable[[], RowLoader],
+    ) -> None:
+        super().__init__(expansion, labels, threads)
+        self._make_loader = make_loader
 
     def scan(self, wanted: Array, counting: bool) -> Array:
-        expansion, weights = self._problem.expansion, self._problem.labels.weights
+        expansion, weights = self._expansion, self._labels.weights
         row, blocks = make_row(expansion), self._make_loader().blocks(wanted, 0)
         if counting and weights is not None:
             totals = np.zeros(expansion.width)

@@ -21,7 +21,6 @@ from streamhash.hashing.schemes import scheme_of
 from streamhash.learn.data.columns import ColumnSet, look_up
 from streamhash.store.addresses import entry_count, place_of
 
-MAX_COLUMNS = 2**31 - 2
 SPARE = 16
 """How many elements beyond a row's last its arrays must have, for whole vectors."""
 _ONE = np.uint64(1)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,9 +13,8 @@ from streamhash._support.jit import Array
 from streamhash._support.mixing import random_order
 from streamhash.errors import UsageError
 from streamhash.formats.labels import as_written, numbers_of
+from streamhash.learn.settings import ClassWeight
 from streamhash.rows import Targets, spans
-
-ClassWeight: TypeAlias = Mapping[float, float] | Mapping[str, float] | str | None
 
 
 def output_count(classes: int, multilabel: bool) -> int:

@@ -19,6 +19,7 @@ from streamhash.learn.data.expansion import (
     make_row,
     prefetch_row,
 )
+from streamhash.learn.data.loaders import RowLoader
 from streamhash.rows import offsets
 from streamhash.store.addresses import entry_counts
 from streamhash.store.view import View
@@ -158,3 +159,12 @@ def explicit_matrix(expansion: Expansion, view: View) -> Any:
     matrix = csr_matrix(arrays, shape=(len(view), expansion.width))
     matrix.sum_duplicates()
     return matrix
+
+
+def scores_of(expansion: Expansion, loader: RowLoader, wanted: Array, weights: Array) -> Array:
+    """Return `weight_sums` for the rows of a mask, in the order of their numbers."""
+    numbers = np.flatnonzero(wanted)
+    scores = np.empty((len(numbers), len(weights)))
+    for rows, addresses in loader.blocks(wanted, 0):
+        scores[np.searchsorted(numbers, rows)] = weight_sums(expansion, addresses, weights)
+    return scores

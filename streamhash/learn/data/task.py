@@ -15,9 +15,12 @@ from streamhash.learn.settings import Settings
 from streamhash.store.format import SET_VALUES
 from streamhash.store.view import View
 
-_FEW_CLASSES = 20
+_FEW_CLASSES = 20  # up to here, numbers are taken for classes unless they are fractional and rare
+_SCATTER = 5  # class ids fill at least one in so many of the numbers in their range
+_SINGLETON_SHARE = 0.2  # of the labels: if so many occur once, they are hardly classes
+_ROWS_PER_CLASS = 10  # with fewer on average, likewise
 _PART_ROWS = 1 << 16
-_RARE = 0.1
+_RARE = 0.1  # of the rows: below this, accuracy hardly depends on how well the class is found
 
 
 class _NotClassesError(ModelError):
@@ -41,7 +44,7 @@ def _refuse_regression(name: str, classes: Array, rows: int) -> None:
 
 def _are_scattered(classes: Array) -> bool:
     """Classes are numbered more or less in a row, and amounts are not."""
-    return len(classes) > _FEW_CLASSES and bool(np.ptp(classes) > 5 * len(classes))
+    return len(classes) > _FEW_CLASSES and bool(np.ptp(classes) > _SCATTER * len(classes))
 
 
 def _labels_of(view: View, part: View, first_row: int) -> Array:
@@ -114,7 +117,9 @@ def _inferred_labels(view: View, may_regress: bool) -> Labels:
         if may_regress and error.is_certain:
             return _amounts(view)
         raise ModelError(str(error)) from None
-    mostly_new = np.mean(labels.counts == 1) >= 0.2 or 10 * len(labels.classes) > len(view)
+    mostly_new = np.mean(labels.counts == 1) >= _SINGLETON_SHARE or _ROWS_PER_CLASS * len(
+        labels.classes
+    ) > len(view)
     return (
         _amounts(view) if may_regress and mostly_new and _are_scattered(labels.classes) else labels
     )

@@ -9,15 +9,16 @@ from streamhash._support.dask_tasks import in_order, task_slots, tasks_on
 from streamhash._support.jit import Array
 from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries
-from streamhash.learn.data.column_statistics import ColumnStatistics, LocalColumnStatistics
+from streamhash.learn.data.column_statistics import ColumnStatistics
 from streamhash.learn.distributed.shards import send_problem, shard_count, split_rows
+from streamhash.learn.solvers.memory import column_statistics_within_budget
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import offsets
 from streamhash.store.view import View
 
 
 def _scan_shard(wanted: Array, counting: bool, problem: Problem) -> Array:
-    return LocalColumnStatistics(problem, 8 * problem.expansion.width * counting).scan(
+    return column_statistics_within_budget(problem, 8 * problem.expansion.width * counting).scan(
         wanted, counting
     )
 
@@ -26,7 +27,8 @@ class ClusterColumnStatistics(ColumnStatistics):
     """A pass is a task for each shard."""
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, threads=1)
+        super().__init__(problem.expansion, problem.labels, threads=1)
+        self._problem = problem
 
     def scan(self, wanted: Array, counting: bool) -> Array:
         problem = self._problem

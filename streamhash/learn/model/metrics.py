@@ -12,19 +12,9 @@ from streamhash.errors import ModelError, UsageError
 from streamhash.formats.labels import as_written, numbers_of
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.auc import AreaUnderCurve
+from streamhash.learn.settings import METRICS
 from streamhash.rows import Targets
 
-METRICS = (
-    "accuracy",
-    "balanced_accuracy",
-    "f1",
-    "auc",
-    "log_loss",
-    "precision_at_1",
-    "precision_at_5",
-    "r2",
-    "rmse",
-)
 _LOWER_IS_BETTER = ("log_loss", "rmse")
 _SHARES = ("accuracy", "balanced_accuracy", "majority_accuracy", "precision_at_1", "precision_at_5")
 _LABELS_SHOWN = 5

@@ -1,160 +1,224 @@
-"""Cross-validating some values of C with the packed solver, on threads or on a cluster."""
+"""Cross-validation: fitting candidate settings without each fold, and scoring that fold's rows.
 
-import math
-import threading
+This is the one engine for held-out rows. `tune` runs it on a whole store, within the memory budget
+or on a cluster. `train` runs it on a sample in memory.
+"""
+
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from streamhash._support.dask_tasks import in_order, tasks_on
 from streamhash._support.jit import Array
-from streamhash._support.threads import Stop, parallel_map
-from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import RowLoader
+from streamhash._support.threads import Stop, map_ahead, parallel_map
+from streamhash.learn.data.loaders import RowLoader, shuffled
+from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander, RowBlock, block_entries, scores_of
 from streamhash.learn.distributed.shards import send_problem
-from streamhash.learn.model.metrics import Evaluation
-from streamhash.learn.settings import Settings
+from streamhash.learn.fitting import with_scales
+from streamhash.learn.solvers import online, packed
 from streamhash.learn.solvers.memory import MemoryPlan
-from streamhash.learn.solvers.packed import Solver, plan_for
 from streamhash.learn.solvers.problem import Problem
 
 
-class _Fit(NamedTuple):
-    """Of one output at one C, without one fold."""
+class Candidate(NamedTuple):
+    """Settings to try. `passes` is for the online solver: the packed one runs to convergence."""
 
-    step: int
-    scores: Array  # of the held-out rows
-    seconds: float
+    solver: str
+    scale: str
+    C: float
+    passes: int | None
+
+
+Path: TypeAlias = Sequence[Candidate]
+"""Candidates with one solver and scale, where each fit goes on from the one before if it can.
+
+The packed solver can as C rises, and the online solver as the passes rise at one C.
+"""
+
+
+class Fit(NamedTuple):
+    """Some outputs of one candidate, trained without one fold."""
+
+    fold: int
+    candidate: Candidate
+    outputs: range
+    scores: Array  # (held-out rows, outputs)
+    seconds: float  # of training
     converged: bool
 
 
 class _Fold:
-    """For each C and held-out row: its own classes' lowest score, and the others' highest.
+    """One split of the rows. The problem's column scales come from the training rows alone."""
 
-    Those give the accuracy, however many classes there are. Other metrics need all the `scores`.
+    def __init__(self, number: int, problem: Problem, assigned: Array) -> None:
+        self.number, self.problem, self._assigned = number, problem, assigned
+        self._expanded: list[tuple[Array, RowBlock]] | None = None
+
+    def keep_expanded(self) -> None:
+        """Expand the training rows once, in one random order, for all online fits to come."""
+        problem, training = self.problem, self._assigned != self.number
+        loader = problem.loaders.factory(None)()
+        ((rows, addresses),) = shuffled(loader, training, problem.settings.seed, 1)
+        expander = Expander(problem.expansion, min(BLOCK_ENTRIES, problem.view.code_count()))
+        self._expanded = [(rows[part], block) for part, block in expander.copied_blocks(addresses)]
+
+    def fits(self, path: Path, outputs: range, loader: RowLoader, stop: Stop) -> Iterator[Fit]:
+        fit_path = self._online_fits if path[0].solver == "online" else self._packed_fits
+        return fit_path(path, outputs, loader, stop)
+
+    def _packed_fits(
+        self, path: Path, outputs: range, loader: RowLoader, stop: Stop
+    ) -> Iterator[Fit]:
+        problem, held_out, (output,) = self.problem, self._assigned == self.number, outputs
+        solver = packed.Solver(problem, loader, problem.labels.signs(output) * ~held_out, stop)
+        for candidate in path:
+            began = time.perf_counter()
+            converged = solver.solve(candidate.C * problem.factors[output], lambda violation: None)
+            seconds, scores = time.perf_counter() - began, solver.scores(held_out)[:, None]
+            yield Fit(self.number, candidate, outputs, scores, seconds, converged)
+
+    def _online_fits(
+        self, path: Path, outputs: range, loader: RowLoader, stop: Stop
+    ) -> Iterator[Fit]:
+        held_out, cost, passes_done = self._assigned == self.number, None, 0
+        expansion = self.problem.expansion._replace(plain=False)  # as this solver's weights are
+        for candidate in path:
+            began, passes = time.perf_counter(), candidate.passes or 1
+            if cost != candidate.C or passes < passes_done:
+                cost, passes_done = candidate.C, 0
+                learner = online.OnlineLearner(replace(self.problem, C=cost), outputs)
+            for _ in range(passes_done, passes):
+                self._online_pass(learner, loader, stop)
+            seconds, passes_done = time.perf_counter() - began, passes
+            sums = scores_of(expansion, loader, held_out, np.ascontiguousarray(learner.weights))
+            scores = (sums + learner.intercepts).astype(np.float32)
+            yield Fit(self.number, candidate, outputs, scores, seconds, True)
+
+    def _online_pass(self, learner: online.OnlineLearner, loader: RowLoader, stop: Stop) -> None:
+        learner.begin_pass()
+        if self._expanded is None:
+            problem, training = self.problem, self._assigned != self.number
+            expander = Expander(problem.expansion, block_entries(problem.settings.memory))
+            learner.learn_from(loader, training, expander, lambda rows: stop.check())
+            return
+        for rows, block in self._expanded:
+            stop.check()
+            learner.learn(rows, block)
+
+
+_Task: TypeAlias = tuple[_Fold, Path, range]
+
+
+def _memory_plan(problem: Problem, solver: str, threads: int, row_bytes: int) -> MemoryPlan:
+    if solver == "online":
+        return online.plan_for(problem, 0, range(problem.labels.outputs), threads, row_bytes)
+    return packed.plan_for(problem, 0, threads, row_bytes)
+
+
+def _fits_on_worker(
+    number: int, path: Path, outputs: range, row_bytes: int, problem: Problem, assigned: Array
+) -> list[Fit]:
+    plan = _memory_plan(problem, path[0].solver, 1, row_bytes)
+    loader = problem.loaders.factory(plan.block_bytes)()
+    return list(_Fold(number, problem, assigned).fits(path, outputs, loader, Stop()))
+
+
+class CrossValidation:
+    """Holds out, in turn, each of the first `folds` folds to which the rows are `assigned`.
+
+    A problem that `is_sample` is small and in memory, so its rows are expanded only once.
+    Otherwise the memory is planned, with `row_bytes` for what the caller keeps of each row.
     """
 
-    def __init__(self, labels: Labels, held_out: Array, costs: int, keeps_scores: bool) -> None:
-        self.labels = labels.take(np.flatnonzero(held_out))
-        self.seconds, self.converged = np.zeros(costs), np.ones(costs, np.bool_)
-        self._own = np.full((costs, self.labels.rows), np.inf, np.float32)
-        self._rival = -self._own
-        self.scores = np.empty(
-            (*self._own.shape, labels.outputs if keeps_scores else 0), np.float32
-        )
-        self._lock = threading.Lock()
+    def __init__(
+        self,
+        problem: Problem,
+        assigned: Array,
+        folds: int,
+        *,
+        is_sample: bool = False,
+        row_bytes: int = 0,
+    ) -> None:
+        self._threads, self._stop = problem.settings.threads, Stop()
+        # The threads take whole fits, so a fit has no more than one.
+        self._problem = replace(problem, settings=replace(problem.settings, threads=1))
+        self._assigned, self._count = assigned, folds
+        self._is_sample, self._row_bytes = is_sample, row_bytes
+        self._folds: dict[tuple[int, str], _Fold] = {}  # by number and scale
 
-    def record(self, output: int, fit: _Fit) -> None:
-        signs, (step, scores, seconds, converged) = self.labels.signs(output), fit
-        with self._lock:
-            np.minimum(self._own[step], scores, out=self._own[step], where=signs > 0)
-            np.maximum(self._rival[step], scores, out=self._rival[step], where=signs < 0)
-            self.scores[step, :, output : output + 1] = scores[:, None]
-            self.seconds[step] += seconds
-            self.converged[step] &= converged
-
-    def right(self) -> Array:
-        """For each C, the weight of the rows that it gets right."""
-        if self.labels.outputs > 1 and not self.labels.multilabel:
-            right = self._own > self._rival
-        else:
-            right = (self._own > 0) & (self._rival <= 0)
-        return np.asarray(
-            right.sum(axis=1) if self.labels.weights is None else right @ self.labels.weights
-        )
-
-    def summary(self, settings: Settings) -> Array:
-        """For each C: the weight of the right rows, seconds, whether any failed, and the metric."""
-        labels, figures = self.labels, np.zeros(len(self.seconds))
-        for step, scores in enumerate(self.scores if self.scores.size else ()):
-            evaluation = Evaluation(labels.classes, labels.multilabel, settings.loss)
-            evaluation.add(scores * np.float64(labels.spread) + labels.centre, labels.targets())
-            figures[step] = evaluation.results().get(str(settings.metric), math.nan)
-        return np.stack([self.right(), self.seconds, ~self.converged, figures])
-
-
-def _path(
-    problem: Problem,
-    loader: RowLoader,
-    costs: Sequence[float],
-    held_out: Array,
-    output: int,
-    stop: Stop,
-) -> Iterator[_Fit]:
-    solver = Solver(problem, loader, problem.labels.signs(output) * ~held_out, stop)
-    for step, cost in enumerate(costs):
-        began = time.perf_counter()
-        converged = solver.solve(cost * problem.factors[output], lambda violation: None)
-        seconds = time.perf_counter() - began
-        yield _Fit(step, solver.scores(held_out), seconds, converged)
-
-
-def _plan(problem: Problem, costs: int, folds: int) -> MemoryPlan:
-    fold_bytes = 3 + (8 * costs + 24) // folds
-    if problem.settings.metric != "accuracy":
-        fold_bytes += (4 * costs + 32) * problem.labels.outputs // folds
-    return plan_for(problem, 0, problem.settings.threads, fold_bytes)
-
-
-def _on_threads(
-    problem: Problem, costs: Sequence[float], assigned: Array, on_fit: Callable[[], object]
-) -> list[Array]:
-    labels, settings, folds = problem.labels, problem.settings, int(assigned.max()) + 1
-    plan, stop, single = _plan(problem, len(costs), folds), Stop(), labels.outputs == 1
-    make_loader = problem.loaders.factory(plan.block_bytes)
-
-    def follow(fold: _Fold, held_out: Array, output: int) -> None:
-        for fit in _path(problem, make_loader(), costs, held_out, output, stop):
-            fold.record(output, fit)
-            on_fit()
-
-    def run_fold(number: int) -> Array:
-        held_out = assigned == number
-        fold = _Fold(labels, held_out, len(costs), settings.metric != "accuracy")
-        outputs, threads = range(labels.outputs), 1 if single else plan.solvers
-        parallel_map(partial(follow, fold, held_out), outputs, threads, stop)
-        return fold.summary(settings)
-
-    return parallel_map(run_fold, range(folds), plan.solvers if single else 1, stop)
-
-
-def _path_task(
-    costs: Sequence[float], number: int, output: int, problem: Problem, assigned: Array
-) -> list[_Fit]:
-    plan = _plan(problem, len(costs), int(assigned.max()) + 1)
-    loader = problem.loaders.factory(plan.block_bytes)()
-    return list(_path(problem, loader, costs, assigned == number, output, Stop()))
-
-
-def _on_cluster(
-    problem: Problem, costs: Sequence[float], assigned: Array, on_fit: Callable[[], object]
-) -> list[Array]:
-    labels, settings, summaries = problem.labels, problem.settings, []
-    with tasks_on(settings.client) as tasks:
-        shared = send_problem(tasks, problem), tasks.share(assigned)
-        paths = [
-            [
-                tasks.submit(_path_task, costs, number, output, *shared)
-                for output in range(labels.outputs)
-            ]
-            for number in range(int(assigned.max()) + 1)
+    def fits(
+        self, paths: Sequence[Path], on_fit: Callable[[Fit], object] = lambda fit: None
+    ) -> Generator[Fit]:
+        """Yield every candidate's fits, fold by fold. `on_fit` hears of each when it is done."""
+        keys = {(number, path[0].scale) for number in range(self._count) for path in paths}
+        new = sorted(keys - self._folds.keys())
+        threads = self._threads if self._is_sample else 1
+        self._folds.update(zip(new, parallel_map(self._make_fold, new, threads), strict=True))
+        tasks = [
+            (self._folds[number, path[0].scale], path, outputs)
+            for number in range(self._count)
+            for path in paths
+            for outputs in self._output_groups(path[0].solver)
         ]
-        for number, futures in enumerate(paths):
-            fold = _Fold(labels, assigned == number, len(costs), settings.metric != "accuracy")
-            for output, fits in enumerate(in_order(futures)):
+        run = self._on_threads if self._problem.settings.client is None else self._on_cluster
+        with closing(run(tasks, on_fit)) as results:
+            for fits in results:
+                yield from fits
+
+    def _make_fold(self, key: tuple[int, str]) -> _Fold:
+        number, scale = key
+        problem = with_scales(self._problem, scale, self._assigned != number)
+        fold = _Fold(number, problem, self._assigned)
+        if self._is_sample:
+            fold.keep_expanded()
+        return fold
+
+    def _output_groups(self, solver: str) -> list[range]:
+        outputs = range(self._problem.labels.outputs)
+        if solver == "online":
+            return online.output_groups(self._problem, outputs)
+        return [outputs[output : output + 1] for output in outputs]
+
+    def _on_threads(
+        self, tasks: list[_Task], on_fit: Callable[[Fit], object]
+    ) -> Generator[list[Fit]]:
+        plan = MemoryPlan(self._threads, None)
+        if tasks and not self._is_sample:
+            fold, path, _ = tasks[0]
+            plan = _memory_plan(fold.problem, path[0].solver, self._threads, self._row_bytes)
+        make_loader = self._problem.loaders.factory(plan.block_bytes)
+
+        def run(task: _Task) -> list[Fit]:
+            (fold, path, outputs), fits = task, []
+            for fit in fold.fits(path, outputs, make_loader(), self._stop):
+                on_fit(fit)
+                fits.append(fit)
+            return fits
+
+        ahead = len(tasks) if self._is_sample else plan.solvers
+        return map_ahead(run, tasks, plan.solvers, ahead, self._stop)
+
+    def _on_cluster(
+        self, tasks: list[_Task], on_fit: Callable[[Fit], object]
+    ) -> Generator[list[Fit]]:
+        with tasks_on(self._problem.settings.client) as cluster:
+            assigned = cluster.share(self._assigned)
+            problems = {id(fold.problem): fold.problem for fold, _, _ in tasks}  # one, if unscaled
+            sent = {key: send_problem(cluster, problem) for key, problem in problems.items()}
+            futures = [
+                cluster.submit(
+                    partial(_fits_on_worker, fold.number, path, outputs, self._row_bytes),
+                    sent[id(fold.problem)],
+                    assigned,
+                )
+                for fold, path, outputs in tasks
+            ]
+            for fits in in_order(futures):
                 for fit in fits:
-                    fold.record(output, fit)
-                    on_fit()
-            summaries.append(fold.summary(settings))
-    return summaries
-
-
-def cross_validate(
-    problem: Problem, costs: Sequence[float], assigned: Array, on_fit: Callable[[], object]
-) -> Array:
-    """The summaries of the folds to which the rows are `assigned`, as (folds, 4, costs)."""
-    run = _on_threads if problem.settings.client is None else _on_cluster
-    return np.array(run(problem, costs, assigned, on_fit))
+                    on_fit(fit)
+                yield fits

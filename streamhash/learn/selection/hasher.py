@@ -21,20 +21,22 @@ from streamhash.jobs.queries import view_in_memory
 from streamhash.jobs.sampling import sample_rows
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.learn.data.task import read_labels, with_defaults_for
-from streamhash.learn.selection.holdout import LEAST_ROWS, Candidate, HoldoutSearch
+from streamhash.learn.selection.folds import Candidate
+from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, offsets
 from streamhash.sources.finding import Source
 
-_SAMPLE_BYTES = 2 << 20
+_SAMPLE_BYTES = 2 << 20  # thousands of rows as a rule, and parsed in a few milliseconds
 _BINS_PER_FEATURE = 16  # a row then loses about one feature in 32 to another in its bin
-_MOST_BINS = 16_384
+_MOST_BINS = 16_384  # which leaves 10 bits of an entry for the code
 _LONG_ROW, _LONG_ROW_BINS = 2048, 8192  # such rows are sampled in any case, so each bin costs time
+# LibSVM rows are a table if they have so few columns, so well filled. Text has more, and emptier.
 _TABLE_COLUMNS, _TABLE_DENSITY = 4096, 0.05
 _SMALL_TABLE_BYTES, _SMALL_TABLE_K = 4 << 20, 1000  # where more codes cost only seconds
-_TRIAL_ROWS, _TRIAL_K = 4000, 256
-_TRIAL = Candidate("online", "none", 10.0, 4)
-_DOUBT = 0.3
+_TRIAL_ROWS, _TRIAL_K = 4000, 256  # enough to rank hashers, in a fraction of a second each
+_TRIAL = Candidate("online", "none", 10.0, 4)  # between what sparse and what full codes want
+_HASHER_NOISE = 0.3  # a lead's standard deviation on one row: hashers disagree on many rows
 
 
 @dataclass(frozen=True)
@@ -98,9 +100,9 @@ def _best(hashers: list[MinHasher], sample: Batch, settings: Settings) -> MinHas
             )
             view = view_in_memory(quick, rows)
             labels = read_labels(view, settings, may_regress=True)
-            trials = HoldoutSearch(view, labels, with_defaults_for(settings, labels), most_folds=1)
-            qualities.append(trials.quality(trials.best([_TRIAL])))
-        qualities[0] += trials.margin(_DOUBT)
+            search = HoldoutSearch(view, labels, with_defaults_for(settings, labels), most_folds=1)
+            qualities.append(search.quality(search.best([_TRIAL])))
+        qualities[0] += search.margin(_HASHER_NOISE)
         return hashers[int(np.argmax(qualities))]
     return hashers[0]
 

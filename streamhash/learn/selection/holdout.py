@@ -1,108 +1,105 @@
-"""Trying settings on a bounded sample, and judging them on its held-out rows."""
+"""Comparing candidate settings on the held-out rows of a bounded sample."""
 
-import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, parameters
-from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import shuffled
-from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander, products
 from streamhash.learn.data.task import has_rare_class
 from streamhash.learn.distributed.passes import packed_by_workers
-from streamhash.learn.fitting import make_problem, with_scales
+from streamhash.learn.fitting import make_problem
 from streamhash.learn.model.metrics import Evaluation, higher_is_better
+from streamhash.learn.selection.folds import Candidate, CrossValidation, Fit, Path
 from streamhash.learn.settings import Settings
-from streamhash.learn.solvers.online import OnlineLearner, output_groups
-from streamhash.learn.solvers.packed import Solver
-from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Targets
 from streamhash.store.view import View, memory_view
 
-_FOLDS = 5
-_RARE_ROW = 20  # how many ordinary held-out rows tell as much as one of a rare class
-MOST_OUTPUTS = 256
-LEAST_ROWS = 2 * _FOLDS
-_SAMPLE_ROWS = 50_000, 200_000, 40  # at least, at most, and between those one in so many
-_SAMPLE_ENTRIES = 3_000_000, 8_000_000, 10
-_SMALL_ENTRIES = 2_000_000  # a sample below this is tried more finely, and on several folds
-_PACKED_PASSES = 30
-_WORTHWHILE = 0.0003  # the least gain that counts
-_SOFTNESS = 0.05, 0.4  # the edge's width in standard deviations of the margins: least and most
-_HELD_OUT_ROWS = 2000  # that are worth some more folds
+
+class _SampleSize(NamedTuple):
+    """One in so many of a total, but within two bounds."""
+
+    least: int
+    most: int
+    one_in: int
+
+    def of(self, total: int) -> int:
+        return min(max(total // self.one_in, self.least), self.most)
 
 
-class Candidate(NamedTuple):
-    solver: str
-    scale: str
-    C: float
-    passes: int | None
+# A trial must cost a small share of the final fit, yet see enough rows to tell settings apart.
+_SAMPLE_ROWS = _SampleSize(50_000, 200_000, 40)
+_SAMPLE_ENTRIES = _SampleSize(3_000_000, 8_000_000, 10)
+_BUDGET_BYTES_PER_ENTRY = 128  # an entry is held expanded once for each fold and scale
+_FOLDS = 5  # so that a trial learns from four fifths of the sample, much like the final model
+LEAST_ROWS = 2 * _FOLDS  # each half of the held-out rows needs one
+MOST_OUTPUTS = 256  # the scores of more would not fit in memory for every candidate
+_SMALL_WORK = 2_000_000  # entries times output groups; below this a trial takes milliseconds
+_MOST_WORK = 3 * _SMALL_WORK  # over all the folds of one trial
+_OUTPUTS_PER_WORK = 8  # that share a pass over the rows for about the price of one
+_HELD_OUT_ROWS = 2000  # fewer are too noisy, and worth some more folds
+_RARE_ROW_WORTH = 20  # how many ordinary held-out rows tell as much as one of a rare class
+_RECURRING_ROWS = 4  # a column in fewer rows, on average, has nothing to gain from a second pass
+_PACKED_PASSES = 30  # a fit that needs more is too slow to be chosen
+_LEAST_GAIN = (
+    0.0003  # a smaller lead does not pay for leaving the default, however many rows show it
+)
+# The width of the soft accuracy's edge, in standard deviations of the margins. It follows the
+# error rate, since a wide edge on easy data would reward wide margins over right answers.
+_SOFTNESS_PER_ERROR, _LEAST_SOFTNESS, _MOST_SOFTNESS = 3, 0.05, 0.4
 
 
-class _Verdict(NamedTuple):
-    """Of the held-out rows: all of them, the even ones and the odd ones."""
+class _Result(NamedTuple):
+    """A candidate's results on all the held-out rows, on the even ones and on the odd ones."""
 
-    qualities: Array
-    figures: Array
+    qualities: Array  # what candidates are compared by: higher is better
+    scores: Array  # the metric, as it is reported
 
 
-def _margins(scores: Array, signs: Array) -> Array:
-    """By how much each row's best own class leads the best of the others."""
+def _margins(scores: Array, labels: Labels) -> Array:
+    """Return by how much each row's best true class leads the best of the others."""
+    signs = labels.targets_of(np.arange(labels.rows), range(labels.outputs))
     if scores.shape[1] == 1:
         return np.asarray((scores * signs)[:, 0])
     lowest = scores.min()
-    return np.asarray(
-        np.where(signs > 0, scores, lowest).max(axis=1)
-        - np.where(signs < 0, scores, lowest).max(axis=1)
-    )
+    best_true = np.where(signs > 0, scores, lowest).max(axis=1)
+    return np.asarray(best_true - np.where(signs < 0, scores, lowest).max(axis=1))
 
 
 def _softness(scores: Array, labels: Labels) -> float:
-    """Narrow where errors are few, or it would reward wide margins over right answers."""
-    margins = _margins(scores, labels.targets_of(np.arange(labels.rows), range(labels.outputs)))
-    return float(np.clip(3 * np.mean(margins <= 0), *_SOFTNESS))
+    error_rate = np.mean(_margins(scores, labels) <= 0)
+    return float(np.clip(_SOFTNESS_PER_ERROR * error_rate, _LEAST_SOFTNESS, _MOST_SOFTNESS))
 
 
-def _judge(scores: Array, labels: Labels, settings: Settings, softness: float) -> _Verdict:
-    """For accuracy the quality has a soft edge, so that a few rows near the edge cannot sway it."""
-    metric, qualities, figures = settings.metric or "accuracy", [], []
-    for rows in (
-        np.arange(labels.rows),
-        np.arange(0, labels.rows, 2),
-        np.arange(1, labels.rows, 2),
-    ):
-        own, evaluation = (
-            labels.take(rows),
-            Evaluation(labels.classes, labels.multilabel, settings.loss),
-        )
+def _evaluate(scores: Array, labels: Labels, settings: Settings, softness: float) -> _Result:
+    """Score a candidate. Accuracy gets a soft edge, so that a few rows near it cannot sway it."""
+    metric, qualities, values = settings.metric or "accuracy", [], []
+    every = np.arange(labels.rows)
+    for rows in (every, every[::2], every[1::2]):
+        own = labels.take(rows)
+        evaluation = Evaluation(labels.classes, labels.multilabel, settings.loss)
         evaluation.add(scores[rows] * labels.spread + labels.centre, own.targets())
-        figures.append(evaluation.results().get(metric, math.nan))
-        quality = higher_is_better(metric, figures[-1]) / (labels.spread if metric == "rmse" else 1)
+        values.append(evaluation.results().get(metric, math.nan))
+        quality = higher_is_better(metric, values[-1]) / (labels.spread if metric == "rmse" else 1)
         if metric in ("accuracy", "precision_at_1") and not math.isnan(quality):
-            margins = _margins(
-                scores[rows], own.targets_of(np.arange(len(rows)), range(labels.outputs))
-            )
+            margins = _margins(scores[rows], own)
             soft = (1 + np.tanh(margins / (softness * margins.std() or 1.0))) / 2
             quality = np.average(soft, weights=own.weights)
         qualities.append(-math.inf if math.isnan(quality) else quality)
-    return _Verdict(np.array(qualities), np.array(figures))
-
-
-def _share(total: int, least: int, most: int, one_in: int) -> int:
-    return min(max(total // one_in, least), most)
+    return _Result(np.array(qualities), np.array(values))
 
 
 def _sample(view: View, labels: Labels, settings: Settings) -> tuple[View, Labels]:
-    """In memory: one row at random from each of so many equal stretches."""
+    """Copy a sample into memory: one row at random from each of many equal runs of rows."""
     total = max(view.code_count(), 1)
-    entries = min(_share(total, *_SAMPLE_ENTRIES), settings.memory // 128)
-    most_rows = _SAMPLE_ROWS[1] if has_rare_class(labels) else _share(len(view), *_SAMPLE_ROWS)
+    entries = min(_SAMPLE_ENTRIES.of(total), settings.memory // _BUDGET_BYTES_PER_ENTRY)
+    most_rows = _SAMPLE_ROWS.most if has_rare_class(labels) else _SAMPLE_ROWS.of(len(view))
     count = int(np.clip(entries * len(view) // total, LEAST_ROWS, most_rows))
     bounds = np.linspace(0, len(view), min(count, len(view)) + 1).astype(np.int64)
     draws = (parameters(settings.seed, Stream.ROW_ORDER, len(bounds) - 1) >> 1).astype(np.int64)
@@ -113,53 +110,22 @@ def _sample(view: View, labels: Labels, settings: Settings) -> tuple[View, Label
     return replace(held, k=view.k, b=view.b), labels.take(rows)
 
 
-class _Fold:
-    """A sample's training rows and its held-out ones, with scales from the former alone."""
+def _path_to(candidate: Candidate) -> Path:
+    """The online solver is also scored after each earlier pass, which costs no further training."""
+    if candidate.solver != "online":
+        return [candidate]
+    return [candidate._replace(passes=count) for count in range(1, (candidate.passes or 1) + 1)]
 
-    def __init__(self, problem: Problem, held_out: Array, scale: str, stop: Stop) -> None:
-        self._problem, self._held_out, self._stop = (
-            with_scales(problem, scale, ~held_out),
-            held_out,
-            stop,
-        )
-        self._loader = problem.loaders.factory(None)()
-        ((_, self._addresses),) = self._loader.blocks(held_out, 0)
-        size = min(BLOCK_ENTRIES, problem.view.code_count())
-        ((rows, addresses),) = shuffled(self._loader, ~held_out, problem.settings.seed, 1)
-        blocks = Expander(self._problem.expansion, size).copied_blocks(addresses)
-        self._blocks = [(rows[places], block) for places, block in blocks]
 
-    def online_scores(self, C: float, passes: int) -> Array:
-        """(passes, held-out rows, outputs)."""
-        problem = replace(self._problem, C=C)
-        scores = np.empty((passes, len(self._addresses), problem.labels.outputs), np.float32)
-        expansion = problem.expansion._replace(plain=False)
-        for outputs in output_groups(problem, range(problem.labels.outputs)):
-            learner = OnlineLearner(problem, outputs)
-            for number in range(passes):
-                learner.begin_pass()
-                for rows, block in self._blocks:
-                    self._stop.check()
-                    learner.learn(rows, block)
-                sums = products(expansion, self._addresses, np.ascontiguousarray(learner.weights))
-                scores[number, :, outputs.start : outputs.stop] = sums + learner.intercepts
-        return scores
-
-    def packed_scores(self, C: float, passes: int) -> tuple[Array, bool]:
-        """(held-out rows, outputs), and whether all converged."""
-        problem = replace(
-            self._problem, settings=replace(self._problem.settings, max_passes=passes)
-        )
-        scores, converged = [], True
-        for output in range(problem.labels.outputs):
-            signs = problem.labels.signs(output) * ~self._held_out
-            solver = Solver(problem, self._loader, signs, self._stop)
-            converged &= solver.solve(C * problem.factors[output], lambda violation: None)
-            scores.append(solver.scores(self._held_out))
-        return np.stack(scores, axis=1), converged
+def _joined_scores(fits: list[Fit]) -> Array:
+    """Return one candidate's (held-out rows, outputs) scores, from its fits in their order."""
+    folds = groupby(fits, lambda fit: fit.fold)
+    return np.vstack([np.hstack([fit.scores for fit in own]) for _, own in folds])
 
 
 class HoldoutSearch:
+    """Tries candidates on a sample of the rows, and remembers how each one did."""
+
     def __init__(
         self, view: View, labels: Labels, settings: Settings, most_folds: int = _FOLDS
     ) -> None:
@@ -168,79 +134,69 @@ class HoldoutSearch:
             labels = labels.commonest(MOST_OUTPUTS // 2)
             settings = replace(settings, metric="precision_at_1", class_weight=None)
         sample, labels = _sample(view, labels, settings)
-        settings = replace(settings, client=None)  # a sample's trials take seconds
-        self._threads, self._stop = settings.threads, Stop()
-        self._problem = replace(
-            make_problem(sample, labels, settings)[0], settings=replace(settings, threads=1)
-        )
-        work = max(sample.code_count(), 1) * -(-labels.outputs // 8)
-        self.is_small = work <= _SMALL_ENTRIES and len(sample) == len(view)
+        # A sample's trials take seconds, so they need no cluster.
+        self._settings = replace(settings, client=None, max_passes=_PACKED_PASSES)
+        problem = make_problem(sample, labels, self._settings)[0]
+        self.columns_recur = _RECURRING_ROWS * problem.expansion.width < sample.code_count()
+
+        work = max(sample.code_count(), 1) * -(-labels.outputs // _OUTPUTS_PER_WORK)
+        self.is_small = work <= _SMALL_WORK and len(sample) == len(view)
+        wanted = min(-(-_HELD_OUT_ROWS * _FOLDS // len(sample)), _MOST_WORK // work)
+        folds = min(max(wanted, _SMALL_WORK // work), most_folds) if self.is_small else 1
         assigned = labels.folds(_FOLDS, settings.seed)
-        wanted = min(-(-_HELD_OUT_ROWS * _FOLDS // len(sample)), 3 * _SMALL_ENTRIES // work)
-        folds = min(max(wanted, _SMALL_ENTRIES // work), most_folds) if self.is_small else 1
-        self._held_out = [assigned == fold for fold in range(folds)]
-        rows = np.concatenate([np.flatnonzero(held_out) for held_out in self._held_out])
-        self.trained_rows = len(sample) - int(np.count_nonzero(self._held_out[0]))
-        self.judges = labels.take(rows)
-        self._evidence = len(rows) if has_all_classes else len(self.judges.members)
+        self._validation = CrossValidation(problem, assigned, folds, is_sample=True)
+        self.trained_rows = int(np.count_nonzero(assigned))
+        rows = np.concatenate([np.flatnonzero(assigned == fold) for fold in range(folds)])
+        self.held_out = labels.take(rows)
+
+        self._effective_rows = len(rows) if has_all_classes else len(self.held_out.members)
         if has_rare_class(labels):
-            self._evidence = min(
-                len(rows), _RARE_ROW * int(np.bincount(self.judges.members, minlength=2).min())
-            )
-        self.columns_recur = 4 * self._problem.expansion.width < sample.code_count()
-        self._softness = 0.0  # the first candidate settles it for all
-        self._folds: dict[tuple[str, int], _Fold] = {}
-        self.verdicts: dict[Candidate, _Verdict] = {}
+            rare_rows = int(np.bincount(self.held_out.members, minlength=2).min())
+            self._effective_rows = min(len(rows), _RARE_ROW_WORTH * rare_rows)
+        self._softness = 0.0  # the first candidate fixes it for all
+        self._results: dict[Candidate, _Result] = {}
         self.unconverged: set[Candidate] = set()
 
-    def _scores(self, task: tuple[Candidate, int]) -> Array:
-        candidate, number = task
-        if (key := (candidate.scale, number)) not in self._folds:
-            self._folds[key] = _Fold(
-                self._problem, self._held_out[number], candidate.scale, self._stop
-            )
-        if candidate.solver == "online":
-            return self._folds[key].online_scores(candidate.C, candidate.passes or 1)
-        scores, converged = self._folds[key].packed_scores(candidate.C, _PACKED_PASSES)
-        if not converged:
-            self.unconverged.add(candidate)
-        return scores[None]
-
     def best(self, candidates: Iterable[Candidate]) -> Candidate:
-        """Of equally good ones, the first. An online one is also judged after each earlier pass."""
-        candidates, folds = list(candidates), len(self._held_out)
-        new = [each for each in dict.fromkeys(candidates) if each not in self.verdicts]
-        tasks = list(itertools.product(new, range(folds)))
-        results = iter(parallel_map(self._scores, tasks, self._threads, self._stop))
-        for candidate in new:
-            by_pass = np.concatenate(list(itertools.islice(results, folds)), axis=1)
-            self._softness = self._softness or _softness(by_pass[-1], self.judges)
-            for number, scores in enumerate(by_pass, 1):
-                passes = number if candidate.solver == "online" else candidate.passes
-                self.verdicts[candidate._replace(passes=passes)] = _judge(
-                    scores, self.judges, self._problem.settings, self._softness
+        """Try those that are new, and return the best. Of equally good ones, the first wins."""
+        candidates = list(candidates)
+        paths = [_path_to(each) for each in dict.fromkeys(candidates) if each not in self._results]
+        fits: dict[Candidate, list[Fit]] = defaultdict(list)
+        for fit in self._validation.fits(paths):
+            fits[fit.candidate].append(fit)
+            if not fit.converged:
+                self.unconverged.add(fit.candidate)
+        for path in paths:
+            self._softness = self._softness or _softness(
+                _joined_scores(fits[path[-1]]), self.held_out
+            )
+            for candidate in path:
+                scores = _joined_scores(fits[candidate])
+                self._results[candidate] = _evaluate(
+                    scores, self.held_out, self._settings, self._softness
                 )
         return max(candidates, key=self.quality)
 
     def default_unless_beaten(
-        self, usual: Candidate, others: Iterable[Candidate], doubt: float
+        self, default: Candidate, others: Iterable[Candidate], noise: float
     ) -> Candidate:
-        """Another is taken only for a lead that the held-out rows are unlikely to show by chance.
+        """Return `default`, unless another leads it by more than chance would explain."""
+        best = self.best([default, *others])
+        return best if self.quality(best) > self.quality(default) + self.margin(noise) else default
 
-        `doubt` is the standard deviation of such a lead on one row.
-        """
-        best = self.best([usual, *others])
-        return best if self.quality(best) > self.quality(usual) + self.margin(doubt) else usual
-
-    def margin(self, doubt: float) -> float:
-        return max(doubt / math.sqrt(max(self._evidence, 1)), _WORTHWHILE)
+    def margin(self, noise: float) -> float:
+        """Return the least lead that counts, given a lead's standard deviation on one row."""
+        return max(noise / math.sqrt(max(self._effective_rows, 1)), _LEAST_GAIN)
 
     def quality(self, candidate: Candidate) -> float:
-        return float(self.verdicts[candidate].qualities[0])
+        return float(self._results[candidate].qualities[0])
 
-    def unbiased_score(self, candidates: list[Candidate]) -> float | None:
-        """Each half of the held-out rows judges what the other would choose, so none does both."""
-        verdicts = [self.verdicts[candidate] for candidate in candidates]
-        by_even, by_odd = (max(verdicts, key=lambda each: each.qualities[side]) for side in (1, 2))
-        figure = float(by_even.figures[2] + by_odd.figures[1]) / 2
-        return None if math.isnan(figure) else figure
+    def unbiased_score(self) -> float | None:
+        """Estimate the metric of the search's choice, free of the bias of picking the best.
+
+        Each half of the held-out rows scores the candidate that the other half would pick.
+        """
+        results = self._results.values()
+        by_even, by_odd = (max(results, key=lambda each: each.qualities[side]) for side in (1, 2))
+        score = float(by_even.scores[2] + by_odd.scores[1]) / 2
+        return None if math.isnan(score) else score

@@ -1,28 +1,33 @@
 """Cross-validation over C, k and b, from one store."""
 
 import math
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamhash._support.checks import positive_number, warn, whole_number
+from streamhash._support.checks import one_of, positive_number, warn, whole_number
+from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.packing import row_bytes
-from streamhash.learn.data.labels import ClassWeight, Labels
+from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.fitting import fit_model, make_problem
-from streamhash.learn.model.metrics import check_metric, higher_is_better
+from streamhash.learn.model.metrics import Evaluation, check_metric, higher_is_better
 from streamhash.learn.model.model import Model
-from streamhash.learn.selection.folds import cross_validate
-from streamhash.learn.settings import checked_settings
+from streamhash.learn.selection.folds import Candidate, CrossValidation, Fit, Path
+from streamhash.learn.settings import SCALES, ClassWeight, Settings, checked_settings
 from streamhash.learn.solvers.memory import check_weights
+from streamhash.learn.solvers.online import default_passes
 from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem
-from streamhash.store.dataset import Dataset, view_of
+from streamhash.store.dataset import Dataset, open_dataset, view_of
 from streamhash.store.view import View
 
 if TYPE_CHECKING:
@@ -65,13 +70,74 @@ def _bytes_per_row(view: View) -> int:
     return -(-view.width * view.code_count() * view.k // (view.hasher.k * len(view)))
 
 
-def _trials(problem: Problem, costs: Sequence[float], folds: Array) -> list[Trial]:
-    view, labels, metric = problem.view, problem.labels, str(problem.settings.metric)
-    right, seconds, failures = folds[:, :3].sum(axis=0)
-    accuracies = right / (labels.rows if labels.weights is None else labels.weights.sum())
-    if not (telling := ~np.isnan(folds[:, 3, 0])).any():
+class _FoldScores:
+    """Gathers one fold's fits. For accuracy it needs little memory, however many classes there are.
+
+    For each C and held-out row it keeps the lowest score of the row's own classes, and the highest
+    of the others. Any other metric needs all the scores.
+    """
+
+    def __init__(self, labels: Labels, costs: Sequence[float], settings: Settings) -> None:
+        self._labels, self._costs, self._settings = labels, costs, settings
+        self.seconds, self.converged = np.zeros(len(costs)), np.ones(len(costs), np.bool_)
+        self._own = np.full((len(costs), labels.rows), np.inf, np.float32)
+        self._rival = -self._own
+        kept = 0 if settings.metric == "accuracy" else labels.outputs
+        self._scores = np.empty((len(costs), labels.rows, kept), np.float32)
+
+    def add(self, fit: Fit) -> None:
+        step = self._costs.index(fit.candidate.C)
+        for output, scores in zip(fit.outputs, fit.scores.T, strict=True):
+            signs = self._labels.signs(output)
+            np.minimum(self._own[step], scores, out=self._own[step], where=signs > 0)
+            np.maximum(self._rival[step], scores, out=self._rival[step], where=signs < 0)
+            self._scores[step, :, output : output + 1] = scores[:, None]
+        self.seconds[step] += fit.seconds
+        self.converged[step] &= fit.converged
+
+    def right_weight(self) -> Array:
+        """Return, for each C, the weight of the rows that it predicts rightly."""
+        labels = self._labels
+        if labels.outputs > 1 and not labels.multilabel:
+            right = self._own > self._rival
+        else:
+            right = (self._own > 0) & (self._rival <= 0)
+        return np.asarray(right.sum(axis=1) if labels.weights is None else right @ labels.weights)
+
+    def metric(self) -> Array:
+        """Return a metric other than accuracy for each C: NaN if the fold's labels give none."""
+        labels, values = self._labels, np.zeros(len(self._costs))
+        for step, scores in enumerate(self._scores if self._scores.size else ()):
+            evaluation = Evaluation(labels.classes, labels.multilabel, self._settings.loss)
+            evaluation.add(scores * np.float64(labels.spread) + labels.centre, labels.targets())
+            values[step] = evaluation.results().get(str(self._settings.metric), math.nan)
+        return values
+
+
+def _cross_validate(
+    problem: Problem, path: Path, assigned: Array, folds: int, on_fit: Callable[[Fit], object]
+) -> list[Trial]:
+    view, labels, settings = problem.view, problem.labels, problem.settings
+    costs, metric = [candidate.C for candidate in path], str(settings.metric)
+    row_bytes = 3 + (8 * len(costs) + 24) // folds  # masks, and what _FoldScores keeps
+    if metric != "accuracy":
+        row_bytes += (4 * len(costs) + 32) * labels.outputs // folds
+    right, seconds = np.zeros(len(costs)), np.zeros(len(costs))
+    converged, by_fold = np.ones(len(costs), np.bool_), []
+    validation = CrossValidation(problem, assigned, folds, row_bytes=row_bytes)
+    with closing(validation.fits([path], on_fit)) as fits:
+        for number, own_fits in groupby(fits, lambda fit: fit.fold):
+            fold = _FoldScores(labels.take(np.flatnonzero(assigned == number)), costs, settings)
+            for fit in own_fits:
+                fold.add(fit)
+            right += fold.right_weight()
+            seconds += fold.seconds
+            converged &= fold.converged
+            by_fold.append(fold.metric())
+    if not (usable := [values for values in by_fold if not np.isnan(values[0])]):
         raise ModelError(f"no fold has the labels that {metric} needs; use fewer folds")
-    scores = accuracies if metric == "accuracy" else folds[telling, 3].mean(axis=0)
+    accuracies = right / (labels.rows if labels.weights is None else labels.weights.sum())
+    scores = accuracies if metric == "accuracy" else np.mean(usable, axis=0)
     bytes_per_row = _bytes_per_row(view)
     return [
         Trial(
@@ -81,7 +147,7 @@ def _trials(problem: Problem, costs: Sequence[float], folds: Array) -> list[Tria
             accuracy=math.nan if labels.is_regression else float(accuracies[step]),
             seconds=float(seconds[step]),
             bytes_per_row=bytes_per_row,
-            converged=not failures[step],
+            converged=bool(converged[step]),
             metric=metric,
             score=float(scores[step]),
         )
@@ -108,13 +174,15 @@ def _several(name: str, values: Any) -> list[Any]:
 
 
 def tune(
-    data: Dataset,
+    data: Dataset | PathLike,
     loss: str | None = None,
     C: float | Iterable[float] = PAPER_COSTS,
     *,
     k: int | Iterable[int] | None = None,
     b: int | Iterable[int] | None = None,
     folds: int = 5,
+    solver: str = "packed",
+    scale: str = "none",
     metric: str | None = None,
     task: str | None = None,
     class_weight: ClassWeight = None,
@@ -123,55 +191,85 @@ def tune(
     epsilon: float = 0.1,
     vw_bins: int | None = None,
     tol: float = 0.1,
-    max_passes: int = 1000,
+    max_passes: int | None = None,
     seed: int = 0,
     memory: int | str | None = None,
     threads: int | None = None,
     progress: bool = False,
     client: "Client | None" = None,
+    storage_options: StorageOptions = None,
 ) -> Tuning:
-    """Cross-validate every C, k and b with the packed solver, and refit the best on all rows.
+    """Cross-validate every combination of C, k and b, and refit the best on all the rows.
 
-    Each C starts from the solution of the one below it. The `metric` is accuracy unless given,
-    or R² for a regression. Of equally good trials, the one with the fewest bytes a row and then the
-    lowest C is the best. The other arguments are `train`'s.
+    Parameters
+    ----------
+    data : Dataset or path
+        The hashed rows, or the path or URL of their store.
+    C : float or iterable of float
+        The values to try. By default they are eight from 0.001 to 100.
+    k, b : int or iterable of int, optional
+        How many of the stored codes, and how many bits of each, to try. By default all are used.
+    folds : int, default=5
+        The number of stratified folds.
+    solver : {"packed", "online"}, default="packed"
+        The packed solver starts each C from the solution of the one below it.
+    scale : {"none", "idf", "nb"}, default="none"
+        The column scales, which each fold learns from its own training rows.
+    metric : str, optional
+        What the trials are compared by. By default it is accuracy, or R² for a regression.
+    loss, task, class_weight, sample_weight, intercept, epsilon, vw_bins, tol, max_passes
+        As for `train`.
+    seed, memory, threads, progress, client, storage_options
+        As for `train`.
+
+    Returns
+    -------
+    Tuning
+        All the `trials`, the `best` of them and its `model`. Of equally good trials, the one with
+        the fewest bytes a row wins, and then the one with the lowest C.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or does not suit the labels.
+    StreamHashError
+        If the store cannot be read, its labels cannot be learned, or the memory is too little.
+
+    Examples
+    --------
+    >>> data = sh.hash_files("train.svm", "train.zarr")
+    >>> result = sh.tune("train.zarr", C=[0.1, 1], k=[100, 500])
+    >>> len(result.trials)
+    4
+    >>> result.model.score("test.svm") > 0.9
+    True
     """
-    settings = checked_settings(
-        loss=loss,
-        task=task,
-        metric=metric,
-        class_weight=class_weight,
-        sample_weight=sample_weight,
-        epsilon=epsilon,
-        intercept=intercept,
-        vw_bins=vw_bins,
-        tol=tol,
-        max_passes=max_passes,
-        seed=seed,
-        memory=memory,
-        threads=threads,
-        progress=progress,
-        client=client,
-    )
+    settings = checked_settings(**locals())
+    one_of("solver", solver, ("packed", "online"))
+    one_of("scale", scale, SCALES)
+    if isinstance(data, str | os.PathLike):
+        data = open_dataset(data, storage_options=storage_options)
     labels = read_labels(view_of(data), settings)
     metric = metric or ("r2" if labels.is_regression else "accuracy")
-    settings = replace(
-        settings, metric=check_metric(metric, len(labels.classes), labels.multilabel, settings.loss)
-    )
+    check_metric(metric, len(labels.classes), labels.multilabel, settings.loss)
+    settings = replace(settings, metric=metric)
+    passes = (max_passes or default_passes(len(data))) if solver == "online" else None
     costs = sorted(positive_number("C", cost) for cost in _several("C", C))
+    path = [Candidate(solver, scale, cost, passes) for cost in costs]
     views = [
         view_of(data.select(codes, bits)) for codes in _several("k", k) for bits in _several("b", b)
     ]
     folds = whole_number("folds", folds, 2, min(len(data), 255))
     assigned, trials = labels.folds(folds, seed), []
-    with progress_bar(
-        progress, "tuning", len(views) * folds * labels.outputs * len(costs), "fit"
-    ) as bar:
+    total = len(views) * folds * labels.outputs * len(costs)
+    with progress_bar(progress, "tuning", total, "fit") as bar:
         # The largest first: if any is refused for want of memory, that is before the long work.
         for view in sorted(views, key=lambda view: -(view.k << view.b)):
             problem = make_problem(view, labels, settings)[0]
             check_weights(problem, 0 if labels.outputs > MANY_OUTPUTS else 8)
-            trials += _trials(problem, costs, cross_validate(problem, costs, assigned, bar.update))
+            trials += _cross_validate(
+                problem, path, assigned, folds, lambda fit: bar.update(len(fit.outputs))
+            )
     shapes = [(view.k, view.b) for view in views]
     trials.sort(key=lambda trial: shapes.index((trial.k, trial.b)))
     best = min(
@@ -181,5 +279,5 @@ def tune(
     _warn_if_tied(best, labels)
     view = view_of(data.select(best.k, best.b))
     return Tuning(
-        trials, best, fit_model(view, labels, settings, solver="packed", C=best.C, scale="none")
+        trials, best, fit_model(view, labels, settings, solver=solver, C=best.C, scale=scale)
     )

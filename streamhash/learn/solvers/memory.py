@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from streamhash._support.display import format_size
 from streamhash.errors import ModelError
-from streamhash.learn.data.expansion import MAX_COLUMNS, Expansion
+from streamhash.learn.data.column_statistics import LocalColumnStatistics
+from streamhash.learn.data.expansion import Expansion
 from streamhash.learn.data.loaders import ORDER_BYTES
+from streamhash.learn.settings import MAX_COLUMNS
 from streamhash.learn.solvers.problem import Problem
 from streamhash.store.chunks import PART_BYTES
 from streamhash.store.view import View
@@ -80,3 +82,12 @@ def make_plan(
     solvers = min(max((budget - shared) // (4 * (each + least_block)), 1), most_solvers)
     spare = ((budget - shared) // solvers - each) * 7 // 8  # the allocator keeps some for itself
     return MemoryPlan(solvers, max(min(spare, most_held // 2), least_block))
+
+
+def column_statistics_within_budget(problem: Problem, each_bytes: int) -> LocalColumnStatistics:
+    """Plan two passes at a time if the memory allows, where each needs `each_bytes` for its counts."""
+    view, settings = problem.view, problem.settings
+    threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
+    plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
+    make_loader = problem.loaders.factory(plan.block_bytes)
+    return LocalColumnStatistics(problem.expansion, problem.labels, plan.solvers, make_loader)

@@ -27,7 +27,7 @@ _DAMPING = {
     "squared": 0.75,
     "epsilon_insensitive": 0.6,
 }
-_STEPS_WANTED, _MOST_PASSES = 100_000, 20
+_STEPS_WANTED, _MOST_PASSES = 100_000, 20  # where nothing is chosen, a small file gets more passes
 
 
 def default_passes(rows: int) -> int:
@@ -139,14 +139,20 @@ def _helpers(problem: Problem, groups: list[range]) -> int:
     return max(problem.settings.threads // len(groups), 1)
 
 
-def plan_for(problem: Problem, model_bytes: int, outputs: range) -> MemoryPlan:
+def plan_for(
+    problem: Problem,
+    model_bytes: int,
+    outputs: range,
+    most_solvers: int = 0,
+    extra_row_bytes: int = 0,
+) -> MemoryPlan:
     expansion, settings, groups = (
         problem.expansion,
         problem.settings,
         output_groups(problem, outputs),
     )
-    solvers, size = min(settings.threads, len(groups)), len(groups[0])
-    each = 8 * size * expansion.width
+    solvers, size = most_solvers or min(settings.threads, len(groups)), len(groups[0])
+    each = 8 * size * expansion.width + extra_row_bytes * len(problem.view)
     each += expander_bytes(expansion, settings.memory, _helpers(problem, groups), 4 + size // 8)
     shared = shared_bytes(problem) + model_bytes
     return make_plan(problem.view, settings.memory, shared, each, solvers, STREAM_BYTES)

@@ -11,7 +11,12 @@ from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.loaders import RowLoader, shuffled
-from streamhash.learn.data.matrix import Expander, block_entries, expander_bytes, weight_sums
+from streamhash.learn.data.matrix import (
+    Expander,
+    block_entries,
+    expander_bytes,
+    scores_of,
+)
 from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import dual
@@ -116,12 +121,8 @@ class Solver:
 
     def scores(self, wanted: Array) -> Array:
         """The wanted rows' scores, in their order."""
-        numbers = np.flatnonzero(wanted)
-        scores = np.empty(len(numbers))
-        for rows, addresses in self._loader.blocks(wanted, 0):
-            sums = weight_sums(self._expansion, addresses, self.state.weights[None, :])
-            scores[np.searchsorted(numbers, rows)] = sums[:, 0] + self.state.intercept[0]
-        return scores
+        sums = scores_of(self._expansion, self._loader, wanted, self.state.weights[None, :])
+        return np.asarray(sums[:, 0] + self.state.intercept[0])
 
     def solve(self, costs: Array, on_pass: Callable[[float], object]) -> bool:
         """Minimise with these (negative, positive) costs. Returns whether it converged."""

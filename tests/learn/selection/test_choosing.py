@@ -82,7 +82,7 @@ def test_the_held_out_score_knows_nothing_of_random_labels(write):
 
 
 def test_the_sample_is_bounded_and_from_all_over_a_sorted_file(write, monkeypatch):
-    monkeypatch.setattr(holdout, "_SAMPLE_ROWS", (500, 500, 1))
+    monkeypatch.setattr(holdout, "_SAMPLE_ROWS", holdout._SampleSize(500, 500, 1))
     order = np.argsort(LABELS)
     choice = sh.train(write(as_text([SETS[row] for row in order], LABELS[order]))).choice
     assert (choice.trained_rows, choice.held_out_rows) == (400, 100)

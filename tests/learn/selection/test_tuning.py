@@ -1,3 +1,6 @@
+import inspect
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -6,7 +9,7 @@ from streamhash._support.threads import Stop
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.fitting import make_problem
 from streamhash.learn.losses import LOSSES
-from streamhash.learn.settings import checked_settings
+from streamhash.learn.settings import SETTING_NAMES, checked_settings
 from streamhash.learn.solvers.objective import costs_of, dual_terms, primal_terms
 from streamhash.learn.solvers.packed import Solver
 from tests.helpers import topical_sets
@@ -86,3 +89,41 @@ def test_the_duality_gap_closes_at_the_optimum(loss, dataset):
     assert gap() > 0.1
     assert solver.solve(costs, lambda violation: None)
     assert abs(gap()) < 1e-4
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize(
+    ("solver", "scale"), [("online", "none"), ("online", "idf"), ("packed", "nb")]
+)
+def test_any_solver_and_scale_score_as_training_on_each_fold_does(solver, scale, classes, dataset):
+    data = dataset(*topical_sets(900, classes), scheme="sparse")
+    options = {
+        "solver": solver,
+        "scale": scale,
+        "max_passes": 30 if solver == "online" else 999,
+        "tol": 1e-3,
+    }
+    folds = read_labels(data._view, checked_settings()).folds(3, 0)
+    result = sh.tune(data, "logistic", [0.1, 10], folds=3, metric="log_loss", **options)
+    for trial in result.trials:
+        models = [
+            sh.train(data[folds != fold], "logistic", trial.C, **options) for fold in range(3)
+        ]
+        losses = [
+            model.evaluate(data[folds == fold])["log_loss"] for fold, model in enumerate(models)
+        ]
+        assert trial.score == pytest.approx(np.mean(losses), rel=0.02)
+    refitted = sh.train(data, "logistic", result.best.C, **options)
+    assert np.array_equal(result.model.decision_function(data), refitted.decision_function(data))
+
+
+def test_a_store_is_taken_by_its_path(store):
+    data = sh.hash_batches([topical_sets(200)], store)
+    assert sh.tune(store, C=1).best.accuracy == sh.tune(data, C=1).best.accuracy
+
+
+@pytest.mark.parametrize("function", [sh.train, sh.tune])
+def test_the_signatures_have_the_defaults_of_the_settings(function):
+    defaults = {name: each.default for name, each in inspect.signature(function).parameters.items()}
+    given = checked_settings(**{name: defaults[name] for name in SETTING_NAMES})
+    assert replace(given, memory=1) == replace(checked_settings(), memory=1)
