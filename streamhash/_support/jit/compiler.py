@@ -49,8 +49,18 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         checksum = zlib.crc32(b"".join(_kernel_sources(self._py_func.__module__).values()))
         return (*super()._index_key(sig, codegen), checksum, numba.config.BOUNDSCHECK)
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except (
+            Exception
+        ):  # the files are pickles, perhaps cut short or naming a class that has gone
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
     def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk costs a compilation, not the job
+        with contextlib.suppress(Exception):  # a full disk costs a compilation, not the job
             super().save_overload(sig, data)
 
 
