@@ -10,6 +10,8 @@ import pytest
 
 import streamhash as sh
 from streamhash.cli import main
+from streamhash.cli.arguments import COMMANDS
+from streamhash.cli.options import GROUPS
 from tests.formats.documents import as_csv, as_jsonl, documents, people
 from tests.hashing.gpu.test_gpu import fake  # noqa: F401 - a fixture
 from tests.helpers import ROOT, as_text, topical_sets
@@ -83,3 +85,27 @@ def test_links_lead_to_pages_and_headings():
                 each.replace(" ", "-") for each in re.findall(r"(?m)^#+ (.*)", PAGES[page].lower())
             ]
             assert not heading or heading in headings, (name, page, heading)
+
+
+@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.name)
+def test_help_opens_with_the_purpose_and_gives_every_default(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command.name, "--help"])
+    opening, _, rest = capsys.readouterr().out.partition("usage: ")
+    assert opening.startswith(command.summary)
+    assert opening.count(f"  streamhash {command.name} ") == 2
+    assert set(re.findall(r"(?m)^(\S.*):$", rest)) <= set(GROUPS)
+    usage = rest.partition("\n")[0]
+    for entry in re.findall(r"(?m)^  -.*(?:\n   .*)*", rest):
+        is_exempt = entry.startswith("  -h") or (entry.startswith("  -o") and " -o " in usage)
+        assert entry.endswith(".")
+        assert "default" in entry or is_exempt, entry
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("inputs")
+def test_the_examples_in_the_help():
+    sh.hash_files("train.svm", "train.zarr")
+    for command in COMMANDS:
+        for example in command.examples:
+            assert main([command.name, *example.split()]) == 0, example

@@ -1,311 +1,421 @@
-"""The commands and their options. An option left out takes the library's default."""
+"""The commands: what each one does, its examples and its own options."""
 
 import argparse
-import json
 import re
+import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 from streamhash import __version__
+from streamhash.cli import options as shared
+from streamhash.cli.options import Options, list_of
 
-_OTHER_SCHEMES = "sparse, weighted, universal or permutation"
-
-
-def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
-    def numbers(text: str) -> list[Any]:
-        return [kind(part) for part in text.split(",")]
-
-    return numbers
+_SCALES = ["none", "idf", "nb"]
+_HELP_WIDTH = 78
 
 
-def _label(text: str) -> float | str:
-    return (
-        float(text) if re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text) else text
-    )
-
-
-def _class_weight(text: str) -> str | dict[float | str, float]:
-    try:
-        pairs = (part.rsplit("=", 1) for part in text.split(","))
-        return (
-            text
-            if text == "balanced"
-            else {_label(label): float(weight) for label, weight in pairs}
-        )
-    except ValueError:
-        raise argparse.ArgumentTypeError("expected 'balanced' or LABEL=WEIGHT,...") from None
-
-
-def _json_object(text: str) -> dict[str, Any]:
-    try:
-        return dict(**json.loads(text))
-    except (TypeError, ValueError):
-        raise argparse.ArgumentTypeError("expected a JSON object") from None
-
-
-def _threads(add: Any) -> None:
-    add("--threads", type=int, metavar="N", help="default: the cores this process may use")
-
-
-def _scheduler(add: Any) -> None:
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-
-
-def _memory(add: Any) -> None:
-    add("--memory", metavar="SIZE", help="such as 2G (default: three quarters of what is free)")
-
-
-def _selection(add: Any) -> None:
-    add("-k", type=int, metavar="N", help="use only the first N codes")
-    add("-b", type=int, metavar="N", help="use only the lowest N bits of each")
-
-
-def _hasher(add: Any, schemes: str) -> None:
-    add("--scheme", metavar="NAME", help=schemes)
+def _hash(options: Options) -> None:
+    add = options.add
+    shared.data_files(options)
+    add("output", "-o --output STORE", "The Zarr store to write: a folder or a URL.", required=True)
     add(
-        "--dimension",
+        "features",
+        "-k N",
+        "The number of codes for each row. The default is 500, or 4096 bins for the sparse scheme.",
         type=int,
-        metavar="D",
-        help="a number above every id, for the last two schemes",
     )
     add(
-        "--standardize",
-        action=argparse.BooleanOptionalAction,
-        help="bring a table's columns to one scale, for the weighted scheme",
-    )
-    add("--interactions", choices=["pairs", "triples"], help="add all pairs, and 1/30 of triples")
-
-
-def _columns(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "text and tables", "A store or a model remembers these."
-    ).add_argument
-    add("--text", action="append", metavar="COLUMN", help="the text; may be repeated")
-    add("--label", metavar="COLUMN", help="default: one called label, labels, target or class")
-    add("--id", metavar="COLUMN", help="names each row in outputs; @line is its file and line")
-    add("--tokens", metavar="T", help="such as chars:5 (default: words:1-2; in dedupe words:3)")
-    add("--ignore", action="extend", type=_list_of(str), metavar="COLUMN,...", help="no features")
-    add(
-        "--categorical",
-        action="extend",
-        type=_list_of(str),
-        metavar="COLUMN,...",
-        help="not amounts",
-    )
-    add(
-        "--format", metavar="F", help="libsvm, text, jsonl, csv, tsv or parquet (default: as found)"
-    )
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="without, columns are 1, 2 and so on",
-    )
-    add("--delimiter", metavar="C", help="a character, or tab (default: as found)")
-    add("--decimal", metavar="C", help=". or , (default: as found)")
-    add("--quotes", action=argparse.BooleanOptionalAction, help="whether cells may be quoted")
-    add("--encoding", metavar="NAME", help="if not UTF-8, Windows-1252 or marked UTF-16")
-
-
-def _reading(parser: argparse.ArgumentParser) -> None:
-    _columns(parser)
-    add = parser.add_argument
-    add(
-        "--skip-bad-lines",
-        dest="on_error",
-        action="store_const",
-        const="skip",
-        help="count and pass over them",
-    )
-    add("--label-weights", action="store_true", help="rows may begin with label:weight")
-    add("--max-line-bytes", metavar="SIZE", help="the longest line to accept (default: 256M)")
-    add(
-        "--max-features",
+        "features",
+        "-b N",
+        "The bits of each code, up to 16. The default is 8, or 12 for the sparse scheme.",
         type=int,
-        metavar="N",
-        help="the most interactions of a row (default: 100000000)",
     )
-
-
-def _hash(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="file, folder, glob, URL, ARCHIVE::MEMBER or -")
-    add("-o", "--output", required=True, metavar="STORE", help="the Zarr store to write")
-    add("-k", type=int, metavar="N", help="codes for each row (default: 500; sparse: 4096 bins)")
-    add("-b", type=int, metavar="N", help="bits for each code, up to 16 (default: 8; sparse: 12)")
-    add("--seed", type=int, metavar="N", help="default: 0")
-    _hasher(add, f"fast (the default), {_OTHER_SCHEMES}; auto chooses as train does")
-    _threads(add)
-    add("--device", choices=["cpu", "gpu"], help="default: cpu")
-    modes = parser.add_mutually_exclusive_group()
-    for mode, text in [
-        ("overwrite", "replace an existing store, once the new one is complete"),
-        ("append", "add rows to a store, with its hasher"),
-        ("resume", "continue a job that stopped"),
+    shared.seed(options, "features", "the hash functions")
+    shared.hashing(options, "fast")
+    shared.file_reading(options)
+    modes = options.groups["output"].add_mutually_exclusive_group()
+    for mode, sentence in [
+        (
+            "overwrite",
+            "Replace the store, once the new one is complete. By default one that exists is "
+            "refused.",
+        ),
+        ("append", "Add the rows to the store, with its hasher. By default a new store is made."),
+        ("resume", "Continue a job that stopped. By default an unfinished store is refused."),
     ]:
         modes.add_argument(
-            f"--{mode}", dest="mode", action="store_const", const=mode, default="create", help=text
+            f"--{mode}",
+            dest="mode",
+            action="store_const",
+            const=mode,
+            default="create",
+            help=sentence,
         )
-    _reading(parser)
-    _scheduler(add)
-
-
-def _learning(add: Any) -> None:
-    losses = ["hinge", "squared_hinge", "logistic", "squared", "epsilon_insensitive"]
-    add("--loss", choices=losses, metavar="LOSS", help=f"{', '.join(losses)} (default: the second)")
-    add("--task", choices=["multiclass", "multilabel", "regression"], help="what the labels are")
+    shared.threads(options)
     add(
-        "--metric",
-        metavar="M",
-        help="what to choose by, such as accuracy, auc, log_loss, f1, precision_at_1 or r2",
+        "resources",
+        "--device",
+        "Where to hash. The codes are the same, and the default is cpu.",
+        choices=["cpu", "gpu"],
     )
-    add("--weights", metavar="FILE", help="a weight for each row, one on each line")
-    add("--epsilon", type=float, metavar="X", help="of its loss, in standard deviations (0.1)")
-    add("--class-weight", type=_class_weight, metavar="W", help="'balanced' or LABEL=WEIGHT,...")
-    add("--no-intercept", dest="intercept", action="store_const", const=False)
-    add("--vw-bins", type=int, metavar="N", help="fold the model into N weights by signed hashing")
-    add("--tol", type=float, metavar="X", help="stopping tolerance (default: 0.1)")
+    shared.scheduler(options)
+
+
+def _train(options: Options) -> None:
+    add = options.add
+    shared.data_files(options, "; or one store")
     add(
-        "--passes",
-        "--max-passes",
-        dest="max_passes",
+        "input",
+        "--test STORE_OR_FILE",
+        "Report the model's metrics on these rows. By default there is no test.",
+    )
+    add("output", "-o --output MODEL", "The model file to write.", required=True)
+    add(
+        "output",
+        "--store STORE",
+        "Keep the files' codes here, or use them again. By default they are temporary.",
+    )
+    add(
+        "model",
+        "-C -c X",
+        "The weight of the loss against the regulariser: a larger one fits the rows more closely. "
+        "By default it is chosen.",
+        type=float,
+    )
+    add(
+        "model",
+        "--solver",
+        "Solve exactly (packed), in a few passes that suit many rows (online), or with LIBLINEAR "
+        "in memory. By default it is chosen.",
+        choices=["packed", "online", "liblinear"],
+    )
+    add(
+        "model",
+        "--scale",
+        "Scale each column by its inverse document frequency or its naive Bayes ratio. By default "
+        "it is chosen.",
+        choices=_SCALES,
+    )
+    add(
+        "features",
+        "-k N",
+        "The number of codes for each row; of a store, the first N. By default it is chosen.",
         type=int,
-        metavar="N",
-        help="how many the online solver makes, or the packed one at most (1000)",
     )
-    add("--seed", type=int, metavar="N", help="default: 0")
-    _memory(add)
-    _threads(add)
-    _scheduler(add)
-
-
-def _train(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "From files, the scheme, k, b, solver, scale, C and passes are chosen unless given, as "
-        "they are for a sparse store if none is. Other stores get the packed solver at C=1."
+    add(
+        "features",
+        "-b N",
+        "The bits of each code; of a store, the lowest N. The default suits the scheme.",
+        type=int,
     )
-    add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="files as hash takes them, or one store")
-    add("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
-    add("--store", metavar="STORE", help="keep the files' codes here, or use them again")
-    add("-C", "-c", type=float, metavar="X", help="the weight of the loss")
-    add("--solver", choices=["packed", "online", "liblinear"])
-    add("--scale", choices=["none", "idf", "nb"], help="learn a scale for each column")
-    add("-k", type=int, metavar="N", help="codes for each row; of a store, the first N")
-    add("-b", type=int, metavar="N", help="bits for each code; of a store, the lowest N")
-    _hasher(add, f"fast, {_OTHER_SCHEMES}")
-    _reading(parser)
-    add("--test", metavar="STORE_OR_FILE", help="report the metrics on these rows")
-    _learning(add)
+    shared.hashing(options, "auto")
+    shared.file_reading(options)
+    shared.learning(options)
 
 
-def _tune(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("store", metavar="STORE")
-    add("-o", "--output", metavar="MODEL", help="save the best model, refitted on all rows")
-    add("-C", "-c", type=_list_of(float), metavar="X,...", help="default: eight from 0.001 to 100")
-    add("-k", type=_list_of(int), metavar="N,...", help="default: all the codes")
-    add("-b", type=_list_of(int), metavar="N,...", help="default: all the bits")
-    add("--folds", type=int, metavar="N", help="default: 5")
-    add("--plot", metavar="FILE", help="draw the curves as .png, .svg or .pdf")
-    _learning(add)
+def _tune(options: Options) -> None:
+    add = options.add
+    shared.stored_rows(options)
+    add(
+        "features",
+        "-k N,...",
+        "The numbers of codes to try. By default all the codes are used.",
+        type=list_of(int),
+    )
+    add(
+        "features",
+        "-b N,...",
+        "The numbers of bits to try. By default all the bits are used.",
+        type=list_of(int),
+    )
+    add(
+        "model",
+        "-C -c X,...",
+        "The values of C to try. The default is eight from 0.001 to 100.",
+        type=list_of(float),
+    )
+    add("model", "--folds N", "The number of folds. The default is 5.", type=int)
+    add(
+        "model",
+        "--solver",
+        "Solve exactly (packed), or in a few passes that suit many rows (online). The default is "
+        "packed.",
+        choices=["packed", "online"],
+    )
+    add(
+        "model",
+        "--scale",
+        "Scale each column by its inverse document frequency or its naive Bayes ratio. The "
+        "default is none.",
+        choices=_SCALES,
+    )
+    add(
+        "output",
+        "-o --output MODEL",
+        "Save the best model, refitted on all the rows. By default it is not saved.",
+    )
+    add(
+        "output",
+        "--plot FILE",
+        "Draw the curves as .png, .svg or .pdf. By default nothing is drawn.",
+    )
+    shared.learning(options)
 
 
-def _output(add: Any, metavar: str = "FILE") -> None:
-    add("-o", "--output", metavar=metavar, help="default: standard output")
-
-
-def _predict(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL")
-    parser.add_argument("data", metavar="STORE_OR_FILE")
-    _output(parser.add_argument, "PREDICTIONS")
-    figures = parser.add_mutually_exclusive_group().add_argument
-    figures("--scores", action="store_true", help="write each class's score; of two, the larger's")
-    figures("--proba", action="store_true", help="the same for a logistic model's probabilities")
-    parser.add_argument("--top", type=int, metavar="N", help="write the N best labels, best first")
-    _reading(parser)
-    _threads(parser.add_argument)
-
-
-def _store(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE")
-
-
-def _info(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE_OR_MODEL")
-
-
-def _export(parser: argparse.ArgumentParser) -> None:
-    _store(parser)
-    _output(parser.add_argument)
-    _selection(parser.add_argument)
-
-
-def _neighbors(parser: argparse.ArgumentParser) -> None:
-    _export(parser)
-    parser.add_argument("queries", metavar="QUERIES", help="a store or a file")
-    parser.add_argument("-n", "--top", dest="n", type=int, default=10, help="default: 10")
-    _reading(parser)
-    _threads(parser.add_argument)
-
-
-def _duplicates(parser: argparse.ArgumentParser) -> None:
-    _export(parser)
-    parser.add_argument("--threshold", type=float, default=0.8, metavar="T", help="default: 0.8")
-    parser.add_argument(
-        "--resemblances",
+def _predict(options: Options) -> None:
+    options.add("input", "model MODEL", "A model file that `streamhash train` wrote.")
+    options.add(
+        "input",
+        "data STORE_OR_FILE",
+        "The rows to predict. Files are read as the model's own were.",
+    )
+    shared.output_or_stdout(options, "the predictions")
+    instead = options.groups["output"].add_mutually_exclusive_group().add_argument
+    instead(
+        "--scores",
         action="store_true",
-        help="add the row that each is linked to, and their resemblance",
+        help="Write each class's score, or of two classes the larger label's. By default labels "
+        "are written.",
     )
-    _memory(parser.add_argument)
-    _threads(parser.add_argument)
+    instead(
+        "--proba",
+        action="store_true",
+        help="Write a logistic model's probabilities in the same way. By default labels are "
+        "written.",
+    )
+    options.add(
+        "output",
+        "--top N",
+        "Write the N best labels, best first. By default only the predicted ones are written.",
+        type=int,
+    )
+    shared.file_reading(options, "the model's")
+    shared.threads(options)
 
 
-def _dedupe(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="files as hash takes them")
-    add("-o", "--output", required=True, metavar="KEPT", help="in the input's format")
-    add("--threshold", type=float, default=0.8, metavar="T", help="default: 0.8")
-    add("--report", metavar="FILE", help="TSV of each dropped record and the one it resembles")
-    add("--against", metavar="STORE", help="also drop what resembles its rows, hashing as it did")
-    add("--scheme", choices=["fast", "weighted"], help="the second lets values count")
-    add("-k", type=int, metavar="N", help="codes for each row (default: 256)")
-    add("--seed", type=int, metavar="N", help="default: 0")
-    _reading(parser)
-    _memory(add)
-    _threads(add)
+def _info(options: Options) -> None:
+    options.add("input", "store STORE_OR_MODEL", "The store or the model file to describe.")
 
 
-_COMMANDS = [
-    ("hash", "hash", _hash, "hash files into a store"),
-    ("train", "train", _train, "train a linear model on files or on a store"),
-    ("predict", "predict", _predict, "apply a model to a store or a file"),
-    ("tune", "train", _tune, "cross-validate C, k and b on one store"),
-    ("info", "info", _info, "describe a store or a model"),
-    ("verify", "hash", _store, "check every chunk of a store"),
-    ("export", "hash", _export, "write the expanded codes as LibSVM text"),
-    ("neighbors", "neighbors", _neighbors, "find the rows that resemble each query most"),
-    ("duplicates", "duplicates", _duplicates, "group near-duplicate rows"),
-    ("dedupe", "dedupe", _dedupe, "copy files without their near-duplicate records"),
+def _export(options: Options) -> None:
+    shared.stored_rows(options)
+    shared.output_or_stdout(options, "the rows")
+    shared.code_selection(options)
+
+
+def _neighbors(options: Options) -> None:
+    shared.stored_rows(options)
+    options.add(
+        "input", "queries QUERIES", "The rows to look up: a file, or a store with the same hasher."
+    )
+    shared.output_or_stdout(options, "the neighbours")
+    options.add(
+        "output",
+        "-n --top N",
+        "The number of neighbours for each query. The default is 10.",
+        dest="n",
+        type=int,
+        default=10,
+    )
+    shared.code_selection(options)
+    shared.file_reading(options, "the store's")
+    shared.threads(options)
+
+
+def _duplicates(options: Options) -> None:
+    shared.stored_rows(options)
+    shared.output_or_stdout(options, "the groups")
+    options.switch(
+        "output",
+        "--resemblances",
+        "Add the row that each one is linked to, and their resemblance. By default they are left "
+        "out.",
+    )
+    shared.code_selection(options)
+    shared.threshold(options)
+    shared.memory(options)
+    shared.threads(options)
+
+
+def _dedupe(options: Options) -> None:
+    add = options.add
+    shared.data_files(options)
+    add(
+        "input",
+        "--against STORE",
+        "Also drop records that resemble this store's rows, hashing as it did. By default only "
+        "the input is compared.",
+    )
+    add(
+        "output",
+        "-o --output KEPT",
+        "The file for the kept records, in the input's format.",
+        required=True,
+    )
+    add(
+        "output",
+        "--report FILE",
+        "List each dropped record and the one that it resembles, as TSV. By default there is no "
+        "list.",
+    )
+    add(
+        "features",
+        "--scheme",
+        "Compare which features rows have (fast), or their values too (weighted). The default is "
+        "fast.",
+        choices=["fast", "weighted"],
+    )
+    add("features", "-k N", "The number of codes for each record. The default is 256.", type=int)
+    shared.seed(options, "features", "the hash functions")
+    shared.file_reading(options, "words:3")
+    shared.threshold(options)
+    shared.memory(options)
+    shared.threads(options)
+
+
+class Command(NamedTuple):
+    """A command's help, and what adds its options. `cli/commands/` has a module with its name."""
+
+    name: str
+    add_options: Callable[[Options], None]
+    summary: str
+    details: str
+    examples: tuple[str, str]
+
+
+COMMANDS = [
+    Command(
+        "hash",
+        _hash,
+        "Hash data files into a store of codes.",
+        "A store serves any number of models and searches, without reading the files again.",
+        ("train.svm -o codes.zarr", "news.csv --text text --scheme sparse -o news.zarr"),
+    ),
+    Command(
+        "train",
+        _train,
+        "Train a linear model on data files or on a store.",
+        "From files, the settings that you leave out are chosen on held-out rows, as they are for "
+        "a sparse or weighted store if you give none. Other stores get the packed solver at C=1.",
+        (
+            "train.svm -o model.npz --test test.svm",
+            "news.csv --text text --label label -o news.npz",
+        ),
+    ),
+    Command(
+        "predict",
+        _predict,
+        "Apply a model to a data file or a store.",
+        "It writes a line for each row, and reports the metrics if the rows have labels.",
+        ("model.npz test.svm -o predictions.txt", "model.npz test.svm --top 2 --scores"),
+    ),
+    Command(
+        "tune",
+        _tune,
+        "Cross-validate C, k and b on one store.",
+        "It prints each combination's score, training time and bytes for a row, and marks the "
+        "best.",
+        ("train.zarr -C 0.1,1,10 -o best.npz", "train.zarr -k 100,500 -b 4,8 --plot curves.png"),
+    ),
+    Command(
+        "info",
+        _info,
+        "Describe a store or a model.",
+        "It shows the rows, the labels and the settings with which it was made.",
+        ("train.zarr", "model.npz --json"),
+    ),
+    Command(
+        "verify",
+        shared.stored_rows,
+        "Check every chunk of a store against its checksum.",
+        "It lists all that is damaged, and then exits with status 1.",
+        ("train.zarr", "train.zarr --json"),
+    ),
+    Command(
+        "export",
+        _export,
+        "Write a store's expanded codes as LibSVM text.",
+        "Any linear learner can train on the result.",
+        ("train.zarr -o expanded.svm", "train.zarr -k 100 -b 4 -o small.svm.gz"),
+    ),
+    Command(
+        "neighbors",
+        _neighbors,
+        "Find the stored rows that resemble each query most.",
+        "It writes TSV with the query, the rank, the row and their estimated resemblance.",
+        ("train.zarr queries.svm", "train.zarr queries.svm -n 3 -o neighbors.tsv"),
+    ),
+    Command(
+        "duplicates",
+        _duplicates,
+        "Group the near-duplicate rows of a store.",
+        "It writes TSV with a group number for each row that has a duplicate.",
+        ("train.zarr", "train.zarr --threshold 0.9 --resemblances -o groups.tsv"),
+    ),
+    Command(
+        "dedupe",
+        _dedupe,
+        "Copy data files without their near-duplicate records.",
+        "The first of each set of similar records is kept, unchanged and in order.",
+        ("reviews.jsonl -o kept.jsonl", "crawl/ --text body -o kept.jsonl --report dropped.tsv"),
+    ),
 ]
 
 
-def _make_parser() -> argparse.ArgumentParser:
+def _description(command: Command) -> str:
+    examples = "".join(f"\n  streamhash {command.name} {each}" for each in command.examples)
+    return (
+        f"{command.summary}\n\n{textwrap.fill(command.details, _HELP_WIDTH)}\n\nexamples:{examples}"
+    )
+
+
+class _CommandParser(argparse.ArgumentParser):
+    """A parser whose help opens with what the command does, and not with its usage."""
+
+    def format_help(self) -> str:
+        description, self.description = self.description, None
+        try:
+            return f"{description}\n\n{super().format_help()}"
+        finally:
+            self.description = description
+
+
+def _short_usage(options: Options) -> str:
+    """Return a usage line with only what is required. argparse's own would list every option."""
+    words = ["%(prog)s"]
+    for action in options.required:
+        words += [
+            *action.option_strings[:1],
+            f"{action.metavar}{'...' if action.nargs == '+' else ''}",
+        ]
+    return " ".join([*words, "[options]"])
+
+
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="streamhash",
-        description="b-bit minwise hashing of LibSVM, text and table files too large to load.",
-        epilog="Exit status: 0 done, 1 bad data or environment, 2 bad usage.",
+        description="Train linear models on files too large to load, and find their "
+        "near-duplicates, by b-bit minwise hashing.",
+        epilog="`streamhash COMMAND --help` shows a command's examples and options. The exit "
+        "status is 0 when done, 1 for bad data or a bad environment, and 2 for bad usage.",
     )
     parser.add_argument("--version", action="version", version=f"streamhash {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module, add_arguments, summary in _COMMANDS:
-        # Abbreviations would make every new option a break for someone's script.
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        add_arguments(command)
-        command.add_argument(
-            "--storage-options", type=_json_object, metavar="JSON", help="for fsspec URLs"
+    parsers = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", parser_class=_CommandParser
+    )
+    for command in COMMANDS:
+        own = parsers.add_parser(
+            command.name,
+            help=command.summary,
+            description=_description(command),
+            add_help=False,
+            allow_abbrev=False,  # abbreviations would make every new option break someone's script
         )
-        command.add_argument("--json", action="store_true", help="report as one JSON object")
-        command.set_defaults(module=module)
+        options = Options(own)
+        command.add_options(options)
+        shared.common(options)
+        options.add("output", "-h --help", "Show this help, and exit.", action="help")
+        own.usage = _short_usage(options)
     return parser
 
 
@@ -314,4 +424,4 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     for i in reversed(range(1, len(words))):  # argparse would take `-1=5` for an option
         if words[i - 1] == "--class-weight" and re.match(r"-[\d.]", words[i]):
             words[i - 1 : i + 1] = [f"--class-weight={words[i]}"]
-    return _make_parser().parse_args(words)
+    return make_parser().parse_args(words)

@@ -198,12 +198,12 @@ def test_a_fingerprint_sees_samples_shifts_and_the_tail(monkeypatch):
     content, seen = TEXT[:1015], fingerprint.Fingerprint()
     for start in range(0, len(content), 145):
         seen = seen.extended(fingerprint.sample_of(start, memoryview(content)[start : start + 145]))
-    assert seen.begins(stream := io.BytesIO(TEXT))
+    assert seen.is_start_of(stream := io.BytesIO(TEXT))
     assert stream.tell() == len(content)
     for at in (0, 199, 505, 1014):
-        assert not seen.begins(io.BytesIO(TEXT[:at] + b"?" + TEXT[at + 1 :]))
-    assert not seen.begins(io.BytesIO(TEXT[:950] + TEXT[951:]))
-    assert not seen.begins(io.BytesIO(content[:-1]))
+        assert not seen.is_start_of(io.BytesIO(TEXT[:at] + b"?" + TEXT[at + 1 :]))
+    assert not seen.is_start_of(io.BytesIO(TEXT[:950] + TEXT[951:]))
+    assert not seen.is_start_of(io.BytesIO(content[:-1]))
 
 
 @pytest.mark.parametrize("pattern", ["set", "set/*", "set/**"])

@@ -1,0 +1,356 @@
+"""The options that several commands share. An option left out takes the library's default."""
+
+import argparse
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+GROUPS = ("input", "features", "model", "resources", "output")
+
+
+class Options:
+    """A command's options, in the groups that its help shows."""
+
+    def __init__(self, parser: argparse.ArgumentParser) -> None:
+        self.groups = {title: parser.add_argument_group(title) for title in GROUPS}
+        self.required: list[argparse.Action] = []
+
+    def add(self, group: str, usage: str, sentence: str, **details: Any) -> None:
+        """Add an option, with a `usage` like "-o --output FILE", or an argument like "store STORE"."""
+        names = usage.split()
+        if names[-1].isupper() and not names[-1].startswith("-"):
+            details["metavar"] = names.pop()
+        action = self.groups[group].add_argument(*names, help=sentence, **details)
+        if action.required:
+            self.required.append(action)
+
+    def switch(self, group: str, name: str, sentence: str) -> None:
+        self.add(group, name, sentence, action="store_true")
+
+    def yes_or_no(self, group: str, name: str, sentence: str) -> None:
+        self.add(group, name, sentence, action=argparse.BooleanOptionalAction)
+
+
+def list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    def values(text: str) -> list[Any]:
+        return [kind(part) for part in text.split(",")]
+
+    return values
+
+
+def _label(text: str) -> float | str:
+    return (
+        float(text) if re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text) else text
+    )
+
+
+def _class_weight(text: str) -> str | dict[float | str, float]:
+    try:
+        pairs = (part.rsplit("=", 1) for part in text.split(","))
+        return (
+            text
+            if text == "balanced"
+            else {_label(label): float(weight) for label, weight in pairs}
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected 'balanced' or LABEL=WEIGHT,...") from None
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        return dict(**json.loads(text))
+    except (TypeError, ValueError):
+        raise argparse.ArgumentTypeError("expected a JSON object") from None
+
+
+def data_files(options: Options, alternative: str = "") -> None:
+    options.add(
+        "input",
+        "inputs INPUT",
+        f"Files, folders, globs, URLs, ARCHIVE::MEMBER, or - for standard input{alternative}.",
+        nargs="+",
+    )
+
+
+def stored_rows(options: Options) -> None:
+    options.add("input", "store STORE", "A store that `streamhash hash` made.")
+
+
+def file_reading(options: Options, tokens: str = "words:1-2") -> None:
+    """Add the options that say how data files are read."""
+    add, columns = options.add, {"action": "extend", "type": list_of(str)}
+    add(
+        "input",
+        "--format NAME",
+        "Read the files as libsvm, text, jsonl, csv, tsv or parquet. By default their content and "
+        "names decide.",
+    )
+    add(
+        "input",
+        "--label COLUMN",
+        "The column with the labels. By default it is the one called label, labels, target or "
+        "class.",
+    )
+    add(
+        "input",
+        "--id COLUMN",
+        "The column that names each row in outputs, or @line for its file and line. By default "
+        "rows have only numbers.",
+    )
+    options.yes_or_no(
+        "input",
+        "--header",
+        "Whether a table begins with its column names, as it does by default. Without them, "
+        "columns are called 1, 2 and so on.",
+    )
+    add(
+        "input",
+        "--delimiter CHARACTER",
+        "What separates cells: one character, or the word tab. By default it is detected.",
+    )
+    add(
+        "input",
+        "--decimal CHARACTER",
+        "The decimal mark: a point or a comma. By default it is detected.",
+    )
+    options.yes_or_no(
+        "input",
+        "--quotes",
+        "Whether quotation marks enclose cells, or are plain text. By default that is detected.",
+    )
+    add(
+        "input",
+        "--encoding NAME",
+        "The files' character encoding. By default UTF-8, Windows-1252 and marked UTF-16 are "
+        "detected.",
+    )
+    add(
+        "input",
+        "--skip-bad-lines",
+        "Count and skip lines that cannot be read. By default the first one stops the job.",
+        dest="on_error",
+        action="store_const",
+        const="skip",
+    )
+    options.switch(
+        "input",
+        "--label-weights",
+        "Let LibSVM rows begin with label:weight. By default that is read as a feature.",
+    )
+    add(
+        "input",
+        "--max-line-bytes SIZE",
+        "The longest line or record to accept. The default is 256M.",
+    )
+    add(
+        "features",
+        "--text COLUMN",
+        "Read each row as the text in this column; repeat it to join several. By default rows are "
+        "a table's.",
+        action="append",
+    )
+    add(
+        "features",
+        "--tokens KIND",
+        f"How text is cut up, such as words:1 or chars:5. The default is {tokens}.",
+    )
+    add(
+        "features",
+        "--ignore COLUMN,...",
+        "Leave these columns out. By default all but the label and the id are features.",
+        **columns,
+    )
+    add(
+        "features",
+        "--categorical COLUMN,...",
+        "Read these columns as categories. By default a column of numbers is read as amounts.",
+        **columns,
+    )
+    add(
+        "features",
+        "--max-features N",
+        "The most features that interactions may give one row. The default is 100000000.",
+        type=int,
+    )
+
+
+def hashing(options: Options, default_scheme: str) -> None:
+    """Add the options of the hasher, but for -k and -b, whose meaning depends on the command."""
+    add = options.add
+    add(
+        "features",
+        "--scheme NAME",
+        "How rows become codes: fast, sparse, weighted, universal, permutation, or auto to "
+        f"choose from a sample. The default is {default_scheme}.",
+    )
+    add(
+        "features",
+        "--dimension D",
+        "A number above every id, which the universal and permutation schemes need. It has no "
+        "default.",
+        type=int,
+    )
+    options.yes_or_no(
+        "features",
+        "--standardize",
+        "Whether the weighted scheme brings a table's columns to one scale. By default only "
+        "--scheme auto and train try it.",
+    )
+    add(
+        "features",
+        "--interactions",
+        "Add all pairs of a row's features, or those and one in 30 of the triples. By default "
+        "none are added.",
+        choices=["pairs", "triples"],
+    )
+
+
+def code_selection(options: Options) -> None:
+    options.add(
+        "features",
+        "-k N",
+        "Use only the first N codes of each row. By default all are used.",
+        type=int,
+    )
+    options.add(
+        "features",
+        "-b N",
+        "Use only the lowest N bits of each code. By default all are used.",
+        type=int,
+    )
+
+
+def seed(options: Options, group: str, purpose: str) -> None:
+    options.add(group, "--seed N", f"The seed of {purpose}. The default is 0.", type=int)
+
+
+def learning(options: Options) -> None:
+    """Add the options that `train` and `tune` share."""
+    add = options.add
+    losses = ["hinge", "squared_hinge", "logistic", "squared", "epsilon_insensitive"]
+    add(
+        "input",
+        "--weights FILE",
+        "A file with each row's weight on a line. By default every row weighs 1.",
+    )
+    add(
+        "model",
+        "--loss LOSS",
+        "What training minimises: squared_hinge, hinge or logistic for classes, and squared or "
+        "epsilon_insensitive for a regression. The default is squared_hinge or squared; train "
+        "takes logistic for a rare class.",
+        choices=losses,
+    )
+    add(
+        "model",
+        "--task",
+        "What the labels are. By default that is inferred from them.",
+        choices=["multiclass", "multilabel", "regression"],
+    )
+    add(
+        "model",
+        "--metric NAME",
+        "What settings are chosen by: accuracy, balanced_accuracy, f1, auc, log_loss, "
+        "precision_at_1, precision_at_5, r2 or rmse. The default suits the labels.",
+    )
+    add(
+        "model",
+        "--epsilon X",
+        "The error that epsilon_insensitive ignores, in standard deviations of the target. The "
+        "default is 0.1.",
+        type=float,
+    )
+    add(
+        "model",
+        "--class-weight WEIGHTS",
+        "Weigh the classes: balanced, or a list like spam=5,ham=1. By default each weighs 1.",
+        type=_class_weight,
+    )
+    add(
+        "model",
+        "--no-intercept",
+        "Leave out the constant term that the model has by default.",
+        dest="intercept",
+        action="store_const",
+        const=False,
+    )
+    add(
+        "model",
+        "--vw-bins N",
+        "Fold the model into N weights by signed hashing. By default it is not folded.",
+        type=int,
+    )
+    add(
+        "model",
+        "--tol X",
+        "Stop the packed solver or LIBLINEAR once the gradients are this small. The default is "
+        "0.1.",
+        type=float,
+    )
+    add(
+        "model",
+        "--passes --max-passes N",
+        "The passes that the online solver makes, by default as suits the rows; or the most that "
+        "the packed solver makes, by default 1000.",
+        dest="max_passes",
+        type=int,
+    )
+    seed(options, "model", "the order of the rows, and of those that are held out")
+    memory(options)
+    threads(options)
+    scheduler(options)
+
+
+def memory(options: Options) -> None:
+    options.add(
+        "resources",
+        "--memory SIZE",
+        "The memory to use, such as 2G. The default is three quarters of what is free.",
+    )
+
+
+def threads(options: Options) -> None:
+    options.add(
+        "resources",
+        "--threads N",
+        "The number of threads. By default there is one for each core.",
+        type=int,
+    )
+
+
+def scheduler(options: Options) -> None:
+    options.add(
+        "resources",
+        "--scheduler ADDRESS",
+        "Run on the Dask cluster with this scheduler. By default the job runs here.",
+    )
+
+
+def threshold(options: Options) -> None:
+    options.add(
+        "model",
+        "--threshold T",
+        "The resemblance, from 0 to 1, at which two rows are duplicates. The default is 0.8.",
+        type=float,
+        default=0.8,
+    )
+
+
+def output_or_stdout(options: Options, what: str) -> None:
+    options.add(
+        "output", "-o --output FILE", f"Where to write {what}. The default is standard output."
+    )
+
+
+def common(options: Options) -> None:
+    """Add the options that every command has."""
+    options.add(
+        "resources",
+        "--storage-options JSON",
+        "Options for reaching URLs, which are passed to fsspec. By default there are none.",
+        type=_json_object,
+    )
+    options.switch(
+        "output", "--json", "Print the report as one JSON object. By default it is text."
+    )
