@@ -17,7 +17,6 @@ from scipy import sparse
 
 from streamhash._support.checks import import_extra, warn
 from streamhash._support.jit import Array
-from streamhash._support.moved import OldDefault
 from streamhash.errors import StreamHashWarning, UsageError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import SCHEMES
@@ -46,6 +45,21 @@ __all__ = ["MinHashClassifier", "MinHashRegressor", "MinHashTransformer"]
 
 _TINY_ROWS = 64
 _COLLECTIONS = (list, tuple, set, frozenset)
+
+
+class _SchemeDefault(int):
+    """Marks a k or b that was left out, so that the scheme's own default applies.
+
+    `MinHasher` takes None for that, but an estimator cannot: `get_params` gives 500 and 8, and
+    `clone` keeps nothing but those values. scikit-learn accepts a default of an unknown type only
+    if it is callable.
+    """
+
+    def __call__(self) -> None:
+        """Do nothing."""
+
+
+_DEFAULT_K, _DEFAULT_B = _SchemeDefault(500), _SchemeDefault(8)
 
 
 def _is_matrix(X: Any) -> bool:
@@ -108,10 +122,6 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        unset = {name: None for name, value in state.items() if isinstance(value, OldDefault)}
-        super().__setstate__(state | unset)
-
     @property
     def _suits_dense_data(self) -> bool:
         """scikit-learn's checks demand a good score on dense data unless a tag waives that."""
@@ -119,8 +129,9 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _rows(self, X: Any, fitting: bool) -> Any:
         if fitting:
+            k, b = (None if isinstance(each, _SchemeDefault) else each for each in (self.k, self.b))
             self.hasher_ = MinHasher(
-                self.k, self.b, self.seed, self.scheme, self.dimension, self.interactions
+                k, b, self.seed, self.scheme, self.dimension, self.interactions
             )
         else:
             check_is_fitted(self)
@@ -145,8 +156,8 @@ class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Has
 
     def __init__(
         self,
-        k: int | None = None,
-        b: int | None = None,
+        k: int = _DEFAULT_K,
+        b: int = _DEFAULT_B,
         seed: int = 0,
         scheme: str = "fast",
         dimension: int | None = None,
@@ -208,8 +219,8 @@ class MinHashClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc
 
     def __init__(
         self,
-        k: int | None = None,
-        b: int | None = None,
+        k: int = _DEFAULT_K,
+        b: int = _DEFAULT_B,
         seed: int = 0,
         scheme: str = "fast",
         dimension: int | None = None,
@@ -270,8 +281,8 @@ class MinHashRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
 
     def __init__(
         self,
-        k: int | None = None,
-        b: int | None = None,
+        k: int = _DEFAULT_K,
+        b: int = _DEFAULT_B,
         seed: int = 0,
         scheme: str = "fast",
         dimension: int | None = None,

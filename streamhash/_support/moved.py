@@ -10,7 +10,7 @@ from types import ModuleType
 
 # Old module, then old name, then the present `module:name` within the package.
 _MOVES = {
-    "streamhash.hashing.hasher": {"Unset": "_support.moved:OldDefault"},
+    "streamhash.hashing.hasher": {"Unset": "sklearn:_SchemeDefault"},
     "streamhash.libsvm.rows": {"Batch": "rows:Batch", "Targets": "rows:Targets"},
     "streamhash.learn.columns": {"_inflated": "learn.data.columns:_inflated"},
     "streamhash.learn.model": {
@@ -37,10 +37,6 @@ _MOVES = {
 }
 # These still exist, and each sets its own `__getattr__`.
 _EXISTING = {"streamhash.hashing.hasher", "streamhash.learn.model"}
-
-
-class OldDefault(int):
-    """A k or b that was left to the scheme, in an older estimator's pickle. It is now None."""
 
 
 def old_names_of(module: str) -> Callable[[str], object]:
