@@ -14,7 +14,19 @@ class InputError(StreamHashError):
 
 
 class ParseError(InputError):
-    """A line or a record is refused. `line` counts from 1."""
+    """A line or a record cannot be read.
+
+    Parameters
+    ----------
+    path : str
+        The name of the file.
+    line : int
+        The number of the line, from 1. In a file without lines it counts the rows.
+    cause : str
+        What is wrong.
+    text : str, optional
+        The text at fault, shortened and printable.
+    """
 
     def __init__(self, path: str, line: int, cause: str, text: str = "") -> None:
         super().__init__(path, line, cause, text)

@@ -47,7 +47,7 @@ class Targets:
         return replace(whole, names=tuple({name for part in parts for name in part.names}))
 
     def arrays(self) -> dict[str, Array]:
-        """Those that there are, as a store has them."""
+        """Return the arrays that are present, by the names and in the form that a store has."""
         arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         if self.ids is not None:
             raw = [text.encode("utf-8", "replace") for text in arrays.pop("ids")]
@@ -66,7 +66,7 @@ class Targets:
         return rows, labels
 
     def label_sets(self, written: Array | None = None) -> list[tuple[Any, ...]]:
-        """`written` stands in for the labels of `memberships`."""
+        """Return each row's labels as a tuple. `written` replaces the labels of `memberships`."""
         rows, labels = self.memberships()
         bounds = np.searchsorted(rows, np.arange(len(self.labels) + 1)).tolist()
         flat = (labels if written is None else written).tolist()
@@ -132,7 +132,7 @@ NO_ROWS = Batch(np.zeros(1, np.int64), np.empty(0, np.uint64), None, Targets(np.
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
-    """Batches with values, end to end. Query ids are left out."""
+    """Concatenate batches that have values. Query ids are left out."""
     sizes = np.concatenate([np.empty(0, np.int64), *(np.diff(batch.indptr) for batch in batches)])
     return Batch(
         offsets(sizes),
@@ -145,7 +145,7 @@ def joined(batches: Sequence[Batch]) -> Batch:
 
 
 def batch_parts(batch: Batch, rows: int) -> Iterator[Batch]:
-    """The batch, so many rows at a time."""
+    """Yield the batch in parts of so many rows."""
     for start in range(0, len(batch), rows):
         bounds = batch.indptr[start : start + rows + 1]
         targets = batch.targets.take(slice(start, start + rows))
@@ -155,7 +155,7 @@ def batch_parts(batch: Batch, rows: int) -> Iterator[Batch]:
 
 
 def spans(starts: Array, sizes: Array) -> Array:
-    """The ranges from `start` to `start + size`, end to end."""
+    """Concatenate the ranges from each `start` to `start + size`."""
     return np.asarray(np.repeat(starts - offsets(sizes)[:-1], sizes) + np.arange(sizes.sum()))
 
 
@@ -219,7 +219,10 @@ def _permute(words: Array, order: Array, copy: Array) -> None:
 
 @kernel
 def _sum_repeats(indptr: Array, ids: Array, values: Array, order: Array, copy: Array) -> None:
-    """`order` has, in the place of each long row, its sorting permutation. `copy` is scratch."""
+    """Sort each row and add up the values of its repeated ids.
+
+    `order` has, in the place of each long row, its sorting permutation. `copy` is scratch.
+    """
     start = kept = 0
     for row in range(len(indptr) - 1):
         stop, first = indptr[row + 1], kept
@@ -251,7 +254,7 @@ def sum_repeats(indptr: Array, ids: Array, values: Array) -> tuple[Array, Array,
 
 
 def _stable_order(ids: Array) -> Array:
-    """NumPy's vector sort is several times as fast as its stable one, and ties are rare."""
+    """Return the stable sorting permutation, by the quicker unstable sort if there is no tie."""
     order = ids.argsort()
     ranked = ids[order]
     return ids.argsort(kind="stable") if (ranked[1:] == ranked[:-1]).any() else order

@@ -152,7 +152,19 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
 
 
 class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _HashingEstimator):  # type: ignore[misc]
-    """From sets to the sparse `k * 2**b` expansion of their codes. Parameters are `MinHasher`'s."""
+    """Turns sets into the sparse expansion of their codes, which has `k * 2**b` columns.
+
+    Parameters
+    ----------
+    k, b, seed, scheme, dimension, interactions
+        As for `MinHasher`.
+
+    Examples
+    --------
+    >>> from streamhash.sklearn import MinHashTransformer
+    >>> MinHashTransformer(k=10, b=4).fit_transform([["a", "b"], ["c"]]).shape
+    (2, 160)
+    """
 
     def __init__(
         self,
@@ -171,14 +183,68 @@ class MinHashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Has
         return self.hasher_.k << self.hasher_.b
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the parameters and the input. Nothing is learned."""
+        """Check the parameters and the input. Nothing is learned.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+        y : ignored
+            It is there for pipelines.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is out of range.
+        """
         self._rows(X, fitting=True)
         return self
 
     def transform(self, X: Any) -> sparse.csr_matrix:
+        """Hash rows and expand their codes.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix of shape (rows, k * 2**b)
+            The rows, with unit norm.
+
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        """
         return self._expand(self._rows(X, fitting=False))
 
     def fit_transform(self, X: Any, y: Any = None) -> sparse.csr_matrix:
+        """Fit and transform in one pass over X, which may be a generator.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+        y : ignored
+            It is there for pipelines.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix of shape (rows, k * 2**b)
+            The rows, with unit norm.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is out of range.
+        """
         return self._expand(self._rows(X, fitting=True))  # in one go: X may be a generator
 
     def _expand(self, rows: Any) -> sparse.csr_matrix:
@@ -212,9 +278,36 @@ class _LinearEstimator(_HashingEstimator):
 
 
 class MinHashClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
-    """Hashes sets and trains the packed solver on them, without building the expansion.
+    """A linear classifier on the codes of sets, trained by the packed solver.
 
-    Parameters are `MinHasher`'s and `train`'s. `model_` predicts positions in `classes_`.
+    Parameters
+    ----------
+    k, b, seed, scheme, dimension, interactions
+        As for `MinHasher`.
+    loss : {"squared_hinge", "hinge", "logistic"}, default="squared_hinge"
+        Only "logistic" gives probabilities.
+    C : float, default=1
+        The weight of the loss against the regulariser.
+    class_weight : "balanced" or dict, optional
+        A factor on C for the rows of some classes.
+    fit_intercept : bool, default=True
+        Add a constant feature.
+    vw_bins, tol, max_passes, threads
+        As for `train`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The labels, in order.
+    model_ : Model
+        The trained model, which predicts positions in `classes_`.
+
+    Examples
+    --------
+    >>> from streamhash.sklearn import MinHashClassifier
+    >>> rows = [["goal", "team"], ["vote", "law"]]
+    >>> MinHashClassifier().fit(rows, ["sport", "news"]).predict([["team"]]).tolist()
+    ['sport']
     """
 
     def __init__(
@@ -247,6 +340,27 @@ class MinHashClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Hash the rows and train on them.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+        y : array-like
+            The class of each row.
+        sample_weight : array-like, optional
+            A weight for each row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is out of range, or X and y do not fit together.
+        """
         y = validate_data(self, y=y)
         check_classification_targets(y)
         rows = self._rows(X, fitting=True)
@@ -263,21 +377,100 @@ class MinHashClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc
         return self
 
     def decision_function(self, X: Any) -> Array:
+        """Compute the scores of some rows.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+
+        Returns
+        -------
+        ndarray
+            Its shape is (rows,) for two classes, and else (rows, classes).
+
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        """
         rows = self._rows(X, fitting=False)
         return self.model_.decision_function(rows)
 
     def predict(self, X: Any) -> Array:
+        """Predict the class of each row.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The classes.
+
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        """
         rows = self._rows(X, fitting=False)
         return np.asarray(self.classes_[np.asarray(self.model_.predict(rows), int)])
 
     @available_if(lambda self: self.loss == "logistic")  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Array:
+        """Compute each class's probability. This exists only with `loss="logistic"`.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+
+        Returns
+        -------
+        ndarray of shape (rows, classes)
+            The probabilities, in the order of `classes_`.
+
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        """
         rows = self._rows(X, fitting=False)
         return self.model_.predict_proba(rows)
 
 
 class MinHashRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
-    """As `MinHashClassifier`, for real-valued targets. For a table use `scheme="weighted"`."""
+    """A linear regression on the codes of rows. For a table of numbers use `scheme="weighted"`.
+
+    Parameters
+    ----------
+    k, b, seed, scheme, dimension, interactions
+        As for `MinHasher`.
+    loss : {"squared", "epsilon_insensitive"}, default="squared"
+        What training minimises.
+    C : float, default=1
+        The weight of the loss against the regulariser.
+    epsilon : float, default=0.1
+        The error that "epsilon_insensitive" ignores, in standard deviations of the target.
+    fit_intercept : bool, default=True
+        Add a constant feature.
+    vw_bins, tol, max_passes, threads
+        As for `train`.
+
+    Attributes
+    ----------
+    model_ : Model
+        The trained model.
+
+    Examples
+    --------
+    >>> from streamhash.sklearn import MinHashRegressor
+    >>> model = MinHashRegressor(C=100).fit([["small"], ["large"]], [10.0, 50.0])
+    >>> model.predict([["large"]]).round().tolist()
+    [50.0]
+    """
 
     def __init__(
         self,
@@ -308,6 +501,27 @@ class MinHashRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Hash the rows and train on them.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+        y : array-like
+            The target of each row.
+        sample_weight : array-like, optional
+            A weight for each row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is out of range, or X and y do not fit together.
+        """
         y = validate_data(self, y=y, y_numeric=True)
         rows = self._rows(X, fitting=True)
         view = view_in_memory(self.hasher_, rows, y)
@@ -315,5 +529,22 @@ class MinHashRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Array:
+        """Predict the target of each row.
+
+        Parameters
+        ----------
+        X : matrix or sequence of token collections
+            The rows, in a form that the module's docstring describes.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The predictions.
+
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        """
         rows = self._rows(X, fitting=False)
         return self.model_.decision_function(rows)

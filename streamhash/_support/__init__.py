@@ -1,1 +1,1 @@
-"""What every layer uses: the numba wrapper, vectors, threads, files and checks."""
+"""What every layer uses: the compiler's side, threads, Dask tasks, files and argument checks."""

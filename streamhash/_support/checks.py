@@ -44,13 +44,14 @@ def seed_value(seed: object) -> int:
 
 
 def thread_count(threads: int | None) -> int:
-    """`threads`, or else the number of cores that this process may use."""
+    """Return `threads` once checked, or else the number of cores that this process may use."""
     if threads is not None:
         return whole_number("threads", threads, 1, 1024)
     return available_cores()
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional package, or raise an error that names the extra which provides it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -69,4 +70,5 @@ def warn(message: str) -> None:
 
 
 def memory_budget(memory: int | str | None) -> int:
+    """Return the budget in bytes. By default it is three quarters of the free memory."""
     return available_memory() * 3 // 4 if memory is None else parse_size("memory", memory)

@@ -23,7 +23,7 @@ _FAN_IN = 4
 
 @contextmanager
 def connect(address: str | None) -> Iterator[Any]:
-    """A client, or None without an address."""
+    """Yield a client of the scheduler at `address`, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -46,12 +46,15 @@ def check_client(client: Any) -> None:
 
 
 def task_slots(client: Any) -> int:
-    """How many tasks run at once. A cluster that has yet to grow counts as one."""
+    """Return how many tasks the cluster runs at once. One without workers yet counts as one."""
     return int(sum(client.nthreads().values())) or 1
 
 
 def task_memory() -> int:
-    """On a worker: what one of its tasks may use. At four fifths of its limit Dask pauses it."""
+    """Return the memory that one task of this worker may use.
+
+    It is well below the worker's limit, since Dask pauses a worker at four fifths of that.
+    """
     from distributed import get_worker
 
     worker, free = get_worker(), memory_budget(None)
@@ -65,14 +68,14 @@ def _combined(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
 
 
 class Tasks:
-    """A result stays on the cluster for as long as its future is held here."""
+    """Submits the tasks of one job. A result stays on the cluster while its future is held."""
 
     def __init__(self, client: Any) -> None:
         self._client, self._count = client, 0
         self.futures: WeakSet[Future] = WeakSet()
 
     def submit(self, function: Callable[..., Any], *arguments: Any, **placing: Any) -> Future:
-        """Earlier tasks go first. A future among the arguments stands for its result."""
+        """Submit a task. Earlier tasks run first, and a future argument stands for its result."""
         self._count += 1
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -83,7 +86,10 @@ class Tasks:
         return future
 
     def spread(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Future]:
-        """A task for each, on the workers in turn, where Dask might heap quick tasks on one."""
+        """Submit a task for each argument, to the workers in turn.
+
+        Left to itself, Dask might put all the quick tasks on one worker.
+        """
         threads = self._client.nthreads()
         slots = sorted((turn, worker) for worker in threads for turn in range(threads[worker]))
         places = [{"workers": [worker], "allow_other_workers": True} for _, worker in slots]
@@ -93,11 +99,14 @@ class Tasks:
         ]
 
     def share(self, value: Any) -> Future:
-        """Unlike scattered data, this outlives the worker that holds it."""
+        """Send a value to the cluster once. Unlike scattered data, it survives a lost worker."""
         return self.submit(partial(identity, value))
 
     def reduce(self, combine: Callable[[Any, Any], Any], futures: Sequence[Future]) -> Future:
-        """In a fixed tree, so that sums come out the same and no worker holds many at once."""
+        """Combine the results in a fixed tree.
+
+        Sums then come out the same on every run, and no worker holds many results at once.
+        """
         while len(futures) > 1:
             futures = [
                 self.submit(partial(_combined, combine), *futures[first : first + _FAN_IN])
@@ -107,7 +116,7 @@ class Tasks:
 
 
 def in_order(futures: list[Future]) -> Iterator[Any]:
-    """Their results. It empties the list as it goes, so that the cluster can forget them."""
+    """Yield the futures' results. It empties the list, so that the cluster can forget them."""
     futures.reverse()
     while futures:
         yield futures.pop().result()
@@ -115,6 +124,7 @@ def in_order(futures: list[Future]) -> Iterator[Any]:
 
 @contextmanager
 def tasks_on(client: Any) -> Iterator[Tasks]:
+    """Yield the `Tasks` of a job, and release all their results when the job ends."""
     from distributed import KilledWorker
 
     tasks = Tasks(client)

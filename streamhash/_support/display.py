@@ -1,4 +1,4 @@
-"""Sizes, labels and other people's text, as people read and write them."""
+"""Formatting sizes, labels and users' text for people to read, and parsing the sizes they write."""
 
 import re
 
@@ -8,17 +8,18 @@ _UNITS = ("", "K", "M", "G", "T", "P")
 
 
 def printable(text: str) -> str:
-    """`text` with everything that a terminal would obey, or not show, escaped."""
+    """Escape every character that a terminal would obey or not show."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def excerpt(raw: bytes, limit: int = 60) -> str:
+    """Return the printable start of some bytes, for an error message."""
     text = raw[: 4 * limit + 1].decode("utf-8", "backslashreplace")
     return printable(text[:limit]) + ("..." if len(text) > limit else "")
 
 
 def without_secrets(text: str) -> str:
-    """Each URL in `text` loses its password, and its query, which may be a signature."""
+    """Remove the password and the query, which may be a signature, from each URL."""
     text = re.sub(r"(?<=\w://)[^/\s]*@", "", text)
     return re.sub(r"(\w://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
@@ -58,7 +59,7 @@ def format_label(label: float | str) -> str:
 
 
 def tsv_cell(value: float | str) -> str:
-    """Text that stays one cell, and that a spreadsheet will not take for a formula or a quote."""
+    """Format a value so that it stays one cell, and no spreadsheet takes it for a formula."""
     text = format_label(value)
     is_number = re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", text)
     return "'" + text if text.lstrip().startswith(tuple('=+-@"')) and not is_number else text

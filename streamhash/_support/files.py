@@ -1,4 +1,4 @@
-"""Local files that appear whole or not at all, and the line between paths and URLs."""
+"""Writing local files atomically, and telling paths from URLs."""
 
 import os
 import re
@@ -21,7 +21,7 @@ TEMPORARY_PREFIX = ".tmp-"
 
 
 def location(path: object) -> str:
-    """A path or URL as text. A file:// URL is a path."""
+    """Return a path or a URL as text. A file:// URL becomes a path."""
     if not isinstance(path, str | bytes | os.PathLike) or not os.fspath(path):
         raise UsageError(f"expected a path or a URL, not {path!r}")
     return os.fsdecode(path).removeprefix("file://")
@@ -32,7 +32,7 @@ def is_url(path: str) -> bool:
 
 
 def display_name(path: str) -> str:
-    """A name for messages and records: printable, and without a URL's password or signature."""
+    """Return a path as messages show it: printable, and without a URL's secrets."""
     if is_url(path):
         path = re.sub(r"://[^/]*@", "://", path, count=1).partition("?")[0]
     return printable(path)
@@ -47,7 +47,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def _create_like(path: Path, original: Path) -> BinaryIO:
-    """A new file that, from its first byte, nobody can read who could not read the original."""
+    """Create a file that has the original's owner and permissions from its first byte on."""
     try:
         status = original.stat()
     except OSError:
@@ -63,7 +63,7 @@ def _create_like(path: Path, original: Path) -> BinaryIO:
 
 @contextmanager
 def replacing(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
-    """Write beside `path`, and take its place once the bytes are on the disk."""
+    """Yield a temporary file that replaces `path` once all its bytes are on the disk."""
     temporary = path.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
     try:
         with removed_if_terminated(temporary), _create_like(temporary, path) as file:
@@ -79,7 +79,7 @@ def replacing(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
 
 @contextmanager
 def output_file(path: PathLike) -> Iterator[BinaryIO]:
-    """A file for the user, written atomically unless it is `-`, a pipe or a device."""
+    """Open an output file. It is written atomically, unless it is `-`, a pipe or a device."""
     name = location(path)
     try:
         if name == "-":

@@ -1,4 +1,4 @@
-"""What this process may use of the machine, within its control groups and its own limits."""
+"""The memory and the cores that this process may use, within its control groups and limits."""
 
 import math
 import os
@@ -34,7 +34,10 @@ def _groups(controller: str) -> list[Path]:
 
 
 def _group_free_bytes(group: Path) -> list[int]:
-    """Cached files count as used, but are given up on demand."""
+    """Return the bytes left under each of a control group's memory limits.
+
+    Cached files count as used, but are given up on demand.
+    """
     used = _number(group / "memory.current") or _number(group / "memory.usage_in_bytes") or 0
     for kind in ("active_file", "inactive_file"):
         stat = group / "memory.stat"
@@ -46,7 +49,7 @@ def _group_free_bytes(group: Path) -> list[int]:
 
 
 def _free_address_bytes() -> list[int]:
-    """Under `ulimit -v` and `ulimit -d`."""
+    """Return the bytes left under `ulimit -v` and `ulimit -d`, where those are set."""
     return [
         limit - 1024 * (_number(PROC / "self" / "status", rf"^{entry}:\s*(\d+)") or 0)
         for kind, entry in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"))

@@ -43,7 +43,10 @@ def _meant_for(family: str, options: Mapping[str, Any], owners: dict[str, str]) 
 
 
 def _settings(family: str, options: StorageOptions) -> dict[str, Any]:
-    """Options under a protocol's name are for it alone, and others for all that know them."""
+    """Return the storage options that apply to one family of protocols.
+
+    Options under a protocol's name are for it alone, and others for all that know them.
+    """
     common: dict[str, Any] = {}
     own: dict[str, Any] = {}
     for name, value in (options or {}).items():
@@ -90,7 +93,7 @@ def filesystem(url: str, options: StorageOptions, stored_bytes: bool = False) ->
 
 
 def root_cause(error: BaseException) -> BaseException:
-    """fsspec calls whatever goes wrong with HTTP "not found"."""
+    """Return the real error behind the "not found" that fsspec reports for any HTTP failure."""
     hidden = error.__cause__ if isinstance(error, FileNotFoundError) else None
     return (
         hidden if type(hidden).__module__.startswith(("aiohttp", "asyncio")) and hidden else error
@@ -98,7 +101,7 @@ def root_cause(error: BaseException) -> BaseException:
 
 
 def is_transient(error: BaseException) -> bool:
-    """Whether it is worth trying again."""
+    """Tell whether a failed request is worth trying again."""
     error = root_cause(error)
     if isinstance(status := getattr(error, "status", None), int):
         return status >= 500 or status in (408, 429)
@@ -113,7 +116,7 @@ def remote_reason(error: BaseException) -> str:
 
 
 def is_folder_marker(key: str, info: Mapping[str, Any]) -> bool:
-    """The empty objects by which consoles and Hadoop make a folder appear."""
+    """Tell whether an object is one of the empty ones that stand for a folder."""
     return info["type"] == "directory" or (
         key.endswith(("/", "_$folder$")) and not info.get("size")
     )

@@ -1,4 +1,4 @@
-"""Temporary files that go even if the process is told to end."""
+"""Removing temporary files when the process is terminated by a signal."""
 
 import os
 import shutil
@@ -13,7 +13,10 @@ _paths_to_remove: list[Path] = []
 
 
 def _clean_up_and_die(number: int, frame: object) -> None:
-    """Not by raising: a compiler's callback or a finaliser would swallow the exception."""
+    """Remove the temporary files, and then end as the signal would have.
+
+    It does not raise, since a compiler's callback or a finaliser would swallow the exception.
+    """
     for path in _paths_to_remove:
         shutil.rmtree(path, ignore_errors=True)
         with suppress(OSError):
@@ -25,7 +28,10 @@ def _clean_up_and_die(number: int, frame: object) -> None:
 
 @contextmanager
 def removed_if_terminated(path: Path) -> Iterator[None]:
-    """A program's own handler is left alone, and only the main thread can set one."""
+    """Remove `path` if SIGTERM or SIGHUP ends the process within this block.
+
+    A program's own handler is left alone, and only the main thread can set one.
+    """
     on_main = threading.current_thread() is threading.main_thread()
     taken = [
         number for number in _SIGNALS if on_main and signal.getsignal(number) == signal.SIG_DFL

@@ -13,12 +13,14 @@ from streamhash.errors import SetupError
 
 
 class SpillEntry(NamedTuple):
+    """Where a pickled item lies in a spill file."""
+
     position: int
     size: int
 
 
 class SpillFile:
-    """One thread may write while others read."""
+    """A temporary file with positional reads and writes. One thread may write while others read."""
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(buffering=0, prefix="streamhash-")  # noqa: SIM115
@@ -28,7 +30,7 @@ class SpillFile:
         self._file.close()
 
     def write(self, data: bytes | Array, position: int | None = None) -> int:
-        """By default at the end. Returns the position."""
+        """Write at `position`, or by default at the end. Return the position."""
         start = position = self.size if position is None else position
         rest = np.frombuffer(data, np.uint8).data if len(data) else b""
         try:

@@ -24,13 +24,14 @@ class Cancelled(BaseException):
 
 
 class Stop(threading.Event):
-    """Set when a job ends, for whatever reason."""
+    """The flag that tells all of a job's threads to end, for whatever reason."""
 
     def check(self) -> None:
         if self.is_set():
             raise Cancelled
 
     def get(self, queue: SimpleQueue[T], idle: Callable[[], None] | None = None) -> T:
+        """Wait for the queue's next item, unless the job stops. `idle` is called while waiting."""
         while True:
             self.check()
             try:
@@ -42,7 +43,7 @@ class Stop(threading.Event):
 
 
 def _tokens(count: int) -> SimpleQueue[None]:
-    """A semaphore that is much quicker than threading's."""
+    """Return a queue that serves as a semaphore, and is much quicker than threading's."""
     tokens: SimpleQueue[None] = SimpleQueue()
     for _ in range(count):
         tokens.put(None)
@@ -75,7 +76,7 @@ class _Channel:
 
 
 class WorkerPool(Generic[T, R]):
-    """Workers, each with a thread of its own. Closing it stops them, and all who feed them."""
+    """Runs each worker on a thread of its own. Closing it stops them and their producers."""
 
     def __init__(self, workers: Sequence[Callable[[T], Iterator[R]]], stop: Stop) -> None:
         self.stop, self._size = stop, len(workers)

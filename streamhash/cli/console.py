@@ -17,7 +17,7 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def given_hasher(args: Namespace, *names: str) -> dict[str, Any]:
-    """The hasher's settings that the user settled, which `--scheme auto` does not."""
+    """Return the hasher's settings that the user gave. `--scheme auto` gives no scheme."""
     settings = given(args, "scheme", "k", "b", "dimension", "interactions", *names)
     return {name: value for name, value in settings.items() if value != "auto"}
 
@@ -62,6 +62,6 @@ def report(args: Namespace, data: dict[str, Any], text: str) -> None:
 
 
 def summarise(args: Namespace, text: str) -> None:
-    """What follows a table, which by default goes to standard output."""
+    """Print the summary of a command whose table goes to standard output by default."""
     args.output = args.output or "-"
     report(args, {}, text)

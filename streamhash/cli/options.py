@@ -17,7 +17,7 @@ class Options:
         self.required: list[argparse.Action] = []
 
     def add(self, group: str, usage: str, sentence: str, **details: Any) -> None:
-        """Add an option, with a `usage` like "-o --output FILE", or an argument like "store STORE"."""
+        """Add an option, whose `usage` is like "-o --output FILE" or "store STORE"."""
         names = usage.split()
         if names[-1].isupper() and not names[-1].startswith("-"):
             details["metavar"] = names.pop()

@@ -22,7 +22,7 @@ from streamhash.store.guard import enclosing_store
 
 
 def _status(path: str, descriptor: int) -> os.stat_result | None:
-    """Of a regular file, if that is what the path or the standard stream is."""
+    """Return the status of the path or the standard stream, if it is a regular file."""
     with suppress(OSError, ValueError):
         status = os.fstat(descriptor) if path == "-" else Path(path).stat()
         return status if stat.S_ISREG(status.st_mode) else None
@@ -37,7 +37,10 @@ def _is_file(status: os.stat_result, path: str) -> bool:
 def _is_recorded(
     target: Path, status: os.stat_result, progress: SourceProgress, store: Path
 ) -> bool:
-    """A source's name is as it was given, from a folder that the store does not know."""
+    """Tell whether a file is one of a store's sources.
+
+    A source's name is as it was given, from a folder that the store does not know.
+    """
     name = progress.name.partition(MEMBER_SEPARATOR)[0]
     if any(_is_file(status, str(folder / name)) for folder in (Path(), store.parent)):
         return True
@@ -71,7 +74,7 @@ def _refuse_inputs(path: str, status: os.stat_result, name: str, options: Storag
 
 
 def check_output(args: Namespace, path: str | None, *inputs: str | None) -> None:
-    """`inputs` are all that the command reads: files, stores and models."""
+    """Refuse an output that cannot be written, or that would destroy one of the `inputs`."""
     path = "-" if path is None else location(path)
     if is_url(path):
         raise UsageError(
@@ -92,7 +95,7 @@ def check_output(args: Namespace, path: str | None, *inputs: str | None) -> None
 
 
 def check_apart(path: str | None, other: str | None) -> None:
-    """Two outputs, of which the other may be a store that is yet to be made."""
+    """Refuse two outputs if the first is, or lies within, the other."""
     if (
         path
         and other

@@ -21,7 +21,12 @@ _NONE, _ONE, _SPACE = np.uint64(0), np.uint64(1), np.uint64(32)
 
 
 class _Unicode(NamedTuple):
-    """`places[point]` is 0, or `start << 8 | size` of what the character folds to in `folded`."""
+    """The tables of character kinds and of case folding.
+
+    `places[point]` is 0, or `start << 8
+
+    size` of what the character folds to in `folded`.
+    """
 
     kinds: Array
     places: Array
@@ -46,7 +51,7 @@ def _unicode() -> _Unicode:
 
 @inline
 def _add_to_word(units: Array, count: int, last: Word, kind: Word, point: Word) -> tuple[int, Word]:
-    """Take a folded character. `last` is the kind of the one before, marks aside."""
+    """Add a folded character to the words. `last` is the kind of the one before, marks aside."""
     if kind == MARK and last != SEPARATOR:
         units[count - 1] += mix(point)  # a sum, so that the order of the marks cannot matter
     elif kind == LETTER and last == LETTER:
@@ -61,7 +66,7 @@ def _add_to_word(units: Array, count: int, last: Word, kind: Word, point: Word) 
 def _add_character(
     units: Array, count: int, last: Word, kind: Word, point: Word
 ) -> tuple[int, Word]:
-    """One space stands for whatever separates two characters."""
+    """Add a folded character to the units, with one space for whatever separates two."""
     if kind == MARK and last != SEPARATOR:
         units[count - 1] += mix(point)
     elif kind in (LETTER, SINGLE):
@@ -96,6 +101,7 @@ def _add_ascii_words(
 
 @inline
 def _find_units(tables: _Unicode, of_words: bool, text: Array, units: Array) -> int:
+    """Fill `units` with the text's words or characters, and return how many there are."""
     position = 0
     count: Word = 0
     last = np.int64(SEPARATOR)
@@ -124,7 +130,7 @@ def _find_units(tables: _Unicode, of_words: bool, text: Array, units: Array) -> 
 
 @inline
 def _signs_as_a_unit(text: Array, units: Array) -> int:
-    """For a text without a word, such as `?!`."""
+    """Make one unit of a text that has no word, such as `?!`. Return 1, or 0 if it is blank."""
     position, units[0] = 0, _NONE
     while position < len(text):
         byte = text[position]
@@ -140,7 +146,9 @@ def _signs_as_a_unit(text: Array, units: Array) -> int:
 
 @inline
 def _count(gram: Word, shift: int, slots: Array, counts: Array) -> None:
-    """Slots are kept in the order of their ids, which are random, so no sort is needed."""
+    """Count a gram in a hash table whose slots stay in the order of their ids, so no sort is
+    needed.
+    """
     feature, count = mix(gram) | _ONE, np.uint32(1)
     slot = feature >> shift
     while slots[slot] and slots[slot] < feature:
@@ -205,7 +213,7 @@ def _grown(array: Array, capacity: int) -> Array:
 
 
 def tokenise(cells: Cells, grams: NGrams) -> tuple[Array, Array, Array]:
-    """`indptr`, `ids` and, as the values, their counts."""
+    """Return the texts' n-grams in CSR form: `indptr`, `ids`, and their counts as the values."""
     sizes = cells.stops - cells.starts
     units = np.empty(_MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
     indptr, capacity = np.zeros(len(sizes) + 1, np.int64), int(sizes.sum()) // 2 + 1

@@ -1,1 +1,1 @@
-"""From blocks of bytes to rows, and back."""
+"""From blocks of bytes to records and their cells, and from rows back to LibSVM text."""

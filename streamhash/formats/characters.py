@@ -1,4 +1,4 @@
-"""The bytes that mean something in LibSVM text."""
+"""The bytes that mean something to the parsers, and small tests on them for kernels."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ HASH, PLUS, COMMA, MINUS, DOT, ZERO, NINE, COLON, LOWER_E = b"#+,-.09:e"
 
 @inline
 def byte_at(text: Array, position: int) -> Word:
-    """For hot loops: a signed index costs a check for counting from the end."""
+    """Return `text[position]`, without the check for a negative index that slows hot loops."""
     return text[np.uint64(position)]
 
 

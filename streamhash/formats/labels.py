@@ -19,11 +19,12 @@ LONGEST_NUMBER = 15  # digits that a double holds exactly
 
 
 def is_number(label: str) -> bool:
-    """`007` is a name, as is a whole number too long to come back as written."""
+    """Tell whether a label is a number. `007` is not, nor one too long for a double."""
     return bool(_NUMBER.fullmatch(label)) and not (label.isdigit() and len(label) > LONGEST_NUMBER)
 
 
 def label_number(label: str) -> float:
+    """Return the number that stands for a label: its value, or else a hash of its name."""
     if is_number(label):
         return float(label) + 0.0
     digest = hashlib.blake2b(composed(label).encode("utf-8", "replace"), digest_size=8).digest()
@@ -35,7 +36,7 @@ def names_among(labels: Iterable[str]) -> tuple[str, ...]:
 
 
 def as_written(numbers: Array, names: Iterable[str]) -> Array:
-    """Strings if there are any names, with an empty one for no label."""
+    """Turn label numbers back into labels: strings if any is a name, with "" for no label."""
     if not (known := {label_number(name): name for name in sorted(names)}):
         return numbers
     distinct, places = np.unique(numbers, return_inverse=True)
@@ -47,7 +48,7 @@ def as_written(numbers: Array, names: Iterable[str]) -> Array:
 
 
 def numbers_of(classes: Array) -> Array:
-    """The reverse of `as_written`."""
+    """Turn labels into their numbers, which is the reverse of `as_written`."""
     is_named = classes.dtype.kind == "U"
     return np.array(list(map(label_number, classes.tolist()))) if is_named else classes
 

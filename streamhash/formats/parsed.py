@@ -1,4 +1,4 @@
-"""What a parser of any format reports of a block, besides its rows."""
+"""What a parser returns for a block: its records or rows, and a report on its lines."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class RawRecords(NamedTuple):
         )
 
     def detached(self) -> "RawRecords":
-        """Records that outlast their block's buffer."""
+        """Return a copy that stays valid when the block's buffer is used again."""
         if not isinstance(self.data, np.ndarray):
             return self
         first = self.starts[0]
@@ -82,7 +82,7 @@ class BadLine:
 
 @dataclass
 class BlockReport:
-    """What became of a block's lines."""
+    """How many lines and rows a block had, and which lines were rejected."""
 
     lines: int = 0
     rows: int = 0
@@ -96,7 +96,7 @@ class BlockReport:
         self.bad_lines = sorted([*self.bad_lines, BadLine(line, cause, text)])[:EXAMPLES]
 
     def without(self, rows: ParsedRows, faults: Mapping[int, tuple[str, str]]) -> ParsedRows:
-        """Refuse some rows, each with its cause and its text, and return the others."""
+        """Reject the rows in `faults`, each with its cause and text, and return the rest."""
         if not faults:
             return rows
         for row, fault in faults.items():
@@ -107,5 +107,6 @@ class BlockReport:
         )
 
     def checked(self, rows: ParsedRows, check_rows: RowCheck | None) -> ParsedRows:
+        """Reject the rows that `check_rows` finds fault with, and return the rest."""
         refused = check_rows(rows.batch.indptr, rows.batch.ids) if check_rows else {}
         return self.without(rows, {row: (cause, "") for row, cause in refused.items()})

@@ -1,4 +1,4 @@
-"""Warnings about rows that were read without fault, but are probably not what was meant."""
+"""Statistics of parsed rows, and warnings about rows that are valid but probably not as meant."""
 
 from collections.abc import Sequence
 

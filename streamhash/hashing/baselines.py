@@ -72,7 +72,22 @@ def _bucket_sums(rows: Rows, k: int, seed: int, s: float | None) -> sparse.csr_m
 
 @dataclass(frozen=True)
 class VW:
-    """Signed feature hashing into `k` bins (Weinberger et al., 2009). `s=1` is the usual signs."""
+    """Signed feature hashing (Weinberger et al., 2009).
+
+    Parameters
+    ----------
+    k : int
+        The number of bins.
+    s : float, default=1
+        The sparsity of the signs: one id in `s` counts. At 1 they are the usual signs.
+    seed : int, default=0
+        Picks the hash function.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+    """
 
     k: int
     s: float = 1.0
@@ -82,21 +97,73 @@ class VW:
         _check(self.k, self.seed, self.s)
 
     def transform(self, rows: Rows) -> sparse.csr_matrix:
+        """Sketch some rows.
+
+        Parameters
+        ----------
+        rows : sparse matrix, Batch or iterable of collections
+            The rows. Those without values count as ones.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix of shape (rows, k)
+            The sketches.
+
+        Raises
+        ------
+        ValueError
+            If the rows are of none of these kinds, or have a value that is not finite.
+        """
         return _bucket_sums(rows, self.k, self.seed, self.s)
 
     def estimate(self, sketch1: Sketch, sketch2: Sketch) -> Numbers:
-        """The unbiased estimate of the inner product, row by row."""
+        """Estimate the inner products of rows from their sketches, without bias.
+
+        Parameters
+        ----------
+        sketch1, sketch2 : array-like or sparse matrix
+            Sketches from `transform`, of the same shape.
+
+        Returns
+        -------
+        float or ndarray
+            An estimate for each pair of rows.
+        """
         return _inner(sketch1, sketch2)
 
     def variance(self, u1: ArrayLike, u2: ArrayLike) -> Numbers:
-        """Of the estimate, for two dense vectors."""
+        """Compute the variance of the estimate of an inner product.
+
+        Parameters
+        ----------
+        u1, u2 : array-like
+            Two dense vectors, or arrays of them along the last axis.
+
+        Returns
+        -------
+        float or ndarray
+            One value for each pair of vectors.
+        """
         spread, shared = _moments(u1, u2)
         return (self.s - 1) * shared + (spread - 2 * shared) / self.k
 
 
 @dataclass(frozen=True)
 class CountMin:
-    """One row of a Count-Min sketch (Cormode and Muthukrishnan, 2005): VW without the signs."""
+    """One row of a Count-Min sketch (Cormode and Muthukrishnan, 2005): VW without the signs.
+
+    Parameters
+    ----------
+    k : int
+        The number of bins.
+    seed : int, default=0
+        Picks the hash function.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+    """
 
     k: int
     seed: int = 0
@@ -105,18 +172,69 @@ class CountMin:
         _check(self.k, self.seed, None)
 
     def transform(self, rows: Rows) -> sparse.csr_matrix:
+        """Sketch some rows.
+
+        Parameters
+        ----------
+        rows : sparse matrix, Batch or iterable of collections
+            The rows. Those without values count as ones.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix of shape (rows, k)
+            The sketches.
+
+        Raises
+        ------
+        ValueError
+            If the rows are of none of these kinds, or have a value that is not finite.
+        """
         return _bucket_sums(rows, self.k, self.seed, None)
 
     def estimate(self, sketch1: Sketch, sketch2: Sketch) -> Numbers:
-        """The biased estimate of the inner product, row by row."""
+        """Estimate the inner products of rows from their sketches, with a `bias`.
+
+        Parameters
+        ----------
+        sketch1, sketch2 : array-like or sparse matrix
+            Sketches from `transform`, of the same shape.
+
+        Returns
+        -------
+        float or ndarray
+            An estimate for each pair of rows.
+        """
         return _inner(sketch1, sketch2)
 
     def bias(self, u1: ArrayLike, u2: ArrayLike) -> Numbers:
-        """By how much the estimate is too large on average, for two dense vectors."""
+        """Compute by how much the estimate of an inner product is too large on average.
+
+        Parameters
+        ----------
+        u1, u2 : array-like
+            Two dense vectors, or arrays of them along the last axis.
+
+        Returns
+        -------
+        float or ndarray
+            One value for each pair of vectors.
+        """
         all_pairs: Numbers = np.sum(u1, axis=-1) * np.sum(u2, axis=-1)
         return (all_pairs - _inner(u1, u2)) / self.k
 
     def variance(self, u1: ArrayLike, u2: ArrayLike) -> Numbers:
+        """Compute the variance of the estimate of an inner product.
+
+        Parameters
+        ----------
+        u1, u2 : array-like
+            Two dense vectors, or arrays of them along the last axis.
+
+        Returns
+        -------
+        float or ndarray
+            One value for each pair of vectors.
+        """
         spread, shared = _moments(u1, u2)
         return (1 - 1 / self.k) * (spread - 2 * shared) / self.k
 
@@ -144,7 +262,22 @@ def _project(indptr: Array, starts: Array, values: Array, s: float, sketches: Ar
 
 @dataclass(frozen=True)
 class RandomProjection:
-    """`k` projections: normal, or with `s` sparse (Li, Hastie and Church, 2006)."""
+    """Random projections, either normal or sparse (Li, Hastie and Church, 2006).
+
+    Parameters
+    ----------
+    k : int
+        The number of projections.
+    s : float, optional
+        Make one entry in `s` non-zero. By default the entries are normal.
+    seed : int, default=0
+        Picks the projections.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+    """
 
     k: int
     s: float | None = None
@@ -154,6 +287,23 @@ class RandomProjection:
         _check(self.k, self.seed, self.s)
 
     def transform(self, rows: Rows) -> Array:
+        """Sketch some rows.
+
+        Parameters
+        ----------
+        rows : sparse matrix, Batch or iterable of collections
+            The rows. Those without values count as ones.
+
+        Returns
+        -------
+        ndarray of shape (rows, k)
+            The sketches.
+
+        Raises
+        ------
+        ValueError
+            If the rows are of none of these kinds, or have a value that is not finite.
+        """
         indptr, ids, values = _valued(rows)
         sketches = np.zeros((len(indptr) - 1, self.k))
         starts = mix_array(ids + parameters(self.seed, Stream.BASELINES, 1))
@@ -161,10 +311,32 @@ class RandomProjection:
         return sketches
 
     def estimate(self, sketch1: Sketch, sketch2: Sketch) -> Numbers:
-        """The unbiased estimate of the inner product, row by row."""
+        """Estimate the inner products of rows from their sketches, without bias.
+
+        Parameters
+        ----------
+        sketch1, sketch2 : array-like or sparse matrix
+            Sketches from `transform`, of the same shape.
+
+        Returns
+        -------
+        float or ndarray
+            An estimate for each pair of rows.
+        """
         return _inner(sketch1, sketch2) / self.k
 
     def variance(self, u1: ArrayLike, u2: ArrayLike) -> Numbers:
-        """Of the estimate, for two dense vectors. A normal entry's fourth moment is 3."""
+        """Compute the variance of the estimate of an inner product.
+
+        Parameters
+        ----------
+        u1, u2 : array-like
+            Two dense vectors, or arrays of them along the last axis.
+
+        Returns
+        -------
+        float or ndarray
+            One value for each pair of vectors.
+        """
         spread, shared = _moments(u1, u2)
         return (spread + ((self.s or 3) - 3) * shared) / self.k

@@ -87,7 +87,7 @@ class _PinnedPair:
 
 
 class _PendingCodes:
-    """A batch's codes, fetched by whoever needs them first: the writer, or the lane's next user."""
+    """A batch's codes, fetched when first needed: by the writer, or by the stream's next user."""
 
     def __init__(self, on_device: Any, stream: Any, pinned: Array) -> None:
         self._on_device, self._stream, self._codes = on_device, stream, pinned
@@ -136,7 +136,7 @@ def _windows(indptr: Array, whole_rows: bool) -> Iterator[tuple[int, int]]:
 
 
 class GpuEncoder:
-    """Two lanes take turns, so the device works on one batch while the next is parsed."""
+    """Hashes on two streams in turn, so the device works on one batch while the next is parsed."""
 
     def __init__(self, hasher: MinHasher) -> None:
         cupy, self._module = check_gpu(hasher)
@@ -150,17 +150,15 @@ class GpuEncoder:
         }
         self._salted = plan.salts is not None
         self._salts = cupy.asarray(plan.salts) if self._salted else cupy.empty(1, np.uint32)
-        cupy.cuda.get_current_stream().synchronize()  # the lanes do not wait for that stream
+        cupy.cuda.get_current_stream().synchronize()  # our own streams do not wait for that one
         self._streams = itertools.cycle([_DeviceStream(cupy, hasher), _DeviceStream(cupy, hasher)])
 
-    def _launch(
-        self, device_stream: _DeviceStream, name: str, blocks: int, *arguments: Any
-    ) -> None:
-        with device_stream.stream:
+    def _launch(self, target: _DeviceStream, name: str, blocks: int, *arguments: Any) -> None:
+        with target.stream:
             self._module.get_function(name)((blocks,), (THREADS,), arguments)
 
-    def _sweep(self, device_stream: _DeviceStream, name: str, items: int, *arguments: Any) -> None:
-        self._launch(device_stream, name, min(-(-items // THREADS), _SWEEP_BLOCKS), *arguments)
+    def _sweep(self, target: _DeviceStream, name: str, items: int, *arguments: Any) -> None:
+        self._launch(target, name, min(-(-items // THREADS), _SWEEP_BLOCKS), *arguments)
 
     def submit(self, batch: Batch) -> tuple[Callable[[], Array], Array]:
         with self._on_device():
@@ -173,59 +171,59 @@ class GpuEncoder:
         sizes = expanded.sizes if expanded else np.diff(indptr)
         if not count:
             return lambda: np.empty((0, width), np.uint8), sizes
-        device_stream = next(self._streams)
-        if device_stream.pending:
-            device_stream.pending()
+        target = next(self._streams)
+        if target.pending:
+            target.pending()
         rows, k = np.uint32(count), np.uint32(hasher.k)
-        self._sweep(device_stream, "clear_keys", count * hasher.k, device_stream.keys, rows * k)
+        self._sweep(target, "clear_keys", count * hasher.k, target.keys, rows * k)
         for start, stop in _windows(indptr, whole_rows=expanded is not None):
             if start:
-                device_stream.stream.synchronize()  # the window before may still be in the pinned buffers
+                target.stream.synchronize()  # the window before may still be in the pinned buffers
             bounds = np.clip(indptr, start, stop) - start
             work = np.where(np.diff(bounds), sizes, 0) if expanded else np.diff(bounds)
             first_parts = offsets(np.minimum(-(-work // PART_FEATURES), _MAX_PARTS))
-            device_stream.first_parts.upload(first_parts)
-            device_stream.indptr.upload(bounds)
-            device_stream.ids.upload(ids[start:stop])
+            target.first_parts.upload(first_parts)
+            target.indptr.upload(bounds)
+            target.ids.upload(ids[start:stop])
             if expanded:
-                device_stream.tokens.upload(expanded.tokens[start:stop])
-                device_stream.groups.upload(np.clip(expanded.groups, start, stop) - start)
+                target.tokens.upload(expanded.tokens[start:stop])
+                target.groups.upload(np.clip(expanded.groups, start, stop) - start)
             arrays = [
-                mirror.device
-                for mirror in (
-                    device_stream.first_parts,
-                    device_stream.indptr,
-                    device_stream.ids,
-                    device_stream.tokens,
-                    device_stream.groups,
+                pair.device
+                for pair in (
+                    target.first_parts,
+                    target.indptr,
+                    target.ids,
+                    target.tokens,
+                    target.groups,
                 )
             ]
             settings = rows, np.uint32(_ORDERS[hasher.interactions]), np.uint64(universe(hasher))
             for name, tables in self._steps.items():
                 self._launch(
-                    device_stream,
+                    target,
                     name,
                     int(first_parts[-1]),
                     *arrays,
                     *settings,
-                    device_stream.keys,
+                    target.keys,
                     k,
                     *tables,
                 )
         code_settings = np.uint32(hasher.b), np.uint32(self._salted), self._salts
         self._sweep(
-            device_stream,
+            target,
             "pack_codes",
             count * width,
-            device_stream.keys,
+            target.keys,
             rows,
             k,
             *code_settings,
-            device_stream.packed.device,
+            target.packed.device,
         )
-        device_stream.pending = _PendingCodes(
+        target.pending = _PendingCodes(
             self._on_device,
-            device_stream.stream,
-            device_stream.packed.download(count * width).reshape(count, width),
+            target.stream,
+            target.packed.download(count * width).reshape(count, width),
         )
-        return device_stream.pending, sizes
+        return target.pending, sizes

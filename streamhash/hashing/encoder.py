@@ -48,7 +48,7 @@ def batch_rows(hasher: HasherSettings) -> int:
 
 
 def wants_values(hasher: HasherSettings) -> bool:
-    """With interactions a row is a set in every scheme."""
+    """Tell whether the codes depend on the rows' values. With interactions they never do."""
     return scheme_of(hasher).uses_values and not hasher.interactions
 
 
@@ -71,7 +71,7 @@ def grouped(hasher: HasherSettings, indptr: Array, ids: Array) -> interactions.G
 def rejected_rows(
     hasher: HasherSettings, max_features: int, indptr: Array, ids: Array
 ) -> dict[int, str]:
-    """The rows that the hasher cannot take, and why."""
+    """Return the rows that the hasher cannot take, each with the cause."""
     refused = {}
     if hasher.interactions:
         sizes = grouped(hasher, indptr, ids).sizes
@@ -99,7 +99,7 @@ def as_batch(
     max_features: int = MAX_FEATURES,
     first_row: int = 0,
 ) -> Batch:
-    """A caller's rows and labels, if the hasher can take them all."""
+    """Turn a caller's rows and labels into a batch, or raise if the hasher cannot take one."""
     indptr, ids, values = as_arrays(rows, wants_values(hasher))
     if refused := rejected_rows(hasher, whole_number("max_features", max_features, 1), indptr, ids):
         raise UsageError(f"row {first_row + min(refused)}: {refused[min(refused)]}")

@@ -27,11 +27,36 @@ __getattr__ = old_names_of(__name__)
 class MinHasher:
     """Turns a row into `k` codes of `b` bits. Equal hashers give equal codes for ever.
 
-    `scheme` is "fast", "sparse", "weighted", "universal" or "permutation". "sparse" keeps only the
-    bins that a row fills, with their values, and has k=4096 and b=12 unless they are given.
-    "weighted" samples in proportion to the values, after any `scaling`: see `standardized`. The
-    last two need `dimension`, a number above every id. `interactions` adds all "pairs" of a row's
-    features, or with "triples" also one in 30 of their triples.
+    Parameters
+    ----------
+    k : int, optional
+        The number of codes, up to 65,536. The default is 500, or 4,096 for the sparse scheme.
+    b : int, optional
+        The bits of each code, up to 16. The default is 8, or up to 12 for the sparse scheme.
+    seed : int, default=0
+        Picks the hash functions.
+    scheme : str, default="fast"
+        "fast" hashes a row as a set. "sparse" keeps only the bins that a row fills, with their
+        values. "weighted" samples in proportion to the values. "universal" and "permutation" are
+        the paper's own, and need a `dimension`.
+    dimension : int, optional
+        A number above every id.
+    interactions : {"pairs", "triples"}, optional
+        Add all pairs of a row's features, or those and one in 30 of their triples.
+    scaling : tuple, optional
+        An (id, centre, unit) for each column, for the weighted scheme: see `standardized`.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range, or does not suit the scheme.
+
+    Examples
+    --------
+    >>> hasher = sh.MinHasher(k=1000, b=8)
+    >>> first, second = hasher.hash([{1, 2, 3}, {2, 3, 4}])
+    >>> round(float(hasher.resemblance(first, second)), 1)
+    0.5
     """
 
     k: int
@@ -75,27 +100,75 @@ class MinHasher:
             raise UsageError(problem)
 
     def hash(self, rows: Rows, *, max_features: int = MAX_FEATURES) -> Array:
-        """The (rows, k) codes of a sparse matrix or an iterable of id collections.
+        """Compute the codes of some rows.
 
-        They are uint8 up to 8 bits and uint16 above, and all 0 for an empty row. Those of the
-        sparse scheme are int32, with -1 in an empty bin.
+        Parameters
+        ----------
+        rows : sparse matrix, Batch or iterable of collections
+            Each collection has whole-number ids, or string or bytes tokens. A mapping has values
+            too.
+        max_features : int, default=100_000_000
+            The most features that interactions may give one row.
+
+        Returns
+        -------
+        ndarray of shape (rows, k)
+            They are uint8 up to 8 bits and uint16 above, and all 0 for an empty row. Those of the
+            sparse scheme are int32, with -1 in an empty bin.
+
+        Raises
+        ------
+        ValueError
+            If a row is no such collection, has an id beyond `dimension`, or has too many features.
         """
         codes = encode_rows(self, rows, max_features)[0]
         return codes.codes(self.k, self.b) if isinstance(codes, Entries) else codes
 
     def standardized(self, rows: Rows) -> "MinHasher":
-        """This hasher, with a `scaling` that standardises the columns as they are in these rows."""
+        """Learn a `scaling` that brings the columns of a table to one scale.
+
+        Parameters
+        ----------
+        rows : sparse matrix, Batch or iterable of mappings
+            A sample of the table.
+
+        Returns
+        -------
+        MinHasher
+            This hasher, with that scaling.
+
+        Raises
+        ------
+        ValueError
+            If the scheme is not "weighted", or the rows have more than 10,000 columns.
+        """
         indptr, ids, values = as_arrays(rows, with_values=True)
         values = np.ones(len(ids)) if values is None else values
         return replace(self, scaling=learn_scaling(len(indptr) - 1, ids, values))
 
     def resemblance(self, codes1: ArrayLike, codes2: ArrayLike) -> Numbers:
-        """Estimate, without bias, how alike the rows with these codes are, along the last axis."""
+        """Estimate, without bias, how alike the rows with these codes are.
+
+        Parameters
+        ----------
+        codes1, codes2 : array-like of shape (..., k)
+            Codes from this hasher. The leading axes are broadcast.
+
+        Returns
+        -------
+        float or ndarray
+            The Jaccard index, or for the weighted scheme the min-max similarity.
+
+        Raises
+        ------
+        ValueError
+            If the codes are not whole numbers, or differ in k.
+        """
         return estimate(codes1, codes2, self.b, 2.0**-self.b, 2.0**-self.b)
 
 
 def settings_of(hasher: MinHasher) -> dict[str, Any]:
-    """As files and reports have them: a `scaling` only if there is one."""
+    """Return a hasher's settings as files and reports have them, without an empty `scaling`."""
     settings = {each.name: getattr(hasher, each.name) for each in fields(hasher)}
     if hasher.scaling is None:
         del settings["scaling"]

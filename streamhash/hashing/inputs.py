@@ -49,7 +49,7 @@ def canonical_csr(matrix: Any) -> Any:
 
 
 def _row_ids(number: int, row: Any) -> tuple[Array, bool]:
-    """Also returns whether the row was all numbers."""
+    """Return a row's ids, and whether it was given as numbers alone."""
     if (
         isinstance(row, np.ndarray)
         and row.ndim == 1
@@ -82,7 +82,7 @@ def _row_values(number: int, values: list[Any]) -> Array:
 
 
 def _warn_if_matrix(rows: list[Array], is_array: bool) -> None:
-    """`rows` are all the same length, and may be meant as values."""
+    """Warn if rows of equal length look like a matrix of values, and not like sets of ids."""
     table = np.sort(rows[:_ROWS_SAMPLED], axis=1)
     repeats = np.count_nonzero(table[:, 1:] == table[:, :-1])
     if repeats >= _MANY_REPEATS * table.size or (is_array and table.size > 2 and table.max() <= 1):

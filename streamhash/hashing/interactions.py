@@ -97,7 +97,10 @@ def group(indptr: Array, ids: Array, seed: int, triples: bool) -> Grouped:
 
 @inline
 def _emit(out: Array, count: int, base: Word, tokens: Array, start: int, stop: int) -> int:
-    """Most runs are short, so whole vectors are written, and the next run overwrites the excess."""
+    """Write the ids of `base` with each of some tokens, and return the new count.
+
+    Most runs are short, so whole vectors are written, and the next run overwrites the excess.
+    """
     for i in range(0, max(stop - start, 1), _LANES):
         store(out, count + i, load(tokens, start + i) + base)
     return count + max(stop - start, 0)

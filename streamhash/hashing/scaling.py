@@ -40,7 +40,10 @@ def checked_scaling(columns: Iterable[Iterable[float]]) -> Scaling:
 
 
 def learn_scaling(rows: int, ids: Array, values: Array) -> Scaling:
-    """A column that most rows have gets mean 0 and variance 1. In any other, zeros stay absent."""
+    """Find each column's centre and unit.
+
+    A column that most rows have gets mean 0 and variance 1. In any other, zeros stay absent.
+    """
     columns, places, counts = np.unique(ids, return_inverse=True, return_counts=True)
     if len(columns) > MAX_COLUMNS:
         raise UsageError(
@@ -102,7 +105,7 @@ class Scaler:
         self._table = np.array([column[1:] for column in scaling], np.float64).reshape(-1, 2)
 
     def apply(self, batch: Batch) -> Batch:
-        """An absent value is a zero, which a centre moves. Other columns stay as they are."""
+        """Return the batch with its columns standardised. An absent value counts as a zero."""
         capacity = len(batch.ids) + len(batch) * np.count_nonzero(self._table[:, 0])
         indptr, ids, scaled = (
             np.zeros(len(batch) + 1, np.int64),

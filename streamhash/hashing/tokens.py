@@ -8,7 +8,7 @@ from typing import Any
 
 @functools.lru_cache(maxsize=1 << 18)
 def _text_id(token: str | bytes) -> int:
-    """The same in every process and release, as Python's own `hash` is not."""
+    """Return a token's id, which unlike Python's `hash` is the same in every process."""
     return int.from_bytes(hashlib.blake2b(_as_bytes(token), digest_size=8).digest(), "little")
 
 

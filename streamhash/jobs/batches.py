@@ -37,7 +37,7 @@ def _small_batches(batches: Any, hasher: MinHasher, max_features: int) -> Iterat
 
 
 def _counted(progress: SourceProgress, batch: Batch) -> SourceProgress:
-    """The tally after a batch, with a checksum of the rows in place of the text's."""
+    """Return the progress after a batch, with a checksum of its rows in place of the text's."""
     checksum = progress.text.checksum
     arrays: list[Array | None] = [
         batch.indptr,

@@ -1,4 +1,4 @@
-"""The same job on Dask.
+"""Hashing files into a store on Dask.
 
 A row's place in the store is unknown until all before it are counted. So workers first hash each
 piece of the input into a small store of its own, inside the output, and then join those into the
@@ -94,7 +94,10 @@ def _reporter(topic: str, number: int) -> Callable[[int], None]:
 def _hash_piece(
     job: Transaction, source: Source, options: JobOptions, topic: str, number: int
 ) -> _Piece:
-    """Each attempt has a folder of its own, and a marker names one that has finished."""
+    """Hash one piece into a store of its own, unless an earlier attempt has finished it.
+
+    Each attempt has a folder of its own, and a marker names one that has finished.
+    """
     identity = (
         source.path,
         source.member,
@@ -124,7 +127,7 @@ def _hash_piece(
 
 
 def _piece_or_fault(*arguments: Any) -> _Piece | ParseError:
-    """A bad line is a result, since trying again would not mend it."""
+    """Hash a piece. A bad line is returned and not raised, since Dask would try again."""
     try:
         return _hash_piece(*arguments)
     except ParseError as error:
@@ -190,7 +193,7 @@ def fill_on_cluster(
     options: JobOptions,
     on_bytes: Callable[[int], object],
 ) -> Timings:
-    """As `pipeline.fill_store`. The timings are sums over the workers."""
+    """Do what `pipeline.fill_store` does, on a cluster. The timings are the workers' sums."""
     if job.job.rows > job.base.rows:
         raise StoreError(
             f"the job on {job.storage.name} was begun without a cluster; resume it the same way"

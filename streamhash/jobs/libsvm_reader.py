@@ -37,10 +37,33 @@ def read_libsvm(
 ) -> Generator[Batch]:
     """Read LibSVM files in batches of rows, in bounded memory.
 
-    A batch has `indptr` (int64), `ids` (uint64, as written, ascending and distinct in each row,
-    without those whose value is zero), `labels` (float64), `label_sets`, `qids`, and `values`
-    (float64, or None unless `values` is true). The values of a repeated id are added up. With
-    `label_weights`, rows may begin with `label:weight`, and a batch has `weights`.
+    Parameters
+    ----------
+    path : path or iterable of paths
+        Files, folders, globs, URLs or "-", in order.
+    values : bool, default=False
+        Read the values too. Those of a repeated id are added up.
+    on_error, threads, max_line_bytes, storage_options, label_weights
+        As for `hash_files`.
+
+    Returns
+    -------
+    generator of Batch
+        A batch has `indptr` (int64), `ids` (uint64), `values` (float64 or None), `labels`
+        (float64), `label_sets`, `qids` and `weights`. A row's ids are as written, ascending and
+        distinct, without those whose value is zero.
+
+    Raises
+    ------
+    ParseError
+        At a bad line, unless `on_error="skip"`.
+    StreamHashError
+        If an input cannot be read.
+
+    Examples
+    --------
+    >>> sum(len(batch) for batch in sh.read_libsvm("train.svm"))
+    300
     """
     options = replace(
         scan_options(on_error, threads, max_line_bytes, label_weights), values=bool(values)
@@ -56,6 +79,6 @@ def read_batches(scan: Scan[Batch]) -> Generator[Batch]:
 
 
 def detached(batch: Batch) -> Batch:
-    """A batch that outlasts the parser's buffers."""
+    """Return a copy of a batch that stays valid when the parser's buffers are used again."""
     values = None if batch.values is None else batch.values.copy()
     return replace(batch, indptr=batch.indptr.copy(), ids=batch.ids.copy(), values=values)

@@ -38,7 +38,7 @@ from streamhash.store.writer import Writer
 
 @dataclass(frozen=True)
 class JobOptions:
-    """How a job runs, and how it reads. `given` is what the caller has said of the latter."""
+    """How a job runs and reads. `given` has the reading options that the caller gave."""
 
     scan: ScanOptions = field(default_factory=ScanOptions)
     device: str = "cpu"
@@ -53,7 +53,10 @@ class JobOptions:
         for_queries: bool = False,
         tokens: str | None = None,
     ) -> tuple["JobOptions", list[Source]]:
-        """With the reading that the sources or a `known` one imply: see `infer_reading`."""
+        """Return these options with the reading inferred, and the sources to use.
+
+        `known` is the reading of a store or a model. `infer_reading` has the details.
+        """
         reading, sources = infer_reading(sources, self.given, known, tokens)
         named = self.given if for_queries else vars(reading)  # new rows may have no label or id
         required = tuple(filter(None, (named.get("label"), named.get("id"))))
@@ -113,7 +116,7 @@ def make_encoder(hasher: MinHasher, device: str, stop: Stop) -> Encoder:
 
 
 class Pipeline:
-    """From text to packed codes, going on from `source_progress`."""
+    """Turns sources into packed codes, going on from any `source_progress` of an earlier run."""
 
     def __init__(
         self,

@@ -31,7 +31,7 @@ where the codes are those of text or of a table, strings, mappings or a data fra
 
 
 class CodeSpec(Protocol):
-    """What the codes of a View are, or those that a Model expects."""
+    """How codes are made: those that a View has, or those that a Model expects."""
 
     @property
     def hasher(self) -> MinHasher: ...
@@ -71,7 +71,7 @@ def _is_file(text: str) -> bool:
 
 
 def _are_paths(data: object, reading: Reading) -> bool:
-    """Where texts are expected, strings are paths only if each names a file."""
+    """Tell whether `data` names files. Where texts are expected, each string must name one."""
     if not isinstance(data, list | tuple) or not data or not all(map(_is_path, data)):
         return _is_path(data)
     return not reading.tokens or all(not isinstance(each, str) or _is_file(each) for each in data)
@@ -89,7 +89,7 @@ def _require_coding(view: View, wanted: CodeSpec) -> None:
 
 
 def check_readable(path: str, wanted: CodeSpec | None, storage_options: StorageOptions) -> None:
-    """Raise now what `coded_parts` would raise at once."""
+    """Raise now, before any long work, if `coded_parts` could not even start on `path`."""
     if (view := stored_view_of(path, storage_options)) is None:
         find_sources(path, storage_options)
     elif wanted:
@@ -143,7 +143,10 @@ def coded_parts(
     progress: bool = False,
     storage_options: StorageOptions = None,
 ) -> Generator[View]:
-    """`data` in order, in parts of bounded size. New rows are hashed in full and then selected."""
+    """Yield the codes of `data` in order, in views of bounded size.
+
+    New rows are hashed in full, and then cut down to the wanted k and b.
+    """
     k, b = wanted.k, wanted.b
     if (view := stored_view_of(data, storage_options)) is not None:
         _require_coding(view, wanted)

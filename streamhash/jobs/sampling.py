@@ -21,7 +21,7 @@ _BLOCK_BYTES = 256 << 10
 
 
 def _read(sources: Sequence[Source], options: ScanOptions, text_bytes: int) -> Iterator[Batch]:
-    """Faults are left to the job, which can tell their true lines."""
+    """Yield the batches of about `text_bytes` of text. Faults are left to the job to report."""
     scan = Scan[Batch](sources, options)
     with suppress(InputError), closing(scan.run(lambda: detached)) as batches:
         for batch in batches:

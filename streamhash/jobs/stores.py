@@ -60,24 +60,62 @@ def hash_files(
     label_weights: bool = False,
     **reading: Unpack[ReadingOptions],
 ) -> Dataset:
-    """Hash files into a store: LibSVM, or text and tables as JSONL, CSV, TSV or Parquet.
+    """Hash data files into a store.
 
-    Args:
-        inputs: A path, folder, glob, URL or "-", or several of them, in order.
-        output: The store's path or URL.
-        hasher: By default the store's own when appending or resuming, else `MinHasher()`.
-        mode: "create", "overwrite", "append" or "resume".
-        on_error: "raise" at a bad line, or "skip" it and warn.
-        threads: Workers that parse and hash: by default one a core, or one a Dask task.
-        device: "cpu" or "gpu". The codes are the same.
-        progress: Show a bar on standard error.
-        client: A `distributed.Client` whose workers do the job.
-        storage_options: For fsspec, where an input or the output is a URL.
-        max_line_bytes: The longest line to accept.
-        max_features: The most features that interactions may give one row.
-        label_weights: Rows may begin with `label:weight`. Training then uses those weights.
-        reading: `text`, `label` and `id` name columns, and `tokens` is like "words:1-2" or
-            "chars:5". docs/text.md has the others. A store remembers them.
+    Parameters
+    ----------
+    inputs : path or iterable of paths
+        Files, folders, globs, URLs or "-", in order. They are LibSVM, text or tables.
+    output : path
+        The store's path or URL.
+    hasher : MinHasher, optional
+        By default it is the store's own when appending or resuming, and else `MinHasher()`.
+    mode : {"create", "overwrite", "append", "resume"}, default="create"
+        What to do if the store exists. "create" refuses it.
+    on_error : {"raise", "skip"}, default="raise"
+        Whether a bad line stops the job, or is skipped and counted in a warning.
+    threads : int, optional
+        The workers that parse and hash. By default there is one for each core or Dask task.
+    device : {"cpu", "gpu"}, default="cpu"
+        Where to hash. The codes are the same.
+    progress : bool, default=False
+        Show a progress bar on standard error.
+    client : distributed.Client, optional
+        A Dask cluster whose workers do the job.
+    storage_options : mapping, optional
+        Options for fsspec, where a path is a URL.
+    max_line_bytes : int or str, default=256 MiB
+        The longest line or record to accept.
+    max_features : int, default=100_000_000
+        The most features that interactions may give one row.
+    label_weights : bool, default=False
+        Let LibSVM rows begin with `label:weight`. Training then uses those weights.
+    **reading
+        `text`, `label` and `id` name columns, as do the lists `ignore` and `categorical`. `tokens`
+        is like "words:1-2" or "chars:5". `format`, `header`, `delimiter`, `decimal`, `quotes` and
+        `encoding` override what is detected. The store remembers them.
+
+    Returns
+    -------
+    Dataset
+        All the rows of the store, with the job's `timings`.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or contradicts another.
+    ParseError
+        At a bad line, unless `on_error="skip"`. `mode="resume"` continues once it is mended.
+    StreamHashError
+        If an input cannot be read, or the store cannot be written.
+
+    Examples
+    --------
+    >>> data = sh.hash_files("train.svm", "train.zarr", sh.MinHasher(k=200))
+    >>> data.codes().shape
+    (300, 200)
+    >>> len(sh.hash_files("test.svm", "train.zarr", mode="append"))
+    600
     """
     options = job_options_among(locals() | checked_options(reading))
     sources, storage = find_sources(inputs, storage_options), open_storage(output, storage_options)
@@ -145,7 +183,7 @@ def hash_sources(
 def _confirm_finished(
     storage: Storage, contents: Contents, sources: Sequence[Source], options: JobOptions
 ) -> Timings:
-    """Resuming a finished job does nothing, provided that it is the same job."""
+    """Check that a finished store came from these sources, so resuming can do nothing."""
     source_progress = contents.sources[contents.last_job :]
     try:
         if len(source_progress) != len(sources):
@@ -160,7 +198,10 @@ def _confirm_finished(
 
 
 def _warn_if_repeated(earlier: Sequence[SourceProgress], added: Sequence[SourceProgress]) -> None:
-    """A file is known by its text, or if a cluster hashed it in pieces by its name and stamp."""
+    """Warn if an appended file is in the store already.
+
+    A file is known by its text, or if a cluster hashed it in pieces by its name and stamp.
+    """
 
     def marks(each: SourceProgress) -> set[tuple[object, object]]:
         both = (each.text.length, each.text.checksum), (each.name, each.stamp)
@@ -215,9 +256,35 @@ def hash_batches(
 ) -> Dataset:
     """Hash rows from memory into a store, with the guarantees of `hash_files`.
 
-    `batches` is one sparse matrix, with its `labels`, or an iterable of `(rows, labels)`. Rows are
-    anything that `MinHasher.hash` takes. Labels are numbers, collections of numbers, or None.
-    To resume, pass the same batches from their start: the rows already stored are passed over.
+    Parameters
+    ----------
+    batches : sparse matrix or iterable of (rows, labels)
+        Rows are anything that `MinHasher.hash` takes. Labels are numbers, collections of numbers,
+        or None. To resume, pass the same batches from their start.
+    output : path
+        The store's path or URL.
+    hasher, mode, storage_options, max_features
+        As for `hash_files`.
+    labels : iterable, optional
+        The labels, if `batches` is one sparse matrix.
+
+    Returns
+    -------
+    Dataset
+        All the rows of the store.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or a row or a label is not valid.
+    StreamHashError
+        If the store cannot be written, or resumed with these batches.
+
+    Examples
+    --------
+    >>> data = sh.hash_batches([([{1, 2}, {"a", "b", "c"}], [0, 1])], "rows.zarr")
+    >>> data.sizes.tolist()
+    [2, 3]
     """
     began = time.perf_counter()
     if is_sparse(batches):

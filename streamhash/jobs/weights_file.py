@@ -9,7 +9,7 @@ from streamhash.jobs.libsvm_reader import read_libsvm
 
 
 def read_weights(path: str, storage_options: StorageOptions = None) -> Array:
-    """Such a file is LibSVM text with labels alone, so it may come in all the same ways."""
+    """Read a weight from each line. Such a file is LibSVM text that has only labels."""
     parts = [np.empty(0)]
     for batch in read_libsvm(path, storage_options=storage_options):
         if len(odd := np.flatnonzero(np.isnan(batch.labels) | (np.diff(batch.indptr) > 0))):

@@ -1,4 +1,4 @@
-"""From a view and settled choices to a model."""
+"""Fitting a model to a view, once all its settings are known."""
 
 from dataclasses import replace
 
@@ -40,7 +40,10 @@ def _column_statistics(problem: Problem, each_bytes: int) -> ColumnStatistics:
 def make_problem(
     view: View, labels: Labels, settings: Settings
 ) -> tuple[Problem, ColumnSet | None]:
-    """The problem on the columns that its rows touch, or on all if that costs little more."""
+    """Return the problem, and the columns that it is restricted to.
+
+    Those are the columns that the rows touch, or None where keeping all of them costs little more.
+    """
     expansion = make_expansion(view.hasher, view.k, view.b, settings.vw_bins)
     check_columns(expansion)
     problem = Problem(
@@ -55,6 +58,7 @@ def make_problem(
 
 
 def with_scales(problem: Problem, scale: str, wanted: Array) -> Problem:
+    """Return the problem with column scales that are learned from the `wanted` rows."""
     if scale == "none":
         return problem
     if scale == "nb" and problem.labels.is_regression:

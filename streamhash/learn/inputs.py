@@ -1,4 +1,4 @@
-"""What `train` is given, as a view: a Dataset, a store's path, or files that it hashes."""
+"""Opening what `train` is given as a view: a Dataset, a store's path, or files that it hashes."""
 
 import os
 from collections.abc import Iterator
@@ -51,7 +51,7 @@ def input_list(data: object) -> list[Any]:
 
 
 def _selected(view: View, hashing: HashingOptions) -> View:
-    """A store's codes are made already: only fewer of them can be asked for."""
+    """Return the view with the k and b that were asked for. Its other settings cannot change."""
     if hashing.store is not None:
         raise UsageError(f"{view.name} is a store already, so there are no new codes to keep")
     given = dict(hashing.given_hasher.given)
@@ -67,7 +67,7 @@ def _selected(view: View, hashing: HashingOptions) -> View:
 def open_training_data(
     paths: list[Any], hashing: HashingOptions, settings: Settings
 ) -> Iterator[tuple[View, bool]]:
-    """The view, and whether it was hashed just now. A store of the same job is used again."""
+    """Yield the view, and whether it comes from files. A store of the same job is reused."""
     if len(paths) == 1 and (view := stored_view_of(paths[0], hashing.storage_options)) is not None:
         yield _selected(view, hashing), False
         return

@@ -23,6 +23,7 @@ from streamhash.store.view import memory_view
 
 
 def compile_solver() -> None:
+    """Train and score a tiny model, which puts the online solver's kernels in the cache."""
     entries = Entries(np.arange(3), np.array([1 << 8, 2 << 8], np.uint32))
     hasher, settings = MinHasher(4, scheme="sparse"), checked_settings(max_passes=2, threads=1)
     view = memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0)))
@@ -34,7 +35,10 @@ def compile_solver() -> None:
 
 @contextmanager
 def precompiling(compilations: Compilations) -> Iterator[None]:
-    """Once a kernel is not in the cache. What that process fails to compile, this one will."""
+    """Start the second process when a kernel is first missing from the cache.
+
+    Whatever that process fails to compile, this one compiles when it needs it.
+    """
     processes = []
 
     def start() -> None:

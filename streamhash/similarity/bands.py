@@ -14,7 +14,7 @@ _RECALL = 0.98  # of the pairs just at the threshold
 
 
 class Bands:
-    """The longest bands, and then the fewest, that reach the recall."""
+    """How codes are cut into bands: the longest, and then the fewest, that reach the recall."""
 
     def __init__(self, threshold: float, k: int, b: int) -> None:
         chance, self.count, length = float(collision_probability(threshold, b)), k, 1
@@ -29,13 +29,13 @@ class Bands:
         """The fewest codes that must agree for the estimate to reach the threshold."""
 
     def keys(self, shape: CodeShape, addresses: Array) -> Array:
-        """(bands, rows) of 64 bits."""
+        """Return the 64-bit keys of packed rows, as (bands, rows)."""
         keys = np.empty((self.count, len(addresses)), np.uint64)
         _find_keys(shape, addresses, self.multipliers, padded_rows(shape, 1)[0], keys)
         return keys
 
     def keys_of_codes(self, codes: Array) -> Array:
-        """The same for unpacked codes."""
+        """Return the keys of unpacked codes, as (bands, rows)."""
         codes, bits = np.ascontiguousarray(codes), 8 * codes.itemsize
         size = codes.shape[1] * codes.itemsize
         addresses = codes.ctypes.data + size * np.arange(len(codes), dtype=np.uint64)
@@ -61,7 +61,7 @@ def _find_keys(
 
 
 class KeyTable:
-    """Filled some rows at a time and read a band at a time. It has a shelf to itself, or none."""
+    """All rows' keys, in memory or in a spill file. It is filled by rows and read by bands."""
 
     def __init__(
         self, bands: int, rows: int, dtype: type[np.integer], spill: SpillFile | None

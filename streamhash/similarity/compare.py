@@ -47,7 +47,7 @@ def count_matches(shape: CodeShape, first: Array, second: Array) -> int:
 
 
 def bin_table(shape: CodeShape) -> Array:
-    """For one sparse row's codes, plus 1. A last bin takes the entries that are not selected."""
+    """Return a table for one sparse row's codes, plus 1. A last bin takes unselected entries."""
     return np.zeros(shape.k + 1 if shape.is_sparse else 0, np.uint32)
 
 
@@ -71,7 +71,7 @@ def load_bins(shape: CodeShape, address: Word, table: Array, present: Word) -> i
 
 @inline
 def bin_resemblance(shape: CodeShape, table: Array, filled: Word, address: Word) -> float:
-    """Of the row in the table, which fills so many bins, and another."""
+    """Estimate the resemblance of the row in the table, with `filled` bins, and another."""
     both: Word = 0
     matches: Word = 0
     for entry in array_at(place_of(address), entry_count(address), np.uint32):

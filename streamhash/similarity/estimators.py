@@ -39,7 +39,25 @@ def _a(r: Array, b: int) -> Array:
 
 
 def collision_constants(b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0) -> Constants:
-    """The theorem's A1, A2, C1 and C2."""
+    """Compute the constants of Theorem 1.
+
+    Parameters
+    ----------
+    b : int
+        The bits of a code.
+    r1, r2 : array-like, default=0
+        The sizes of the two sets as shares of the dimension. The default is the sparse limit.
+
+    Returns
+    -------
+    a1, a2, c1, c2 : float or ndarray
+        The theorem's A1, A2, C1 and C2.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+    """
     b = whole_number("b", b, 1, MAX_B)
     first, second = _share("r1", r1), _share("r2", r2)
     a1, a2, total = _a(first, b), _a(second, b), first + second
@@ -50,7 +68,27 @@ def collision_constants(b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0) -> Con
 def collision_probability(
     resemblance: ArrayLike, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
 ) -> Numbers:
-    """The chance that two sets of this resemblance have the same code in one slot."""
+    """Compute the chance that two sets have the same code in one slot.
+
+    Parameters
+    ----------
+    resemblance : array-like
+        The sets' Jaccard resemblance.
+    b : int
+        The bits of a code.
+    r1, r2 : array-like, default=0
+        The sizes of the two sets as shares of the dimension. The default is the sparse limit.
+
+    Returns
+    -------
+    float or ndarray
+        The probability.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+    """
     _, _, c1, c2 = collision_constants(b, r1, r2)
     return c1 + (1 - c2) * _share("resemblance", resemblance)
 
@@ -58,7 +96,27 @@ def collision_probability(
 def resemblance_variance(
     resemblance: ArrayLike, k: int, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
 ) -> Numbers:
-    """The variance of the estimate from k independent slots."""
+    """Compute the variance of the estimate of a resemblance.
+
+    Parameters
+    ----------
+    resemblance : array-like
+        The sets' true Jaccard resemblance.
+    k, b : int
+        The number of independent codes, and the bits of each.
+    r1, r2 : array-like, default=0
+        The sizes of the two sets as shares of the dimension. The default is the sparse limit.
+
+    Returns
+    -------
+    float or ndarray
+        The variance.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+    """
     chance = collision_probability(resemblance, b, r1, r2)
     return (
         chance
@@ -78,10 +136,34 @@ def from_matches(
 def resemblance(
     codes1: ArrayLike, codes2: ArrayLike, b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0
 ) -> Numbers:
-    """Estimate the Jaccard resemblance from the lowest `b` bits of codes, along the last axis.
+    """Estimate the Jaccard resemblance of rows from their codes.
 
-    The estimate is unbiased, so it can fall a little below 0. An empty row, known by codes that are
-    all 0 in at least 32 bits, resembles nothing.
+    An empty row resembles nothing. It is known by codes that are all 0, in at least 32 bits.
+
+    Parameters
+    ----------
+    codes1, codes2 : array-like of shape (..., k)
+        The codes. The leading axes are broadcast.
+    b : int
+        How many of each code's lowest bits to compare.
+    r1, r2 : array-like, default=0
+        The sizes of the two sets as shares of the dimension. The default is the sparse limit.
+
+    Returns
+    -------
+    float or ndarray
+        The estimate. It is unbiased, so it can fall a little below 0.
+
+    Raises
+    ------
+    ValueError
+        If the codes are not whole numbers or differ in k, or an argument is out of range.
+
+    Examples
+    --------
+    >>> first, second = sh.MinHasher(k=1000).hash([range(100), range(40)])
+    >>> round(float(sh.resemblance(first, second, b=8)), 1)
+    0.4
     """
     _, _, c1, c2 = collision_constants(b, r1, r2)
     return estimate(codes1, codes2, b, c1, c2)

@@ -43,7 +43,7 @@ class Duplicates(NamedTuple):
 
 
 class Grouping(NamedTuple):
-    """The same without an object for each group: group i is `members[bounds[i]:bounds[i + 1]]`."""
+    """Duplicates in flat arrays: group i is `members[bounds[i]:bounds[i + 1]]`."""
 
     members: Array
     bounds: Array
@@ -70,7 +70,7 @@ def _plan(view: View, bands: Bands, memory: int, threads: int) -> _Plan:
             f"{format_size(_ROW_BYTES * rows + _LEAST_BYTES)} of memory, and there is "
             f"{format_size(memory)}; allow more (--memory)"
         )
-    # Unpacking and densifying sparse rows takes several times their own room.
+    # Unpacking and densifying sparse rows takes several times their own size.
     working_bytes = row_bytes * (8 if view.is_sparse else 1) + 20 * bands.count
     part_rows = min(max(spare // (4 * (threads + 2) * working_bytes), 1), _PART_ROWS)
     key_bytes, code_bytes = 4 * bands.count * rows, layout.length * layout.row_bytes + 48 * rows
@@ -83,7 +83,7 @@ def _plan(view: View, bands: Bands, memory: int, threads: int) -> _Plan:
 
 
 def _row_loader(view: View, rows: Array, plan: _Plan) -> Callable[[Array | slice], RowAddresses]:
-    """For places among `rows`."""
+    """Return a function that gives the addresses of rows, chosen by their places in `rows`."""
     if not plan.maps_codes:
         return lambda some: view.subset(rows[some].astype(np.int64)).copy()
     whole = view.in_memory()
@@ -141,7 +141,7 @@ def _binomial_tail(trials: int, chance: float, least: int) -> float:
 
 
 def _warn_of_chance(view: View, rows: Array, threshold: float) -> None:
-    """Where rows with nothing in common are likely to be taken for duplicates."""
+    """Warn if rows with nothing in common are likely to be taken for duplicates."""
     trials, chance = view.k, 2.0**-view.b
     needed = view.k * collision_probability(threshold, view.b)
     if view.is_sparse and len(rows):  # two typical rows, which meet in some of their bins
@@ -183,10 +183,40 @@ def duplicates(
     threads: int | None = None,
     progress: bool = False,
 ) -> Duplicates:
-    """Group the rows that chains of pairs with an estimated resemblance of `threshold` connect.
+    """Group the rows that are connected by chains of near-duplicate pairs. Empty rows match
+    nothing.
 
-    Empty rows match nothing. Groups come in the order of their first rows. `memory` is bytes or a
-    size like "2G", by default three quarters of what is free. It makes no difference to the result.
+    Parameters
+    ----------
+    data : Dataset
+        The rows to group.
+    threshold : float, default=0.8
+        The estimated resemblance at which two rows are duplicates.
+    memory : int or str, optional
+        The budget in bytes, or a size like "2G". By default it is three quarters of what is free.
+        The result does not depend on it.
+    threads : int, optional
+        By default there is one for each core.
+    progress : bool, default=False
+        Show progress bars on standard error.
+
+    Returns
+    -------
+    groups : list of ndarray
+        The row numbers of each group, in the order of the groups' first rows.
+    pairs, resemblances : ndarray
+        The verified pairs that join the groups, and their estimates.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or the memory is too little for so many rows.
+
+    Examples
+    --------
+    >>> data = sh.hash_batches([([{1, 2, 3}, {7, 8}, {1, 2, 3}], None)], "rows.zarr")
+    >>> [group.tolist() for group in sh.duplicates(data).groups]
+    [[0, 2]]
     """
     members, bounds, pairs, estimates = find_groups(
         view_of(data), threshold, memory, threads, progress

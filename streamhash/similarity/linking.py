@@ -98,7 +98,7 @@ def _link(
 
 
 class Linker:
-    """`load_rows` brings the codes of some rows, and is asked for no more than `most_rows` at once."""
+    """Joins rows into groups, band by band. `load_rows` gets at most `most_rows` at once."""
 
     ROW_BYTES = 48
 
@@ -116,11 +116,14 @@ class Linker:
         self._order, self._ranks = separate_rows(rows), np.empty(rows, np.uint64)
 
     def add_band(self, keys: Array) -> None:
-        """Ties keep the earlier bands' order, so within a large bucket like rows are near."""
+        """Join the rows that share a key in this band and prove alike.
+
+        Ties keep the earlier bands' order, so within a large bucket like rows are near.
+        """
         shape, ranks, is_candidate = self._shape, self._ranks, np.zeros(len(keys), np.bool_)
         _rank(keys, self._order, ranks)
         ranks.sort()
-        before, self._order = self._order, keys  # whose room it takes
+        before, self._order = self._order, keys  # whose memory it reuses
         _reorder(ranks, before, self._order, self.forest.parents, is_candidate)
         del before
         places, pair, table = np.flatnonzero(is_candidate), padded_rows(shape, 2), bin_table(shape)

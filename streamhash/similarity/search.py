@@ -53,7 +53,7 @@ def _rank(ranking: Array, score: float, row: int) -> None:
 def _scan_codes(
     shape: CodeShape, addresses: Array, rows: Array, queries: Array, tile: Array, best: Array
 ) -> None:
-    """A score is a count of matches."""
+    """Rank rows of full codes for each query, by the number of codes that match."""
     for start in range(0, len(rows), len(tile)):
         count = min(len(tile), len(rows) - start)
         for i in range(count):
@@ -67,7 +67,7 @@ def _scan_codes(
 def _scan_entries(
     shape: CodeShape, addresses: Array, rows: Array, queries: Array, table: Array, best: Array
 ) -> None:
-    """A score is an estimate, and `queries` are addresses."""
+    """Rank sparse rows for each query, by their estimates. `queries` are addresses."""
     for start in range(0, len(rows), _TILE_ROWS):
         for query in range(len(queries)):
             if not queries[query]:
@@ -118,7 +118,7 @@ def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
 def neighbor_parts(
     data: Dataset, queries: Query, n: int, options: JobOptions, **reading: Any
 ) -> Iterator[tuple[View, Neighbors]]:
-    """Some of the queries at a time, with what was found for them."""
+    """Yield some of the queries at a time, with their neighbours."""
     view, workers = view_of(data), options.scan.threads
     n = whole_number("n", n, 1, MAX_NEIGHBORS)
     for part in coded_parts(queries, view, options=options, **reading):
@@ -129,10 +129,37 @@ def neighbor_parts(
 def neighbors(
     data: Dataset, queries: Query, n: int = 10, *, threads: int | None = None
 ) -> Neighbors:
-    """The `n` rows of `data` that resemble each query most. Empty rows match nothing.
+    """Find the stored rows that resemble each query most. Empty rows match nothing.
 
-    `queries` is a Dataset with the same hasher, a file, a sparse matrix or id collections; for a
-    store of text, strings too.
+    Parameters
+    ----------
+    data : Dataset
+        The rows to search.
+    queries : Dataset, path or rows
+        A Dataset with the same hasher, a file, or rows in memory of the kind that `data` was made
+        from.
+    n : int, default=10
+        The number of neighbours for each query, up to 10,000.
+    threads : int, optional
+        By default there is one for each core.
+
+    Returns
+    -------
+    rows, resemblances : ndarray of shape (queries, n)
+        The row numbers, best first, and their estimates. Where rows run out they are -1 and NaN.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+    StreamHashError
+        If the queries cannot be read, or were hashed differently.
+
+    Examples
+    --------
+    >>> data = sh.hash_batches([([{1, 2, 3}, {4, 5, 6}], None)], "rows.zarr")
+    >>> sh.neighbors(data, [{4, 5}], n=1).rows.tolist()
+    [[1]]
     """
     parts = [found for _, found in neighbor_parts(data, queries, n, job_options(threads=threads))]
     parts.append(Neighbors(np.empty((0, n), np.int64), np.empty((0, n))))

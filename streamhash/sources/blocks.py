@@ -1,4 +1,4 @@
-"""Text read into a fixed ring of buffers and cut at line ends."""
+"""Reading a stream into a fixed ring of buffers, in blocks of whole lines."""
 
 import math
 import time
@@ -27,7 +27,7 @@ _PATIENCE_SECONDS = 0.2  # hand on what a slow pipe has given so far
 
 @dataclass(frozen=True)
 class Block:
-    """Whole lines in `buffer[START:stop]`. It is the taker's until it goes back to the ring."""
+    """Whole lines in `buffer[START:stop]`. The buffer is valid until it is released to the ring."""
 
     buffer: Array
     stop: int
@@ -53,7 +53,10 @@ class BlockSizes:
     max_line_bytes: int
 
     def next_block_bytes(self, text: Array) -> int:
-        """For the next block: fewer bytes where lines are short, so that its codes stay small."""
+        """Return the size of the next block, given the text of the last one.
+
+        It is smaller where lines are short, so that a block's codes stay small.
+        """
         sample = text[:_SAMPLE_BYTES].tobytes()
         lines = sample.count(b"\n")
         size = len(sample) * self.block_lines // lines if lines > 1 else self.block_bytes
@@ -61,6 +64,8 @@ class BlockSizes:
 
 
 class BufferRing:
+    """A fixed set of buffers, which bounds how far the reader can run ahead of the workers."""
+
     def __init__(self, buffers: int, sizes: BlockSizes, stop: Stop) -> None:
         self._sizes, self._stop = sizes, stop
         self._free: SimpleQueue[Array] = SimpleQueue()
@@ -137,7 +142,10 @@ class BufferRing:
 
 
 def with_capacity(buffer: Array, used: int, needed: int) -> Array:
-    """`buffer`, or a longer one with its first `used` bytes. Pages cost nothing until written."""
+    """Return `buffer` if it has room for `needed` bytes, or else a longer copy of it.
+
+    Only the first `used` bytes are copied. Pages cost nothing until they are written.
+    """
     if len(buffer) >= needed + MARGIN_AFTER:
         return buffer
     grown = np.empty(max(needed, 2 * used) + MARGIN_AFTER, np.uint8)

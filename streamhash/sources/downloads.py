@@ -1,4 +1,4 @@
-"""A remote source's stored bytes, to their real end, over as many connections as that takes."""
+"""Reading a remote source's bytes as they are stored, and reconnecting after a failure."""
 
 import contextlib
 import re
@@ -16,7 +16,7 @@ _FIRST_FETCH_BYTES, _FETCH_BYTES = 64 << 10, 16 << 20
 
 
 class _Transfer(Stream):
-    """Reconnects where it broke off."""
+    """A download that reconnects and goes on where it broke off."""
 
     def __init__(self, source: Source, stop: Stop) -> None:
         self._source, self._stop = source, stop
@@ -39,7 +39,7 @@ class _Transfer(Stream):
         raise NotImplementedError
 
     def _system(self) -> tuple[Any, str]:
-        """Having made sure that the source is still the one that the job began with."""
+        """Connect, after making sure that the source has not changed since the job began."""
         source = self._source
         system, path = remote.filesystem(source.path, source.storage_options)
         if source.stamp and remote_stamp(system.info(path)) != source.stamp:
@@ -73,7 +73,7 @@ class _Transfer(Stream):
 
 
 class RemoteObject(_Transfer):
-    """Fetched in ranges, which grow while it is read in order and end with the source's span."""
+    """An object that is fetched in ranges, which grow for as long as it is read in order."""
 
     def __init__(self, source: Source, stop: Stop) -> None:
         super().__init__(source, stop)
@@ -92,11 +92,11 @@ class RemoteObject(_Transfer):
         return fetched
 
     def serves_threads(self) -> bool:
-        """FTP, SFTP and the like have one connection, which takes one request at a time."""
+        """Tell whether several requests can run at once. With FTP or SFTP they cannot."""
         return bool(self._retried(0, self._connected)[0].async_impl)
 
     def fetch(self, start: int, count: int) -> bytes:
-        """Apart from the stream's own position."""
+        """Fetch a range of bytes, without moving the stream's own position."""
         return self._retried(start, lambda: self._range(start, count))
 
     def _read_ahead(self, wanted: int, size: int) -> None:
@@ -122,9 +122,10 @@ class RemoteObject(_Transfer):
 
 
 class WebPage(_Transfer):
-    """One GET, which also suits servers that know no ranges. It alone says where the end is.
+    """An HTTP download in one GET, which also suits servers that know no ranges.
 
-    A HEAD may give a length of 0, or that of another encoding.
+    Only that response says where the end is: a HEAD may give a length of 0, or that of another
+    encoding.
     """
 
     def __init__(self, source: Source, stop: Stop) -> None:

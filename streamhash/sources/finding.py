@@ -1,4 +1,4 @@
-"""From what the user names to an ordered list of inputs."""
+"""Expanding the paths, folders, globs and URLs that the user names into a list of files."""
 
 import glob
 import io

@@ -27,7 +27,7 @@ def _samples(start: int, stop: int) -> Iterator[tuple[int, int]]:
 
 
 class FingerprintSample(NamedTuple):
-    """What a fingerprint needs of some text, and the length of all the text up to its end."""
+    """The bytes of a block that a fingerprint covers, and the text's length up to its end."""
 
     length: int
     samples: bytes
@@ -51,6 +51,8 @@ def _skip(stream: Any, count: int) -> None:
 
 @dataclass(frozen=True)
 class Fingerprint:
+    """The length and the checksums of the text that has been read from a source."""
+
     length: int = 0
     checksum: int = 0
     tail_length: int = 0
@@ -65,7 +67,7 @@ class Fingerprint:
         )
 
     def is_start_of(self, stream: Any) -> bool:
-        """Whether a fresh stream starts with this text. If so, it is left just behind it."""
+        """Tell whether a fresh stream starts with this text, and move just past it."""
         tail_start = self.length - self.tail_length
         checksum = position = 0
         for start, stop in _samples(0, tail_start):

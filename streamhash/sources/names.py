@@ -15,12 +15,18 @@ _SIDE_FILE = re.compile(r"(.+)\.(query|weight|group|init|position|base_margin)")
 
 
 def is_bookkeeping(name: str) -> bool:
-    """Partition folders such as `_col=1` are not, nor is any other name with an underscore."""
+    """Tell whether a file is one that Spark leaves, such as `_SUCCESS`.
+
+    Partition folders such as `_col=1` are not, nor is any other name with an underscore.
+    """
     return _LEFT_BY_SPARK.fullmatch(name) is not None
 
 
 def _is_side_file(path: PurePosixPath, others: Collection[str]) -> bool:
-    """LightGBM's and XGBoost's: `train.svm.query`, or `train.query` beside `train`."""
+    """Tell whether a file is one that LightGBM or XGBoost keeps beside the data.
+
+    Examples are `train.svm.query`, and `train.query` beside `train`.
+    """
     side = _SIDE_FILE.fullmatch(path.name)
     return side is not None and ("." in side[1] or str(path.with_name(side[1])) in others)
 
@@ -33,7 +39,7 @@ def is_data(relative_path: str, others: Collection[str] = ()) -> bool:
 
 
 def is_meant(match: str, pattern: str, others: Collection[str]) -> bool:
-    """Whether a glob's match is data. What the pattern spells out is meant, whatever it is."""
+    """Tell whether a glob's match is data. A name that the pattern spells out always is."""
     spelt, path = PurePosixPath(pattern).parts, PurePosixPath(match)
     if _is_side_file(path, others) and not pattern.endswith(path.suffix):
         return False
@@ -47,7 +53,7 @@ def is_meant(match: str, pattern: str, others: Collection[str]) -> bool:
 
 
 def natural_order(paths: Iterable[str]) -> list[str]:
-    """Sorted so that part2 comes before part10."""
+    """Sort paths so that part2 comes before part10."""
 
     def key(path: str) -> tuple[list[int | str], str]:
         parts = re.split(r"([0-9]+)", path)
@@ -57,7 +63,10 @@ def natural_order(paths: Iterable[str]) -> list[str]:
 
 
 def decompressing_share(name: str) -> float:
-    """About how much of a job's work that is. How a file is read depends on its content alone."""
+    """Guess from a file's name what share of a job's work its decompression will be.
+
+    This only plans the threads. How a file is read depends on its content alone.
+    """
     if name.lower().endswith((".bz2", ".xz", ".lzma")):
         return 1
     return 0.5 if name.lower().endswith((".gz", ".zst", ".zstd", ".zip", ".tgz")) else 0

@@ -1,4 +1,4 @@
-"""The record of what was taken from each source."""
+"""How far each source has been read, and what its rows were like."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ EXAMPLES = 5
 
 @dataclass(frozen=True)
 class RowStats:
-    """What some rows are like, and the names among their labels. Older stores have none."""
+    """Counts that describe some rows, and the names among their labels. Older stores have none."""
 
     empty_rows: int = 0
     unlabelled_rows: int = 0
@@ -35,7 +35,7 @@ class RowStats:
 
 @dataclass(frozen=True)
 class SourceProgress:
-    """What has been taken from one source. A store keeps it, and a resumed job starts from it."""
+    """How much of one source is hashed. A store keeps it, and a resumed job starts from it."""
 
     name: str
     stamp: str | None = None
@@ -51,6 +51,7 @@ class SourceProgress:
 
 
 def names_of(source_progress: Sequence[SourceProgress | Source]) -> str:
+    """List the first few sources by name, for a message."""
     more = (
         f" and {len(source_progress) - EXAMPLES:,} more" if len(source_progress) > EXAMPLES else ""
     )
@@ -62,7 +63,7 @@ def total_stats(source_progress: Sequence[SourceProgress]) -> RowStats:
 
 
 def joined_progress(pieces: Sequence[SourceProgress]) -> SourceProgress:
-    """The tally of a source from those of its consecutive pieces. Several have no fingerprint."""
+    """Add up the progress of a source's consecutive pieces. The sum has no fingerprint."""
     total = pieces[0]
     for piece in pieces[1:]:
         examples = [

@@ -15,16 +15,16 @@ _CONNECTIONS = 16
 
 
 class PlainBytes:
-    """Those from `first` to `stop`. Offsets count from the former."""
+    """Random access to the bytes from `first` to `stop`. Offsets count from `first`."""
 
     def __init__(self, name: str, first: int, stop: int) -> None:
         self._name, self._first, self.size = name, first, stop - first
 
     def prefetch(self, start: int, stop: int) -> None:
-        """Start to bring these bytes near, without waiting. Ranges come in their order."""
+        """Start to fetch these bytes, without waiting. Ranges are asked for in order."""
 
     def forget(self, stop: int) -> None:
-        """The bytes before `stop` will not be read again."""
+        """Release the bytes before `stop`, which will not be read again."""
 
     def _read_some(self, target: memoryview, position: int) -> int:
         raise NotImplementedError
@@ -40,7 +40,7 @@ class PlainBytes:
 
 
 class _FileBytes(PlainBytes):
-    """The system reads ahead by itself, and does it quicker than when it is told what to read."""
+    """A local file. It needs no prefetching, since the system's own read-ahead is quicker."""
 
     def __init__(self, name: str, file: io.FileIO, span: tuple[int, int] | None) -> None:
         self._file, self._whole_size = file, os.fstat(file.fileno()).st_size
@@ -54,7 +54,7 @@ class _FileBytes(PlainBytes):
 
 
 class _ObjectBytes(PlainBytes):
-    """A range is fetched once, and also serves the worker whose last line runs into it."""
+    """A remote object. Each range is fetched once, though two workers may need it."""
 
     def __init__(self, name: str, remote: RemoteObject, first: int, stop: int) -> None:
         super().__init__(name, first, stop)
@@ -87,7 +87,7 @@ class _ObjectBytes(PlainBytes):
 def plain_bytes(
     source: Source, raw: object, span: tuple[int, int] | None = None
 ) -> Iterator[PlainBytes | None]:
-    """All that the source has now, or a span of it. None where only one reader can be served."""
+    """Yield random access to a source or a span of it, or None if it serves only one reader."""
     if isinstance(raw, io.FileIO):
         yield _FileBytes(source.name, raw, span)
     elif isinstance(raw, RemoteObject) and raw.serves_threads():

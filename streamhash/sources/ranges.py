@@ -30,7 +30,7 @@ _OVERSHOOT_BYTES = 256 << 10  # so that one call finishes the last line, as a ru
 
 @dataclass(frozen=True)
 class ByteRange:
-    """A range that is yet to be read. The first of a source starts with a line."""
+    """A range that a worker is to read. The first range of a source starts with a line."""
 
     text: PlainBytes
     start: int
@@ -64,14 +64,14 @@ def byte_ranges(
 
 
 class RangeReader:
-    """One worker's buffer. A block lasts until the next claim is read."""
+    """Reads ranges into one worker's buffer. A block is valid until the next range is read."""
 
     def __init__(self, sizes: BlockSizes) -> None:
         self._sizes, self._buffer = sizes, NO_BUFFER
         self._filled = START
 
     def blocks(self, byte_range: ByteRange) -> list[Block]:
-        """Its whole lines, and after them a block without text if the next line is too long."""
+        """Return a range's whole lines, and then an empty block if the next is too long."""
         began = time.perf_counter()
         if len(self._buffer) > KEPT_BUFFER_BYTES:
             self._buffer = NO_BUFFER
@@ -99,7 +99,7 @@ class RangeReader:
         return [block(lines, offset, False, byte_range.stop == byte_range.text.size)]
 
     def _read_more(self, byte_range: ByteRange, count: int) -> bool:
-        """Returns whether there was any."""
+        """Read up to `count` further bytes. Return whether there were any."""
         offset = byte_range.start + self._filled - START
         goal = self._filled + min(count, byte_range.text.size - offset)
         self._buffer = with_capacity(self._buffer, self._filled, goal)

@@ -1,4 +1,4 @@
-"""A source's bytes as they lie in the file, pipe or object."""
+"""Opening the raw bytes of a file, a pipe or an object."""
 
 import contextlib
 import fcntl
@@ -23,7 +23,7 @@ from streamhash.sources.streams import Stream, read_exactly
 
 
 class _Pipe(Stream):
-    """Waits for data in short steps, so that a silent writer cannot keep a stopped job alive."""
+    """A pipe that waits in short steps, so that a silent writer cannot keep a stopped job alive."""
 
     def __init__(self, file: io.FileIO, stop: Stop, head: bytes = b"") -> None:
         self._file, self._stop, self._position = file, stop, 0
@@ -71,7 +71,7 @@ def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
 
 
 def peek(source: Source, count: int) -> tuple[Source, Source]:
-    """A pipe's first bytes as a source of their own, and the pipe with those bytes put back."""
+    """Return a pipe's first bytes as a source, and the pipe with those bytes put back."""
     try:
         file = source.rest or _open_local(source)
         pipe = _Pipe(io.FileIO(file.fileno(), closefd=False), Stop())
@@ -83,7 +83,7 @@ def peek(source: Source, count: int) -> tuple[Source, Source]:
 
 
 def spooled(source: Source) -> Source:
-    """A pipe as a nameless temporary file, which lasts as long as the source."""
+    """Copy a pipe to a nameless temporary file, which lasts as long as the returned source."""
     with tempfile.TemporaryFile() as file, open_raw(source, Stop()) as pipe:
         shutil.copyfileobj(pipe, file)
         descriptor, size = os.dup(file.fileno()), file.tell()

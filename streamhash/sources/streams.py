@@ -1,4 +1,4 @@
-"""What all the layers between a file and its text have in common."""
+"""The base class of the streams that lie between a file and its text."""
 
 import io
 from typing import Any

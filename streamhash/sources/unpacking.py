@@ -1,4 +1,7 @@
-"""A source as plain text, whatever it is wrapped in. Wrappings are told by content, not by name."""
+"""Opening a source as UTF-8 text, through any compression, archive or other encoding.
+
+These layers are recognised by their content, and not by the file's name.
+"""
 
 import codecs
 import io
@@ -54,7 +57,7 @@ class _Prefixed(Stream):
 
 
 class _Transcoded(Stream):
-    """Other text as UTF-8. A broken character is left to the parser, which knows the line."""
+    """Text in another encoding, as UTF-8. A broken character is left to the parser to report."""
 
     def __init__(self, stream: Any, encoding: str) -> None:
         self._stream = stream
@@ -181,7 +184,7 @@ def open_text(
 
 
 def with_head(text: TextStream, count: int) -> tuple[bytes, TextStream]:
-    """The first bytes, and the text from its start again."""
+    """Return the first `count` bytes, and a stream that still begins with them."""
     head = read_exactly(text.stream, count)
     if not text.stream.seekable():
         return head, replace(text, stream=_Prefixed(head, text.stream))

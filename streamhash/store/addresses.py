@@ -18,7 +18,7 @@ _ADDRESS = np.uint64(2**_ADDRESS_BITS - 1)
 
 @dataclass(frozen=True)
 class RowAddresses:
-    """The addresses are valid for as long as this object lives. 0 stands for an empty row."""
+    """The address of each row's codes, or 0 for an empty row. They are valid while this lives."""
 
     addresses: Array
     owners: list[Array]
@@ -48,7 +48,10 @@ def _with_lengths(places: Array, lengths: Array) -> Array:
 def _copy_overlaps(
     window: Word, first: int, stop: int, row_bytes: int, width: int, spans: Array
 ) -> None:
-    """`window` has the array's rows `first:stop`. A span is a start, a stop and a destination."""
+    """Copy those parts of the spans that lie in a window.
+
+    `window` has the array's rows `first:stop`. A span is a start, a stop and a destination.
+    """
     for span in spans:
         start, end = max(span[0], first), min(span[1], stop)
         source = window + (start - first) * row_bytes
@@ -87,6 +90,7 @@ def gather(array: Chunks, starts: Array, lengths: Array, width: int, target: Arr
 def copied(
     array: Chunks, starts: Array, lengths: Array, width: int, buffer: Array | None = None
 ) -> RowAddresses:
+    """Copy rows into a buffer, and return their addresses there."""
     buffer = np.empty(int(lengths.sum()) * width, np.uint8) if buffer is None else buffer
     assert len(buffer) >= lengths.sum() * width
     return RowAddresses(
@@ -95,7 +99,7 @@ def copied(
 
 
 def mapped(array: Chunks, starts: Array, lengths: Array) -> RowAddresses:
-    """In the chunks' own maps. The few rows that straddle two chunks are copied."""
+    """Return the rows' addresses in the chunks' own maps. A row that spans two chunks is copied."""
     layout = array.layout
     indices, within = np.divmod(starts, layout.chunk_length)
     used = np.flatnonzero(np.bincount(indices[lengths > 0]))

@@ -143,7 +143,7 @@ class StoredChunks(Chunks):
 
 
 def write_chunk(storage: Storage, layout: Layout, index: int, rows: Array) -> None:
-    """`rows` must have the chunk's full length: Zarr pads the last chunk."""
+    """Write a chunk with its checksum. `rows` must have its full length, as Zarr pads the last."""
     data = rows.reshape(-1).view(np.uint8).data
     storage.write(
         layout.key(index), data, google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")
@@ -151,7 +151,7 @@ def write_chunk(storage: Storage, layout: Layout, index: int, rows: Array) -> No
 
 
 class Appender:
-    """Adds rows to an array. They wait in memory until `fix_chunk_length` has given it a chunk length."""
+    """Adds rows to an array. They wait in memory until its chunk length has been fixed."""
 
     def __init__(self, storage: Storage, layout: Layout) -> None:
         self.length = layout.length

@@ -39,7 +39,23 @@ class CodeBatch(NamedTuple):
 
 
 class Dataset:
-    """The rows of a store, or a view of some of them. `open_dataset` and `hash_files` make one."""
+    """The hashed rows of a store, or a view of some of them that copies nothing.
+
+    `open_dataset`, `hash_files` and `hash_batches` return one. Reading from it raises a
+    `StreamHashError` if a chunk of the store is damaged.
+
+    Attributes
+    ----------
+    timings : Timings or None
+        How long each stage took, if the dataset comes straight from a job.
+
+    Examples
+    --------
+    >>> data = sh.hash_files("train.svm", "train.zarr")
+    >>> train, test = data.select(k=100, b=4).split(test_fraction=0.2)
+    >>> train.codes().shape, len(test), len(data[:10])
+    ((240, 100), 60, 10)
+    """
 
     def __init__(self, view: View, timings: Timings | None = None) -> None:
         self._view = view
@@ -97,20 +113,66 @@ class Dataset:
         return self._view.targets.weights
 
     def codes(self, start: int | None = None, stop: int | None = None) -> Array:
-        """The (rows, k) codes of the rows `start:stop`: uint8 up to 8 bits, uint16 above.
+        """Read the codes of a range of rows.
 
-        Those of the sparse scheme are int32, with -1 in an empty bin.
+        Parameters
+        ----------
+        start, stop : int, optional
+            The bounds of the range, as in a slice. By default it has all the rows.
+
+        Returns
+        -------
+        ndarray of shape (rows, k)
+            They are uint8 up to 8 bits and uint16 above. Those of the sparse scheme are int32, with
+            -1 in an empty bin.
+
+        Raises
+        ------
+        StreamHashError
+            If a chunk of the store is damaged.
         """
         return self._view.subset(slice(start, stop)).codes()
 
     def batches(self, rows: int | None = None) -> Iterator[CodeBatch]:
-        """The `(codes, labels, sizes)` of `rows` rows at a time, in bounded memory."""
+        """Read the rows in batches, in bounded memory.
+
+        Parameters
+        ----------
+        rows : int, optional
+            The rows in each batch. By default a batch has about four million codes.
+
+        Returns
+        -------
+        iterator of (codes, labels, sizes)
+            The batches, in order.
+
+        Raises
+        ------
+        ValueError
+            If `rows` is not positive.
+        """
         rows = max(BATCH_CODES // max(self.hasher.k, 64), 1) if rows is None else rows
         parts = self._view.parts(whole_number("rows", rows, 1))
         return (CodeBatch(part.codes(), Dataset(part).labels, part.sizes) for part in parts)
 
     def select(self, k: int | None = None, b: int | None = None) -> "Dataset":
-        """A view of the first `k` codes, and the lowest `b` bits of each."""
+        """Select fewer codes or bits, without hashing again.
+
+        Parameters
+        ----------
+        k, b : int, optional
+            Use the first `k` codes, and the lowest `b` bits of each. By default all are used.
+
+        Returns
+        -------
+        Dataset
+            A view of the same rows.
+
+        Raises
+        ------
+        ValueError
+            If there are not so many codes or bits.
+        """
         k = (
             self.k
             if k is None
@@ -124,7 +186,23 @@ class Dataset:
         return Dataset(replace(self._view, k=k, b=b))
 
     def __getitem__(self, rows: slice | Sequence[int] | Array) -> "Dataset":
-        """A view of the rows chosen by a slice, an array of row numbers or a mask."""
+        """Select some of the rows.
+
+        Parameters
+        ----------
+        rows : slice, array of int or mask
+            The rows to select, in that order.
+
+        Returns
+        -------
+        Dataset
+            A view of those rows.
+
+        Raises
+        ------
+        ValueError
+            If `rows` is none of these, or a row number is out of range.
+        """
         if isinstance(rows, slice):
             return Dataset(self._view.subset(rows))
         chosen = np.asarray(rows)
@@ -139,7 +217,25 @@ class Dataset:
         return Dataset(self._view.subset(chosen.astype(np.int64) % max(len(self), 1)))
 
     def split(self, test_fraction: float = 0.2, seed: int = 0) -> tuple["Dataset", "Dataset"]:
-        """Random training and test views. Each keeps its rows in their order."""
+        """Split the rows at random into a training and a test set.
+
+        Parameters
+        ----------
+        test_fraction : float, default=0.2
+            The share of the rows that go to the test set.
+        seed : int, default=0
+            Picks the split, which is the same in every release.
+
+        Returns
+        -------
+        train, test : Dataset
+            Two views. Each keeps its rows in their order.
+
+        Raises
+        ------
+        ValueError
+            If either would be empty.
+        """
         count = round(positive_number("test_fraction", test_fraction, 1) * len(self))
         if not 0 < count < len(self):
             raise UsageError(
@@ -149,9 +245,18 @@ class Dataset:
         return self[~in_test], self[in_test]
 
     def to_csr(self) -> "csr_matrix":
-        """The expansion: code j sets column `j * 2**b + code` to `1 / sqrt(k)`.
+        """Build the matrix that linear models learn from.
 
-        An empty row is all zeros. A sparse row has its values, scaled to unit norm.
+        Returns
+        -------
+        scipy.sparse.csr_matrix of shape (rows, k * 2**b)
+            Code j sets column `j * 2**b + code` to `1 / sqrt(k)`. An empty row is all zeros, and a
+            row of the sparse scheme has its values, scaled to unit norm.
+
+        Raises
+        ------
+        StreamHashError
+            If a chunk of the store is damaged.
         """
         return as_matrix(self._view)
 
@@ -169,5 +274,29 @@ def open_view(storage: Storage) -> View:
 
 
 def open_dataset(path: PathLike, *, storage_options: StorageOptions = None) -> Dataset:
-    """Open a finished store, by path or by fsspec URL."""
+    """Open a finished store.
+
+    Parameters
+    ----------
+    path : path
+        The store's folder or URL.
+    storage_options : mapping, optional
+        Options for fsspec, where a path is a URL.
+
+    Returns
+    -------
+    Dataset
+        Its rows, which are read only as they are needed.
+
+    Raises
+    ------
+    StreamHashError
+        If there is no store, or it is unfinished, damaged or of a newer format.
+
+    Examples
+    --------
+    >>> _ = sh.hash_files("train.svm", "train.zarr")
+    >>> sh.open_dataset("train.zarr")
+    <Dataset of 300 rows, k=500, b=8, from train.zarr>
+    """
     return Dataset(open_view(open_storage(path, storage_options)))

@@ -34,7 +34,7 @@ def _expanded(view: View) -> tuple[Array, Array, Array | float]:
 
 
 def as_matrix(view: View) -> "csr_matrix":
-    """Built part by part, so that there is never a second copy."""
+    """Return the expansion as a CSR matrix, built part by part so that there is no second copy."""
     from scipy.sparse import csr_matrix
 
     most = view.code_count()
@@ -52,7 +52,7 @@ def as_matrix(view: View) -> "csr_matrix":
 
 
 def _numbering(view: View) -> Callable[[Targets], Targets]:
-    """LibSVM has no names, so labels that are names become their places in order."""
+    """Return what replaces named labels by their places in order, since LibSVM has no names."""
     if not view.label_names:
         return lambda targets: targets
     numbers = np.unique(view.targets.memberships()[1])

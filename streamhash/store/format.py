@@ -175,7 +175,7 @@ class Contents:
 
 @dataclass(frozen=True)
 class Manifest:
-    """Readers see `contents`, which is None until a job has finished. `job` is one that has not."""
+    """A store's metadata. Readers see `contents`, and `job` is a job that has not finished."""
 
     id: str
     hasher: MinHasher
@@ -214,7 +214,7 @@ class Manifest:
 
 
 def _checksum(store_id: str, hasher: dict[str, Any], reading: dict[str, Any] | None) -> int:
-    """The chunks' checksums cannot tell that the settings have been edited."""
+    """Return a checksum of the settings, which shows whether they have been edited."""
     settings = [store_id, hasher, reading] if reading else [store_id, hasher]
     return int(google_crc32c.value(json.dumps(settings, sort_keys=True).encode()))
 

@@ -1,4 +1,4 @@
-"""Nothing else is written into a store, and a store is not written over its own input."""
+"""Checks that nothing else is written into a store, and that no store overwrites its own input."""
 
 from collections.abc import Iterable
 from contextlib import suppress

@@ -61,7 +61,10 @@ def describe(storage: Storage) -> dict[str, Any]:
 
 
 def _metadata_problem(storage: Storage, layout: Layout) -> str | None:
-    """Our reader needs only the manifest, so ask zarr what other readers would see."""
+    """Say what is wrong with an array's Zarr metadata, if anything.
+
+    Our reader needs only the manifest, so ask zarr what other readers would see.
+    """
     import zarr
     from zarr.buffer.cpu import Buffer
 

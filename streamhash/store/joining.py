@@ -45,7 +45,7 @@ def _lengths(name: str, parts: Sequence[Part]) -> list[int]:
 
 
 def joined_layouts(parts: Sequence[Part], hasher: MinHasher) -> dict[str, Layout]:
-    """The first part is the store that grows, so its chunk lengths stand."""
+    """Return the joined arrays' layouts. The first part's chunk lengths are kept."""
     layouts = {}
     for name in ARRAYS:
         if any(name in contents.arrays for _, contents in parts):
@@ -60,7 +60,7 @@ def joined_layouts(parts: Sequence[Part], hasher: MinHasher) -> dict[str, Layout
 
 
 def chunk_plans(parts: Sequence[Part], layout: Layout) -> Iterator[ChunkPlan]:
-    """For each chunk that the first part does not have in full already."""
+    """Yield a plan for each chunk that the first part does not have in full already."""
     starts, size = offsets(_lengths(layout.name, parts)).tolist(), layout.chunk_length
     shifts = [0] * len(parts)
     if layout.name == "entry_ends":  # each part counts from its own first entry

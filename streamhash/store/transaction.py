@@ -39,11 +39,11 @@ class Transaction:
         _save(storage, self._manifest)
 
     def writing(self) -> AbstractContextManager[None]:
-        """Within this, an OSError is the store's."""
+        """Return a context in which an OSError becomes an error that names the store."""
         return store_errors("write", self._root)
 
     def still_owned(self) -> Manifest:
-        """A writer that stalled, or had no lock, can see that it has been displaced."""
+        """Return the manifest, or raise if another writer has taken over the store."""
         found = read_manifest(self.storage)
         if not found:
             raise StoreError(
@@ -81,7 +81,7 @@ class Transaction:
             _move_in(self._root)
 
     def abandon(self) -> bool:
-        """After a failure, take back a job with no rows to keep. Returns whether it has some."""
+        """After a failure, undo the job unless it has rows to keep. Return whether it has."""
         found = self.still_owned()
         if (found.job and found.job.rows > self.base.rows) or any(self.storage.files(PIECES)):
             return True
@@ -141,7 +141,7 @@ def _refuse_foreign(root: Storage) -> None:
 
 
 def _recover(root: Storage) -> Manifest | None:
-    """The store's manifest, once an overwrite that had all but ended has been seen through."""
+    """Return the store's manifest, after finishing any overwrite that was killed near its end."""
     manifest = read_manifest(root)
     if not manifest:
         return None

@@ -79,7 +79,10 @@ class View:
 
     @cached_property
     def ids(self) -> Array | None:
-        """Apart from `targets`, as they are dear and seldom wanted."""
+        """The rows' ids.
+
+        They are not in `targets`, since they are slow to decode and seldom needed.
+        """
         if "id_sizes" not in self.arrays or not self.id_starts:
             return None
         sizes, rows = self.column("id_sizes"), np.asarray(self.rows, np.int64)
@@ -142,7 +145,7 @@ class View:
         return count if self.is_sparse else count * self.k
 
     def in_memory(self) -> RowAddresses:
-        """All the rows at once: the chunks' own maps, or a copy if there are too many to map."""
+        """Return the addresses of all the rows: in maps, or in a copy if there are too many."""
         if self.code_array.layout.chunks > MAX_MAPS:
             return self.copy()
         return mapped(self.code_array, *self.spans())
@@ -183,7 +186,7 @@ class View:
 
 
 class _SetStarts:
-    """Worked out once, when a view of the store first needs it."""
+    """Where each row starts in a ragged array. It is worked out when it is first needed."""
 
     _name = "label_set_sizes"  # as in pickles of the first release
 
@@ -213,7 +216,10 @@ def memory_view(hasher: MinHasher, packed: Codes, sizes: Array, targets: Targets
 
 
 class _SameStore:
-    """After an overwrite the chunks have good checksums but other rows, so readers must stop."""
+    """A check that the store has not been overwritten since it was opened.
+
+    The new chunks would have good checksums, but other rows.
+    """
 
     def __init__(self, storage: Storage, store_id: str) -> None:
         self._storage, self._id = storage, store_id

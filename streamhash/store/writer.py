@@ -34,7 +34,7 @@ def named_arrays(
 
 
 class Writer:
-    """Takes rows in order. Only rows up to the last `checkpoint` are ever committed."""
+    """Appends rows to a store in order. Only rows up to the last `checkpoint` are committed."""
 
     def __init__(self, transaction: Transaction) -> None:
         self.seconds = 0.0
@@ -92,7 +92,7 @@ class Writer:
     def checkpoint(
         self, source_progress: Sequence[SourceProgress], share_done: float | None
     ) -> None:
-        """Note that the rows so far are just those of `source_progress`, and this share of the input."""
+        """Note that `source_progress` counts just the rows so far, this share of the input."""
         self._uncommitted = (
             {name: array.length for name, array in self._arrays.items()},
             source_progress,

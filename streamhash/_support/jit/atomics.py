@@ -1,4 +1,4 @@
-"""For kernels whose threads meet too often to sleep in between. The arrays are of int64."""
+"""Atomic operations on int64 arrays, for threads that synchronise too often to sleep in between."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ def _cell(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @as_intrinsic
 def observe(typing: Any, cells: Any, index: Any) -> Any:
-    """The cell's value. What its publisher wrote beforehand is visible from here on."""
+    """Load a cell with acquire ordering: what its publisher wrote beforehand is now visible."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load_atomic(_cell(context, builder, signature, args), "acquire", 8)
@@ -27,6 +27,8 @@ def observe(typing: Any, cells: Any, index: Any) -> Any:
 
 @as_intrinsic
 def publish(typing: Any, cells: Any, index: Any, value: Any) -> Any:
+    """Store a value in a cell with release ordering."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store_atomic(args[2], _cell(context, builder, signature, args), "release", 8)
 
@@ -35,7 +37,7 @@ def publish(typing: Any, cells: Any, index: Any, value: Any) -> Any:
 
 @as_intrinsic
 def replace_if(typing: Any, cells: Any, index: Any, old: Any, new: Any) -> Any:
-    """Whether the cell had the old value, and so now has the new one."""
+    """Compare and swap. Return whether the cell had the old value, and so now has the new one."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         cell = _cell(context, builder, signature, args)
@@ -54,7 +56,10 @@ def _yield_core(typing: Any) -> Any:
 
 @inline
 def await_change(cells: Any, index: int, old: int) -> Word:
-    """The new value. After a short wait it offers the core, which the publisher may be needing."""
+    """Spin until a cell no longer has the old value, and return the new one.
+
+    Now and then it yields the core, which the publisher may be waiting for.
+    """
     spins = 0
     while observe(cells, index) == old:
         spins += 1

@@ -1,4 +1,4 @@
-"""The one way in which streamhash compiles kernels."""
+"""The decorators that compile kernels with numba, and their cache on disk."""
 
 import contextlib
 import functools
@@ -43,7 +43,7 @@ def _kernel_sources(module: str) -> dict[str, bytes]:
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """numba's cache, whose own key misses bounds checking and edits to callees in other files."""
+    """numba's cache, with a key that also covers bounds checking and callees in other files."""
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         checksum = zlib.crc32(b"".join(_kernel_sources(self._py_func.__module__).values()))
@@ -115,7 +115,7 @@ def subroutine(function: F) -> F:
 
 
 class Compilations(event.Listener):  # type: ignore[misc]
-    """Calls each of `at_first` once if a kernel is not in the cache, and times the compiling.
+    """Times numba's compiling, and calls each of `at_first` when the first kernel compiles.
 
     It also pauses the garbage collector, whose searches through numba's objects add a seventh.
     """

@@ -1,4 +1,4 @@
-"""What kernels do with single words and with addresses, in LLVM IR that compiles for any CPU."""
+"""Bit counts, raw addresses and wide products for kernels, in LLVM IR that compiles for any CPU."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -55,7 +55,7 @@ def array_at(typing: Any, address: Any, count: Any, dtype: Any) -> Any:
 
 @as_intrinsic
 def copy_bytes(typing: Any, target: Any, source: Any, count: Any) -> Any:
-    """From one address to another."""
+    """Copy `count` bytes from one address to another."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointers = [builder.inttoptr(address, _I8.as_pointer()) for address in args[:2]]

@@ -1,4 +1,4 @@
-"""dedupe."""
+"""The `dedupe` command."""
 
 import time
 from argparse import Namespace

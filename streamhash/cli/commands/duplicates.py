@@ -1,4 +1,4 @@
-"""duplicates. Its results are TSV with a header and a summary, or with --json one object.
+"""The `duplicates` command. It writes TSV with a header and a summary, or one JSON object.
 
 They are written a part at a time, so that millions of groups take no more memory than their arrays.
 """
@@ -33,7 +33,7 @@ def _ids(view: View, rows: Array) -> Array:
 
 
 def _best_links(found: Grouping, rows: int) -> Array:
-    """For each row, which of the pairs has the row that it was verified to resemble most."""
+    """Return, for each row, the verified pair in which it has its highest resemblance."""
     links, ascending = np.zeros(rows, np.uint32), np.argsort(found.resemblances, kind="stable")
     for part in _parts(len(ascending)):
         np.maximum.at(

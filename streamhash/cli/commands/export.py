@@ -1,4 +1,4 @@
-"""hash, verify and export."""
+"""The `export` command."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""hash, verify and export."""
+"""The `hash` command."""
 
 from argparse import Namespace
 from dataclasses import asdict, replace

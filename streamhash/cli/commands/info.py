@@ -1,4 +1,4 @@
-"""info, of a store or of a model."""
+"""The `info` command, for a store or a model."""
 
 from argparse import Namespace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""neighbors. Its results are TSV with a header and a summary, or with --json one object."""
+"""The `neighbors` command. It writes TSV with a header and a summary, or one JSON object."""
 
 import json
 from argparse import Namespace

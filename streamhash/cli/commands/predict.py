@@ -1,4 +1,4 @@
-"""predict, and the report on labelled rows that train shares with it."""
+"""The `predict` command, and the report on labelled rows that `train` shares with it."""
 
 from argparse import Namespace
 from contextlib import nullcontext

@@ -1,4 +1,4 @@
-"""train and tune."""
+"""The `train` command."""
 
 import time
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""train and tune."""
+"""The `tune` command."""
 
 import math
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""hash, verify and export."""
+"""The `verify` command."""
 
 from argparse import Namespace
 
@@ -14,7 +14,7 @@ from streamhash.store.inspection import verify
 def run(args: Namespace) -> None:
     storage = open_storage(args.store, args.storage_options)
     result = verify(storage, show_progress())
-    verdict = "all sound" if result["ok"] else "damaged"
-    report(args, result, f"{result['rows']:,} rows in {result['chunks']:,} chunks: {verdict}")
+    state = "all sound" if result["ok"] else "damaged"
+    report(args, result, f"{result['rows']:,} rows in {result['chunks']:,} chunks: {state}")
     if not result["ok"]:
         raise StoreError("\n  ".join([f"{storage.name} is damaged:", *result["problems"]]))

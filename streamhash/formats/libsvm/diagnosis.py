@@ -1,4 +1,4 @@
-"""Why a line was refused, in words that lead to the fix."""
+"""Explaining why a line was rejected, in words that lead to the fix."""
 
 import re
 import unicodedata

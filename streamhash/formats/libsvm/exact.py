@@ -81,7 +81,7 @@ def read_labels(
 
 @inline
 def read_weight(text: Array, position: int, scratch: Array) -> tuple[int, int, float]:
-    """Also returns the weight, which is 1 unless a colon follows the label."""
+    """Read the weight after a label's colon, or 1. Return the position, status and weight."""
     if text[position] != COLON or is_blank(text[position - 1]):
         return position, OK, 1.0
     end, weight = read_decimal(text, position + 1, scratch, np.bool_(True))
@@ -92,7 +92,7 @@ def read_weight(text: Array, position: int, scratch: Array) -> tuple[int, int, f
 
 @inline
 def could_be_classes(labels: Array, first: int, count: int) -> bool:
-    """Whether a list that stands alone on its line can be a label set, and need not be CSV."""
+    """Tell whether a list that stands alone on its line can be a label set, and not CSV."""
     for i in range(first, first + count):
         if labels[i] != np.floor(labels[i]):
             return False
@@ -104,7 +104,7 @@ def could_be_classes(labels: Array, first: int, count: int) -> bool:
 
 @inline
 def read_qid(text: Array, position: int) -> tuple[int, int, Word]:
-    """Also returns the query id, or NO_QID."""
+    """Read any `qid:` token. Return the position, the status and the id or NO_QID."""
     if not (text[position] == _Q and text[position + 1] == _I and text[position + 2] == _D):
         return position, OK, NO_QID
     if text[position + 3] != COLON:

@@ -39,13 +39,13 @@ _TWOS = 2.0 ** np.arange(76)
 
 @inline
 def _non_digits(digits: Word) -> Word:
-    """The top bit of each byte that is above 9. Only the lowest is certain unless all is ASCII."""
+    """Set the top bit of each byte above 9. Unless all is ASCII, only the lowest is certain."""
     return ((digits + _PAST_NINE) | digits) & _TOP_BITS
 
 
 @inline
 def _eight_digits(digits: Word) -> Word:
-    """The lowest byte is the leading digit."""
+    """Return the value of eight digits in a word, whose lowest byte is the leading one."""
     twos = (digits * np.uint64(10 << 8 | 1) >> 8) & np.uint64(0x00FF00FF00FF00FF)
     fours = (twos * np.uint64(100 << 16 | 1) >> 16) & np.uint64(0x0000FFFF0000FFFF)
     return fours * np.uint64(10_000 << 32 | 1) >> 32

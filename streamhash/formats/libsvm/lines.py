@@ -26,7 +26,7 @@ CURSOR = np.dtype(
 
 
 class Columns(NamedTuple):
-    """Where the rows go."""
+    """The arrays that the parser fills with rows."""
 
     indptr: Array
     ids: Array
@@ -41,7 +41,7 @@ class Columns(NamedTuple):
 
 @inline
 def _ascending(ids: Array, start: int, stop: int) -> Word:
-    """`ids` has spare entries, so the last vector may reach beyond `stop`."""
+    """Tell whether the ids ascend strictly. The last vector may read spare entries past `stop`."""
     for i in range(start, stop - 1, 8):
         rising = below(load(ids, i), load(ids, i + 1))
         if rising != 0xFF:

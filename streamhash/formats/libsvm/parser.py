@@ -1,4 +1,4 @@
-"""From a block of text to batches of rows, and an account of its lines."""
+"""Parsing a block of LibSVM text into batches of rows, with a report on its lines."""
 
 import re
 from collections.abc import Iterator
@@ -55,7 +55,7 @@ class Parser:
         return parse_lines(text, stop, self._out, self._values, self._cursors, self._vector)
 
     def _reserve(self, text_bytes: int) -> None:
-        """Room for the densest text, `1:1 ` or `1,` over and over. Unused pages cost nothing."""
+        """Make the arrays large enough for the densest text: `1:1 ` or `1,` over and over."""
         if not text_bytes <= self._text_bytes <= max(text_bytes, KEPT_BUFFER_BYTES):
             self._text_bytes = text_bytes
             self._out = self._out._replace(

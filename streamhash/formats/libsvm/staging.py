@@ -87,7 +87,7 @@ def _complete_long_ids(text: Array, stage: Stage, staged: int, ids: Array) -> bo
 
 @inline
 def read_ids(text: Array, stage: Stage, staged: int, ids: Array, count: int) -> bool:
-    """Into `ids[count:]`. Returns whether all fit 64 bits."""
+    """Convert the staged ids into `ids[count:]`. Return whether all of them fit 64 bits."""
     blank = repeat(stage.text, 0)  # for the lanes beyond the last id
     store(stage.text, 16 * staged, blank)
     store(stage.text, 16 * staged + 64, blank)
@@ -113,10 +113,10 @@ def _value_digits(staged_text: Array, first: int) -> tuple[Vector, Word]:
 
 @subroutine
 def _read_decimals(text: Array, stage: Stage, staged: int, values: Array) -> None:
-    """Most are `d.ddd` with up to 13 places, and the others are read one by one.
+    """Convert the staged values, eight at a time where they are `d.ddd` with up to 13 places.
 
-    Staged as `0dddd` and padded with zeros, that is 10**14 times the value. A double holds both
-    numbers exactly, so one division rounds correctly.
+    Staged as `0dddd` and padded with zeros, such a value is 10**14 times too large. A double holds
+    both numbers exactly, so one division rounds correctly. Other values are read one by one.
     """
     colons, any_negative = stage.colons[:staged], False
     for i in range(len(colons)):
@@ -149,7 +149,10 @@ def _read_decimals(text: Array, stage: Stage, staged: int, values: Array) -> Non
 
 @inline
 def read_values(text: Array, stage: Stage, staged: int, values: Array, count: int) -> None:
-    """Into `values[count:]`, once the ids are read. Many files have nothing but single digits."""
+    """Convert the staged values into `values[count:]`, once their ids have been read.
+
+    Single digits, of which many files have nothing else, take a shorter way.
+    """
     for i in range(staged):
         colon = stage.colons[np.uint64(i)]
         if byte_at(text, colon + 2) > HASH:

@@ -17,7 +17,7 @@ _TEN = np.uint64(10)
 def _format_pairs(
     indptr: Array, ids: Array, suffixes: Array, chosen: Array, text: Array, ends: Array
 ) -> None:
-    """Id i is followed by `suffixes[chosen[i]]`, less its padding."""
+    """Write each row's pairs. Id i is followed by `suffixes[chosen[i]]`, less its padding."""
     position = 0
     for row in range(len(ends)):
         for i in range(indptr[row], indptr[row + 1]):
@@ -48,7 +48,10 @@ def format_labels(labels: tuple[float, ...]) -> str:
 def write_rows(
     file: BinaryIO, targets: Targets, indptr: Array, ids: Array, values: Array | float
 ) -> None:
-    """Each distinct value is formatted once, in the fewest digits that read back as it."""
+    """Write rows as LibSVM text.
+
+    Each distinct value is formatted once, in the fewest digits that read back as it.
+    """
     if isinstance(values, np.ndarray):
         distinct, chosen = np.unique(values, return_inverse=True)
     else:

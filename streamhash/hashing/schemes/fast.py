@@ -84,7 +84,7 @@ def make_workspace(tables: Tables) -> Workspace:
 
 @inline
 def _mix_piece(ids: Array, tables: Tables, hashes: Array) -> None:
-    """Pads to whole vectors with the last hash: a minimum ignores repeats."""
+    """Hash some ids, and pad to whole vectors with the last hash, as a minimum ignores repeats."""
     whole = len(ids) // 8 * 8
     for i in range(0, whole, 8):
         store(hashes, i, mix(load(ids, i) + tables.offset))
@@ -118,15 +118,15 @@ def _bin(size: int, round_: int, limit: int, tables: Tables, space: Workspace) -
         store(space.bins, i, _halves((first >> 32) * k, (second >> 32) * k)[1])
         store(space.offers, i, (_halves(first, second)[0] & (_ROUND - 1)) | (round_ * _ROUND))
 
-    sifted = size // _TILE * _TILE if limit < _ROUND else 0
-    for tile in range(0, sifted, _TILE):
+    filtered = size // _TILE * _TILE if limit < _ROUND else 0
+    for tile in range(0, filtered, _TILE):
         small = np.uint64(0)
         for i in range(0, _TILE, _LANES):
             small |= below(load(space.offers, tile + i), limit) << i
         while small:
             _offer(space, tile + trailing_zeros(small))
             small &= small - _ONE
-    for i in range(sifted, size):
+    for i in range(filtered, size):
         _offer(space, i)
 
 
@@ -146,7 +146,7 @@ def _fill_key(product: Word) -> Word:
 
 @inline
 def _fill_all(size: int, multipliers: Array, space: Workspace) -> None:
-    """Where most slots are open: vectors across the slots, open or not."""
+    """Fill the open slots where most are open, with vectors that run across all the slots."""
     keys = space.keys
     for slot in range(0, len(keys), _TILE):
         a, b = load(multipliers, slot), load(multipliers, slot + 16)
@@ -164,7 +164,7 @@ def _fill_all(size: int, multipliers: Array, space: Workspace) -> None:
 
 @inline
 def _fill_few(size: int, multipliers: Array, space: Workspace) -> None:
-    """Where few are: vectors across the ids, for two open slots at a time."""
+    """Fill the open slots where few are open, two at a time, with vectors across the ids."""
     keys, waiting, count = space.keys, space.waiting, 0
     for tile in range(0, len(keys), _TILE):
         flags = _open_slots(keys, tile, ROUNDS * _ROUND)
@@ -196,7 +196,10 @@ def _fill(size: int, open_count: int, tables: Tables, space: Workspace) -> None:
 
 @inline
 def _lower_keys(ids: Array, tables: Tables, space: Workspace) -> None:
-    """Each step runs over the whole row, and the next follows only if some slot is still open."""
+    """Lower the slots' keys by a row's ids.
+
+    Each step runs over the whole row, and the next follows only if some slot is still open.
+    """
     # In a long row only small keys can win. If they leave a slot open, try again with more.
     limit = int(_ROUND * tables.enough_ids / len(ids))
     round_, open_count = 0, -1

@@ -12,7 +12,7 @@ Workspace = TypeVar("Workspace")
 
 
 class HasherSettings(Protocol):
-    """A MinHasher's settings, for the modules that it is built on."""
+    """The fields of a MinHasher, for the modules that cannot import that class."""
 
     @property
     def k(self) -> int: ...

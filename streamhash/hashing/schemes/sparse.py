@@ -74,7 +74,7 @@ def make_workspace(tables: Tables) -> Workspace:
 
 @inline
 def _bin_and_offer(ids: Word, places: Word, tables: Tables) -> tuple[Word, Word]:
-    """For one id, or for a vector of them."""
+    """Return the bin and the key of one id, or of a vector of them."""
     hashes = mix(ids + tables.offset)
     return ((hashes >> 32) * np.uint32(tables.k)) >> 32, (hashes << 32) | places
 
@@ -100,7 +100,7 @@ def _offer_all(ids: Array, first_place: int, tables: Tables, space: Workspace) -
 
 @inline
 def _list_filled(space: Workspace) -> int:
-    """And clear the bitmap."""
+    """List the filled bins in order, clear their bitmap, and return how many there are."""
     count = 0
     for first in range(0, len(space.filled), 64):
         empty = _NONE
@@ -124,7 +124,10 @@ def _list_filled(space: Workspace) -> int:
 
 @inline
 def _add_values(values: Array, space: Workspace, entries: Array) -> None:
-    """Magnitudes are compared by their bits, which have the same order."""
+    """Put each winner's sign and quantised magnitude into its entry.
+
+    Magnitudes are compared by their bits, which have the same order.
+    """
     bits, magnitudes = values.view(np.uint64), space.magnitudes.view(np.uint64)
     smallest, largest = _GREATEST, _ONE
     for i in range(len(entries)):

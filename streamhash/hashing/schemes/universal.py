@@ -64,11 +64,13 @@ def make_workspace(tables: Tables) -> Workspace:
 
 @inline
 def _lower_narrow(ids: Array, tables: Tables, space: Workspace) -> None:
-    """For p below 2**31, with one multiplication and no division.
+    """Lower the slots' minima by a row's ids.
+
+    For p below 2**31, with one multiplication and no division.
 
     The fractional part of `(c1 + c2 t) / p` orders the ids as their residues do, and is exact
-    enough to give the residue back (Lemire, Kaser and Kurz, 2019). Residues from D up wrap round
-    to small values, so a second minimum is kept of the fraction less D / p.
+    enough to give the residue back (Lemire, Kaser and Kurz, 2019). Residues from D up wrap round to
+    small values, so a second minimum is kept of the fraction less D / p.
     """
     gap = tables.prime - tables.universe
     shift = gap * (_MAX // tables.prime + np.uint64(1))
@@ -92,7 +94,10 @@ def _lower_narrow(ids: Array, tables: Tables, space: Workspace) -> None:
 
 @inline
 def _lower_wide(ids: Array, tables: Tables, space: Workspace) -> None:
-    """For any p below 2**63: the fraction gives the quotient, or one more."""
+    """Lower the slots' minima by a row's ids.
+
+    For any p below 2**63: the fraction gives the quotient, or one more.
+    """
     p = tables.prime
     for j in range(tables.k):
         low = space.keys[j]

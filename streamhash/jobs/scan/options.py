@@ -27,7 +27,10 @@ class ScanOptions:
 
     @property
     def block_sizes(self) -> BlockSizes:
-        """Handing a block from thread to thread costs about as much as parsing half a megabyte."""
+        """The size of the blocks.
+
+        Handing a block from thread to thread costs about as much as parsing half a megabyte.
+        """
         usual = min(max((64 << 20) // (self.threads + 2), 4 << 20), 8 << 20)
         if not self.reading.is_libsvm:  # ten times the work for a byte, and the memory
             usual = 2 << 20

@@ -1,4 +1,4 @@
-"""Several streams of work at once, whose results are taken one stream after another."""
+"""Running several streams of tasks at once, and taking their results one stream after another."""
 
 import shutil
 import tempfile
@@ -16,14 +16,15 @@ from streamhash._support.threads import POLL_SECONDS, WorkerPool
 T = TypeVar("T")
 R = TypeVar("R")
 
-HELD_RESULTS = 4  # for each lane; more wait in a temporary file
+HELD_RESULTS = 4  # for each stream; more wait in a temporary file
 _END = object()
 
 
 class _BufferedStream:
-    """Collects a stream's results before their turn.
+    """Collects a stream's results until the consumer gets to it.
 
-    When it has no room it holds up its items, never their results: those would hold up the workers.
+    When its buffer is full it stops handing out tasks. It never blocks a result, since that would
+    hold up a worker that the current stream needs.
     """
 
     def __init__(self, pool: WorkerPool[T, Any], items: Generator[T], disk_bytes: int) -> None:
@@ -91,12 +92,15 @@ def in_parallel(
     count: int,
     idle: Callable[[], None] | None = None,
 ) -> Generator[R]:
-    """The results, which must pickle, of each stream in turn, with `count` streams under way."""
+    """Yield the results of each stream in turn, with `count` streams under way.
+
+    Results that have to wait are spilled to disk, so they must pickle.
+    """
     waiting, disk_bytes = iter(streams), _spare_disk() // count
     started: deque[_BufferedStream] = deque()
 
     def while_waiting() -> None:
-        """A later lane's failure may be holding up the workers, so it cannot await its turn."""
+        """Raise a later stream's failure at once, since it may be holding up the workers."""
         for stream in islice(started, 1, None):
             if stream.failure:
                 raise stream.failure

@@ -1,4 +1,4 @@
-"""Reading and parsing sources on overlapping threads, with an exact account of every line."""
+"""Reading and parsing sources on overlapping threads, with an exact count of the lines."""
 
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -57,7 +57,7 @@ class _BlockEnd:
 
 
 class Scan(Generic[R]):
-    """One pass over some sources, which goes on from `source_progress` and keeps them up to date."""
+    """One pass over some sources. It goes on from `source_progress`, and keeps that up to date."""
 
     def __init__(
         self,
@@ -156,7 +156,10 @@ class Scan(Generic[R]):
             yield _BlockEnd(index, replace(block, buffer=NO_BUFFER, table=None), report, seconds)
 
     def _record_block(self, end: _BlockEnd) -> None:
-        """Give a block's lines their true numbers, which only the blocks before it can tell."""
+        """Add a block to its source's progress, and raise at a bad line unless those are skipped.
+
+        Only here are the blocks before it counted, so only here can a line get its true number.
+        """
         source, block, report = self._sources[end.index], end.block, end.report
         before = (
             self.source_progress[end.index]

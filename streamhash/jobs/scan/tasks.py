@@ -1,4 +1,4 @@
-"""The readers' side of a scan: sources as blocks of text, or as ranges for the workers to read."""
+"""Cutting sources into tasks for the workers: blocks of text, or ranges for them to read."""
 
 from collections.abc import Generator, Iterator, Sequence
 from itertools import groupby
@@ -34,7 +34,7 @@ class TaskGroup(NamedTuple):
 
 
 class TaskProducer:
-    """Hands out what `resumed` does not count yet. Blocks of text must go back to `ring`."""
+    """Makes tasks of all that `resumed` does not count yet. Blocks must go back to `ring`."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class TaskProducer:
         return bool(progress.finished and untouched)
 
     def _readers(self, index: int) -> int:
-        """How many sources like this one keep the threads busy."""
+        """Return how many sources like this one must be read at once to keep threads busy."""
         source, options = self._sources[index], self._options
         if source.is_pipe or not options.in_parallel:
             return 1
@@ -118,7 +118,7 @@ class TaskProducer:
 
 
 def _skip_done_part(source: Source, text: TextStream, progress: SourceProgress) -> None:
-    """Move past what an earlier run consumed, if it is still the same."""
+    """Move past the text that an earlier run hashed, or raise if that text has changed."""
     if not progress.text.is_start_of(text.stream) or (progress.finished and text.stream.read(1)):
         was = "" if progress.name == source.name else f" of {progress.name}"
         raise InputError(

@@ -1,4 +1,4 @@
-"""What is learned of the columns before training: which are touched, and their scales."""
+"""Passes over the rows before training: which columns they touch, and the columns' scales."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -40,7 +40,7 @@ def _sum_row_weights(
 
 
 class ColumnStatistics(ABC):
-    """Passes over a problem's rows, `threads` of them at a time."""
+    """Finds touched columns and scales, by `threads` passes over the rows at a time."""
 
     def __init__(self, expansion: Expansion, labels: Labels, threads: int) -> None:
         self._expansion, self._labels, self._threads = expansion, labels, threads
@@ -63,7 +63,7 @@ class ColumnStatistics(ABC):
         return ColumnSet(front | back)
 
     def scales(self, scale: str, wanted: Array) -> Array:
-        """From the wanted rows alone. A column that none of them has gets 0."""
+        """Learn each column's scale from the wanted rows. One that they lack gets 0."""
         labels, scales = self._labels, np.zeros(self._expansion.width, np.float32)
         if scale == "idf":
             counts, rest = self._halves(wanted, counting=True)
@@ -81,7 +81,7 @@ class ColumnStatistics(ABC):
 
 
 class LocalColumnStatistics(ColumnStatistics):
-    """Two passes at a time, where the memory allows."""
+    """Makes its passes on this machine."""
 
     def __init__(
         self,
@@ -120,7 +120,10 @@ def _put_idf(counts: Array, rows: float, scales: Array) -> None:
 
 
 def _raise_to_ratios(own: Array, counts: Array, scales: Array) -> None:
-    """To the size of the naive Bayes log-count ratio (Wang and Manning, 2012) of one class."""
+    """Raise each scale to the size of one class's naive Bayes log-count ratio.
+
+    The ratio is that of Wang and Manning (2012).
+    """
     seen, own_total = max(int(np.count_nonzero(counts)), 1), float(own.sum())
     balance = np.float32((float(counts.sum()) - own_total + seen) / (own_total + seen))
     for part in _parts(len(counts)):

@@ -16,7 +16,10 @@ def empty_bitmap(columns: int) -> Array:
 
 
 class ColumnSet:
-    """Each word of `index` has the bits of 32 columns, and above them how many are set before."""
+    """A set of columns that gives each its rank in constant time.
+
+    Each word of `index` has the bits of 32 columns, and above them how many are set before.
+    """
 
     def __init__(self, bitmap: Array) -> None:
         counts = np.bitwise_count(bitmap)

@@ -53,6 +53,7 @@ class Expansion(NamedTuple):
         return math.sqrt(self.k) if self.plain else 1.0
 
     def within(self, columns: ColumnSet | None) -> "Expansion":
+        """Return the expansion restricted to some columns, which are numbered anew."""
         if columns is None:
             return self
         return self._replace(known=columns.index, width=len(columns), plain=False)
@@ -139,7 +140,11 @@ def _load_codes(expansion: Expansion, address: Word, row: Row, with_values: Word
 
 @inline
 def _renumber(known: Array, row: Row, count: int) -> int:
-    """In two loops, so that no look-up waits for the one before. Training drops no column."""
+    """Replace a row's columns by their ranks in a ColumnSet, and drop those that it lacks.
+
+    It takes two loops, so that no look-up waits for the one before. Training never needs the
+    second.
+    """
     all_found = _ONE
     for j in range(count):
         number, found = look_up(known, row.columns[j])
@@ -182,7 +187,7 @@ def load_row(expansion: Expansion, address: Word, row: Row, with_values: Word) -
 
 @inline
 def dot(plain: Word, weights: Array, row: Row, count: int) -> float:
-    """Four sums, so that no addition waits for the one before."""
+    """Return a row's product with the weights, in four sums that run side by side."""
     columns, values = row.columns, row.values
     first = second = third = fourth = values.dtype.type(0)
     if plain:

@@ -18,13 +18,15 @@ from streamhash.rows import Targets, spans
 
 
 def output_count(classes: int, multilabel: bool) -> int:
-    """One for two classes, where it speaks for the larger label. Otherwise one for each class."""
+    """Return how many scores a model has: one for each class, or one in all for two classes."""
     return 1 if classes in (0, 2) and not multilabel else classes
 
 
 @dataclass(frozen=True)
 class Labels:
-    """Each entry of `members` is a class. With label sets, `member_rows` has its row.
+    """The labels of some rows.
+
+    Each entry of `members` is a class. With label sets, `member_rows` has its row.
 
     A regression has no classes, and its `members` are `(target - centre) / spread`.
     """
@@ -47,7 +49,7 @@ class Labels:
         )
 
     def named(self, names: tuple[str, ...]) -> "Labels":
-        """With strings for classes, in their order, if any label is a name."""
+        """Return the labels with strings for classes, in sorted order, if any label is a name."""
         if not names:
             return self
         order = (classes := as_written(self.classes, names)).argsort()
@@ -55,7 +57,7 @@ class Labels:
         return replace(self, classes=classes[order], counts=self.counts[order], members=members)
 
     def standardised(self, centred: bool) -> "Labels":
-        """So that C, the tolerance and the steps mean the same in any unit."""
+        """Standardise a regression's targets, so that C and `tol` do not depend on the unit."""
         if not self.is_regression:
             return self
         unit = float(np.abs(self.members).max()) or 1.0  # so that no square overflows
@@ -79,7 +81,7 @@ class Labels:
         return output_count(len(self.classes), self.multilabel)
 
     def signs(self, output: int) -> Array:
-        """0 for a row without weight, and in a regression otherwise 1."""
+        """Return each row's sign for one output: 1 or -1, or 0 for a row without weight."""
         signs = np.full(self.rows, 1 if self.is_regression else -1, np.int8)
         if not self.is_regression:
             chosen = self.members == (1 if self.outputs == 1 and not self.multilabel else output)
@@ -94,7 +96,7 @@ class Labels:
         return np.searchsorted(self.member_rows, np.arange(self.rows + 1))
 
     def take(self, rows: Array) -> "Labels":
-        """Those of some rows, with the classes and the counts of all."""
+        """Return the labels of some rows. The classes and counts stay those of all."""
         taken = replace(
             self, rows=len(rows), weights=None if self.weights is None else self.weights[rows]
         )
@@ -106,7 +108,7 @@ class Labels:
         return replace(taken, members=self.members[spans(starts, sizes)], member_rows=member_rows)
 
     def commonest(self, count: int) -> "Labels":
-        """Label sets of the commonest classes alone."""
+        """Return label sets that have only the `count` commonest classes."""
         kept = np.sort(np.argsort(-self.counts, kind="stable")[:count])
         places = np.flatnonzero(np.isin(self.members, kept))
         rows = places if self.member_rows is None else self.member_rows[places]
@@ -114,7 +116,7 @@ class Labels:
         return Labels(self.rows, self.classes[kept], self.counts[kept], members, rows, self.weights)
 
     def targets(self) -> Targets:
-        """As metrics take them."""
+        """Return the labels in the form that metrics take."""
         if self.is_regression:
             return Targets(self.members * self.spread + self.centre, weights=self.weights)
         values = numbers_of(self.classes)[self.members]
@@ -141,7 +143,7 @@ class Labels:
         return signs
 
     def weights_of(self, rows: Array | slice) -> Array:
-        """For kernels: empty where they are all 1."""
+        """Return some rows' weights for a kernel: an empty array where they are all 1."""
         return np.empty(0) if self.weights is None else np.array(self.weights[rows])
 
     def folds(self, count: int, seed: int) -> Array:

@@ -1,4 +1,4 @@
-"""Bringing rows within a solver's reach: all at once from the maps, or block by block."""
+"""Loading a view's rows for a solver: all at once from memory maps, or block by block."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
@@ -31,7 +31,7 @@ class _MappedLoader:
 
 
 class _Runs:
-    """Consecutive rows that take about the same room: run i is `bounds[i]:bounds[i + 1]`."""
+    """The view cut into runs of rows of about equal size: run i is `bounds[i]:bounds[i + 1]`."""
 
     def __init__(self, view: View, block_bytes: int) -> None:
         self.lengths = np.empty(len(view), np.uint32 if view.is_sparse else np.uint8)
@@ -54,7 +54,7 @@ class _Runs:
 class _BlockLoader:
     """Block minimisation (Yu, Hsieh, Chang and Lin, 2010) within a fixed buffer.
 
-    A block has a run of rows from each stretch of the store, dealt anew in each pass. So the reads
+    A block has a run of rows from each stratum of the store, drawn anew in each pass. So the reads
     are sequential, and yet every block has its share of each class of a file sorted by label.
     """
 
@@ -64,7 +64,7 @@ class _BlockLoader:
         self._held, self._addresses = np.empty(0, np.int64), np.empty(0, np.uint64)
 
     def _partitions(self, seed: int) -> Iterator[Array]:
-        """The runs, dealt so that each hand fits the buffer."""
+        """Yield random sets of runs, one from each stratum, that each fit the buffer."""
         count = len(self._runs.bounds) - 1
         partitions = -(-count // (len(self._buffer) // self._runs.largest))
         strata = -(-count // partitions)
@@ -104,7 +104,7 @@ class _BlockLoader:
 
 
 class RowLoaders:
-    """Gives each solver its feed. The maps are shared, and a buffer is a solver's own."""
+    """Makes a loader for each solver. Memory maps are shared, but each buffer is private."""
 
     def __init__(self, view: View) -> None:
         self._view = view
@@ -114,6 +114,7 @@ class RowLoaders:
         return RowLoaders, (self._view,)  # addresses mean nothing in another process
 
     def factory(self, block_bytes: int | None) -> Callable[[], RowLoader]:
+        """Return what makes loaders with a buffer of `block_bytes`, or with maps for None."""
         if block_bytes is None:
             self._mapped = loader = self._mapped or _MappedLoader(self._view)
             return lambda: loader

@@ -1,4 +1,4 @@
-"""Whole runs of rows: their scores, and their expansion where it has to be built."""
+"""Many rows at a time: their expansion in CSR form, and their products with weights."""
 
 from collections.abc import Generator, Iterator
 from functools import cached_property, partial
@@ -27,7 +27,7 @@ from streamhash.store.view import View
 BLOCK_ENTRIES = 1 << 18
 _MOST_THREADS = 4  # that one solver can keep up with
 _AHEAD, _CUT_ROWS = 8, 1 << 16
-_MEAN_ENTRIES = 8  # of the shortest rows for which a piece has room enough
+_MEAN_ENTRIES = 8  # of the shortest rows for which a block is large enough
 
 
 class RowBlock(NamedTuple):
@@ -57,7 +57,7 @@ def _expand(expansion: Expansion, addresses: Array, block: RowBlock) -> None:
 
 
 class Expander:
-    """Expands rows into pieces, on `threads` threads ahead of their use if that is more than 1."""
+    """Expands rows into blocks. With several `threads`, it does so ahead of their use."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Expander:
         return [self._make_buffer() for _ in range(_buffer_count(self._threads))]
 
     def _row_slices(self, addresses: Array) -> Iterator[slice]:
-        """Runs of rows that are sure to fit a piece."""
+        """Yield slices of the rows that are each sure to fit one block."""
         expansion, most_rows = self._expansion, self._entries // _MEAN_ENTRIES + 1
         for first in range(0, len(addresses), _CUT_ROWS):
             some = addresses[first : first + _CUT_ROWS]
@@ -95,12 +95,13 @@ class Expander:
         return places, buffer._replace(indptr=buffer.indptr[: places.stop - places.start + 1])
 
     def copied_blocks(self, addresses: Array) -> list[tuple[slice, RowBlock]]:
+        """Return the same as `blocks`, each in memory of its own."""
         return [
             self._filled(addresses, cut, self._make_buffer()) for cut in self._row_slices(addresses)
         ]
 
     def blocks(self, addresses: Array) -> Generator[tuple[slice, RowBlock]]:
-        """The rows in their order, and which of them each piece has. It lasts until the next."""
+        """Yield the rows in order, as slices and their blocks. A block lasts until the next."""
         jobs = zip(self._row_slices(addresses), cycle(self._buffers))
         return map_ahead(
             lambda job: self._filled(addresses, *job), jobs, self._threads, len(self._buffers) - 1

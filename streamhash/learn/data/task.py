@@ -24,7 +24,7 @@ _RARE = 0.1  # of the rows: below this, accuracy hardly depends on how well the 
 
 
 class _NotClassesError(ModelError):
-    """`is_certain` if they are no mere multitude of classes."""
+    """The labels look like amounts. It `is_certain` if they cannot be just many classes."""
 
     is_certain = False
 
@@ -43,7 +43,7 @@ def _refuse_regression(name: str, classes: Array, rows: int) -> None:
 
 
 def _are_scattered(classes: Array) -> bool:
-    """Classes are numbered more or less in a row, and amounts are not."""
+    """Tell whether the labels leave wide gaps, as amounts do and class ids do not."""
     return len(classes) > _FEW_CLASSES and bool(np.ptp(classes) > _SCATTER * len(classes))
 
 
@@ -63,7 +63,7 @@ def _labels_of(view: View, part: View, first_row: int) -> Array:
 
 
 def _classes(view: View, refuse_amounts: bool) -> Labels:
-    """Read in parts, because the labels alone can be a good share of a memory budget."""
+    """Read the labels as classes, in parts, since they can take a good share of the memory."""
     classes = np.empty(0)
     for number, part in enumerate(view.parts(_PART_ROWS)):
         classes = np.union1d(classes, _labels_of(view, part, number * _PART_ROWS))
@@ -146,7 +146,10 @@ def _row_weights(view: View, given: ArrayLike | None) -> Array | None:
 
 
 def read_labels(view: View, settings: Settings, may_regress: bool = False) -> Labels:
-    """Regression is guessed only if it `may` be, and no loss or task was given."""
+    """Read a view's labels for the task that is given, or else for the one that they imply.
+
+    A regression is inferred only with `may_regress`, and if no loss was given.
+    """
     if not len(view):
         raise ModelError("there are no rows to train on")
     if settings.loss in REGRESSION_LOSSES:
@@ -176,7 +179,7 @@ def has_rare_class(labels: Labels) -> bool:
 
 
 def with_defaults_for(settings: Settings, labels: Labels) -> Settings:
-    """With a loss and a metric that suit the labels, where none was given."""
+    """Return the settings with a loss and a metric that suit the labels, if none is given."""
     loss, metric = settings.loss, settings.metric
     if labels.is_regression:
         loss, usual = loss if loss in REGRESSION_LOSSES else "squared", "r2"

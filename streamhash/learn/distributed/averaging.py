@@ -40,7 +40,7 @@ class _Round:
         return 1 - 1 / self.shards
 
     def _learner(self, problem: Problem, average: _Average | None) -> OnlineLearner:
-        """As it stands at the start of the round."""
+        """Return a learner in the state that it has at the start of this round."""
         learner = OnlineLearner(problem, range(1), passes_begun=self.number - (self.step == 0))
         if average:
             learner.table[:] = average.table
@@ -49,7 +49,7 @@ class _Round:
         return learner
 
     def changes(self, shard: Shard, average: _Average | None) -> Array:
-        """Those that a shard makes to the table, from where the momentum will carry it."""
+        """Return how a shard changes the table, starting where the momentum will carry it."""
         problem = shard.problem
         loader = shard.loader(partial(plan_for, model_bytes=0, outputs=range(1)))
         learner, wanted = self._learner(problem, average), np.zeros(len(problem.view), np.bool_)

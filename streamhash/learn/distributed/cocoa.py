@@ -44,7 +44,7 @@ def _added(first: _Share, second: _Share) -> _Share:
 
 
 def _solver(count: int, shard: Shard, last: _Round | None, common: _Share | None) -> Solver:
-    """With copies, since a task that Dask may run again must not change its arguments."""
+    """Return a shard's solver, with copies of its state, since Dask may run a task again."""
     problem, loader = shard.problem, shard.loader(partial(plan_for, model_bytes=0, most_solvers=1))
     solver = Solver(problem, loader, problem.labels.signs(0), Stop())
     state = solver.state

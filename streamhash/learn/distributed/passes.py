@@ -1,4 +1,4 @@
-"""The passes over the codes that come before training: the survey, and drawing a sample."""
+"""The passes before training, on a cluster: the column statistics, and drawing a sample."""
 
 from functools import partial
 from typing import Any
@@ -24,7 +24,7 @@ def _scan_shard(wanted: Array, counting: bool, problem: Problem) -> Array:
 
 
 class ClusterColumnStatistics(ColumnStatistics):
-    """A pass is a task for each shard."""
+    """Makes each pass on a cluster, with a task for each shard."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.expansion, problem.labels, threads=1)
@@ -43,7 +43,7 @@ class ClusterColumnStatistics(ColumnStatistics):
 
 
 def packed_by_workers(client: Any, view: View) -> Codes:
-    """As `view.packed()`, which reads every chunk that has one of the rows."""
+    """Return `view.packed()`, with workers reading the many chunks that hold the rows."""
     with tasks_on(client) as tasks:
         parts = view.parts(-(-len(view) // task_slots(client)))
         found = list(in_order([tasks.submit(part.packed) for part in parts]))

@@ -24,7 +24,7 @@ def _on_worker(problem: Problem) -> Problem:
 
 
 def send_problem(tasks: Tasks, problem: Problem, rows: Array | None = None) -> Future:
-    """For tasks of one thread. The view goes without what the client has read of it."""
+    """Send a problem, or some of its rows, to the cluster, for tasks of one thread."""
     view = replace(problem.view) if rows is None else problem.view.subset(rows)
     labels = problem.labels if rows is None else problem.labels.take(rows)
     settings = replace(problem.settings, client=None, threads=1, progress=False, sample_weight=None)
@@ -37,7 +37,11 @@ def shard_count(problem: Problem) -> int:
 
 
 def rows_of_part(rows: int, parts: int, part: int) -> Array:
-    """Long runs, so that reads are sequential, from all over a file that may be sorted by label."""
+    """Return the rows of one of so many equal parts.
+
+    They are long runs, so that reads are sequential, from all over a file that may be sorted by
+    label.
+    """
     bounds = np.linspace(0, rows, parts * _RUNS + 1).astype(np.int64)
     return spans(bounds[part:-1:parts], np.diff(bounds)[part::parts])
 
@@ -47,7 +51,7 @@ def split_rows(rows: int, parts: int) -> list[Array]:
 
 
 class Shard:
-    """Keeps its rows within reach between tasks. On another worker it finds them again."""
+    """A worker's share of the rows. It keeps them loaded between tasks, unless it moves."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -57,7 +61,7 @@ class Shard:
         return Shard, (self.problem,)
 
     def __sizeof__(self) -> int:
-        """What it will hold. Dask then brings the weights to a shard, and not the shard to them."""
+        """Report the size of its rows, so that Dask moves the weights and not the shard."""
         problem, view = self.problem, self.problem.view
         row_bytes = view.width * (problem.row_length if view.is_sparse else 1)
         return min(int(len(view) * row_bytes), problem.settings.memory)

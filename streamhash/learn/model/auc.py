@@ -9,7 +9,7 @@ _BINS = 1 << 18
 
 
 class AreaUnderCurve:
-    """Exact up to a million distinct scores. Beyond, neighbours share bins of equal weight."""
+    """Accumulates the AUC: exactly up to a million distinct scores, and in bins beyond."""
 
     def __init__(self) -> None:
         self._parts: list[Array] = []  # each has rows of scores, positive and negative weights
@@ -26,7 +26,7 @@ class AreaUnderCurve:
         return _merged(table, np.diff(table[0], prepend=-np.inf) > 0)
 
     def value(self) -> float | None:
-        """None unless both classes have been seen."""
+        """Return the AUC, or None unless both classes have been seen."""
         _, positives, negatives = self._table()
         pairs = positives.sum() * negatives.sum()
         return float(positives @ (negatives.cumsum() - negatives / 2) / pairs) if pairs else None
@@ -38,7 +38,10 @@ def _merged(table: Array, begins: Array) -> Array:
 
 
 def _binned(table: Array) -> Array:
-    """A score that is common in either class keeps a bin of its own, so later ties stay ties."""
+    """Merge neighbouring scores into bins of equal weight.
+
+    A score that is common in either class keeps a bin of its own, so later ties stay ties.
+    """
     shares = sum(side / (side.sum() or 1) for side in table[1:]) * _BINS / 2
     bins = np.floor(np.cumsum(shares))
     return _merged(table, (np.diff(bins, prepend=-1) > 0) | np.roll(np.asarray(shares) >= 1, 1))

@@ -45,7 +45,7 @@ def write_archive(
 
 @contextmanager
 def read_archive(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
-    """The settings and the arrays. Within this, a fault in them becomes an error that says so."""
+    """Yield a model file's settings and arrays. An error within the block reports damage."""
     name = display_name(source := location(path))
     try:
         with (

@@ -1,4 +1,4 @@
-"""How good some scores are, counted part by part in bounded memory."""
+"""The metrics of a model's scores, accumulated part by part in bounded memory."""
 
 import math
 from collections import Counter
@@ -46,7 +46,7 @@ def check_metric(metric: str, classes: int, multilabel: bool, loss: str) -> str:
 
 
 def higher_is_better(metric: str, value: float) -> float:
-    """The figure, with the sign that makes higher better."""
+    """Return a metric's value, with the sign that makes higher better."""
     return -value if metric in _LOWER_IS_BETTER else value
 
 
@@ -96,7 +96,7 @@ def log_probabilities(scores: Array, multilabel: bool) -> Array:
 
 
 class _RegressionMetrics:
-    """Of a regression. The spread is merged part by part, so that a large mean cannot swamp it."""
+    """Accumulates R² and RMSE. The variance is merged so that a large mean cannot swamp it."""
 
     def __init__(self) -> None:
         self._weight = self._mean = self._spread = self._squares = 0.0
@@ -122,7 +122,7 @@ class _RegressionMetrics:
 
 
 class _ClassMetrics:
-    """Of classes, or of label sets, where no label is a label set too."""
+    """Accumulates the metrics of classes or of label sets. An empty label set counts too."""
 
     def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
         self.unknown: Counter[float] = Counter()
@@ -223,6 +223,8 @@ def _by_class(chosen: Array, weights: Array) -> tuple[Array, Array]:
 
 
 class Evaluation:
+    """Accumulates all the metrics that suit a model, from its scores and the true labels."""
+
     def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
         self.rows = 0
         self._classes, self._names = classes, set[str]()
@@ -239,7 +241,7 @@ class Evaluation:
         self._counts.add(scores.astype(np.float64, copy=False), targets, weights)
 
     def results(self) -> dict[str, float]:
-        """Those that apply. There are none if no row had a label."""
+        """Return the metrics that apply. There are none if no row had a label."""
         return self._counts.results()
 
     def warn_of_unknown_labels(self) -> None:

@@ -40,7 +40,7 @@ _SHOWN = ("hasher", *_FORMAT_1, "classes", "scale", "choice")
 
 @dataclass(frozen=True, kw_only=True)
 class Choice:
-    """What `train` settled on, and how such a choice scored on held-out rows, if it had to try."""
+    """What `train` chose, and how such a choice scored on held-out rows, if it had to try."""
 
     solver: str
     scale: str
@@ -74,14 +74,40 @@ class _FullWeights:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """What `train` returns. Its methods take a Dataset, a path, a sparse matrix, or texts.
+    """A trained linear model, as `train` and `load_model` return it.
 
-    With two classes there is one row of `weights`, and a positive score means `classes[1]`.
-    Otherwise each class has a row. A `multilabel` model predicts every class that scores above 0.
-    A regression has no `classes`, and predicts its score.
+    It carries its hasher and its way of reading files, so it takes new rows as they come.
 
-    A model with `columns` holds weights and `scales` for those alone, and one of many outputs holds
-    only the weights that matter. Both build `weights` anew, in full, whenever that is read.
+    Attributes
+    ----------
+    classes : ndarray
+        The labels, in order. A regression has none, and predicts its score.
+    weights : ndarray of shape (outputs, columns)
+        With two classes there is one output, and a positive score means `classes[1]`. Otherwise
+        each class has one. A model that holds its weights in a compact form builds this array anew,
+        read-only, whenever it is read.
+    intercepts : ndarray of shape (outputs,)
+        The constant term of each output.
+    multilabel : bool
+        Whether the model predicts every class that scores above 0.
+    hasher, k, b
+        How rows are hashed, and how many of their codes and bits are used.
+    loss, C, scale, vw_bins
+        The settings that it was trained with.
+    choice : Choice or None
+        What `train` chose, and the score of that choice on held-out rows.
+    converged : bool
+        Whether the solver reached its tolerance.
+
+    Examples
+    --------
+    >>> model = sh.train("train.svm", loss="logistic")
+    >>> model.classes.tolist()
+    [0.0, 1.0]
+    >>> model.predict_proba("test.svm").shape
+    (300, 2)
+    >>> model.evaluate("test.svm")["auc"] > 0.9
+    True
     """
 
     hasher: MinHasher
@@ -125,19 +151,72 @@ class Model:
         return weights
 
     def decision_function(self, data: Query) -> Array:
-        """The scores: (rows,) for two classes or a regression, else (rows, classes)."""
+        """Compute the scores of some rows.
+
+        Parameters
+        ----------
+        data : Dataset, path or rows
+            A Dataset, a store's path, data files, or rows in memory of the kind that the model
+            learned from.
+
+        Returns
+        -------
+        ndarray
+            Its shape is (rows,) for two classes or a regression, and else (rows, classes).
+
+        Raises
+        ------
+        StreamHashError
+            If the rows cannot be read, or were hashed or read differently.
+        """
         scores = self._scores(data)
         return scores[:, 0] if len(self.intercepts) == 1 else scores
 
     def predict(self, data: Query) -> Predictions:
-        """An array of labels, or for a multilabel model a list of tuples of labels."""
+        """Predict the label, the labels or the amount of each row.
+
+        Parameters
+        ----------
+        data : Dataset, path or rows
+            A Dataset, a store's path, data files, or rows in memory of the kind that the model
+            learned from.
+
+        Returns
+        -------
+        ndarray or list of tuple
+            An array of predictions, or for a multilabel model a tuple of labels for each row.
+
+        Raises
+        ------
+        StreamHashError
+            If the rows cannot be read, or were hashed or read differently.
+        """
         parts = [predictions(self, scores) for scores, _ in scored_parts(self, data)]
         if self.multilabel:
             return [labels for part in parts for labels in part]
         return np.concatenate([self.classes[:0], *parts])
 
     def predict_top(self, data: Query, n: int = 5) -> tuple[Array, Array]:
-        """Each row's `n` best labels, best first, and their scores. Both are (rows, n)."""
+        """Rank the best labels of each row.
+
+        Parameters
+        ----------
+        data : Dataset, path or rows
+            A Dataset, a store's path, data files, or rows in memory of the kind that the model
+            learned from.
+        n : int, default=5
+            How many labels to return, if there are so many classes.
+
+        Returns
+        -------
+        labels, scores : ndarray of shape (rows, n)
+            The labels, best first, and their scores.
+
+        Raises
+        ------
+        StreamHashError
+            If the model is a regression, or the rows cannot be read.
+        """
         n = whole_number("n", n, 1)
         parts = [best_labels(self, np.empty((0, len(self.intercepts))), n)]
         parts += [best_labels(self, scores, n) for scores, _ in scored_parts(self, data)]
@@ -145,25 +224,91 @@ class Model:
         return np.concatenate(labels), np.concatenate(scores)
 
     def predict_proba(self, data: Query) -> Array:
-        """(rows, classes) probabilities. Unless the model is multilabel, each row's sum to 1."""
+        """Compute each class's probability for some rows.
+
+        Parameters
+        ----------
+        data : Dataset, path or rows
+            A Dataset, a store's path, data files, or rows in memory of the kind that the model
+            learned from.
+
+        Returns
+        -------
+        ndarray of shape (rows, classes)
+            Each row's sum to 1, unless the model is multilabel.
+
+        Raises
+        ------
+        StreamHashError
+            If the loss is not "logistic", or the rows cannot be read.
+        """
         parts = [probabilities(self, np.empty((0, len(self.intercepts))))]
         return np.concatenate(
             parts + [probabilities(self, scores) for scores, _ in scored_parts(self, data)]
         )
 
     def score(self, data: Query, labels: GivenLabels | None = None) -> float:
-        """The accuracy on the labelled rows, or a regression's R². A label set must be exact."""
+        """Compute the accuracy on the labelled rows, or a regression's R².
+
+        Parameters
+        ----------
+        data : Dataset, path or rows
+            A Dataset, a store's path, data files, or rows in memory of the kind that the model
+            learned from.
+        labels : iterable, optional
+            The true label, or labels, of each row. By default they come with the data.
+
+        Returns
+        -------
+        float
+            The score. A row's set of labels counts only if all of it is right.
+
+        Raises
+        ------
+        StreamHashError
+            If no row has a label, or the rows cannot be read.
+        """
         return required(self._results(data, labels), self._main_metric)
 
     def evaluate(self, data: Query, labels: GivenLabels | None = None) -> dict[str, float]:
-        """Every metric that applies, on the labelled rows, in bounded memory."""
+        """Compute every metric that applies on the labelled rows, in bounded memory.
+
+        Parameters
+        ----------
+        data : Dataset, path or rows
+            A Dataset, a store's path, data files, or rows in memory of the kind that the model
+            learned from.
+        labels : iterable, optional
+            The true label, or labels, of each row. By default they come with the data.
+
+        Returns
+        -------
+        dict
+            Each metric by name, such as "accuracy", "f1", "auc" or "r2".
+
+        Raises
+        ------
+        StreamHashError
+            If no row has a label, or the rows cannot be read.
+        """
         results = self._results(data, labels)
         required(results, next(iter(results), self._main_metric))
         warn_if_no_better(results)
         return results
 
     def save(self, path: PathLike) -> None:
-        """Write the model, atomically, as an .npz file without pickles."""
+        """Write the model, atomically, as an .npz file without pickles.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, which `load_model` reads.
+
+        Raises
+        ------
+        StreamHashError
+            If the file cannot be written, or would lie within a store.
+        """
         refuse_part_of_a_store(Path(location(path)))
         meta = {"hasher": settings_of(self.hasher)} | {
             name: getattr(self, name) for name in _FORMAT_1
@@ -245,7 +390,7 @@ def describe_model(model: Model) -> dict[str, Any]:
 
 
 def _checked(model: Model) -> Model:
-    """The kernels trust a model's shape, so a file must not be able to lie about it."""
+    """Check a loaded model's shapes and numbers, since the kernels trust them."""
     whole_number("k", model.k, 1, model.hasher.k)
     whole_number("b", model.b, 1, model.hasher.b)
     one_of("loss", model.loss, LOSSES)
@@ -287,7 +432,29 @@ def _loaded_weights(arrays: dict[str, Array]) -> Array | PrunedWeights:
 
 
 def load_model(path: PathLike) -> Model:
-    """Read a model that `Model.save` wrote."""
+    """Read a model that `Model.save` or `streamhash train` wrote, in this or an earlier release.
+
+    Parameters
+    ----------
+    path : path
+        The model's file, or "-" for standard input.
+
+    Returns
+    -------
+    Model
+        The model.
+
+    Raises
+    ------
+    StreamHashError
+        If the file is missing, damaged, no model, or of a newer format.
+
+    Examples
+    --------
+    >>> sh.train("train.svm").save("model.npz")
+    >>> len(sh.load_model("model.npz").predict("test.svm"))
+    300
+    """
     with read_archive(path) as (meta, arrays):
         classes = arrays["classes"]
         fields: dict[str, Any] = meta | {

@@ -13,7 +13,10 @@ DROPPED_SHARE = 0.01
 
 
 class PrunedWeights(NamedTuple):
-    """Column c has `values[indptr[c]:indptr[c + 1]]`, for those `outputs`."""
+    """Sparse weights by column.
+
+    Column c has `values[indptr[c]:indptr[c + 1]]`, for those `outputs`.
+    """
 
     indptr: Array
     outputs: Array
@@ -85,7 +88,7 @@ def _sums(
 def pruned_products(
     expansion: Expansion, addresses: Array, weights: PrunedWeights, outputs: int
 ) -> Array:
-    """All the outputs of a row together."""
+    """Return the (rows, outputs) products of the expanded rows with pruned weights."""
     sums = np.zeros((len(addresses), outputs))
     _sums(expansion, addresses, weights, make_row(expansion, np.float64), sums)
     return sums

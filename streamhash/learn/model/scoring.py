@@ -25,7 +25,7 @@ _PART_SCORES = 1 << 21
 
 
 class LinearModel(CodeSpec, Protocol):
-    """A Model, for the modules that it is built on."""
+    """The fields of a Model, for the modules that cannot import that class."""
 
     @property
     def loss(self) -> str: ...
@@ -53,7 +53,10 @@ def expansion_of(model: LinearModel) -> Expansion:
 
 
 def _warn_if_shifted(model: LinearModel, matrix: Any) -> None:
-    """scikit-learn's reader moves a one-based file's id 1 to column 0."""
+    """Warn if a matrix's columns look one lower than the ids that the model learned.
+
+    scikit-learn's reader moves a one-based file's id 1 to column 0.
+    """
     if not model.id_range or model.id_range[0] == 0 or matrix.ndim != 2:
         return
     if matrix.shape[1] == model.id_range[1] or (matrix.tocsr().indices == 0).any():

@@ -41,7 +41,7 @@ _HASHER_NOISE = 0.3  # a lead's standard deviation on one row: hashers disagree 
 
 @dataclass(frozen=True)
 class GivenHasher:
-    """What the caller has settled: some of MinHasher's arguments, and whether to standardise."""
+    """What the caller gave: some of MinHasher's arguments, and whether to standardise."""
 
     given: Mapping[str, Any] = field(default_factory=dict)
     standardize: bool | None = None
@@ -51,7 +51,7 @@ class GivenHasher:
         return cls({"scaling": None} | settings_of(hasher), standardize=False)
 
     def applied_to(self, stored: MinHasher) -> MinHasher:
-        """For a store that has a hasher already, and will refuse any other."""
+        """Return a store's hasher with these settings, which the store will then check."""
         if "scaling" not in self.given and self.standardize not in (
             None,
             stored.scaling is not None,
@@ -77,7 +77,7 @@ def _sparse_hasher(given: Mapping[str, Any], sample: Batch) -> MinHasher:
 
 
 def _is_table(sample: Batch) -> bool:
-    """Few columns, well filled, whose values are more than presence."""
+    """Tell whether LibSVM rows are a table: few columns, well filled, with differing values."""
     if sample.values is None or not len(sample.ids) or np.ptp(np.abs(sample.values)) == 0:
         return False
     columns = len(np.unique(sample.ids))
@@ -85,7 +85,7 @@ def _is_table(sample: Batch) -> bool:
 
 
 def _best(hashers: list[MinHasher], sample: Batch, settings: Settings) -> MinHasher:
-    """The first, unless another does clearly better on held-out rows. Without labels, none can."""
+    """Return the first hasher, unless another does clearly better on held-out rows."""
     if len(hashers) == 1 or len(sample) < LEAST_ROWS:
         return hashers[0]
     rows = sample.take(random_order(settings.seed, len(sample))[:_TRIAL_ROWS])
@@ -108,7 +108,7 @@ def _best(hashers: list[MinHasher], sample: Batch, settings: Settings) -> MinHas
 
 
 def _numeric_part(sample: Batch, reading: Reading) -> Batch:
-    """Categories need no scaling, and may be countless."""
+    """Return the sample without its categories, which need no scaling and may be countless."""
     if not reading.categorical or sample.values is None:
         return sample
     kept = np.isin(sample.ids, np.array(list(map(column_id, reading.numeric)), np.uint64))
@@ -120,7 +120,7 @@ def _numeric_part(sample: Batch, reading: Reading) -> Batch:
 def _candidates(
     requested: GivenHasher, sample: Batch, reading: Reading, is_small: bool
 ) -> list[MinHasher]:
-    """The likeliest first."""
+    """List the hashers that are worth trying, the likeliest first."""
     given, standardize = requested.given, requested.standardize
     is_table = _is_table(sample) if reading.is_libsvm else bool(reading.numeric)
 
@@ -154,7 +154,7 @@ def _is_fully_given(requested: GivenHasher) -> bool:
 def choose_hasher(
     sources: Sequence[Source], options: ScanOptions, requested: GivenHasher, settings: Settings
 ) -> tuple[MinHasher, list[Source]]:
-    """The hasher, and the sources as the job must then be given them."""
+    """Choose a hasher. Also return the sources to use, as sampling may have read from a pipe."""
     if _is_fully_given(requested):
         return MinHasher(**requested.given), list(sources)
     sample, sources = sample_rows(sources, options, _SAMPLE_BYTES)

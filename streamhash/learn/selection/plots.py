@@ -10,7 +10,7 @@ from streamhash.learn.selection.tuning import Trial
 
 
 def trial_plotter(path: str) -> Callable[[Sequence[Trial]], None]:
-    """What draws trials to `path`. Whether it can is settled now, before the long work."""
+    """Return a function that draws trials to `path`, or raise now if that cannot be done."""
     figure = import_extra("matplotlib.figure", "plot", "--plot").Figure(
         (10, 4), layout="constrained"
     )

@@ -39,7 +39,7 @@ _HARDLY_BETTER = 0.99  # of the errors that guessing the commonest class makes
 
 @dataclass(frozen=True)
 class Trial:
-    """One setting: its cross-validated figures, and the seconds that its folds took to train.
+    """One setting: its cross-validated scores, and the seconds that its folds took to train.
 
     `score` is that of the `metric`. A regression's `accuracy` is NaN.
     """

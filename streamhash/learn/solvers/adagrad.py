@@ -19,7 +19,9 @@ VECTOR_WIDTH = 16
 
 
 class State(NamedTuple):
-    """`table` has for each column the outputs' weights, and then their sums of squared gradients.
+    """What the online solver's kernels work on.
+
+    `table` has for each column the outputs' weights, and then their sums of squared gradients.
 
     The last column is the intercept's, and a spare vector follows it.
     """
@@ -33,13 +35,13 @@ class State(NamedTuple):
     costs: Array  # for each output, what multiplies the loss of its negative and its positive rows
     table: Array
     scores: Array
-    squares: Array  # of the columns of the row in hand
+    squares: Array  # of the columns of the current row
     moves: Array  # its values, times their columns' rates
 
 
 @inline
 def _score_one(state: State, columns: Array, values: Array) -> None:
-    """Four sums, so that no addition waits for the one before."""
+    """Score a row for a single output, in four sums so that no addition waits for another."""
     table = state.table
     first = second = third = fourth = np.float32(0)
     for i in range(len(columns) // 4):
@@ -64,7 +66,10 @@ def _score_many(state: State, columns: Array, values: Array) -> None:
 
 @inline
 def _implicit_step(loss: int, margin: float, cost: float, sensitivity: float) -> float:
-    """The loss's slope after a step of that size, which raises the margin `sensitivity` times as much."""
+    """Return the size of a step that equals the loss's slope where that step lands.
+
+    A step of size 1 raises the margin by `sensitivity`.
+    """
     if loss in (SQUARED_HINGE, SQUARED):
         return 2 * cost * (1 - margin) / (1 + 2 * cost * sensitivity)
     if loss != LOGISTIC:

@@ -128,7 +128,7 @@ def step(state: State, i: int, product: float, squared_norm: float) -> float:
 
 @inline
 def _folded_norm(row: Row, zeros: Array) -> float:
-    """The squared norm. `zeros` has an entry for each bin, and is left as it was found."""
+    """Return a folded row's squared norm. `zeros` has an entry for each bin, and stays zero."""
     norm = 0.0
     for j in range(len(row.columns)):
         norm += row.values[j] * (2 * zeros[row.columns[j]] + row.values[j])

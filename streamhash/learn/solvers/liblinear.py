@@ -36,7 +36,7 @@ def _refuse_if_too_large(view: View, model_bytes: int, budget: int) -> None:
 
 
 def fit(problem: Problem, solution: Solution) -> None:
-    """LIBLINEAR sees only labels of -1 and 1, since it would truncate others."""
+    """Train each output with LIBLINEAR, on labels of -1 and 1, since it would truncate others."""
     view, labels, expansion, settings = (
         problem.view,
         problem.labels,

@@ -28,7 +28,7 @@ def check_columns(expansion: Expansion) -> None:
 
 
 def check_weights(problem: Problem, weight_bytes: int) -> None:
-    """The weights, unless they take no bytes by being pruned, and one working copy must fit."""
+    """Raise unless the weights and one working copy fit. Pruned ones have 0 `weight_bytes`."""
     outputs, width, budget = (
         problem.labels.outputs,
         problem.expansion.width,
@@ -61,7 +61,10 @@ class MemoryPlan:
 def make_plan(
     view: View, budget: int, shared: int, each: int, most_solvers: int, most_held: int | None = None
 ) -> MemoryPlan:
-    """Given the bytes that the solvers share and those that each needs, besides the rows."""
+    """Plan the solvers within the budget, or raise if not even one fits.
+
+    Besides the rows, they need `shared` bytes together, and `each` bytes apiece.
+    """
     rows, layout, most_held = len(view), view.code_array.layout, most_held or budget
     elements = view.code_count() if view.is_sparse else rows
     # A scattered view brings in the pages of the rows between its own.
@@ -85,7 +88,7 @@ def make_plan(
 
 
 def column_statistics_within_budget(problem: Problem, each_bytes: int) -> LocalColumnStatistics:
-    """Plan two passes at a time if the memory allows, where each needs `each_bytes` for its counts."""
+    """Plan two passes at a time if the memory allows. Each needs `each_bytes`."""
     view, settings = problem.view, problem.settings
     threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
     plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)

@@ -1,4 +1,4 @@
-"""The rows' own parts of the primal and of the dual objective. Both lack half the squared norm."""
+"""The rows' terms in the primal and the dual objective. Both leave out half the squared norm."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def primal_terms(state: State, rows: Array, scores: Array) -> float:
 
 
 def dual_terms(state: State, rows: Array, duals: Array, costs: Array) -> float:
-    """In the form that is minimised, so that at the optimum the two objectives add up to 0."""
+    """Return the rows' dual terms, signed so that at the optimum the two objectives add up to 0."""
     if state.loss == LOGISTIC:
         log_share, log_rest = -np.logaddexp(0, -duals), -np.logaddexp(0, duals)
         return float(costs @ (np.exp(log_share) * log_share + np.exp(log_rest) * log_rest))

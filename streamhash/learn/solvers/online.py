@@ -39,12 +39,19 @@ def passes_of(problem: Problem) -> int:
 
 
 def damping(problem: Problem) -> float:
-    """More for longer rows, whose many small steps add up. The law was fitted on held-out rows."""
+    """Return what divides the learning rate.
+
+    It is larger for longer rows, whose many small steps add up. The law was fitted on held-out
+    rows.
+    """
     return _DAMPING[problem.settings.loss] * math.cbrt(max(problem.row_length, 8))
 
 
 def _no_step_margin(problem: Problem) -> float:
-    """Among many outputs, steps on negative rows that are nearly right would take all the time."""
+    """Return the margin, or a regression's error, at which a row causes no step.
+
+    Among many outputs, steps on negative rows that are nearly right would take all the time.
+    """
     loss, many = problem.settings.loss, problem.labels.outputs > MANY_OUTPUTS
     if problem.labels.is_regression:
         return 0.0 if loss == "squared" else problem.settings.epsilon
@@ -54,7 +61,10 @@ def _no_step_margin(problem: Problem) -> float:
 
 
 def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
-    """Many outputs start by saying no, which spares each of them hundreds of steps."""
+    """Return the starting intercepts.
+
+    Many outputs start by saying no, which spares each of them hundreds of steps.
+    """
     labels, settings = problem.labels, problem.settings
     if labels.outputs <= MANY_OUTPUTS or not settings.intercept:
         return 0.0
@@ -65,7 +75,7 @@ def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
 
 
 class OnlineLearner:
-    """Some of a problem's outputs. The others make no difference to them."""
+    """Learns some of a problem's outputs, independently of the others."""
 
     def __init__(self, problem: Problem, outputs: range, passes_begun: int = 0) -> None:
         expansion, settings = problem.expansion, problem.settings
@@ -93,7 +103,7 @@ class OnlineLearner:
 
     @property
     def weights(self) -> Array:
-        """(outputs, columns), as a view."""
+        """A view of the weights, as (outputs, columns)."""
         return self._weights[:-1].T
 
     @property
@@ -116,7 +126,7 @@ class OnlineLearner:
     def learn_from(
         self, loader: RowLoader, wanted: Array, expander: Expander, on_rows: Callable[[int], object]
     ) -> None:
-        """The wanted rows, in this pass's order."""
+        """Learn from the wanted rows, in the random order of this pass."""
         for rows, addresses in shuffled(loader, wanted, self._seed, self._passes):
             with closing(expander.blocks(addresses)) as blocks:
                 for places, block in blocks:
@@ -125,7 +135,7 @@ class OnlineLearner:
 
 
 def output_groups(problem: Problem, outputs: range) -> list[range]:
-    """As few as keep each group's table small, and every thread busy."""
+    """Split the outputs into the fewest groups that keep tables small and threads busy."""
     settings = problem.settings
     most_outputs = min(_TABLE_BYTES, settings.memory // 8) // (8 * (problem.expansion.width + 1))
     size = min(-(-len(outputs) // settings.threads), max(most_outputs, 1), _MOST_OUTPUTS)
@@ -135,7 +145,7 @@ def output_groups(problem: Problem, outputs: range) -> list[range]:
 
 
 def _helpers(problem: Problem, groups: list[range]) -> int:
-    """The threads that expand rows for each group."""
+    """Return how many threads expand rows for each group."""
     return max(problem.settings.threads // len(groups), 1)
 
 

@@ -50,7 +50,10 @@ def descend(
     passes_before: int = 0,
     is_near: Callable[[int], bool] = lambda passes: False,
 ) -> bool:
-    """Passes until a complete one has small gradients, or the optimum `is_near`, if ever."""
+    """Make passes until a complete one has small gradients, or the optimum `is_near`.
+
+    Return whether that happened within the allowed number of passes.
+    """
     bounds: Bounds | None = None
     for number in range(1, (settings.max_passes or MAX_PASSES) + 1):
         low, high, complete = one_pass(passes_before + number, bounds)
@@ -155,7 +158,7 @@ class Solver:
                 dual.sweep(self.state, rows[places], block)
 
     def _rescale(self, growth: float) -> None:
-        """C has grown: scale the solution by the factor, from 1 to `growth`, that suits it best."""
+        """Warm-start a larger C: scale the solution by the best factor from 1 to `growth`."""
         state = self.state
         scales = np.geomspace(1, growth, 5)
         objectives = self.squared_norm * scales**2 / 2

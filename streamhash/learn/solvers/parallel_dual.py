@@ -1,11 +1,12 @@
-"""Dual coordinate descent on plain rows, with each row's codes shared out among threads.
+"""Dual coordinate descent on plain rows, with each row's codes divided among threads.
 
-The codes fall into parts, each with its own weights. In a turn, every part scores a few rows and
-counts the codes that each pair of them shares. Those counts tell just how a step on one row changes
-the scores of the next, so the leader can take the same steps as if it had gone row by row.
+The codes fall into parts, each with its own weights. For a small batch of rows, every part scores
+the rows and counts the codes that each pair of them shares. Those counts tell just how a step on
+one row changes the scores of the next, so the leading thread can take the same steps as if it had
+gone row by row.
 
-A part is done by whoever claims it first, and the sums do not depend on who that was. So the result
-is the same on any number of threads, and a helper that gets no core holds nobody up.
+A part is done by whichever thread claims it first, and the sums do not depend on which that was. So
+the result is the same on any number of threads, and one that gets no core holds nobody up.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -42,7 +43,7 @@ class _Shared(NamedTuple):
 
 @subroutine
 def _score(weights: Array, codes: Array, b: Word) -> Word:
-    """Four sums, so that no addition waits for the one before."""
+    """Sum the weights of a row's codes, in four sums so that no addition waits for another."""
     first = second = third = fourth = weights.dtype.type(0)
     stride, place = np.uint64(1) << b, np.uint64(0)
     for i in range(len(codes) // 4):
@@ -74,7 +75,7 @@ def _do_part(
     addresses: Array,
     first_row: int,
 ) -> None:
-    """Take the last turn's steps, and then load and score the rows from `first_row` on."""
+    """Take the last batch's steps in one part, then load and score its rows from `first_row` on."""
     codes, sums, b = shared.codes[part], shared.sums[part], np.uint64(expansion.b)
     batch_rows, width = codes.shape
     first = part * width
@@ -101,7 +102,7 @@ def _do_part(
 def _take_steps(
     expansion: Expansion, state: State, shared: _Shared, rows: Array, addresses: Array
 ) -> None:
-    """The steps are posted all at once, since the helpers are watching their cache line."""
+    """Find the batch's steps, and post them at once, as other threads watch their cache line."""
     sums, steps = shared.sums, shared.own_steps
     for offset in range(0, sums.size * sums.itemsize, 64):
         prefetch(sums.ctypes.data + np.uint64(offset))
@@ -124,7 +125,10 @@ def _claim(cells: Array, part: int, batch: int) -> Word:
 
 @inline
 def _finishes_soon(cells: Array, done: int, batch: int) -> bool:
-    """Looking at a helper's claim would take the line from its cache, so that comes last."""
+    """Wait briefly for another thread to finish a part, and tell whether it did.
+
+    Trying to claim the part at once would take the cache line away from that thread.
+    """
     for _ in range(_SPIN_LIMIT):  # noqa: SIM110
         if observe(cells, done) == batch:
             return True
@@ -141,7 +145,7 @@ def _run_thread(
     thread: int,
     thread_count: int,
 ) -> None:
-    """Member 0 leads: it posts the turns, and does any part that nobody else has claimed."""
+    """Run one thread. Thread 0 leads: it posts the batches, and does any unclaimed part."""
     parts, batch_rows, _ = shared.codes.shape
     own, others = thread * parts // thread_count, (thread + 1) * parts // thread_count
     cells, batch, leads, is_helped = shared.cells, 0, thread == 0, False
@@ -172,7 +176,10 @@ def _run_thread(
 
 
 class ParallelSweep:
-    """Without `threads` it has one part and goes row by row, which is quickest for one thread."""
+    """Sweeps over plain rows on several threads.
+
+    Without `threads` it has one part and goes row by row, which is quickest for one thread.
+    """
 
     def __init__(self, expansion: Expansion, state: State, threads: int | None) -> None:
         wanted = min(max(expansion.k // _PART_CODES, 1), _MOST_PARTS) if threads else 1

@@ -24,6 +24,8 @@ _PRUNED_BYTES = 16  # a column or an output and a value, by output and then agai
 
 @dataclass(frozen=True)
 class Problem:
+    """All that a solver needs: the rows, their labels, their expansion and the settings."""
+
     view: View
     loaders: RowLoaders
     labels: Labels
@@ -59,7 +61,7 @@ class Solution:
             self._weights[places] *= unit
 
     def part_factory(self, outputs: range) -> Callable[[], "Solution"]:
-        """What makes a part of it elsewhere, which it can then `merge`."""
+        """Return what makes a solution for some outputs on a worker, to `merge` later."""
         return partial(Solution, outputs, self._weights.shape[1], self._weights.dtype)
 
     def merge(self, part: Self) -> None:
@@ -72,7 +74,7 @@ class Solution:
 
 
 class PrunedSolution(Solution):
-    """Prunes each output to `most` weights as it comes, so that there is never a table of all."""
+    """A solution that prunes each output as it comes, to at most `most` weights."""
 
     def __init__(self, outputs: range, width: int, most: int) -> None:
         super().__init__(outputs, 0, np.float32)

@@ -1,4 +1,4 @@
-"""Keeping the first of rows that resemble each other, one row at a time.
+"""An LSH index of the kept rows, which keeps the first of the rows that resemble each other.
 
 A row is dropped only for resembling one that was kept, so no chain of rows can drop it.
 """
@@ -61,7 +61,10 @@ def _share_band(tables: _Tables, band: int, row: int, other: Word) -> bool:
 
 @inline
 def _most_alike(shape: CodeShape, tables: _Tables, row: int) -> tuple[Word, int]:
-    """Rows that share no band with it have no effect, whichever of them the sieve holds."""
+    """Return the kept row that shares a band and the most codes with `row`, and that count.
+
+    Rows that share no band with it have no effect, whichever of them the index holds.
+    """
     best, most = np.int64(0), 0
     for band in range(len(tables.heads)):
         bucket = tables.links[row, band, 0] & (tables.heads.shape[1] - 1)
@@ -81,7 +84,10 @@ def _most_alike(shape: CodeShape, tables: _Tables, row: int) -> tuple[Word, int]
 def _add_rows(
     shape: CodeShape, tables: _Tables, kept: int, codes: Array, needed: int, found: Array
 ) -> int:
-    """`found[i]` becomes the (kept row, matches) that drops row i, or stays 0. Returns `kept`."""
+    """Insert the rows that are no duplicates, and return how many are now kept.
+
+    `found[i]` becomes the (kept row, matches) that drops row i, or stays 0.
+    """
     for i in range(len(codes)):
         own = tables.codes[kept + 1]
         for j in range(shape.k):
@@ -111,7 +117,7 @@ class Matches(NamedTuple):
 
 
 class DedupeIndex:
-    """It holds each kept row's codes, and 12 to 16 bytes for each of its bands."""
+    """Holds each kept row's codes, and 12 to 16 bytes for each of its bands."""
 
     def __init__(self, shape: CodeShape, threshold: float) -> None:
         self.kept, self.bands = 0, Bands(threshold, shape.k, shape.b)
@@ -131,17 +137,17 @@ class DedupeIndex:
         return self._codes.nbytes + self._links.nbytes + self._heads.nbytes
 
     def rows_within(self, memory: int) -> int:
-        """Its room is a power of two, and the first row of it is unused."""
+        """Return how many rows fit in `memory`: a power of two, less one unused row."""
         capacity = max(memory // (self.nbytes // len(self._codes)), 2)
         return (1 << capacity.bit_length() - 1) - 1
 
     def kept_codes(self, rows: int) -> Iterator[Array]:
-        """So many rows at a time. They outlive the rest of the sieve."""
+        """Yield copies of the kept rows' codes, so many rows at a time."""
         codes = self._codes[1 : self.kept + 1, : self._shape.k]
         return (codes[start : start + rows].copy() for start in range(0, len(codes), rows))
 
     def _reserve(self, rows: int) -> None:
-        """One array at a time, so that only one is ever held twice."""
+        """Grow the arrays for further rows, one by one, so that only one is held twice."""
         if (last := self.kept + rows) < len(self._codes):
             return
         if last >= 2**32 - 1:
@@ -155,6 +161,7 @@ class DedupeIndex:
         _insert_all(self._tables, self.kept)
 
     def add(self, codes: Array, keep_all: bool = False) -> Matches:
+        """Match rows against the kept ones, and keep those with no match, or else `keep_all`."""
         self._reserve(len(codes))
         found, shape = np.zeros((len(codes), 2), np.int64), self._shape
         needed = shape.k + 1 if keep_all else self.bands.matches_needed

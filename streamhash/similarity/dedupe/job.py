@@ -49,7 +49,7 @@ class _Records(NamedTuple):
     source: str
     dialect: Dialect
     raw: RawRecords
-    present: Array  # the rows that are not empty, which alone are sifted
+    present: Array  # the rows that are not empty, which alone are compared
     ids: Array  # of those, for the report
 
 

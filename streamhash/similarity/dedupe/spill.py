@@ -1,8 +1,9 @@
-"""Sifting more rows than a sieve can hold, with the result that a large enough sieve would give.
+"""De-duplicating more rows than an index can hold, with the result that a larger one would give.
 
-Once the sieve is full, its rows and all further ones wait on disk. A row can only be dropped for
-one with which it shares a band, so sorting each band's keys splits the rows into families that
-have no bearing on each other. Most rows are alone, and the families are sifted a few at a time.
+Once the index is full, its rows and all further ones wait on disk. A row can only be dropped for
+one with which it shares a band, so sorting each band's keys splits the rows into connected
+components that have no bearing on each other. Most rows are alone, and the other components go
+through an index a few at a time, in rounds.
 """
 
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -52,7 +53,10 @@ def _join_equals(ranks: Array, row_bits: int, parents: Array) -> None:
 
 
 def _components(bands: Bands, parts: Iterable[Array], rows: int, progress: bool) -> Array:
-    """A forest. Keys that agree by chance make a family larger than it need be, and no more."""
+    """Return the union-find forest of rows that share a band's key.
+
+    Keys that agree by chance make a component larger than it need be, and do no other harm.
+    """
     parents, row_bits = separate_rows(rows), rows.bit_length()
     with (
         closing(SpillFile()) as spill,
@@ -71,7 +75,7 @@ def _components(bands: Bands, parts: Iterable[Array], rows: int, progress: bool)
 
 
 def _assign_rounds(parents: Array, most_rows: int) -> Array:
-    """For each row the turn in which its family is sifted, from 1 on, or 0 if it is alone."""
+    """Return for each row the round of its component, from 1 on, or 0 if it is alone."""
     flatten(parents, rounds := np.zeros_like(parents))
     round_number = filled = 0
     for start in range(0, len(rounds), _PART_ROWS):
@@ -102,7 +106,10 @@ class _SpilledRows:
         return (self._spill.get(batch.codes) for batch in self._batches)
 
     def run_round(self, rounds: Array, round_number: int, index: DedupeIndex, found: Array) -> None:
-        """`found[row]` becomes 1 plus the row that drops it, and their matching codes."""
+        """De-duplicate one round's rows.
+
+        `found[row]` becomes 1 plus the row that drops it, and their matching codes.
+        """
         kept, count = np.empty(np.count_nonzero(rounds == round_number), np.uint32), 0
         for batch in self._batches:
             if len(own := np.flatnonzero(rounds[batch.rows] == round_number)):
@@ -147,7 +154,7 @@ def _matches_on_disk(
 def find_matches(
     batches: Iterator[CodedRows], make_index: Callable[[], DedupeIndex], memory: int, progress: bool
 ) -> Generator[tuple[Any, Matches]]:
-    """The cargo of each lot, which must pickle, with the verdicts on its rows."""
+    """Yield each batch's payload, which must pickle, with the matches that drop its rows."""
     index = make_index()
     most_rows = index.rows_within(memory)
     for batch in batches:

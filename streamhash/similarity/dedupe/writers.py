@@ -20,7 +20,7 @@ _ROW_GROUP_BYTES = 64 << 20
 
 
 class KeptRecords:
-    """Written as the first input is: its format, its header and its encoding."""
+    """Writes the kept records in the first input's format, header and encoding."""
 
     def __init__(self, file: BinaryIO, stack: ExitStack) -> None:
         self._file, self._stack = file, stack
@@ -81,7 +81,10 @@ class Report:
         file.write(REPORT_HEADER)
 
     def add(self, rows: Array | None, ids: Array, others: Array, resemblances: Array) -> None:
-        """`others` count the rows that were kept, and are -1 for these."""
+        """Report the dropped among some rows.
+
+        `others` has each one's kept row, or -1 if it is kept.
+        """
         numbers = [""] * len(ids) if rows is None else rows.tolist()
         names = [f"{row}\t{tsv_cell(own)}".encode() for row, own in zip(numbers, ids, strict=True)]
         kept = [names[place] for place in np.flatnonzero(others < 0).tolist()]

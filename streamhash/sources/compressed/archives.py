@@ -58,7 +58,10 @@ def open_zip_member(source: Source, archive: Any) -> IO[bytes]:
 
 
 class TarMember(Stream):
-    """Read in one pass, so a second data file shows only once the first has ended."""
+    """The data file in a tar archive.
+
+    The archive is read in one pass, so a second data file shows only once the first has ended.
+    """
 
     def __init__(self, source: Source, archive: Any) -> None:
         self._source, self._archive = source, archive

@@ -40,7 +40,7 @@ def _zstd() -> Any:
 
 
 def _has_gzip_header(data: bytes) -> bool:
-    """Whether all of it is there. ISA-L misreads optional fields that come in two parts."""
+    """Tell whether `data` holds a whole gzip header, as ISA-L misreads one in two parts."""
     flags, end = data[3] if len(data) > 3 else 0, 10
     if flags & _EXTRA:
         end += 2 + int.from_bytes(data[10:12], "little")
@@ -63,7 +63,7 @@ def compression_of(head: bytes) -> str | None:
 
 
 class Decompressed(Stream):
-    """Any number of streams of one format, with nothing but zero padding between and after."""
+    """The text of any number of compressed streams, with only zero padding between them."""
 
     def __init__(self, compressed: Any, format_name: str) -> None:
         self._compressed, self._format = compressed, format_name

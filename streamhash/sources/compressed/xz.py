@@ -84,7 +84,7 @@ def _last_stream(file: int, end: int) -> tuple[int, list[XzBlock]] | None:
 
 
 def find_blocks(file: io.FileIO) -> list[XzBlock]:
-    """Of all the streams, or none unless every byte of the file is accounted for."""
+    """List the blocks of all the streams, or none unless they account for every byte."""
     descriptor, streams = file.fileno(), []
     end = os.fstat(descriptor).st_size
     while end:

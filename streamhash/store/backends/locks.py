@@ -46,7 +46,7 @@ def system_lock(path: Path, flags: int, name: str) -> Iterator[None]:
 
 @contextmanager
 def lock_file(folder: Path, name: str) -> Iterator[None]:
-    """On NFS only a regular file's lock reaches other machines."""
+    """Lock a folder through a file, since on NFS only a file's lock reaches other machines."""
     with ExitStack() as held:
         if os.access(folder, os.W_OK):
             held.enter_context(system_lock(folder / LOCK, os.O_RDWR | os.O_CREAT, name))
@@ -70,7 +70,7 @@ def _latest(bucket: Bucket) -> int:
 
 
 def _is_renewed(bucket: Bucket, key: str) -> bool:
-    """By watching it, since the machines' clocks need not agree."""
+    """Tell whether a lease is still held, by watching it, since clocks need not agree."""
     with suppress(FileNotFoundError):
         first = bucket.read(key)
         for _ in range(2 * _RENEWALS_MISSED):
@@ -82,7 +82,10 @@ def _is_renewed(bucket: Bucket, key: str) -> bool:
 
 @contextmanager
 def lease(bucket: Bucket, lost: threading.Event) -> Iterator[None]:
-    """The holder is whoever created the highest number in `.lock/`, and keeps rewriting it."""
+    """Hold a lease on a store in a bucket.
+
+    The holder is whoever created the highest number in `.lock/`, and keeps rewriting it.
+    """
     latest, token = _latest(bucket), secrets.token_hex(8)
     if latest and _is_renewed(bucket, f"{LOCK}/{latest}"):
         raise _in_use(bucket.name)

@@ -22,7 +22,7 @@ _MAP_FAILED = ctypes.c_void_p(-1).value
 
 
 class _Pages:
-    """Unmapped when the last array that looks at them has gone."""
+    """Mapped memory, which is unmapped when the last array that looks at it has gone."""
 
     def __init__(self, address: int, size: int) -> None:
         self.__array_interface__ = {

@@ -46,7 +46,7 @@ class Storage(ABC):
 
     @abstractmethod
     def stamp(self, key: str) -> object:
-        """Something cheap to get that changes when the file is replaced."""
+        """Return something that is cheap to get, and changes when the file is replaced."""
 
     @abstractmethod
     def files(self, folder: str = "") -> Iterator[str]:
@@ -69,7 +69,7 @@ class Storage(ABC):
 
     @abstractmethod
     def lock(self, check_place: Callable[[], None]) -> AbstractContextManager[None]:
-        """Keep other writers out. `check_place` may refuse the place before anything is put in it."""
+        """Keep other writers out. `check_place` may refuse the place before anything is written."""
 
 
 class LocalStorage(Storage):
@@ -211,13 +211,13 @@ class RemoteStorage(Storage):
         self._call("rm_file", key)
 
     def remove(self, key: str) -> None:
-        """One by one, since fsspec's `rm` takes a name like `q[1]` for a pattern."""
+        """Remove objects one by one, since fsspec's `rm` takes a name like `q[1]` for a glob."""
         for path in list(self.files(key)):
             with suppress(FileNotFoundError):
                 self._call("rm_file", path)
 
     def sync(self) -> None:
-        """An object is durable once its upload is acknowledged."""
+        """Do nothing: an object is durable once its upload is acknowledged."""
 
     def lock(self, check_place: Callable[[], None]) -> AbstractContextManager[None]:
         if family_of(self._url) == "http":

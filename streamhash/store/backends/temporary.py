@@ -14,7 +14,7 @@ from streamhash.store.backends.storage import LocalStorage
 
 
 class TemporaryStorage(LocalStorage):
-    """It never waits for the disk, and keeps its first chunks in memory."""
+    """Storage that never waits for the disk, and keeps its first chunks in memory."""
 
     _durable = False
 
@@ -43,7 +43,7 @@ class TemporaryStorage(LocalStorage):
 
 @contextmanager
 def temporary_storage(capacity: int) -> Iterator[TemporaryStorage]:
-    """`capacity` is how many bytes it may hold in memory."""
+    """Yield storage that is removed afterwards, and holds up to `capacity` bytes in memory."""
     with (
         tempfile.TemporaryDirectory(prefix="streamhash-") as folder,
         removed_if_terminated(Path(folder)),
