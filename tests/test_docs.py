@@ -1,5 +1,7 @@
 """Every `streamhash` command and all the Python in the docs runs as it is written."""
 
+import doctest
+import inspect
 import json
 import lzma
 import re
@@ -9,9 +11,12 @@ from pathlib import Path
 import pytest
 
 import streamhash as sh
+from streamhash import sklearn
 from streamhash.cli import main
 from streamhash.cli.arguments import COMMANDS
 from streamhash.cli.options import GROUPS
+from streamhash.hashing import baselines
+from streamhash.similarity import estimators
 from tests.formats.documents import as_csv, as_jsonl, documents, people
 from tests.hashing.gpu.test_gpu import fake  # noqa: F401 - a fixture
 from tests.helpers import ROOT, as_text, topical_sets
@@ -109,3 +114,36 @@ def test_the_examples_in_the_help():
     for command in COMMANDS:
         for example in command.examples:
             assert main([command.name, *example.split()]) == 0, example
+
+
+def public_objects():
+    """Every function, class and method that api.md lists."""
+    found = [getattr(sh, name) for name in sh.__all__]
+    found += [getattr(module, name) for module in (baselines, sklearn) for name in module.__all__]
+    found += [
+        estimators.collision_constants,
+        estimators.collision_probability,
+        estimators.resemblance_variance,
+    ]
+    members = [vars(each) for each in found if inspect.isclass(each)]
+    methods = [each for own in members for name, each in own.items() if name[0] != "_"]
+    ours = [
+        each for each in methods if inspect.isfunction(each) and "streamhash" in each.__module__
+    ]
+    return found + ours
+
+
+@pytest.mark.usefixtures("inputs")
+@pytest.mark.parametrize("public", public_objects(), ids=lambda each: each.__qualname__)
+def test_a_public_docstring_has_its_sections_and_its_examples_run(public):
+    text = inspect.getdoc(public)
+    if inspect.isfunction(public):
+        signature = inspect.signature(public)
+        section = text.partition("Parameters\n")[2].partition("\nReturns\n")[0]
+        described = re.findall(r"\w+", " ".join(re.findall(r"(?m)^\S[^:\n]*", section)))
+        assert set(signature.parameters) - {"self"} <= set(described)
+        assert ("\nReturns\n" in text) == (signature.return_annotation is not None)
+    examples = doctest.DocTestParser().get_doctest(text, {"sh": sh}, public.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert not failed
+    assert attempted or public.__qualname__ not in sh.__all__ or issubclass(public, Exception)
