@@ -146,7 +146,7 @@ def _signs_as_a_unit(text: Array, units: Array) -> int:
 
 @inline
 def _count(gram: Word, shift: int, slots: Array, counts: Array) -> None:
-    """Count a gram in a hash table whose slots stay in the order of their ids, so no sort is
+    """Count a gram in a hash table that stays in the order of its ids, so no sort is
     needed.
     """
     feature, count = mix(gram) | _ONE, np.uint32(1)

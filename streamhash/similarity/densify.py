@@ -1,14 +1,14 @@
 """Densification: full codes for sparse rows, whose own bins are mostly empty.
 
-Banding needs a code in every slot. Each slot ranks the bins in a random order of its own, and takes
-the code of the first one that the row fills. Two rows then agree in a slot as often as their
-resemblance says, just as with full codes.
+Banding needs a code in every slot. In each round, every filled bin is offered to one random slot.
+A slot takes the code of its best offer in the first round that makes it one. Two rows then agree in
+a slot as often as their resemblance says, just as with full codes.
 """
 
 import numpy as np
 
 from streamhash._support.jit import Array, kernel
-from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
+from streamhash._support.mixing import GOLDEN, mix
 from streamhash.hashing.encoder import Codes
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
@@ -16,19 +16,25 @@ from streamhash.hashing.schemes import scheme_of
 from streamhash.similarity.compare import CodeShape
 
 SLOTS, BITS = 256, 8
+_OPEN = np.uint64(2**64 - 1)
 
 
 @kernel
-def _fill_slots(
-    indptr: Array, columns: Array, b: int, multipliers: Array, least: Array, codes: Array
-) -> None:
+def _fill_slots(indptr: Array, columns: Array, b: int, least: Array, codes: Array) -> None:
     for row in range(len(codes)):
-        least[:] = np.uint64(2**64 - 1)
-        for column in columns[indptr[row] : indptr[row + 1]]:
-            seed = mix(np.uint64(column >> b) + GOLDEN)
-            for j in range(len(least)):
-                least[j] = min(least[j], seed * multipliers[j] >> 24 << 24 | np.uint64(column))
-        for j in range(len(least)):
+        own, round_number = columns[indptr[row] : indptr[row + 1]], np.uint64(0)
+        least[:] = _OPEN
+        open_slots = SLOTS if len(own) else 0
+        while open_slots:
+            round_number += np.uint64(1)
+            for column in own:
+                word = mix((round_number << 32 | np.uint64(column >> b)) * GOLDEN)
+                slot = word % np.uint64(SLOTS)
+                # The round, then a random rank, decide. The column only comes along.
+                offer = round_number << 48 | word >> 40 << 24 | np.uint64(column)
+                open_slots -= least[slot] == _OPEN
+                least[slot] = min(least[slot], offer)
+        for j in range(SLOTS):
             codes[row, j] = mix(least[j]) & np.uint64(0xFF)
 
 
@@ -43,6 +49,5 @@ def densified(codes: Codes, b: int) -> Array:
     if not isinstance(codes, Entries):
         return codes
     full = np.empty((len(codes.indptr) - 1, SLOTS), np.uint8)
-    multipliers = parameters(1, Stream.BANDS, SLOTS) | np.uint64(1)
-    _fill_slots(codes.indptr, codes.columns, b, multipliers, np.empty_like(multipliers), full)
+    _fill_slots(codes.indptr, codes.columns, b, np.empty(SLOTS, np.uint64), full)
     return full

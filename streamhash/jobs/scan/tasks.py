@@ -44,7 +44,7 @@ class TaskProducer:
         stop: Stop,
     ) -> None:
         self._sources, self._options, self._stop = sources, options, stop
-        self._tallies = [
+        self._progress = [
             *resumed,
             *(SourceProgress(source.name) for source in sources[len(resumed) :]),
         ]
@@ -53,7 +53,7 @@ class TaskProducer:
         self.ring = BufferRing(options.threads + 1 + most_readers, options.block_sizes, stop)
 
     def _is_done(self, index: int) -> bool:
-        source, progress = self._sources[index], self._tallies[index]
+        source, progress = self._sources[index], self._progress[index]
         untouched = source.stamp and (source.name, source.stamp) == (progress.name, progress.stamp)
         return bool(progress.finished and untouched)
 
@@ -97,7 +97,7 @@ class TaskProducer:
                 source, options.reading, self._stop, threads, known=known
             ) as opened:
                 check_columns(source, opened.dialect, options.reading, options.required)
-                for work in self._work_in(source, opened, self._tallies[index]):
+                for work in self._work_in(source, opened, self._progress[index]):
                     yield Task(index, opened.dialect, work)
 
     def _work_in(
@@ -123,8 +123,7 @@ def _skip_done_part(source: Source, text: TextStream, progress: SourceProgress) 
         was = "" if progress.name == source.name else f" of {progress.name}"
         raise InputError(
             f"cannot resume: {source.name} has changed within the {progress.lines:,} lines{was} "
-            "that "
-            "are already hashed; restore them, or start again with --overwrite"
+            "that are already hashed; restore them, or start again with --overwrite"
         )
     if progress.text.length > CHECKED_IN_FULL and source.stamp != progress.stamp:
         warn(

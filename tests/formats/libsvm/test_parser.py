@@ -255,7 +255,7 @@ def test_the_kernels_stay_in_bounds():
         "tests/hashing/test_schemes.py",
         "tests/hashing/test_sparse.py",
         "tests/hashing/test_weighted.py",
-        "tests/learn/test_online.py",
+        "tests/learn/solvers/test_online.py",
         "-k",
         "reference or token or densest or rounded",
     ]
