@@ -1,5 +1,6 @@
 """Argument checks that all entry points share."""
 
+import logging
 import math
 import numbers
 import sys
@@ -8,7 +9,7 @@ from collections.abc import Collection
 from importlib import import_module
 from typing import Any, TypeVar
 
-from streamhash._support.display import parse_size
+from streamhash._support.display import parse_size, printable
 from streamhash._support.machine import available_cores, available_memory
 from streamhash.errors import SetupError, StreamHashWarning, UsageError
 
@@ -67,6 +68,11 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("streamhash."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, StreamHashWarning, stacklevel=level)
+
+
+def note(message: str) -> None:
+    """Tell of a guess that is probably right. Commands print it, and programs can log it."""
+    logging.getLogger("streamhash").info(printable(message))
 
 
 def memory_budget(memory: int | str | None) -> int:

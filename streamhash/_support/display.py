@@ -38,6 +38,11 @@ def only_if(condition: object, text: str) -> str:
     return text if condition else ""
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in `1 row` and `2,000 rows`."""
+    return f"{count:,} {noun}{only_if(count != 1, 's')}"
+
+
 def format_size(size: float) -> str:
     power = min(max(int(size).bit_length() - 1, 0) // 10, len(_UNITS) - 1)
     return f"{size / 1024**power:.1f} {_UNITS[power]}iB" if power else f"{size:.0f} B"

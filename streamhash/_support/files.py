@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import shutil
 import stat
 import sys
 from collections.abc import Iterator, Mapping
@@ -97,3 +98,24 @@ def output_file(path: PathLike) -> Iterator[BinaryIO]:
         raise
     except OSError as error:
         raise StreamHashError(f"cannot write {display_name(name)}: {reason(error)}") from error
+
+
+@contextmanager
+def output_folder(name: str) -> Iterator[Path]:
+    """Yield a temporary folder that takes this name once it is complete."""
+    target = Path(name).resolve()
+    temporary = target.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
+    try:
+        if target.exists() and (not target.is_dir() or any(target.iterdir())):
+            raise StreamHashError(
+                f"cannot write {display_name(name)}: it exists, and is not an empty folder"
+            )
+        temporary.mkdir()
+        with removed_if_terminated(temporary):
+            yield temporary
+        temporary.replace(target)
+        sync_folder(target.parent)
+    except OSError as error:
+        raise StreamHashError(f"cannot write {display_name(name)}: {reason(error)}") from error
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)

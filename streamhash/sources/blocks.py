@@ -17,6 +17,7 @@ from streamhash.sources.unpacking import TextStream
 
 START, MARGIN_AFTER = 16, 80
 """Where the text lies in a buffer, and what follows it. The margins let parsers load vectors."""
+MAX_LINE_BYTES = 256 << 20
 NO_BUFFER = np.empty(0, np.uint8)
 KEPT_BUFFER_BYTES = 40 << 20  # a longer one is given up after its line
 
@@ -42,8 +43,12 @@ class Block:
     table: Any = None  # in place of text, some rows of a Parquet file
 
 
-RecordEndFinder: TypeAlias = Callable[[Array, int], int]
-"""Where the last record of a buffer's whole lines ends, or 0, if records may span lines."""
+RecordEndFinder: TypeAlias = Callable[[Array, int, int, int], int]
+"""For formats whose records are not lines. It is given text, its start, its stop and a position.
+
+It returns the end of the first record that reaches the position, or else of the last whole one, or
+else 0. The text starts with a record, and more may follow it.
+"""
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,10 @@ class BufferRing:
             began = time.perf_counter()
             buffer, filled, stop, ended = self._fill(buffer, tail, size, text, find_record_end)
             limit = START + self._sizes.max_line_bytes + 1
-            overlong = filled >= limit and not after_last_line_end(buffer, START, limit, limit)
+            if find_record_end:
+                overlong = not stop
+            else:
+                overlong = filled >= limit and not after_last_line_end(buffer, START, limit, limit)
             if overlong:
                 stop, ended = START, True
             tail = b"" if ended else buffer[stop:filled].tobytes()
@@ -111,9 +119,10 @@ class BufferRing:
         text: TextStream,
         find_record_end: RecordEndFinder | None,
     ) -> tuple[Array, int, int, bool]:
-        """Read about `size` bytes, and on until a line ends.
+        """Read about `size` bytes, and on until a record ends.
 
-        Returns the buffer, where its text and its whole lines stop, and whether the text has ended.
+        Returns the buffer, where its text and its whole records stop, and whether the text has
+        ended.
         """
         searched, filled = START, START + len(tail)
         goal = max(START + size, filled + 1)
@@ -126,19 +135,43 @@ class BufferRing:
             filled += count
             if not count:
                 return buffer, filled, filled, True
-            if filled == goal or time.monotonic() > deadline:
-                # A CR in the last place may be half of a CRLF, so it does not count yet.
-                cut = after_last_line_end(buffer, searched, filled, filled - 1)
-                whole = find_record_end(buffer, cut) if find_record_end and cut else cut
-                if whole or filled - START > self._sizes.max_line_bytes + 1:
-                    return buffer, filled, whole or cut or filled, False
-                if cut:  # within a quoted cell, and each search for its end starts from the top
-                    size, deadline = 2 * size, math.inf
-                else:
+            is_too_long = filled - START > self._sizes.max_line_bytes + 1
+            if filled == goal or time.monotonic() > deadline or is_too_long:
+                if find_record_end:
+                    cut = find_record_end(buffer, START, filled, filled)
+                    size, deadline = 2 * size, math.inf  # each search starts from the top
+                else:  # a CR in the last place may be half of a CRLF, so it does not count yet
+                    cut = (
+                        after_last_line_end(buffer, searched, filled, filled - 1)
+                        or is_too_long * filled
+                    )
                     searched = filled - 1
+                if cut or is_too_long:
+                    return buffer, filled, cut, False
             if filled == goal:
-                goal += size
+                goal = min(goal + size, max(START + self._sizes.max_line_bytes + 2, goal + 1))
                 buffer = with_capacity(buffer, filled, goal)
+
+
+def buffer_of(text: bytes) -> Array:
+    """Return some text as a block's buffer holds it: from START on, with a line end and margins."""
+    buffer = np.zeros(START + len(text) + MARGIN_AFTER, np.uint8)
+    buffer.data[START : START + len(text) + 1] = text + b"\n"
+    return buffer
+
+
+def block_of(text: bytes) -> Block:
+    """Return some text as the only block of a file."""
+    return Block(
+        buffer_of(text),
+        START + len(text),
+        True,
+        True,
+        False,
+        Fingerprint(len(text)),
+        len(text),
+        0.0,
+    )
 
 
 def with_capacity(buffer: Array, used: int, needed: int) -> Array:

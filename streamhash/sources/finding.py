@@ -22,7 +22,7 @@ from streamhash._support.files import (
     location,
 )
 from streamhash.errors import InputError, StreamHashError, UsageError
-from streamhash.sources.names import is_bookkeeping, is_data, is_meant, natural_order
+from streamhash.sources.names import is_bookkeeping, is_data, is_meant, natural_order, partitions_of
 
 Inputs: TypeAlias = PathLike | Iterable[PathLike]
 
@@ -40,6 +40,7 @@ class Source:
     stamp: str | None = None
     member: str | None = None
     span: tuple[int, int] | None = None  # only the lines that start in this range of bytes
+    partitions: tuple[tuple[str, str], ...] = ()  # from folders like `lang=en` on the way to it
     storage_options: StorageOptions = field(default=None, repr=False)
     head: bytes = field(default=b"", repr=False)  # what has been taken from a pipe already
     rest: io.FileIO | None = field(default=None, repr=False)  # that pipe, which must stay open
@@ -49,8 +50,13 @@ class Source:
         return self.size is None and not is_url(self.path)
 
 
-def find_sources(inputs: Inputs, storage_options: StorageOptions = None) -> list[Source]:
-    """The inputs in the order given, with folders and globs expanded in natural order."""
+def find_sources(
+    inputs: Inputs, storage_options: StorageOptions = None, documents: bool = False
+) -> list[Source]:
+    """The inputs in the order given, with folders and globs expanded in natural order.
+
+    Where the files are `documents`, those like README.md are data too.
+    """
     single = isinstance(inputs, str | bytes) or not isinstance(inputs, Iterable)
     names = [location(name) for name in ([inputs] if single else inputs)]  # type: ignore[union-attr]
     if not names:
@@ -60,17 +66,19 @@ def find_sources(inputs: Inputs, storage_options: StorageOptions = None) -> list
     for name in names:
         if len(names) > 1 and is_bookkeeping(PurePosixPath(name).name):
             warn(f"{display_name(name)} is read because it was named, but looks like Spark's own")
-    return [source for name in names for source in _expand(name, storage_options)]
+    return [source for name in names for source in _expand(name, storage_options, documents)]
 
 
-def _expand(name: str, storage_options: StorageOptions) -> list[Source]:
+def _expand(name: str, storage_options: StorageOptions, documents: bool) -> list[Source]:
     if name == STDIN:
         return [Source("<stdin>", STDIN)]
     path, member = name, None
     if (split := re.fullmatch(r"(.+?)::([^\]]+)", name)) and not os.path.lexists(name):
         path, member = split.groups()
     try:
-        found = list(_remote(path, storage_options) if is_url(path) else _local(path))
+        found = list(
+            _remote(path, storage_options, documents) if is_url(path) else _local(path, documents)
+        )
     except (OSError, ValueError) as error:
         if isinstance(error, UsageError):
             raise
@@ -78,25 +86,31 @@ def _expand(name: str, storage_options: StorageOptions) -> list[Source]:
         raise InputError(f"cannot read {display_name(where)}: {reason(error)}") from error
     if not found:
         raise InputError(f"{display_name(path)} names no data files")
+    found = [
+        replace(source, partitions=partitions_of(source.name, display_name(path)))
+        for source in found
+    ]
     if member:
         suffix = MEMBER_SEPARATOR + printable(member)
         return [replace(source, name=source.name + suffix, member=member) for source in found]
     return found
 
 
-def _local(name: str) -> Iterator[Source]:
+def _local(name: str, documents: bool) -> Iterator[Source]:
     is_pattern = glob.has_magic(name) and not os.path.lexists(name)
     matches = natural_order(glob.glob(name, recursive=True)) if is_pattern else [name]  # noqa: PTH207
     if is_pattern and "**" in name:  # its matches include both a folder and the files in it
         matches = [match for match in matches if not Path(match).is_dir()]
     if is_pattern:
         others = set(matches)
-        matches = [match for match in matches if is_meant(match, name, others)]
+        matches = [match for match in matches if is_meant(match, name, others, documents)]
         matches = [match for match in matches if not _in_store(Path(match), name)]
     for match in matches:
         if Path(match, "zarr.json").exists():
             raise InputError(f"{display_name(match)} is a Zarr store, not a data file")
-        for path in natural_order(_walk(Path(match), set())) if Path(match).is_dir() else [match]:
+        for path in (
+            natural_order(_walk(Path(match), set(), documents)) if Path(match).is_dir() else [match]
+        ):
             status = Path(path).stat()
             source = Source(display_name(path), str(Path(path).absolute()))
             if stat.S_ISREG(status.st_mode):
@@ -111,15 +125,15 @@ def _in_store(match: Path, pattern: str) -> bool:
     return any((folder / "zarr.json").is_file() for folder in wild if folder.name)
 
 
-def _walk(folder: Path, seen: set[Path]) -> Iterator[str]:
+def _walk(folder: Path, seen: set[Path], documents: bool) -> Iterator[str]:
     """The data files below a folder. Links are followed once, and stores are passed over."""
     if folder.resolve() in seen or (folder / "zarr.json").exists():
         return
     seen.add(folder.resolve())
     names = {entry.name for entry in folder.iterdir()}
     for entry in sorted(folder / name for name in names):
-        if is_data(entry.name, names):
-            yield from _walk(entry, seen) if entry.is_dir() else [str(entry)]
+        if is_data(entry.name, names, documents):
+            yield from _walk(entry, seen, documents) if entry.is_dir() else [str(entry)]
 
 
 def remote_stamp(info: dict[str, Any]) -> str | None:
@@ -128,7 +142,7 @@ def remote_stamp(info: dict[str, Any]) -> str | None:
     return f"{info.get('size')}:{version}" if version else None
 
 
-def _listing(system: Any, path: str, listable: bool) -> dict[str, Any]:
+def _listing(system: Any, path: str, listable: bool, documents: bool) -> dict[str, Any]:
     """The objects that a path names. As with files, a name that exists is no pattern."""
     try:
         info = system.info(path)
@@ -136,26 +150,26 @@ def _listing(system: Any, path: str, listable: bool) -> dict[str, Any]:
         if not listable or not glob.has_magic(path):
             raise
         found = system.glob(path, detail=True)
-        meant = {key: found[key] for key in found if is_meant(key, path, found)}
+        meant = {key: found[key] for key in found if is_meant(key, path, found, documents)}
         folders = (
             [] if "**" in path else [key for key in meant if meant[key]["type"] == "directory"]
         )
         for folder in folders:
-            meant |= _below(system, folder)
+            meant |= _below(system, folder, documents)
         return _without_stores(meant)
     if info["type"] != "directory" and not (listable and path.endswith("/")):
         return {path: info}
-    found = _below(system, path)
+    found = _below(system, path, documents)
     if f"{path.rstrip('/')}/zarr.json" in found:
         raise ValueError("it is a Zarr store, not a data file")
     return _without_stores(found)
 
 
-def _below(system: Any, folder: str) -> dict[str, Any]:
+def _below(system: Any, folder: str, documents: bool) -> dict[str, Any]:
     found = system.find(folder, detail=True)
     relative = {key: key.removeprefix(folder).lstrip("/") for key in found}
     others = set(relative.values())
-    return {key: found[key] for key in found if is_data(relative[key], others)}
+    return {key: found[key] for key in found if is_data(relative[key], others, documents)}
 
 
 def _without_stores(infos: dict[str, Any]) -> dict[str, Any]:
@@ -163,13 +177,15 @@ def _without_stores(infos: dict[str, Any]) -> dict[str, Any]:
     return {key: info for key, info in infos.items() if not key.startswith(stores)}
 
 
-def _patient_listing(url: str, storage_options: StorageOptions) -> tuple[dict[str, Any], str]:
+def _patient_listing(
+    url: str, storage_options: StorageOptions, documents: bool
+) -> tuple[dict[str, Any], str]:
     failure = ""
     for delay in remote.RETRY_DELAYS:
         time.sleep(delay)
         try:
             system, path = remote.filesystem(url, storage_options)
-            return _listing(system, path, listable=remote.family_of(url) != "http"), path
+            return _listing(system, path, remote.family_of(url) != "http", documents), path
         except StreamHashError:
             raise
         except Exception as error:  # each back end has exceptions of its own
@@ -179,8 +195,8 @@ def _patient_listing(url: str, storage_options: StorageOptions) -> tuple[dict[st
     raise OSError(failure)  # with no cause, whose text may hold a secret
 
 
-def _remote(url: str, storage_options: StorageOptions) -> Iterator[Source]:
-    infos, path = _patient_listing(url, storage_options)
+def _remote(url: str, storage_options: StorageOptions, documents: bool) -> Iterator[Source]:
+    infos, path = _patient_listing(url, storage_options, documents)
     protocol, _, rest = url.partition("://")
     host = rest.partition("/")[0]
     for key in natural_order(infos):

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Collection, Iterable
 from pathlib import PurePosixPath
+from urllib.parse import unquote
 
-_NOT_DATA = re.compile(
-    r"\..*|__MACOSX|Thumbs\.db|desktop\.ini|.*\.md|(README|LICEN[CS]E|COPYING)(\.\w+)?",
-    re.IGNORECASE,
-)
+_HIDDEN = re.compile(r"\..*|__MACOSX|Thumbs\.db|desktop\.ini", re.IGNORECASE)
+_ABOUT_THE_DATA = re.compile(r".*\.md|(README|LICEN[CS]E|COPYING)(\.\w+)?", re.IGNORECASE)
+_LEFT_BY_HUGGING_FACE = re.compile(r"state\.json|dataset_info\.json|cache-\w+\.arrow")
 _LEFT_BY_SPARK = re.compile(
     r"_(SUCCESS|temporary|metadata|common_metadata|spark_metadata|delta_log)|_(committed|started)_.*"
 )
@@ -31,20 +31,46 @@ def _is_side_file(path: PurePosixPath, others: Collection[str]) -> bool:
     return side is not None and ("." in side[1] or str(path.with_name(side[1])) in others)
 
 
-def is_data(relative_path: str, others: Collection[str] = ()) -> bool:
+def _is_hugging_faces(path: PurePosixPath, others: Collection[str]) -> bool:
+    """Tell whether a file is one that `save_to_disk` or `map` keeps beside a data set's rows."""
+    if _LEFT_BY_HUGGING_FACE.fullmatch(path.name):
+        return str(path.with_name("dataset_info.json")) in others and any(
+            each.endswith(".arrow") for each in others
+        )
+    return path.name == "dataset_dict.json"
+
+
+def is_data(relative_path: str, others: Collection[str] = (), documents: bool = False) -> bool:
+    """Tell whether a file among `others` is data. Of `documents`, only hidden ones are not."""
     path = PurePosixPath(relative_path)
-    if any(_NOT_DATA.fullmatch(part) or is_bookkeeping(part) for part in path.parts):
+    if any(_HIDDEN.fullmatch(part) or is_bookkeeping(part) for part in path.parts):
         return False
-    return not _is_side_file(path, others)
+    is_about = any(map(_ABOUT_THE_DATA.fullmatch, path.parts))
+    return documents or not (
+        is_about or _is_side_file(path, others) or _is_hugging_faces(path, others)
+    )
 
 
-def is_meant(match: str, pattern: str, others: Collection[str]) -> bool:
+def partitions_of(path: str, named: str) -> tuple[tuple[str, str], ...]:
+    """Return Hive's `column=value` folders of a path, but for those that were `named` outright."""
+    spelt = PurePosixPath(named).parts
+    folders = (part.partition("=") for part in PurePosixPath(path).parts[:-1] if part not in spelt)
+    return tuple(
+        (unquote(column), unquote(value).replace("__HIVE_DEFAULT_PARTITION__", ""))
+        for column, mark, value in folders
+        if column and mark
+    )
+
+
+def is_meant(match: str, pattern: str, others: Collection[str], documents: bool) -> bool:
     """Tell whether a glob's match is data. A name that the pattern spells out always is."""
     spelt, path = PurePosixPath(pattern).parts, PurePosixPath(match)
     if _is_side_file(path, others) and not pattern.endswith(path.suffix):
         return False
+    if _is_hugging_faces(path, others) and path.name not in spelt:
+        return False
     return all(
-        is_data(part, ())
+        is_data(part, (), documents)
         or _SIDE_FILE.fullmatch(part)
         or part in spelt
         or (part[0] in "._" and any(each[0] == part[0] for each in spelt))

@@ -2,6 +2,9 @@
 
 The range `start:stop` has the lines that follow the line ends within it. A worker thus needs to
 know nothing of its neighbours, and reads past `stop` only to finish its last line.
+
+Where a record may span lines, only the range before can tell where the first record starts. Workers
+then still read and parse side by side, but take turns in the quick search for each range's end.
 """
 
 import time
@@ -19,12 +22,14 @@ from streamhash.sources.blocks import (
     START,
     Block,
     BlockSizes,
+    RecordEndFinder,
     with_capacity,
 )
 from streamhash.sources.fingerprint import sample_of
 from streamhash.sources.lines import after_first_line_end, after_last_line_end
 from streamhash.sources.random_access import PlainBytes
 
+_PREFETCHED = 2  # ranges beyond the one that is handed out, into which its last line may run
 _OVERSHOOT_BYTES = 256 << 10  # so that one call finishes the last line, as a rule
 
 
@@ -38,23 +43,46 @@ class ByteRange:
     is_first: bool
     from_top: bool
     next_size: SimpleQueue[int] = field(default_factory=SimpleQueue)  # put once it has been read
+    find_record_end: RecordEndFinder | None = None
+    # With that, where its first record starts and where its last one ends, once they are known.
+    first_record: SimpleQueue[int] = field(default_factory=SimpleQueue)
+    records_end: SimpleQueue[int] = field(default_factory=SimpleQueue)
 
 
 def byte_ranges(
-    text: PlainBytes, start: int, from_top: bool, sizes: BlockSizes, ahead: int, stop: Stop
+    text: PlainBytes,
+    start: int,
+    from_top: bool,
+    sizes: BlockSizes,
+    ahead: int,
+    stop: Stop,
+    find_record_end: RecordEndFinder | None = None,
 ) -> Iterator[ByteRange]:
-    """Ranges from `start` on, at most `ahead` of them unread. It ends once all have been read."""
+    """Yield ranges from `start` on, at most `ahead` of them unread. End once all have been read."""
+    planned: deque[ByteRange] = deque()
     unread: deque[ByteRange] = deque()
     position, size = start, min(FIRST_BLOCK_BYTES, sizes.block_bytes)
-    while True:
-        byte_range = ByteRange(
-            text, position, min(position + size, text.size), position == start, from_top
-        )
-        text.prefetch(byte_range.start, byte_range.stop)
-        unread.append(byte_range)
-        yield byte_range
-        if (position := byte_range.stop) == text.size:
-            break
+    boundary: SimpleQueue[int] = SimpleQueue()
+    boundary.put(start)
+    is_planning = True
+    while is_planning or planned:
+        while is_planning and len(planned) <= _PREFETCHED:
+            end = min(position + size, text.size)
+            planned.append(
+                ByteRange(
+                    text,
+                    position,
+                    end,
+                    position == start,
+                    from_top,
+                    find_record_end=find_record_end,
+                    first_record=boundary,
+                )
+            )
+            text.prefetch(position, end)
+            position, boundary, is_planning = end, planned[-1].records_end, end < text.size
+        unread.append(planned.popleft())
+        yield unread[-1]
         if len(unread) == ahead:  # in their order, so that every run cuts alike
             oldest = unread.popleft()
             size = stop.get(oldest.next_size) or size
@@ -66,8 +94,8 @@ def byte_ranges(
 class RangeReader:
     """Reads ranges into one worker's buffer. A block is valid until the next range is read."""
 
-    def __init__(self, sizes: BlockSizes) -> None:
-        self._sizes, self._buffer = sizes, NO_BUFFER
+    def __init__(self, sizes: BlockSizes, stop: Stop) -> None:
+        self._sizes, self._stop, self._buffer = sizes, stop, NO_BUFFER
         self._filled = START
 
     def blocks(self, byte_range: ByteRange) -> list[Block]:
@@ -78,8 +106,11 @@ class RangeReader:
         self._buffer = with_capacity(self._buffer, 0, 2 * (START + self._sizes.block_bytes))
         self._filled, own = START, START + byte_range.stop - byte_range.start
         self._read_more(byte_range, own - START + _OVERSHOOT_BYTES)
-        first = START if byte_range.is_first else after_first_line_end(self._text, START, own)
-        last, overlong = self._end_of_lines(byte_range, first, own) if first else (0, False)
+        if byte_range.find_record_end:
+            first, last, overlong = self._records(byte_range, byte_range.find_record_end, own)
+        else:
+            first = START if byte_range.is_first else after_first_line_end(self._text, START, own)
+            last, overlong = self._end_of_lines(byte_range, first, own) if first else (0, False)
         first, last = (first, last) if first else (own, own)
         buffer, count = self._buffer[first - START :], last - first
         lines, offset = buffer[START : START + count], byte_range.start + first - START
@@ -110,6 +141,24 @@ class RangeReader:
     @property
     def _text(self) -> Array:
         return self._buffer[: self._filled]
+
+    def _records(
+        self, byte_range: ByteRange, find_end: RecordEndFinder, own: int
+    ) -> tuple[int, int, bool]:
+        """Return the bounds of the records that start here, and whether one was too long."""
+        shift, size = byte_range.start - START, byte_range.text.size
+        first = last = self._stop.get(byte_range.first_record) - shift
+        overlong = False
+        while last < own and not overlong:
+            last = find_end(self._buffer, last, self._filled, own) or last
+            allowed = last + self._sizes.max_line_bytes + 2 - self._filled
+            if last < own and self._filled + shift == size:
+                last = self._filled
+            elif last < own:
+                overlong = allowed <= 0
+                self._read_more(byte_range, max(min(self._filled - last + 1, allowed), 0))
+        byte_range.records_end.put(size if overlong else last + shift)
+        return first if first < own else 0, last, overlong
 
     def _end_of_lines(self, byte_range: ByteRange, first: int, own: int) -> tuple[int, bool]:
         """Where the lines end that start in `first:own + 1`, and whether one was too long."""

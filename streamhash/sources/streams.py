@@ -1,6 +1,7 @@
 """The base class of the streams that lie between a file and its text."""
 
 import io
+import threading
 from typing import Any
 
 
@@ -12,6 +13,29 @@ class Stream(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         raise NotImplementedError
+
+
+class SharedFileView(Stream):
+    """One thread's own position in a seekable file that others read too, in turns."""
+
+    def __init__(self, file: Any, lock: threading.Lock) -> None:
+        self._file, self._lock, self._position = file, lock, 0
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        with self._lock:
+            self._file.seek(self._position)
+            self._position = int(self._file.seek(offset, whence))
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        with self._lock:
+            self._file.seek(self._position)
+            count: int = self._file.readinto(buffer)
+        self._position += count
+        return count
 
 
 def read_exactly(stream: Any, count: int) -> bytes:

@@ -27,9 +27,9 @@ from streamhash.sources.finding import Source
 from streamhash.sources.lines import after_first_line_end
 from streamhash.sources.random_access import PlainBytes, plain_bytes
 from streamhash.sources.raw import open_raw
+from streamhash.sources.signatures import refuse_unreadable, typed_format_of
 from streamhash.sources.streams import Stream, read_exactly
 
-PARQUET_MARK = b"PAR1"
 _HEAD_BYTES = 512
 _MAX_LAYERS = 5
 RANGED_BYTES = 1 << 20  # less is read as a stream, which needs no true size
@@ -57,17 +57,26 @@ class _Prefixed(Stream):
 
 
 class _Transcoded(Stream):
-    """Text in another encoding, as UTF-8. A broken character is left to the parser to report."""
+    """Text in another encoding, as UTF-8. A broken character is U+FFFD, unless it `is_exact`."""
 
-    def __init__(self, stream: Any, encoding: str) -> None:
-        self._stream = stream
-        self._decoder = codecs.getincrementaldecoder(encoding)("replace")
+    def __init__(self, stream: Any, encoding: str, is_exact: bool) -> None:
+        self._stream, self._lines = stream, 0
+        self._decoder = codecs.getincrementaldecoder(encoding)("strict" if is_exact else "replace")
         self._ready = io.BytesIO()
 
     def readinto(self, buffer: Any) -> int:
         while not (count := self._ready.readinto(buffer)):
             data = self._stream.read(1 << 20)
-            text = self._decoder.decode(data, final=not data)
+            try:
+                text = self._decoder.decode(data, final=not data)
+            except UnicodeDecodeError as error:
+                line = self._lines + error.object[: error.start].count(b"\n") + 1
+                raise OSError(
+                    f"line {line:,} has the bytes "
+                    f"{error.object[error.start : error.end].hex(' ')}, which are not "
+                    f"{error.encoding}, so it cannot be copied unchanged; see --encoding"
+                ) from None
+            self._lines += text.count("\n")
             if not data and not text:
                 break
             self._ready = io.BytesIO(text.encode())
@@ -129,13 +138,14 @@ def _decompress(source: Source, stream: Any, format_name: str, threads: int) -> 
 
 
 def _unwrap(
-    source: Source, raw: Any, threads: int, encoding: str | None, layers: ExitStack
+    source: Source, raw: Any, threads: int, encoding: str | None, is_exact: bool, layers: ExitStack
 ) -> TextStream:
     stream, in_archive = raw, False
     for depth in range(_MAX_LAYERS):
         head = read_exactly(stream, _HEAD_BYTES)
+        refuse_unreadable(head)
         archive = None if in_archive else archive_of(head)
-        has_index = archive == "zip" or head.startswith(PARQUET_MARK)
+        has_index = archive == "zip" or typed_format_of(head) is not None
         if stream is raw and raw.seekable() and (isinstance(raw, io.FileIO) or has_index):
             raw.seek(0)
         else:
@@ -148,7 +158,7 @@ def _unwrap(
         elif source.member and not in_archive:
             raise OSError("it is not a tar or zip archive")
         elif not has_index and (encoding := _wide_encoding(head) or encoding):
-            return TextStream(_Transcoded(stream, encoding), raw.tell, encoding)
+            return TextStream(_Transcoded(stream, encoding, is_exact), raw.tell, encoding)
         elif depth or (source.size or 0) < RANGED_BYTES:
             return TextStream(stream, raw.tell)
         else:
@@ -160,7 +170,8 @@ def _unwrap(
 
 
 @contextmanager
-def _opened(source: Source, stop: Stop) -> Iterator[Any]:
+def open_bytes(source: Source, stop: Stop) -> Iterator[Any]:
+    """Open a source's own bytes. A failure to read them becomes an InputError that names it."""
     try:
         with open_raw(source, stop) as raw:
             yield raw
@@ -171,16 +182,20 @@ def _opened(source: Source, stop: Stop) -> Iterator[Any]:
 
 @contextmanager
 def open_text(
-    source: Source, stop: Stop, threads: int = 1, encoding: str | None = None
+    source: Source,
+    stop: Stop,
+    threads: int = 1,
+    encoding: str | None = None,
+    is_exact: bool = False,
 ) -> Iterator[TextStream]:
     """Open a source. A failure to read it, then or later, becomes an InputError that names it."""
-    with _opened(source, stop) as raw, ExitStack() as layers:
+    with open_bytes(source, stop) as raw, ExitStack() as layers:
         if source.span:
             span = _Span(raw, source.span)
             plain = layers.enter_context(plain_bytes(source, raw, (span.start, span.stop)))
             yield TextStream(span, span.tell, plain=plain)
         else:
-            yield _unwrap(source, raw, threads, encoding, layers)
+            yield _unwrap(source, raw, threads, encoding, is_exact, layers)
 
 
 def with_head(text: TextStream, count: int) -> tuple[bytes, TextStream]:
@@ -196,6 +211,6 @@ def is_plain(source: Source) -> bool:
     """Whether the source's bytes are its text, so that a reader can start at any line."""
     if source.size is None or source.member or family_of(source.path) == "http":
         return False
-    with _opened(source, Stop()) as raw:
+    with open_bytes(source, Stop()) as raw:
         head = read_exactly(raw, _HEAD_BYTES)
     return not (compression_of(head) or archive_of(head) or _wide_encoding(head))

@@ -53,7 +53,8 @@ def _has_gzip_header(data: bytes) -> bool:
 _FORMATS: dict[str, tuple[bytes, Callable[[], Any]]] = {
     "gzip": (rb"\x1f\x8b", _gzip),
     "bzip2": (rb"BZh", bz2.BZ2Decompressor),
-    "xz": (rb"\xfd7zXZ|\x5d\x00\x00", lzma.LZMADecompressor),
+    "xz": (rb"\xfd7zXZ", lzma.LZMADecompressor),
+    "lzma": (rb"\x5d\x00\x00", lzma.LZMADecompressor),
     "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _zstd),
 }
 

@@ -1,0 +1,30 @@
+"""What a file's first bytes say that it is, where that is not text."""
+
+import re
+
+ARROW_FILE_MARK = b"ARROW1"
+# Text may begin with these letters too, but goes on with more text.
+_TYPED_FORMATS = {
+    "parquet": rb"PAR1[^\t\n\r -\xff]",
+    "arrow": ARROW_FILE_MARK + rb"\0\0|\xff\xff\xff\xff...\0",
+}
+_UNREADABLE = {
+    rb"PARE[^\t\n\r -\xff]": "an encrypted Parquet file; decrypt it first",
+    rb"LZIP[\0\1]": "compressed with lzip; unpack it with `lzip -d`, or pipe it in from `lzip -dc`",
+    rb"\x04\x22\x4d\x18": "compressed with LZ4; unpack it, or pipe it in from `lz4 -dc`",
+    rb"FEA1[^\t\n\r -\xff]": "a Feather file of version 1; save it again as version 2",
+}
+
+
+def typed_format_of(head: bytes) -> str | None:
+    """Return "parquet" or "arrow" for a file of typed columns, or else None."""
+    return next(
+        (name for name, mark in _TYPED_FORMATS.items() if re.match(mark, head, re.DOTALL)), None
+    )
+
+
+def refuse_unreadable(head: bytes) -> None:
+    """Raise an OSError that names the format, if it is one that is known and cannot be read."""
+    for mark, what in _UNREADABLE.items():
+        if re.match(mark, head):
+            raise OSError(f"it is {what}")
