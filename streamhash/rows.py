@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
+from streamhash._support.jit.simd import lanes_of, load, repeat, store
 
 NO_QID = -(2**63)
+_RANKED_ROW, _PLACE_BITS = 256, 8  # up to here, hashes are sorted by counting the smaller ones
 _SHORT_ROW = 48  # up to here, an insertion sort beats a call to NumPy
 
 
@@ -128,6 +130,18 @@ class Batch:
         return Batch(offsets(sizes), self.ids[places], values, self.targets.take(rows))
 
 
+class RowArrays(NamedTuple):
+    """Rows in CSR form, as kernels take them. `values` is empty where they are all 1."""
+
+    indptr: Array
+    ids: Array
+    values: Array
+
+    @classmethod
+    def with_room(cls, rows: int, entries: int) -> "RowArrays":
+        return cls(np.zeros(rows + 1, np.int64), np.empty(entries, np.uint64), np.empty(entries))
+
+
 NO_ROWS = Batch(np.zeros(1, np.int64), np.empty(0, np.uint64), None, Targets(np.empty(0)))
 
 
@@ -164,15 +178,18 @@ def offsets(sizes: Array | Sequence[int]) -> Array:
     return np.concatenate(([0], np.cumsum(sizes, dtype=np.int64)))
 
 
+@inline
+def _ascends(ids: Array) -> bool:
+    following, descents = ids[1:], 0
+    for i in range(len(following)):
+        descents += following[i] <= ids[i]
+    return descents == 0
+
+
 @kernel
 def _mark_unsorted(indptr: Array, ids: Array, unsorted: Array) -> None:
     for row in range(len(unsorted)):
-        members = ids[indptr[row] : indptr[row + 1]]
-        following = members[1:]
-        descents = 0
-        for i in range(len(following)):
-            descents += following[i] <= members[i]
-        unsorted[row] = descents > 0
+        unsorted[row] = not _ascends(ids[indptr[row] : indptr[row + 1]])
 
 
 @kernel
@@ -218,7 +235,9 @@ def _permute(words: Array, order: Array, copy: Array) -> None:
 
 
 @kernel
-def _sum_repeats(indptr: Array, ids: Array, values: Array, order: Array, copy: Array) -> None:
+def _sum_repeats(
+    indptr: Array, ids: Array, values: Array, is_long: Array, order: Array, copy: Array
+) -> None:
     """Sort each row and add up the values of its repeated ids.
 
     `order` has, in the place of each long row, its sorting permutation. `copy` is scratch.
@@ -226,7 +245,10 @@ def _sum_repeats(indptr: Array, ids: Array, values: Array, order: Array, copy: A
     start = kept = 0
     for row in range(len(indptr) - 1):
         stop, first = indptr[row + 1], kept
-        if stop - start > _SHORT_ROW:
+        if kept == start and _ascends(ids[start:stop]):
+            start = kept = stop
+            continue
+        if is_long[row]:
             _permute(ids[start:stop], order[start:stop], copy)
             _permute(values[start:stop].view(np.uint64), order[start:stop], copy)
         for i in range(start, stop):  # an insertion sort, which a sorted row passes quickly
@@ -243,14 +265,46 @@ def _sum_repeats(indptr: Array, ids: Array, values: Array, order: Array, copy: A
         start, indptr[row + 1] = stop, kept
 
 
-def sum_repeats(indptr: Array, ids: Array, values: Array) -> tuple[Array, Array, Array]:
+def sum_repeats(
+    indptr: Array, ids: Array, values: Array, short_row: int = _SHORT_ROW
+) -> tuple[Array, Array, Array]:
     """Sort each row and add up the values of a repeated id in the order given, in place."""
     sizes, order = np.diff(indptr), np.empty(len(ids), np.int64)
-    for row in np.flatnonzero(sizes > _SHORT_ROW):
+    is_long = sizes > short_row
+    for row in np.flatnonzero(is_long):
         members = slice(indptr[row], indptr[row + 1])
         order[members] = _stable_order(ids[members])
-    _sum_repeats(indptr, ids, values, order, np.empty(sizes.max(initial=0), np.uint64))
+    _sum_repeats(indptr, ids, values, is_long, order, np.empty(sizes.max(initial=0), np.uint64))
     return indptr, ids[: indptr[-1]], values[: indptr[-1]]
+
+
+@kernel
+def _nearly_sort(rows: RowArrays, keys: Array, ranks: Array, ids: Array, values: Array) -> None:
+    """Order each short row by the top bits of its ids, with no branch that depends on them."""
+    for row in range(len(rows.indptr) - 1):
+        start, size = (
+            np.uint64(rows.indptr[row]),
+            np.uint64(rows.indptr[row + 1] - rows.indptr[row]),
+        )
+        if size > _RANKED_ROW:
+            continue
+        for i in range(size):
+            ids[i], values[i] = rows.ids[start + i], rows.values[start + i]
+            keys[i] = ids[i] >> (33 + _PLACE_BITS) << _PLACE_BITS | i
+        for first in range(0, np.int64(size), lanes_of(keys)):
+            own, smaller = load(keys, first), repeat(keys, 0)
+            for i in range(size):
+                smaller = smaller + ((repeat(keys, keys[i]) - own) >> 31)
+            store(ranks, first, smaller)
+        for i in range(size):
+            rows.ids[start + ranks[i]], rows.values[start + ranks[i]] = ids[i], values[i]
+
+
+def sum_repeated_hashes(rows: RowArrays) -> RowArrays:
+    """Do what `sum_repeats` does, more quickly if the ids are spread evenly over all 64 bits."""
+    keys, ranks = np.zeros((2, _RANKED_ROW), np.uint32)
+    _nearly_sort(rows, keys, ranks, np.empty(_RANKED_ROW, np.uint64), np.empty(_RANKED_ROW))
+    return RowArrays(*sum_repeats(*rows, _RANKED_ROW))
 
 
 def _stable_order(ids: Array) -> Array:

@@ -6,6 +6,8 @@ from streamhash._support.jit import Array, Word, inline
 
 TAB, LF, VT, FF, CR, CTRL_Z, SPACE = b"\t\n\v\f\r\x1a "
 HASH, PLUS, COMMA, MINUS, DOT, ZERO, NINE, COLON, LOWER_E = b"#+,-.09:e"
+QUOTE = ord('"')
+BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
 @inline
@@ -47,3 +49,11 @@ def skip_line_end(text: Array, position: int, stop: int) -> int:
     """Return the position after the LF, CR or CRLF at `position`, in text that ends at `stop`."""
     is_pair = text[position] == CR and text[position + 1] == LF and position + 1 < stop
     return position + (2 if is_pair else 1)
+
+
+@inline
+def skip_byte_order_mark(text: Array, position: int) -> int:
+    """Pass the marks that begin a file, and that `cat` carries to the start of any line."""
+    while text[position] == 0xEF and text[position + 1] == 0xBB and text[position + 2] == 0xBF:
+        position += 3
+    return position

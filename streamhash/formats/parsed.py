@@ -7,12 +7,17 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash.formats.cells import Cells
+from streamhash.formats.cells import Cells, CellTable
+from streamhash.formats.columns import ABSENT
 from streamhash.rows import Batch, Targets, batch_parts
 from streamhash.sources.progress import EXAMPLES, RowStats
 
 RowCheck: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""
+
+
+BATCH_CELLS = 1 << 18
+"""The most cells that a parser delivers at once, unless one record has more."""
 
 
 class RawRecords(NamedTuple):
@@ -37,18 +42,62 @@ class RawRecords(NamedTuple):
         """Return a copy that stays valid when the block's buffer is used again."""
         if not isinstance(self.data, np.ndarray):
             return self
+        if not len(self.starts):
+            return self._replace(data=self.data[:0].copy())
         first = self.starts[0]
         return RawRecords(
             self.data[first : self.stops[-1]].copy(), self.starts - first, self.stops - first
         )
 
 
-class TableRecords(NamedTuple):
-    """A block's records as Arrow columns by name, with each one's line within the block."""
+@dataclass(frozen=True, eq=False)
+class Dialect:
+    """How one file is written, as far as its first bytes or its index tell."""
 
-    columns: dict[str, Any]
+    format: str
+    columns: tuple[str, ...] = ()  # as they are written; "" is one without a name
+    encoding: str | None = None
+    constants: tuple[tuple[str, str], ...] = ()  # further columns and their values, from the path
+    notes: tuple[str, ...] = ()  # on what was guessed
+    doubts: tuple[str, ...] = ()  # on guesses that may well be wrong
+    # Of delimited text:
+    delimiter: str = ","
+    quotes: bool = False
+    decimal: str = "."
+    header: bytes = b""  # as it is written
+    header_end: int = 0  # in bytes, a title and empty rows included
+    has_trailing_delimiter: bool = False  # in the rows, which the header does not account for
+    quotes_are_guessed: bool = False
+    is_cut: bool = False  # this is a span that must end with a record, as another follows
+    # Of Parquet and Arrow:
+    schema: Any = None
+    write_options: tuple[tuple[str, Any], ...] = ()  # with which Parquet is written in the same way
+
+    @property
+    def all_columns(self) -> tuple[str, ...]:
+        return *self.columns, *(name for name, _ in self.constants)
+
+
+class TableRecords(NamedTuple):
+    """Some records as cells, with each one's line within the block."""
+
+    cells: CellTable
+    places: Array  # of the requested columns in `cells`, or ABSENT
     lines: Array
     raw: RawRecords
+
+    def requested(self) -> CellTable:
+        """Return just the requested columns, in their order. An absent one is empty."""
+        cells, shape = self.cells, (len(self.lines), len(self.places))
+        starts, stops, forms = (
+            np.zeros(shape, np.int64),
+            np.zeros(shape, np.int64),
+            np.zeros(shape, np.uint8),
+        )
+        present = self.places != ABSENT
+        for target, source in ((starts, cells.starts), (stops, cells.stops), (forms, cells.forms)):
+            target[:, present] = source[:, self.places[present]]
+        return CellTable.at(starts, stops, forms, cells.data)
 
 
 class TextRecords(NamedTuple):
@@ -86,6 +135,7 @@ class BlockReport:
 
     lines: int = 0
     rows: int = 0
+    blank_lines: int = 0  # in a table, where they are no records
     bad_count: int = 0
     bad_lines: list[BadLine] = field(default_factory=list)  # at least the first EXAMPLES
     stats: RowStats = field(default_factory=RowStats)

@@ -5,9 +5,12 @@ import unicodedata
 
 from streamhash._support.display import excerpt
 from streamhash.formats.libsvm import exact
-from streamhash.formats.row_stats import LABEL_WEIGHT
 
 CONTEXT_BYTES = 2048
+LABEL_WEIGHT = (
+    "XGBoost's `label:weight` reads as a feature of a row without a label, "
+    "unless you pass --label-weights (label_weights=True)"
+)
 
 _NUMBER = rb"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _NOT_FINITE = rb"(?i)[+-]?(nan|inf|infinity)|" + _NUMBER  # a refused number has overflowed

@@ -21,6 +21,7 @@ from streamhash.formats.characters import (
     is_blank,
     is_stop,
     skip_blanks,
+    skip_byte_order_mark,
     skip_line_end,
 )
 from streamhash.formats.libsvm.numbers import read_decimal, read_whole
@@ -37,9 +38,7 @@ def find_data(text: Array, position: int) -> int:
     """Pass what may lead a line: blanks, and the marks that `cat` carries in from each file."""
     while text[position] == CTRL_Z:
         position += 1
-    while text[position] == 0xEF and text[position + 1] == 0xBB and text[position + 2] == 0xBF:
-        position += 3
-    return skip_blanks(text, position)
+    return skip_blanks(text, skip_byte_order_mark(text, position))
 
 
 @inline

@@ -76,6 +76,41 @@ def _append_digits(text: Array, position: int, number: Word) -> tuple[int, Word]
 
 
 @inline
+def short_whole(text: Array, start: Word, size: Word) -> Word:
+    """Return the value of up to 8 digits, or -1 if they are anything else, or like `007`.
+
+    No digits give 0. There is no branch, as the lengths of counts follow no pattern.
+    """
+    word, half = word_at(text, start) ^ _ZEROS, (32 - 4 * size) & 63
+    digits = word << half << half
+    is_padded = (word & np.uint64(0xFF) == 0) & (size > 1)
+    faults = _non_digits(digits & ~_TOP_BITS) | (digits & _TOP_BITS)
+    return np.int64(_eight_digits(digits)) | -np.int64((faults != 0) | is_padded | (size > 8))
+
+
+@inline
+def short_decimal(text: Array, start: int, stop: int, point: int) -> float:
+    """Return the value of a text like `12` or `0.5`, or -1 if it is any other, or `007`.
+
+    It has no sign, and at most 8 digits before the `point` and 7 after it.
+    """
+    count, whole = _digit_run(text, start)
+    count_left = stop - start - count
+    if not count or count_left < 0 or (count > 1 and byte_at(text, start) == ZERO):
+        return -1.0
+    if not count_left:
+        return float(np.int64(whole))
+    if count_left > 8 or byte_at(text, start + count) != point:
+        return -1.0
+    places, fraction = _digit_run(text, start + count + 1)
+    if places != count_left - 1:
+        return -1.0
+    return float(
+        np.int64(whole * _TENS[np.uint64(places)] + fraction) / EXACT_POWERS[np.uint64(places)]
+    )
+
+
+@inline
 def long_id(text: Array, colon: int, last_15: Word) -> tuple[bool, Word]:
     """Whether an id of 15 digits or more fits 64 bits, and the id."""
     digits = word_at(text, colon - 23) ^ _ZEROS

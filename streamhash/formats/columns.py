@@ -1,0 +1,68 @@
+"""The names of columns: how they are matched, and which of them a job asks a parser for."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from streamhash._support.display import printable
+from streamhash.errors import InputError
+from streamhash.formats.cells import composed
+
+ABSENT = -1
+"""The place of a column that a file does not have."""
+_COLUMNS_SHOWN = 30
+
+
+def column_key(name: object) -> str:
+    """Return the form in which names are compared, which ignores case and padding."""
+    return " ".join(composed(str(name)).replace("\ufeff", "").split()).casefold()
+
+
+def places_of(wanted: Sequence[str], present: Sequence[str]) -> list[int]:
+    """Find each wanted column among those present. An exact name wins over a similar one."""
+    exact = {name: place for place, name in enumerate(present)}
+    needs_keys = not exact.keys() >= set(wanted)
+    similar = {column_key(name): place for place, name in enumerate(present) if needs_keys}
+    return [
+        exact[name] if name in exact else similar.get(column_key(name), ABSENT) for name in wanted
+    ]
+
+
+def repeated_keys(names: Iterable[str]) -> list[str]:
+    """Return the keys that several of these names have."""
+    return [key for key, count in Counter(map(column_key, names)).items() if key and count > 1]
+
+
+def enclosing_keys(name: str) -> list[str]:
+    """Return the keys of a nested column's parents and its own: a, a.b and a.b.c for a.b.c."""
+    parts = column_key(name).split(".")
+    return [".".join(parts[: count + 1]) for count in range(len(parts))]
+
+
+def listed(names: Sequence[str], most: int = _COLUMNS_SHOWN) -> str:
+    """List the first few columns for a message."""
+    shown = ", ".join(repr(column_key(name)[:40]) for name in names[:most]) or "none"
+    return printable(shown + (f" and {len(names) - most:,} more" if len(names) > most else ""))
+
+
+def require_columns(source: str, wanted: Sequence[str], present: Sequence[str]) -> None:
+    for name, place in zip(wanted, places_of(wanted, present), strict=True):
+        if place == ABSENT:
+            raise InputError(f"{source} has no column {listed([name])}; it has {listed(present)}")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that a parser is to deliver, and how it is to treat values that have a type."""
+
+    names: tuple[str, ...]
+    numbers: frozenset[str] = frozenset()  # their numbers are wanted as values, in any spelling
+    verbatim: frozenset[str] = frozenset()  # their numbers are wanted as they are written
+    texts: frozenset[str] = frozenset()  # a record without one of these is a bad one
+    unused: frozenset[str] | None = None  # keys; if given, any further column makes a bad record
+    optional: str | None = None  # the id, which is delivered only if the file is seen to have it
+    keeps_empty_rows: bool = True
+
+    def is_unused(self, name: str) -> bool:
+        """Tell whether a column that is not requested may be passed over."""
+        return self.unused is None or not self.unused.isdisjoint(enclosing_keys(name))
