@@ -1,59 +1,90 @@
-"""A source as blocks of its own format, and what turns each into rows."""
+"""Opening a source in its own format, and cutting it into spans that can be read apart."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import PurePosixPath
 
-from streamhash._support.jit import Array
+from streamhash._support.display import format_size, only_if
 from streamhash._support.threads import Stop
-from streamhash.errors import InputError
-from streamhash.formats.characters import LF
-from streamhash.formats.detection import (
-    HEAD_BYTES,
-    Dialect,
-    dialect_of,
-    require_columns,
-)
-from streamhash.formats.parsed import BlockReport, TableRecords, TextRecords
-from streamhash.formats.reading import LINE_ID, Reading, required_columns
-from streamhash.formats.records import find_records
-from streamhash.formats.tables import parsers
-from streamhash.formats.tables.parquet import ParquetReader, open_parquet
-from streamhash.formats.text import after_mark, text_records
-from streamhash.sources.blocks import Block, RecordEndFinder
+from streamhash.errors import InputError, ParseError
+from streamhash.formats.arrow.files import ArrowFile, open_arrow_file
+from streamhash.formats.columns import Request, column_key, listed, require_columns
+from streamhash.formats.delimited.detection import likely_record_start
+from streamhash.formats.delimited.split import record_end
+from streamhash.formats.detection import dialect_of
+from streamhash.formats.json.parser import last_value_end
+from streamhash.formats.parsed import Dialect
+from streamhash.formats.reading import LINE_ID, Reading, feature_columns
+from streamhash.sources.blocks import MAX_LINE_BYTES, RecordEndFinder
 from streamhash.sources.finding import Source
-from streamhash.sources.unpacking import TextStream, is_plain, open_text, with_head
+from streamhash.sources.streams import read_exactly
+from streamhash.sources.unpacking import TextStream, is_plain, open_bytes, open_text, with_head
 
-_LIBSVM = Dialect("libsvm")
-_PARSERS = {
-    "csv": parsers.delimited_records,
-    "jsonl": parsers.json_records,
-    "parquet": parsers.parquet_records,
-}
+HEAD_BYTES = 1 << 20
+_WINDOW_BYTES = 64 << 10  # in which a record's start is looked for
+_SPLITTABLE = ("libsvm", "text", "jsonl", "csv", "vw", "parquet")
 
 
 @dataclass(frozen=True)
 class DataFile:
+    """An open file. It has its rows in `arrow` if it is Parquet or Arrow, and else in `text`."""
+
     text: TextStream
     dialect: Dialect
-    parquet: ParquetReader | None = None
+    arrow: ArrowFile | None = None
 
     @property
     def find_record_end(self) -> RecordEndFinder | None:
-        return (
-            partial(_after_last_record, ord(self.dialect.delimiter))
-            if self.dialect.quotes
-            else None
-        )
+        """What finds the end of a record, unless every line end is one."""
+        if self.dialect.format == "files":
+            return lambda *_: 0
+        if self.dialect.format == "json":
+            return last_value_end
+        return partial(record_end, ord(self.dialect.delimiter)) if self.dialect.quotes else None
+
+    @property
+    def has_ranges(self) -> bool:
+        """Whether workers can each read a range of the text."""
+        return self.text.plain is not None and self.dialect.format not in ("json", "files")
 
 
-def _after_last_record(delimiter: int, buffer: Array, stop: int) -> int:
-    byte, buffer[stop] = buffer[stop], LF
-    start = after_mark(buffer)
-    end = find_records(buffer, start, stop, delimiter, quotes=True).end
-    buffer[stop] = byte
-    return end if end > start else 0
+def _detected(
+    source: Source, text: TextStream, reading: Reading, most_bytes: int
+) -> tuple[Dialect, TextStream]:
+    if reading.format == "files":
+        path = PurePosixPath(source.path)
+        return Dialect(
+            "files", ("text",), constants=(("folder", path.parent.name), ("path", source.name))
+        ), text
+    size = HEAD_BYTES
+    while True:
+        head, text = with_head(text, size)
+        is_whole = len(head) < size
+        if dialect := dialect_of(source.name, head, is_whole, reading):
+            return dialect, text
+        if size > most_bytes:
+            raise ParseError(source.name, 1, overlong_cause(most_bytes, b'"' in head))
+        size = min(4 * size, most_bytes + 2)
+
+
+def overlong_cause(most_bytes: int, has_quotes: bool) -> str:
+    return (
+        f"the line is longer than {format_size(most_bytes)}"
+        + only_if(has_quotes, ", or has a quotation mark that is never closed")
+        + "; if it really is one row, raise max_line_bytes (--max-line-bytes)"
+    )
+
+
+def _with_partitions(source: Source, dialect: Dialect) -> Dialect:
+    if dialect.format == "files" or not source.partitions:
+        return dialect
+    own = set(map(column_key, dialect.columns))
+    return replace(
+        dialect,
+        constants=tuple(each for each in source.partitions if column_key(each[0]) not in own),
+    )
 
 
 @contextmanager
@@ -62,58 +93,107 @@ def open_data_file(
     reading: Reading,
     stop: Stop,
     threads: int = 1,
-    sampled: bool = False,
     known: Dialect | None = None,
+    *,
+    max_line_bytes: int = MAX_LINE_BYTES,
+    is_exact: bool = False,
+    detects: bool = False,
 ) -> Iterator[DataFile]:
-    """With `sampled`, a Parquet file's dialect has a sample, as the others always have.
+    """Open a source. A span has no head to tell its dialect by, so that must be `known`.
 
-    A span has no head to tell its dialect by, so that must be `known`.
+    With `is_exact`, bytes that the file's encoding lacks are an error. A reading that has no
+    columns yet is LibSVM's, unless the caller `detects` them.
     """
-    with open_text(source, stop, threads, reading.encoding) as text:
-        if known or (reading.is_libsvm and not sampled):
-            yield DataFile(text, known or _LIBSVM)
-        else:
-            head, text = with_head(text, HEAD_BYTES)
-            dialect = replace(dialect_of(source.name, head, reading), encoding=text.encoding)
-            if dialect.format != "parquet":
-                yield DataFile(text, dialect)
-                return
-            with open_parquet(source.name, text.stream) as parquet:
-                yield DataFile(text, parquet.dialect(sampled), parquet)
+    if known and known.format == "parquet":
+        with (
+            open_bytes(source, stop) as raw,
+            open_arrow_file(source.name, "parquet", raw, source.span) as file,
+        ):
+            yield DataFile(TextStream(raw, raw.tell), known, file)
+        return
+    with open_text(source, stop, threads, reading.encoding, is_exact) as text:
+        if known and source.span:
+            first, last = source.span
+            known = replace(
+                known, header_end=0 if first else known.header_end, is_cut=last < (source.size or 0)
+            )
+        if known or (reading.is_libsvm and not detects):
+            yield DataFile(text, known or Dialect("libsvm"))
+            return
+        dialect, text = _detected(source, text, reading, max_line_bytes)
+        if dialect.format not in ("parquet", "arrow"):
+            yield DataFile(text, _with_partitions(source, replace(dialect, encoding=text.encoding)))
+            return
+        with open_arrow_file(source.name, dialect.format, text.stream, None) as file:
+            yield DataFile(text, _with_partitions(source, file.dialect()), file)
+
+
+def without_absent_label(dialect: Dialect, reading: Reading) -> Dialect:
+    """Number the columns of a file with no header as if it had the label, if just that is gone."""
+    known, width = [*feature_columns(reading), *reading.unused], len(dialect.columns)
+    is_numbered = dialect.format == "csv" and reading.header is False and reading.label
+    if not is_numbered or str(width + 1) not in known:
+        return dialect
+    columns = tuple(
+        name for number in range(width + 1) if (name := str(number + 1)) != reading.label
+    )
+    told = (
+        "the rows have one cell too few, so they are taken to lack the label, column "
+        f"{reading.label}"
+    )
+    return replace(dialect, columns=columns[:width], notes=(*dialect.notes, told))
 
 
 def check_columns(
-    source: Source, dialect: Dialect, reading: Reading, required: Sequence[str]
-) -> None:
-    """`required` are wanted besides the features, of which a JSON record may lack any but text."""
-    if dialect.format in ("libsvm", "text") or (dialect.format == "jsonl" and not dialect.columns):
-        return
+    name: str, dialect: Dialect, reading: Reading, required: Sequence[str], request: Request
+) -> list[str]:
+    """Refuse a file that lacks a column, and return notes on its unknown ones if it may have any.
+
+    `required` are wanted besides the features, of which a JSON record may lack any but the text.
+    """
+    is_json = dialect.format in ("jsonl", "json")
+    if dialect.format in ("libsvm", "text") or (is_json and not dialect.columns):
+        return []
     if reading.tokens and not reading.text:
-        raise InputError(f"{source.name} has columns; name the one with the text with --text")
-    wanted = list(reading.text) if dialect.format == "jsonl" else required_columns(reading)
-    require_columns(source.name, [*wanted, *required], dialect.columns)
-    known = {*required_columns(reading), *reading.unused, ""}
-    if not reading.tokens and (new := [name for name in dialect.columns if name not in known]):
+        raise InputError(f"{name} has columns; name the one with the text with --text")
+    if not is_json:  # whose parser checks each record
+        wanted = [*feature_columns(reading), *(each for each in required if each != LINE_ID)]
+        require_columns(name, wanted, dialect.all_columns)
+    known = Request((), unused=frozenset(map(column_key, ["", *request.names, *reading.unused])))
+    new = (
+        [each for each in dialect.columns if not known.is_unused(each)] if reading.is_table else []
+    )
+    if new and request.unused is not None and not is_json:
         raise InputError(
-            f"{source.name} has the column {new[0]!r}, which the first file had not; "
-            "--ignore leaves it out"
+            f"{name} has the column {listed(new[:1])}, which the first file had not; --ignore "
+            "leaves it out"
         )
+    return (
+        [f"the training data had no column {listed(new)}, so that is not used"]
+        if new and request.unused is None
+        else []
+    )
 
 
-def records_of(
-    block: Block, reading: Reading, dialect: Dialect, report: BlockReport
-) -> Iterator[TableRecords | TextRecords]:
-    """For every format but LibSVM, whose parser has buffers of its own."""
-    if block.overlong or (dialect.format == "parquet" and block.table is None):
-        return iter(())
-    if dialect.format == "text":
-        return text_records(block, report)
-    return _PARSERS[dialect.format](block, reading, dialect, report)
-
-
-def dialect_if_splittable(source: Source, reading: Reading) -> Dialect | None:
-    """None unless a reader can start at any line. In CSV it could be within a quoted cell."""
+def splittable_dialect(source: Source, reading: Reading) -> Dialect | None:
+    """Return a source's dialect if it can be read in spans, and otherwise None."""
     if reading.id == LINE_ID or reading.encoding or not is_plain(source):
         return None
     with open_data_file(source, reading, Stop()) as opened:
-        return opened.dialect if opened.dialect.format in ("libsvm", "text", "jsonl") else None
+        return opened.dialect if opened.dialect.format in _SPLITTABLE else None
+
+
+def aligned_cut(source: Source, dialect: Dialect, place: int) -> int:
+    """Return a place near this one at which a span can begin.
+
+    Where cells may have line breaks, it is only likely that a record starts there. The span before
+    it proves that, or raises a CutInQuotesError.
+    """
+    if not place or not dialect.quotes:
+        return max(place, dialect.header_end if place else 0)
+    place = max(place, dialect.header_end)
+    with open_bytes(source, Stop()) as raw:
+        raw.seek(place)
+        lines = read_exactly(raw, _WINDOW_BYTES).splitlines(keepends=True)
+    start = likely_record_start(b"".join(lines[1:-1]), dialect)
+    return place if start is None else place + len(lines[0]) + start

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -15,12 +16,19 @@ from streamhash.rows import Targets
 
 _FIRST_NAME = 2**52
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?")
+_TRAILING_ZERO = re.compile(r"\.\d+0$")
 LONGEST_NUMBER = 15  # digits that a double holds exactly
 
 
 def is_number(label: str) -> bool:
-    """Tell whether a label is a number. `007` is not, nor one too long for a double."""
-    return bool(_NUMBER.fullmatch(label)) and not (label.isdigit() and len(label) > LONGEST_NUMBER)
+    """Tell whether a label is a number. `007` is not, nor `3.10`, nor one too long for a double."""
+    is_long = label.isdigit() and len(label) > LONGEST_NUMBER
+    return bool(_NUMBER.fullmatch(label)) and not is_long and not _TRAILING_ZERO.search(label)
+
+
+def usual_spelling(label: str) -> str:
+    """Return a label as it is taken unless labels are names: `3.10` is then the number 3.1."""
+    return format_number(float(label)) if "." in label and _NUMBER.fullmatch(label) else label
 
 
 def label_number(label: str) -> float:
@@ -53,9 +61,30 @@ def numbers_of(classes: Array) -> Array:
     return np.array(list(map(label_number, classes.tolist()))) if is_named else classes
 
 
-def named_targets(label_sets: Sequence[Sequence[str]]) -> Targets:
-    numbers = {
-        label: label_number(label) for label in {label for row in label_sets for label in row}
+def named_targets(label_sets: Sequence[Sequence[str]], are_names: bool = False) -> Targets:
+    """Return the targets of rows with these labels, which `are_names` if their spelling counts."""
+    spelt = {
+        label: label if are_names else usual_spelling(label) for label in set(chain(*label_sets))
     }
+    numbers = {label: label_number(name) for label, name in spelt.items()}
     targets = Targets.from_label_sets([[numbers[label] for label in row] for row in label_sets])
-    return replace(targets, names=names_among(numbers))
+    return replace(targets, names=names_among(spelt.values()))
+
+
+def truth_aliases(classes: Array) -> dict[float, float]:
+    """Map the numbers of True, TRUE and true to that of the one among the classes; false alike."""
+    own = (
+        {name.lower(): name for name in classes.tolist()[::-1]} if classes.dtype.kind == "U" else {}
+    )
+    return {
+        label_number(spelling): label_number(own[truth])
+        for truth in ("true", "false")
+        for spelling in (truth, truth.title(), truth.upper())
+        if truth in own and spelling != own[truth]
+    }
+
+
+def with_aliases(numbers: Array, aliases: dict[float, float]) -> Array:
+    for alias, number in aliases.items():
+        numbers = np.where(numbers == alias, number, numbers)
+    return numbers

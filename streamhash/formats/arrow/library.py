@@ -6,4 +6,4 @@ from streamhash._support.checks import import_extra
 
 
 def arrow(module: str = "pyarrow") -> Any:
-    return import_extra(module, "tables", "reading CSV, TSV, JSONL or Parquet")
+    return import_extra(module, "tables", "reading Parquet or Arrow")

@@ -1,0 +1,1 @@
+"""Parquet files, Arrow IPC files and data frames. They need the extra [tables]."""

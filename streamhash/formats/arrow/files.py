@@ -1,0 +1,300 @@
+"""Parquet and Arrow IPC files as blocks of rows, which count as their lines."""
+
+import io
+import shutil
+import tempfile
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from streamhash._support.display import reason
+from streamhash._support.threads import map_ahead
+from streamhash.errors import InputError
+from streamhash.formats.arrow.columns import INT96_MARK, leaves_of
+from streamhash.formats.arrow.library import arrow
+from streamhash.formats.columns import ABSENT, places_of
+from streamhash.formats.parsed import Dialect
+from streamhash.sources.blocks import NO_BUFFER, Block
+from streamhash.sources.fingerprint import Fingerprint
+from streamhash.sources.progress import SourceProgress
+from streamhash.sources.signatures import ARROW_FILE_MARK
+from streamhash.sources.streams import SharedFileView, read_exactly
+
+_BLOCK_BYTES, _BLOCK_ROWS = 2 << 20, 1 << 14
+_FOOTER_BYTES = 1 << 16
+_WHOLE_GROUP_BYTES = 32 << 20  # a larger row group is streamed, and not decoded ahead in one piece
+_MOST_DECODERS = 4
+_SAMPLED_GROUPS, _SAMPLED_BYTES = 16, 64 << 20  # the latter is decoded, to take rows evenly from
+_NANOSECOND_LIMIT = 2**63 // 1000  # in microseconds
+
+
+class ArrowFile(ABC):
+    """An open file of typed columns."""
+
+    format: str
+    schema: Any
+
+    def __init__(self, name: str, file: Any) -> None:
+        self._name, self._size = name, file.seek(0, io.SEEK_END)
+        file.seek(max(self._size - _FOOTER_BYTES, 0))
+        self._checksum = google_crc32c.value(read_exactly(file, _FOOTER_BYTES))
+        file.seek(0)
+
+    @abstractmethod
+    def _tables(self, names: list[str], threads: int) -> Iterator[tuple[Any, int]]:
+        """Yield the rows in tables of a block's size, each with the file's bytes read so far."""
+
+    @abstractmethod
+    def _tables_to_sample(self, names: list[str]) -> Iterable[Any]: ...
+
+    @abstractmethod
+    def _share_of(self, tables: list[Any]) -> float: ...
+
+    def dialect(self) -> Dialect:
+        return Dialect(self.format, tuple(leaves_of(self.schema)), schema=self.schema)
+
+    def _top_names(self, wanted: Sequence[str] | None) -> list[str]:
+        if wanted is None:
+            return list(self.schema.names)
+        leaves = leaves_of(self.schema)
+        paths = [path for path, _ in leaves.values()]
+        needed = {paths[place][0] for place in places_of(wanted, list(leaves)) if place != ABSENT}
+        return [name for name in self.schema.names if name in needed]
+
+    def blocks(
+        self, wanted: Sequence[str] | None, progress: SourceProgress, threads: int
+    ) -> Iterator[Block]:
+        """Yield the rows that `progress` does not count yet, with the wanted columns or all."""
+        if progress.lines and progress.text.checksum != self._checksum:
+            raise InputError(
+                f"cannot resume: {self._name} has changed; start again with --overwrite"
+            )
+        rows = length = consumed = 0
+        began = time.perf_counter()
+        for table, consumed in self._tables(self._top_names(wanted), threads):
+            first, rows, length = rows, rows + table.num_rows, length + table.nbytes
+            if rows > progress.lines:
+                yield self._block(
+                    table.slice(max(progress.lines - first, 0)), length, consumed, began
+                )
+                began = time.perf_counter()
+        yield self._block(None, length, self._size, began)
+
+    def sample_blocks(self, wanted: Sequence[str], rows: int) -> tuple[list[Block], float]:
+        """Return about so many rows from all over the file, and their share of all its rows."""
+        tables = list(self._tables_to_sample(self._top_names(wanted)))
+        step = max(sum(table.num_rows for table in tables) // rows, 1)
+        share = self._share_of(tables) / step
+        if step > 1:
+            tables = [take_rows(table, np.arange(0, table.num_rows, step)) for table in tables]
+        return [self._block(table, 0, 0, time.perf_counter()) for table in tables or [None]], share
+
+    def _block(self, table: Any, length: int, consumed: int, began: float) -> Block:
+        return Block(
+            buffer=NO_BUFFER,
+            stop=0,
+            opens_file=False,
+            is_last=table is None,
+            overlong=False,
+            fingerprint=Fingerprint(length, self._checksum),
+            consumed=consumed,
+            seconds=time.perf_counter() - began,
+            table=table,
+        )
+
+
+def take_rows(table: Any, rows: Any) -> Any:
+    """Return some rows of a table. Arrow's own `take` lacks some types, such as string views."""
+    pa = arrow()
+    try:
+        return table.take(rows)
+    except pa.ArrowNotImplementedError:
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
+        return pa.concat_tables(
+            [table.slice(0, 0), *(table.slice(run[0], len(run)) for run in runs)]
+        )
+
+
+def _block_rows(rows: int, size: int) -> int:
+    return min(max(_BLOCK_BYTES * rows // max(size, 1), 1), _BLOCK_ROWS)
+
+
+def _within_budget(tables: Iterable[Any], budget: int) -> Iterator[Any]:
+    for table in tables:
+        yield table
+        if (budget := budget - table.nbytes) <= 0:
+            return
+
+
+class _ParquetFile(ArrowFile):
+    """With a `span` of bytes, it has only the row groups that lie at that share of the rows."""
+
+    format = "parquet"
+
+    def __init__(self, name: str, file: Any, span: tuple[int, int] | None) -> None:
+        super().__init__(name, file)
+        lock = threading.Lock()
+
+        def reader(**options: Any) -> Any:
+            return arrow("pyarrow.parquet").ParquetFile(
+                SharedFileView(file, lock),
+                buffer_size=1 << 20,
+                pre_buffer=False,
+                page_checksum_verification=True,
+                **options,
+            )
+
+        about = self._about = reader().metadata
+        self._open = partial(reader, metadata=about)
+        self.schema = self._open().schema_arrow
+        self._widen_timestamps()
+        counts = np.array(
+            [about.row_group(group).num_rows for group in range(about.num_row_groups)], np.int64
+        )
+        places = (np.cumsum(counts) - counts) / max(about.num_rows, 1) * self._size
+        start, stop = span or (0, self._size)
+        self._groups = np.flatnonzero((places >= start) & (places < stop)).tolist()
+        self._rows, self._size = int(counts[self._groups].sum()), stop - start
+
+    def dialect(self) -> Dialect:
+        about = self._about
+        first = about.row_group(0) if about.num_row_groups else None
+        chunks = [first.column(i) for i in range(about.num_columns)] if first else []
+        codecs = {
+            chunk.path_in_schema: chunk.compression.replace("UNCOMPRESSED", "NONE")
+            for chunk in chunks
+        }
+        options = {
+            "compression": codecs
+            if len(set(codecs.values())) > 1
+            else max(codecs.values(), default="NONE"),
+            "use_deprecated_int96_timestamps": any(
+                chunk.physical_type == "INT96" for chunk in chunks
+            ),
+        }
+        return replace(super().dialect(), write_options=tuple(options.items()))
+
+    def _widen_timestamps(self) -> None:
+        """Read Spark's INT96 timestamps in microseconds if any would overflow in nanoseconds."""
+        columns = self._about.schema
+        names = [
+            columns.column(i).path
+            for i in range(len(columns))
+            if columns.column(i).physical_type == "INT96"
+        ]
+        names = [name for name in names if name in self.schema.names]
+        wide = partial(self._open, coerce_int96_timestamp_unit="us")
+        for batch in wide().iter_batches(columns=names) if names else ():
+            values = (column.cast("int64").fill_null(0).to_numpy() for column in batch.columns)
+            if any(np.abs(each).max(initial=0) >= _NANOSECOND_LIMIT for each in values):
+                self._open, schema = wide, wide().schema_arrow
+                fields = [
+                    field.with_metadata({INT96_MARK: b""}) if field.name in names else field
+                    for field in schema
+                ]
+                self.schema = arrow().schema(fields, schema.metadata)
+                return
+
+    def _group_tables(self, names: list[str], group: int) -> Iterator[Any]:
+        about, pa = self._about.row_group(group), arrow()
+        size = _block_rows(about.num_rows, about.total_byte_size)
+        schema = pa.schema([self.schema.field(name) for name in names], self.schema.metadata)
+        for batch in self._open().iter_batches(size, [group], names, use_threads=False):
+            if names:  # Arrow takes `a.b` for a nested field too, and may give `a` as well
+                batch = pa.record_batch([batch.column(name) for name in names], schema=schema)
+            yield pa.Table.from_batches([batch])
+
+    def _tables(self, names: list[str], threads: int) -> Iterator[tuple[Any, int]]:
+        def decoded(group: int) -> Iterable[Any]:
+            tables = self._group_tables(names, group)
+            is_small = self._about.row_group(group).total_byte_size <= _WHOLE_GROUP_BYTES
+            return _started(tables) if is_small else tables
+
+        rows, threads = 0, min(threads, _MOST_DECODERS)
+        with closing(map_ahead(decoded, self._groups, threads, threads)) as groups:
+            for table in (table for group in groups for table in group):
+                rows += table.num_rows
+                yield table, self._size * rows // max(self._rows, 1)
+
+    def _tables_to_sample(self, names: list[str]) -> Iterator[Any]:
+        count = min(len(self._groups), _SAMPLED_GROUPS)
+        for place in np.linspace(0, len(self._groups) - 1, count).astype(int):
+            yield from _within_budget(
+                self._group_tables(names, self._groups[place]), _SAMPLED_BYTES // count
+            )
+
+    def _share_of(self, tables: list[Any]) -> float:
+        return float(sum(table.num_rows for table in tables) / max(self._rows, 1))
+
+
+def _started(tables: Iterator[Any]) -> Iterable[Any]:
+    """Decode a row group now, but only so far: a dictionary can stand for any amount of text."""
+    return chain(list(_within_budget(tables, _WHOLE_GROUP_BYTES)), tables)
+
+
+class _IpcFile(ArrowFile):
+    """Arrow's file format, or its stream format, in which Hugging Face saves data sets."""
+
+    def __init__(self, name: str, file: Any) -> None:
+        super().__init__(name, file)
+        self._file, self._has_index = file, file.read(len(ARROW_FILE_MARK)) == ARROW_FILE_MARK
+        self.format = "arrow" if self._has_index else "arrow stream"
+        self.schema = self._open().schema
+
+    def _open(self) -> Any:
+        self._file.seek(0)
+        ipc = arrow("pyarrow.ipc")
+        return (ipc.open_file if self._has_index else ipc.open_stream)(self._file)
+
+    def _tables(self, names: list[str], threads: int) -> Iterator[tuple[Any, int]]:
+        reader = self._open()
+        for batch in (
+            map(reader.get_batch, range(reader.num_record_batches)) if self._has_index else reader
+        ):
+            table = arrow().Table.from_batches([batch]).select(names)
+            table.validate(full=True)  # kernels will trust its offsets
+            size = _block_rows(table.num_rows, table.nbytes)
+            for first in range(0, table.num_rows, size):
+                yield table.slice(first, size), self._file.tell()
+
+    def _tables_to_sample(self, names: list[str]) -> Iterator[Any]:
+        """Read from the top, as a stream has no index, and pass over as much as must be."""
+        step = -(-min(self._size, _SAMPLED_GROUPS * _SAMPLED_BYTES) // _SAMPLED_BYTES)
+        tables = (table for table, _ in self._tables(names, 1))
+        return _within_budget(islice(tables, 0, None, step), _SAMPLED_BYTES)
+
+    def _share_of(self, tables: list[Any]) -> float:
+        return min(_SAMPLED_BYTES / self._size, 1.0)
+
+
+@contextmanager
+def open_arrow_file(
+    name: str, format_name: str, stream: Any, span: tuple[int, int] | None
+) -> Iterator[ArrowFile]:
+    """Open a file. One that is piped or compressed is first copied to a temporary file."""
+    kind = "Parquet" if format_name == "parquet" else "Arrow"
+    with ExitStack() as stack:
+        if stream.seekable():
+            file: Any = io.BufferedReader(stream)
+            stack.callback(file.detach)
+        else:
+            shutil.copyfileobj(stream, file := stack.enter_context(tempfile.TemporaryFile()))
+        try:
+            yield _ParquetFile(name, file, span) if kind == "Parquet" else _IpcFile(name, file)
+        except (arrow().ArrowException, OSError) as error:
+            if "crypt" in str(error).lower():
+                raise InputError(f"cannot read {name}: the {kind} file is encrypted") from error
+            if getattr(error, "errno", None):
+                raise
+            raise InputError(
+                f"cannot read {name}: the {kind} file is damaged ({reason(error)})"
+            ) from error

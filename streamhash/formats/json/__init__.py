@@ -1,0 +1,1 @@
+"""JSON records: one on each line, or all in one array."""

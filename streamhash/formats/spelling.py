@@ -1,0 +1,149 @@
+"""Typed and nested values as cells. JSON, Arrow and rows in memory all follow these rules.
+
+- A nested field is a column with a dotted name, unless a column has that very name.
+- A list of objects gives a list for each of their fields.
+- A list of chat turns is the list of their contents, without the system turn.
+- A number that is no amount has its shortest spelling, so 3.0 is 3.
+"""
+
+import datetime
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from streamhash.formats.cells import LIST, SEPARATOR, TEXT
+from streamhash.formats.columns import Request, column_key
+
+Cell = tuple[bytes, int]
+"""A cell's bytes and its form."""
+
+_TURN_FIELDS = (("role", "content"), ("from", "value"))  # OpenAI's and ShareGPT's
+_LISTS = (list, tuple, np.ndarray)
+_SEPARATOR = bytes([SEPARATOR])
+
+
+class WrittenNumber(str):
+    """A number in JSON, as it is written."""
+
+
+def is_missing(value: object) -> bool:
+    if isinstance(value, float | np.floating):
+        return math.isnan(value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")  # of pandas
+
+
+def respelt(number: str) -> str:
+    """Return the one spelling of a number that is no amount. A whole number keeps its digits."""
+    return number if number.lstrip("-").isdigit() else repr(float(number)).removesuffix(".0")
+
+
+def turn_fields(fields: Any) -> tuple[str, str] | None:
+    """Return the names of the role and the content, if these are the fields of a chat turn."""
+    return next((pair for pair in _TURN_FIELDS if pair[0] in fields and pair[1] in fields), None)
+
+
+def _content_texts(content: Any) -> Iterator[Any]:
+    """A turn's content may be a list of parts, of which only those with text count."""
+    for part in content if isinstance(content, _LISTS) else [content]:
+        yield part.get("text") if isinstance(part, Mapping) else part
+
+
+class Chat(list[Any]):
+    """The contents of a conversation's turns."""
+
+
+def _chat(turns: list[Mapping[str, Any]], role: str, content: str) -> Chat:
+    spoken = (turn for turn in turns if turn.get(role) != "system")
+    return Chat(text for turn in spoken for text in _content_texts(turn.get(content)))
+
+
+def _elements(values: Any) -> Iterator[Any]:
+    for value in values:
+        yield from _elements(value) if isinstance(value, _LISTS) else [value]
+
+
+def flattened(record: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return a record's values by dotted name. An object also appears whole under its own name."""
+    nested: dict[str, Any] = {}
+    own: dict[str, Any] = {}
+    for key, value in record.items():
+        if isinstance(value, _LISTS):
+            value = list(_elements(value))
+            objects = [each for each in value if isinstance(each, Mapping)]
+            if objects and (fields := turn_fields(objects[0])):
+                value = _chat(objects, *fields)
+            elif objects:
+                for name, inner in (pair for each in objects for pair in flattened(each).items()):
+                    if not isinstance(inner, Mapping):
+                        nested.setdefault(f"{key}.{name}", []).extend(_elements([inner]))
+                value = [each for each in value if not isinstance(each, Mapping)] or objects[0]
+        elif isinstance(value, Mapping):
+            nested |= {f"{key}.{name}": inner for name, inner in flattened(value).items()}
+        own[str(key)] = value
+    return nested | own
+
+
+def _scalar_text(value: Any, verbatim: bool) -> str:
+    if isinstance(value, WrittenNumber):
+        return value if verbatim else respelt(value)
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, float | np.floating):
+        return respelt(str(value))
+    if isinstance(value, datetime.datetime):  # as Arrow spells it
+        zone = "Z" if value.tzname() == "UTC" else f"{value:%z}"
+        return value.replace(tzinfo=None).isoformat(" ", "microseconds") + zone
+    return str(value)
+
+
+def _scalar(value: Any, verbatim: bool) -> bytes:
+    if is_missing(value) or isinstance(value, bytes):
+        return value if isinstance(value, bytes) else b""
+    return _scalar_text(value, verbatim).encode("utf-8", "replace")
+
+
+def cell_of(value: Any, verbatim: bool = False) -> Cell:
+    """Spell one value of a flattened record. With `verbatim`, JSON's numbers stay as written."""
+    if not isinstance(value, list):
+        return _scalar(value, verbatim), TEXT
+    elements = (_scalar(each, verbatim).replace(_SEPARATOR, b" ") for each in value)
+    return _SEPARATOR.join(filter(None, elements)), LIST
+
+
+class RecordSpeller:
+    """Turns records into the requested cells."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._keys = [column_key(name) for name in request.names]
+        self._known = set(self._keys)
+
+    def cells(self, record: Mapping[Any, Any]) -> list[Cell]:
+        """Return a record's cells, or raise a ValueError that says what is wrong with it."""
+        request, exact, cells = self._request, flattened(record), []
+        similar = {column_key(name): value for name, value in exact.items()}
+        for key, value in similar.items() if request.unused is not None else ():
+            is_empty = (
+                isinstance(value, Mapping)
+                or is_missing(value)
+                or (isinstance(value, list) and not value)
+            )
+            if key not in self._known and not is_empty and not request.is_unused(key):
+                raise ValueError(
+                    f"column {key!r} was not in the sampled rows; --ignore leaves it out"
+                )
+        for name, key in zip(request.names, self._keys, strict=True):
+            if name in request.texts and key not in similar:
+                present = ", ".join(map(repr, list(similar)[:9])) or "none"
+                raise ValueError(f"the record has no column {name!r}; it has {present}")
+            value = exact[name] if name in exact else similar.get(key)
+            if isinstance(value, Mapping) and value:
+                inner = f"{name}.{next(iter(value))}"
+                raise ValueError(
+                    f"column {name!r} holds an object; name a field in it, like {inner!r}"
+                )
+            verbatim = name in request.verbatim or name in request.numbers
+            cells.append(cell_of(None if isinstance(value, Mapping) else value, verbatim))
+        return cells

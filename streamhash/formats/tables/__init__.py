@@ -1,1 +1,0 @@
-"""CSV, TSV, JSONL and Parquet, read by Arrow. They need the extra [tables]."""
