@@ -1,56 +1,144 @@
 """Texts and table rows that a caller holds, read as their files would be."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from streamhash._support.display import only_if
+from streamhash._support.jit.compiler import Array
 from streamhash.errors import UsageError
-from streamhash.features.table import batch_of
+from streamhash.features.rows import RowMaker
 from streamhash.features.tokens import tokenise
-from streamhash.formats.cells import Cells
-from streamhash.formats.detection import require_columns
-from streamhash.formats.ngrams import parse_ngrams
-from streamhash.formats.reading import Reading, column_key, required_columns, wanted_columns
-from streamhash.formats.tables.library import arrow
+from streamhash.formats import spelling
+from streamhash.formats.arrow.columns import ArrowParser, leaves_of
+from streamhash.formats.arrow.library import arrow
+from streamhash.formats.cells import Cells, CellTable
+from streamhash.formats.columns import (
+    ABSENT,
+    Request,
+    column_key,
+    enclosing_keys,
+    places_of,
+    require_columns,
+)
+from streamhash.formats.parsed import BlockReport, Dialect, RawRecords, TableRecords
+from streamhash.formats.reading import Reading, feature_columns, parse_ngrams
+from streamhash.formats.records import RecordParser, request_for
+from streamhash.formats.vw import vw_columns
 from streamhash.rows import Batch, Targets
+from streamhash.sources.blocks import block_of
+
+_NAME = "the data"
 
 
-def _columns(rows: Any, reading: Reading) -> tuple[dict[str, Any], int]:
-    pa, wanted = arrow(), wanted_columns(reading)
-    if not isinstance(rows, list):
-        table = pa.table(rows)
-        return {column_key(name): table[name] for name in table.column_names}, table.num_rows
-    records = [{column_key(key): value for key, value in row.items()} for row in rows]
-    present = dict.fromkeys(key for record in records for key in record)
-    require_columns("the data", list(reading.text), tuple(present))
-    if not present.keys() & set(required_columns(reading)):
-        require_columns("the data", required_columns(reading), tuple(present))
-    names = [name for name in wanted if name in present or name not in reading.unused]
-    columns = {
-        name: pa.array([row.get(name) for row in records], from_pandas=True) for name in names
-    }
-    return columns, len(records)
+def _records_at(cells: CellTable, places: Array) -> TableRecords:
+    rows = np.arange(len(cells.starts))
+    return TableRecords(cells, places, rows, RawRecords(None, rows, rows))
 
 
-def batch_from(rows: Any, reading: Reading) -> Batch:
-    """From strings, mappings, or a table of pandas, Polars or Arrow."""
-    if not hasattr(rows, "columns"):
-        rows = list(rows) if isinstance(rows, Iterable) and not hasattr(rows, "tocsr") else [None]
-        if not rows or (reading.tokens and all(isinstance(row, str | bytes) for row in rows)):
-            arrays = tokenise(Cells.of(rows), parse_ngrams(reading.tokens or "words"))
-            return Batch(*arrays, Targets(np.full(len(rows), np.nan)))
-        if not all(isinstance(row, Mapping) for row in rows):
-            forms = "strings, mappings" if reading.tokens else "mappings"
-            raise UsageError(
-                f"the codes are those of {reading}; pass {forms}, a data frame or a file"
-            )
+def _mapping_records(
+    rows: list[Mapping[Any, Any]], reading: Reading, request: Request
+) -> TableRecords:
+    present = list(dict.fromkeys(name for row in rows for name in spelling.flattened(row)))
+    places, features = np.array(places_of(request.names, present)), feature_columns(reading)
+    if reading.tokens or (places[: len(features)] == ABSENT).all():
+        require_columns(_NAME, features, present)
+    speller, cells = spelling.RecordSpeller(replace(request, texts=frozenset())), []
+    for number, row in enumerate(rows):
+        try:
+            cells += speller.cells(row)
+        except ValueError as error:
+            raise UsageError(f"row {number}: {error}") from None
+    table = CellTable.of(cells, len(rows), len(request.names))
+    return _records_at(table, np.where(places == ABSENT, ABSENT, np.arange(len(places))))
+
+
+def _column_of_pandas(column: Any) -> Any:
+    """Convert a column to Arrow. Values of mixed types are each spelled as in a mapping."""
+    pa = arrow()
     try:
-        columns, count = _columns(rows, reading)
+        return pa.array(column, from_pandas=True)
+    except pa.ArrowException:
+        return pa.array([spelling.cell_of(value)[0] for value in column], pa.large_binary())
+
+
+def _arrow_table(frame: Any, request: Request) -> Any:
+    """Convert the columns of a data frame that hold the requested ones, and no others."""
+    wanted = {key for name in request.names for key in enclosing_keys(name)}
+    if hasattr(frame, "column_names"):
+        return frame
+    names = (
+        frame.collect_schema().names() if hasattr(frame, "collect_schema") else list(frame.columns)
+    )
+    used = [name for name in names if column_key(name) in wanted]
+    if not used:
+        require_columns(_NAME, request.names, list(map(str, names)))
+    if hasattr(frame, "collect_schema"):  # of Polars
+        return frame.lazy().select(used).collect().to_arrow()
+    if hasattr(frame, "iloc"):
+        return arrow().table({str(name): _column_of_pandas(frame[name]) for name in used})
+    return arrow().table(frame)
+
+
+def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterator[TableRecords]:
+    try:
+        table = _arrow_table(frame, request)
     except arrow().ArrowException as error:
         raise UsageError(f"the rows are no table: {error}") from error
-    require_columns("the data", required_columns(reading), tuple(columns))
-    batch, faults = batch_of(columns, count, reading)
-    if faults:
-        raise UsageError(f"row {min(faults)}: {': '.join(filter(None, faults[min(faults)]))}")
-    return batch
+    dialect = Dialect("arrow", tuple(leaves_of(table.schema)), schema=table.schema)
+    require_columns(_NAME, feature_columns(reading), dialect.columns)
+    return ArrowParser(request, dialect).table_records(table)
+
+
+def _vw_records(lines: list[str | bytes], request: Request) -> Iterator[TableRecords]:
+    text = b"\n".join(
+        b" ".join((line.encode() if isinstance(line, str) else line).split()) or b"|"
+        for line in lines
+    )
+    parser, report = RecordParser(request, Dialect("vw", vw_columns(text))), BlockReport()
+    yield from parser.records(block_of(text), report)
+    if report.bad_lines:
+        raise UsageError(f"row {report.bad_lines[0].line}: {report.bad_lines[0].cause}")
+
+
+def _is_text(row: object) -> bool:
+    return isinstance(row, str | bytes) or spelling.is_missing(row)
+
+
+def _listed(rows: Any) -> list[Any]:
+    return list(rows) if isinstance(rows, Iterable) and not hasattr(rows, "tocsr") else [rows]
+
+
+def batches_from(rows: Any, reading: Reading) -> Iterator[Batch]:
+    """Read strings, mappings, or a table of pandas, Polars or Arrow. A missing text is empty."""
+    request = request_for(reading, for_queries=True, is_strict=False)
+    if hasattr(rows, "collect_schema") or hasattr(rows, "columns"):
+        parts: Iterable[TableRecords] = _frame_records(rows, reading, request)
+    elif not (rows := _listed(rows)):
+        return
+    elif reading.tokens and all(map(_is_text, rows)):
+        texts = Cells.of(row if isinstance(row, str | bytes) else "" for row in rows)
+        yield Batch(
+            *tokenise(texts, parse_ngrams(reading.tokens)), Targets(np.full(len(rows), np.nan))
+        )
+        return
+    elif reading.format == "vw" and all(isinstance(row, str | bytes) for row in rows):
+        parts = _vw_records(rows, request)
+    elif reading.format != "vw" and all(isinstance(row, Mapping) for row in rows):
+        parts = [_mapping_records(rows, reading, request)]
+    else:
+        forms = (
+            "its lines"
+            if reading.format == "vw"
+            else only_if(reading.tokens, "strings, ") + "mappings, a data frame"
+        )
+        raise UsageError(f"the codes are those of {reading}; pass {forms} or a file")
+    maker = RowMaker(reading, request)
+    for records in parts:
+        batch, faults = maker.batch(records)
+        if faults:
+            row = min(faults)
+            raise UsageError(f"row {records.lines[row]}: {': '.join(filter(None, faults[row]))}")
+        yield batch

@@ -1,26 +1,94 @@
-"""From a block of any format but LibSVM to rows of feature ids."""
+"""From the records of any format but LibSVM to rows of feature ids."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from streamhash.features.table import batch_of
+import numpy as np
+
+from streamhash._support.display import excerpt
+from streamhash._support.jit.compiler import Array
+from streamhash.features.labels import read_targets
+from streamhash.features.namespaces import namespace_rows
+from streamhash.features.table import Faults, PlainFeatures
 from streamhash.features.tokens import tokenise
-from streamhash.formats.data_file import records_of
-from streamhash.formats.detection import Dialect
-from streamhash.formats.ngrams import parse_ngrams
-from streamhash.formats.parsed import BlockReport, ParsedRows, TextRecords
-from streamhash.formats.reading import Reading
-from streamhash.rows import Batch
+from streamhash.features.values import read_numbers
+from streamhash.formats import vw
+from streamhash.formats.cells import CellTable, decoded, joined_cells
+from streamhash.formats.columns import ABSENT, Request
+from streamhash.formats.parsed import BlockReport, Dialect, ParsedRows, TableRecords
+from streamhash.formats.reading import Reading, feature_columns, parse_ngrams
+from streamhash.formats.records import RecordParser
+from streamhash.formats.text import text_records
+from streamhash.rows import Batch, Targets
 from streamhash.sources.blocks import Block
 
 
-def rows_of(
-    block: Block, reading: Reading, dialect: Dialect, report: BlockReport
-) -> Iterator[ParsedRows]:
-    """Yield the block's rows. Records that cannot become rows are entered in `report`."""
-    for records in records_of(block, reading, dialect, report):
-        if isinstance(records, TextRecords):
-            arrays = tokenise(records.texts, parse_ngrams(reading.tokens))
-            yield ParsedRows(Batch(*arrays, records.targets), records.lines, records.raw)
-        else:
-            batch, faults = batch_of(records.columns, len(records.lines), reading, dialect.decimal)
+class RowMaker:
+    """One thread's way from blocks, or from records, to the rows that a reading makes of them."""
+
+    def __init__(self, reading: Reading, request: Request) -> None:
+        self._reading, self._request = reading, request
+        self._numbers = {name: number for number, name in enumerate(request.names)}
+        self._features = np.array(
+            [self._numbers[name] for name in feature_columns(reading)], np.int64
+        )
+        self._table = PlainFeatures(reading) if reading.is_table else None
+        self._parser: tuple[Dialect, RecordParser] | None = None
+
+    def rows(self, block: Block, dialect: Dialect, report: BlockReport) -> Iterator[ParsedRows]:
+        """Yield a block's rows. Records that cannot become rows are entered in `report`."""
+        if dialect.format == "text":
+            lines = text_records(block, report, bool(self._reading.named_labels))
+            arrays = tokenise(lines.texts, parse_ngrams(self._reading.tokens))
+            yield ParsedRows(Batch(*arrays, lines.targets), lines.lines, lines.raw)
+            return
+        if not self._parser or self._parser[0] is not dialect:
+            self._parser = dialect, RecordParser(self._request, dialect)
+        for records in self._parser[1].records(block, report):
+            batch, faults = self.batch(records, dialect.decimal)
             yield report.without(ParsedRows(batch, records.lines, records.raw), faults)
+
+    def batch(self, records: TableRecords, decimal: str = ".") -> tuple[Batch, Faults]:
+        """Return a row for each record, and the faults of those that must be rejected."""
+        cells, places = records.cells, records.places
+        if (places[self._features] == ABSENT).any():
+            cells, places = records.requested(), np.arange(len(places))
+        targets, faults = self._targets(records, decimal), Faults()
+        if self._table:
+            arrays, faults = self._table.rows(cells, places[self._features], decimal)
+        elif self._reading.tokens:
+            arrays = tokenise(
+                joined_cells(cells, places[self._features]), parse_ngrams(self._reading.tokens)
+            )
+        else:
+            arrays, faults = namespace_rows(cells, self._place(records, vw.FEATURES))
+            targets = replace(
+                targets, weights=_weights(cells, self._place(records, vw.WEIGHT), faults)
+            )
+        return Batch(*arrays, targets), faults
+
+    def _place(self, records: TableRecords, name: str | None) -> int:
+        return int(records.places[self._numbers[name]]) if name in self._numbers else ABSENT
+
+    def _targets(self, records: TableRecords, decimal: str) -> Targets:
+        reading, targets = self._reading, Targets(np.full(len(records.lines), np.nan))
+        if (place := self._place(records, reading.label)) != ABSENT:
+            targets = read_targets(
+                records.cells, place, decimal, bool(reading.named_labels), reading.format == "vw"
+            )
+        if (place := self._place(records, reading.id)) == ABSENT:
+            return targets
+        ids = [decoded(records.cells.raw(row, place)).strip() for row in range(len(records.lines))]
+        return replace(targets, ids=np.array(ids, object))
+
+
+def _weights(cells: CellTable, place: int, faults: Faults) -> Array | None:
+    """Return the rows' weights unless all are 1, and enter the invalid ones in `faults`."""
+    weights = read_numbers(cells, np.array([place]), ".")[0][:, 0]
+    weights[cells.starts[:, place] == cells.stops[:, place]] = 1.0
+    for row in np.flatnonzero(~(weights >= 0)).tolist():
+        faults[row] = (
+            "the weight is no number from 0 up; a tag begins with ' or touches the bar",
+            excerpt(cells.raw(row, place)),
+        )
+    return None if (weights == 1).all() else weights

@@ -1,153 +1,130 @@
-"""From Arrow's columns to rows, with the faults of those that cannot be."""
+"""From a table's cells to plain features: a number is a value, and a category an id."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from streamhash._support.display import excerpt
-from streamhash._support.jit import Array
-from streamhash.errors import InputError
-from streamhash.features.tokens import tokenise
+from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash.features.values import (
-    ABSENT,
-    NUMBER,
     OTHER,
-    category_ids,
-    column_id,
-    read_numbers,
+    NumberReader,
+    cell_number,
+    column_ids,
+    is_missing,
+    name_id,
+    ordinary_word,
+    short_name_id,
+    trimmed,
 )
-from streamhash.formats.cells import Cells, composed, decoded
-from streamhash.formats.labels import LONGEST_NUMBER, label_number, named_targets, names_among
-from streamhash.formats.ngrams import parse_ngrams
-from streamhash.formats.reading import LINE_ID, Reading
-from streamhash.formats.tables.library import arrow
-from streamhash.rows import Batch, Targets, offsets, sum_repeats
+from streamhash.formats.cells import DOUBLE, LIST, SEPARATOR, CellTable, composed_cells
+from streamhash.formats.reading import Reading
+from streamhash.rows import RowArrays, sum_repeated_hashes
+
+_NUMERIC, _CATEGORY, _OPEN = range(3)
+_SOUND = -1
 
 Faults = dict[int, tuple[str, str]]
 """The cause and the text for each row that is refused."""
 
 
-def is_numeric(kind: Any) -> bool:
-    types = arrow().types
-    return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
+class _Columns(NamedTuple):
+    places: Array
+    kinds: Array
+    ids: Array
 
 
-def _is_list(kind: Any) -> bool:
-    return bool(arrow().types.is_list(kind) or arrow().types.is_large_list(kind))
+@inline
+def element_stop(table: CellTable, row: Word, place: Word, start: int) -> Word:
+    """Return where the element that starts here ends. A cell that is no list has just one."""
+    stop: Word = table.stops[row, place]
+    if table.forms[row, place] != LIST:
+        return stop
+    while start < stop and table.data[start] != SEPARATOR:
+        start += 1
+    return start
 
 
-def _as_bytes(name: str, column: Any) -> Any:
-    pa = arrow()
-    if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks() if column.num_chunks != 1 else column.chunk(0)
-    try:
-        if "binary" not in str(column.type):
-            column = column.cast(pa.large_string())
-        return column.cast(pa.large_binary()).fill_null(b"")
-    except pa.ArrowException as error:
-        raise InputError(
-            f"column {name!r} holds {column.type}, not text or numbers; --ignore leaves one out"
-        ) from error
-
-
-def cells_of(name: str, column: Any) -> Cells:
-    column = _as_bytes(name, column)
-    _, bounds, data = column.buffers()
-    bounds = np.frombuffer(bounds, np.int64)[column.offset :][: len(column) + 1]
-    return Cells.at(bounds[:-1], bounds[1:], np.frombuffer(data or b"", np.uint8))
-
-
-def _texts(name: str, column: Any) -> list[str]:
-    return [decoded(raw).strip() for raw in _as_bytes(name, column).to_pylist()]
-
-
-def _numbers(name: str, column: Any, decimal: str, faults: Faults) -> Array:
-    """0 where the cell is missing."""
-    if is_numeric(column.type):
-        numbers = column.cast("float64", safe=False).fill_null(0).to_numpy()
-        for row in np.flatnonzero(np.isinf(numbers)).tolist():
-            faults.setdefault(row, (f"column {name!r} is not finite", ""))
-        return np.asarray(np.where(np.isfinite(numbers), numbers, 0))
-    numbers, kinds = read_numbers(cells := cells_of(name, column), decimal)
-    for row in np.flatnonzero((kinds == OTHER) & np.isnan(numbers)).tolist():
-        cause = (
-            f"column {name!r} holds numbers with '{decimal}' for a point, and this is none "
-            "(see --categorical and --decimal)"
-        )
-        faults.setdefault(row, (cause, excerpt(cells.raw(row))))
-    return np.nan_to_num(numbers)
-
-
-def _categories(name: str, column: Any) -> Array:
-    cells = cells_of(name, column)
-    if cells.data.max(initial=0) < 128:
-        return category_ids(cells, column_id(name))
-    coded = _as_bytes(name, column).dictionary_encode()
-    distinct = Cells.of(map(composed, map(decoded, coded.dictionary.to_pylist())))
-    return np.asarray(category_ids(distinct, column_id(name))[coded.indices.to_numpy()])
-
-
-def _table_rows(
-    columns: Mapping[str, Any], rows: int, reading: Reading, decimal: str, faults: Faults
-) -> tuple[Array, Array, Array]:
-    names = [*sorted(reading.numeric, key=column_id), *reading.categorical]
-    ids, values = np.empty((len(names), rows), np.uint64), np.empty((len(names), rows))
-    for place, name in enumerate(names):
-        if place < len(reading.numeric):
-            ids[place], values[place] = (
-                column_id(name),
-                _numbers(name, columns[name], decimal, faults),
-            )
-        else:
-            ids[place] = _categories(name, columns[name])
-            values[place] = ids[place] != 0
-    present = values.T != 0
-    arrays = offsets(present.sum(axis=1)), ids.T[present], values.T[present]
-    return sum_repeats(*arrays) if reading.categorical else arrays
-
-
-def _text_rows(columns: Mapping[str, Any], reading: Reading) -> tuple[Array, Array, Array]:
-    texts = [_as_bytes(name, columns[name]) for name in reading.text]
-    if len(texts) > 1:
-        space = arrow().scalar(b" ", arrow().large_binary())
-        texts = [arrow("pyarrow.compute").binary_join_element_wise(*texts, space)]
-    return tokenise(cells_of(reading.text[0], texts[0]), parse_ngrams(reading.tokens))
-
-
-def _labels(name: str, column: Any, decimal: str) -> Targets:
-    if _is_list(column.type):
-        compute = arrow("pyarrow.compute")
-        texts = _texts(name, compute.list_flatten(column))
-        bounds = offsets(compute.list_value_length(column).fill_null(0).to_numpy()).tolist()
-        return named_targets(
-            [list(filter(None, texts[start:stop])) for start, stop in pairwise(bounds)]
-        )
-    column = _as_bytes(name, column)
-    numbers, kinds = read_numbers(cells := cells_of(name, column), decimal)
-    is_long = (cells.stops - cells.starts > LONGEST_NUMBER) & (numbers % 1 == 0)
-    rows = np.flatnonzero((kinds != ABSENT) & ((kinds != NUMBER) | is_long))
-    coded = column.take(rows).dictionary_encode()
-    names = _texts(name, coded.dictionary)
-    numbers[rows] = np.array(list(map(label_number, names)))[coded.indices.to_numpy()]
-    return Targets(numbers, names=names_among(names))
-
-
-def batch_of(
-    columns: Mapping[str, Any], rows: int, reading: Reading, decimal: str = "."
-) -> tuple[Batch, Faults]:
-    """`columns` may lack the label's and the id's, as new rows do."""
-    faults: Faults = {}
-    arrays = (
-        _text_rows(columns, reading)
-        if reading.tokens
-        else _table_rows(columns, rows, reading, decimal, faults)
+def most_elements(table: CellTable, columns: int) -> int:
+    """Return a bound on the number of cells and list elements in so many of a table's columns."""
+    is_list = table.forms == LIST
+    return len(table.starts) * columns + int(
+        (table.stops[is_list] - table.starts[is_list]).sum() // 2
     )
-    targets = Targets(np.full(rows, np.nan))
-    if reading.label and reading.label in columns:
-        targets = _labels(reading.label, columns[reading.label], decimal)
-    if reading.id and reading.id != LINE_ID and reading.id in columns:
-        targets = replace(targets, ids=np.array(_texts(reading.id, columns[reading.id]), object))
-    return Batch(*arrays, targets), faults
+
+
+@kernel
+def _plain_rows(
+    table: CellTable, columns: _Columns, reader: NumberReader, out: RowArrays, faults: Array
+) -> None:
+    filled = np.uint64(0)
+    for row in range(np.uint64(len(faults))):
+        for i in range(np.uint64(len(columns.places))):
+            place = np.uint64(columns.places[i])
+            if columns.kinds[i] != _CATEGORY:
+                kind, number = cell_number(table, row, place, reader)
+                if kind != OTHER:
+                    out.ids[filled], out.values[filled] = columns.ids[i], number
+                    filled += np.uint64(abs(number) > 0)
+                    continue
+                if columns.kinds[i] == _NUMERIC or table.forms[row, place] == DOUBLE:
+                    faults[row] = i
+                    continue
+            word, size = ordinary_word(table, row, place)
+            if size:
+                out.ids[filled], out.values[filled] = short_name_id(word, size, columns.ids[i]), 1.0
+                filled += np.uint64(1)
+                continue
+            position = table.starts[row, place]
+            while position < table.stops[row, place]:
+                end = element_stop(table, row, place, position)
+                start, stop = trimmed(table.data, position, end)
+                if not is_missing(table.data, start, stop):
+                    out.ids[filled], out.values[filled] = (
+                        name_id(table.data, start, stop, columns.ids[i]),
+                        1.0,
+                    )
+                    filled += np.uint64(1)
+                position = end + 1
+        out.indptr[row + np.uint64(1)] = filled
+
+
+class PlainFeatures:
+    """Makes the features of one reading's tables."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._names, is_open = [*reading.numeric, *reading.categorical], set(reading.open)
+        kinds = [_OPEN if name in is_open else _NUMERIC for name in reading.numeric]
+        self._kinds = np.array(kinds + [_CATEGORY] * len(reading.categorical), np.uint8)
+        self._ids = column_ids(self._names)
+
+    def rows(self, table: CellTable, places: Array, decimal: str) -> tuple[RowArrays, Faults]:
+        """Return the rows' features and faults. `places` has the numeric columns first."""
+        table, rows = composed_cells(table, places[self._kinds != _NUMERIC]), len(table.starts)
+        out, wrong = (
+            RowArrays.with_room(rows, most_elements(table, len(places)) + 1),
+            np.full(rows, _SOUND),
+        )
+        _plain_rows(
+            table,
+            _Columns(places, self._kinds, self._ids),
+            NumberReader.with_mark(decimal),
+            out,
+            wrong,
+        )
+        faults = {
+            row: no_number(table, row, places[wrong[row]], self._names[wrong[row]], decimal)
+            for row in np.flatnonzero(wrong != _SOUND).tolist()
+        }
+        return sum_repeated_hashes(out), faults
+
+
+def no_number(table: CellTable, row: int, place: int, name: str, decimal: str) -> tuple[str, str]:
+    """Return the cause and the text for a cell that ought to be a number."""
+    if table.forms[row, place] == DOUBLE:
+        return f"column {name!r} is not finite", ""
+    cause = (
+        f"column {name!r} holds numbers with '{decimal}' for a point, and this is none "
+        "(see --categorical and --decimal)"
+    )
+    return cause, excerpt(table.raw(row, place).replace(bytes([SEPARATOR]), b", "))

@@ -10,8 +10,8 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import leading_zeros
 from streamhash._support.mixing import GOLDEN, mix
 from streamhash.formats.cells import Cells, character_at
-from streamhash.formats.ngrams import NGrams
-from streamhash.rows import offsets
+from streamhash.formats.reading import NGrams
+from streamhash.rows import RowArrays, offsets
 
 SEPARATOR, LETTER, MARK, SINGLE, IGNORED = range(5)
 """A mark joins the character before it, and a single character is a word by itself."""
@@ -23,9 +23,7 @@ _NONE, _ONE, _SPACE = np.uint64(0), np.uint64(1), np.uint64(32)
 class _Unicode(NamedTuple):
     """The tables of character kinds and of case folding.
 
-    `places[point]` is 0, or `start << 8
-
-    size` of what the character folds to in `folded`.
+    `places[point]` is 0, or `start << 8 | size` of what the character folds to in `folded`.
     """
 
     kinds: Array
@@ -212,7 +210,7 @@ def _grown(array: Array, capacity: int) -> Array:
     return grown
 
 
-def tokenise(cells: Cells, grams: NGrams) -> tuple[Array, Array, Array]:
+def tokenise(cells: Cells, grams: NGrams) -> RowArrays:
     """Return the texts' n-grams in CSR form: `indptr`, `ids`, and their counts as the values."""
     sizes = cells.stops - cells.starts
     units = np.empty(_MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
@@ -226,4 +224,4 @@ def tokenise(cells: Cells, grams: NGrams) -> tuple[Array, Array, Array]:
             ids, values = _grown(ids[:filled], capacity), _grown(values[:filled], capacity)
         space = _Space(units, np.zeros(slots, np.uint64), np.empty(slots, np.uint32))
         row, wanted = _tokenise(_unicode(), grams, cells, row, space, indptr, ids, values)
-    return indptr, ids[: indptr[-1]], values[: indptr[-1]]
+    return RowArrays(indptr, ids[: indptr[-1]], values[: indptr[-1]])

@@ -1,21 +1,30 @@
-"""A column's cells as numbers or as categories."""
+"""A cell as a number or as a category."""
 
-import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit import Array, Word, inline, kernel, subroutine
+from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import GOLDEN, mix
-from streamhash.formats.cells import Cells, character_at
-from streamhash.formats.characters import COMMA, DOT, SPACE, ZERO, is_digit
+from streamhash.formats.cells import DOUBLE, LIST, TEXT, Cells, CellTable, character_at, decoded
+from streamhash.formats.characters import COMMA, DOT, MINUS, SPACE, ZERO, is_digit
+from streamhash.formats.libsvm.fast_numbers import short_decimal, short_whole
 from streamhash.formats.libsvm.numbers import SCRATCH_BYTES, read_decimal
 
-ABSENT, NUMBER, PADDED, OTHER = range(4)
-"""What a cell is. One that is PADDED with zeros, like `007`, may be a number or a code."""
+MISSING, NUMBER, PADDED, PLACEHOLDER, OTHER = range(5)
+"""What a cell is. One that is PADDED with zeros, like `007`, may be a number or a code. A
+PLACEHOLDER, like `?`, is missing among numbers, but is a fair category."""
 
 _LONGEST = 400
-_NONE = np.uint64(0)
+_NONE, _ONE = np.uint64(0), np.uint64(1)
+_TOP_BITS = np.uint64(0x8080808080808080)
+_POWERS = np.array([pow(int(GOLDEN), n, 2**64) for n in range(9)], np.uint64)
+_BYTE = np.uint64(0xFF)
+_NAN_IF_EMPTY = np.array([np.nan, 0.0])
+_LONGEST_WORD = 5  # of those below
 
 
 def _packed(*words: str) -> Array:
@@ -23,29 +32,41 @@ def _packed(*words: str) -> Array:
 
 
 _MISSING = _packed("", "na", "n/a", "#n/a", "nan", "null", "\\n")
-_MISSING_IF_NUMERIC = _packed(
-    "none", "-", "--", "?", "."
-)  # missing among numbers, but fair categories
+_PLACEHOLDERS = _packed("none", "-", "--", "?", ".")
 _BOOLEANS = _packed("true", "false")
 
 
+class NumberReader(NamedTuple):
+    """The decimal mark, and one thread's room for reading a number."""
+
+    point: int
+    copy: Array
+    scratch: Array
+
+    @classmethod
+    def with_mark(cls, decimal: str) -> "NumberReader":
+        return cls(
+            ord(decimal), np.empty(_LONGEST + 4, np.uint8), np.empty(SCRATCH_BYTES, np.uint8)
+        )
+
+
 @inline
-def _trimmed(cells: Cells, row: int) -> tuple[int, int]:
-    start, stop = cells.starts[row], cells.stops[row]
-    while start < stop and cells.data[start] <= SPACE:
+def trimmed(data: Array, start: Word, stop: Word) -> tuple[int, int]:
+    while start < stop and data[np.uint64(start)] <= SPACE:
         start += 1
-    while start < stop and cells.data[stop - 1] <= SPACE:
+    while start < stop and data[np.uint64(stop - 1)] <= SPACE:
         stop -= 1
     return start, stop
 
 
 @inline
-def _is_among(text: Array, words: Array) -> bool:
-    """In any case."""
-    if len(text) > 5:
+def _is_among(data: Array, start: int, stop: int, words: Array) -> bool:
+    """Tell whether a text is one of these words, in any case."""
+    if stop - start > _LONGEST_WORD:
         return False
     packed = _NONE
-    for byte in text:
+    for position in range(start, stop):
+        byte = data[position]
         packed = packed << 8 | np.uint64(byte | 0x20 if 65 <= byte <= 90 else byte)
     found = False
     for word in words:
@@ -53,63 +74,153 @@ def _is_among(text: Array, words: Array) -> bool:
     return found
 
 
+@inline
+def is_missing(data: Array, start: int, stop: int) -> bool:
+    return _is_among(data, start, stop, _MISSING)
+
+
+@subroutine
+def _any_number(data: Array, start: int, stop: int, reader: NumberReader) -> tuple[int, float]:
+    size, copy = stop - start, reader.copy
+    if is_missing(data, start, stop):
+        return MISSING, np.nan
+    if size <= _LONGEST:
+        for i in range(size):
+            byte = data[start + i]
+            copy[i] = DOT if byte == reader.point else COMMA if byte == DOT else byte
+        copy[size] = SPACE
+        first: Word = np.int64(0)  # a literal would have the reader compiled once more
+        end, number = read_decimal(copy, first, reader.scratch, np.bool_(True))
+        if end == size and not math.isinf(number):
+            return PADDED if copy[0] == ZERO and is_digit(copy[1]) else NUMBER, number + 0.0
+    return PLACEHOLDER if _is_among(data, start, stop, _PLACEHOLDERS) else OTHER, np.nan
+
+
+@inline
+def text_number(data: Array, start: int, stop: int, reader: NumberReader) -> tuple[int, float]:
+    """Return what a trimmed text is, and its value or NaN."""
+    if start == stop:
+        return MISSING, np.nan
+    is_negative = data[np.uint64(start)] == MINUS
+    number = short_decimal(data, start + is_negative, stop, reader.point)
+    if number < 0:
+        return _any_number(data, start, stop, reader)
+    return NUMBER, 0.0 - number if is_negative else number
+
+
+@inline
+def cell_number(
+    table: CellTable, row: Word, place: Word, reader: NumberReader
+) -> tuple[int, float]:
+    """Return what a cell is, and its value or NaN."""
+    start, stop = table.starts[row, place], table.stops[row, place]
+    if table.forms[row, place] == DOUBLE:
+        number = np.uint64(word_at(table.data, start)).view(np.float64) + 0.0
+        return NUMBER if math.isfinite(number) else MISSING if math.isnan(number) else OTHER, number
+    if table.forms[row, place] == LIST and start < stop:
+        return OTHER, np.nan
+    whole = short_whole(table.data, np.uint64(start), stop - start)
+    is_filled: Word = start < stop
+    if whole >= 0:
+        return NUMBER * is_filled, whole + _NAN_IF_EMPTY[np.uint64(is_filled)]
+    first, last = trimmed(table.data, start, stop)
+    return text_number(table.data, first, last, reader)
+
+
 @kernel
 def _read_numbers(
-    cells: Cells, point: int, copy: Array, scratch: Array, numbers: Array, kinds: Array
+    table: CellTable, places: Array, reader: NumberReader, numbers: Array, kinds: Array
 ) -> None:
-    first: Word = np.int64(0)  # a literal would have the reader compiled once more
-    for row in range(len(numbers)):
-        start, stop = _trimmed(cells, row)
-        text = cells.data[start:stop]
-        numbers[row], kinds[row] = np.nan, OTHER
-        if _is_among(text, _MISSING):
-            kinds[row] = ABSENT
-        elif len(text) <= _LONGEST:
-            for i in range(len(text)):
-                copy[i] = DOT if text[i] == point else COMMA if text[i] == DOT else text[i]
-            copy[len(text)] = SPACE
-            end, number = read_decimal(copy, first, scratch, np.bool_(True))
-            if end == len(text) and not math.isinf(number):
-                numbers[row] = number + 0.0
-                kinds[row] = PADDED if copy[0] == ZERO and is_digit(copy[1]) else NUMBER
-            elif _is_among(text, _MISSING_IF_NUMERIC):
-                numbers[row] = 0.0
+    for row in range(np.uint64(len(numbers))):
+        for i in range(np.uint64(len(places))):
+            kinds[row, i], numbers[row, i] = cell_number(table, row, np.uint64(places[i]), reader)
 
 
-def read_numbers(cells: Cells, decimal: str) -> tuple[Array, Array]:
-    """Each cell's number and kind. Of OTHER cells, those like `?` have 0 and the rest NaN."""
-    numbers, kinds = np.empty(len(cells.starts)), np.empty(len(cells.starts), np.uint8)
-    copy, scratch = np.empty(_LONGEST + 4, np.uint8), np.empty(SCRATCH_BYTES, np.uint8)
-    _read_numbers(cells, ord(decimal), copy, scratch, numbers, kinds)
+def read_numbers(table: CellTable, places: Array, decimal: str) -> tuple[Array, Array]:
+    """Return the (rows, places) values of some columns' cells, and what each cell is."""
+    shape = len(table.starts), len(places)
+    numbers, kinds = np.empty(shape), np.empty(shape, np.uint8)
+    _read_numbers(
+        table, np.array(places, np.int64), NumberReader.with_mark(decimal), numbers, kinds
+    )
     return numbers, kinds
 
 
+@inline
+def short_name_id(word: Word, size: int, seed: Word) -> Word:
+    """Return the id of up to 8 ASCII bytes that fill the top of a word, as `name_id` would."""
+    total = seed * _POWERS[np.uint64(size)]
+    for i in range(8):
+        total += (word >> (8 * i) & _BYTE) * _POWERS[7 - i]
+    return mix(total) | _ONE
+
+
+@inline
+def ordinary_word(table: CellTable, row: Word, place: Word) -> tuple[Word, int]:
+    """Return a cell's bytes at the top of a word, and their number, if it is like most codes.
+
+    Those have 6 to 8 ASCII characters and no padding, so they are no missing value or truth either.
+    Any other cell gives a size of 0.
+    """
+    start = np.uint64(table.starts[row, place])
+    size = table.stops[row, place] - table.starts[row, place]
+    if size <= _LONGEST_WORD or size > 8 or table.forms[row, place] != TEXT:
+        return _NONE, 0
+    first = word_at(table.data, start)
+    word = first << (64 - 8 * size)
+    is_ordinary = (word & _TOP_BITS == 0) & (first & _BYTE > SPACE) & (word >> 56 > SPACE)
+    return word, size * is_ordinary
+
+
+@subroutine
+def _long_name(data: Array, position: int, stop: int, seed: Word, case: int) -> Word:
+    while position < stop:
+        point = np.int64(data[np.uint64(position)] | case)
+        point, position = (
+            (point, position + 1) if point < 128 else character_at(data, position, stop)
+        )
+        seed = seed * GOLDEN + np.uint64(point)
+    return mix(seed) | _ONE
+
+
+@inline
+def name_id(data: Array, start: int, stop: int, seed: Word) -> Word:
+    """Return a text's id, from a polynomial in its characters. True and false are in any case."""
+    size, case = stop - start, 0x20 * _is_among(data, start, stop, _BOOLEANS)
+    if 0 < size <= 8 and not case:
+        word = word_at(data, start) << (64 - 8 * size)
+        if not word & _TOP_BITS:
+            return short_name_id(word, size, seed)
+    return _long_name(data, start, stop, seed, case)
+
+
 @kernel
-def _name_ids(cells: Cells, seed: Word, may_be_missing: bool, ids: Array) -> None:
+def _name_ids(cells: Cells, ids: Array) -> None:
     for row in range(len(ids)):
-        position, stop = _trimmed(cells, row)
-        if may_be_missing and _is_among(cells.data[position:stop], _MISSING):
-            ids[row] = 0
-            continue
-        word, case = seed, 0x20 if _is_among(cells.data[position:stop], _BOOLEANS) else 0
-        while position < stop:
-            point = np.int64(cells.data[position] | case)
-            point, position = (
-                (point, position + 1) if point < 128 else character_at(cells.data, position, stop)
-            )
-            word = word * GOLDEN + np.uint64(point)
-        ids[row] = mix(word) | np.uint64(1)
+        start, stop = trimmed(cells.data, cells.starts[row], cells.stops[row])
+        ids[row] = name_id(cells.data, start, stop, _NONE)
 
 
-@functools.lru_cache(maxsize=1 << 14)
-def column_id(name: str) -> np.uint64:
-    ids = np.empty(1, np.uint64)
-    _name_ids(Cells.of([name]), _NONE, False, ids)
-    return np.uint64(ids[0])
-
-
-def category_ids(cells: Cells, column: np.uint64) -> Array:
-    """0 where the cell is missing."""
-    ids = np.empty(len(cells.starts), np.uint64)
-    _name_ids(cells, column, True, ids)
+def column_ids(names: Sequence[str]) -> Array:
+    """Return each column's id. It is that of a number there, and the seed of a category's."""
+    _name_ids(Cells.of(names), ids := np.empty(len(names), np.uint64))
     return ids
+
+
+@kernel
+def _checksums(cells: Cells, sums: Array) -> None:
+    for row in range(len(sums)):
+        start, stop = trimmed(cells.data, cells.starts[row], cells.stops[row])
+        word = mix(np.uint64(stop - start))
+        for position in range(start, stop, 8):
+            word = mix(word + GOLDEN) + (
+                word_at(cells.data, position) << 8 * max(position + 8 - stop, 0)
+            )
+        sums[row] = word
+
+
+def distinct_texts(cells: Cells) -> tuple[list[str], Array]:
+    """Return the distinct texts without their padding, and each cell's place among them."""
+    _checksums(cells, sums := np.empty(len(cells.starts), np.uint64))
+    _, firsts, places = np.unique(sums, return_index=True, return_inverse=True)
+    return [decoded(cells.raw(row)).strip() for row in firsts.tolist()], places

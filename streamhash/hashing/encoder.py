@@ -16,8 +16,8 @@ from streamhash.hashing.inputs import GivenLabels, Rows, as_arrays, as_targets
 from streamhash.hashing.packing import code_type, pack
 from streamhash.hashing.scaling import Scaler
 from streamhash.hashing.schemes import SCHEMES, scheme_of
-from streamhash.hashing.schemes.scheme import HasherSettings, RowArrays
-from streamhash.rows import Batch, Targets
+from streamhash.hashing.schemes.scheme import HasherSettings
+from streamhash.rows import Batch, RowArrays, Targets
 
 Codes: TypeAlias = Array | Entries
 """A (rows, k) array, or packed a (rows, bytes) one. A sparse scheme's are `Entries` either way."""

@@ -14,7 +14,7 @@ from streamhash.rows import Batch
 Scaling: TypeAlias = tuple[tuple[int, float, float], ...]
 """An (id, centre, unit) for some columns, in order. A value x becomes `(x - centre) / unit`."""
 
-MAX_COLUMNS = 10_000
+MAX_SCALED_COLUMNS = 10_000
 _DIGITS = 6  # so that sums which differ in their last bits give the same hasher, and a short one
 
 
@@ -45,10 +45,10 @@ def learn_scaling(rows: int, ids: Array, values: Array) -> Scaling:
     A column that most rows have gets mean 0 and variance 1. In any other, zeros stay absent.
     """
     columns, places, counts = np.unique(ids, return_inverse=True, return_counts=True)
-    if len(columns) > MAX_COLUMNS:
+    if len(columns) > MAX_SCALED_COLUMNS:
         raise UsageError(
             f"standardising is for tables, and these rows have {len(columns):,} columns, "
-            f"more than {MAX_COLUMNS:,}"
+            f"more than {MAX_SCALED_COLUMNS:,}"
         )
     largest = np.full(len(columns), np.finfo(float).tiny)
     np.maximum.at(largest, places, np.abs(values))

@@ -14,10 +14,13 @@ from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
 from streamhash._support.dask_tasks import Future, check_client, tasks_on
+from streamhash._support.threads import Stop
 from streamhash.errors import ParseError, StoreError, UsageError
-from streamhash.formats.data_file import dialect_if_splittable
+from streamhash.formats.data_file import aligned_cut, open_data_file, splittable_dialect
+from streamhash.formats.delimited.parser import CutInQuotesError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import JobOptions, fill_store
+from streamhash.jobs.scan.tasks import FileCheck
 from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress, joined_progress
 from streamhash.store.backends.storage import Storage
@@ -64,14 +67,16 @@ class _Split(NamedTuple):
     options: JobOptions
 
 
-def _split(source: Source, options: JobOptions) -> _Split:
-    size = source.size or 0
+def _split(source: Source, options: JobOptions, check: FileCheck) -> _Split:
+    size, reading = source.size or 0, options.scan.reading
+    if not reading.is_libsvm:  # what workers say of a file would stay in their logs
+        with open_data_file(source, reading, Stop()) as opened:
+            check.file(source, opened.dialect)
     step = min(max(-(-size // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
-    if size <= step or not (dialect := dialect_if_splittable(source, options.scan.reading)):
+    if size <= step or not (dialect := splittable_dialect(source, reading)):
         return _Split([source], options)
-    spans = [
-        replace(source, span=(start, min(start + step, size))) for start in range(0, size, step)
-    ]
+    cuts = sorted({size, *(aligned_cut(source, dialect, place) for place in range(0, size, step))})
+    spans = [replace(source, span=span) for span in itertools.pairwise(cuts)]
     return _Split(
         spans, replace(options, scan=replace(options.scan, dialects={source.path: dialect}))
     )
@@ -126,11 +131,11 @@ def _hash_piece(
     return _Piece(storage, finished_manifest(storage)[1], timings)
 
 
-def _piece_or_fault(*arguments: Any) -> _Piece | ParseError:
+def _piece_or_fault(*arguments: Any) -> _Piece | ParseError | CutInQuotesError:
     """Hash a piece. A bad line is returned and not raised, since Dask would try again."""
     try:
         return _hash_piece(*arguments)
-    except ParseError as error:
+    except (ParseError, CutInQuotesError) as error:
         return error
 
 
@@ -160,7 +165,7 @@ def _hash_pieces(
     with tasks_on(client) as tasks:
         futures: list[Future] = []
         for split in splits:
-            options = tasks.share(split.options)  # once, as a dialect has a sample
+            options = tasks.share(split.options)  # once, as a table may have many columns
             for span in split.spans:
                 futures.append(
                     tasks.submit(_piece_or_fault, job, span, options, topic, len(futures))
@@ -168,7 +173,7 @@ def _hash_pieces(
         numbers = {future.key: number for number, future in enumerate(futures)}
         for future in as_completed(futures, loop=client.loop):
             number = numbers[future.key]
-            if future.status == "error" or isinstance(future.result(), ParseError):
+            if future.status == "error" or not isinstance(future.result(), _Piece):
                 # The pieces before it give its true line, or fail first.
                 client.cancel(futures[number + 1 :])
                 break
@@ -178,6 +183,8 @@ def _hash_pieces(
         for number, span in enumerate(spans):
             lines = lines if span.span and span.span[0] else 0
             piece = pieces.get(number) or futures[number].result()
+            if isinstance(piece, CutInQuotesError):
+                raise CutInQuotesError(span.path)
             if isinstance(piece, ParseError):
                 raise ParseError(piece.path, lines + piece.line, piece.cause, piece.text)
             pieces[number] = piece
@@ -198,8 +205,16 @@ def fill_on_cluster(
         raise StoreError(
             f"the job on {job.storage.name} was begun without a cluster; resume it the same way"
         )
-    splits = [_split(source, options) for source in sources]
-    pieces = _hash_pieces(client, job, splits, on_bytes)
+    check = FileCheck(options.scan)
+    splits, pieces = [_split(source, options, check) for source in sources], None
+    while pieces is None:
+        try:
+            pieces = _hash_pieces(client, job, splits, on_bytes)
+        except CutInQuotesError as error:  # that file is read in one piece; the others' are kept
+            splits = [
+                _Split([source], options) if source.path == error.args[0] else split
+                for source, split in zip(sources, splits, strict=True)
+            ]
 
     began = time.perf_counter()
     parts = [(job.storage, job.base), *((piece.storage, piece.contents) for piece in pieces)]

@@ -6,10 +6,11 @@ from dataclasses import replace
 from streamhash._support.checks import one_of, thread_count
 from streamhash._support.display import parse_size
 from streamhash._support.files import StorageOptions
-from streamhash.formats.row_stats import warn_of_featureless
-from streamhash.jobs.scan.options import MAX_LINE_BYTES, ScanOptions
+from streamhash.jobs.scan.options import ScanOptions
+from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
+from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs, find_sources
 from streamhash.sources.progress import warn_of_skipped_lines
 

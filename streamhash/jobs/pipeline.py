@@ -9,7 +9,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from streamhash._support.checks import one_of, whole_number
+from streamhash._support.checks import memory_budget, one_of, whole_number
+from streamhash._support.files import StorageOptions
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
@@ -26,14 +27,18 @@ from streamhash.hashing.encoder import (
 )
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.libsvm_reader import scan_options
-from streamhash.jobs.scan.options import MAX_LINE_BYTES, ScanOptions
+from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Origin, Scan
 from streamhash.rows import NO_ROWS, Batch, Targets
-from streamhash.sources.finding import Source
+from streamhash.sources.blocks import MAX_LINE_BYTES
+from streamhash.sources.finding import Inputs, Source, find_sources
 from streamhash.sources.progress import SourceProgress
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer
+
+_BYTES_PER_RECORD_BYTE = 16  # that it may take to turn one record of text or cells into a row
+_LEAST_RECORD_LIMIT = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,14 @@ class JobOptions:
     device: str = "cpu"
     max_features: int = MAX_FEATURES
     given: Mapping[str, Any] = field(default_factory=dict)
+    memory: int | str | None = None
+
+    def find_sources(
+        self, inputs: Inputs, storage_options: StorageOptions, known: Reading | None = None
+    ) -> list[Source]:
+        """Expand the inputs into files. Where each is a document, a README is one too."""
+        format_name = self.given.get("format", known.format if known else None)
+        return find_sources(inputs, storage_options, documents=format_name == "files")
 
     def with_reading(
         self,
@@ -57,10 +70,19 @@ class JobOptions:
 
         `known` is the reading of a store or a model. `infer_reading` has the details.
         """
-        reading, sources = infer_reading(sources, self.given, known, tokens)
+        limit = self.scan.max_line_bytes
+        if limit == MAX_LINE_BYTES:
+            limit = min(
+                limit,
+                max(memory_budget(self.memory) // _BYTES_PER_RECORD_BYTE, _LEAST_RECORD_LIMIT),
+            )
+        reading, sources = infer_reading(sources, self.given, known, tokens, limit)
         named = self.given if for_queries else vars(reading)  # new rows may have no label or id
         required = tuple(filter(None, (named.get("label"), named.get("id"))))
-        return replace(self, scan=replace(self.scan, reading=reading, required=required)), sources
+        scan = replace(self.scan, reading=reading, required=required, for_queries=for_queries)
+        return replace(
+            self, scan=scan if reading.is_libsvm else replace(scan, max_line_bytes=limit)
+        ), sources
 
 
 def job_options(
@@ -71,6 +93,7 @@ def job_options(
     max_line_bytes: int | str = MAX_LINE_BYTES,
     max_features: int = MAX_FEATURES,
     label_weights: bool = False,
+    memory: int | str | None = None,
     **reading: Unpack[ReadingOptions],
 ) -> JobOptions:
     return JobOptions(
@@ -78,13 +101,14 @@ def job_options(
         one_of("device", device, ("cpu", "gpu")),
         whole_number("max_features", max_features, 1),
         checked_options(reading),
+        memory,
     )
 
 
 def job_options_among(arguments: Mapping[str, Any]) -> JobOptions:
     """Make the options from those of a call's or a command's arguments that `job_options` takes."""
     limits = ("on_error", "threads", "device", "max_line_bytes", "max_features", "label_weights")
-    names = (*limits, *ReadingOptions.__annotations__)
+    names = (*limits, "memory", *ReadingOptions.__annotations__)
     given = {name: arguments[name] for name in names if arguments.get(name) is not None}
     if arguments.get("client") is not None or arguments.get("scheduler"):
         given.setdefault("threads", 1)  # for each of the cluster's tasks

@@ -10,13 +10,13 @@ from typing import Any, Protocol, TypeAlias, TypeGuard
 from streamhash._support.files import PathLike, StorageOptions, location
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
-from streamhash.features.in_memory import batch_from
+from streamhash.features.in_memory import batches_from
 from streamhash.formats.reading import Reading
-from streamhash.formats.row_stats import warn_of_featureless
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.hashing.inputs import GivenLabels, Rows
 from streamhash.jobs.pipeline import JobOptions, Pipeline, job_options, total_bytes
+from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.rows import batch_parts
 from streamhash.sources.finding import STDIN, find_sources
 from streamhash.sources.progress import names_of, warn_of_skipped_lines
@@ -74,7 +74,9 @@ def _are_paths(data: object, reading: Reading) -> bool:
     """Tell whether `data` names files. Where texts are expected, each string must name one."""
     if not isinstance(data, list | tuple) or not data or not all(map(_is_path, data)):
         return _is_path(data)
-    return not reading.tokens or all(not isinstance(each, str) or _is_file(each) for each in data)
+    return not (reading.tokens or reading.format == "vw") or all(
+        not isinstance(each, str) or _is_file(each) for each in data
+    )
 
 
 def _require_coding(view: View, wanted: CodeSpec) -> None:
@@ -103,7 +105,7 @@ def _from_text(
     progress: bool,
     storage_options: StorageOptions,
 ) -> Generator[View]:
-    sources, hasher = find_sources(paths, storage_options), wanted.hasher
+    sources, hasher = options.find_sources(paths, storage_options, wanted.reading), wanted.hasher
     options, sources = options.with_reading(sources, wanted.reading, for_queries=True)
     pipeline = Pipeline(sources, hasher, options)
     scan = pipeline.scan
@@ -128,11 +130,10 @@ def view_in_memory(hasher: MinHasher, rows: Rows, labels: GivenLabels | None = N
 
 def _from_memory(rows: Any, wanted: CodeSpec) -> Generator[View]:
     hasher, encoder = wanted.hasher, CpuEncoder(wanted.hasher)
-    if not wanted.reading.is_libsvm:
-        rows = batch_from(rows, wanted.reading)
-    for part in batch_parts(as_batch(hasher, rows), batch_rows(hasher)):
-        wait, sizes = encoder.submit(part)
-        yield memory_view(hasher, wait(), sizes, part.targets)
+    for batch in [rows] if wanted.reading.is_libsvm else batches_from(rows, wanted.reading):
+        for part in batch_parts(as_batch(hasher, batch), batch_rows(hasher)):
+            wait, sizes = encoder.submit(part)
+            yield memory_view(hasher, wait(), sizes, part.targets)
 
 
 def coded_parts(

@@ -6,8 +6,8 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from streamhash.errors import InputError
-from streamhash.formats.data_file import dialect_if_splittable
-from streamhash.formats.detection import Dialect
+from streamhash.formats.data_file import aligned_cut, splittable_dialect
+from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.jobs.libsvm_reader import detached
 from streamhash.jobs.scan.options import ScanOptions
@@ -41,10 +41,13 @@ def _spread(
         stop = min(place + min(text_bytes // _PLACES, step), starts[-1])
         for i in range(bisect.bisect_right(starts, place) - 1, bisect.bisect_left(starts, stop)):
             if i not in plain:
-                plain[i] = dialect_if_splittable(sources[i], reading)
-            if plain[i]:
-                span = max(place - starts[i], 0), min(stop - starts[i], sources[i].size or 0)
-                spans.append(replace(sources[i], span=span))
+                plain[i] = splittable_dialect(sources[i], reading)
+            if (dialect := plain[i]) and dialect.format == "parquet":
+                plain[i] = None
+            elif dialect:
+                bounds = max(place - starts[i], 0), min(stop - starts[i], sources[i].size or 0)
+                first, last = (aligned_cut(sources[i], dialect, each) for each in bounds)
+                spans.append(replace(sources[i], span=(first, last)))
     dialects = {sources[i].path: dialect for i, dialect in plain.items() if dialect}
     return spans, dialects, [sources[i] for i in plain if not plain[i]]
 
@@ -54,11 +57,16 @@ def sample_rows(
 ) -> tuple[Batch, list[Source]]:
     """Rows from about so much text, and the sources as the job must then be given them.
 
-    What cannot be read from the middle gives its first rows: CSV, Parquet, a compressed file, or
-    the first pipe.
+    What cannot be read from the middle gives its first rows: Parquet, a compressed file, or the
+    first pipe.
     """
     options = replace(
-        options, threads=1, skip_bad_lines=True, values=True, block_bytes=_BLOCK_BYTES
+        options,
+        threads=1,
+        skip_bad_lines=True,
+        values=True,
+        block_bytes=_BLOCK_BYTES,
+        is_sample=True,
     )
     if options.reading.id == LINE_ID:
         options = replace(options, reading=replace(options.reading, id=None))

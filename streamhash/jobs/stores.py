@@ -12,7 +12,6 @@ from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
 from streamhash.formats.reading import ReadingOptions, checked_options
-from streamhash.formats.row_stats import warn_of_featureless
 from streamhash.hashing.encoder import MAX_FEATURES, wants_values
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import GivenLabels, Rows, SparseMatrix, is_sparse
@@ -24,10 +23,11 @@ from streamhash.jobs.pipeline import (
     job_options_among,
     total_bytes,
 )
-from streamhash.jobs.scan.options import MAX_LINE_BYTES
+from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
-from streamhash.sources.finding import Inputs, Source, find_sources
+from streamhash.sources.blocks import MAX_LINE_BYTES
+from streamhash.sources.finding import Inputs, Source
 from streamhash.sources.progress import SourceProgress, names_of, total_stats, warn_of_skipped_lines
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, Timings, open_view
@@ -93,7 +93,8 @@ def hash_files(
     **reading
         `text`, `label` and `id` name columns, as do the lists `ignore` and `categorical`. `tokens`
         is like "words:1-2" or "chars:5". `format`, `header`, `delimiter`, `decimal`, `quotes` and
-        `encoding` override what is detected. The store remembers them.
+        `encoding` override what is detected. With `named_labels=True`, labels like "3.10" and "NA"
+        stand as they are written. The store remembers them.
 
     Returns
     -------
@@ -118,8 +119,11 @@ def hash_files(
     600
     """
     options = job_options_among(locals() | checked_options(reading))
-    sources, storage = find_sources(inputs, storage_options), open_storage(output, storage_options)
-    options, sources = options.with_reading(sources, stored_reading(storage, mode))
+    storage = open_storage(output, storage_options)
+    known = stored_reading(storage, mode)
+    options, sources = options.with_reading(
+        options.find_sources(inputs, storage_options, known), known
+    )
     return hash_sources(sources, storage, hasher, mode, options, progress, client)
 
 

@@ -14,7 +14,6 @@ from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.stores import hash_sources
 from streamhash.learn.selection.hasher import GivenHasher, choose_hasher
 from streamhash.learn.settings import Settings
-from streamhash.sources.finding import find_sources
 from streamhash.sources.progress import names_of
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.backends.temporary import temporary_storage
@@ -71,7 +70,7 @@ def open_training_data(
     if len(paths) == 1 and (view := stored_view_of(paths[0], hashing.storage_options)) is not None:
         yield _selected(view, hashing), False
         return
-    sources = find_sources(paths, hashing.storage_options)
+    sources = hashing.options.find_sources(paths, hashing.storage_options)
     if settings.client is not None and hashing.store is None:
         raise UsageError(
             "on a cluster the files' codes need a place that every worker can reach; "

@@ -14,7 +14,6 @@ from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import job_options_among
-from streamhash.jobs.scan.options import MAX_LINE_BYTES
 from streamhash.learn.data.task import read_labels, with_defaults_for
 from streamhash.learn.fitting import SOLVERS, fit_model
 from streamhash.learn.inputs import HashingOptions, input_list, open_training_data
@@ -23,6 +22,7 @@ from streamhash.learn.model.model import Model
 from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.selection.hyperparameters import GivenParameters, choose
 from streamhash.learn.settings import SCALES, ClassWeight, Settings, checked_settings
+from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs
 from streamhash.store.dataset import Dataset
 from streamhash.store.view import View

@@ -1,4 +1,4 @@
-"""Formats 1 and 2: the arrays, their Zarr metadata, and the manifest in the group's attributes.
+"""The formats of a store: the arrays, their Zarr metadata, and the manifest.
 
 The few documents are written here and not by zarr, whose import would double the start-up time and
 whose defaults may change. `verify` and the tests hold them against zarr.
@@ -24,7 +24,7 @@ from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import RowStats, SourceProgress
 from streamhash.store.backends.storage import Storage
 
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 METADATA = "zarr.json"
 CHECKSUM_BYTES = 4
 
@@ -191,7 +191,9 @@ class Manifest:
         """The oldest format that can hold the store, so that older releases read what they can."""
         has_weights = any("weights" in each.arrays for each in (self.contents, self.job) if each)
         return max(
-            2 if has_weights or self.reading != LIBSVM else 1, scheme_of(self.hasher).format_version
+            2 if has_weights else 1,
+            self.reading.format_version,
+            scheme_of(self.hasher).format_version,
         )
 
     def attributes(self) -> dict[str, Any]:

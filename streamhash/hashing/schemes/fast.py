@@ -25,7 +25,8 @@ from streamhash._support.jit.simd import (
     view,
 )
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
+from streamhash.hashing.schemes.scheme import GpuPlan, Scheme
+from streamhash.rows import RowArrays
 
 ROUNDS = 2
 _ROUND = 1 << 30  # what a round adds to a key

@@ -5,7 +5,8 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash._support.jit.intrinsics import multiply_high
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash.hashing.schemes.scheme import HasherSettings, RowArrays, Scheme
+from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
+from streamhash.rows import RowArrays
 
 _MAX_ENTRIES = 2**28
 

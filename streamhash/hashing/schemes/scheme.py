@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from streamhash._support.jit import Array
 from streamhash.hashing.scaling import Scaling
+from streamhash.rows import RowArrays
 
 Tables = TypeVar("Tables")
 Workspace = TypeVar("Workspace")
@@ -28,14 +29,6 @@ class HasherSettings(Protocol):
     def interactions(self) -> str | None: ...
     @property
     def scaling(self) -> Scaling | None: ...
-
-
-class RowArrays(NamedTuple):
-    """A batch as kernels take it. `values` is empty where they are all 1."""
-
-    indptr: Array
-    ids: Array
-    values: Array
 
 
 class GpuPlan(NamedTuple):

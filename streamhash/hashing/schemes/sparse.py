@@ -13,7 +13,8 @@ from streamhash._support.jit.intrinsics import count_bits, trailing_zeros
 from streamhash._support.jit.simd import aligned_zeros, equal, load, store
 from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.entries import LEVELS, MAX_COLUMNS, VALUE_BITS, Entries
-from streamhash.hashing.schemes.scheme import HasherSettings, RowArrays, Scheme
+from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
+from streamhash.rows import RowArrays
 
 _PIECE = 1024  # ids at a time: few enough to stay in cache from one step to the next
 _NONE, _ONE, _NO_OFFER = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)

@@ -9,7 +9,8 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import multiply_high
 from streamhash._support.jit.simd import load, minimum, repeat, store
 from streamhash._support.mixing import Stream, parameters
-from streamhash.hashing.schemes.scheme import GpuPlan, RowArrays, Scheme
+from streamhash.hashing.schemes.scheme import GpuPlan, Scheme
+from streamhash.rows import RowArrays
 
 _TILE = 16
 _PIECE = 2048

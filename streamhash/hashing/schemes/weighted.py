@@ -14,7 +14,8 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import leading_zeros, multiply_high, trailing_zeros
 from streamhash._support.jit.simd import below, load, repeat
 from streamhash._support.mixing import GOLDEN, Stream, mix, parameters
-from streamhash.hashing.schemes.scheme import HasherSettings, RowArrays, Scheme
+from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
+from streamhash.rows import RowArrays
 
 OCTAVES = 16  # of each value, from its own down: the rest holds 1 in 30,000 of its weight
 KNOTS = 4096

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from streamhash.formats.detection import Dialect
+from streamhash.formats.columns import Request
+from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LIBSVM, Reading
-from streamhash.sources.blocks import BlockSizes
-
-MAX_LINE_BYTES = 256 << 20
+from streamhash.formats.records import request_for
+from streamhash.sources.blocks import MAX_LINE_BYTES, BlockSizes
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,17 @@ class ScanOptions:
     reading: Reading = LIBSVM
     required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
     dialects: Mapping[str, Dialect] = field(default_factory=dict)  # by path, of those cut in spans
+    for_queries: bool = False  # the rows are scored or compared, and not stored or learned from
+    is_sample: bool = False  # the job itself will tell what there is to tell about the files
     keeps_records: bool = False
     in_parallel: bool = False  # compressed files, for which the handlers' results must pickle
+
+    @property
+    def request(self) -> Request:
+        """The columns to parse. Records that are copied must be compared by all that they have."""
+        return request_for(
+            self.reading, self.for_queries, self.keeps_records or not self.for_queries
+        )
 
     @property
     def block_sizes(self) -> BlockSizes:

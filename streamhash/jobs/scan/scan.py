@@ -7,18 +7,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
-from streamhash._support.display import format_size
+from streamhash._support.checks import note
+from streamhash._support.display import counted
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop, WorkerPool
 from streamhash.errors import InputError, ParseError
-from streamhash.features.rows import rows_of
-from streamhash.formats.detection import Dialect
+from streamhash.features.rows import RowMaker
+from streamhash.formats.data_file import overlong_cause
 from streamhash.formats.libsvm.parser import Parser
-from streamhash.formats.parsed import BlockReport, ParsedRows, RawRecords, RowCheck
-from streamhash.formats.row_stats import stats_of
+from streamhash.formats.parsed import BlockReport, Dialect, ParsedRows, RawRecords, RowCheck
 from streamhash.formats.text import lines_of
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.parallel_streams import in_parallel
+from streamhash.jobs.scan.row_stats import stats_of
 from streamhash.jobs.scan.tasks import Task, TaskProducer
 from streamhash.rows import Batch
 from streamhash.sources.blocks import NO_BUFFER, Block
@@ -51,6 +52,7 @@ class _BatchResult(NamedTuple, Generic[R]):
 @dataclass(frozen=True)
 class _BlockEnd:
     index: int
+    has_quotes: bool
     block: Block
     report: BlockReport
     seconds: float
@@ -67,6 +69,7 @@ class Scan(Generic[R]):
     ) -> None:
         self.source_progress = list(source_progress)
         self.bytes_done = sum(progress.bytes for progress in source_progress)
+        self._blank_lines = 0  # of the current source
         self.read_seconds = self.parse_seconds = 0.0
         self.origin: Origin | None = None  # of what was yielded last
         self.stop = Stop()
@@ -93,7 +96,7 @@ class Scan(Generic[R]):
         workers = [
             partial(
                 self._work,
-                RangeReader(options.block_sizes),
+                RangeReader(options.block_sizes, self.stop),
                 self._make_parser(check_rows),
                 make_handler(),
             )
@@ -128,7 +131,9 @@ class Scan(Generic[R]):
     def _make_parser(self, check_rows: RowCheck | None) -> _Parse:
         options = self._options
         if not options.reading.is_libsvm:
-            return partial(_other_rows, options, check_rows)
+            return partial(
+                _other_rows, options, RowMaker(options.reading, options.request), check_rows
+            )
         parser = Parser(
             options.batch_rows,
             skip=options.skip_bad_lines,
@@ -142,18 +147,19 @@ class Scan(Generic[R]):
         self, reader: RangeReader, parse: _Parse, handler: Callable[[Batch], R], task: Task
     ) -> Iterator[_BatchResult[R] | _BlockEnd]:
         index, dialect, work = task
-        layout = replace(dialect, sample={})  # light enough to go with every result
         for block in [work] if isinstance(work, Block) else reader.blocks(work):
             report, seconds, began = BlockReport(), 0.0, time.perf_counter()
             for batch, lines, raw in parse(block, dialect, report):
                 report.stats += stats_of(batch)
                 records = raw.detached() if raw and self._options.keeps_records else None
                 seconds += time.perf_counter() - began
-                yield _BatchResult(index, layout, lines, records, handler(batch))
+                yield _BatchResult(index, dialect, lines, records, handler(batch))
                 began = time.perf_counter()
-            if block is work and dialect.format != "parquet":
+            if block is work and dialect.schema is None:
                 self._producer.ring.release(block)
-            yield _BlockEnd(index, replace(block, buffer=NO_BUFFER, table=None), report, seconds)
+            yield _BlockEnd(
+                index, dialect.quotes, replace(block, buffer=NO_BUFFER, table=None), report, seconds
+            )
 
     def _record_block(self, end: _BlockEnd) -> None:
         """Add a block to its source's progress, and raise at a bad line unless those are skipped.
@@ -170,10 +176,7 @@ class Scan(Generic[R]):
             (before.lines + bad.line + 1, bad.cause, bad.text) for bad in sorted(report.bad_lines)
         ]
         if block.overlong:
-            cause = (
-                f"the line is longer than {format_size(self._options.max_line_bytes)}; "
-                "if it really is one row, raise max_line_bytes (--max-line-bytes)"
-            )
+            cause = overlong_cause(self._options.max_line_bytes, end.has_quotes)
             raise ParseError(source.name, before.lines + 1, cause)
         if bad and not self._options.skip_bad_lines:
             raise ParseError(source.name, *bad[0])
@@ -194,6 +197,10 @@ class Scan(Generic[R]):
             stats=before.stats + report.stats,
         )
         self.source_progress[end.index :] = [progress]
+        self._blank_lines += report.blank_lines
+        if block.is_last and self._blank_lines and not self._options.is_sample:
+            note(f"{source.name}: passed over {counted(self._blank_lines, 'blank line')}")
+        self._blank_lines *= not block.is_last
         self.bytes_done += progress.bytes - before.bytes
         self.read_seconds += block.seconds
         self.parse_seconds += end.seconds
@@ -209,12 +216,13 @@ def _libsvm_rows(
 
 def _other_rows(
     options: ScanOptions,
+    maker: RowMaker,
     check_rows: RowCheck | None,
     block: Block,
     dialect: Dialect,
     report: BlockReport,
 ) -> Iterator[ParsedRows]:
-    for found in rows_of(block, options.reading, dialect, report):
+    for found in maker.rows(block, dialect, report):
         rows = report.checked(found, check_rows)
         if report.bad_count and not options.skip_bad_lines:
             return

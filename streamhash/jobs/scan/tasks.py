@@ -4,12 +4,16 @@ from collections.abc import Generator, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from streamhash._support.checks import warn
+from streamhash._support.checks import note, warn
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
-from streamhash.formats.data_file import DataFile, check_columns, open_data_file
-from streamhash.formats.detection import Dialect
-from streamhash.formats.reading import wanted_columns
+from streamhash.formats.data_file import (
+    DataFile,
+    check_columns,
+    open_data_file,
+    without_absent_label,
+)
+from streamhash.formats.parsed import Dialect
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.sources.blocks import Block, BufferRing
 from streamhash.sources.finding import Source
@@ -33,6 +37,21 @@ class TaskGroup(NamedTuple):
     streams: list[Generator[Task]]
 
 
+class FileCheck:
+    """Checks each file's columns, and tells what was guessed of it unless that was told before."""
+
+    def __init__(self, options: ScanOptions) -> None:
+        self._options, self.request, self._told = options, options.request, set[str]()
+
+    def file(self, source: Source, dialect: Dialect) -> None:
+        options = self._options
+        notes = check_columns(source.name, dialect, options.reading, options.required, self.request)
+        for message in () if options.is_sample else (*dialect.notes, *notes, *dialect.doubts):
+            if message not in self._told:
+                self._told.add(message)
+                (warn if message in dialect.doubts else note)(f"{source.name}: {message}")
+
+
 class TaskProducer:
     """Makes tasks of all that `resumed` does not count yet. Blocks must go back to `ring`."""
 
@@ -48,6 +67,7 @@ class TaskProducer:
             *resumed,
             *(SourceProgress(source.name) for source in sources[len(resumed) :]),
         ]
+        self._check = FileCheck(options)
         self._runs = list(self._runs_left())
         most_readers = max((readers for readers, _ in self._runs), default=1)
         self.ring = BufferRing(options.threads + 1 + most_readers, options.block_sizes, stop)
@@ -94,26 +114,44 @@ class TaskProducer:
             source = self._sources[index]
             known = options.dialects.get(source.path)
             with open_data_file(
-                source, options.reading, self._stop, threads, known=known
+                source,
+                options.reading,
+                self._stop,
+                threads,
+                known,
+                max_line_bytes=options.max_line_bytes,
+                is_exact=options.keeps_records,
             ) as opened:
-                check_columns(source, opened.dialect, options.reading, options.required)
-                for work in self._work_in(source, opened, self._progress[index]):
-                    yield Task(index, opened.dialect, work)
+                dialect = opened.dialect
+                if options.for_queries:
+                    dialect = without_absent_label(dialect, options.reading)
+                if not known:  # or else whoever cut the file has done this
+                    self._check.file(source, dialect)
+                for work in self._work_in(source, opened, self._progress[index], threads):
+                    yield Task(index, dialect, work)
 
     def _work_in(
-        self, source: Source, opened: DataFile, progress: SourceProgress
+        self, source: Source, opened: DataFile, progress: SourceProgress, threads: int
     ) -> Iterator[Block | ByteRange]:
         options, text = self._options, opened.text
-        if opened.parquet:
-            wanted = None if options.keeps_records else wanted_columns(options.reading)
-            return opened.parquet.blocks(wanted, progress)
+        if opened.arrow:
+            wanted = None if options.keeps_records else self._check.request.names
+            return opened.arrow.blocks(wanted, progress, threads)
         _skip_done_part(source, text, progress)
         if progress.finished:
             return iter(())
         offset, from_top = progress.text.length, not source.span or source.span[0] == 0
-        if text.plain and not opened.find_record_end:
+        if text.plain and opened.has_ranges:
             ahead = options.threads + 2
-            return byte_ranges(text.plain, offset, from_top, options.block_sizes, ahead, self._stop)
+            return byte_ranges(
+                text.plain,
+                offset,
+                from_top,
+                options.block_sizes,
+                ahead,
+                self._stop,
+                opened.find_record_end,
+            )
         return self.ring.blocks(text, offset, from_top, opened.find_record_end)
 
 

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from streamhash._support.display import format_label
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
-from streamhash.formats.row_stats import LABEL_WEIGHT
+from streamhash.formats.labels import truth_aliases, with_aliases
+from streamhash.formats.libsvm.diagnosis import LABEL_WEIGHT
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.settings import Settings
@@ -47,8 +48,8 @@ def _are_scattered(classes: Array) -> bool:
     return len(classes) > _FEW_CLASSES and bool(np.ptp(classes) > _SCATTER * len(classes))
 
 
-def _labels_of(view: View, part: View, first_row: int) -> Array:
-    labels = part.column("labels")
+def _labels_of(view: View, part: View, first_row: int, aliases: dict[float, float]) -> Array:
+    labels = with_aliases(part.column("labels"), aliases)
     if np.isnan(labels).any():
         row = int(np.isnan(labels).argmax())
         where = f"row {first_row + row} of {view.name}"
@@ -64,15 +65,15 @@ def _labels_of(view: View, part: View, first_row: int) -> Array:
 
 def _classes(view: View, refuse_amounts: bool) -> Labels:
     """Read the labels as classes, in parts, since they can take a good share of the memory."""
-    classes = np.empty(0)
+    classes, aliases = np.empty(0), truth_aliases(np.array(sorted(view.label_names), str))
     for number, part in enumerate(view.parts(_PART_ROWS)):
-        classes = np.union1d(classes, _labels_of(view, part, number * _PART_ROWS))
+        classes = np.union1d(classes, _labels_of(view, part, number * _PART_ROWS, aliases))
         if refuse_amounts:
             _refuse_regression(view.name, classes, len(view))
     members = np.empty(len(view), np.min_scalar_type(len(classes)))
     counts = np.zeros(len(classes), np.int64)
     for number, part in enumerate(view.parts(_PART_ROWS)):
-        found = np.searchsorted(classes, part.column("labels"))
+        found = np.searchsorted(classes, with_aliases(part.column("labels"), aliases))
         members[number * _PART_ROWS :][: len(part)] = found
         counts += np.bincount(found, minlength=len(classes))
     return Labels(len(view), classes + 0.0, counts, members, None)
@@ -90,7 +91,7 @@ def _amounts(view: View) -> Labels:
             f"a regression needs numbers, and {view.name} has the label "
             f"{view.label_names[0][:60]!r}"
         )
-    return Labels(len(view), np.empty(0), np.empty(0), _labels_of(view, view, 0), None)
+    return Labels(len(view), np.empty(0), np.empty(0), _labels_of(view, view, 0, {}), None)
 
 
 def _named_classes(view: View) -> Labels:

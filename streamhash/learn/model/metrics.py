@@ -9,7 +9,7 @@ from streamhash._support.checks import one_of, warn
 from streamhash._support.display import format_label, only_if
 from streamhash._support.jit import Array, kernel
 from streamhash.errors import ModelError, UsageError
-from streamhash.formats.labels import as_written, numbers_of
+from streamhash.formats.labels import as_written, numbers_of, truth_aliases, with_aliases
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.auc import AreaUnderCurve
 from streamhash.learn.settings import METRICS
@@ -127,7 +127,7 @@ class _ClassMetrics:
     def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
         self.unknown: Counter[float] = Counter()
         self._classes, self._multilabel = numbers_of(classes), multilabel
-        self._order = self._classes.argsort()
+        self._order, self._aliases = self._classes.argsort(), truth_aliases(classes)
         self._wanted = metrics_for(len(classes), multilabel, loss)
         self._sums = dict.fromkeys(
             ["rows", "accuracy", "log_loss", "precision_at_1", "precision_at_5"], 0.0
@@ -139,6 +139,7 @@ class _ClassMetrics:
     def _known(self, targets: Targets, weights: Array) -> tuple[Array, Array, Array]:
         """The distinct (rows, classes) of the labels that the model knows, and the others' rows."""
         rows, labels = targets.memberships()
+        labels = with_aliases(labels, self._aliases)
         members = self._order.take(
             self._classes.searchsorted(labels, sorter=self._order), mode="clip"
         )

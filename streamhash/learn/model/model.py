@@ -339,9 +339,10 @@ class Model:
             any(part is not None for part in (self.columns, self.scales, self.choice))
             or isinstance(self._weights, PrunedWeights)
             or self.loss in REGRESSION_LOSSES
-            or self.reading != LIBSVM
         )
-        return max(2 if needs_2 else 1, scheme_of(self.hasher).format_version)
+        return max(
+            2 if needs_2 else 1, self.reading.format_version, scheme_of(self.hasher).format_version
+        )
 
     @property
     def _main_metric(self) -> str:
@@ -358,7 +359,7 @@ class Model:
             row if isinstance(row, Iterable) and not isinstance(row, str) else [row]
             for row in labels
         ]
-        return named_targets([list(map(str, row)) for row in sets])
+        return named_targets([list(map(str, row)) for row in sets], bool(self.reading.named_labels))
 
     def _results(self, data: Query, labels: GivenLabels | None) -> dict[str, float]:
         evaluation = Evaluation(self.classes, self.multilabel, self.loss)

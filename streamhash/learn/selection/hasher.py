@@ -10,11 +10,12 @@ import numpy as np
 
 from streamhash._support.mixing import random_order
 from streamhash.errors import ModelError, UsageError
-from streamhash.features.values import column_id
+from streamhash.features.values import column_ids
 from streamhash.formats.reading import Reading
 from streamhash.hashing.encoder import grouped
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher, settings_of
+from streamhash.hashing.scaling import MAX_SCALED_COLUMNS
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.queries import view_in_memory
@@ -111,7 +112,7 @@ def _numeric_part(sample: Batch, reading: Reading) -> Batch:
     """Return the sample without its categories, which need no scaling and may be countless."""
     if not reading.categorical or sample.values is None:
         return sample
-    kept = np.isin(sample.ids, np.array(list(map(column_id, reading.numeric)), np.uint64))
+    kept = np.isin(sample.ids, column_ids(reading.numeric))
     return Batch(
         offsets(kept)[sample.indptr], sample.ids[kept], sample.values[kept], sample.targets
     )
@@ -125,7 +126,8 @@ def _candidates(
     is_table = _is_table(sample) if reading.is_libsvm else bool(reading.numeric)
 
     def with_scalings(hasher: MinHasher) -> list[MinHasher]:
-        if not (standardize or (standardize is None and is_table)):
+        may_scale = is_table and len(reading.numeric) <= MAX_SCALED_COLUMNS
+        if not (standardize or (standardize is None and may_scale)):
             return [hasher]
         scaled = hasher.standardized(_numeric_part(sample, reading))
         return [scaled] if standardize else [scaled, hasher]

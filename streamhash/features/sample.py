@@ -1,0 +1,220 @@
+"""A sample of the cells of all columns, from all over the inputs."""
+
+import io
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from streamhash._support.jit.compiler import Array
+from streamhash._support.threads import Stop
+from streamhash.errors import InputError
+from streamhash.formats.cells import CellTable, joined_tables
+from streamhash.formats.columns import (
+    Request,
+    column_key,
+    enclosing_keys,
+    places_of,
+    repeated_keys,
+)
+from streamhash.formats.data_file import DataFile, aligned_cut, open_data_file
+from streamhash.formats.json.parser import find_records, first_records, flat_records
+from streamhash.formats.parsed import BlockReport, Dialect
+from streamhash.formats.reading import Reading
+from streamhash.formats.records import RecordParser
+from streamhash.sources.blocks import MARGIN_AFTER, START, Block, BlockSizes, BufferRing
+from streamhash.sources.finding import Source
+from streamhash.sources.raw import peek, spooled
+from streamhash.sources.signatures import typed_format_of
+
+_PLACES = 16
+_BLOCK_BYTES = 64 << 10
+_STREAM_BYTES = 8 << 20  # that are read at least, of what can only be read from its top
+_BYTES_PER_ARROW_CELL = 8  # about what a cell would take as text
+_JSON_BYTES = 4 << 20  # in which keys are looked for, as that is slow
+_LEAST_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some records in the order of the input, with a column of `cells` for each of `names`."""
+
+    names: tuple[str, ...]
+    cells: CellTable
+    decimal: str
+    share: float  # of the input's rows, or an estimate of it
+
+    def places(self, names: Sequence[str]) -> Array:
+        return np.array(places_of(names, self.names), np.int64)
+
+
+@dataclass(frozen=True)
+class SampledBlocks:
+    """Blocks from all over the inputs, each with its file's dialect."""
+
+    blocks: list[tuple[Dialect, Block]]
+    share: float
+
+    def first_values(self) -> dict[str, object]:
+        """Return every column's name, with its first value if it is in JSON and else None."""
+        values: dict[str, object] = dict.fromkeys(self.blocks[0][0].all_columns)
+        step = -(-sum(block.stop for _, block in self.blocks) // _JSON_BYTES)
+        for dialect, block in self.blocks[:: max(step, 1)]:
+            if dialect.format in ("jsonl", "json"):
+                stops, _, raw = find_records(block, dialect, BlockReport())
+                texts = (
+                    raw.data[start:stop].tobytes()
+                    for start, stop in zip(raw.starts.tolist(), stops.tolist(), strict=True)
+                )
+                for record in flat_records(texts):
+                    values |= {
+                        name: value for name, value in record.items() if values.get(name) is None
+                    }
+        # A key that is null in one record may be an object in another.
+        parents = {key for name in values for key in enclosing_keys(name)[:-1]}
+        is_json = self.blocks[0][0].format in ("jsonl", "json")
+        return {
+            name: value
+            for name, value in values.items()
+            if not (is_json and value is None and column_key(name) in parents)
+        }
+
+    def has_twins(self, key: str) -> bool:
+        """Tell whether one of the first JSON records has two columns with this key."""
+        dialect, block = self.blocks[0]
+        texts = first_records(block.buffer[START : block.stop].tobytes(), dialect.format)
+        return any(key in repeated_keys(record) for record in flat_records(texts))
+
+    def parse(self, request: Request) -> Sample:
+        """Parse the requested columns. Bad records are left for the job to report."""
+        tables, parsers = [CellTable.of([], 0, len(request.names))], dict[Dialect, RecordParser]()
+        for dialect, block in self.blocks:
+            if dialect.format == "text" or dialect.decimal != self.blocks[0][0].decimal:
+                continue
+            parsers[dialect] = parsers.get(dialect) or RecordParser(request, dialect)
+            tables += (
+                records.requested() for records in parsers[dialect].records(block, BlockReport())
+            )
+        return Sample(
+            request.names, joined_tables(tables, 0), self.blocks[0][0].decimal, self.share
+        )
+
+
+def _text_blocks(
+    opened: DataFile, from_top: bool, most_bytes: int, max_line_bytes: int
+) -> Iterator[Block]:
+    ring = BufferRing(
+        1, BlockSizes(min(_BLOCK_BYTES, max_line_bytes), _BLOCK_BYTES, max_line_bytes), Stop()
+    )
+    for block in ring.blocks(opened.text, 0, from_top, opened.find_record_end):
+        yield replace(block, buffer=block.buffer[: block.stop + MARGIN_AFTER].copy())
+        if block.fingerprint.length >= most_bytes:
+            return
+        ring.release(block)
+
+
+def _blocks_of(
+    source: Source, reading: Reading, size: int, stream_bytes: int, max_line_bytes: int
+) -> SampledBlocks:
+    """Sample about `size` bytes of one source."""
+    with open_data_file(
+        source, reading, Stop(), max_line_bytes=max_line_bytes, detects=True
+    ) as opened:
+        dialect, total = opened.dialect, source.size or 0
+        if opened.arrow:
+            rows = max(size // (_BYTES_PER_ARROW_CELL * max(len(dialect.columns), 1)), _LEAST_ROWS)
+            ignored = Request((), unused=frozenset(map(column_key, reading.ignore)))
+            used = (
+                [*reading.text, reading.label or ""]
+                if reading.text
+                else [name for name in dialect.columns if not ignored.is_unused(name)]
+            )
+            blocks, share = opened.arrow.sample_blocks(used, rows)
+            return SampledBlocks([(dialect, block) for block in blocks], share)
+        has_spans = opened.has_ranges and total > size
+        blocks = list(
+            _text_blocks(
+                opened,
+                True,
+                size // _PLACES if has_spans else max(size, stream_bytes),
+                max_line_bytes,
+            )
+        )
+    if not has_spans:
+        step = max(blocks[-1].fingerprint.length // size, 1)
+        share = (
+            1.0
+            if blocks[-1].is_last and not source.is_pipe
+            else blocks[-1].consumed / (total or math.inf)
+        )
+        return SampledBlocks([(dialect, block) for block in blocks[::step]], share / step)
+    sampled, below_header = [(dialect, block) for block in blocks], replace(dialect, header_end=0)
+    for place in (
+        np.linspace(blocks[-1].fingerprint.length, total - size // _PLACES, _PLACES)[1:]
+        .astype(int)
+        .tolist()
+    ):
+        span = replace(
+            source, span=(aligned_cut(source, dialect, place), min(place + size // _PLACES, total))
+        )
+        with open_data_file(span, reading, Stop(), known=dialect) as opened:
+            sampled += (
+                (below_header, block)
+                for block in list(_text_blocks(opened, False, size, max_line_bytes))
+            )
+    return SampledBlocks(sampled, sum(block.stop - START for _, block in sampled) / total)
+
+
+def sample_blocks(
+    sources: Sequence[Source], reading: Reading, size: int, max_line_bytes: int
+) -> tuple[SampledBlocks, list[Source]]:
+    """Sample about `size` bytes of text. Also return the sources to use, as a pipe has been read.
+
+    A plain file is sampled all over. A pipe, a compressed file or a JSON array is sampled from its
+    first megabytes, and of many files only some are.
+    """
+    sources = list(sources)
+    chosen = np.unique(
+        np.linspace(
+            0,
+            len(sources) - 1,
+            max(_PLACES, size // (sum(each.size or size for each in sources) // len(sources) + 1)),
+            dtype=int,
+        )
+    ).tolist()
+    first, sources[0] = _readable_again(sources[0], size)
+    files = [first, *(sources[number] for number in chosen[1:] if not sources[number].is_pipe)]
+    sizes = np.array([each.size or size for each in files])
+    parts = []
+    for file, weight in zip(files, sizes / sizes.sum(), strict=True):
+        try:
+            parts.append(
+                _blocks_of(
+                    file,
+                    reading,
+                    max(int(weight * size), _BLOCK_BYTES),
+                    int(weight * _STREAM_BYTES),
+                    max_line_bytes,
+                )
+            )
+        except InputError:  # the job will report it in its turn
+            if not parts:
+                raise
+    sampled = sum(part.share * each for part, each in zip(parts, sizes.tolist(), strict=False))
+    return SampledBlocks(
+        [each for part in parts for each in part.blocks],
+        sampled / sum(each.size or size for each in sources),
+    ), sources
+
+
+def _readable_again(source: Source, size: int) -> tuple[Source, Source]:
+    """Return a source to sample, and one that still has all of its bytes afterwards."""
+    if not source.is_pipe:
+        return source, source
+    head, source = peek(source, size)
+    if not typed_format_of(head.head):
+        return head, source
+    cast("io.FileIO", head.rest).close()  # the index of such a file comes last
+    return (copy := spooled(source)), copy
