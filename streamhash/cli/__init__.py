@@ -1,9 +1,11 @@
 """The `streamhash` command. Nothing heavy is imported until the arguments have been accepted."""
 
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from streamhash._support.display import printable, reason, without_secrets
@@ -16,6 +18,31 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141  # as the shell reports SIGINT and SIGPIPE
 def _say(kind: str, message: str) -> None:
     lines = map(printable, without_secrets(message).split("\n"))
     print(f"streamhash: {kind}:", "\n".join(lines), file=sys.stderr)
+
+
+class _Notes(logging.Handler):
+    """Prints each of the library's notes once, and keeps them for the report."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.messages:
+            self.messages.append(message)
+            _say("note", message)
+
+    @contextmanager
+    def listening(self) -> Iterator[list[str]]:
+        logger = logging.getLogger("streamhash")
+        level = logger.level
+        logger.setLevel(logging.INFO)
+        logger.addHandler(self)
+        try:
+            yield self.messages
+        finally:
+            logger.removeHandler(self)
+            logger.setLevel(level)
 
 
 def _fail(error: BaseException, message: str, status: int) -> int:
@@ -35,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             args.compilations = Compilations(
                 lambda: _say("note", "compiling for this CPU; later runs start quickly")
             )
-            with args.compilations.listening():
+            with args.compilations.listening(), _Notes().listening() as args.notes:
                 command.run(args)
             sys.stdout.flush()
     except StreamHashError as error:

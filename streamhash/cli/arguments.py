@@ -69,7 +69,11 @@ def _train(options: Options) -> None:
         "--test STORE_OR_FILE",
         "Report the model's metrics on these rows. By default there is no test.",
     )
-    add("output", "-o --output MODEL", "The model file to write.", required=True)
+    add(
+        "output",
+        "-o --output MODEL",
+        "The model file to write. With --test it may be left out, and by default none is saved.",
+    )
     add(
         "output",
         "--store STORE",
@@ -249,7 +253,8 @@ def _dedupe(options: Options) -> None:
     add(
         "output",
         "-o --output KEPT",
-        "The file for the kept records, in the input's format.",
+        "The file for the kept records, in the input's format; or FOLDER/ to mirror the "
+        "input files.",
         required=True,
     )
     add(

@@ -58,6 +58,7 @@ def open_store(args: Namespace) -> Dataset:
 def report(args: Namespace, data: dict[str, Any], text: str) -> None:
     """Print the command's report, on standard error if standard output carries its data."""
     stream = sys.stderr if getattr(args, "output", None) == "-" else sys.stdout
+    data = data | {"notes": args.notes} if args.notes else data
     print(json.dumps(data, allow_nan=False) if args.json else text, file=stream)
 
 

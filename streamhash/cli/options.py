@@ -83,14 +83,20 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
     add(
         "input",
         "--format NAME",
-        "Read the files as libsvm, text, jsonl, csv, tsv or parquet. By default their content and "
-        "names decide.",
+        "Read the files as libsvm, vw, text, jsonl, json, csv, tsv, parquet or arrow; or "
+        "with files, each as one document. By default their content and names decide.",
     )
     add(
         "input",
         "--label COLUMN",
         "The column with the labels. By default it is the one called label, labels, target or "
         "class.",
+    )
+    options.yes_or_no(
+        "input",
+        "--named-labels",
+        "Whether labels like 3.10 and NA are names that stand as they are written. By "
+        "default they are if that keeps classes apart.",
     )
     add(
         "input",
@@ -141,7 +147,8 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
     add(
         "input",
         "--max-line-bytes SIZE",
-        "The longest line or record to accept. The default is 256M.",
+        "The longest line or record to accept. The default is 256M, or for text and tables a "
+        "sixteenth of the memory if that is less.",
     )
     add(
         "features",

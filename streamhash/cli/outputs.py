@@ -1,19 +1,13 @@
 """A command's output files: refused before the long work if they would destroy anything."""
 
-import bz2
-import gzip
-import lzma
 import os
 import stat
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO
 
-from streamhash._support.files import StorageOptions, display_name, is_url, location, output_file
+from streamhash._support.files import StorageOptions, display_name, is_url, location
 from streamhash.errors import StreamHashError, UsageError
-from streamhash.sources.compressed.decompression import zstd_module
 from streamhash.sources.finding import MEMBER_SEPARATOR, STDIN, find_sources
 from streamhash.sources.progress import SourceProgress
 from streamhash.store.backends.storage import open_storage
@@ -104,22 +98,3 @@ def check_apart(path: str | None, other: str | None) -> None:
         raise UsageError(
             f"the outputs {display_name(path)} and {display_name(other)} would collide"
         )
-
-
-def _compressing(file: BinaryIO, suffix: str) -> Any:
-    if suffix == ".gz":
-        return gzip.GzipFile("", "wb", 6, file, mtime=0)
-    module = {".bz2": bz2, ".xz": lzma}.get(suffix) or zstd_module()
-    return module.open(file, "wb")
-
-
-@contextmanager
-def text_output(path: str | None) -> Iterator[BinaryIO]:
-    """Standard output or a file, compressed if its name says so."""
-    suffix = Path(path or "").suffix.lower()
-    with output_file(path or "-") as file:
-        if suffix in (".gz", ".bz2", ".xz", ".zst"):
-            with _compressing(file, suffix) as compressed:
-                yield compressed
-        else:
-            yield file

@@ -8,11 +8,13 @@ from dataclasses import replace
 from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash.cli.console import given, given_options, report, show_progress
-from streamhash.cli.outputs import check_apart, check_output, text_output
+from streamhash.cli.outputs import check_apart, check_output
 from streamhash.errors import UsageError
+from streamhash.formats.reading import LIBSVM
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.similarity.dedupe.job import DEFAULT_K, TOKENS, dedupe
-from streamhash.sources.finding import find_sources
+from streamhash.similarity.dedupe.outputs import is_folder
+from streamhash.sources.compressed.compression import text_output
 from streamhash.store.backends.storage import open_storage
 from streamhash.store.dataset import open_view
 from streamhash.store.view import View
@@ -31,12 +33,13 @@ def _hasher(args: Namespace, against: View | None) -> MinHasher:
 
 def run(args: Namespace) -> None:
     for path in filter(None, (args.output, args.report)):
-        check_output(args, path, *args.inputs, args.against)
+        if path != args.output or not is_folder(path, LIBSVM):
+            check_output(args, path, *args.inputs, args.against)
     check_apart(args.report, args.output)
     began, options = time.perf_counter(), given_options(args)
     against = open_view(open_storage(args.against, args.storage_options)) if args.against else None
     hasher, known = _hasher(args, against), None if against is None else against.reading
-    sources = find_sources(args.inputs, args.storage_options)
+    sources = options.find_sources(args.inputs, args.storage_options, known)
     options, sources = options.with_reading(sources, known, for_queries=True, tokens=TOKENS)
     with ExitStack() as files:
         counts = dedupe(
@@ -44,7 +47,7 @@ def run(args: Namespace) -> None:
             hasher,
             options,
             args.threshold,
-            files.enter_context(text_output(args.output)),
+            args.output,
             report_file=files.enter_context(text_output(args.report)) if args.report else None,
             against=against,
             memory=args.memory,

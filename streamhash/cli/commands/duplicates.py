@@ -14,8 +14,9 @@ import numpy as np
 from streamhash._support.display import only_if, tsv_cell
 from streamhash._support.jit import Array
 from streamhash.cli.console import open_store, show_progress, summarise
-from streamhash.cli.outputs import check_output, text_output
+from streamhash.cli.outputs import check_output
 from streamhash.similarity.groups import Grouping, find_groups
+from streamhash.sources.compressed.compression import text_output
 from streamhash.store.dataset import view_of
 from streamhash.store.view import View
 

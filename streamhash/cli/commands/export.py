@@ -7,7 +7,8 @@ from streamhash.cli.console import (
     report,
     show_progress,
 )
-from streamhash.cli.outputs import check_output, text_output
+from streamhash.cli.outputs import check_output
+from streamhash.sources.compressed.compression import text_output
 from streamhash.store.dataset import view_of
 from streamhash.store.expansion import export
 

@@ -15,12 +15,13 @@ from streamhash.cli.console import (
     report,
     show_progress,
 )
-from streamhash.formats.row_stats import LABEL_WEIGHT, look_like_weights
+from streamhash.formats.libsvm.diagnosis import LABEL_WEIGHT
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, limiting_stage
+from streamhash.jobs.scan.row_stats import look_like_weights
 from streamhash.jobs.stores import hash_sources
-from streamhash.sources.finding import Source, find_sources
+from streamhash.sources.finding import Source
 from streamhash.sources.progress import total_stats
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset
@@ -63,8 +64,10 @@ def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
 
 def run(args: Namespace) -> None:
     storage, options = open_storage(args.output, args.storage_options), given_options(args)
-    sources = find_sources(args.inputs, args.storage_options)
-    options, sources = options.with_reading(sources, stored_reading(storage, args.mode))
+    known = stored_reading(storage, args.mode)
+    options, sources = options.with_reading(
+        options.find_sources(args.inputs, args.storage_options, known), known
+    )
     hasher, sources = _hasher(args, storage, sources, options)
     with connect(args.scheduler) as client:
         data = hash_sources(sources, storage, hasher, args.mode, options, show_progress(), client)

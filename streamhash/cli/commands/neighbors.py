@@ -9,8 +9,9 @@ import numpy as np
 
 from streamhash._support.display import only_if, tsv_cell
 from streamhash.cli.console import given_options, open_store, show_progress, summarise
-from streamhash.cli.outputs import check_output, text_output
+from streamhash.cli.outputs import check_output
 from streamhash.similarity.search import neighbor_parts
+from streamhash.sources.compressed.compression import text_output
 from streamhash.store.dataset import Dataset
 
 

@@ -1,5 +1,6 @@
 """The `predict` command, and the report on labelled rows that `train` shares with it."""
 
+import re
 from argparse import Namespace
 from contextlib import nullcontext
 from typing import Any, BinaryIO
@@ -10,10 +11,16 @@ from streamhash._support.checks import whole_number
 from streamhash._support.display import format_number, tsv_cell
 from streamhash._support.jit import Array
 from streamhash.cli.console import given_options, report, show_progress
-from streamhash.cli.outputs import check_output, text_output
+from streamhash.cli.outputs import check_output
 from streamhash.learn.model.metrics import Evaluation, format_score, warn_if_no_better
 from streamhash.learn.model.model import Model, load_model
 from streamhash.learn.model.scoring import best_labels, predictions, probabilities, scored_parts
+from streamhash.sources.compressed.compression import text_output
+
+
+def _listed_label(label: float | str) -> str:
+    """Format one of a row's labels, with a backslash before each comma or backslash within it."""
+    return tsv_cell(re.sub(r"([,\\])", r"\\\1", label) if isinstance(label, str) else label)
 
 
 def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
@@ -32,7 +39,7 @@ def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
     if isinstance(predicted, np.ndarray):
         written = tsv_cell if predicted.dtype.kind == "U" else format_number
         return list(map(written, predicted.tolist()))
-    return [",".join(map(tsv_cell, labels)) for labels in predicted]
+    return [",".join(map(_listed_label, labels)) for labels in predicted]
 
 
 def predict_file(

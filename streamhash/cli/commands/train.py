@@ -6,9 +6,9 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from streamhash._support.checks import thread_count
+from streamhash._support.checks import note, thread_count
 from streamhash._support.dask_tasks import connect
-from streamhash._support.display import format_number
+from streamhash._support.display import format_number, only_if
 from streamhash.cli.commands.predict import describe_results, predict_file
 from streamhash.cli.console import (
     flags,
@@ -19,7 +19,7 @@ from streamhash.cli.console import (
     show_progress,
 )
 from streamhash.cli.outputs import check_apart, check_output
-from streamhash.errors import ModelError
+from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import check_readable, find_store
 from streamhash.jobs.weights_file import read_weights
@@ -67,6 +67,8 @@ def _precompiles(args: Namespace) -> bool:
 
 
 def run(args: Namespace) -> None:
+    if not args.output and not args.test:
+        raise UsageError("name the model's file with -o MODEL, or only try it with --test")
     kept_store = args.store if args.store and Path(args.store).exists() else None
     check_output(args, args.output, *args.inputs, args.test, args.weights, kept_store)
     check_apart(args.output, args.store)
@@ -87,7 +89,10 @@ def run(args: Namespace) -> None:
             args.inputs, hasher, arguments | {"client": client}, check_test_rows
         )
     seconds = time.perf_counter() - began
-    model.save(args.output)
+    if args.output:
+        model.save(args.output)
+    else:
+        note("the model is only tested; -o MODEL would save it")
     summary, text = _choice_report(model)
     summary |= {"rows": trained_rows, "classes": model.classes.tolist(), "seconds": seconds}
     summary |= {
@@ -104,7 +109,10 @@ def run(args: Namespace) -> None:
     if args.test:
         rows, results = predict_file(model, args.test, args, None)
         if not results:
-            raise ModelError(f"the model is saved, but {args.test} has no labels to test it on")
+            raise ModelError(
+                only_if(args.output, "the model is saved, but ")
+                + f"{args.test} has no labels to test it on"
+            )
         summary |= {"test_rows": rows} | results
         text += "\n" + describe_results(results, f" on {rows:,} test rows")
     report(args, summary, text)

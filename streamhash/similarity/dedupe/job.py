@@ -14,15 +14,15 @@ from streamhash._support.checks import memory_budget, positive_number
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError
-from streamhash.formats.detection import Dialect
-from streamhash.formats.parsed import RawRecords
+from streamhash.formats.parsed import Dialect, RawRecords
 from streamhash.formats.reading import LINE_ID
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import unpack
 from streamhash.jobs.pipeline import JobOptions, Pipeline, total_bytes
 from streamhash.similarity.dedupe.index import DedupeIndex
+from streamhash.similarity.dedupe.outputs import open_output
+from streamhash.similarity.dedupe.report import Report
 from streamhash.similarity.dedupe.spill import CodedRows, find_matches
-from streamhash.similarity.dedupe.writers import KeptRecords, Report
 from streamhash.similarity.densify import dense_shape, densified
 from streamhash.similarity.estimators import from_matches
 from streamhash.sources.finding import Source
@@ -46,7 +46,7 @@ class _Stored(NamedTuple):
 
 
 class _Records(NamedTuple):
-    source: str
+    source: Source
     dialect: Dialect
     raw: RawRecords
     present: Array  # the rows that are not empty, which alone are compared
@@ -73,7 +73,7 @@ def _new_rows(pipeline: Pipeline, hasher: MinHasher, bar: "tqdm[Any]") -> Genera
                 codes = unpack(codes, hasher.b, hasher.k, hasher.b)
             present, ids = np.flatnonzero(batch.sizes), batch.targets.ids
             ids = np.full(len(present), "") if ids is None else ids[present]
-            records = _Records(source.name, dialect, raw, present, ids)
+            records = _Records(source, dialect, raw, present, ids)
             yield CodedRows(densified(codes, hasher.b)[present], False, records)
             bar.update(pipeline.scan.bytes_done - bar.n)
 
@@ -90,7 +90,7 @@ def dedupe(
     hasher: MinHasher,
     options: JobOptions,
     threshold: float,
-    kept_file: BinaryIO,
+    output_name: str,
     *,
     report_file: BinaryIO | None = None,
     against: View | None = None,
@@ -103,7 +103,7 @@ def dedupe(
     pipeline = Pipeline(sources, hasher, _keeping_records(options, with_ids))
     counts, stored = Counts(), 0
     with ExitStack() as stack:
-        output = KeptRecords(kept_file, stack)
+        output = stack.enter_context(open_output(output_name, sources, options.scan.reading))
         report = Report(report_file, stack) if report_file else None
         bar = stack.enter_context(
             progress_bar(progress, "deduplicating", total_bytes(sources), "B")

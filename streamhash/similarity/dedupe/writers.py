@@ -1,97 +1,182 @@
-"""What dedupe writes: the kept records, and the report on the others."""
+"""Writing records back in their own formats, with no value altered."""
 
 import codecs
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+import csv
+import io
+import json
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, BinaryIO
 
-import numpy as np
+from streamhash._support.display import reason
+from streamhash.formats.arrow.columns import INT96_MARK
+from streamhash.formats.arrow.files import take_rows
+from streamhash.formats.arrow.library import arrow
+from streamhash.formats.cells import decoded
+from streamhash.formats.columns import places_of
+from streamhash.formats.delimited.split import Syntax, split_records
+from streamhash.formats.parsed import Dialect, RawRecords
+from streamhash.sources.blocks import START, buffer_of
 
-from streamhash._support.display import tsv_cell
-from streamhash._support.jit import Array
-from streamhash._support.spill import SpillFile
-from streamhash.errors import InputError
-from streamhash.formats.detection import Dialect
-from streamhash.formats.parsed import RawRecords
-from streamhash.formats.tables.library import arrow
-
-REPORT_HEADER = b"row\tid\tkept_row\tkept_id\tresemblance\n"
 _ROW_GROUP_BYTES = 64 << 20
+_BYTES_AS_TEXT = "latin-1"  # which takes any bytes through the csv module unchanged
 
 
-class KeptRecords:
-    """Writes the kept records in the first input's format, header and encoding."""
+class RecordWriter:
+    """Writes lines as they were read, in the encoding of the output's dialect."""
 
-    def __init__(self, file: BinaryIO, stack: ExitStack) -> None:
-        self._file, self._stack = file, stack
-        self._dialect: Dialect | None = None
-        self._encode: Callable[[bytes], bytes] = bytes
-        self._parquet: Any = None
-        self._tables: list[Any] = []
+    def __init__(self, file: BinaryIO, output: Dialect) -> None:
+        self._file, self._output = file, output
+        self._encoder = output.encoding and codecs.getincrementalencoder(output.encoding)()
 
-    def _begin(self, raw: RawRecords, dialect: Dialect) -> None:
-        self._dialect = dialect
-        if dialect.format == "parquet":
-            writer = arrow("pyarrow.parquet").ParquetWriter(self._file, raw.data.schema)
-            self._parquet = self._stack.enter_context(writer)
-            self._stack.callback(self._write_group)
-        elif dialect.encoding:
-            encoder = codecs.getincrementalencoder(dialect.encoding)("replace")
-            self._encode = lambda text: encoder.encode(text.decode())
-        self._file.write(self._encode(dialect.header))
+    def _put(self, text: bytes) -> None:
+        self._file.write(self._encoder.encode(decoded(text)) if self._encoder else text)
+
+    def write(self, raw: RawRecords, dialect: Dialect) -> None:
+        """Write records of this dialect, or raise a ValueError if the output cannot hold them."""
+        self._put(raw.joined())
+
+    def finish(self) -> None:
+        """End the file."""
+
+    def abandon(self) -> None:
+        """Let go of the file, whether it is finished or not."""
+
+
+class _JsonWriter(RecordWriter):
+    def __init__(self, file: BinaryIO, output: Dialect) -> None:
+        super().__init__(file, output)
+        self._before = b"[\n"
+
+    def write(self, raw: RawRecords, dialect: Dialect) -> None:
+        if dialect.format == self._output.format == "jsonl" and not dialect.constants:
+            return super().write(raw, dialect)
+        bounds = zip(raw.starts.tolist(), raw.stops.tolist(), strict=True)
+        records = [raw.data[start:stop].tobytes().strip() for start, stop in bounds]
+        if dialect.constants:
+            more = json.dumps(dict(dialect.constants)).encode()[1:]
+            records = [
+                each[:-1] + (b", " if each[1:-1].strip() else b"") + more for each in records
+            ]
+        if self._output.format == "jsonl":
+            self._put(b"".join(b" ".join(each.splitlines()) + b"\n" for each in records))
+        elif records:
+            self._put(self._before + b",\n".join(records))
+            self._before = b",\n"
+        return None
+
+    def finish(self) -> None:
+        if self._output.format == "json":
+            self._put(b"\n]\n" if self._before == b",\n" else b"[]\n")
+
+
+def _syntax(dialect: Dialect) -> tuple[object, ...]:
+    return dialect.columns, dialect.delimiter, dialect.quotes, dialect.has_trailing_delimiter
+
+
+class _DelimitedWriter(RecordWriter):
+    def __init__(self, file: BinaryIO, output: Dialect) -> None:
+        super().__init__(file, output)
+        self._put(output.header)
+
+    def write(self, raw: RawRecords, dialect: Dialect) -> None:
+        output, text = self._output, raw.joined()
+        if _syntax(dialect) == _syntax(output) and not dialect.constants:
+            return self._put(text)
+        places = places_of(output.columns, dialect.all_columns)
+        if sorted(places) != list(range(len(dialect.all_columns))):
+            raise ValueError("other columns")
+        width = len(dialect.columns)
+        syntax = Syntax(ord(dialect.delimiter), dialect.quotes, width + 1)
+        constants = [value.encode() for _, value in dialect.constants]
+        for part in split_records(buffer_of(text), START, START + len(text), syntax):
+            rows = (part.cells_of(record)[:width] + constants for record in part.found)
+            self._put(delimited_lines(([row[place] for place in places] for row in rows), output))
+        return None
+
+
+def delimited_lines(rows: Iterable[list[bytes]], dialect: Dialect) -> bytes:
+    """Spell rows of cells in a dialect."""
+    text = io.StringIO()
+    quoting: dict[str, Any] = (
+        {} if dialect.quotes else {"quoting": csv.QUOTE_NONE, "quotechar": None}
+    )
+    line_end = "\n" if dialect.header and not dialect.header.endswith(b"\r\n") else "\r\n"
+    # The csv module quotes a carriage return only if the line end has one.
+    writer, lines = (
+        csv.writer(text, delimiter=dialect.delimiter, lineterminator="\r\n", **quoting),
+        [],
+    )
+    for row in rows:
+        try:
+            writer.writerow(
+                [cell.decode(_BYTES_AS_TEXT) for cell in row]
+                + [""] * dialect.has_trailing_delimiter
+            )
+        except csv.Error:
+            raise ValueError("cells that need quotation marks") from None
+        lines.append(text.getvalue()[:-2] + line_end)
+        text.seek(text.truncate(0))
+    return "".join(lines).encode(_BYTES_AS_TEXT)
+
+
+class _ArrowWriter(RecordWriter):
+    def __init__(self, file: BinaryIO, output: Dialect) -> None:
+        super().__init__(file, output)
+        self._tables, self._bytes = list[Any](), 0
+        fields = [
+            each.remove_metadata() if INT96_MARK in (each.metadata or {}) else each
+            for each in output.schema
+        ]
+        self._schema = arrow().schema(fields, output.schema.metadata)
+        if output.format == "parquet":
+            self._writer = arrow("pyarrow.parquet").ParquetWriter(
+                file, self._schema, **dict(output.write_options)
+            )
+        else:
+            ipc = arrow("pyarrow.ipc")
+            begin = ipc.new_file if output.format == "arrow" else ipc.new_stream
+            self._writer = begin(
+                file, self._schema, options=ipc.IpcWriteOptions(emit_dictionary_deltas=True)
+            )
+
+    def write(self, raw: RawRecords, dialect: Dialect) -> None:
+        pa, table = arrow(), take_rows(raw.data, raw.starts)
+        for name, value in dialect.constants:
+            table = table.append_column(
+                name, pa.repeat(pa.scalar(value or None, pa.string()), len(table))
+            )
+        if sorted(table.column_names) != sorted(self._schema.names):
+            raise ValueError("other columns")
+        try:
+            self._tables.append(table.select(self._schema.names).cast(self._schema))
+        except pa.ArrowException as error:
+            raise ValueError(f"other types ({reason(error)})") from error
+        self._bytes += table.nbytes
+        if self._bytes >= _ROW_GROUP_BYTES:
+            self._write_group()
 
     def _write_group(self) -> None:
         if self._tables:
-            self._parquet.write_table(arrow().concat_tables(self._tables))
-            self._tables = []
+            self._writer.write_table(arrow().concat_tables(self._tables).unify_dictionaries())
+        self._tables, self._bytes = [], 0
 
-    def write(self, name: str, raw: RawRecords, dialect: Dialect) -> None:
-        if self._dialect is None:
-            self._begin(raw, dialect)
-        assert self._dialect
-        same_schema = not self._parquet or (
-            dialect.format == "parquet" and raw.data.schema.equals(self._parquet.schema)
-        )
-        if _layout(dialect) != _layout(self._dialect) or not same_schema:
-            raise InputError(
-                f"{name} has another format or other columns than the first input, "
-                "so one file cannot hold both"
-            )
-        if not self._parquet:
-            self._file.write(self._encode(raw.joined()))
-            return
-        self._tables.append(raw.data.take(raw.starts))
-        if sum(table.nbytes for table in self._tables) >= _ROW_GROUP_BYTES:
-            self._write_group()
+    def finish(self) -> None:
+        self._write_group()
+        self._writer.close()
+
+    def abandon(self) -> None:
+        with suppress(OSError, arrow().ArrowException):
+            self._writer.close()
 
 
-def _layout(dialect: Dialect) -> tuple[object, ...]:
-    if dialect.format != "csv":
-        return (dialect.format,)
-    return dialect.columns, dialect.delimiter, dialect.decimal
+_WRITERS = {
+    "jsonl": _JsonWriter,
+    "json": _JsonWriter,
+    "csv": _DelimitedWriter,
+    **dict.fromkeys(["parquet", "arrow", "arrow stream"], _ArrowWriter),
+}
 
 
-class Report:
-    """For each dropped record, the kept one that it resembles. A stored row has no `kept_row`."""
-
-    def __init__(self, file: BinaryIO, stack: ExitStack) -> None:
-        self._file = file
-        self._names, self._ends = (stack.enter_context(closing(SpillFile())) for _ in range(2))
-        self._ends.write(np.zeros(1, np.int64))
-        file.write(REPORT_HEADER)
-
-    def add(self, rows: Array | None, ids: Array, others: Array, resemblances: Array) -> None:
-        """Report the dropped among some rows.
-
-        `others` has each one's kept row, or -1 if it is kept.
-        """
-        numbers = [""] * len(ids) if rows is None else rows.tolist()
-        names = [f"{row}\t{tsv_cell(own)}".encode() for row, own in zip(numbers, ids, strict=True)]
-        kept = [names[place] for place in np.flatnonzero(others < 0).tolist()]
-        self._ends.write(
-            self._names.write(b"".join(kept)) + np.cumsum([*map(len, kept)], dtype=np.int64)
-        )
-        for place in np.flatnonzero(others >= 0).tolist():
-            start, stop = self._ends.read_into(np.empty(2, np.int64), 8 * others[place]).tolist()
-            other = self._names.read(start, stop - start)
-            self._file.write(b"%b\t%b\t%.4f\n" % (names[place], other, resemblances[place]))
+def writer_class(dialect: Dialect) -> type[RecordWriter]:
+    return _WRITERS.get(dialect.format, RecordWriter)
