@@ -1,12 +1,14 @@
 import itertools
+import json
 import secrets
 from types import SimpleNamespace
 
 import pytest
 
 import streamhash as sh
+from streamhash.cli import main
 from streamhash.sources import unpacking
-from tests.helpers import ROOT
+from tests.helpers import DATA, ROOT, as_text, topical_sets
 
 
 @pytest.fixture(scope="session")
@@ -98,3 +100,29 @@ def client():
         Client(local, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """Run a command in a folder with `train.svm`, and return its output and its errors."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "train.svm").write_bytes(as_text(*topical_sets(600)))
+
+    def run(line, status=0):
+        try:
+            found = main(line.split())
+        except SystemExit as exit_:
+            found = exit_.code
+        captured = capfd.readouterr()
+        assert found == status, captured.err
+        return json.loads(captured.out) if "--json" in line else captured
+
+    return run
+
+
+@pytest.fixture
+def cases(run, tmp_path):
+    """As `run`, in a folder that also has the small files of tests/data/cases."""
+    for path in (DATA / "cases").glob("*/*"):
+        (tmp_path / path.name).symlink_to(path)
+    return run

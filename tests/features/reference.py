@@ -7,7 +7,7 @@ from importlib import resources
 import numpy as np
 
 from streamhash.features.tokens import IGNORED, LETTER, MARK, SEPARATOR, SINGLE
-from streamhash.formats.ngrams import parse_ngrams
+from streamhash.formats.reading import parse_ngrams
 from tests.reference import GOLDEN, M64, mix
 
 

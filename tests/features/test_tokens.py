@@ -8,7 +8,7 @@ import pytest
 import streamhash as sh
 from streamhash.features.tokens import tokenise
 from streamhash.formats.cells import Cells
-from streamhash.formats.ngrams import parse_ngrams
+from streamhash.formats.reading import parse_ngrams
 from tests.features import reference
 
 PIECES = [

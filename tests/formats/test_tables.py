@@ -180,7 +180,13 @@ BAD_ROWS = [
         "column 'text' holds",
     ),
     ("a.jsonl", '{"x": 1}\n' * 2500 + '{"x": "high"}\n', {}, 2501, "column 'x' holds numbers"),
-    ("a.jsonl", '{"x": 1}\n' * 2500 + '{"x": 1, "y": 2}\n', {}, 2501, "column 'y' was not"),
+    (
+        "a.jsonl",
+        '{"x": 1}\n' * 25_000 + '{"x": 1, "y": 2}\n' + '{"x": 1}\n' * 600_000,
+        {},
+        25_001,
+        "column 'y' was not",
+    ),
     (
         "a.parquet",
         as_parquet([{"x": 1.0}, {"x": float("inf")}, {"x": 2.0}]),
@@ -224,9 +230,9 @@ def test_a_bad_row_is_named_or_skipped(write, store, name, content, options, lin
         ("a.csv", "text\n耙雏彩俺\n耙雏彩俺\n".encode("gbk"), {"text": "text"}, "--encoding"),
         ("a.csv", "x,X\n1,2\n", {}, "two columns are called 'x'"),
         ("a.csv", "text\nпривет мир вам\n".encode("cp1251"), {"text": "text"}, "--encoding"),
-        ("a.json", '[{"text": "a"}]', {"text": "text"}, "one JSON array"),
+        ("a.parquet", b"PARE" + bytes(40) + b"PARE", {}, "encrypted"),
         ("a.parquet", as_parquet(people(9))[:-9], {}, "Parquet file is damaged"),
-        ("a.parquet", as_parquet([{"x": [1]}]), {}, "column 'x' holds list"),
+        ("a.csv.lz", b"LZIP\x01" + bytes(40), {}, "lzip"),
     ],
     ids=range(12),
 )
@@ -243,10 +249,12 @@ def test_doubtful_readings_draw_warnings(write, store):
         sh.hash_files(write(as_csv(people(9)), "a.csv"), store, mode="overwrite")
 
 
-def test_without_pyarrow_the_extra_is_named(write, store, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyarrow.csv", None)
+def test_only_parquet_and_arrow_need_pyarrow(write, store, monkeypatch):
+    parquet = write(as_parquet(documents(9)), "a.parquet")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(sh.StreamHashError, match=r"\[tables\]"):
-        sh.hash_files(write("text\na\n", "a.csv"), store, text="text")
+        sh.hash_files(parquet, store, text="body")
+    assert len(sh.hash_files(write("text\na\n", "a.csv"), store, text="text")) == 1
 
 
 def test_appending_reads_as_the_store_did(hashed, write, store):

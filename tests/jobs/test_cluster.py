@@ -14,6 +14,7 @@ from streamhash.cli import main
 from streamhash.jobs import cluster
 from streamhash.store.backends.storage import open_storage
 from streamhash.store.view import finished_manifest
+from tests.formats.documents import WRITERS, documents
 from tests.helpers import arrays, as_text, random_sets
 
 SETS = random_sets(3000)
@@ -56,6 +57,15 @@ def test_the_arrays_equal_those_of_one_machine(scheme, client, write, tmp_path):
         for path in (local, spread)
     ]
     assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_tables_are_cut_between_records(client, write, tmp_path, suffix):
+    """The texts have line breaks within their quotes."""
+    path = write(WRITERS[suffix](documents(2000)), f"a.{suffix}")
+    sh.hash_files(path, tmp_path / "local", text="body", label="topic")
+    sh.hash_files(path, tmp_path / "spread", text="body", label="topic", client=client)
+    assert arrays(tmp_path / "spread") == arrays(tmp_path / "local")
 
 
 def test_bad_lines_have_their_true_numbers(client, write, store):

@@ -252,6 +252,9 @@ def test_agreement_with_scikit_learn_on_what_both_accept(write):
 def test_the_kernels_stay_in_bounds():
     tests = [
         "tests/formats/libsvm/test_parser.py",
+        "tests/formats/test_delimited.py",
+        "tests/formats/test_json.py",
+        "tests/features",
         "tests/hashing/test_schemes.py",
         "tests/hashing/test_sparse.py",
         "tests/hashing/test_weighted.py",
