@@ -68,6 +68,15 @@ def expanded_rcv1(bench: Bench) -> Path:
     return path
 
 
+def click_log(bench: Bench, rows: int = 10_000_000, seed: int = 0) -> Path:
+    """The folder of a synthetic click log, as CSV and for Vowpal Wabbit."""
+    from tools.make_clicks import make_clicks
+
+    if not (folder := bench.work / f"clicks-{rows}-{seed}").exists():
+        make_clicks(folder, rows, seed)
+    return folder
+
+
 def seeded_table(rows: int) -> tuple[Any, Any]:
     """20 columns, and two classes of 16 clusters each."""
     from sklearn.datasets import make_classification
