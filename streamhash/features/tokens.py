@@ -20,7 +20,7 @@ _MOST_UNITS = 6  # for each byte: U+FDFA has three bytes and stands for 18 chara
 _NONE, _ONE, _SPACE = np.uint64(0), np.uint64(1), np.uint64(32)
 
 
-class _Unicode(NamedTuple):
+class Unicode(NamedTuple):
     """The tables of character kinds and of case folding.
 
     `places[point]` is 0, or `start << 8 | size` of what the character folds to in `folded`.
@@ -33,7 +33,7 @@ class _Unicode(NamedTuple):
 
 
 @functools.cache
-def _unicode() -> _Unicode:
+def unicode_tables() -> Unicode:
     with (
         resources.files(__package__).joinpath("unicode.npz").open("rb") as file,
         np.load(file) as tables,
@@ -44,7 +44,7 @@ def _unicode() -> _Unicode:
     places = np.zeros(len(kinds), np.uint32)
     places[changed] = offsets(sizes)[:-1] << 8 | sizes
     lower = np.frombuffer(bytes(range(128)).lower(), np.uint8)
-    return _Unicode(kinds, places, folded, lower * (kinds[:128] == LETTER))
+    return Unicode(kinds, places, folded, lower * (kinds[:128] == LETTER))
 
 
 @inline
@@ -98,7 +98,7 @@ def _add_ascii_words(
 
 
 @inline
-def _find_units(tables: _Unicode, of_words: bool, text: Array, units: Array) -> int:
+def _find_units(tables: Unicode, of_words: bool, text: Array, units: Array) -> int:
     """Fill `units` with the text's words or characters, and return how many there are."""
     position = 0
     count: Word = 0
@@ -168,7 +168,7 @@ class _Space(NamedTuple):
 
 @kernel
 def _tokenise(
-    tables: _Unicode,
+    tables: Unicode,
     grams: NGrams,
     cells: Cells,
     first: int,
@@ -223,5 +223,5 @@ def tokenise(cells: Cells, grams: NGrams) -> RowArrays:
             capacity = 2 * (filled + wanted)
             ids, values = _grown(ids[:filled], capacity), _grown(values[:filled], capacity)
         space = _Space(units, np.zeros(slots, np.uint64), np.empty(slots, np.uint32))
-        row, wanted = _tokenise(_unicode(), grams, cells, row, space, indptr, ids, values)
+        row, wanted = _tokenise(unicode_tables(), grams, cells, row, space, indptr, ids, values)
     return RowArrays(indptr, ids[: indptr[-1]], values[: indptr[-1]])

@@ -31,7 +31,8 @@ def _packed(*words: str) -> Array:
     return np.array([int.from_bytes(word.encode(), "big") for word in words], np.uint64)
 
 
-_MISSING = _packed("", "na", "n/a", "#n/a", "nan", "null", "\\n")
+MISSING_WORDS = ("na", "n/a", "#n/a", "nan", "null", "\\n")
+_MISSING = _packed("", *MISSING_WORDS)
 _PLACEHOLDERS = _packed("none", "-", "--", "?", ".")
 _BOOLEANS = _packed("true", "false")
 
@@ -119,7 +120,7 @@ def cell_number(
         return NUMBER if math.isfinite(number) else MISSING if math.isnan(number) else OTHER, number
     if table.forms[row, place] == LIST and start < stop:
         return OTHER, np.nan
-    whole = short_whole(table.data, np.uint64(start), stop - start)
+    whole = short_whole(word_at(table.data, np.uint64(start)), stop - start)
     is_filled: Word = start < stop
     if whole >= 0:
         return NUMBER * is_filled, whole + _NAN_IF_EMPTY[np.uint64(is_filled)]

@@ -76,12 +76,12 @@ def _append_digits(text: Array, position: int, number: Word) -> tuple[int, Word]
 
 
 @inline
-def short_whole(text: Array, start: Word, size: Word) -> Word:
-    """Return the value of up to 8 digits, or -1 if they are anything else, or like `007`.
+def short_whole(word: Word, size: Word) -> Word:
+    """Return the value of a word's first digits, or -1 if they are anything else, or like `007`.
 
     No digits give 0. There is no branch, as the lengths of counts follow no pattern.
     """
-    word, half = word_at(text, start) ^ _ZEROS, (32 - 4 * size) & 63
+    word, half = word ^ _ZEROS, (32 - 4 * size) & 63
     digits = word << half << half
     is_padded = (word & np.uint64(0xFF) == 0) & (size > 1)
     faults = _non_digits(digits & ~_TOP_BITS) | (digits & _TOP_BITS)

@@ -1,0 +1,209 @@
+"""From cells to the values of a table's fields.
+
+A field has one value in each row. A number or a category is a field, and a date is five: its
+instant and its parts. A value is 64 bits: a category's key, or a double. An empty number is a NaN,
+and so is a word among numbers, whose checksum is then in the NaN's lower half.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamhash._support.jit import Array, Word, inline, kernel, subroutine
+from streamhash._support.jit.simd import word_at
+from streamhash._support.mixing import mix
+from streamhash.features.planned.amounts import read_amount
+from streamhash.features.planned.categories import NO_KEY, category_key, short_key
+from streamhash.features.planned.dates import date_parts, read_date
+from streamhash.features.tokens import Unicode, unicode_tables
+from streamhash.features.values import OTHER, NumberReader, cell_number, trimmed
+from streamhash.formats.cells import TEXT, CellTable
+from streamhash.formats.columns import column_key
+from streamhash.formats.libsvm.fast_numbers import short_whole
+from streamhash.formats.plan import DATE_PARTS, Column
+
+EMPTY_NUMBER, WORD = np.uint64(0x7FF8 << 48), np.uint64(0x7FF9 << 48)
+SOUND = -1
+_FIELD_KINDS = ("number", "category", "date")
+_NUMBER, _CATEGORY, _DATE = range(3)
+_PART_RANGES = {"hour": (0, 23), "weekday": (1, 7), "month": (1, 12), "day": (1, 31)}
+_LONG = 9  # bytes, which no word holds
+_TILE_ROWS = 32  # whose cells stay in the cache while one column after another is read
+
+
+class Field(NamedTuple):
+    name: str
+    column: Column
+    edges: tuple[float, ...] | None  # None for a category
+    repeats: bool = False
+
+    @property
+    def key(self) -> str:
+        return column_key(self.name)
+
+
+def fields_of(columns: Sequence[Column]) -> list[Field]:
+    """List the fields of some columns, in their order."""
+    found = []
+    for column in columns:
+        if column.kind in _FIELD_KINDS:
+            edges = None if column.kind == "category" else column.edges
+            found.append(Field(column.name, column, edges, column.repeats))
+        for part in DATE_PARTS if column.kind == "date" else ():
+            least, most = _PART_RANGES[part]
+            found.append(Field(f"{column.name}.{part}", column, tuple(range(least + 1, most + 1))))
+    return found
+
+
+class Spelling(NamedTuple):
+    """How one file writes its numbers and dates."""
+
+    decimal: str = "."
+    day_first: bool = False
+
+
+class _Reader(NamedTuple):
+    kinds: Array
+    words: Array  # each is `column << 32 | checksum`
+    day_first: bool
+    sizes: Array  # room for those of a tile's cells
+    numbers: NumberReader
+    unicode: Unicode
+
+
+@subroutine
+def _written_value(table: CellTable, row: Word, place: Word, kind: int, reader: _Reader) -> Word:
+    """Return the value of a cell that is no plain number: an amount, a date, or else a word."""
+    start, stop = trimmed(table.data, table.starts[row, place], table.stops[row, place])
+    if table.forms[row, place] != TEXT:
+        return WORD
+    if kind == _DATE:
+        number = read_date(table.data, start, stop, reader.day_first)
+    else:
+        number = read_amount(table.data, start, stop, reader.numbers)
+    if number == number:
+        return np.float64(number).view(np.uint64)
+    key = category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
+    return WORD | mix(key) >> 32 if key else EMPTY_NUMBER
+
+
+@inline
+def is_word(value: Word) -> Word:
+    return value >> 48 == WORD >> 48
+
+
+@inline
+def _is_known(value: Word, column: int, words: Array) -> bool:
+    found = False
+    for word in words:
+        found |= word == np.uint64(column) << 32 | (value ^ WORD)
+    return found
+
+
+@inline
+def _put_date_parts(values: Array, field: Word, row: Word) -> None:
+    instant = np.uint64(values[field, row]).view(np.float64)
+    parts = date_parts(instant if instant == instant else 0.0)
+    for i in range(len(parts)):
+        part = np.float64(parts[i]).view(np.uint64)
+        values[field + np.uint64(i + 1), row] = part if instant == instant else EMPTY_NUMBER
+
+
+@subroutine
+def _any_value(table: CellTable, row: Word, place: Word, kind: int, reader: _Reader) -> Word:
+    if kind == _CATEGORY:
+        start, stop = table.starts[row, place], table.stops[row, place]
+        return category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
+    form, number = cell_number(table, row, place, reader.numbers)
+    if form == OTHER or (kind == _DATE and number == number):
+        return _written_value(table, row, place, kind, reader)
+    return np.float64(number).view(np.uint64) if number == number else EMPTY_NUMBER
+
+
+@inline
+def _short_values(
+    table: CellTable, first: Word, place: Word, kind: int, sizes: Array, values: Array
+) -> bool:
+    """Fill in the values of short codes and counts, and `NO_KEY` for all others. Tell if any is.
+
+    The cells are gathered first, so that the compiler can make vectors of the rest.
+    """
+    for i in range(np.uint64(len(values))):
+        start, is_text = table.starts[first + i, place], table.forms[first + i, place] == TEXT
+        values[i] = word_at(table.data, np.uint64(start))
+        sizes[i] = table.stops[first + i, place] - start if is_text else _LONG
+    if kind == _CATEGORY:
+        for j in range(len(values)):
+            values[j] = short_key(values[j], sizes[j])
+    else:
+        for j in range(len(values)):
+            whole = short_whole(values[j], sizes[j]) | -np.int64(kind == _DATE)
+            value = np.float64(np.int32(whole)).view(np.uint64) if sizes[j] else EMPTY_NUMBER
+            values[j] = value if whole >= 0 else NO_KEY
+    others = 0
+    for j in range(len(values)):
+        others += values[j] == NO_KEY
+    return others > 0
+
+
+@kernel
+def _read_values(
+    table: CellTable, places: Array, reader: _Reader, values: Array, faults: Array
+) -> None:
+    for first in range(0, len(faults), _TILE_ROWS):
+        field, stop = 0, min(first + _TILE_ROWS, len(faults))
+        for column in range(len(places)):
+            place, kind, own = np.uint64(places[column]), reader.kinds[column], values[field]
+            if _short_values(table, np.uint64(first), place, kind, reader.sizes, own[first:stop]):
+                for row in range(np.uint64(first), np.uint64(stop)):
+                    if own[row] == NO_KEY:
+                        own[row] = value = _any_value(table, row, place, kind, reader)
+                        if (
+                            kind != _CATEGORY
+                            and is_word(value)
+                            and not _is_known(value, column, reader.words)
+                        ):
+                            faults[row] = column
+                    if kind == _DATE:
+                        _put_date_parts(values, np.uint64(field), row)
+            field += 1 + len(DATE_PARTS) * (kind == _DATE)
+
+
+class FieldReader:
+    """One thread's way from the cells of some numbers, categories and dates to their values."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self._kinds = np.array([_FIELD_KINDS.index(each.kind) for each in columns], np.uint8)
+        words = [i << 32 | word for i, each in enumerate(columns) for word in each.words]
+        self._words = np.array(words, np.uint64)
+        self._count = len(columns) + len(DATE_PARTS) * int(np.sum(self._kinds == _DATE))
+        self._readers: dict[Spelling, _Reader] = {}
+
+    def values(self, table: CellTable, places: Array, spelling: Spelling) -> tuple[Array, Array]:
+        """Return the (fields, rows) values, and for each row a column at fault or `SOUND`."""
+        if spelling not in self._readers:
+            numbers = NumberReader.with_mark(spelling.decimal)
+            self._readers[spelling] = _Reader(
+                self._kinds,
+                self._words,
+                spelling.day_first,
+                np.empty(_TILE_ROWS, np.int64),
+                numbers,
+                unicode_tables(),
+            )
+        rows = len(table.starts)
+        values, faults = np.empty((self._count, rows), np.uint64), np.full(rows, SOUND)
+        _read_values(table, places, self._readers[spelling], values, faults)
+        return values, faults
+
+
+def values_as(kind: str, table: CellTable, places: Array, spelling: Spelling) -> Array:
+    """Return the (places, rows) values that some columns would have if they were of one kind."""
+    reader = FieldReader([Column("", kind)] * len(places))
+    values = reader.values(table, np.array(places, np.int64), spelling)[0]
+    return values[:: 1 + len(DATE_PARTS)] if kind == "date" else values
+
+
+def are_words(values: Array) -> Array:
+    return np.asarray(values >> np.uint64(48) == WORD >> np.uint64(48))

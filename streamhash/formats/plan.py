@@ -1,0 +1,108 @@
+"""A table's plan: each column's kind, the bins of its numbers, and the crosses.
+
+A plan is fixed from a sample, and stores and models remember it. docs/tables.md describes it.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, TypeAlias
+
+from streamhash._support.checks import one_of, whole_number
+from streamhash.errors import UsageError
+
+KINDS = ("number", "category", "text", "date", "list", "id")
+FEATURES = ("plain", "binned")
+DATE_PARTS = ("hour", "weekday", "month", "day")
+MOST_BINS = 128
+
+Cross: TypeAlias = tuple[str, ...]
+"""The names of two or three columns, or of parts of dates such as `when.hour`."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a plan knows of one column."""
+
+    name: str  # as it was written
+    kind: str
+    edges: tuple[
+        float, ...
+    ] = ()  # of a number or a date: the least value of each bin but the first
+    repeats: bool = False  # its numbers recur, so that each is also a feature of its own
+    are_codes: bool = False  # they also seem to have little order, and so get few bins
+    words: tuple[int, ...] = ()  # checksums of texts, such as "unknown", that recur among numbers
+    weight: float = 1.0  # the norm of the features of a text or a list
+    # What the sample was like, by which new data is checked:
+    filled: float = 1.0  # the share of cells that are not empty
+    usual: tuple[int, ...] = ()  # checksums of the commonest categories
+    usual_share: float = 0.0  # of the filled cells
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a table's cells become features."""
+
+    columns: tuple[Column, ...]
+    features: str = "binned"
+    bins: tuple[int, ...] = ()  # into how many bins each number is cut, all at once
+    crosses: tuple[Cross, ...] = ()
+    tokens: str | None = None  # of the text columns
+    day_first: bool | None = None  # as the sample's dates were, if that mattered
+
+    @property
+    def used(self) -> list[Column]:
+        return [column for column in self.columns if column.kind != "id"]
+
+    def names(self, kind: str) -> list[str]:
+        return [column.name for column in self.columns if column.kind == kind]
+
+    def to_json(self) -> dict[str, Any]:
+        return _without_defaults(self) | {"columns": list(map(_without_defaults, self.columns))}
+
+
+def _without_defaults(record: Column | Plan) -> dict[str, Any]:
+    values = ((each, getattr(record, each.name)) for each in fields(record))
+    return {
+        each.name: value
+        for each, value in values
+        if each.default is MISSING or value != each.default
+    }
+
+
+def _with_tuples(data: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: tuple(each) if isinstance(each, list) else each for name, each in data.items()}
+
+
+def plan_from_json(data: Mapping[str, Any]) -> Plan:
+    """Read a plan, and check what the kernels trust."""
+    columns = tuple(Column(**_with_tuples(each)) for each in data["columns"])
+    crosses = checked_crosses(data.get("crosses", ()))
+    plan = Plan(**_with_tuples({**data, "columns": columns, "crosses": crosses}))
+    one_of("features", plan.features, FEATURES)
+    for column in columns:
+        one_of("a column's kind", column.kind, KINDS)
+        whole_number("the number of bins", len(column.edges) + 1, 1, MOST_BINS)
+    return plan
+
+
+def checked_kinds(columns: object) -> dict[str, str]:
+    """Check the `columns` option, which maps names to kinds."""
+    if not isinstance(columns, Mapping):
+        raise UsageError(
+            f"columns must map names to kinds, like {{'zip': 'category'}}: {columns!r}"
+        )
+    return {
+        str(name): one_of(f"the kind of column {name!r}", kind, KINDS)
+        for name, kind in columns.items()
+    }
+
+
+def checked_crosses(crosses: Iterable[Iterable[object]]) -> tuple[Cross, ...]:
+    """Check the `crosses` option."""
+    checked = []
+    for cross in crosses:
+        names = (cross,) if isinstance(cross, str) else tuple(map(str, cross))
+        if len(names) not in (2, 3) or len(set(names)) < len(names):
+            raise UsageError(f"a cross needs two or three different columns, not {cross!r}")
+        checked.append(names)
+    return tuple(checked)
