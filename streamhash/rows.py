@@ -89,12 +89,20 @@ class Targets:
 
 @dataclass(frozen=True)
 class Batch:
-    """Rows in CSR form: row i has the ascending, distinct `ids[indptr[i]:indptr[i + 1]]`."""
+    """Rows in CSR form: row i has the distinct `ids[indptr[i]:indptr[i + 1]]`.
+
+    They ascend, except for a table's binned features.
+    """
 
     indptr: Array
     ids: Array
     values: Array | None
     targets: Targets
+
+    @classmethod
+    def of(cls, rows: "RowArrays", targets: Targets) -> Self:
+        has_values = len(rows.values) or not len(rows.ids)
+        return cls(rows.indptr, rows.ids, rows.values if has_values else None, targets)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Pickles of the first release call the last field `_targets`."""
@@ -146,13 +154,19 @@ NO_ROWS = Batch(np.zeros(1, np.int64), np.empty(0, np.uint64), None, Targets(np.
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
-    """Concatenate batches that have values. Query ids are left out."""
+    """Concatenate batches, with values. Query ids are left out."""
     sizes = np.concatenate([np.empty(0, np.int64), *(np.diff(batch.indptr) for batch in batches)])
     return Batch(
         offsets(sizes),
         np.concatenate([NO_ROWS.ids, *(batch.ids for batch in batches)]),
         np.concatenate(
-            [np.empty(0), *(batch.values for batch in batches if batch.values is not None)]
+            [
+                np.empty(0),
+                *(
+                    np.ones(len(each.ids)) if each.values is None else each.values
+                    for each in batches
+                ),
+            ]
         ),
         Targets.joined([batch.targets for batch in batches]),
     )

@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import UsageError
+from streamhash.features.planned.checks import warn_of_changes
+from streamhash.features.planned.fields import Spelling
+from streamhash.features.planned.planning import date_order
 from streamhash.features.rows import RowMaker
+from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
 from streamhash.formats import spelling
 from streamhash.formats.arrow.columns import ArrowParser, leaves_of
@@ -20,6 +25,7 @@ from streamhash.formats.columns import (
     Request,
     column_key,
     enclosing_keys,
+    listed,
     places_of,
     require_columns,
 )
@@ -38,6 +44,40 @@ def _records_at(cells: CellTable, places: Array) -> TableRecords:
     return TableRecords(cells, places, rows, RawRecords(None, rows, rows))
 
 
+def _warn_of_absent(reading: Reading, request: Request, present: list[str]) -> None:
+    """Warn of keys that no mapping has, if they were always there or seem to be misspelt."""
+    features = feature_columns(reading)
+    absent = [
+        name
+        for name, place in zip(features, places_of(features, present), strict=True)
+        if place == ABSENT
+    ]
+    known = {key for name in (*request.names, *reading.unused) for key in enclosing_keys(name)}
+    unknown = [name for name in present if column_key(name) not in known]
+    sometimes_empty = {
+        column_key(each.name)
+        for each in (reading.plan.used if reading.plan else ())
+        if each.filled < 1
+    }
+    if unknown:
+        warn(
+            f"the key {listed(unknown)} is unknown and {listed(absent)} is absent; is it misspelt?"
+        )
+    elif reading.plan and (expected := [name for name in absent if name not in sometimes_empty]):
+        warn(f"the key {listed(expected)} is absent, but always had a value in training")
+
+
+def _spelling_of(records: TableRecords, reading: Reading, request: Request) -> Spelling:
+    """Check a table's rows as a file's are checked, and return how they write dates."""
+    if not (reading.plan and reading.is_table):
+        return Spelling()
+    sample = Sample(request.names, records.requested(), ".", 1.0)
+    if ABSENT not in records.places[: len(reading.plan.used)]:  # or else that has been told
+        warn_of_changes(_NAME, sample, reading.plan)
+    order = date_order(_NAME, sample, reading.plan) if reading.plan.names("date") else None
+    return Spelling(day_first=bool(order))
+
+
 def _mapping_records(
     rows: list[Mapping[Any, Any]], reading: Reading, request: Request
 ) -> TableRecords:
@@ -45,6 +85,8 @@ def _mapping_records(
     places, features = np.array(places_of(request.names, present)), feature_columns(reading)
     if reading.tokens or (places[: len(features)] == ABSENT).all():
         require_columns(_NAME, features, present)
+    elif ABSENT in places[: len(features)]:
+        _warn_of_absent(reading, request, present)
     speller, cells = spelling.RecordSpeller(replace(request, texts=frozenset())), []
     for number, row in enumerate(rows):
         try:
@@ -137,7 +179,7 @@ def batches_from(rows: Any, reading: Reading) -> Iterator[Batch]:
         raise UsageError(f"the codes are those of {reading}; pass {forms} or a file")
     maker = RowMaker(reading, request)
     for records in parts:
-        batch, faults = maker.batch(records)
+        batch, faults = maker.batch(records, _spelling_of(records, reading, request))
         if faults:
             row = min(faults)
             raise UsageError(f"row {records.lines[row]}: {': '.join(filter(None, faults[row]))}")

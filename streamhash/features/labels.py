@@ -1,24 +1,42 @@
 """A column's cells as labels."""
 
+import re
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from streamhash.features.values import MISSING, NUMBER, distinct_texts, read_numbers
-from streamhash.formats.cells import SEPARATOR, Cells, CellTable
+from streamhash._support.checks import note
+from streamhash.features.planned.collections import LIST_MARKS
+from streamhash.features.planned.fields import Spelling, are_words, values_as
+from streamhash.features.sample import Sample
+from streamhash.features.values import MISSING, NUMBER, OTHER, distinct_texts, read_numbers
+from streamhash.formats.cells import LIST, SEPARATOR, TEXT, Cells, CellTable
 from streamhash.formats.labels import LONGEST_NUMBER, named_targets
+from streamhash.formats.reading import Reading
 from streamhash.rows import Targets
 
+_FEW_CLASSES, _ROWS_PER_CLASS = 20, 10
 
-def read_targets(
-    table: CellTable, place: int, decimal: str, are_names: bool, commas_split: bool = False
-) -> Targets:
-    """Read a column of labels, which `are_names` if even `NA` and `3.10` are to stand as written.
 
-    A cell that is a list has several labels, and so has one with commas if `commas_split`.
-    """
+def _label_set(text: str, reading: Reading) -> list[str]:
+    is_written_list = reading.label_form == "list" or reading.format == "vw"
+    if is_written_list and chr(SEPARATOR) not in text:
+        labels = [each.strip("[]'\" ") for each in re.split(f"[{LIST_MARKS}]", text)]
+    else:
+        labels = [each.strip() for each in text.split(chr(SEPARATOR))]
+    return [label for label in labels if label and label != reading.no_label]
+
+
+def read_targets(table: CellTable, place: int, decimal: str, reading: Reading) -> Targets:
+    """Read a column of labels. A cell that is a list has several."""
+    are_names = bool(reading.named_labels)
     cells, (numbers, kinds) = table.column(place), read_numbers(table, np.array([place]), decimal)
     numbers, kinds, sizes = numbers[:, 0], kinds[:, 0], cells.stops - cells.starts
+    if reading.label_form == "amount":
+        numbers = values_as("number", table, np.array([place]), Spelling(decimal))[0].view(float)
+        kinds, numbers = np.where(np.isnan(numbers), kinds, NUMBER), numbers.copy()
+        sizes = np.minimum(sizes, LONGEST_NUMBER)
     is_long = (sizes > LONGEST_NUMBER) & (numbers % 1 == 0)
     rows = np.flatnonzero(
         sizes if are_names else (kinds != MISSING) & ((kinds != NUMBER) | is_long)
@@ -26,8 +44,7 @@ def read_targets(
     if not len(rows):
         return Targets(numbers)
     texts, places = distinct_texts(Cells.at(cells.starts[rows], cells.stops[rows], cells.data))
-    texts = [text.replace(",", chr(SEPARATOR)) for text in texts] if commas_split else texts
-    label_sets = [list(filter(None, map(str.strip, text.split(chr(SEPARATOR))))) for text in texts]
+    label_sets = [_label_set(text, reading) for text in texts]
     named = named_targets(label_sets, are_names).take(places)
     numbers[rows] = named.labels
     if named.label_set_sizes is None:
@@ -35,3 +52,67 @@ def read_targets(
     set_sizes = np.zeros(len(numbers), np.int64)
     set_sizes[rows] = named.label_set_sizes
     return replace(named, labels=numbers, label_set_sizes=set_sizes)
+
+
+def _with_names(reading: Reading, texts: list[str], rows: int) -> Reading:
+    """Take the labels for names if reading them as numbers, or as missing, would merge classes."""
+    spellings = defaultdict[str, list[str]](list)
+    for text in texts:
+        if re.fullmatch(r"\d+[.,]\d*[1-9]\d*", text):
+            spellings[text.rstrip("0")].append(text)
+    merged = next((each for each in spellings.values() if len(each) > 1), None)
+    codes = [text for text in texts if text not in ("NA", "")]
+    if merged and len(texts) <= max(_FEW_CLASSES, rows // _ROWS_PER_CLASS):
+        why = f"so {merged[0]!r} and {merged[1]!r} stay apart"
+    elif (
+        "NA" in texts
+        and all(re.fullmatch("[A-Z]{2,5}", code) for code in codes)
+        and 2 in map(len, codes)
+        and not {"NO", "OK"} & set(codes[:2] if len(codes) <= 2 else ())
+    ):
+        why = "so 'NA' is a class"
+    else:
+        if merged:
+            note(
+                f"the labels {merged[0]!r} and {merged[1]!r} are one number; if they are two "
+                "classes, pass --named-labels"
+            )
+        return reading
+    note(f"the labels are names, {why}; if not, pass --no-named-labels")
+    return replace(reading, named_labels=True)
+
+
+def _are_amounts(texts: list[str], decimal: str) -> bool:
+    """Tell whether many labels are all amounts, and some of them no plain numbers."""
+    table, first = (
+        CellTable.of([(text.encode(), TEXT) for text in texts], len(texts), 1),
+        np.zeros(1, int),
+    )
+    if len(texts) <= _FEW_CLASSES or not (read_numbers(table, first, decimal)[1] == OTHER).any():
+        return False
+    return not are_words(values_as("number", table, first, Spelling(decimal))).any()
+
+
+def with_label_form(reading: Reading, sample: Sample, task: str | None) -> Reading:
+    """Return the reading with the way in which the sample's labels are written."""
+    place = sample.places([str(reading.label)])[0]
+    texts = distinct_texts(sample.cells.column(place))[0]
+    if (
+        "?" in texts
+        and not reading.named_labels
+        and all(re.search(r"\w|^\??$", each) for each in texts)
+    ):
+        note("the label '?' is taken for a missing one; if it is a class, pass --named-labels")
+        reading = replace(reading, no_label="?")
+    lists = [text for text in texts if re.search(f"[{LIST_MARKS}]", text)]
+    if lists and task == "multilabel" and not (sample.cells.forms[:, place] == LIST).any():
+        note(f"a label like {lists[0][:60]!r} is a set of labels; if not, leave out --task")
+        return replace(reading, label_form="list")
+    if reading.named_labels is not None:
+        return reading
+    if task != "multiclass" and _are_amounts(texts, sample.decimal):
+        note("the labels are read as amounts; if they are classes, pass --named-labels")
+        return replace(reading, label_form="amount")
+    if task is None and 4 * len(lists) > len(texts) > 2 and sample.decimal != ",":
+        note(f"a label like {lists[0][:60]!r} is one class; --task multilabel makes it several")
+    return _with_names(reading, texts, len(sample))

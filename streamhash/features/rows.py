@@ -9,6 +9,8 @@ from streamhash._support.display import excerpt
 from streamhash._support.jit.compiler import Array
 from streamhash.features.labels import read_targets
 from streamhash.features.namespaces import namespace_rows
+from streamhash.features.planned.fields import Spelling
+from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.table import Faults, PlainFeatures
 from streamhash.features.tokens import tokenise
 from streamhash.features.values import read_numbers
@@ -32,7 +34,8 @@ class RowMaker:
         self._features = np.array(
             [self._numbers[name] for name in feature_columns(reading)], np.int64
         )
-        self._table = PlainFeatures(reading) if reading.is_table else None
+        self.planned = PlannedFeatures(reading.plan) if reading.plan and reading.is_table else None
+        self._table = PlainFeatures(reading) if reading.is_table and not reading.plan else None
         self._parser: tuple[Dialect, RecordParser] | None = None
 
     def rows(self, block: Block, dialect: Dialect, report: BlockReport) -> Iterator[ParsedRows]:
@@ -45,17 +48,19 @@ class RowMaker:
         if not self._parser or self._parser[0] is not dialect:
             self._parser = dialect, RecordParser(self._request, dialect)
         for records in self._parser[1].records(block, report):
-            batch, faults = self.batch(records, dialect.decimal)
+            batch, faults = self.batch(records, Spelling(dialect.decimal, dialect.day_first))
             yield report.without(ParsedRows(batch, records.lines, records.raw), faults)
 
-    def batch(self, records: TableRecords, decimal: str = ".") -> tuple[Batch, Faults]:
+    def batch(self, records: TableRecords, spelling: Spelling) -> tuple[Batch, Faults]:
         """Return a row for each record, and the faults of those that must be rejected."""
         cells, places = records.cells, records.places
         if (places[self._features] == ABSENT).any():
             cells, places = records.requested(), np.arange(len(places))
-        targets, faults = self._targets(records, decimal), Faults()
-        if self._table:
-            arrays, faults = self._table.rows(cells, places[self._features], decimal)
+        targets, faults = self.targets(records, spelling.decimal), Faults()
+        if self.planned:
+            arrays, faults = self.planned.rows(cells, places[self._features], spelling)
+        elif self._table:
+            arrays, faults = self._table.rows(cells, places[self._features], spelling.decimal)
         elif self._reading.tokens:
             arrays = tokenise(
                 joined_cells(cells, places[self._features]), parse_ngrams(self._reading.tokens)
@@ -65,17 +70,15 @@ class RowMaker:
             targets = replace(
                 targets, weights=_weights(cells, self._place(records, vw.WEIGHT), faults)
             )
-        return Batch(*arrays, targets), faults
+        return Batch.of(arrays, targets), faults
 
     def _place(self, records: TableRecords, name: str | None) -> int:
         return int(records.places[self._numbers[name]]) if name in self._numbers else ABSENT
 
-    def _targets(self, records: TableRecords, decimal: str) -> Targets:
+    def targets(self, records: TableRecords, decimal: str) -> Targets:
         reading, targets = self._reading, Targets(np.full(len(records.lines), np.nan))
         if (place := self._place(records, reading.label)) != ABSENT:
-            targets = read_targets(
-                records.cells, place, decimal, bool(reading.named_labels), reading.format == "vw"
-            )
+            targets = read_targets(records.cells, place, decimal, reading)
         if (place := self._place(records, reading.id)) == ABSENT:
             return targets
         ids = [decoded(records.cells.raw(row, place)).strip() for row in range(len(records.lines))]

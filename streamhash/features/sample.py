@@ -4,13 +4,14 @@ import io
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from streamhash._support.jit.compiler import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
+from streamhash.formats.arrow.columns import leaves_of
 from streamhash.formats.cells import CellTable, joined_tables
 from streamhash.formats.columns import (
     Request,
@@ -29,7 +30,8 @@ from streamhash.sources.finding import Source
 from streamhash.sources.raw import peek, spooled
 from streamhash.sources.signatures import typed_format_of
 
-_PLACES = 16
+SAMPLE_BYTES = 2 << 20
+_PLACES, _PLACE_BYTES = 16, 256 << 10  # at least so many places, each of at most so much
 _BLOCK_BYTES = 64 << 10
 _STREAM_BYTES = 8 << 20  # that are read at least, of what can only be read from its top
 _BYTES_PER_ARROW_CELL = 8  # about what a cell would take as text
@@ -45,6 +47,15 @@ class Sample:
     cells: CellTable
     decimal: str
     share: float  # of the input's rows, or an estimate of it
+    is_fair: bool = True  # it comes from all over the input, and not just from the top of a stream
+
+    def __len__(self) -> int:
+        return len(self.cells.starts)
+
+    @property
+    def total_rows(self) -> float:
+        """An estimate of the input's rows. A long pipe is taken to hold ten times its sample."""
+        return len(self) / (self.share or 0.1)
 
     def places(self, names: Sequence[str]) -> Array:
         return np.array(places_of(names, self.names), np.int64)
@@ -56,6 +67,12 @@ class SampledBlocks:
 
     blocks: list[tuple[Dialect, Block]]
     share: float
+    is_fair: bool = True
+
+    @property
+    def types(self) -> dict[str, Any]:
+        """Each column's type, if the first file is Parquet or Arrow."""
+        return {name: kind for name, (_, kind) in leaves_of(self.blocks[0][0].schema or []).items()}
 
     def first_values(self) -> dict[str, object]:
         """Return every column's name, with its first value if it is in JSON and else None."""
@@ -98,7 +115,11 @@ class SampledBlocks:
                 records.requested() for records in parsers[dialect].records(block, BlockReport())
             )
         return Sample(
-            request.names, joined_tables(tables, 0), self.blocks[0][0].decimal, self.share
+            request.names,
+            joined_tables(tables, 0),
+            self.blocks[0][0].decimal,
+            self.share,
+            self.is_fair,
         )
 
 
@@ -133,12 +154,12 @@ def _blocks_of(
             )
             blocks, share = opened.arrow.sample_blocks(used, rows)
             return SampledBlocks([(dialect, block) for block in blocks], share)
-        has_spans = opened.has_ranges and total > size
+        has_spans, places = opened.has_ranges and total > size, max(_PLACES, size // _PLACE_BYTES)
         blocks = list(
             _text_blocks(
                 opened,
                 True,
-                size // _PLACES if has_spans else max(size, stream_bytes),
+                size // places if has_spans else max(size, stream_bytes),
                 max_line_bytes,
             )
         )
@@ -149,15 +170,17 @@ def _blocks_of(
             if blocks[-1].is_last and not source.is_pipe
             else blocks[-1].consumed / (total or math.inf)
         )
-        return SampledBlocks([(dialect, block) for block in blocks[::step]], share / step)
+        return SampledBlocks(
+            [(dialect, block) for block in blocks[::step]], share / step, share == 1
+        )
     sampled, below_header = [(dialect, block) for block in blocks], replace(dialect, header_end=0)
     for place in (
-        np.linspace(blocks[-1].fingerprint.length, total - size // _PLACES, _PLACES)[1:]
+        np.linspace(blocks[-1].fingerprint.length, total - size // places, places)[1:]
         .astype(int)
         .tolist()
     ):
         span = replace(
-            source, span=(aligned_cut(source, dialect, place), min(place + size // _PLACES, total))
+            source, span=(aligned_cut(source, dialect, place), min(place + size // places, total))
         )
         with open_data_file(span, reading, Stop(), known=dialect) as opened:
             sampled += (
@@ -175,7 +198,17 @@ def sample_blocks(
     A plain file is sampled all over. A pipe, a compressed file or a JSON array is sampled from its
     first megabytes, and of many files only some are.
     """
-    sources = list(sources)
+    first, whole = readable_again(sources[0], size)
+    return sample_spare_blocks([first, *sources[1:]], reading, size, max_line_bytes), [
+        whole,
+        *sources[1:],
+    ]
+
+
+def sample_spare_blocks(
+    sources: Sequence[Source], reading: Reading, size: int, max_line_bytes: int
+) -> SampledBlocks:
+    """Do as `sample_blocks` does, where the first source may be used up."""
     chosen = np.unique(
         np.linspace(
             0,
@@ -184,8 +217,7 @@ def sample_blocks(
             dtype=int,
         )
     ).tolist()
-    first, sources[0] = _readable_again(sources[0], size)
-    files = [first, *(sources[number] for number in chosen[1:] if not sources[number].is_pipe)]
+    files = [sources[0], *(sources[number] for number in chosen[1:] if not sources[number].is_pipe)]
     sizes = np.array([each.size or size for each in files])
     parts = []
     for file, weight in zip(files, sizes / sizes.sum(), strict=True):
@@ -206,10 +238,11 @@ def sample_blocks(
     return SampledBlocks(
         [each for part in parts for each in part.blocks],
         sampled / sum(each.size or size for each in sources),
-    ), sources
+        all(part.is_fair for part in parts),
+    )
 
 
-def _readable_again(source: Source, size: int) -> tuple[Source, Source]:
+def readable_again(source: Source, size: int) -> tuple[Source, Source]:
     """Return a source to sample, and one that still has all of its bytes afterwards."""
     if not source.is_pipe:
         return source, source

@@ -16,7 +16,7 @@ RowCheck: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""
 
 
-BATCH_CELLS = 1 << 18
+BATCH_CELLS = 1 << 19
 """The most cells that a parser delivers at once, unless one record has more."""
 
 
@@ -60,6 +60,7 @@ class Dialect:
     constants: tuple[tuple[str, str], ...] = ()  # further columns and their values, from the path
     notes: tuple[str, ...] = ()  # on what was guessed
     doubts: tuple[str, ...] = ()  # on guesses that may well be wrong
+    day_first: bool = False  # in dates like 3/2/2024
     # Of delimited text:
     delimiter: str = ","
     quotes: bool = False

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypedDict
 from streamhash._support.checks import one_of
 from streamhash.errors import UsageError
 from streamhash.formats.columns import column_key
+from streamhash.formats.plan import FEATURES, Plan, checked_crosses, checked_kinds, plan_from_json
 
 _FORMATS_2 = ("libsvm", "text", "jsonl", "csv", "tsv", "parquet")
 FORMATS = (*_FORMATS_2, "json", "arrow", "vw", "files")
@@ -34,6 +35,14 @@ class ReadingOptions(TypedDict, total=False):
     quotes: bool | None
     encoding: str | None
     named_labels: bool | None
+    day_first: bool | None
+    features: str | None
+    columns: Mapping[str, str] | None
+    crosses: Iterable[Iterable[str]] | None
+
+
+PLAN_OPTIONS = ("features", "columns", "crosses")
+"""The options that ask for a plan. They are no fields of a Reading."""
 
 
 class NGrams(NamedTuple):
@@ -76,25 +85,40 @@ class Reading:
     encoding: str | None = None
     named_labels: bool | None = None  # whether labels are names even if they look like numbers
     open: tuple[str, ...] = ()  # numeric columns that were empty in the sample, and may hold text
+    day_first: bool | None = None  # in dates like 3/2/2024
+    label_form: str | None = None  # "amount" for labels like $1,200, or "list" for ones like a,b
+    no_label: str | None = None  # a text that stands for a missing label
+    plan: Plan | None = None  # of a table; `categorical` then has all its columns but the numbers
 
     @property
     def features(self) -> tuple[object, ...]:
         """What must be the same for codes to be comparable."""
-        return self.tokens, sorted(self.numeric), sorted(self.categorical), self.format == "vw"
+        columns = sorted(self.numeric), sorted(self.categorical)
+        return self.tokens, *columns, self.format == "vw", self.is_table and self.plan
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """Each column's kind."""
+        if self.plan:
+            return {column.name: column.kind for column in self.plan.columns}
+        groups = {"text": self.text, "number": self.numeric, "category": self.categorical}
+        return {name: kind for kind, names in groups.items() for name in names}
 
     @property
     def is_libsvm(self) -> bool:
-        return not any(self.features)
+        return not (self.tokens or self.is_table or self.format == "vw")
 
     @property
     def unused(self) -> tuple[str, ...]:
         """The columns that are known, and are no features."""
-        return *self.ignore, *filter(None, [self.label, self.id])
+        ids = map(column_key, self.plan.names("id") if self.plan else ())
+        return *self.ignore, *ids, *filter(None, [self.label, self.id])
 
     @property
     def for_storing(self) -> "Reading":
         """The reading for later files. They tell their own format, unless that defines the rows."""
-        return self if self.format in ("vw", "files") else replace(self, format=None)
+        own = self.format if self.format in ("vw", "files") else None
+        return replace(self, format=own, day_first=None)
 
     @property
     def is_table(self) -> bool:
@@ -106,7 +130,7 @@ class Reading:
         exact_names = any(name != column_key(name) for name in (*self.text, *self.unused))
         if (
             self.named_labels is not None
-            or self.open
+            or any((self.open, self.label_form, self.no_label, self.plan))
             or exact_names
             or self.format not in (None, *_FORMATS_2)
         ):
@@ -118,18 +142,22 @@ class Reading:
             return "Vowpal Wabbit rows"
         if self.tokens or self.is_libsvm:
             return f"text as {self.tokens}" if self.tokens else "LibSVM rows"
-        return f"a table of {len(self.numeric)} numeric and {len(self.categorical)} other columns"
+        columns = (
+            f"a table of {len(self.numeric)} numeric and {len(self.categorical)} other columns"
+        )
+        return f"{columns}, with the plan of its own sample" if self.plan else columns
 
     def to_json(self) -> dict[str, Any] | None:
-        return {
-            name: value for name, value in vars(self).items() if value not in (None, ())
-        } or None
+        values = vars(self) | {"plan": self.plan and self.plan.to_json()}
+        return {name: value for name, value in values.items() if value not in (None, ())} or None
 
 
 LIBSVM = Reading()
 
 
 def feature_columns(reading: Reading) -> list[str]:
+    if reading.plan and reading.is_table:
+        return [column_key(column.name) for column in reading.plan.used]
     return [*reading.text, *reading.numeric, *reading.categorical]
 
 
@@ -146,6 +174,11 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
             given[name] = str(value)
     if "tokens" in given:
         given["tokens"] = str(parse_ngrams(given["tokens"]))
+    if "columns" in given:
+        given["columns"] = checked_kinds(given["columns"])
+    if "crosses" in given:
+        given["crosses"] = checked_crosses(given["crosses"])
+    one_of("features", given.get("features"), (None, *FEATURES))
     one_of("format", given.get("format"), (None, *FORMATS))
     one_of("decimal", given.get("decimal"), (None, ".", ","))
     if delimiter := given.get("delimiter"):
@@ -164,4 +197,7 @@ def reading_from_json(data: Mapping[str, Any] | None) -> Reading:
     columns: dict[str, Any] = {
         name: tuple(map(str, options.pop(name, ()))) for name in ("numeric", "open")
     }
+    columns |= {name: options.pop(name, None) for name in ("label_form", "no_label")}
+    if "plan" in options:
+        columns["plan"] = plan_from_json(options.pop("plan"))
     return Reading(**checked_options(options) | columns)

@@ -25,6 +25,7 @@ from streamhash.sources.blocks import MARGIN_AFTER, START, buffer_of
 DELIMITERS = ",;\t|"
 _ROWS_SAMPLED, _CELLS_SAMPLED, _LEAST_ROWS = 2000, 100_000, 6
 _AMPLE_BYTES = 8 << 20  # a head of this size need have no more than the header
+_LONGEST_CELL = 1000  # of which more tells nothing
 _MOST_TITLE_LINES = 30
 _MOST_COLUMNS = 1 << 20
 _ROWS_COMPARED = 50  # that tell what the columns are like, when a row may be the header
@@ -149,7 +150,13 @@ def _layout(
         ):
             break
         if not record["is_blank"]:
-            rows.append(_Row(record, [decoded(cell[:1000]) for cell in part.cells_of(record)]))
+            line = text[part.starts[record["first"]] : record["stop"]].tobytes()
+            if b'"' in line or len(line) > _LONGEST_CELL or record["cells"] > syntax.most_cells:
+                rows.append(
+                    _Row(record, [decoded(cell[:_LONGEST_CELL]) for cell in part.cells_of(record)])
+                )
+            else:  # many times as quickly
+                rows.append(_Row(record, decoded(line).split(delimiter)))
             cells += record["cells"]
     is_quoted = bool(rows) and text[rows[0].record["stop"] - 1] == ord('"')
     return _Layout(delimiter, quotes, rows, is_quoted, wanted)
@@ -205,7 +212,8 @@ def _best_layout(
     )
 
 
-def _decimal(name: str, columns: list[str], rows: list[_Row], reading: Reading) -> str:
+def _decimal(columns: list[str], rows: list[_Row], reading: Reading) -> tuple[str, tuple[str, ...]]:
+    """Return the decimal mark, and any doubt about it."""
     passed_over = set(
         map(column_key, [*reading.ignore, *reading.categorical, reading.id or "", ""])
     )
@@ -218,7 +226,7 @@ def _decimal(name: str, columns: list[str], rows: list[_Row], reading: Reading) 
     ]
     full = [row.cells for row in rows if len(row.cells) >= len(columns)]
     if reading.decimal or not any("," in cell for cells in full for cell in cells):
-        return reading.decimal or "."
+        return reading.decimal or ".", ()
     numbers = [
         (key, cells[place])
         for place, key in used
@@ -227,15 +235,13 @@ def _decimal(name: str, columns: list[str], rows: list[_Row], reading: Reading) 
     ]
     commas = [(key, cell) for key, cell in numbers if "," in cell]
     if not commas or any("." in cell for _, cell in numbers):
-        return "."
+        return ".", ()
     if all(re.fullmatch(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*", cell) for _, cell in commas):
-        raise InputError(
-            printable(
-                f"{name}: {commas[0][1]!r} in column {commas[0][0]!r} has a decimal comma or "
-            )
-            + "a thousands separator; pass --decimal , for the first, or remove the second"
+        return ".", (
+            printable(f"{commas[0][1]!r} in column {commas[0][0]!r} is taken to have a ")
+            + "thousands separator; if that is a decimal comma, pass --decimal ,",
         )
-    return ","
+    return ",", ()
 
 
 def _with_header(
@@ -322,14 +328,17 @@ def detect_delimited(
             _with_header(name, head, layout, reading, dialect),
             rows[(layout.header or 0) + 1 :],
         )
-    decimal, notes = _decimal(name, list(dialect.columns), rows, reading), list(dialect.notes)
+    (decimal, more_doubts), notes = (
+        _decimal(list(dialect.columns), rows, reading),
+        list(dialect.notes),
+    )
     if layout.delimiter != usual and layout.width > 1 and not reading.delimiter:
         notes.append(f"cells are split by {_NAMES[layout.delimiter]}; if not, see --delimiter")
     if not layout.quotes and reading.quotes is None:
         notes.append("quotation marks are plain text; if they enclose cells, pass --quotes")
     if decimal == "," and not reading.decimal:
         notes.append("numbers have decimal commas; if not, pass --decimal .")
-    return replace(dialect, decimal=decimal, notes=tuple(notes))
+    return replace(dialect, decimal=decimal, notes=tuple(notes), doubts=doubts + more_doubts)
 
 
 def likely_record_start(window: bytes, dialect: Dialect) -> int | None:

@@ -8,6 +8,7 @@ from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.formats.records import request_for
 from streamhash.sources.blocks import MAX_LINE_BYTES, BlockSizes
+from streamhash.sources.finding import Source
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,19 @@ class ScanOptions:
     reading: Reading = LIBSVM
     required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
     dialects: Mapping[str, Dialect] = field(default_factory=dict)  # by path, of those cut in spans
+    day_first: Mapping[str, bool] = field(default_factory=dict)  # by name, where that was found
     for_queries: bool = False  # the rows are scored or compared, and not stored or learned from
     is_sample: bool = False  # the job itself will tell what there is to tell about the files
     keeps_records: bool = False
     in_parallel: bool = False  # compressed files, for which the handlers' results must pickle
+
+    def has_day_first(self, source: Source) -> bool:
+        """Tell how a source writes dates like 3/2/2024."""
+        if self.reading.day_first is not None:
+            return self.reading.day_first
+        return self.day_first.get(
+            source.name, bool(self.reading.plan and self.reading.plan.day_first)
+        )
 
     @property
     def request(self) -> Request:

@@ -1,6 +1,7 @@
 """Cutting sources into tasks for the workers: blocks of text, or ranges for them to read."""
 
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -122,7 +123,7 @@ class TaskProducer:
                 max_line_bytes=options.max_line_bytes,
                 is_exact=options.keeps_records,
             ) as opened:
-                dialect = opened.dialect
+                dialect = replace(opened.dialect, day_first=options.has_day_first(source))
                 if options.for_queries:
                     dialect = without_absent_label(dialect, options.reading)
                 if not known:  # or else whoever cut the file has done this

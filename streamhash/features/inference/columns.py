@@ -1,0 +1,226 @@
+"""Which of a file's columns are its label, its text and its features."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from streamhash._support.checks import note, warn
+from streamhash._support.display import printable
+from streamhash.errors import InputError, UsageError
+from streamhash.features.inference.plain import warn_of_prose, with_plain_kinds
+from streamhash.features.labels import with_label_form
+from streamhash.features.planned.kinds import describe_kinds, find_kinds
+from streamhash.features.planned.planning import make_plan, resolved_crosses
+from streamhash.features.sample import Sample, SampledBlocks
+from streamhash.features.values import OTHER, read_numbers
+from streamhash.formats.arrow.columns import is_amount, is_chat
+from streamhash.formats.columns import (
+    Request,
+    column_key,
+    enclosing_keys,
+    listed,
+    places_of,
+    repeated_keys,
+    require_columns,
+)
+from streamhash.formats.plan import Column, Plan
+from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, Reading
+from streamhash.formats.spelling import Chat
+
+_USUAL_LABELS = ("label", "labels", "target", "class")
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a job wants of its reading."""
+
+    # When a table gets a plan even though no option asks for one.
+    plans: Literal["never", "if needed", "always"] = "never"
+    needs_label: bool = False
+    task: str | None = None
+    # For finding duplicates. They replace the default tokens, and values count as they are written.
+    tokens: str | None = None
+
+
+def with_keys(reading: Reading, columns: Sequence[str]) -> Reading:
+    """Name columns by their keys, unless only the exact name tells two of them apart."""
+    twins = set(repeated_keys(columns))
+
+    def stored(name: str) -> str:
+        return name if column_key(name) in twins and name in columns else column_key(name)
+
+    lists: dict[str, Any] = {
+        field: tuple(dict.fromkeys(map(stored, getattr(reading, field))))
+        for field in ("text", "categorical", "ignore")
+    }
+    return replace(
+        reading,
+        label=reading.label and stored(reading.label),
+        id=reading.id and stored(reading.id),
+        **lists,
+    )
+
+
+def _free_columns(reading: Reading, columns: Sequence[str]) -> list[str]:
+    """Return the keys of the columns of which nothing has been said."""
+    ignored = Request((), unused=frozenset(map(column_key, reading.ignore)))
+    taken = {*map(column_key, [*reading.text, *reading.categorical, *reading.unused]), ""}
+    return [
+        key
+        for key in dict.fromkeys(map(column_key, columns))
+        if key not in taken and not ignored.is_unused(key)
+    ]
+
+
+def _with_usual_columns(
+    name: str, reading: Reading, columns: list[str], chats: list[str], tokens: str | None
+) -> Reading:
+    named = [*reading.text, *reading.categorical, *filter(None, [reading.label, reading.id])]
+    require_columns(name, [each for each in named if each != LINE_ID], columns)
+    require_columns(
+        name,
+        reading.ignore,
+        [key for column in columns for key in enclosing_keys(column)] if reading.ignore else [],
+    )
+    reading = with_keys(reading, columns)
+    free = _free_columns(reading, columns)
+    if not reading.label and not tokens:
+        reading = replace(
+            reading, label=next((each for each in _USUAL_LABELS if each in free), None)
+        )
+    texts = (
+        ["text"]
+        if "text" in free and (reading.tokens or tokens)
+        else [each for each in chats if each in free]
+    )
+    if texts and not reading.text:
+        if texts != ["text"]:
+            note(
+                f"each row is the conversation in {listed(texts)}; if not, see --text and --ignore"
+            )
+        reading = replace(
+            reading, text=tuple(texts), tokens=reading.tokens or tokens or TRAINING_TOKENS
+        )
+    return reading
+
+
+def _parsed(sampled: SampledBlocks, names: list[str], label: str | None) -> Sample:
+    types = {column_key(name): kind for name, kind in sampled.types.items()}
+    keys = [column_key(name) for name in names]
+    numbers = frozenset(key for key in keys if key not in types or is_amount(types[key]))
+    labels = [label] if label else []
+    return sampled.parse(Request((*keys, *labels), numbers, frozenset(labels)))
+
+
+def _given_kinds(
+    name: str, reading: Reading, given: Mapping[str, Any], features: list[str]
+) -> dict[str, str]:
+    pairs = [
+        *((each, "category") for each in reading.categorical),
+        *given.get("columns", {}).items(),
+    ]
+    require_columns(
+        f"{name}, less its label and ignored columns,", [each for each, _ in pairs], features
+    )
+    places = places_of([each for each, _ in pairs], features)
+    return {features[place]: kind for place, (_, kind) in zip(places, pairs, strict=True)}
+
+
+def _needs_plan(sample: Sample, kinds: Mapping[str, str]) -> bool:
+    """Tell whether a table would be misread as plain numbers and categories."""
+    numbers = sample.places([name for name, kind in kinds.items() if kind == "number"])
+    has_amounts = (read_numbers(sample.cells, numbers, sample.decimal)[1] == OTHER).any()
+    return bool(has_amounts or {"text", "date", "id"} & set(kinds.values()))
+
+
+def _with_plan(
+    name: str, reading: Reading, sample: Sample, kinds: dict[str, str], given: Mapping[str, Any]
+) -> Reading:
+    """Return the reading of a table. One that has just a text to go by is read as that text."""
+    has_text = "text" in kinds.values()
+    if not (used := [column for column, kind in kinds.items() if kind != "id"]):
+        raise InputError(f"{name} has no column that is left for features")
+    if "tokens" in given and not has_text:
+        raise InputError(f"{name} has columns; name the one with the text with --text")
+    tokens = given.get("tokens", TRAINING_TOKENS) if has_text else None
+    note(f"{describe_kinds(kinds)}; --column NAME=KIND changes a kind")
+    if has_text and len(used) == 1 and not given.get("crosses"):
+        plan = Plan(tuple(itertools.starmap(Column, kinds.items()))) if len(kinds) > 1 else None
+        return replace(reading, text=(column_key(used[0]),), tokens=tokens, plan=plan)
+    plan = make_plan(name, sample, kinds, tokens, reading.day_first)
+    crosses = resolved_crosses(plan.columns, given.get("crosses", ()))
+    return replace(
+        reading,
+        numeric=tuple(column_key(each) for each in used if kinds[each] == "number"),
+        categorical=tuple(column_key(each) for each in used if kinds[each] != "number"),
+        plan=replace(plan, features=given.get("features", "binned"), crosses=crosses),
+    )
+
+
+def _tell_of_unused(reading: Reading, given: Mapping[str, Any], unused: list[str]) -> None:
+    """Tell of the columns and the options that count for nothing where the row is a text."""
+    if given.keys() & {"features", "columns"} or given.get("crosses"):
+        raise UsageError(
+            "with --text the row is that text, so --features, --column and --cross do not apply; "
+            "to use a text beside other columns, pass --column NAME=text instead"
+        )
+    if reading.categorical:
+        warn("--categorical has no effect, as the row is a text; leave out --text to use both")
+    if unused:
+        note(f"the row is its text, so {listed(unused)} goes unused; without --text it would count")
+
+
+def reading_of_columns(
+    name: str, reading: Reading, sampled: SampledBlocks, given: Mapping[str, Any], purpose: Purpose
+) -> tuple[Reading, Sample]:
+    dialect, values, types = sampled.blocks[0][0], sampled.first_values(), sampled.types
+    chats = [
+        column_key(column)
+        for column, value in values.items()
+        if isinstance(value, Chat) or (column in types and is_chat(types[column]))
+    ]
+    if values:
+        reading = _with_usual_columns(name, reading, list(values), chats, purpose.tokens)
+    if purpose.needs_label and values and not reading.label:
+        raise InputError(
+            f"{name} has no column called label; name the one to predict with --label. "
+            f"It has {listed(list(values))}"
+        )
+    free, label = _free_columns(reading, list(values)), reading.label if values else None
+    is_text = bool(reading.text or (reading.tokens and not asks_for_plan(given, purpose)))
+    if is_text and not purpose.tokens:
+        _tell_of_unused(reading, given, free)
+    if not is_text and not free and not reading.categorical:
+        raise InputError(f"{name} has no rows, or no column that is left for features")
+    twins = [key for key in repeated_keys(dialect.columns) if key in free and not is_text]
+    if twins := [key for key in twins if types or sampled.has_twins(key)]:
+        raise InputError(
+            printable(f"{name}: two columns are called {twins[0]!r}; --ignore leaves out both")
+        )
+    wanted = set() if is_text else {*free, *map(column_key, reading.categorical)}
+    features = list(
+        {key: each.strip() for each in values if (key := column_key(each)) in wanted}.values()
+    )
+    sample = _parsed(sampled, features, label)
+    if label:
+        reading = with_label_form(reading, sample, purpose.task)
+    if is_text:
+        return reading, sample
+    if purpose.tokens:
+        warn_of_prose(sample, free)
+        return replace(reading, categorical=(*reading.categorical, *free)), sample
+    if asks_for_plan(given, purpose):
+        kinds = find_kinds(sample, features, _given_kinds(name, reading, given, features))
+        if (
+            purpose.plans != "if needed"
+            or any(map(given.get, (*PLAN_OPTIONS, "tokens")))
+            or _needs_plan(sample, kinds)
+        ):
+            return _with_plan(name, replace(reading, tokens=None), sample, kinds, given), sample
+    return with_plain_kinds(name, reading, sample, free, dialect), sample
+
+
+def asks_for_plan(given: Mapping[str, Any], purpose: Purpose) -> bool:
+    asked = given.get("features") == "binned" or given.get("columns") or given.get("crosses")
+    return bool(asked) or purpose.plans != "never"

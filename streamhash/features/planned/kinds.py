@@ -1,0 +1,131 @@
+"""Finding each column's kind from a sample, without a look at its name or at the labels."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from streamhash._support.jit import Array
+from streamhash.features.planned.categories import EMPTY_KEY
+from streamhash.features.planned.collections import LIST_MARKS, list_elements
+from streamhash.features.planned.fields import EMPTY_NUMBER, Spelling, are_words, values_as
+from streamhash.features.sample import Sample
+from streamhash.features.tokens import tokenise
+from streamhash.features.values import PADDED, read_numbers
+from streamhash.formats.cells import LIST, CellTable, decoded
+from streamhash.formats.columns import listed
+from streamhash.formats.plan import KINDS
+from streamhash.formats.reading import parse_ngrams
+
+_MOSTLY = 0.9  # of a column's filled cells: if so many are numbers or dates, so is the column
+_ROWS_READ, _TEXTS_READ = 20_000, 300  # for the tests that are quick, and for those in Python
+_LEAST_ID_ROWS = 30  # among fewer, values often differ by chance
+_SHORT_PROSE, _LONG_PROSE = 2.5, 6  # words in a cell, on average
+_FEW_TEXTS = 20
+_NAMES_SHOWN = 12
+
+
+def spread(count: int, most: int) -> slice:
+    """Return a slice of at most so many of `count` things, at even distances."""
+    return slice(None, None, max(-(-count // most), 1))
+
+
+def distinct_counts(values: Array) -> tuple[Array, Array]:
+    """Do what `np.unique` does with `return_counts`, but by NumPy's much quicker plain sort."""
+    ordered = np.sort(values)
+    firsts = np.flatnonzero(np.append(len(ordered) > 0, ordered[1:] != ordered[:-1]))
+    return ordered[firsts], np.diff(np.append(firsts, len(ordered)))
+
+
+def _are_mostly_read(values: Array) -> Array:
+    filled = np.count_nonzero(values != EMPTY_NUMBER, axis=1)
+    read = filled - np.count_nonzero(are_words(values), axis=1)
+    return np.asarray((read > 0) & (read >= _MOSTLY * filled))
+
+
+def _is_running_number(numbers: Array, total_rows: float) -> bool:
+    """Tell whether numbers count the rows: none repeats, and they are in order or dense."""
+    if len(numbers) < _LEAST_ID_ROWS or np.isnan(numbers).any() or (numbers % 1).any():
+        return False
+    rises = np.mean(np.diff(numbers) > 0)
+    is_orderly = max(rises, 1 - rises) >= 0.99 or np.ptp(numbers) <= 2 * total_rows
+    return bool(is_orderly and len(distinct_counts(numbers)[0]) == len(numbers))
+
+
+def _is_written_list(table: CellTable, place: int, texts: list[str], distinct: int) -> bool:
+    """Tell whether cells are like `['a', 'b']`, or like `a|b` with elements that recur."""
+    if np.mean([text.startswith("[") and text.endswith("]") for text in texts]) >= _MOSTLY:
+        return True
+    elements = [re.split(f"[{LIST_MARKS}]", text) for text in texts]
+    words = np.mean([len(each.split()) for cell in elements for each in cell])
+    if np.mean([len(each) > 1 for each in elements]) < 0.25 or words > _SHORT_PROSE:
+        return False
+    return 2 * len(distinct_counts(list_elements(table, place).ids)[0]) <= distinct
+
+
+def _kind_of_words(sample: Sample, some: CellTable, place: int, keys: Array) -> str:
+    """Return the kind of a column that holds neither numbers nor dates."""
+    filled = np.flatnonzero(keys != EMPTY_KEY)
+    distinct = len(distinct_counts(keys[filled])[0])
+    if distinct <= 2:
+        return "category"
+    shown = some.take(filled[spread(len(filled), _TEXTS_READ)])
+    texts = [decoded(shown.raw(row, place)[:2000]).strip() for row in range(len(shown.starts))]
+    if not "".join(texts).isalnum() and _is_written_list(some, place, texts, distinct):
+        return "list"
+    is_one_word = all(text.isascii() and " " not in text for text in texts)
+    words = (
+        1
+        if is_one_word
+        else tokenise(shown.column(place), parse_ngrams("words")).values.sum() / len(texts)
+    )
+    is_varied = 2 * distinct > len(filled)
+    if (words >= _SHORT_PROSE and is_varied) or (words >= _LONG_PROSE and distinct > _FEW_TEXTS):
+        return "text"
+    if distinct == len(filled) >= _LEAST_ID_ROWS:
+        keys = values_as("category", sample.cells, np.array([place]), Spelling())[0]
+        if distinct_counts(keys[keys != EMPTY_KEY])[1].max() == 1:
+            return "id"
+    return "category"
+
+
+def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
+    """Return the kind of each of these columns. Some are `given`."""
+    rows, spelling = len(sample.cells.starts), Spelling(sample.decimal)
+    some = sample.cells.take(spread(rows, _ROWS_READ))
+    free = [name for name in names if name not in given]
+    places = sample.places(free)
+    is_number = _are_mostly_read(values_as("number", some, places, spelling))
+    is_number &= ~(read_numbers(some, places, sample.decimal)[1] == PADDED).any(axis=0)
+    kinds = dict(given)
+    numbers = values_as("number", sample.cells, places[is_number], spelling).view(np.float64)
+    for place, own in zip(np.flatnonzero(is_number), numbers, strict=True):
+        kinds[free[place]] = "id" if _is_running_number(own, sample.total_rows) else "number"
+
+    others = places[~is_number]
+    few = some.take(spread(len(some.starts), 10 * _TEXTS_READ))
+    is_date = _are_mostly_read(values_as("date", few, others, spelling))
+    is_date |= _are_mostly_read(values_as("date", few, others, spelling._replace(day_first=True)))
+    keys = values_as("category", some, others, spelling)
+    for i, place in enumerate(np.flatnonzero(~is_number)):
+        if (sample.cells.forms[:, others[i]] == LIST).any():
+            kinds[free[place]] = "list"
+        else:
+            kinds[free[place]] = (
+                "date" if is_date[i] else _kind_of_words(sample, some, others[i], keys[i])
+            )
+    if all(kind == "id" for kind in kinds.values()):  # then they are all that there is to go by
+        found = zip(free, is_number, strict=True)
+        kinds |= {name: "number" if numeric else "category" for name, numeric in found}
+    return {name: kinds[name] for name in names}
+
+
+def describe_kinds(kinds: Mapping[str, str]) -> str:
+    """List the columns briefly, by kind."""
+    titles = {"category": "categories", "id": "left out as ids"}
+    groups = {kind: [name for name in kinds if kinds[name] == kind] for kind in KINDS}
+    return "; ".join(
+        f"{titles.get(kind, kind + 's')}: {listed(names, _NAMES_SHOWN)}"
+        for kind, names in groups.items()
+        if names
+    )

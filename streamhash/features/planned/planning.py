@@ -1,0 +1,196 @@
+"""Making a table's plan from a sample, once its columns' kinds are known."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streamhash._support.checks import note, warn
+from streamhash._support.display import only_if, printable
+from streamhash._support.jit import Array, Word
+from streamhash.errors import UsageError
+from streamhash.features.planned.categories import EMPTY_KEY, checksums
+from streamhash.features.planned.collections import collection_rows
+from streamhash.features.planned.fields import (
+    EMPTY_NUMBER,
+    WORD,
+    Spelling,
+    are_words,
+    fields_of,
+    values_as,
+)
+from streamhash.features.planned.kinds import distinct_counts, spread
+from streamhash.features.sample import Sample
+from streamhash.formats.cells import decoded
+from streamhash.formats.columns import ABSENT, listed, places_of
+from streamhash.formats.plan import Column, Cross, Plan
+
+_FINE_BINS = 96
+# Coarse and fine bins at once make a fit smooth. Much data needs no such help, and pays for each.
+_BINNINGS = ((2, 3, 5, 8, 13, 32, _FINE_BINS), (3, 13, _FINE_BINS))
+_MOST_BIN_ENTRIES = 40_000_000
+_LEAST_WORD_ROWS = 3  # a rarer text among numbers is more likely a fault than a value
+_USUAL_CATEGORIES, _MOST_WORDS = 64, 16
+_TOKEN_VALUE = 0.5  # of an average text's token, beside 1 for a bin or a category
+_ROUGH = 0.25  # from 0 for even counts, to 1 for spikes among values that hardly occur
+_ROWS_READ = 50_000
+
+
+def quantile_edges(distinct: Array, counts: Array, bins: int) -> tuple[float, ...]:
+    """Return the edges of about so many bins that hold equally many rows.
+
+    A very common value fills one bin and no more, which leaves the other bins to the rest.
+    """
+    if len(distinct) > bins:
+        for _ in range(4):
+            counts = np.minimum(counts, -(-counts.sum() // bins))
+        places = (np.cumsum(counts) - counts) * bins // counts.sum()
+        distinct = distinct[np.flatnonzero(np.diff(places, prepend=-1))]
+    return tuple(distinct[1:].tolist())
+
+
+def _look_like_codes(distinct: Array, counts: Array) -> bool:
+    """Tell whether whole numbers are common or rare regardless of their neighbours.
+
+    Amounts are so only where people round them, or at one value such as 0.
+    """
+    distinct, counts = (np.delete(each, counts.argmax()) for each in (distinct, counts))
+    pairs = counts[1:] + counts[:-1]
+    roughness = np.sum(np.diff(counts) ** 2 / pairs - 1) / pairs.sum()
+    are_round = counts[np.isin(distinct % 10, (0, 5, 9))].sum() > 0.6 * counts.sum()
+    return bool(
+        roughness > _ROUGH and not are_round and not (distinct % 1).any() and distinct[0] >= 0
+    )
+
+
+def _numeric_column(column: Column, values: Array) -> Column:
+    numbers = values.view(np.float64)
+    distinct, counts = distinct_counts(numbers[~np.isnan(numbers)])
+    words, word_counts = distinct_counts(values[are_words(values)])
+    common = np.argsort(-word_counts, kind="stable")[:_MOST_WORDS]
+    repeats = column.kind == "number" and _FINE_BINS < len(distinct) <= int(counts.sum()) // 2
+    return replace(
+        column,
+        edges=quantile_edges(distinct, counts, _FINE_BINS),
+        repeats=repeats,
+        are_codes=repeats and _look_like_codes(distinct, counts),
+        words=tuple((words[common][word_counts[common] >= _LEAST_WORD_ROWS] ^ WORD).tolist()),
+        filled=_rounded(np.count_nonzero(values != EMPTY_NUMBER), len(values)),
+    )
+
+
+def _category_column(column: Column, keys: Array) -> Column:
+    distinct, counts = distinct_counts(keys[keys != EMPTY_KEY])
+    common = np.argsort(-counts, kind="stable")[:_USUAL_CATEGORIES]
+    return replace(
+        column,
+        filled=_rounded(counts.sum(), len(keys)),
+        usual=tuple(checksums(distinct[common]).tolist()),
+        usual_share=_rounded((counts[common] - 1).sum(), counts.sum()),
+    )
+
+
+def _rounded(part: Word, whole: Word) -> float:
+    return round(float(part / max(whole, 1)), 4)
+
+
+def _collection_column(column: Column, sample: Sample, tokens: str | None) -> Column:
+    cells, (place,) = sample.cells.take(spread(len(sample), 2000)), sample.places([column.name])
+    size = len(collection_rows(cells, place, column, tokens).ids) / max(len(cells.starts), 1)
+    weight = math.sqrt(max(size, 1)) * (_TOKEN_VALUE if column.kind == "text" else 1)
+    filled = np.count_nonzero(cells.stops[:, place] > cells.starts[:, place])
+    return replace(
+        column, weight=round(max(weight, 1), 2), filled=_rounded(filled, len(cells.starts))
+    )
+
+
+def date_order(source: str, sample: Sample, plan: Plan) -> bool | None:
+    """Tell whether a file's dates have the day first. Return None if none is like 3/2/2024.
+
+    Where both orders give dates, a known plan's range of dates or else its order settles it.
+    """
+    columns = [each for each in plan.columns if each.kind == "date"]
+    cells, places = sample.cells, sample.places([each.name for each in columns])
+    months, days = (
+        values_as("date", cells, places, Spelling(day_first=order)) for order in (False, True)
+    )
+    differs = np.argwhere(months != days)
+    if not len(differs):
+        return None
+    example = decoded(cells.raw(differs[0, 1], places[differs[0, 0]])).strip()
+    lead = int(are_words(months).sum() - are_words(days).sum())
+    is_sure = lead != 0
+    if not is_sure and plan.day_first is None:
+        lead = sum(
+            _count_within(by_day, column.edges) - _count_within(by_month, column.edges)
+            for column, by_month, by_day in zip(columns, months, days, strict=True)
+        )
+    usual = "." in example[:3] if plan.day_first is None else plan.day_first
+    day_first = bool(lead > 0 if lead else usual)
+    how = f"dates like {example!r} are read with the {'day' if day_first else 'month'} first"
+    flag = f"--{only_if(day_first, 'no-')}day-first"
+    if is_sure or plan.day_first is not None:
+        note(f"{source}: {how}; if not, pass {flag}")
+    else:
+        warn(printable(f"{source}: {how}, but could be either way; if not, pass {flag}"))
+    return day_first
+
+
+def _count_within(values: Array, edges: Sequence[float]) -> int:
+    instants = values.view(np.float64)
+    return int(np.sum((instants >= edges[0]) & (instants <= edges[-1]))) if edges else 0
+
+
+def resolved_crosses(columns: Sequence[Column], crosses: Sequence[Cross]) -> tuple[Cross, ...]:
+    """Return the crosses with the fields' own names and order, or refuse one that cannot be."""
+    names, found = [field.name for field in fields_of(columns)], []
+    for cross in crosses:
+        places = places_of(cross, names)
+        if ABSENT in places or len(set(places)) < len(places):
+            raise UsageError(
+                f"cannot cross {listed(cross)}: a cross takes different numbers, categories or "
+                f"dates, and this table has {listed(names)}"
+            )
+        found.append(tuple(names[place] for place in sorted(places)))
+    return tuple(dict.fromkeys(found))
+
+
+def make_plan(
+    source: str,
+    sample: Sample,
+    kinds: Mapping[str, str],
+    tokens: str | None,
+    day_first: bool | None,
+) -> Plan:
+    """Return the plan, without crosses, of the sample's columns that have these names and kinds."""
+    columns = {name: Column(name, kind) for name, kind in kinds.items()}
+    plan = Plan(tuple(columns.values()), tokens=tokens)
+    if day_first is None and plan.names("date"):
+        day_first = date_order(source, sample, plan)
+    spelling = Spelling(sample.decimal, bool(day_first))
+    for kind in ("number", "date", "category"):
+        names = plan.names(kind)
+        cells = (
+            sample.cells.take(spread(len(sample), _ROWS_READ))
+            if kind == "category"
+            else sample.cells
+        )
+        values = values_as(kind, cells, sample.places(names), spelling)
+        described = _category_column if kind == "category" else _numeric_column
+        columns |= {
+            name: described(columns[name], own) for name, own in zip(names, values, strict=True)
+        }
+    for name in (*plan.names("text"), *plan.names("list")):
+        columns[name] = _collection_column(columns[name], sample, tokens)
+    if worded := [name for name, column in columns.items() if column.words]:
+        note(
+            f"words that recur among the values of {listed(worded)} are categories of their own; "
+            "--column NAME=category reads a whole column so"
+        )
+    numbers = sum(field.edges is not None for field in fields_of(plan.columns))
+    affordable = (
+        bins for bins in _BINNINGS if len(bins) * numbers * sample.total_rows <= _MOST_BIN_ENTRIES
+    )
+    bins = next(affordable, (_FINE_BINS,))
+    return replace(plan, columns=tuple(columns.values()), bins=bins, day_first=day_first)

@@ -1,0 +1,107 @@
+"""From a table's cells to the features that its plan gives them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamhash._support.display import excerpt
+from streamhash._support.jit import Array
+from streamhash.features.planned.collections import collection_rows
+from streamhash.features.planned.fields import SOUND, FieldReader, Spelling, fields_of
+from streamhash.features.planned.terms import Binner, TermTable, terms_of
+from streamhash.features.table import Faults, no_number
+from streamhash.features.values import column_ids
+from streamhash.formats.cells import CellTable
+from streamhash.formats.columns import column_key
+from streamhash.formats.plan import Plan
+from streamhash.rows import RowArrays, offsets, spans, sum_repeated_hashes
+
+_ALL_ONES = np.empty(0)
+
+
+def side_by_side(parts: Sequence[RowArrays]) -> RowArrays:
+    """Return rows that have the features of each part in turn."""
+    if len(parts) == 1:
+        return parts[0]
+    sizes = [np.diff(part.indptr) for part in parts]
+    indptr = offsets(np.sum(sizes, axis=0))
+    ids, values, starts = np.empty(indptr[-1], np.uint64), np.ones(indptr[-1]), indptr[:-1]
+    for part, own in zip(parts, sizes, strict=True):
+        places, starts = spans(starts, own), starts + own
+        ids[places], values[places] = part.ids, part.values if len(part.values) else 1.0
+    return RowArrays(indptr, ids, values)
+
+
+class PlannedFeatures:
+    """One thread's maker of a plan's features. `places` are always those of `plan.used`.
+
+    Binned features come in the order of the terms, as no scheme needs them sorted.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._columns = plan, plan.used
+        self.fields = fields_of(self._columns)
+        self.terms = terms_of(plan, self.fields)
+        is_collection = np.array([each.kind in ("text", "list") for each in self._columns], bool)
+        self._single, self._several = np.flatnonzero(~is_collection), np.flatnonzero(is_collection)
+        self._reader = FieldReader([self._columns[i] for i in self._single])
+        self._binner, self._table = Binner(self.fields), TermTable.of(self.terms, self.fields)
+
+    def values(
+        self, table: CellTable, places: Array, spelling: Spelling
+    ) -> tuple[Array, Array, Faults]:
+        """Return the fields' (fields, rows) values and bins, and the rows' faults."""
+        values, wrong = self._reader.values(table, places[self._single], spelling)
+        faults = {
+            row: self._fault(table, row, places, self._single[wrong[row]], spelling)
+            for row in np.flatnonzero(wrong != SOUND).tolist()
+        }
+        return values, self._binner.bins(values), faults
+
+    def collections(self, table: CellTable, places: Array) -> list[RowArrays]:
+        """Return the features of each column of texts or lists."""
+        return [
+            collection_rows(table, places[i], self._columns[i], self._plan.tokens)
+            for i in self._several
+        ]
+
+    def joined(self, values: Array, bins: Array, collections: Sequence[RowArrays]) -> RowArrays:
+        """Return the rows that have these values, and these features of texts and lists."""
+        ids = self._table.ids(values, bins)
+        indptr = np.arange(len(ids) + 1) * ids.shape[1]
+        if self._plan.features == "binned":
+            return side_by_side([RowArrays(indptr, ids.ravel(), _ALL_ONES), *collections])
+        return sum_repeated_hashes(side_by_side([self._with_numbers(ids, values), *collections]))
+
+    def rows(self, table: CellTable, places: Array, spelling: Spelling) -> tuple[RowArrays, Faults]:
+        values, bins, faults = self.values(table, places, spelling)
+        return self.joined(values, bins, self.collections(table, places)), faults
+
+    def _with_numbers(self, ids: Array, values: Array) -> RowArrays:
+        """Return plain rows, in which a number is the value of its column's id."""
+        own = [
+            (place, term[0][0])
+            for place, term in enumerate(self.terms)
+            if len(term) == 1 and self.fields[term[0][0]].column.kind == "number"
+        ]
+        terms, fields = np.array(own, np.int64).reshape(-1, 2).T
+        numbers, weights = values[fields].view(np.float64).T, np.ones(ids.shape)
+        is_empty = np.isnan(numbers)
+        names = column_ids([self.fields[field].key for field in fields])
+        ids[:, terms] = np.where(is_empty, ids[:, terms], names)
+        weights[:, terms] = np.where(is_empty, 1.0, numbers)
+        kept = weights != 0
+        return RowArrays(offsets(kept.sum(axis=1)), ids[kept], weights[kept])
+
+    def _fault(
+        self, table: CellTable, row: int, places: Array, number: int, spelling: Spelling
+    ) -> tuple[str, str]:
+        name = column_key(self._columns[number].name)
+        if self._columns[number].kind == "number":
+            return no_number(table, row, places[number], name, spelling.decimal)
+        order = "day" if spelling.day_first else "month"
+        cause = (
+            f"column {name!r} holds dates with the year or the {order} first, and this is none "
+            "(see --day-first and --column)"
+        )
+        return cause, excerpt(table.raw(row, places[number]))

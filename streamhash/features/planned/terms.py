@@ -1,0 +1,155 @@
+"""From the values of fields to ids. A term is one field or a cross, and gives each row one id.
+
+A number is first put into one of its column's fine bins. A coarser bin is a run of those.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from streamhash._support.jit import Array, kernel
+from streamhash._support.mixing import GOLDEN, mix
+from streamhash.features.planned.fields import Field
+from streamhash.features.values import column_ids
+from streamhash.formats.columns import column_key
+from streamhash.formats.plan import MOST_BINS, Plan
+
+WHOLE = 0
+"""In place of a number of bins: the value itself."""
+NO_BIN = 255
+_CROSS_BINS = (6, 20)
+_CODE_BINS = (8,)
+_TILE_ROWS = 64
+_SHIFT = 16
+
+Term: TypeAlias = tuple[tuple[int, int], ...]
+"""For each member, the place of its field and its number of bins."""
+
+
+def _member(place: int, field: Field, bins: int) -> tuple[int, int]:
+    """A category is always whole. A number is whole only if it repeats, or else at its finest."""
+    if field.edges is None or (bins == WHOLE and field.repeats):
+        return place, WHOLE
+    return place, min(bins or MOST_BINS, len(field.edges) + 1)
+
+
+def cross_terms(fields: Sequence[Field], places: Sequence[int]) -> list[Term]:
+    """Return a cross's terms: with its numbers in few bins, in more, and whole if they repeat."""
+
+    def finest(field: Field) -> int:
+        return WHOLE if field.repeats or field.name != field.column.name else _CROSS_BINS[-1]
+
+    terms = [
+        tuple(_member(i, fields[i], WHOLE if fields[i].column.are_codes else bins) for i in places)
+        for bins in _CROSS_BINS
+    ]
+    terms.append(tuple(_member(i, fields[i], finest(fields[i])) for i in places))
+    return list(dict.fromkeys(terms))
+
+
+def terms_of(plan: Plan, fields: Sequence[Field]) -> list[Term]:
+    """List a plan's terms. Among plain features, a number has just one, and it is whole."""
+    terms: list[Term] = []
+    for place, field in enumerate(fields):
+        if plan.features == "plain" and field.column.kind == "number":
+            terms.append(((place, WHOLE),))
+            continue
+        counts = (*(_CODE_BINS if field.column.are_codes else plan.bins), WHOLE)
+        terms += dict.fromkeys((_member(place, field, bins),) for bins in counts)
+    places = {field.key: place for place, field in enumerate(fields)}
+    for cross in plan.crosses:
+        terms += cross_terms(fields, sorted(places[column_key(name)] for name in cross))
+    return terms
+
+
+def bin_range(field: Field, bins: int, fine: int) -> tuple[int, int]:
+    """Return the first and the last of the fine bins that share a coarser one with `fine`."""
+    coarse = np.arange(len(field.edges or ()) + 1) * _multiplier(field, bins) >> _SHIFT
+    same = np.flatnonzero(coarse == coarse[fine])
+    return int(same[0]), int(same[-1])
+
+
+def _multiplier(field: Field, bins: int) -> int:
+    return -(-(bins << _SHIFT) // (len(field.edges or ()) + 1))
+
+
+@kernel
+def _find_bins(values: Array, places: Array, edges: Array, bins: Array) -> None:
+    """Search a tile of rows a step at a time, so that no comparison waits for another."""
+    for i in range(len(places)):
+        own = edges[i]
+        for first in range(0, values.shape[1], _TILE_ROWS):
+            numbers = values[places[i]][first : first + _TILE_ROWS].view(np.float64)
+            found, step = bins[places[i]][first : first + _TILE_ROWS], np.uint64(MOST_BINS // 2)
+            found[:] = 0
+            while step:
+                for row in range(len(found)):
+                    is_above = own[found[row] + step - np.uint64(1)] <= numbers[row]
+                    found[row] += step * np.uint64(is_above)
+                step >>= np.uint64(1)
+            for row in range(len(found)):
+                found[row] |= NO_BIN * (numbers[row] != numbers[row])
+
+
+class Binner:
+    """Finds the fine bins of the fields that are numbers."""
+
+    def __init__(self, fields: Sequence[Field]) -> None:
+        self._places = np.flatnonzero([field.edges is not None for field in fields])
+        self._edges = np.full((len(self._places), MOST_BINS), np.inf)
+        for own, place in zip(self._edges, self._places.tolist(), strict=True):
+            edges = fields[place].edges or ()
+            own[: len(edges)] = edges
+
+    def bins(self, values: Array) -> Array:
+        """Return the (fields, rows) bins. A category or an empty number has `NO_BIN`."""
+        bins = np.full(values.shape, NO_BIN, np.uint8)
+        _find_bins(values, self._places, self._edges, bins)
+        return bins
+
+
+class TermTable(NamedTuple):
+    """Terms as a kernel takes them. Term i has the members from `indptr[i]` to `indptr[i + 1]`."""
+
+    indptr: Array
+    places: Array
+    multipliers: Array  # from a fine bin to a coarser one, or 0 for the value itself
+    seeds: Array
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], fields: Sequence[Field]) -> "TermTable":
+        members = [member for term in terms for member in term]
+        places = np.array([place for place, _ in members], np.int64)
+        bins = np.array([count for _, count in members], np.uint64)
+        return cls(
+            np.cumsum([0, *map(len, terms)]),
+            places,
+            np.array([_multiplier(fields[place], count) for place, count in members], np.uint64),
+            column_ids([field.key for field in fields])[places] + bins * GOLDEN,
+        )
+
+    def ids(self, values: Array, bins: Array) -> Array:
+        """Return the (rows, terms) ids."""
+        ids = np.empty((values.shape[1], len(self.indptr) - 1), np.uint64)
+        _term_ids(self, values, bins, np.empty(_TILE_ROWS, np.uint64), ids)
+        return ids
+
+
+@kernel
+def _term_ids(terms: TermTable, values: Array, bins: Array, tile: Array, ids: Array) -> None:
+    for first in range(0, len(ids), _TILE_ROWS):
+        own = ids[first : first + _TILE_ROWS]
+        for term in range(len(terms.indptr) - 1):
+            tile[:] = 0
+            for member in range(terms.indptr[term], terms.indptr[term + 1]):
+                place, seed = terms.places[member], terms.seeds[member]
+                multiplier = terms.multipliers[member]
+                whole, fine = values[place][first:], bins[place][first:]
+                is_first = member == terms.indptr[term]
+                for i in range(len(own)):
+                    coarse = np.uint64(fine[i]) * multiplier >> np.uint64(_SHIFT)
+                    code = whole[i] if (fine[i] == NO_BIN) | (multiplier == 0) else coarse
+                    tile[i] = (tile[i] if is_first else mix(tile[i])) + seed + code
+            for i in range(len(own)):
+                own[i, np.uint64(term)] = tile[i]
