@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from streamhash._support.jit import Array, kernel
 from streamhash._support.threads import map_ahead
+from streamhash.hashing.entries import Entries
 from streamhash.learn.data.expansion import (
     SPARE,
     Expansion,
@@ -21,7 +22,7 @@ from streamhash.learn.data.expansion import (
 )
 from streamhash.learn.data.loaders import RowLoader
 from streamhash.rows import offsets
-from streamhash.store.addresses import entry_counts
+from streamhash.store.addresses import entry_addresses, entry_counts
 from streamhash.store.view import View
 
 BLOCK_ENTRIES = 1 << 18
@@ -54,6 +55,16 @@ def _expand(expansion: Expansion, addresses: Array, block: RowBlock) -> None:
         filled = block.indptr[i]
         row = Row(block.columns[filled:], block.values[filled:])
         block.indptr[i + 1] = filled + load_row(expansion, addresses[i], row, np.bool_(True))
+
+
+def expand_entries(expansion: Expansion, rows: Entries) -> RowBlock:
+    """Expand rows that are in memory, all at once."""
+    size = len(rows.entries) + SPARE
+    block = RowBlock(
+        np.zeros_like(rows.indptr), np.empty(size, np.uint32), np.empty(size, np.float32)
+    )
+    _expand(expansion, entry_addresses(rows), block)
+    return block
 
 
 class Expander:

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamhash._support.display import format_label
+from streamhash._support.checks import warn
+from streamhash._support.display import counted, format_label
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
 from streamhash.formats.labels import truth_aliases, with_aliases
 from streamhash.formats.libsvm.diagnosis import LABEL_WEIGHT
+from streamhash.formats.reading import Reading
 from streamhash.learn.data.labels import Labels
+from streamhash.learn.data.order import neighbour_likeness
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.settings import Settings
 from streamhash.store.format import SET_VALUES
@@ -20,6 +23,9 @@ _FEW_CLASSES = 20  # up to here, numbers are taken for classes unless they are f
 _SCATTER = 5  # class ids fill at least one in so many of the numbers in their range
 _SINGLETON_SHARE = 0.2  # of the labels: if so many occur once, they are hardly classes
 _ROWS_PER_CLASS = 10  # with fewer on average, likewise
+_SURELY_CLASSES = 10  # so few whole numbers, such as digits or stars, stay classes in any case
+_ALIKE, _ALIKE_IF_NUMBERED = 0.4, 0.8
+_ORDER_ROWS, _ORDER_ENTRIES = 30_000, 1_000_000
 _PART_ROWS = 1 << 16
 _RARE = 0.1  # of the rows: below this, accuracy hardly depends on how well the class is found
 
@@ -107,23 +113,52 @@ def _named_classes(view: View) -> Labels:
     return labels
 
 
+def _has_one_hump(labels: Labels) -> bool:
+    """Tell whether many labels are common in the middle and rare at both ends, as points are."""
+    if len(labels.classes) <= _SURELY_CLASSES:
+        return False
+    logs = np.log(labels.counts)
+    is_smooth = np.var(np.diff(logs)) < np.var(logs) / 2
+    return bool(is_smooth and max(logs[0], logs[-1]) < logs.max() - 2)
+
+
+def _are_amounts(view: View) -> bool | None:
+    """Tell by the features whether whole numbers are amounts or classes, if they show that.
+
+    Rows with neighbouring amounts are nearly as alike as rows with the same one. Classes may be
+    numbered so that neighbours are akin, but each still has much that is its own.
+    """
+    count = min(
+        len(view), _ORDER_ROWS, max(_ORDER_ENTRIES * len(view) // (view.code_count() or 1), 1000)
+    )
+    sample = view.subset(np.unique(np.linspace(0, len(view) - 1, count).astype(np.int64)))
+    labels = sample.column("labels")
+    if np.isnan(labels).any() or (labels % 1).any():
+        return None
+    classes = np.unique(labels)
+    if len(classes) <= _SURELY_CLASSES or (likeness := neighbour_likeness(sample, labels)) is None:
+        return None
+    look_like_ids = classes[0] in (0, 1) and np.ptp(classes) < 1.05 * len(classes)
+    return likeness > (_ALIKE_IF_NUMBERED if look_like_ids else _ALIKE)
+
+
 def _inferred_labels(view: View, may_regress: bool) -> Labels:
     if SET_VALUES in view.arrays:
         return _label_sets(view)
     if view.label_names:
         return _named_classes(view)
+    if may_regress and (are_amounts := _are_amounts(view)) is not None:
+        return _amounts(view) if are_amounts else _classes(view, refuse_amounts=False)
     try:
         labels = _classes(view, refuse_amounts=True)
     except _NotClassesError as error:
         if may_regress and error.is_certain:
             return _amounts(view)
         raise ModelError(str(error)) from None
-    mostly_new = np.mean(labels.counts == 1) >= _SINGLETON_SHARE or _ROWS_PER_CLASS * len(
-        labels.classes
-    ) > len(view)
-    return (
-        _amounts(view) if may_regress and mostly_new and _are_scattered(labels.classes) else labels
-    )
+    mostly_new = np.mean(labels.counts == 1) >= _SINGLETON_SHARE
+    are_rare = mostly_new or _ROWS_PER_CLASS * len(labels.classes) > len(view)
+    are_amounts = _are_scattered(labels.classes) if are_rare else _has_one_hump(labels)
+    return _amounts(view) if may_regress and are_amounts else labels
 
 
 def _row_weights(view: View, given: ArrayLike | None) -> Array | None:
@@ -179,19 +214,46 @@ def has_rare_class(labels: Labels) -> bool:
     )
 
 
-def with_defaults_for(settings: Settings, labels: Labels) -> Settings:
-    """Return the settings with a loss and a metric that suit the labels, if none is given."""
-    loss, metric = settings.loss, settings.metric
+def usual_metric(labels: Labels) -> str:
+    """Return the metric that is reported for these labels, unless one is given."""
     if labels.is_regression:
-        loss, usual = loss if loss in REGRESSION_LOSSES else "squared", "r2"
-    else:
-        usual = (
-            "precision_at_1"
-            if labels.multilabel
-            else "auc"
-            if has_rare_class(labels)
-            else "accuracy"
-        )
-        if not settings.loss_given and (metric or usual) in ("auc", "log_loss"):
-            loss = "logistic"  # whoever ranks rows wants their probabilities too
-    return replace(settings, loss=loss, metric=metric or usual)
+        return "r2"
+    return (
+        "precision_at_1" if labels.multilabel else "auc" if has_rare_class(labels) else "accuracy"
+    )
+
+
+def with_default_loss(settings: Settings, labels: Labels, reading: Reading) -> Settings:
+    """Return the settings with a loss that suits the labels, if none is given.
+
+    Whoever ranks rows wants their probabilities too, and a table's labels are usually noisy.
+    """
+    if labels.is_regression:
+        return settings if settings.loss in REGRESSION_LOSSES else replace(settings, loss="squared")
+    is_binned = reading.is_table and reading.plan and reading.plan.features == "binned"
+    ranks = (settings.metric or usual_metric(labels)) in ("auc", "log_loss")
+    if not settings.loss_given and (ranks or (is_binned and labels.outputs <= _FEW_CLASSES)):
+        return replace(settings, loss="logistic")
+    return settings
+
+
+def labelled_rows(view: View, settings: Settings, skips: bool) -> Array | None:
+    """Return the rows that have a label, if some have none and are to be left out.
+
+    They are in a table or a text. LibSVM rows without a label are more likely a fault, so they are
+    left out only if the job `skips` bad lines.
+    """
+    if (
+        settings.task == "multilabel"
+        or SET_VALUES in view.arrays
+        or (view.reading.is_libsvm and not skips)
+    ):
+        return None
+    masks = [~np.isnan(part.column("labels")) for part in view.parts(_PART_ROWS)]
+    is_labelled = np.concatenate([np.empty(0, np.bool_), *masks])
+    return None if is_labelled.all() or not is_labelled.any() else np.flatnonzero(is_labelled)
+
+
+def warn_of_unlabelled(name: str, count: int) -> None:
+    if count:
+        warn(f"{name} has {counted(count, 'row')} without a label, left out of training")

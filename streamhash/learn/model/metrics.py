@@ -12,15 +12,17 @@ from streamhash.errors import ModelError, UsageError
 from streamhash.formats.labels import as_written, numbers_of, truth_aliases, with_aliases
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.auc import AreaUnderCurve
+from streamhash.learn.model.calibration import Link
 from streamhash.learn.settings import METRICS
 from streamhash.rows import Targets
 
 _LOWER_IS_BETTER = ("log_loss", "rmse")
 _SHARES = ("accuracy", "balanced_accuracy", "majority_accuracy", "precision_at_1", "precision_at_5")
 _LABELS_SHOWN = 5
+_USEFUL_AUC = 0.55
 
 
-def metrics_for(classes: int, multilabel: bool, loss: str) -> list[str]:
+def metrics_for(classes: int, multilabel: bool, loss: str, is_calibrated: bool) -> list[str]:
     if loss in REGRESSION_LOSSES:
         return ["r2", "rmse"]
     if multilabel:
@@ -31,12 +33,14 @@ def metrics_for(classes: int, multilabel: bool, loss: str) -> list[str]:
         "balanced_accuracy",
         "f1",
         *ranking,
-        *(["log_loss"] if loss == "logistic" else []),
+        *(["log_loss"] if loss == "logistic" or is_calibrated else []),
     ]
 
 
-def check_metric(metric: str, classes: int, multilabel: bool, loss: str) -> str:
-    suitable = metrics_for(classes, multilabel, loss)
+def check_metric(
+    metric: str, classes: int, multilabel: bool, loss: str, is_calibrated: bool = False
+) -> str:
+    suitable = metrics_for(classes, multilabel, loss, is_calibrated)
     if one_of("metric", metric, METRICS) not in suitable:
         raise UsageError(
             f"the metric {metric} does not suit these labels with loss={loss!r}; "
@@ -81,17 +85,9 @@ def ranked(scores: Array, n: int) -> Array:
     return best
 
 
-def best_classes(scores: Array) -> Array:
+def best_classes(scores: Array, cut: float = 0.0) -> Array:
     return np.asarray(
-        (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
-    )
-
-
-def log_probabilities(scores: Array, multilabel: bool) -> Array:
-    """(rows, classes), from a logistic model's scores."""
-    logs = -np.logaddexp(0, np.hstack([scores, -scores]) if scores.shape[1] == 1 else -scores)
-    return np.asarray(
-        logs if multilabel else logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)
+        (scores[:, 0] > cut).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
     )
 
 
@@ -124,11 +120,14 @@ class _RegressionMetrics:
 class _ClassMetrics:
     """Accumulates the metrics of classes or of label sets. An empty label set counts too."""
 
-    def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
+    def __init__(
+        self, classes: Array, multilabel: bool, loss: str, slope: float | None, cut: float
+    ) -> None:
+        self._link, self._cut = Link(multilabel, loss == "logistic", slope or 1.0), cut
         self.unknown: Counter[float] = Counter()
         self._classes, self._multilabel = numbers_of(classes), multilabel
         self._order, self._aliases = self._classes.argsort(), truth_aliases(classes)
-        self._wanted = metrics_for(len(classes), multilabel, loss)
+        self._wanted = metrics_for(len(classes), multilabel, loss, slope is not None)
         self._sums = dict.fromkeys(
             ["rows", "accuracy", "log_loss", "precision_at_1", "precision_at_5"], 0.0
         )
@@ -167,7 +166,7 @@ class _ClassMetrics:
         rows, members, unknown_rows = self._known(targets, weights)
         self._true += np.bincount(members, weights[rows], size)
         if self._multilabel:
-            chosen = scores > 0
+            chosen = scores > self._cut
             hits = chosen[rows, members]
             self._predicted += np.bincount(*_by_class(chosen, weights), size)
             right = chosen.sum(axis=1) == np.bincount(rows, minlength=len(scores))
@@ -175,7 +174,7 @@ class _ClassMetrics:
             sums["rows"] += weights.sum()
             sums["accuracy"] += weights @ right
         else:
-            best, labelled = best_classes(scores), weights * (label_counts > 0)
+            best, labelled = best_classes(scores, self._cut), weights * (label_counts > 0)
             hits = (best[rows] == members) & (label_counts[rows] == 1)
             self._predicted += np.bincount(best, labelled, size)
             sums["rows"] += labelled.sum()
@@ -186,7 +185,7 @@ class _ClassMetrics:
             sums["precision_at_1"] += weights[rows] @ found[:, 0]
             sums["precision_at_5"] += weights[rows] @ found.any(axis=1) / 5
         if "log_loss" in self._wanted:
-            sums["log_loss"] -= weights[rows] @ log_probabilities(scores, False)[rows, members]
+            sums["log_loss"] -= weights[rows] @ self._link.log_probabilities(scores)[rows, members]
         if "auc" in self._wanted:
             self._curve.add(scores[rows, 0], members == 1, weights[rows])
 
@@ -226,13 +225,21 @@ def _by_class(chosen: Array, weights: Array) -> tuple[Array, Array]:
 class Evaluation:
     """Accumulates all the metrics that suit a model, from its scores and the true labels."""
 
-    def __init__(self, classes: Array, multilabel: bool, loss: str) -> None:
+    def __init__(
+        self,
+        classes: Array,
+        multilabel: bool,
+        loss: str,
+        slope: float | None = None,
+        cut: float = 0.0,
+    ) -> None:
+        """`slope` is that of a calibrated model. A label is predicted if its score passes `cut`."""
         self.rows = 0
         self._classes, self._names = classes, set[str]()
         self._counts = (
             _RegressionMetrics()
             if loss in REGRESSION_LOSSES
-            else _ClassMetrics(classes, multilabel, loss)
+            else _ClassMetrics(classes, multilabel, loss, slope, cut)
         )
 
     def add(self, scores: Array, targets: Targets) -> None:
@@ -245,6 +252,30 @@ class Evaluation:
         """Return the metrics that apply. There are none if no row had a label."""
         return self._counts.results()
 
+    def warn_if_no_better(self) -> None:
+        """Warn if the model does no better than guessing, unless unknown labels explain that."""
+        results = self.results()
+        baseline = results.get("majority_accuracy", 1.0)
+        if baseline == 1 or results["accuracy"] > baseline + 1e-12:
+            return
+        assert isinstance(self._counts, _ClassMetrics)
+        if 2 * self._counts.unknown.total() > (1 - results["accuracy"]) * self.rows:
+            return
+        ranks_well = results.get("auc", 0) > _USEFUL_AUC or (
+            "auc" not in results and baseline > 0.9
+        )
+        warn(
+            f"the accuracy of {results['accuracy']:.2%} is no better than always guessing the "
+            f"commonest class ({baseline:.2%}); "
+            + (
+                "for a rare class go by auc and by the scores, predict with --threshold, or train "
+                "with --class-weight balanced"
+                if ranks_well
+                else "either the features say little of the label, or these rows are unlike the "
+                "training rows"
+            )
+        )
+
     def warn_of_unknown_labels(self) -> None:
         if isinstance(self._counts, _ClassMetrics) and (unknown := self._counts.unknown):
             numbers, counts = zip(*unknown.most_common(_LABELS_SHOWN), strict=True)
@@ -256,7 +287,8 @@ class Evaluation:
             own = ", ".join(map(format_label, self._classes[:_LABELS_SHOWN].tolist()))
             own += only_if(len(self._classes) > _LABELS_SHOWN, " and so on")
             warn(
-                f"the model, whose classes are {own}, does not know and cannot predict "
+                f"check how the labels are spelled: the model, whose classes are {own}, does not "
+                f"know and cannot predict "
                 f"the label {listed}{more}"
             )
 
@@ -269,13 +301,3 @@ def required(results: dict[str, float], metric: str) -> float:
             else f"these rows' labels give no {metric}"
         )
     return results[metric]
-
-
-def warn_if_no_better(results: dict[str, float]) -> None:
-    baseline = results.get("majority_accuracy", 1.0)
-    if baseline < 1 and results["accuracy"] <= baseline + 1e-12:
-        warn(
-            f"the accuracy of {results['accuracy']:.2%} is no better than always guessing the "
-            f"commonest class ({baseline:.2%}); for a rare class go by auc and by the scores, or "
-            "train with --class-weight balanced"
-        )

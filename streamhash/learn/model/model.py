@@ -1,9 +1,9 @@
 """A trained linear model, which carries its hasher."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,12 @@ from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.labels import output_count
 from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
 from streamhash.learn.model.file import read_archive, write_archive
-from streamhash.learn.model.metrics import Evaluation, required, warn_if_no_better
+from streamhash.learn.model.metrics import Evaluation, required
 from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.model.scoring import (
     Predictions,
     best_labels,
+    evaluation_of,
     expansion_of,
     predictions,
     probabilities,
@@ -36,6 +37,15 @@ from streamhash.store.guard import refuse_part_of_a_store
 
 _FORMAT_1 = ("k", "b", "loss", "C", "vw_bins", "multilabel", "converged")
 _SHOWN = ("hasher", *_FORMAT_1, "classes", "scale", "choice")
+
+
+class Trial(NamedTuple):
+    """Settings that `train` tried, and their held-out score."""
+
+    settings: str
+    metric: str
+    score: float
+    rows: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +60,19 @@ class Choice:
     score: float | None = None
     held_out_rows: int = 0
     trained_rows: int = 0  # that the scored models learned from
+    chosen_by: str | None = None  # the metric by which the trials were compared
+    other_scores: tuple[tuple[str, float], ...] = ()  # on the same rows, by metric
+    trials: tuple[Trial, ...] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        trials = [trial._asdict() for trial in self.trials]
+        return asdict(self) | {"other_scores": dict(self.other_scores), "trials": trials}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Choice":
+        scores, trials = data.pop("other_scores", {}), data.pop("trials", ())
+        trials = tuple(Trial(**each) for each in trials)
+        return cls(**data, other_scores=tuple(scores.items()), trials=trials)
 
 
 class _FullWeights:
@@ -89,13 +112,13 @@ class Model:
     intercepts : ndarray of shape (outputs,)
         The constant term of each output.
     multilabel : bool
-        Whether the model predicts every class that scores above 0.
+        Whether the model predicts every class that scores above `cut`.
     hasher, k, b
         How rows are hashed, and how many of their codes and bits are used.
     loss, C, scale, vw_bins
         The settings that it was trained with.
     choice : Choice or None
-        What `train` chose, and the score of that choice on held-out rows.
+        What `train` chose, the score of that choice on held-out rows, and its `trials`.
     converged : bool
         Whether the solver reached its tolerance.
 
@@ -127,6 +150,8 @@ class Model:
     choice: Choice | None = None
     id_range: tuple[int, int] | None = None  # of the files that it learned from
     reading: Reading = LIBSVM
+    slope: float | None = None  # of the calibration, if there is one
+    cut: float = 0.0  # the score that a label, or the second of two classes, must pass
 
     def __post_init__(self) -> None:
         weights = self._weights
@@ -240,7 +265,7 @@ class Model:
         Raises
         ------
         StreamHashError
-            If the loss is not "logistic", or the rows cannot be read.
+            If the model is neither logistic nor calibrated, or the rows cannot be read.
         """
         parts = [probabilities(self, np.empty((0, len(self.intercepts))))]
         return np.concatenate(
@@ -268,7 +293,7 @@ class Model:
         StreamHashError
             If no row has a label, or the rows cannot be read.
         """
-        return required(self._results(data, labels), self._main_metric)
+        return required(self._evaluation(data, labels).results(), self._main_metric)
 
     def evaluate(self, data: Query, labels: GivenLabels | None = None) -> dict[str, float]:
         """Compute every metric that applies on the labelled rows, in bounded memory.
@@ -291,9 +316,10 @@ class Model:
         StreamHashError
             If no row has a label, or the rows cannot be read.
         """
-        results = self._results(data, labels)
+        evaluation = self._evaluation(data, labels)
+        results = evaluation.results()
         required(results, next(iter(results), self._main_metric))
-        warn_if_no_better(results)
+        evaluation.warn_if_no_better()
         return results
 
     def save(self, path: PathLike) -> None:
@@ -310,7 +336,7 @@ class Model:
             If the file cannot be written, or would lie within a store.
         """
         refuse_part_of_a_store(Path(location(path)))
-        meta = {"hasher": settings_of(self.hasher)} | {
+        meta: dict[str, Any] = {"hasher": settings_of(self.hasher)} | {
             name: getattr(self, name) for name in _FORMAT_1
         }
         arrays, weights = (
@@ -324,8 +350,13 @@ class Model:
         else:
             arrays["weights"] = weights.astype(float, copy=False) if self._version == 1 else weights
         if self._version > 1:
-            meta |= {"scale": self.scale, "choice": self.choice and asdict(self.choice)}
+            meta |= {"scale": self.scale, "choice": self.choice and self.choice.to_json()}
             meta["reading"] = self.reading.to_json()
+        if self._version > 2:
+            meta |= {"slope": self.slope, "cut": self.cut}
+        elif self.choice:  # format 2 has no place for these, which are then empty
+            for name in ("chosen_by", "other_scores", "trials"):
+                del meta["choice"][name]
         if self.columns is not None:
             arrays["columns"] = self.columns.bitmap.view(np.uint8)
         if self.scales is not None:
@@ -340,8 +371,11 @@ class Model:
             or isinstance(self._weights, PrunedWeights)
             or self.loss in REGRESSION_LOSSES
         )
+        needs_3 = self.slope is not None or self.cut or (self.choice and self.choice.trials)
         return max(
-            2 if needs_2 else 1, self.reading.format_version, scheme_of(self.hasher).format_version
+            3 if needs_3 else 2 if needs_2 else 1,
+            self.reading.format_version,
+            scheme_of(self.hasher).format_version,
         )
 
     @property
@@ -361,8 +395,8 @@ class Model:
         ]
         return named_targets([list(map(str, row)) for row in sets], bool(self.reading.named_labels))
 
-    def _results(self, data: Query, labels: GivenLabels | None) -> dict[str, float]:
-        evaluation = Evaluation(self.classes, self.multilabel, self.loss)
+    def _evaluation(self, data: Query, labels: GivenLabels | None) -> Evaluation:
+        evaluation = evaluation_of(self)
         given = None if labels is None else self._targets(labels)
         rows = 0
         for scores, targets in scored_parts(self, data):
@@ -374,7 +408,13 @@ class Model:
         if given is not None and len(given.labels) != rows:
             raise UsageError(f"there are {rows:,} rows but {len(given.labels):,} labels")
         evaluation.warn_of_unknown_labels()
-        return evaluation.results()
+        return evaluation
+
+
+def with_fields(model: Model, **changes: Any) -> Model:
+    """Do as `dataclasses.replace` does, without building the full matrix of weights."""
+    changes.setdefault("weights", model._weights)
+    return replace(model, **changes)
 
 
 def describe_model(model: Model) -> dict[str, Any]:
@@ -386,7 +426,9 @@ def describe_model(model: Model) -> dict[str, Any]:
         "reading": model.reading.to_json(),
         "classes": model.classes.tolist(),
         "weights": (held.values if isinstance(held, PrunedWeights) else held).size,
-        "choice": model.choice and asdict(model.choice),
+        "choice": model.choice and model.choice.to_json(),
+        "slope": model.slope,
+        "cut": model.cut,
     }
 
 
@@ -396,6 +438,8 @@ def _checked(model: Model) -> Model:
     whole_number("b", model.b, 1, model.hasher.b)
     one_of("loss", model.loss, LOSSES)
     positive_number("C", model.C)
+    if model.slope is not None:
+        positive_number("the slope", model.slope)
     if model.vw_bins is not None:
         whole_number("vw_bins", model.vw_bins, 1)
     if (model.loss in REGRESSION_LOSSES) != (len(model.classes) < 2):
@@ -473,5 +517,5 @@ def load_model(path: PathLike) -> Model:
             least, greatest = arrays["id_range"].tolist()
             fields["id_range"] = least, greatest
         if meta.get("choice"):
-            fields["choice"] = Choice(**meta["choice"])
+            fields["choice"] = Choice.from_json(meta["choice"])
         return _checked(Model(**fields))

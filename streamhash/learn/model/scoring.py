@@ -15,7 +15,8 @@ from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.expansion import Expansion, make_expansion
 from streamhash.learn.data.matrix import products
 from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.model.metrics import best_classes, log_probabilities, ranked
+from streamhash.learn.model.calibration import Link
+from streamhash.learn.model.metrics import Evaluation, best_classes, ranked
 from streamhash.learn.model.pruning import PrunedWeights, pruned_products
 from streamhash.rows import Targets
 
@@ -43,6 +44,10 @@ class LinearModel(CodeSpec, Protocol):
     def scales(self) -> Array | None: ...
     @property
     def id_range(self) -> tuple[int, int] | None: ...
+    @property
+    def slope(self) -> float | None: ...
+    @property
+    def cut(self) -> float: ...
     @property
     def _weights(self) -> Array | PrunedWeights: ...
 
@@ -88,16 +93,27 @@ def predictions(model: LinearModel, scores: Array) -> Predictions:
     if model.loss in REGRESSION_LOSSES:
         return scores[:, 0]
     if model.multilabel:
-        return [tuple(model.classes[chosen].tolist()) for chosen in scores > 0]
-    return np.asarray(model.classes[best_classes(scores)])
+        return [tuple(model.classes[chosen].tolist()) for chosen in scores > model.cut]
+    return np.asarray(model.classes[best_classes(scores, model.cut)])
+
+
+def link_of(model: LinearModel) -> Link:
+    if model.loss in REGRESSION_LOSSES:
+        raise ModelError("a regression model has no probabilities")
+    if model.loss != "logistic" and model.slope is None:
+        raise ModelError(
+            "probabilities need loss='logistic' (--loss logistic) or settings that train chose on "
+            f"held-out rows, and this model has neither: its loss is {model.loss!r}"
+        )
+    return Link(model.multilabel, model.loss == "logistic", model.slope or 1.0)
 
 
 def probabilities(model: LinearModel, scores: Array) -> Array:
-    if model.loss != "logistic":
-        raise ModelError(
-            f"probabilities need loss='logistic' (--loss logistic), and this has {model.loss!r}"
-        )
-    return np.asarray(np.exp(log_probabilities(scores, model.multilabel)))
+    return np.asarray(np.exp(link_of(model).log_probabilities(scores)))
+
+
+def evaluation_of(model: LinearModel) -> Evaluation:
+    return Evaluation(model.classes, model.multilabel, model.loss, model.slope, model.cut)
 
 
 def best_labels(

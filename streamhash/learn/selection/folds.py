@@ -52,20 +52,26 @@ class Fit(NamedTuple):
     converged: bool
 
 
+_Expanded: TypeAlias = list[tuple[Array, RowBlock]]
+
+
+def _expanded(problem: Problem, wanted: Array) -> _Expanded:
+    """Expand the wanted rows once, in one random order, for all online fits to come."""
+    ((rows, addresses),) = shuffled(
+        problem.loaders.factory(None)(), wanted, problem.settings.seed, 1
+    )
+    expander = Expander(problem.expansion, min(BLOCK_ENTRIES, problem.view.code_count()))
+    return [(rows[part], block) for part, block in expander.copied_blocks(addresses)]
+
+
 class _Fold:
     """One split of the rows. The problem's column scales come from the training rows alone."""
 
-    def __init__(self, number: int, problem: Problem, assigned: Array) -> None:
+    def __init__(
+        self, number: int, problem: Problem, assigned: Array, expanded: _Expanded | None = None
+    ) -> None:
         self.number, self.problem, self._assigned = number, problem, assigned
-        self._expanded: list[tuple[Array, RowBlock]] | None = None
-
-    def keep_expanded(self) -> None:
-        """Expand the training rows once, in one random order, for all online fits to come."""
-        problem, training = self.problem, self._assigned != self.number
-        loader = problem.loaders.factory(None)()
-        ((rows, addresses),) = shuffled(loader, training, problem.settings.seed, 1)
-        expander = Expander(problem.expansion, min(BLOCK_ENTRIES, problem.view.code_count()))
-        self._expanded = [(rows[part], block) for part, block in expander.copied_blocks(addresses)]
+        self._expanded = expanded
 
     def fits(self, path: Path, outputs: range, loader: RowLoader, stop: Stop) -> Iterator[Fit]:
         fit_path = self._online_fits if path[0].solver == "online" else self._packed_fits
@@ -108,7 +114,7 @@ class _Fold:
             return
         for rows, block in self._expanded:
             stop.check()
-            learner.learn(rows, block)
+            learner.learn(rows, block, self._assigned[rows] != self.number)
 
 
 _Task: TypeAlias = tuple[_Fold, Path, range]
@@ -129,7 +135,7 @@ def _fits_on_worker(
 
 
 class CrossValidation:
-    """Holds out, in turn, each of the first `folds` folds to which the rows are `assigned`.
+    """Holds out, in turn, some of the folds to which the rows are `assigned`.
 
     A problem that `is_sample` is small and in memory, so its rows are expanded only once.
     Otherwise the memory is planned, with `row_bytes` for what the caller keeps of each row.
@@ -139,7 +145,6 @@ class CrossValidation:
         self,
         problem: Problem,
         assigned: Array,
-        folds: int,
         *,
         is_sample: bool = False,
         row_bytes: int = 0,
@@ -147,21 +152,27 @@ class CrossValidation:
         self._threads, self._stop = problem.settings.threads, Stop()
         # The threads take whole fits, so a fit has no more than one.
         self._problem = replace(problem, settings=replace(problem.settings, threads=1))
-        self._assigned, self._count = assigned, folds
+        self._assigned = assigned
         self._is_sample, self._row_bytes = is_sample, row_bytes
         self._folds: dict[tuple[int, str], _Fold] = {}  # by number and scale
+        self._unscaled: _Expanded | None = None  # which all the folds share
 
     def fits(
-        self, paths: Sequence[Path], on_fit: Callable[[Fit], object] = lambda fit: None
+        self,
+        paths: Sequence[Path],
+        folds: Sequence[int],
+        on_fit: Callable[[Fit], object] = lambda fit: None,
     ) -> Generator[Fit]:
         """Yield every candidate's fits, fold by fold. `on_fit` hears of each when it is done."""
-        keys = {(number, path[0].scale) for number in range(self._count) for path in paths}
+        keys = {(number, path[0].scale) for number in folds for path in paths}
         new = sorted(keys - self._folds.keys())
+        if self._is_sample and not self._unscaled and "none" in (scale for _, scale in new):
+            self._unscaled = _expanded(self._problem, np.ones(len(self._assigned), np.bool_))
         threads = self._threads if self._is_sample else 1
         self._folds.update(zip(new, parallel_map(self._make_fold, new, threads), strict=True))
         tasks = [
             (self._folds[number, path[0].scale], path, outputs)
-            for number in range(self._count)
+            for number in folds
             for path in paths
             for outputs in self._output_groups(path[0].solver)
         ]
@@ -173,10 +184,9 @@ class CrossValidation:
     def _make_fold(self, key: tuple[int, str]) -> _Fold:
         number, scale = key
         problem = with_scales(self._problem, scale, self._assigned != number)
-        fold = _Fold(number, problem, self._assigned)
-        if self._is_sample:
-            fold.keep_expanded()
-        return fold
+        if not self._is_sample or scale == "none":
+            return _Fold(number, problem, self._assigned, self._unscaled)
+        return _Fold(number, problem, self._assigned, _expanded(problem, self._assigned != number))
 
     def _output_groups(self, solver: str) -> list[range]:
         outputs = range(self._problem.labels.outputs)

@@ -1,21 +1,31 @@
-"""Comparing candidate settings on the held-out rows of a bounded sample."""
+"""Comparing candidate settings on the held-out rows of a bounded sample.
+
+Unless a metric is given, candidates are compared by a proper score: the log loss, or a regression's
+squared error. Each row has its own, so the rows also tell how much of a lead is chance. Label sets
+are compared by their first label, as a log loss would mostly count the rest.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
+from streamhash._support.display import only_if
 from streamhash._support.jit import Array
-from streamhash._support.mixing import Stream, parameters
+from streamhash._support.mixing import Stream, parameters, random_order
+from streamhash.hashing.entries import Entries
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.task import has_rare_class
+from streamhash.learn.data.task import has_rare_class, usual_metric
 from streamhash.learn.distributed.passes import packed_by_workers
 from streamhash.learn.fitting import make_problem
+from streamhash.learn.model.calibration import Link, best_cut
 from streamhash.learn.model.metrics import Evaluation, higher_is_better
+from streamhash.learn.model.model import Trial
+from streamhash.learn.selection.copies import folds_with_copies_together
 from streamhash.learn.selection.folds import Candidate, CrossValidation, Fit, Path
 from streamhash.learn.settings import Settings
 from streamhash.rows import Targets
@@ -37,65 +47,35 @@ class _SampleSize(NamedTuple):
 _SAMPLE_ROWS = _SampleSize(50_000, 200_000, 40)
 _SAMPLE_ENTRIES = _SampleSize(3_000_000, 8_000_000, 10)
 _BUDGET_BYTES_PER_ENTRY = 128  # an entry is held expanded once for each fold and scale
-_FOLDS = 5  # so that a trial learns from four fifths of the sample, much like the final model
-LEAST_ROWS = 2 * _FOLDS  # each half of the held-out rows needs one
-MOST_OUTPUTS = 256  # the scores of more would not fit in memory for every candidate
+FOLDS = 5  # so that a trial learns from four fifths of the sample, much like the final model
+JUDGING_FOLDS = 2  # the first ones, whose rows never suggest a cross, and so can judge crosses
+LEAST_ROWS = 2 * FOLDS  # each half of the held-out rows needs one
+_MOST_SCORES = 1_500_000  # held-out rows times outputs
 _SMALL_WORK = 2_000_000  # entries times output groups; below this a trial takes milliseconds
 _MOST_WORK = 3 * _SMALL_WORK  # over all the folds of one trial
 _OUTPUTS_PER_WORK = 8  # that share a pass over the rows for about the price of one
-_HELD_OUT_ROWS = 2000  # fewer are too noisy, and worth some more folds
+_HELD_OUT_ROWS = 6000  # more tell little more, and are not worth another fold
 _RARE_ROW_WORTH = 20  # how many ordinary held-out rows tell as much as one of a rare class
 _RECURRING_ROWS = 4  # a column in fewer rows, on average, has nothing to gain from a second pass
-_PACKED_PASSES = 30  # a fit that needs more is too slow to be chosen
-_LEAST_GAIN = (
-    0.0003  # a smaller lead does not pay for leaving the default, however many rows show it
-)
+_PACKED_PASSES = 50  # a fit that needs more is too slow to be chosen
+_LEAST_GAIN = 0.001  # of the loss: a smaller lead does not pay for leaving the default
+_METRIC_NOISE = 0.08  # the standard deviation, on one row, of a lead in a metric such as accuracy
+_HITS = ("accuracy", "precision_at_1")
+_SUMS_OVER_ROWS = ("log_loss", "r2", "rmse", *_HITS)
 # The width of the soft accuracy's edge, in standard deviations of the margins. It follows the
 # error rate, since a wide edge on easy data would reward wide margins over right answers.
 _SOFTNESS_PER_ERROR, _LEAST_SOFTNESS, _MOST_SOFTNESS = 3, 0.05, 0.4
 
 
-class _Result(NamedTuple):
-    """A candidate's results on all the held-out rows, on the even ones and on the odd ones."""
+class Result(NamedTuple):
+    """A candidate's results on the held-out rows."""
 
-    qualities: Array  # what candidates are compared by: higher is better
-    scores: Array  # the metric, as it is reported
-
-
-def _margins(scores: Array, labels: Labels) -> Array:
-    """Return by how much each row's best true class leads the best of the others."""
-    signs = labels.targets_of(np.arange(labels.rows), range(labels.outputs))
-    if scores.shape[1] == 1:
-        return np.asarray((scores * signs)[:, 0])
-    lowest = scores.min()
-    best_true = np.where(signs > 0, scores, lowest).max(axis=1)
-    return np.asarray(best_true - np.where(signs < 0, scores, lowest).max(axis=1))
+    losses: Array  # of each row
+    qualities: Array  # on all the rows, on the even ones and on the odd ones: higher is better
+    scores: Array
 
 
-def _softness(scores: Array, labels: Labels) -> float:
-    error_rate = np.mean(_margins(scores, labels) <= 0)
-    return float(np.clip(_SOFTNESS_PER_ERROR * error_rate, _LEAST_SOFTNESS, _MOST_SOFTNESS))
-
-
-def _evaluate(scores: Array, labels: Labels, settings: Settings, softness: float) -> _Result:
-    """Score a candidate. Accuracy gets a soft edge, so that a few rows near it cannot sway it."""
-    metric, qualities, values = settings.metric or "accuracy", [], []
-    every = np.arange(labels.rows)
-    for rows in (every, every[::2], every[1::2]):
-        own = labels.take(rows)
-        evaluation = Evaluation(labels.classes, labels.multilabel, settings.loss)
-        evaluation.add(scores[rows] * labels.spread + labels.centre, own.targets())
-        values.append(evaluation.results().get(metric, math.nan))
-        quality = higher_is_better(metric, values[-1]) / (labels.spread if metric == "rmse" else 1)
-        if metric in ("accuracy", "precision_at_1") and not math.isnan(quality):
-            margins = _margins(scores[rows], own)
-            soft = (1 + np.tanh(margins / (softness * margins.std() or 1.0))) / 2
-            quality = np.average(soft, weights=own.weights)
-        qualities.append(-math.inf if math.isnan(quality) else quality)
-    return _Result(np.array(qualities), np.array(values))
-
-
-def _sample(view: View, labels: Labels, settings: Settings) -> tuple[View, Labels]:
+def sample_of(view: View, labels: Labels, settings: Settings) -> tuple[View, Labels]:
     """Copy a sample into memory: one row at random from each of many equal runs of rows."""
     total = max(view.code_count(), 1)
     entries = min(_SAMPLE_ENTRIES.of(total), settings.memory // _BUDGET_BYTES_PER_ENTRY)
@@ -107,14 +87,29 @@ def _sample(view: View, labels: Labels, settings: Settings) -> tuple[View, Label
     part = view.subset(rows)
     packed = part.packed() if settings.client is None else packed_by_workers(settings.client, part)
     held = memory_view(view.hasher, packed, part.sizes, Targets(np.zeros(len(rows))))
-    return replace(held, k=view.k, b=view.b), labels.take(rows)
+    return replace(held, k=view.k, b=view.b, reading=view.reading), labels.take(rows)
+
+
+def _folds_of(sample: View, labels: Labels, seed: int) -> Array:
+    codes = sample.packed()
+    if isinstance(codes, Entries):
+        plan = sample.reading.plan if sample.reading.is_table else None
+        return folds_with_copies_together(
+            *codes, labels, FOLDS, seed, len(plan.used) if plan else None
+        )
+    codes = codes[:, :64]  # which tell rows apart as well as all of them would
+    ids = (codes + (np.arange(codes.shape[1], dtype=np.uint32) << 8)).ravel()
+    return folds_with_copies_together(
+        np.arange(len(codes) + 1) * codes.shape[1], ids, labels, FOLDS, seed
+    )
 
 
 def _path_to(candidate: Candidate) -> Path:
-    """The online solver is also scored after each earlier pass, which costs no further training."""
+    """The online solver is also scored after 1, 2, 4 and so on passes, which costs no training."""
     if candidate.solver != "online":
         return [candidate]
-    return [candidate._replace(passes=count) for count in range(1, (candidate.passes or 1) + 1)]
+    last = candidate.passes or 1
+    return [*(candidate._replace(passes=2**n) for n in range((last - 1).bit_length())), candidate]
 
 
 def _joined_scores(fits: list[Fit]) -> Array:
@@ -124,79 +119,180 @@ def _joined_scores(fits: list[Fit]) -> Array:
 
 
 class HoldoutSearch:
-    """Tries candidates on a sample of the rows, and remembers how each one did."""
+    """Tries candidates on a sample in memory, and remembers how each one did.
+
+    The rows are dealt into folds, unless they are `assigned` already. As many folds are held out in
+    turn as pay for their time, but at most `most_folds`. `trials` gets each result.
+    """
 
     def __init__(
-        self, view: View, labels: Labels, settings: Settings, most_folds: int = _FOLDS
+        self,
+        sample: View,
+        labels: Labels,
+        settings: Settings,
+        trials: list[Trial],
+        *,
+        assigned: Array | None = None,
+        most_folds: int = FOLDS,
+        folds: int | None = None,
+        title: str = "",
     ) -> None:
-        has_all_classes = labels.outputs <= MOST_OUTPUTS
-        if not has_all_classes:
-            labels = labels.commonest(MOST_OUTPUTS // 2)
-            settings = replace(settings, metric="precision_at_1", class_weight=None)
-        sample, labels = _sample(view, labels, settings)
+        self.sample, self.labels, self.trials, self._title = sample, labels, trials, title
         # A sample's trials take seconds, so they need no cluster.
         self._settings = replace(settings, client=None, max_passes=_PACKED_PASSES)
         problem = make_problem(sample, labels, self._settings)[0]
         self.columns_recur = _RECURRING_ROWS * problem.expansion.width < sample.code_count()
-
         work = max(sample.code_count(), 1) * -(-labels.outputs // _OUTPUTS_PER_WORK)
-        self.is_small = work <= _SMALL_WORK and len(sample) == len(view)
-        wanted = min(-(-_HELD_OUT_ROWS * _FOLDS // len(sample)), _MOST_WORK // work)
-        folds = min(max(wanted, _SMALL_WORK // work), most_folds) if self.is_small else 1
-        assigned = labels.folds(_FOLDS, settings.seed)
-        self._validation = CrossValidation(problem, assigned, folds, is_sample=True)
-        self.trained_rows = int(np.count_nonzero(assigned))
-        rows = np.concatenate([np.flatnonzero(assigned == fold) for fold in range(folds)])
-        self.held_out = labels.take(rows)
-
-        self._effective_rows = len(rows) if has_all_classes else len(self.held_out.members)
+        self.is_small = work <= _SMALL_WORK
+        self.assigned = (
+            _folds_of(sample, labels, settings.seed) if assigned is None else assigned.copy()
+        )
+        self._validation = CrossValidation(problem, self.assigned, is_sample=True)
+        self._telling_rows = float(len(sample))
         if has_rare_class(labels):
-            rare_rows = int(np.bincount(self.held_out.members, minlength=2).min())
-            self._effective_rows = min(len(rows), _RARE_ROW_WORTH * rare_rows)
-        self._softness = 0.0  # the first candidate fixes it for all
-        self._results: dict[Candidate, _Result] = {}
+            rare_rows = np.bincount(labels.members, minlength=2).min()
+            self._telling_rows = min(len(sample), _RARE_ROW_WORTH * max(rare_rows, 1))
+        wanted = math.ceil(_HELD_OUT_ROWS * FOLDS / self._telling_rows)
+        self.folds = folds or int(np.clip(min(wanted, _MOST_WORK // work), 1, most_folds))
+        most_rows = max(_MOST_SCORES // labels.outputs, LEAST_ROWS)
+        if (held := int(np.count_nonzero(self.assigned < self.folds))) > most_rows:
+            self.assigned[
+                np.flatnonzero(self.assigned < self.folds)[
+                    random_order(settings.seed, held)[most_rows:]
+                ]
+            ] = FOLDS
+        self.trained_rows = int(np.count_nonzero(self.assigned))
+        self.held_out = labels.take(self.rows_of(range(self.folds)))
+        self._targets = self.held_out.targets_of(
+            np.arange(self.held_out.rows), range(labels.outputs)
+        )
+        self.results: dict[Candidate, Result] = {}
         self.unconverged: set[Candidate] = set()
+        self._link = Link(labels.multilabel, settings.loss == "logistic")
+        self._softness = 0.0  # the first candidate fixes it for all
 
-    def best(self, candidates: Iterable[Candidate]) -> Candidate:
+    @property
+    def metric(self) -> str:
+        """The name of what candidates are compared by."""
+        usual = usual_metric(self.labels)
+        return self._settings.metric or (usual if usual in ("r2", "precision_at_1") else "log_loss")
+
+    def rows_of(self, folds: Iterable[int]) -> Array:
+        return np.concatenate([np.flatnonzero(self.assigned == fold) for fold in folds])
+
+    def scores(self, candidate: Candidate, folds: Sequence[int]) -> Array:
+        """Return a candidate's out-of-fold scores for `rows_of` some folds."""
+        return _joined_scores(list(self._validation.fits([[candidate]], folds)))
+
+    def best(self, candidates: Iterable[Candidate], with_earlier_passes: bool = False) -> Candidate:
         """Try those that are new, and return the best. Of equally good ones, the first wins."""
         candidates = list(candidates)
-        paths = [_path_to(each) for each in dict.fromkeys(candidates) if each not in self._results]
+        new = [
+            each
+            for each in dict.fromkeys(candidates)
+            if with_earlier_passes or each not in self.results
+        ]
+        paths = [_path_to(each) if with_earlier_passes else [each] for each in new]
         fits: dict[Candidate, list[Fit]] = defaultdict(list)
-        for fit in self._validation.fits(paths):
+        for fit in self._validation.fits(paths, range(self.folds)):
             fits[fit.candidate].append(fit)
             if not fit.converged:
                 self.unconverged.add(fit.candidate)
-        for path in paths:
-            self._softness = self._softness or _softness(
-                _joined_scores(fits[path[-1]]), self.held_out
-            )
-            for candidate in path:
-                scores = _joined_scores(fits[candidate])
-                self._results[candidate] = _evaluate(
-                    scores, self.held_out, self._settings, self._softness
-                )
-        return max(candidates, key=self.quality)
+        for candidate, own in fits.items():
+            if candidate not in self.results:
+                self._record(candidate, _joined_scores(own))
+        return max(candidates, key=lambda each: self.results[each].qualities[0])
 
-    def default_unless_beaten(
-        self, default: Candidate, others: Iterable[Candidate], noise: float
-    ) -> Candidate:
+    def default_unless_beaten(self, default: Candidate, others: Iterable[Candidate]) -> Candidate:
         """Return `default`, unless another leads it by more than chance would explain."""
         best = self.best([default, *others])
-        return best if self.quality(best) > self.quality(default) + self.margin(noise) else default
+        return best if self.leads(self.results[best], self.results[default]) else default
 
-    def margin(self, noise: float) -> float:
-        """Return the least lead that counts, given a lead's standard deviation on one row."""
-        return max(noise / math.sqrt(max(self._effective_rows, 1)), _LEAST_GAIN)
+    def leads(self, result: Result, other: Result, least_gain: float = _LEAST_GAIN) -> bool:
+        """Tell whether one result beats another on the same rows, by a standard error or more."""
+        lead, rows = result.qualities[0] - other.qualities[0], len(result.losses)
+        if self.metric in _SUMS_OVER_ROWS:
+            error = np.std(result.losses - other.losses) / math.sqrt(rows)
+            return bool(lead > max(error, least_gain * -other.qualities[0]))
+        error = _METRIC_NOISE / math.sqrt(self._telling_rows * rows / len(self.sample))
+        return bool(lead > max(error, least_gain * (1 - other.qualities[0])))
 
-    def quality(self, candidate: Candidate) -> float:
-        return float(self._results[candidate].qualities[0])
+    def _soft_errors(self, scores: Array) -> Array:
+        """Return each row's error, with a soft edge so that a few rows near it sway no choice."""
+        signs, lowest = self._targets, scores.min()
+        margins = (scores * signs)[:, 0]
+        if scores.shape[1] > 1:
+            true, other = (np.where(signs == sign, scores, lowest).max(axis=1) for sign in (1, -1))
+            margins = true - other
+        wanted = _SOFTNESS_PER_ERROR * np.mean(margins <= 0)
+        self._softness = self._softness or float(np.clip(wanted, _LEAST_SOFTNESS, _MOST_SOFTNESS))
+        return np.asarray((1 - np.tanh(margins / (self._softness * margins.std() or 1.0))) / 2)
 
-    def unbiased_score(self) -> float | None:
-        """Estimate the metric of the search's choice, free of the bias of picking the best.
+    def _losses(self, scores: Array) -> Array:
+        labels = self.held_out
+        if labels.is_regression:
+            return np.asarray(np.square(scores - self._targets)[:, 0])
+        if self.metric in _HITS:
+            return self._soft_errors(scores)
+        # A logistic model's own probabilities are judged: a slope would hide too small a C.
+        if not (self._link.is_logistic and labels.outputs == 1):
+            self._link = self._link.fitted(scores, self._targets, labels.weights)
+        return self._link.losses(scores, self._targets)
 
-        Each half of the held-out rows scores the candidate that the other half would pick.
+    def _record(self, candidate: Candidate, scores: Array) -> None:
+        labels, losses = self.held_out, self._losses(scores)
+        if labels.weights is not None:
+            losses = losses * labels.weights / (labels.weights.mean() or 1)
+        halves = slice(None), slice(0, None, 2), slice(1, None, 2)
+        qualities = np.array([self._quality(scores, losses, rows) for rows in halves])
+        self.results[candidate] = Result(losses, np.nan_to_num(qualities, nan=-np.inf), scores)
+        score = higher_is_better(self.metric, qualities[0]) + (self.metric in _HITS)
+        if labels.is_regression:
+            score = self._metrics(scores, np.arange(labels.rows)).get(self.metric, math.nan)
+        if math.isfinite(score):
+            flags = f"--solver {candidate.solver} --scale {candidate.scale} -C {candidate.C:g}"
+            flags += only_if(candidate.passes, f" --passes {candidate.passes}")
+            self.trials.append(
+                Trial(f"{self._title} {flags}".strip(), self.metric, float(score), labels.rows)
+            )
+
+    def _quality(self, scores: Array, losses: Array, rows: slice) -> float:
+        if self.metric in _SUMS_OVER_ROWS:
+            return -float(losses[rows].mean())
+        return self._metrics(scores[rows], np.arange(len(scores))[rows]).get(self.metric, math.nan)
+
+    def _metrics(self, scores: Array, rows: Array) -> dict[str, float]:
+        labels = self.held_out
+        evaluation = Evaluation(labels.classes, labels.multilabel, self._settings.loss)
+        evaluation.add(
+            scores.astype(float) * labels.spread + labels.centre, labels.take(rows).targets()
+        )
+        return evaluation.results()
+
+    def unbiased_metrics(self) -> dict[str, float]:
+        """Estimate the metrics of the search's choice, free of the bias of picking the best.
+
+        Each half of the held-out rows is scored by the candidate that the other half would pick.
         """
-        results = self._results.values()
-        by_even, by_odd = (max(results, key=lambda each: each.qualities[side]) for side in (1, 2))
-        score = float(by_even.scores[2] + by_odd.scores[1]) / 2
-        return None if math.isnan(score) else score
+        results = self.results.values()
+        by_even, by_odd = (max(results, key=lambda each: each.qualities[half]) for half in (1, 2))
+        scores = by_even.scores.copy()
+        scores[::2] = by_odd.scores[::2]
+        metrics = self._metrics(scores, np.arange(len(scores)))
+        if not (self.labels.is_regression or self.labels.multilabel):
+            losses = self.link(scores).losses(scores, self._targets)
+            metrics["log_loss"] = float(np.average(losses, weights=self.held_out.weights))
+        return metrics
+
+    def link(self, scores: Array) -> Link:
+        """Return the link that is calibrated on a candidate's scores."""
+        if self.labels.is_regression:
+            return self._link
+        return self._link.fitted(scores, self._targets, self.held_out.weights)
+
+    def calibration(self, candidate: Candidate) -> tuple[float, float]:
+        """Return the slope for a candidate's probabilities, and the cut for its label sets."""
+        scores = self.results[candidate].scores
+        return self.link(scores).slope, best_cut(
+            scores, self._targets
+        ) if self.labels.multilabel else 0.0

@@ -5,12 +5,19 @@ Each starts from a default, which gives way only to a value that is clearly bett
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.task import has_rare_class
-from streamhash.learn.model.model import Choice
+from streamhash.learn.data.task import has_rare_class, usual_metric
+from streamhash.learn.model.model import Choice, Trial
 from streamhash.learn.selection.folds import Candidate
-from streamhash.learn.selection.holdout import LEAST_ROWS, MOST_OUTPUTS, HoldoutSearch
+from streamhash.learn.selection.holdout import (
+    FOLDS,
+    JUDGING_FOLDS,
+    LEAST_ROWS,
+    HoldoutSearch,
+    sample_of,
+)
 from streamhash.learn.settings import SCALES, Settings
 from streamhash.learn.solvers.online import default_passes
 from streamhash.learn.solvers.problem import MANY_OUTPUTS
@@ -19,21 +26,16 @@ from streamhash.store.view import View
 # Half a decade apart, as held-out rows seldom tell closer values of C apart.
 _COSTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 _DECADE = 2  # places in that list
-_DECADES = _COSTS[2:-1:_DECADE]  # from 0.01 to 100
 # Where the search starts, for rows of unit norm. The logistic loss has smaller gradients.
 _FIRST_COST, _FIRST_LOGISTIC_COST = 3.0, 10.0
 _LONG_ROW = 1000  # entries; such rows, like full codes, have small values and want a larger C
 _FAR_DECADES = 1.5  # a scale that was chosen this far from the final C is chosen again
-_PACKED_ENTRIES = 1_000_000  # up to here the packed solver is quick enough to be a candidate
+_PACKED_ENTRIES = 1_000_000  # up to here the packed solver is a candidate; it gains most on bins
 _ENOUGH_STEPS = 1_000_000  # rows times passes, after which further passes or scales gain little
 _MOST_PASSES = 4  # on little sparse data; every trial pays for each of them
 _MOST_PASSES_ON_MUCH_DATA = 2  # a sample cannot show what a third would gain on all the rows
-_FULL_CODE_EFFORT = 2  # full codes have columns that are much alike, and take twice the passes
-_FULL_CODE_TRIAL_PASSES = 3  # for the same reason one pass would rank their settings wrongly
-# The standard deviation, on one held-out row, of one candidate's lead over another. Models with
-# different scales disagree on more rows than those that differ only in C or passes.
-_NOISE, _SCALE_NOISE = 0.08, 0.25
-_HALF_STEP_NOISE = _NOISE / 2  # between neighbouring values of C
+_ALIKE_EFFORT = 2  # full codes and bins have columns that are much alike, and take twice the passes
+_ALIKE_TRIAL_PASSES = 4  # for the same reason one pass would rank their settings wrongly
 
 
 @dataclass(frozen=True)
@@ -51,111 +53,148 @@ def _neighbours(candidate: Candidate, distance: int) -> list[Candidate]:
     return [candidate._replace(C=_COSTS[other]) for other in places]
 
 
-def _default_scale(view: View, labels: Labels) -> str:
+def _is_binned(view: View) -> bool:
+    return bool(view.is_sparse and view.reading.is_table and view.reading.plan)
+
+
+def _best_scale(search: HoldoutSearch, candidate: Candidate, rows: float) -> Candidate:
     """Scales help most on a moderate amount of text, with classes of similar size."""
-    if (
-        not view.is_sparse
-        or labels.rows >= _ENOUGH_STEPS
-        or labels.is_regression
-        or has_rare_class(labels)
-    ):
-        return "none"
-    return "nb" if labels.outputs == 1 else "idf"
-
-
-def _best_scale(
-    search: HoldoutSearch, candidate: Candidate, view: View, labels: Labels
-) -> Candidate:
-    default = _default_scale(view, labels)
+    view, labels = search.sample, search.labels
+    if _is_binned(view) and "text" not in view.reading.kinds.values():
+        return search.best([candidate])
+    helps = view.is_sparse and rows < _ENOUGH_STEPS and not _is_binned(view)
+    helps &= not (labels.is_regression or has_rare_class(labels))
+    default = "none" if not helps else "nb" if labels.outputs == 1 else "idf"
     has_nb = not labels.is_regression and labels.outputs <= MANY_OUTPUTS  # it takes a pass for each
-    scales = [scale for scale in SCALES if scale != "nb" or has_nb]
-    others = [candidate._replace(scale=scale) for scale in scales if scale != default]
-    return search.default_unless_beaten(candidate._replace(scale=default), others, _SCALE_NOISE)
+    others = [candidate._replace(scale=scale) for scale in SCALES if scale != "nb" or has_nb]
+    return search.default_unless_beaten(candidate._replace(scale=default), others)
 
 
-def _best_cost(search: HoldoutSearch, candidate: Candidate, try_all_decades: bool) -> Candidate:
-    """Move C a decade at a time while that helps, and on little data half a decade more.
-
-    Noisy labels want a C so small that the first steps towards it gain nothing, so for them every
-    decade is tried first.
-    """
-    if try_all_decades:
-        decades = [candidate._replace(C=cost) for cost in _DECADES]
-        candidate = search.default_unless_beaten(candidate, decades, _NOISE)
-    while True:
-        best = search.default_unless_beaten(candidate, _neighbours(candidate, _DECADE), _NOISE)
-        if best == candidate:
-            break
+def best_cost(search: HoldoutSearch, candidate: Candidate, is_fine: bool = True) -> Candidate:
+    """Move C a decade at a time while that helps, and if it `is_fine` half a decade more."""
+    while (
+        best := search.default_unless_beaten(candidate, _neighbours(candidate, _DECADE))
+    ) != candidate:
         candidate = best
-    if not search.is_small:
-        return best
-    return search.default_unless_beaten(best, _neighbours(best, 1), _HALF_STEP_NOISE)
+    return search.default_unless_beaten(best, _neighbours(best, 1)) if is_fine else best
 
 
-def _best_passes(search: HoldoutSearch, candidate: Candidate, view: View) -> Candidate:
+def nearest_cost(cost: float) -> float:
+    return min(_COSTS, key=lambda each: abs(math.log(each / cost)))
+
+
+def _most_passes(search: HoldoutSearch, rows: float) -> int:
+    view = search.sample
+    if not view.is_sparse or _is_binned(view):
+        enough = math.ceil((1 if view.is_sparse else _ALIKE_EFFORT) * _ENOUGH_STEPS / rows)
+        return min(enough, _ALIKE_EFFORT * _MOST_PASSES)
+    is_all = search.is_small and len(view) == rows
+    return min(
+        math.ceil(_ENOUGH_STEPS / rows), _MOST_PASSES if is_all else _MOST_PASSES_ON_MUCH_DATA
+    )
+
+
+def _best_passes(search: HoldoutSearch, candidate: Candidate, rows: float) -> Candidate:
     """Choose the online solver's passes.
 
     Further passes gain a little, often too little for a sample to show. So the default is several
-    wherever they are known to help: where columns recur, and most of all on full codes.
+    wherever they are known to help: where columns recur, and most of all where they are much alike.
     """
-    if view.is_sparse:
-        limit = _MOST_PASSES if search.is_small else _MOST_PASSES_ON_MUCH_DATA
-        most = min(math.ceil(_ENOUGH_STEPS / len(view)), limit)
+    default = most = _most_passes(search, rows)
+    if search.sample.is_sparse and not _is_binned(search.sample):
         default = min(most, _MOST_PASSES_ON_MUCH_DATA) if search.columns_recur else 1
-    else:
-        enough = math.ceil(_FULL_CODE_EFFORT * _ENOUGH_STEPS / len(view))
-        most = default = min(enough, _FULL_CODE_EFFORT * _MOST_PASSES)
-    options = [candidate._replace(passes=count) for count in range(1, most + 1)]
-    search.best(options[-1:])  # which scores all the earlier passes on its way
-    return search.default_unless_beaten(options[default - 1], options, _NOISE)
+    if most > (candidate.passes or 1):
+        search.best([candidate._replace(passes=most)], with_earlier_passes=True)
+    tried = [
+        each
+        for each in search.results
+        if each._replace(passes=None) == candidate._replace(passes=None)
+    ]
+    return search.default_unless_beaten(candidate._replace(passes=default), tried)
 
 
-def _first_trial(default: Candidate, view: View, given: GivenParameters) -> Candidate:
-    if not given.C and (not view.is_sparse or view.code_count() > _LONG_ROW * len(view)):
+def first_trial(
+    search: HoldoutSearch, default: Candidate, has_cost: bool, rows: float
+) -> Candidate:
+    view = search.sample
+    if not has_cost and (not view.is_sparse or view.code_count() > _LONG_ROW * len(view)):
         default = default._replace(C=_COSTS[_COSTS.index(default.C) + 1])
     if default.solver != "online":
         return default
-    passes = default.passes or (1 if view.is_sparse else _FULL_CODE_TRIAL_PASSES)
+    are_alike = not view.is_sparse or _is_binned(view)
+    passes = default.passes or (
+        min(_ALIKE_TRIAL_PASSES, _most_passes(search, rows)) if are_alike else 1
+    )
     return default._replace(passes=min(passes, _MOST_PASSES))
 
 
-def choose(view: View, labels: Labels, settings: Settings, given: GivenParameters) -> Choice:
-    """Choose the scale, then C, then the passes, and on little data the solver."""
-    solver, passes = given.solver or "online", settings.max_passes
+def default_candidate(settings: Settings, given: GivenParameters) -> Candidate:
     cost = given.C or (_FIRST_LOGISTIC_COST if settings.loss == "logistic" else _FIRST_COST)
-    default = Candidate(solver, given.scale or "none", cost, passes)
-    chooses_passes = solver == "online" and passes is None
-    all_given = given.solver and given.scale and given.C and not chooses_passes
-    # A sample could score only the commonest of so many labels, whose best C ruins the others.
-    if has_too_many := labels.outputs > MOST_OUTPUTS:
-        default = default._replace(scale=given.scale or ("idf" if view.is_sparse else "none"))
-    if len(view) < LEAST_ROWS or all_given or has_too_many:
-        passes = default_passes(len(view)) if chooses_passes else passes
-        return Choice(solver=solver, scale=default.scale, C=default.C, passes=passes)
+    return Candidate(given.solver or "online", given.scale or "none", cost, settings.max_passes)
 
-    search, first = HoldoutSearch(view, labels, settings), _first_trial(default, view, given)
-    best = search.best([first]) if given.scale else _best_scale(search, first, view, labels)
+
+class Chosen(NamedTuple):
+    choice: Choice
+    slope: float | None = None
+    cut: float = 0.0
+
+
+def choose(
+    view: View,
+    labels: Labels,
+    settings: Settings,
+    given: GivenParameters,
+    trials: list[Trial],
+    rows: float,
+) -> Chosen:
+    """Choose the scale, then C, then the passes, and on little data the solver.
+
+    The view has all the `rows` that will be learned from, or a sample of them.
+    """
+    default, passes = default_candidate(settings, given), settings.max_passes
+    chooses_passes = default.solver == "online" and passes is None
+    if len(view) < LEAST_ROWS or (given.solver and given.scale and given.C and not chooses_passes):
+        passes = default_passes(len(view)) if chooses_passes else passes
+        return Chosen(
+            Choice(solver=default.solver, scale=default.scale, C=default.C, passes=passes)
+        )
+
+    has_crosses = view.reading.plan and view.reading.plan.crosses
+    sample, own = sample_of(view, labels, settings)
+    most_folds = 1 if len(sample) < rows else JUDGING_FOLDS if has_crosses else FOLDS
+    search = HoldoutSearch(sample, own, settings, trials, most_folds=most_folds)
+    first = first_trial(search, default, bool(given.C), rows)
+    best = search.best([first]) if given.scale else _best_scale(search, first, rows)
     if not given.C:
-        best = _best_cost(search, best, try_all_decades=has_rare_class(labels))
+        best = best_cost(search, best)
     if not given.scale and abs(math.log10(best.C / first.C)) > _FAR_DECADES:
-        best = _best_scale(search, best, view, labels)
+        best = _best_scale(search, best, rows)
     if chooses_passes:
-        best = _best_passes(search, best, view)
+        best = _best_passes(search, best, rows)
+    entries = view.code_count() * rows / len(view)
     if (
         not given.solver
         and chooses_passes
-        and view.code_count() * labels.outputs <= _PACKED_ENTRIES
+        and entries * labels.outputs <= _PACKED_ENTRIES * (5 if _is_binned(view) else 1)
     ):
-        packed = best._replace(solver="packed", passes=None)
-        better = search.default_unless_beaten(best, [packed], _NOISE)
+        better = search.default_unless_beaten(best, [best._replace(solver="packed", passes=None)])
         best = best if better in search.unconverged else better
-    return Choice(
+    metric, scores = settings.metric or usual_metric(labels), search.unbiased_metrics()
+    choice = Choice(
         solver=best.solver,
         scale=best.scale,
         C=best.C,
         passes=passes or best.passes,
-        metric=settings.metric,
-        score=search.unbiased_score(),
+        metric=metric,
+        score=scores.pop(metric, None),
         held_out_rows=search.held_out.rows,
         trained_rows=search.trained_rows,
+        chosen_by=search.metric,
+        other_scores=tuple(scores.items()),
+        trials=tuple(trials),
     )
+    if labels.is_regression:
+        return Chosen(choice)
+    # A sample's logistic model is less sure of itself than the final one has reason to be.
+    is_own = settings.loss == "logistic" and labels.outputs == 1 and 2 * len(search.sample) < rows
+    return Chosen(choice, 1.0) if is_own else Chosen(choice, *search.calibration(best))

@@ -124,8 +124,8 @@ def _cross_validate(
         row_bytes += (4 * len(costs) + 32) * labels.outputs // folds
     right, seconds = np.zeros(len(costs)), np.zeros(len(costs))
     converged, by_fold = np.ones(len(costs), np.bool_), []
-    validation = CrossValidation(problem, assigned, folds, row_bytes=row_bytes)
-    with closing(validation.fits([path], on_fit)) as fits:
+    validation = CrossValidation(problem, assigned, row_bytes=row_bytes)
+    with closing(validation.fits([path], range(folds), on_fit)) as fits:
         for number, own_fits in groupby(fits, lambda fit: fit.fold):
             fold = _FoldScores(labels.take(np.flatnonzero(assigned == number)), costs, settings)
             for fit in own_fits:

@@ -61,7 +61,7 @@ def test_refusals(options, message, dataset):
 
 
 @pytest.mark.parametrize(
-    ("labels", "task"), [(np.arange(320) % 200, "multiclass"), (["", 1, 2, 1] * 80, "multilabel")]
+    ("labels", "task"), [(np.arange(320) % 316, "multiclass"), (["", 1, 2, 1] * 80, "multilabel")]
 )
 def test_the_task_says_what_the_labels_are(labels, task, write):
     path = write(as_text([[7, 100 + (label or 0)] for label in labels], labels))
@@ -111,10 +111,10 @@ def test_many_classes_keep_only_the_weights_that_matter(
         )
 
 
-def test_more_classes_than_the_trials_take(write):
+def test_settings_are_chosen_for_many_classes(write):
     sets, labels = topical_sets(9000, 300)
     model = sh.train(write(as_text(sets[:8000], labels[:8000])))
-    assert model.choice.score is None  # it would be that of the commonest alone
+    assert model.choice.score == pytest.approx(model.score(sets[8000:], labels[8000:]), abs=0.04)
     assert model.score(sets[8000:], labels[8000:]) > 0.85
 
 
@@ -162,10 +162,10 @@ def test_real_valued_targets_are_recognised_in_files(write):
         assert model.score(sets[2500:], targets[2500:]) > 0.8
 
 
-def test_very_many_labels_keep_the_usual_settings(write):
+def test_very_many_class_ids_with_few_rows_each_stay_classes(write):
     labels = [*range(300)] * 3
     rows = [[label + 1, 1000 + row % 7] for row, label in enumerate(labels)]
     path = write(as_text(rows, labels))
-    model = sh.train(path, task="multiclass")
-    assert (model.scale, model.C, model.choice.score) == ("idf", 3, None)
+    model = sh.train(path)
+    assert len(model.classes) == 300
     assert model.score(path) > 0.95

@@ -127,7 +127,8 @@ def test_tuning_by_a_metric_equals_cold_starts(metric, dataset):
     for trial in result.trials:
         models = [sh.train(data[folds != fold], "logistic", trial.C, tol=1e-4) for fold in (0, 1)]
         figures = [
-            model._results(data[folds == fold], None)[metric] for fold, model in enumerate(models)
+            model._evaluation(data[folds == fold], None).results()[metric]
+            for fold, model in enumerate(models)
         ]
         assert trial.score == pytest.approx(np.mean(figures), abs=1e-4)
     assert result.best.C == 1

@@ -1,0 +1,59 @@
+"""Assigning rows to folds so that copies of a row stay on one side.
+
+A copy that is held out would be answered from memory. But in a table with few columns, equal rows
+also arise by chance, and new rows will repeat them too. Those are dealt out like any others.
+"""
+
+import numpy as np
+
+from streamhash._support.jit import Array, kernel
+from streamhash._support.mixing import GOLDEN, mix, mix_array
+from streamhash.learn.data.labels import Labels
+from streamhash.rows import spans
+
+_BY_CHANCE = 0.01  # equal rows to expect if features were independent: with fewer they are copies
+_COUNTER_BITS = 18
+_LEAST_ROWS_PER_FOLD = 2
+
+
+@kernel
+def _checksums(indptr: Array, ids: Array, sums: Array, counts: Array) -> None:
+    for row in range(len(sums)):
+        for feature in ids[indptr[row] : indptr[row + 1]]:
+            mixed = mix(np.uint64(feature) + GOLDEN)
+            sums[row] += mixed
+            counts[mixed >> np.uint64(64 - _COUNTER_BITS)] += 1
+
+
+def folds_with_copies_together(
+    indptr: Array, ids: Array, labels: Labels, count: int, seed: int, columns: int | None = None
+) -> Array:
+    """Return the fold of each row, whose features are `ids[indptr[row]:indptr[row + 1]]`.
+
+    Where they come from a table's `columns`, only so many of them can be independent.
+    """
+    sums, counts = np.zeros(labels.rows, np.uint64), np.zeros(1 << _COUNTER_BITS, np.uint32)
+    _checksums(indptr, ids, sums, counts)
+    order = sums.argsort()
+    starts = np.flatnonzero(np.append(True, np.diff(sums[order]) != 0))
+    sizes = np.diff(np.append(starts, labels.rows))
+    if sizes.max() == 1:
+        return labels.folds(count, seed)
+    firsts, are_copies = np.minimum.reduceat(order, starts), sizes > 1
+    if not labels.multilabel:
+        own = labels.members[order]
+        are_copies &= np.minimum.reduceat(own, starts) == np.maximum.reduceat(own, starts)
+    lengths = np.diff(indptr)[firsts[are_copies]]
+    features = ids[spans(indptr[firsts[are_copies]], lengths)].astype(np.uint64)
+    shares = counts[mix_array(features + GOLDEN) >> np.uint64(64 - _COUNTER_BITS)] / labels.rows
+    owners, logs = np.repeat(np.arange(len(lengths)), lengths), np.log(shares)
+    if columns:  # the rarest ones stand for all
+        logs = logs[np.lexsort((logs, owners))] * (spans(0 * lengths, lengths) < columns)
+    log_chances = np.bincount(owners, logs, len(lengths))
+    are_copies[are_copies] = log_chances < np.log(_BY_CHANCE / labels.rows)
+    originals = np.empty(labels.rows, np.int64)
+    originals[order] = np.where(np.repeat(are_copies, sizes), np.repeat(firsts, sizes), order)
+    kept, places = np.unique(originals, return_inverse=True)
+    if len(kept) < _LEAST_ROWS_PER_FOLD * count:
+        return labels.folds(count, seed)
+    return np.asarray(labels.take(kept).folds(count, seed)[places])
