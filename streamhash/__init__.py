@@ -9,7 +9,7 @@ from streamhash.errors import ParseError, StreamHashError, StreamHashWarning
 if TYPE_CHECKING:
     from streamhash.hashing.hasher import MinHasher
     from streamhash.jobs.libsvm_reader import read_libsvm
-    from streamhash.jobs.stores import hash_batches, hash_files
+    from streamhash.jobs.stores import hash_batches
     from streamhash.learn.model.model import Model, load_model
     from streamhash.learn.selection.tuning import tune
     from streamhash.learn.train import train
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from streamhash.similarity.groups import duplicates
     from streamhash.similarity.search import neighbors
     from streamhash.store.dataset import Dataset, open_dataset
+    from streamhash.store_files import hash_files
 
 __version__ = "0.1.0"
 
@@ -46,7 +47,7 @@ _HOMES = {
     "Model": "learn.model.model",
     "duplicates": "similarity.groups",
     "hash_batches": "jobs.stores",
-    "hash_files": "jobs.stores",
+    "hash_files": "store_files",
     "load_model": "learn.model.model",
     "neighbors": "similarity.search",
     "open_dataset": "store.dataset",

@@ -11,6 +11,7 @@ from types import ModuleType
 # Old module, then old name, then the present `module:name` within the package.
 _MOVES = {
     "streamhash.hashing.hasher": {"Unset": "sklearn:_SchemeDefault"},
+    "streamhash.jobs.stores": {"hash_files": "store_files:hash_files"},
     "streamhash.libsvm.rows": {"Batch": "rows:Batch", "Targets": "rows:Targets"},
     "streamhash.learn.columns": {"_inflated": "learn.data.columns:_inflated"},
     "streamhash.learn.model": {
@@ -36,7 +37,7 @@ _MOVES = {
     },
 }
 # These still exist, and each sets its own `__getattr__`.
-_EXISTING = {"streamhash.hashing.hasher", "streamhash.learn.model"}
+_EXISTING = {"streamhash.hashing.hasher", "streamhash.jobs.stores", "streamhash.learn.model"}
 
 
 def old_names_of(module: str) -> Callable[[str], object]:

@@ -112,6 +112,11 @@ def _train(options: Options) -> None:
         "The bits of each code; of a store, the lowest N. The default suits the scheme.",
         type=int,
     )
+    options.switch(
+        "output",
+        "--verbose",
+        "List every trial and its held-out score. By default only the choice is shown.",
+    )
     shared.hashing(options, "auto")
     shared.file_reading(options)
     shared.learning(options)

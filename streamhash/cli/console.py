@@ -1,10 +1,12 @@
 """What the commands have in common."""
 
 import json
+import shlex
 import sys
 from argparse import Namespace
 from typing import Any
 
+from streamhash.formats.reading import Reading
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, job_options_among
@@ -37,7 +39,26 @@ def hasher_flags(hasher: MinHasher) -> dict[str, object]:
     }
 
 
+def plan_flags(reading: Reading) -> dict[str, object]:
+    """Return the flags that give a table the same features again."""
+    if not (reading.plan and reading.is_table):
+        return {}
+    crosses = [",".join(cross) for cross in reading.plan.crosses]
+    return {"--features": reading.plan.features} | (
+        {"--cross": crosses} if crosses else {"--crosses": False}
+    )
+
+
+def plan_summary(reading: Reading) -> dict[str, Any]:
+    return {"columns": reading.kinds, "crosses": reading.plan.crosses if reading.plan else ()}
+
+
 def _flag(name: str, value: object) -> str:
+    if isinstance(value, list):
+        return " ".join(
+            f"{name}={shlex.quote(each)}" if each.startswith("-") else f"{name} {shlex.quote(each)}"
+            for each in value
+        )
     if isinstance(value, bool):
         return name if value else name.replace("--", "--no-")
     return f"{name} {value}"

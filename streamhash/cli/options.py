@@ -57,6 +57,16 @@ def _class_weight(text: str) -> str | dict[float | str, float]:
         raise argparse.ArgumentTypeError("expected 'balanced' or LABEL=WEIGHT,...") from None
 
 
+class _ColumnKinds(argparse.Action):
+    """Collects each NAME=KIND in a mapping."""
+
+    def __call__(self, parser: Any, args: Any, text: Any, option: str | None = None) -> None:
+        name, mark, kind = text.rpartition("=")
+        if not mark:
+            raise argparse.ArgumentError(self, "expected NAME=KIND, such as zip=category")
+        args.columns = {**(args.columns or {}), name: kind}
+
+
 def _json_object(text: str) -> dict[str, Any]:
     try:
         return dict(**json.loads(text))
@@ -119,6 +129,11 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
         "input",
         "--decimal CHARACTER",
         "The decimal mark: a point or a comma. By default it is detected.",
+    )
+    options.yes_or_no(
+        "input",
+        "--day-first",
+        "Whether 3/2/2024 is the third of February. By default each file's own dates tell.",
     )
     options.yes_or_no(
         "input",
@@ -187,6 +202,38 @@ def hashing(options: Options, default_scheme: str) -> None:
     add = options.add
     add(
         "features",
+        "--features",
+        "Whether a table's numbers are values (plain), or fall into bins that can be crossed. "
+        "By default that is chosen wherever the scheme is, and otherwise they are plain.",
+        choices=["plain", "binned"],
+    )
+    add(
+        "features",
+        "--column NAME=KIND",
+        "Read a column as number, category, text, date, list or id; it can be repeated. By "
+        "default a sample tells each kind.",
+        dest="columns",
+        action=_ColumnKinds,
+    )
+    crosses = options.groups["features"].add_mutually_exclusive_group().add_argument
+    crosses(
+        "--cross",
+        metavar="A,B[,C]",
+        dest="crosses",
+        action="append",
+        type=list_of(str),
+        help="Make a feature of these columns' values together; it can be repeated. By default "
+        "crosses are chosen on held-out rows.",
+    )
+    crosses(
+        "--no-crosses",
+        dest="crosses",
+        action="store_const",
+        const=[],
+        help="Use each column by itself. By default crosses are sought.",
+    )
+    add(
+        "features",
         "--scheme NAME",
         "How rows become codes: fast, sparse, weighted, universal, permutation, or auto to "
         f"choose from a sample. The default is {default_scheme}.",
@@ -246,7 +293,7 @@ def learning(options: Options) -> None:
         "--loss LOSS",
         "What training minimises: squared_hinge, hinge or logistic for classes, and squared or "
         "epsilon_insensitive for a regression. The default is squared_hinge or squared; train "
-        "takes logistic for a rare class.",
+        "takes logistic for a rare class or for binned features.",
         choices=losses,
     )
     add(
@@ -259,7 +306,8 @@ def learning(options: Options) -> None:
         "model",
         "--metric NAME",
         "What settings are chosen by: accuracy, balanced_accuracy, f1, auc, log_loss, "
-        "precision_at_1, precision_at_5, r2 or rmse. The default suits the labels.",
+        "precision_at_1, precision_at_5, r2 or rmse. By default train goes by log_loss and tune "
+        "by accuracy, or both by r2.",
     )
     add(
         "model",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from streamhash._support.files import StorageOptions
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
-from streamhash.features.inference import infer_reading
+from streamhash.features.inference.columns import Purpose
+from streamhash.features.inference.reading import infer_reading
+from streamhash.features.sample import Sample
 from streamhash.formats.reading import LINE_ID, Reading, ReadingOptions, checked_options
 from streamhash.hashing.encoder import (
     MAX_FEATURES,
@@ -36,6 +38,8 @@ from streamhash.sources.progress import SourceProgress
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer
+
+T = TypeVar("T")
 
 _BYTES_PER_RECORD_BYTE = 16  # that it may take to turn one record of text or cells into a row
 _LEAST_RECORD_LIMIT = 8 << 20
@@ -59,30 +63,40 @@ class JobOptions:
         return find_sources(inputs, storage_options, documents=format_name == "files")
 
     def with_reading(
-        self,
-        sources: Sequence[Source],
-        known: Reading | None = None,
-        *,
-        for_queries: bool = False,
-        tokens: str | None = None,
+        self, sources: Sequence[Source], known: Reading | None = None, *, for_queries: bool = False
     ) -> tuple["JobOptions", list[Source]]:
         """Return these options with the reading inferred, and the sources to use.
 
-        `known` is the reading of a store or a model. `infer_reading` has the details.
+        `known` is the reading of a store or a model.
         """
+        return self.with_sample(sources, known, Purpose(), for_queries=for_queries)[:2]
+
+    def with_sample(
+        self,
+        sources: Sequence[Source],
+        known: Reading | None,
+        purpose: Purpose,
+        *,
+        for_queries: bool = False,
+    ) -> tuple["JobOptions", list[Source], Sample | None]:
+        """Do as `with_reading` does, and also return the sample from which a new plan was made."""
         limit = self.scan.max_line_bytes
         if limit == MAX_LINE_BYTES:
             limit = min(
                 limit,
                 max(memory_budget(self.memory) // _BYTES_PER_RECORD_BYTE, _LEAST_RECORD_LIMIT),
             )
-        reading, sources = infer_reading(sources, self.given, known, tokens, limit)
+        reading, sources, orders, sample = infer_reading(sources, self.given, known, purpose, limit)
         named = self.given if for_queries else vars(reading)  # new rows may have no label or id
         required = tuple(filter(None, (named.get("label"), named.get("id"))))
-        scan = replace(self.scan, reading=reading, required=required, for_queries=for_queries)
-        return replace(
-            self, scan=scan if reading.is_libsvm else replace(scan, max_line_bytes=limit)
-        ), sources
+        scan = replace(
+            self.scan, reading=reading, required=required, for_queries=for_queries, day_first=orders
+        )
+        return (
+            replace(self, scan=scan if reading.is_libsvm else replace(scan, max_line_bytes=limit)),
+            sources,
+            sample,
+        )
 
 
 def job_options(
@@ -155,8 +169,9 @@ class Pipeline:
             values=wants_values(hasher),
             in_parallel=options.device == "cpu",
         )
-        self.scan: Scan[_Submitted] = Scan(sources, scan, source_progress)
+        self.scan: Scan[Any] = Scan(sources, scan, source_progress)
         self.hash_seconds = 0.0
+        self._check_rows = partial(rejected_rows, hasher, options.max_features)
         self._hasher, self._options = hasher, options
 
     def _make_handler(self) -> Callable[[Batch], _Submitted]:
@@ -171,11 +186,16 @@ class Pipeline:
 
         return handle
 
+    def processed(self, make_handler: Callable[[], Callable[[Batch], T]]) -> Generator[T]:
+        """Yield what each worker's own handler makes of the batches, in place of their codes."""
+        return self.scan.run(make_handler, self._check_rows)
+
     def run(
         self, on_block: Callable[[], None] | None = None, idle: Callable[[], None] | None = None
     ) -> Generator[Hashed]:
-        check_rows = partial(rejected_rows, self._hasher, self._options.max_features)
-        with closing(self.scan.run(self._make_handler, check_rows, on_block, idle)) as results:
+        with closing(
+            self.scan.run(self._make_handler, self._check_rows, on_block, idle)
+        ) as results:
             for result in results:
                 began = time.perf_counter()
                 packed = result.wait()

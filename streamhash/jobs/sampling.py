@@ -1,7 +1,7 @@
 """A bounded sample of the inputs' rows, taken before the job that reads them all."""
 
 import bisect
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ from streamhash.formats.data_file import aligned_cut, splittable_dialect
 from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.jobs.libsvm_reader import detached
+from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch, joined, offsets
@@ -20,14 +21,20 @@ _PLACES = 16
 _BLOCK_BYTES = 256 << 10
 
 
-def _read(sources: Sequence[Source], options: ScanOptions, text_bytes: int) -> Iterator[Batch]:
-    """Yield the batches of about `text_bytes` of text. Faults are left to the job to report."""
-    scan = Scan[Batch](sources, options)
-    with suppress(InputError), closing(scan.run(lambda: detached)) as batches:
-        for batch in batches:
-            yield batch
+def _read(
+    sources: Sequence[Source], options: ScanOptions, text_bytes: int
+) -> tuple[list[Batch], int]:
+    """Return the batches of about `text_bytes` of text, and how much of the files that took.
+
+    Faults are left to the job to report.
+    """
+    scan, batches = Scan[Batch](sources, options), list[Batch]()
+    with suppress(InputError), closing(scan.run(lambda: detached)) as results:
+        for batch in results:
             if sum(each.text.length for each in scan.source_progress) >= text_bytes:
-                return
+                break
+            batches.append(batch)
+    return batches, scan.bytes_done
 
 
 def _spread(
@@ -54,8 +61,8 @@ def _spread(
 
 def sample_rows(
     sources: Sequence[Source], options: ScanOptions, text_bytes: int
-) -> tuple[Batch, list[Source]]:
-    """Rows from about so much text, and the sources as the job must then be given them.
+) -> tuple[Batch, float, list[Source]]:
+    """Return rows from about so much text, their share of all, and the sources to use afterwards.
 
     What cannot be read from the middle gives its first rows: Parquet, a compressed file, or the
     first pipe.
@@ -77,7 +84,11 @@ def sample_rows(
     if pipes := [i for i, source in enumerate(sources) if source.is_pipe]:
         head, sources[pipes[0]] = peek(sources[pipes[0]], text_bytes)
         streams.append(head)
-    batches = list(_read(spans, replace(options, dialects=dialects), 2 * text_bytes))
+    batches = _read(spans, replace(options, dialects=dialects), 2 * text_bytes)[0]
+    sampled = total_bytes(spans) or 0
     for stream in streams:
-        batches += _read([stream], options, text_bytes // len(streams))
-    return joined(batches), sources
+        more, size = _read([stream], options, text_bytes // len(streams))
+        batches, sampled = batches + more, sampled + size
+    # A pipe that outlasts its sample is taken to hold ten times as much.
+    total = total_bytes(sources) or sampled * (10 if 2 * sampled > text_bytes else 1)
+    return joined(batches), min(max(sampled, 1) / max(total, 1), 1.0), sources

@@ -1,17 +1,17 @@
-"""The public ways to make a store."""
+"""Making a store from files whose reading is settled, or from rows in memory."""
 
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamhash._support.checks import warn
 from streamhash._support.files import PathLike, StorageOptions
+from streamhash._support.moved import old_names_of
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, StoreError, UsageError
-from streamhash.formats.reading import ReadingOptions, checked_options
 from streamhash.hashing.encoder import MAX_FEATURES, wants_values
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.inputs import GivenLabels, Rows, SparseMatrix, is_sparse
@@ -20,20 +20,18 @@ from streamhash.jobs.batches import fill_from_memory
 from streamhash.jobs.pipeline import (
     JobOptions,
     fill_store,
-    job_options_among,
     total_bytes,
 )
 from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
-from streamhash.sources.blocks import MAX_LINE_BYTES
-from streamhash.sources.finding import Inputs, Source
+from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress, names_of, total_stats, warn_of_skipped_lines
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, Timings, open_view
 from streamhash.store.format import Contents
 from streamhash.store.guard import check_place
-from streamhash.store.transaction import begin, stored_hasher, stored_reading
+from streamhash.store.transaction import begin, stored_hasher
 from streamhash.store.view import View, finished_manifest, stored_view
 
 if TYPE_CHECKING:
@@ -41,90 +39,6 @@ if TYPE_CHECKING:
 
 _ALIKE = 0.85  # mean resemblance: heart_scale has 0.93, and data that trains well under 0.5
 _SAMPLE_RUNS, _RUN_ROWS = 4, 32
-
-
-def hash_files(
-    inputs: Inputs,
-    output: PathLike,
-    hasher: MinHasher | None = None,
-    *,
-    mode: str = "create",
-    on_error: str = "raise",
-    threads: int | None = None,
-    device: str = "cpu",
-    progress: bool = False,
-    client: "Client | None" = None,
-    storage_options: StorageOptions = None,
-    max_line_bytes: int | str = MAX_LINE_BYTES,
-    max_features: int = MAX_FEATURES,
-    label_weights: bool = False,
-    **reading: Unpack[ReadingOptions],
-) -> Dataset:
-    """Hash data files into a store.
-
-    Parameters
-    ----------
-    inputs : path or iterable of paths
-        Files, folders, globs, URLs or "-", in order. They are LibSVM, text or tables.
-    output : path
-        The store's path or URL.
-    hasher : MinHasher, optional
-        By default it is the store's own when appending or resuming, and else `MinHasher()`.
-    mode : {"create", "overwrite", "append", "resume"}, default="create"
-        What to do if the store exists. "create" refuses it.
-    on_error : {"raise", "skip"}, default="raise"
-        Whether a bad line stops the job, or is skipped and counted in a warning.
-    threads : int, optional
-        The workers that parse and hash. By default there is one for each core or Dask task.
-    device : {"cpu", "gpu"}, default="cpu"
-        Where to hash. The codes are the same.
-    progress : bool, default=False
-        Show a progress bar on standard error.
-    client : distributed.Client, optional
-        A Dask cluster whose workers do the job.
-    storage_options : mapping, optional
-        Options for fsspec, where a path is a URL.
-    max_line_bytes : int or str, default=256 MiB
-        The longest line or record to accept.
-    max_features : int, default=100_000_000
-        The most features that interactions may give one row.
-    label_weights : bool, default=False
-        Let LibSVM rows begin with `label:weight`. Training then uses those weights.
-    **reading
-        `text`, `label` and `id` name columns, as do the lists `ignore` and `categorical`. `tokens`
-        is like "words:1-2" or "chars:5". `format`, `header`, `delimiter`, `decimal`, `quotes` and
-        `encoding` override what is detected. With `named_labels=True`, labels like "3.10" and "NA"
-        stand as they are written. The store remembers them.
-
-    Returns
-    -------
-    Dataset
-        All the rows of the store, with the job's `timings`.
-
-    Raises
-    ------
-    ValueError
-        If an argument is out of range, or contradicts another.
-    ParseError
-        At a bad line, unless `on_error="skip"`. `mode="resume"` continues once it is mended.
-    StreamHashError
-        If an input cannot be read, or the store cannot be written.
-
-    Examples
-    --------
-    >>> data = sh.hash_files("train.svm", "train.zarr", sh.MinHasher(k=200))
-    >>> data.codes().shape
-    (300, 200)
-    >>> len(sh.hash_files("test.svm", "train.zarr", mode="append"))
-    600
-    """
-    options = job_options_among(locals() | checked_options(reading))
-    storage = open_storage(output, storage_options)
-    known = stored_reading(storage, mode)
-    options, sources = options.with_reading(
-        options.find_sources(inputs, storage_options, known), known
-    )
-    return hash_sources(sources, storage, hasher, mode, options, progress, client)
 
 
 def hash_sources(
@@ -172,7 +86,8 @@ def hash_sources(
         warn(f"no rows in {names_of(empty)}")
     if total_stats(source_progress).id_range:
         warn_of_featureless(source_progress)
-    if view.reading.numeric and not wants_values(view.hasher):
+    is_binned = view.reading.plan and view.reading.plan.features == "binned"
+    if view.reading.numeric and not is_binned and not wants_values(view.hasher):
         warn(
             "these codes say only which of the table's numbers are not zero; for their values "
             "use --scheme auto or --scheme weighted (scheme='weighted')"
@@ -306,3 +221,6 @@ def hash_batches(
         view = open_view(storage)
     _warn_if_useless(view.subset(slice(job.base.rows, None)))
     return Dataset(view, replace(timings, wall=time.perf_counter() - began))
+
+
+__getattr__ = old_names_of(__name__)

@@ -10,6 +10,7 @@ from streamhash._support.display import only_if
 from streamhash.cli.console import given, given_options, report, show_progress
 from streamhash.cli.outputs import check_apart, check_output
 from streamhash.errors import UsageError
+from streamhash.features.inference.columns import Purpose
 from streamhash.formats.reading import LIBSVM
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.similarity.dedupe.job import DEFAULT_K, TOKENS, dedupe
@@ -40,7 +41,8 @@ def run(args: Namespace) -> None:
     against = open_view(open_storage(args.against, args.storage_options)) if args.against else None
     hasher, known = _hasher(args, against), None if against is None else against.reading
     sources = options.find_sources(args.inputs, args.storage_options, known)
-    options, sources = options.with_reading(sources, known, for_queries=True, tokens=TOKENS)
+    purpose = Purpose(tokens=TOKENS)
+    options, sources, _ = options.with_sample(sources, known, purpose, for_queries=True)
     with ExitStack() as files:
         counts = dedupe(
             sources,

@@ -1,7 +1,7 @@
 """The `hash` command."""
 
 from argparse import Namespace
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 from streamhash._support.checks import thread_count, warn
@@ -12,44 +12,27 @@ from streamhash.cli.console import (
     given_hasher,
     given_options,
     hasher_flags,
+    plan_flags,
+    plan_summary,
     report,
     show_progress,
 )
 from streamhash.formats.libsvm.diagnosis import LABEL_WEIGHT
-from streamhash.hashing.hasher import MinHasher, settings_of
+from streamhash.hashing.hasher import settings_of
 from streamhash.hashing.schemes import scheme_of
-from streamhash.jobs.pipeline import JobOptions, limiting_stage
+from streamhash.jobs.pipeline import limiting_stage
 from streamhash.jobs.scan.row_stats import look_like_weights
 from streamhash.jobs.stores import hash_sources
-from streamhash.sources.finding import Source
 from streamhash.sources.progress import total_stats
-from streamhash.store.backends.storage import Storage, open_storage
+from streamhash.store.backends.storage import open_storage
 from streamhash.store.dataset import Dataset
 from streamhash.store.inspection import stored_bytes
-from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import finished_manifest
+from streamhash.store_files import settle_coding
 
 _STAGES = {"read": "reading", "parse": "parsing", "hash": "hashing", "write": "writing"}
 _LIMITS = _STAGES | {"compile": "compiling"}
 _NOTICEABLE_BYTES = 512 << 10  # a smaller store is mostly padding, and does no harm
-
-
-def _hasher(
-    args: Namespace, storage: Storage, sources: list[Source], options: JobOptions
-) -> tuple[MinHasher, list[Source]]:
-    settings, stored = given_hasher(args, "seed"), stored_hasher(storage, args.mode)
-    if args.scheme != "auto" and args.standardize is None:
-        return replace(stored, **settings) if stored else MinHasher(**settings), sources
-    from streamhash.learn.selection.hasher import (
-        GivenHasher,
-        choose_hasher,
-    )  # the solvers come with it
-    from streamhash.learn.settings import checked_settings
-
-    requested = GivenHasher(settings, args.standardize)
-    if stored:
-        return requested.applied_to(stored), sources
-    return choose_hasher(sources, options.scan, requested, checked_settings(threads=args.threads))
 
 
 def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
@@ -64,11 +47,16 @@ def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
 
 def run(args: Namespace) -> None:
     storage, options = open_storage(args.output, args.storage_options), given_options(args)
-    known = stored_reading(storage, args.mode)
-    options, sources = options.with_reading(
-        options.find_sources(args.inputs, args.storage_options, known), known
+    options, sources, hasher = settle_coding(
+        args.inputs,
+        storage,
+        given_hasher(args, "seed"),
+        args.mode,
+        options,
+        args.storage_options,
+        is_auto=args.scheme == "auto",
+        standardize=args.standardize,
     )
-    hasher, sources = _hasher(args, storage, sources, options)
     with connect(args.scheduler) as client:
         data = hash_sources(sources, storage, hasher, args.mode, options, show_progress(), client)
     assert data.timings
@@ -94,9 +82,11 @@ def run(args: Namespace) -> None:
     if compiling > data.timings.wall / 2:
         summary["limit"] = "compile"
     _warn_if_larger(data, summary)
-    if options.scan.reading.is_libsvm and look_like_weights(stats):
+    if (reading := options.scan.reading).is_libsvm and look_like_weights(stats):
         warn(f"{stats.unlabelled_rows:,} rows have no label, and a small first id. {LABEL_WEIGHT}")
-    chosen = only_if(args.scheme == "auto", f"chose {flags(hasher_flags(hasher))}\n")
+    chosen = flags(plan_flags(reading) | hasher_flags(hasher))
+    chosen = only_if(args.scheme == "auto" or reading.plan, f"chose {chosen}\n")
+    summary |= plan_summary(reading) if reading.plan else {}
     report(args, summary, chosen + _hash_text(summary, storage.name))
 
 

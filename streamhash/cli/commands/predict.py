@@ -12,9 +12,15 @@ from streamhash._support.display import format_number, tsv_cell
 from streamhash._support.jit import Array
 from streamhash.cli.console import given_options, report, show_progress
 from streamhash.cli.outputs import check_output
-from streamhash.learn.model.metrics import Evaluation, format_score, warn_if_no_better
+from streamhash.learn.model.metrics import format_score
 from streamhash.learn.model.model import Model, load_model
-from streamhash.learn.model.scoring import best_labels, predictions, probabilities, scored_parts
+from streamhash.learn.model.scoring import (
+    best_labels,
+    evaluation_of,
+    predictions,
+    probabilities,
+    scored_parts,
+)
 from streamhash.sources.compressed.compression import text_output
 
 
@@ -46,7 +52,7 @@ def predict_file(
     model: Model, data: str, args: Namespace, file: BinaryIO | None
 ) -> tuple[int, dict[str, float]]:
     """Write the predictions, if there is a file. Returns the number of rows, and the metrics."""
-    evaluation = Evaluation(model.classes, model.multilabel, model.loss)
+    evaluation = evaluation_of(model)
     reading: dict[str, Any] = {"progress": show_progress(), "storage_options": args.storage_options}
     for scores, targets in scored_parts(model, data, options=given_options(args), **reading):
         evaluation.add(scores, targets)
@@ -56,8 +62,8 @@ def predict_file(
                 lines = list(map("{}\t{}".format, map(tsv_cell, targets.ids), lines))
             file.write("".join(line + "\n" for line in lines).encode())
     evaluation.warn_of_unknown_labels()
-    warn_if_no_better(results := evaluation.results())
-    return evaluation.rows, results
+    evaluation.warn_if_no_better()
+    return evaluation.rows, evaluation.results()
 
 
 def describe_results(results: dict[str, float], rows: str = "") -> str:

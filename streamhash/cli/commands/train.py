@@ -8,20 +8,22 @@ from typing import Any
 
 from streamhash._support.checks import note, thread_count
 from streamhash._support.dask_tasks import connect
-from streamhash._support.display import format_number, only_if
+from streamhash._support.display import format_number, only_if, printable
 from streamhash.cli.commands.predict import describe_results, predict_file
 from streamhash.cli.console import (
     flags,
     given,
     given_hasher,
     hasher_flags,
+    plan_flags,
+    plan_summary,
     report,
     show_progress,
 )
 from streamhash.cli.outputs import check_apart, check_output
 from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.hasher import settings_of
-from streamhash.jobs.queries import check_readable, find_store
+from streamhash.jobs.queries import CodeSpec, check_readable, find_store
 from streamhash.jobs.weights_file import read_weights
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.metrics import format_score
@@ -30,7 +32,6 @@ from streamhash.learn.precompile import precompiling
 from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.settings import SETTING_NAMES
 from streamhash.learn.train import run_training
-from streamhash.store.view import View
 
 
 def learning_arguments(args: Namespace) -> dict[str, Any]:
@@ -40,24 +41,35 @@ def learning_arguments(args: Namespace) -> dict[str, Any]:
     return given(args, *names) | {"sample_weight": weights, "progress": show_progress()}
 
 
-def _choice_report(model: Model) -> tuple[dict[str, Any], str]:
+def _choice_report(model: Model, is_verbose: bool) -> tuple[dict[str, Any], str]:
     choice = model.choice
     if not choice:
         return {}, ""
     chosen = {"--solver": choice.solver, "--scale": choice.scale, "-C": format_number(choice.C)}
-    selected = hasher_flags(model.hasher) | {"-k": model.k, "-b": model.b}
-    loss = {"--loss": None if model.loss == "squared_hinge" else model.loss}
-    line = flags(selected | loss | chosen | {"--passes": choice.passes})
-    summary = {"flags": line, "solver": choice.solver, "passes": choice.passes}
-    if choice.score is None:
-        return summary, f"using {line}\n"
-    score = format_score(str(choice.metric), choice.score)
-    held_out = {"metric": choice.metric, "score": choice.score, "rows": choice.held_out_rows}
-    return summary | {"held_out": held_out}, (
-        f"chose {line}\n"
-        f"held-out {choice.metric} {score} on {choice.held_out_rows:,} rows, "
-        f"learning from {choice.trained_rows:,}\n"
+    selected = (
+        plan_flags(model.reading) | hasher_flags(model.hasher) | {"-k": model.k, "-b": model.b}
     )
+    line = flags(selected | {"--loss": model.loss} | chosen | {"--passes": choice.passes})
+    summary: dict[str, Any] = {"flags": line, "solver": choice.solver, "passes": choice.passes}
+    trials = "".join(
+        f"tried {each.settings}: {each.metric} {format_score(each.metric, each.score)} on "
+        f"{each.rows:,} rows\n"
+        for each in choice.trials
+    )
+    if is_verbose:
+        summary["trials"] = choice.to_json()["trials"]
+    if choice.score is None:
+        return summary, f"using {printable(line)}\n"
+    scores = {str(choice.metric): choice.score, **dict(choice.other_scores)}
+    held_out = {"metric": choice.metric, "score": choice.score, "rows": choice.held_out_rows}
+    text = (
+        f"{only_if(is_verbose, trials)}chose {printable(line)}\n"
+        f"held-out {choice.metric} {format_score(str(choice.metric), choice.score)} on "
+        f"{choice.held_out_rows:,} rows, learning from {choice.trained_rows:,}\n"
+    )
+    if (by := str(choice.chosen_by)) != choice.metric and by in scores:
+        text += f"held-out {by} {format_score(by, scores[by])}, by which the trials were compared\n"
+    return summary | {"held_out": held_out | {"chosen_by": by} | scores}, text
 
 
 def _precompiles(args: Namespace) -> bool:
@@ -73,7 +85,7 @@ def run(args: Namespace) -> None:
     check_output(args, args.output, *args.inputs, args.test, args.weights, kept_store)
     check_apart(args.output, args.store)
 
-    def check_test_rows(view: View | None) -> None:
+    def check_test_rows(view: CodeSpec | None) -> None:
         if args.test:
             check_readable(args.test, view, args.storage_options)
 
@@ -93,12 +105,12 @@ def run(args: Namespace) -> None:
         model.save(args.output)
     else:
         note("the model is only tested; -o MODEL would save it")
-    summary, text = _choice_report(model)
+    summary, text = _choice_report(model, args.verbose)
     summary |= {"rows": trained_rows, "classes": model.classes.tolist(), "seconds": seconds}
     summary |= {
         name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged", "scale")
     }
-    summary |= {"hasher": settings_of(model.hasher)}
+    summary |= {"hasher": settings_of(model.hasher)} | plan_summary(model.reading)
     labels = f"of {len(model.classes):,} classes"
     if model.loss in REGRESSION_LOSSES:
         labels = "with real-valued targets, as a regression,"

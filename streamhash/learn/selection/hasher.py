@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from streamhash._support.display import only_if
+from streamhash._support.jit.compiler import Array
 from streamhash._support.mixing import random_order
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.values import column_ids
@@ -21,12 +23,14 @@ from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.queries import view_in_memory
 from streamhash.jobs.sampling import sample_rows
 from streamhash.jobs.scan.options import ScanOptions
-from streamhash.learn.data.task import read_labels, with_defaults_for
+from streamhash.learn.data.task import read_labels, with_default_loss
+from streamhash.learn.model.model import Trial
 from streamhash.learn.selection.folds import Candidate
-from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch
+from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch, Result
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, offsets
 from streamhash.sources.finding import Source
+from streamhash.store.view import View
 
 _SAMPLE_BYTES = 2 << 20  # thousands of rows as a rule, and parsed in a few milliseconds
 _BINS_PER_FEATURE = 16  # a row then loses about one feature in 32 to another in its bin
@@ -35,9 +39,11 @@ _LONG_ROW, _LONG_ROW_BINS = 2048, 8192  # such rows are sampled in any case, so 
 # LibSVM rows are a table if they have so few columns, so well filled. Text has more, and emptier.
 _TABLE_COLUMNS, _TABLE_DENSITY = 4096, 0.05
 _SMALL_TABLE_BYTES, _SMALL_TABLE_K = 4 << 20, 1000  # where more codes cost only seconds
-_TRIAL_ROWS, _TRIAL_K = 4000, 256  # enough to rank hashers, in a fraction of a second each
+TRIAL_ROWS, _TRIAL_K = 4000, 256  # enough to rank hashers, in a fraction of a second each
+MOST_TRIAL_ROWS = 16_000  # for a choice that will cost much
 _TRIAL = Candidate("online", "none", 10.0, 4)  # between what sparse and what full codes want
-_HASHER_NOISE = 0.3  # a lead's standard deviation on one row: hashers disagree on many rows
+_TRIAL_FOLDS = 2
+_LEAST_GAIN, _CHEAP_ROWS = 0.01, 100_000  # on so many rows, full codes take but a few seconds
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ class GivenHasher:
         return replace(stored, **self.given)
 
 
-def _sparse_hasher(given: Mapping[str, Any], sample: Batch) -> MinHasher:
+def sparse_hasher(given: Mapping[str, Any], sample: Batch) -> MinHasher:
     if "k" in given:
         return MinHasher(**{**given, "scheme": "sparse"})
     hasher = MinHasher(**{**given, "scheme": "sparse", "k": 1})
@@ -85,32 +91,83 @@ def _is_table(sample: Batch) -> bool:
     return columns <= _TABLE_COLUMNS and len(sample.ids) >= _TABLE_DENSITY * columns * len(sample)
 
 
-def _best(hashers: list[MinHasher], sample: Batch, settings: Settings) -> MinHasher:
-    """Return the first hasher, unless another does clearly better on held-out rows."""
-    if len(hashers) == 1 or len(sample) < LEAST_ROWS:
-        return hashers[0]
-    rows = sample.take(random_order(settings.seed, len(sample))[:_TRIAL_ROWS])
+def trial_result(
+    hasher: MinHasher,
+    rows: Batch,
+    settings: Settings,
+    trials: list[Trial],
+    assigned: Array | None,
+    title: str = "",
+) -> tuple[HoldoutSearch, Result]:
+    """Try a hasher on some rows, with settings that suit most."""
+    quick = hasher if scheme_of(hasher).is_sparse else replace(hasher, k=min(hasher.k, _TRIAL_K))
+    view = view_in_memory(quick, rows)
+    title += f"--scheme {hasher.scheme}" + only_if(hasher.scaling, " --standardize")
+    search = HoldoutSearch(
+        view,
+        read_labels(view, settings),
+        settings,
+        trials,
+        assigned=assigned,
+        folds=_TRIAL_FOLDS,
+        title=title,
+    )
+    return search, search.results[search.best([_TRIAL])]
+
+
+def gain_needed(total_rows: float) -> float:
+    """Return the share of the loss that a costly scheme must save, which grows with its cost."""
+    return _LEAST_GAIN * math.pow(max(total_rows / _CHEAP_ROWS, 1), 0.6)
+
+
+def trial_settings(view: View, settings: Settings) -> Settings:
+    """Return the settings for trials on a sample, with the task that its labels show."""
     settings = replace(settings, sample_weight=None, class_weight=None, vw_bins=None, metric=None)
-    qualities = []
+    labels = read_labels(view, settings, may_regress=True)
+    task = (
+        "regression"
+        if labels.is_regression
+        else "multilabel"
+        if labels.multilabel
+        else "multiclass"
+    )
+    return replace(with_default_loss(settings, labels, view.reading), task=task)
+
+
+def best_hasher(
+    hashers: list[MinHasher],
+    sample: Batch,
+    settings: Settings,
+    trials: list[Trial],
+    total_rows: float,
+) -> MinHasher:
+    """Return the first hasher, unless another does clearly better on held-out rows.
+
+    On a large input the sparse scheme comes first, as the others would cost many times as much.
+    """
+    if total_rows > _CHEAP_ROWS:
+        hashers = sorted(hashers, key=lambda each: not scheme_of(each).is_sparse)
+    best = hashers[0]
+    if len(hashers) == 1 or len(sample) < LEAST_ROWS:
+        return best
+    count = MOST_TRIAL_ROWS if total_rows > _CHEAP_ROWS else TRIAL_ROWS
+    rows = sample.take(random_order(settings.seed, len(sample))[:count])
     with suppress(ModelError):
-        for hasher in hashers:
-            quick = (
-                hasher
-                if scheme_of(hasher).is_sparse
-                else replace(hasher, k=min(hasher.k, _TRIAL_K))
-            )
-            view = view_in_memory(quick, rows)
-            labels = read_labels(view, settings, may_regress=True)
-            search = HoldoutSearch(view, labels, with_defaults_for(settings, labels), most_folds=1)
-            qualities.append(search.quality(search.best([_TRIAL])))
-        qualities[0] += search.margin(_HASHER_NOISE)
-        return hashers[int(np.argmax(qualities))]
-    return hashers[0]
+        settings = trial_settings(
+            view_in_memory(replace(best, k=min(best.k, _TRIAL_K)), rows), settings
+        )
+        search, result = trial_result(best, rows, settings, trials, None)
+        for hasher in hashers[1:]:
+            other = trial_result(hasher, rows, settings, trials, search.assigned)[1]
+            is_dearer = scheme_of(best).is_sparse and not scheme_of(hasher).is_sparse
+            if search.leads(other, result, gain_needed(total_rows if is_dearer else 0)):
+                best, result = hasher, other
+    return best
 
 
 def _numeric_part(sample: Batch, reading: Reading) -> Batch:
     """Return the sample without its categories, which need no scaling and may be countless."""
-    if not reading.categorical or sample.values is None:
+    if not (reading.categorical or reading.plan) or sample.values is None:
         return sample
     kept = np.isin(sample.ids, column_ids(reading.numeric))
     return Batch(
@@ -118,7 +175,7 @@ def _numeric_part(sample: Batch, reading: Reading) -> Batch:
     )
 
 
-def _candidates(
+def hasher_candidates(
     requested: GivenHasher, sample: Batch, reading: Reading, is_small: bool
 ) -> list[MinHasher]:
     """List the hashers that are worth trying, the likeliest first."""
@@ -135,13 +192,13 @@ def _candidates(
     if "scheme" in given:
         hasher = MinHasher(**given)
         if scheme_of(hasher).is_sparse and not standardize:
-            return [_sparse_hasher(given, sample)]
+            return [sparse_hasher(given, sample)]
         return with_scalings(hasher)
     if not standardize and (given.get("interactions") or not is_table):
-        return [_sparse_hasher(given, sample)]
+        return [sparse_hasher(given, sample)]
     defaults: dict[str, Any] = {"scheme": "weighted"} | ({"k": _SMALL_TABLE_K} if is_small else {})
     weighted = with_scalings(MinHasher(**defaults | dict(given)))
-    return weighted if standardize or "b" in given else [*weighted, _sparse_hasher(given, sample)]
+    return weighted if standardize or "b" in given else [*weighted, sparse_hasher(given, sample)]
 
 
 def _is_fully_given(requested: GivenHasher) -> bool:
@@ -154,13 +211,25 @@ def _is_fully_given(requested: GivenHasher) -> bool:
 
 
 def choose_hasher(
-    sources: Sequence[Source], options: ScanOptions, requested: GivenHasher, settings: Settings
-) -> tuple[MinHasher, list[Source]]:
-    """Choose a hasher. Also return the sources to use, as sampling may have read from a pipe."""
+    sources: Sequence[Source],
+    options: ScanOptions,
+    requested: GivenHasher,
+    settings: Settings,
+    trials: list[Trial],
+) -> tuple[MinHasher, list[Source], float | None]:
+    """Choose a hasher. Also return the sources to use, and an estimate of their rows.
+
+    Sampling may have read from a pipe, which is therefore sampled only if there is a choice.
+    """
+    if _is_fully_given(requested) and (total_bytes(sources) or 0) <= _SAMPLE_BYTES:
+        return MinHasher(**requested.given), list(sources), None
+    sample, share, sources = sample_rows(sources, options, _SAMPLE_BYTES)
+    rows = len(sample) / share
     if _is_fully_given(requested):
-        return MinHasher(**requested.given), list(sources)
-    sample, sources = sample_rows(sources, options, _SAMPLE_BYTES)
-    is_small = (total_bytes(sources) or math.inf) < _SMALL_TABLE_BYTES
-    return _best(
-        _candidates(requested, sample, options.reading, is_small), sample, settings
-    ), sources
+        return MinHasher(**requested.given), sources, rows
+    hashers = hasher_candidates(requested, sample, options.reading, is_small_input(sources))
+    return best_hasher(hashers, sample, settings, trials, rows), sources, rows
+
+
+def is_small_input(sources: Sequence[Source]) -> bool:
+    return (total_bytes(sources) or math.inf) < _SMALL_TABLE_BYTES

@@ -1,0 +1,55 @@
+"""Settling how a job's files become codes: their reading, a table's features, and the hasher."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from streamhash.features.inference.columns import Purpose
+from streamhash.hashing.hasher import MinHasher
+from streamhash.jobs.pipeline import JobOptions
+from streamhash.learn.model.model import Trial
+from streamhash.learn.selection.features import TableSample, choose_features
+from streamhash.learn.selection.hasher import GivenHasher, choose_hasher, is_small_input
+from streamhash.learn.settings import Settings
+from streamhash.sources.finding import Source
+
+
+class Coding(NamedTuple):
+    options: JobOptions  # with the reading
+    sources: list[Source]  # as the job must be given them, since a pipe may have been sampled
+    hasher: MinHasher
+    table: TableSample | None = None  # from which a new plan was made
+    rows: float | None = None  # an estimate, if a sample was taken
+
+
+def choose_coding(
+    sources: Sequence[Source],
+    options: JobOptions,
+    requested: GivenHasher,
+    settings: Settings,
+    trials: list[Trial],
+    *,
+    needs_label: bool = False,
+    plans: bool = True,
+) -> Coding:
+    """Choose whatever the options and the `requested` hasher leave open, on a sample.
+
+    Where the scheme is given, a table keeps the plain reading unless that would misread it. Its
+    codes are then those of any store that has the same hasher.
+    """
+    keeps_reading = "scheme" in requested.given and "features" not in options.given
+    purpose = (
+        Purpose("if needed" if keeps_reading else "always", needs_label, settings.task)
+        if plans
+        else Purpose()
+    )
+    options, sources, sample = options.with_sample(sources, None, purpose)
+    reading, settings = options.scan.reading, replace(settings, client=None)
+    if sample is None or not reading.plan:
+        hasher, sources, rows = choose_hasher(sources, options.scan, requested, settings, trials)
+        return Coding(options, sources, hasher, None, rows)
+    table, is_small = TableSample(sample, reading, settings), is_small_input(sources)
+    del sample  # whose cells take more room than their values
+    plan, hasher = choose_features(table, options.given, requested, is_small, settings, trials)
+    scan = replace(options.scan, reading=replace(reading, plan=plan))
+    return Coding(replace(options, scan=scan), sources, hasher, table, table.total_rows)

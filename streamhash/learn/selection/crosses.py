@@ -1,0 +1,277 @@
+"""Ranking crosses by what they would explain of a model's out-of-fold residuals.
+
+A term cuts the rows into cells. With residuals r and curvatures h, its gain is the sum over its
+cells of `((Σr)² - Σr²) / (Σh + λ)`, whose mean is 0 where the residuals are noise. Compare
+FAST (Lou, Caruana, Gehrke and Hooker, 2013).
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from streamhash._support.jit import Array, inline, kernel
+from streamhash._support.mixing import GOLDEN, mix_array
+from streamhash._support.threads import parallel_map
+from streamhash.features.planned.fields import Field
+from streamhash.features.planned.terms import Term, TermTable, cross_terms
+
+Places: TypeAlias = tuple[int, ...]
+"""A cross, as the ascending places of its fields."""
+
+_PRIOR = 5.0  # λ
+_MOST_CELLS = 1 << 17  # of a term. Further ones share a place, which dilutes its gain.
+_SCREENING_WORK = 60_000_000  # terms times rows
+_LEAST_SCREENED_ROWS = 3000
+_SHORTLIST = 48
+_SURE = 3  # standard deviations
+_MOST_FIELDS = 120
+_LEAST_SHARE = 0.02  # of the first cross's gain: a smaller one is not worth an entry in each row
+_ODD = np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32)
+_SUM, _SQUARES, _FOURTHS, _CURVATURE = range(4)
+
+
+class _Codes(NamedTuple):
+    """For each of some members of terms, the rows' values as numbers from 0."""
+
+    codes: Array
+    counts: Array
+
+
+class Residuals(NamedTuple):
+    residuals: Array  # (outputs, rows)
+    curvatures: Array
+
+
+@kernel
+def _number_ids(ids: Array, slots: Array, numbers: Array, codes: Array) -> int:
+    """Number the distinct ids in the order in which they come, and return how many there are."""
+    count, mask = 0, np.uint64(len(slots) - 1)
+    for row in range(len(ids)):
+        slot = ids[row] & mask
+        while numbers[slot] >= 0 and slots[slot] != ids[row]:
+            slot = (slot + np.uint64(1)) & mask
+        if numbers[slot] < 0:
+            slots[slot], numbers[slot], count = ids[row], count, count + 1
+        codes[row] = numbers[slot]
+    return count
+
+
+def numbered(ids: Array) -> tuple[Array, int]:
+    """Return a number from 0 for each id, the same for equal ones, and how many are used."""
+    size, codes = 2 << len(ids).bit_length(), np.empty(len(ids), np.uint32)
+    slots, numbers = np.empty(size, np.uint64), np.full(size, -1, np.int32)
+    return codes, _number_ids(mix_array(ids), slots, numbers, codes)
+
+
+@inline
+def _find_cells(codes: _Codes, members: Array, cells: Array) -> int:
+    """Fill in each row's cell of a term, and return a bound on the cells."""
+    first, second = codes.codes[members[0]], codes.codes[members[1]]
+    third, size = codes.codes[members[2]], codes.counts[members[0]]
+    step, stride = np.uint32(size), np.uint32(size * codes.counts[members[1]])
+    size *= codes.counts[members[1]] * codes.counts[members[2]]
+    if size <= min(_MOST_CELLS, 4 * len(cells)):
+        for row in range(len(cells)):
+            cells[row] = first[row] + second[row] * step + third[row] * stride
+        return int(size)
+    size = min(_MOST_CELLS, 4 * len(cells))
+    for row in range(len(cells)):
+        word = np.uint32(first[row] * _ODD[0] + second[row] * _ODD[1] + third[row] * _ODD[2])
+        word = np.uint32((word ^ word >> np.uint32(15)) * _ODD[0])
+        cells[row] = np.uint64(word) * np.uint64(size) >> np.uint64(32)
+    return int(size)
+
+
+@inline
+def _add_up(cells: Array, moments: Array, sums: Array) -> None:
+    for row in range(len(cells)):
+        cell = np.uint64(cells[row])
+        own = moments[row]
+        added = (
+            sums[cell, 0] + own[0],
+            sums[cell, 1] + own[1],
+            sums[cell, 2] + own[2],
+            sums[cell, 3] + own[3],
+        )
+        sums[cell, 0], sums[cell, 1], sums[cell, 2], sums[cell, 3] = added
+
+
+@kernel
+def _gains(
+    codes: _Codes, terms: Array, moments: Array, cells: Array, sums: Array, results: Array
+) -> None:
+    """Fill in each term's gain, and the variance that the gain would have by chance."""
+    for term in range(len(terms)):
+        size = _find_cells(codes, terms[term], cells)
+        for output in range(len(moments)):
+            _add_up(cells, moments[output], sums)
+            gain = variance = np.float32(0)
+            for cell in range(size):
+                total, squares = sums[cell, _SUM], sums[cell, _SQUARES]
+                share = np.float32(1) / (sums[cell, _CURVATURE] + np.float32(_PRIOR))
+                gain += (total * total - squares) * share
+                variance += (squares * squares - sums[cell, _FOURTHS]) * share * share
+            sums[:size] = 0
+            results[term, 0] += gain
+            results[term, 1] += 2 * variance
+
+
+class CrossRanking:
+    """Finds promising crosses among the fields of some rows, which are in random order."""
+
+    def __init__(
+        self, fields: Sequence[Field], values: Array, bins: Array, threads: int, is_costly: bool
+    ) -> None:
+        """A cross that `is_costly`, as on much data, needs more evidence and more gain."""
+        self._fields, self._threads = fields, threads
+        # About so many standard deviations are what the best of all the pairs reaches by chance.
+        self._doubt = math.sqrt(4 * math.log(max(len(fields), 2))) / (1 if is_costly else 2)
+        self._least_share = _LEAST_SHARE / (1 if is_costly else 4)
+        members = [
+            member for place in range(len(fields)) for (member,) in cross_terms(fields, [place])
+        ]
+        self._numbers = {member: number for number, member in enumerate(members, 1)}
+        codes, counts = (
+            np.zeros((len(members) + 1, values.shape[1]), np.uint32),
+            np.ones(len(members) + 1, np.int64),
+        )
+
+        def number(member: tuple[int, int]) -> None:
+            ids, own = TermTable.of([(member,)], fields).ids(values, bins), self._numbers[member]
+            codes[own], counts[own] = numbered(ids[:, 0])
+
+        parallel_map(number, members, threads)
+        self._codes = _Codes(codes, counts)  # member 0 is constant, and pads a pair
+        self._candidates: list[Places] | None = None
+        self._first_gain = 0.0
+
+    def _members(self, terms: Sequence[Term]) -> Array:
+        rows = [[*(self._numbers[member] for member in term), 0, 0][:3] for term in terms]
+        return np.array(rows, np.int64).reshape(-1, 3)
+
+    def _scored(self, crosses: Sequence[Places], moments: Array, rows: int) -> tuple[Array, Array]:
+        """Return each cross's gain by its best term, in standard deviations too, and that term."""
+        terms = [cross_terms(self._fields, cross) for cross in crosses]
+        members = self._members(list(itertools.chain(*terms)))
+        results, moments = np.zeros((len(members), 2)), np.ascontiguousarray(moments[:, :rows])
+
+        def score(part: Array) -> None:
+            cells, own = np.empty(rows, np.uint32), np.zeros((len(part), 2))
+            _gains(
+                self._codes,
+                members[part],
+                moments,
+                cells,
+                np.zeros((_MOST_CELLS, 4), np.float32),
+                own,
+            )
+            results[part] = own
+
+        parts = [np.arange(first, len(members), self._threads) for first in range(self._threads)]
+        parallel_map(score, parts, self._threads)
+        gains, deviations = results[:, 0], np.sqrt(np.maximum(results[:, 1], 1e-12))
+        sure_gains = gains - self._doubt * deviations
+        bounds = itertools.pairwise(np.cumsum([0, *map(len, terms)]).tolist())
+        best = np.array([start + sure_gains[start:stop].argmax() for start, stop in bounds], int)
+        return np.stack([sure_gains[best], gains[best] / deviations[best]]), members[best]
+
+    def _shortlist(self, crosses: list[Places], moments: Array) -> list[Places]:
+        """Return the crosses that look best, on as many rows as can be afforded."""
+        if len(crosses) <= _SHORTLIST:
+            return crosses
+        affordable = _SCREENING_WORK // (2 * len(crosses) * len(moments))
+        rows = min(max(affordable, _LEAST_SCREENED_ROWS), moments.shape[1])
+        gains, surprises = self._scored(crosses, moments, rows)[0]
+        order = np.stack([np.argsort(-gains, kind="stable"), np.argsort(-surprises, kind="stable")])
+        return [
+            crosses[place] for place in list(dict.fromkeys(order.T.ravel().tolist()))[:_SHORTLIST]
+        ]
+
+    def _usable(self, centred: Residuals) -> list[int]:
+        """Return the fields that vary, or of very many those that tell most about the label."""
+        counts = self._codes.counts
+        places = sorted(
+            {place for (place, _), number in self._numbers.items() if counts[number] > 1}
+        )
+        if len(places) <= _MOST_FIELDS:
+            return places
+        moments = _moments(centred)
+        gains = self._scored([(place,) for place in places], moments, moments.shape[1])[0][1]
+        return sorted(np.array(places)[np.argsort(-gains, kind="stable")[:_MOST_FIELDS]].tolist())
+
+    def next_crosses(
+        self, chosen: Sequence[Places], left: Residuals, centred: Residuals, most: int
+    ) -> list[Places]:
+        """Return up to `most` crosses that explain the residuals `left` by the `chosen` ones.
+
+        They are pairs, or chosen pairs with a third field. `centred` are the residuals of no model.
+        """
+        # What is left of a chosen cross's own effect would make any triple that has it look good.
+        for term in self._members([cross_terms(self._fields, cross)[-1] for cross in chosen]):
+            left = self._deflated(left, term)
+        usable, moments = self._usable(centred), _moments(left)
+        triples = (
+            tuple(sorted({*pair, place})) for pair in chosen if len(pair) == 2 for place in usable
+        )
+        crosses = [*itertools.combinations(usable, 2), *triples]
+        if self._candidates is not None and len(crosses) * moments[:, :, 0].size > _SCREENING_WORK:
+            crosses = [*self._candidates, *(each for each in crosses if len(each) == 3)]
+        crosses = self._shortlist(
+            [each for each in dict.fromkeys(crosses) if each not in chosen], moments
+        )
+        self._candidates, found = list(crosses), list[Places]()
+        while crosses and len(found) < most:
+            (gains, _), members = self._scored(crosses, moments, moments.shape[1])
+            best = int(gains.argmax())
+            self._first_gain = self._first_gain or max(gains[best], 0)
+            if gains[best] <= self._least_share * self._first_gain:
+                break
+            found.append(crosses[best])
+            crosses = [
+                each
+                for each, gain in zip(crosses, gains, strict=True)
+                if gain > 0 and each != found[-1]
+            ]
+            left = self._deflated(left, members[best])
+            moments = _moments(left)
+        return found
+
+    def _deflated(self, left: Residuals, members: Array) -> Residuals:
+        """Take from each residual what the other rows of its cell would predict for it."""
+        first, second, third = self._codes.codes[members].astype(np.uint64)
+        cells = numbered((first * GOLDEN + second) * GOLDEN + third)[0]
+        residuals = [
+            own
+            - curvatures
+            * (np.bincount(cells, own)[cells] - own)
+            / (np.bincount(cells, curvatures)[cells] - curvatures + _PRIOR)
+            for own, curvatures in zip(*left, strict=True)
+        ]
+        return Residuals(np.array(residuals), left.curvatures)
+
+
+def _moments(left: Residuals) -> Array:
+    """Return the (outputs, rows, 4) numbers that cells add up."""
+    residuals = left.residuals.astype(np.float32)
+    squares = residuals * residuals
+    return np.stack(
+        [residuals, squares, squares * squares, left.curvatures], axis=2, dtype=np.float32
+    )
+
+
+def tells_more(values: Array, bins: Array, targets: Array) -> bool:
+    """Tell whether rows with the same value are more alike in their labels than those of a bin."""
+    cells, bins, gain, variance = numbered(values)[0], bins.astype(np.intp), 0.0, 0.0
+    for own in targets.T:
+        residuals = own - (np.bincount(bins, own) / np.maximum(np.bincount(bins), 1))[bins]
+        squares = residuals * residuals
+        sums, seconds, fourths = (
+            np.bincount(cells, each) for each in (residuals, squares, squares * squares)
+        )
+        shares = 1 / (np.bincount(cells) + _PRIOR)
+        gain += shares @ (sums**2 - seconds)
+        variance += 2 * shares**2 @ (seconds**2 - fourths)
+    return bool(gain > _SURE * math.sqrt(max(variance, 0)))
