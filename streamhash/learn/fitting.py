@@ -15,7 +15,8 @@ from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.loaders import RowLoaders
 from streamhash.learn.distributed.fit import fit_on_cluster
 from streamhash.learn.distributed.passes import ClusterColumnStatistics
-from streamhash.learn.model.model import Choice, Model
+from streamhash.learn.model.model import Model
+from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import liblinear, online, packed
 from streamhash.learn.solvers.memory import (
@@ -85,7 +86,6 @@ def fit_model(
     solver: str,
     C: float,
     scale: str,
-    choice: Choice | None = None,
 ) -> Model:
     problem, columns = make_problem(view, labels, settings)
     solution = _empty_solution(
@@ -99,25 +99,38 @@ def fit_model(
     if not solution.converged:
         advice = "lower C, or raise tol" + only_if(solver == "packed", " or max_passes")
         warn(f"training at C={C:g} stopped before it converged; {advice}")
-    weights = solution.weights()
+    return model_of(
+        problem, columns, solution.weights(), solution.intercepts, scale, solution.converged
+    )
+
+
+def model_of(
+    problem: Problem,
+    columns: ColumnSet | None,
+    weights: Array | PrunedWeights,
+    intercepts: Array,
+    scale: str,
+    converged: bool,
+) -> Model:
+    """Return the model that has a solver's weights, in the labels' own unit."""
+    view, labels, settings = problem.view, problem.labels, problem.settings
     if labels.is_regression:
-        weights = np.asarray(weights) * labels.spread
+        weights = np.asarray(weights, np.float64) * labels.spread
     return Model(
         hasher=view.hasher,
         k=view.k,
         b=view.b,
         loss=settings.loss,
-        C=C,
+        C=problem.C,
         vw_bins=settings.vw_bins,
         multilabel=labels.multilabel,
-        converged=solution.converged,
+        converged=converged,
         classes=labels.classes,
         weights=weights,
-        intercepts=solution.intercepts * labels.spread + labels.centre,
+        intercepts=intercepts * labels.spread + labels.centre,
         scale=scale,
         columns=columns,
         scales=None if scale == "none" else problem.expansion.scales,
-        choice=choice,
         id_range=view.id_range,
         reading=view.reading,
     )

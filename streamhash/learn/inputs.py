@@ -12,7 +12,9 @@ from streamhash.hashing.hasher import differences
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.selection.hasher import GivenHasher, choose_hasher
+from streamhash.learn.model.model import Trial
+from streamhash.learn.selection.coding import Coding, choose_coding
+from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.settings import Settings
 from streamhash.sources.progress import names_of
 from streamhash.store.backends.storage import Storage, open_storage
@@ -62,38 +64,42 @@ def _selected(view: View, hashing: HashingOptions) -> View:
     return view_of(Dataset(view).select(k, b))
 
 
-@contextmanager
-def open_training_data(
-    paths: list[Any], hashing: HashingOptions, settings: Settings
-) -> Iterator[tuple[View, bool]]:
-    """Yield the view, and whether it comes from files. A store of the same job is reused."""
-    if len(paths) == 1 and (view := stored_view_of(paths[0], hashing.storage_options)) is not None:
-        yield _selected(view, hashing), False
-        return
-    sources = hashing.options.find_sources(paths, hashing.storage_options)
+def stored_input(paths: list[Any], hashing: HashingOptions) -> View | None:
+    """Return the view, if the input is a Dataset or a store."""
+    view = stored_view_of(paths[0], hashing.storage_options) if len(paths) == 1 else None
+    return None if view is None else _selected(view, hashing)
+
+
+def coding_of(
+    paths: list[Any], hashing: HashingOptions, settings: Settings, trials: list[Trial]
+) -> Coding:
+    """Settle how the files are hashed. A store that is kept from the same job decides that."""
+    options, sources = hashing.options, hashing.options.find_sources(paths, hashing.storage_options)
     if settings.client is not None and hashing.store is None:
         raise UsageError(
             "on a cluster the files' codes need a place that every worker can reach; "
             "name one with --store (store=...)"
         )
+    if hashing.store is not None:
+        storage = open_storage(hashing.store, hashing.storage_options)
+        if hasher := stored_hasher(storage, "resume"):
+            options, sources = options.with_reading(sources, stored_reading(storage, "resume"))
+            return Coding(options, sources, hashing.given_hasher.applied_to(hasher))
+    return choose_coding(sources, options, hashing.given_hasher, settings, trials, needs_label=True)
+
+
+@contextmanager
+def hashed_input(coding: Coding, hashing: HashingOptions, settings: Settings) -> Iterator[View]:
+    """Yield the files' codes, which are temporary unless a store is named."""
     storage: Storage
     with ExitStack() as stack:
         if hashing.store is None:
             in_memory_bytes = _HELD_BYTES if settings.memory >= 16 * _HELD_BYTES else 0
-            storage, hasher = stack.enter_context(temporary_storage(in_memory_bytes)), None
+            storage = stack.enter_context(temporary_storage(in_memory_bytes))
         else:
             storage = open_storage(hashing.store, hashing.storage_options)
-            hasher = stored_hasher(storage, "resume")
-        options, sources = hashing.options.with_reading(
-            sources, stored_reading(storage, "resume") if hasher else None
-        )
-        if hasher:
-            hasher = hashing.given_hasher.applied_to(hasher)
-        else:
-            hasher, sources = choose_hasher(
-                sources, options.scan, hashing.given_hasher, replace(settings, client=None)
-            )
+        options, sources, hasher, _, _ = coding
         hashed = hash_sources(
             sources, storage, hasher, "resume", options, hashing.progress, settings.client
         )
-        yield replace(view_of(hashed), name=names_of(sources)), True
+        yield replace(view_of(hashed), name=names_of(sources))

@@ -4,24 +4,46 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from streamhash._support.checks import one_of, positive_number
+from streamhash._support.checks import note, one_of, positive_number, warn
 from streamhash._support.files import PathLike, StorageOptions
-from streamhash.errors import UsageError
+from streamhash.errors import ModelError, UsageError
 from streamhash.formats.reading import ReadingOptions, checked_options
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import job_options_among
-from streamhash.learn.data.task import read_labels, with_defaults_for
+from streamhash.jobs.queries import CodeSpec
+from streamhash.learn.data.labels import Labels
+from streamhash.learn.data.task import (
+    labelled_rows,
+    read_labels,
+    warn_of_unlabelled,
+    with_default_loss,
+)
 from streamhash.learn.fitting import SOLVERS, fit_model
-from streamhash.learn.inputs import HashingOptions, input_list, open_training_data
+from streamhash.learn.inputs import (
+    HashingOptions,
+    coding_of,
+    hashed_input,
+    input_list,
+    stored_input,
+)
+from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.metrics import check_metric
-from streamhash.learn.model.model import Model
+from streamhash.learn.model.model import Model, Trial, with_fields
+from streamhash.learn.selection.coding import Coding
 from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.selection.hyperparameters import GivenParameters, choose
 from streamhash.learn.settings import SCALES, ClassWeight, Settings, checked_settings
+from streamhash.learn.streaming import (
+    UnknownClassError,
+    fit_in_one_pass,
+    large_sample,
+    suits_one_pass,
+)
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs
 from streamhash.store.dataset import Dataset
@@ -156,7 +178,7 @@ def run_training(
     data: Dataset | Inputs,
     hasher: GivenHasher,
     arguments: Mapping[str, Any],
-    before_fitting: Callable[[View], None] = lambda view: None,
+    before_fitting: Callable[[CodeSpec], None] = lambda spec: None,
 ) -> tuple[Model, int]:
     """Do the work of `train` and of its command. Return the model and the number of rows.
 
@@ -172,9 +194,26 @@ def run_training(
         settings.progress,
         arguments.get("storage_options"),
     )
-    with open_training_data(paths, hashing, settings) as (view, from_files):
+    trials, skips = list[Trial](), hashing.options.scan.skip_bad_lines
+    if (view := stored_input(paths, hashing)) is not None:
+        if hashing.options.given and not arguments.get("test"):
+            unused = ", ".join(f"--{name.replace('_', '-')}" for name in hashing.options.given)
+            warn(
+                f"{view.name} is a store, whose rows have been read already, so {unused} has no "
+                f"effect"
+            )
         before_fitting(view)
-        return _train_view(view, settings, given, from_files), len(view)
+        return _train_view(view, settings, given, None, skips)
+    coding = coding_of(paths, hashing, settings, trials)
+    found = None if hashing.store is not None else large_sample(coding, settings)
+    coding = coding._replace(table=None)
+    if found:
+        before_fitting(found[0])
+        if trained := _train_in_one_pass(coding, *found, settings, given, trials):
+            return trained
+    with hashed_input(coding, hashing, settings) as view:
+        before_fitting(view)
+        return _train_view(view, settings, given, trials, skips)
 
 
 def _checked_parameters(settings: Settings, solver: Any, scale: Any, C: Any) -> GivenParameters:
@@ -187,21 +226,89 @@ def _checked_parameters(settings: Settings, solver: Any, scale: Any, C: Any) -> 
     )
 
 
-def _train_view(view: View, settings: Settings, given: GivenParameters, from_files: bool) -> Model:
+def _without_unlabelled(view: View, settings: Settings, skips: bool) -> tuple[View, Settings]:
+    if (rows := labelled_rows(view, settings, skips)) is None:
+        return view, settings
+    warn_of_unlabelled(view.name, len(view) - len(rows))
+    if (weights := np.asarray(settings.sample_weight)).shape == (len(view),):
+        settings = replace(settings, sample_weight=weights[rows])
+    return view.subset(rows), settings
+
+
+def _train_view(
+    view: View, settings: Settings, given: GivenParameters, trials: list[Trial] | None, skips: bool
+) -> tuple[Model, int]:
+    """Train on a view. `trials` are those that were made on its files, or None for a store."""
     nothing_given = given == GivenParameters(None, None, None) and settings.max_passes is None
     chooses = (
-        from_files
+        trials is not None
         or settings.metric is not None
         or (nothing_given and scheme_of(view.hasher).chooses_settings)
     )
+    view, settings = _without_unlabelled(view, settings, skips)
     labels = read_labels(view, settings, may_regress=chooses)
     if not chooses:
         solver, scale = given.solver or "packed", given.scale or "none"
-        return fit_model(view, labels, settings, solver=solver, C=given.C or 1.0, scale=scale)
-    settings = with_defaults_for(settings, labels)
-    check_metric(str(settings.metric), len(labels.classes), labels.multilabel, settings.loss)
-    choice = choose(view, labels, settings, given)
+        return fit_model(view, labels, settings, solver=solver, C=given.C or 1.0, scale=scale), len(
+            view
+        )
+    settings = _for_labels(settings, labels, view)
+    choice, slope, cut = choose(view, labels, settings, given, trials or [], len(view))
     settings = replace(settings, max_passes=choice.passes)
-    return fit_model(
-        view, labels, settings, solver=choice.solver, C=choice.C, scale=choice.scale, choice=choice
+    model = fit_model(view, labels, settings, solver=choice.solver, C=choice.C, scale=choice.scale)
+    return with_fields(model, choice=choice, slope=slope, cut=cut), len(view)
+
+
+def _train_in_one_pass(
+    coding: Coding,
+    sample: View,
+    rows: float,
+    settings: Settings,
+    given: GivenParameters,
+    trials: list[Trial],
+) -> tuple[Model, int] | None:
+    """Choose the settings on a sample and learn while parsing, or return None if that cannot be."""
+    if (
+        given.solver not in (None, "online")
+        or given.scale not in (None, "none")
+        or (settings.max_passes or 1) > 1
+    ):
+        return None
+    if (labelled := labelled_rows(sample, settings, skips=True)) is not None:
+        sample = sample.subset(labelled)
+    try:
+        labels = read_labels(sample, settings, may_regress=True)
+    except ModelError:  # all the rows may mend that, or else show where the fault is
+        return None
+    if not suits_one_pass(sample, labels, settings):
+        return None
+    settings = _for_labels(settings, labels, sample)
+    choice, slope, cut = choose(
+        sample, labels, settings, replace(given, scale="none"), trials, rows
     )
+    try:
+        model, count = fit_in_one_pass(coding, sample, labels, settings, choice.C)
+    except UnknownClassError:
+        return None
+    return with_fields(model, choice=replace(choice, passes=1), slope=slope, cut=cut), count
+
+
+def _for_labels(settings: Settings, labels: Labels, view: View) -> Settings:
+    """Return the settings with a loss for these labels, and tell of a task that was guessed."""
+    if labels.is_regression and settings.loss not in REGRESSION_LOSSES:
+        note(
+            "the labels are amounts, so this is a regression; if they are classes, pass --task "
+            "multiclass"
+        )
+    elif (
+        not settings.task
+        and not labels.multilabel
+        and len(labels.classes) > 4
+        and not view.label_names
+        and not view.reading.is_libsvm
+    ):
+        note("the labels are taken for classes; if they are amounts, pass --task regression")
+    settings = with_default_loss(settings, labels, view.reading)
+    if settings.metric:
+        check_metric(settings.metric, len(labels.classes), labels.multilabel, settings.loss, True)
+    return settings

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import copy_bytes
+from streamhash.hashing.entries import Entries
 from streamhash.rows import offsets
 from streamhash.store.chunks import PART_BYTES, Chunks
 
@@ -42,6 +43,11 @@ def _with_lengths(places: Array, lengths: Array) -> Array:
     addresses = (places | (lengths - 1) << _ADDRESS_BITS).view(np.uint64)
     addresses[lengths == 0] = 0
     return np.asarray(addresses)
+
+
+def entry_addresses(rows: Entries) -> Array:
+    """Return the addresses of sparse rows in memory, which the caller must keep alive."""
+    return _with_lengths(rows.entries.ctypes.data + 4 * rows.indptr[:-1], np.diff(rows.indptr))
 
 
 @kernel

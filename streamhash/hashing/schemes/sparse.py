@@ -172,6 +172,37 @@ def hash_rows(
             _add_values(rows.values[start:stop], space, entries)
 
 
+@kernel
+def _set_columns(tables: Tables, rows: RowArrays, b: int, least: Array, out: RowArrays) -> None:
+    offers, filled = rows.ids, np.uint64(0)
+    for i in range(len(offers)):
+        bin_, offer = _bin_and_offer(offers[i], _NONE, tables)
+        offers[i] = bin_ << 32 | offer >> 32
+    mask = np.uint64((1 << b) - 1)
+    for row in range(len(rows.indptr) - 1):
+        own, first = offers[rows.indptr[row] : rows.indptr[row + 1]], filled
+        for offer in own:
+            least[offer >> 32] = min(least[offer >> 32], offer)
+        for offer in own:
+            wins = least[offer >> 32] == offer
+            out.ids[filled] = offer >> 32 << b | offer & mask
+            filled += np.uint64(wins)
+            least[offer >> 32] |= np.uint64(-np.int64(wins))
+        out.values[first:filled] = 1 / np.sqrt(np.float32(filled - first))
+        out.indptr[row + 1] = filled
+
+
+def set_columns(tables: Tables, indptr: Array, ids: Array, b: int) -> RowArrays:
+    """Return the expansion of rows that have no values, with its columns in the order of the ids.
+
+    That spares most of the work of `hash_rows`, which orders them. `ids` is overwritten.
+    """
+    size = len(ids) + 16  # for the whole vectors that solvers load
+    out = RowArrays(np.zeros_like(indptr), np.empty(size, np.uint32), np.empty(size, np.float32))
+    _set_columns(tables, RowArrays(indptr, ids, np.empty(0)), b, np.full(tables.k, _NO_OFFER), out)
+    return out
+
+
 def _check_settings(settings: HasherSettings) -> str | None:
     if settings.k << settings.b <= MAX_COLUMNS:
         return None

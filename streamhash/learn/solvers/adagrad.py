@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit.intrinsics import count_bits, prefetch, trailing_zeros
 from streamhash._support.jit.simd import first_lanes, load, repeat, square_root, store, total
 from streamhash.learn.data.matrix import RowBlock
 from streamhash.learn.losses import LOGISTIC, SQUARED, SQUARED_HINGE
 
 VECTOR_WIDTH = 16
+_AHEAD = 64  # entries
 
 
 class State(NamedTuple):
@@ -40,18 +42,22 @@ class State(NamedTuple):
 
 
 @inline
-def _score_one(state: State, columns: Array, values: Array) -> None:
-    """Score a row for a single output, in four sums so that no addition waits for another."""
-    table = state.table
-    first = second = third = fourth = np.float32(0)
-    for i in range(len(columns) // 4):
-        first += table[np.uint64(columns[4 * i]) << 1] * values[4 * i]
-        second += table[np.uint64(columns[4 * i + 1]) << 1] * values[4 * i + 1]
-        third += table[np.uint64(columns[4 * i + 2]) << 1] * values[4 * i + 2]
-        fourth += table[np.uint64(columns[4 * i + 3]) << 1] * values[4 * i + 3]
-    for j in range(len(columns) // 4 * 4, len(columns)):
-        first += table[np.uint64(columns[j]) << 1] * values[j]
-    state.scores[0] = (first + second) + (third + fourth) + table[2 * state.last_column]
+def _score_one(state: State, columns: Array, values: Array, later: Array) -> None:
+    """Score a row for a single output, and gather its columns' squared gradients on the way.
+
+    A weight and its square share a cache line, and those of the `later` columns are fetched early.
+    """
+    table, weights, squares = state.table, state.moves, state.squares
+    address = np.uint64(table.ctypes.data)
+    for j in range(len(columns)):
+        place = np.uint64(columns[j]) << 1
+        weights[j], squares[j] = table[place], table[place + np.uint64(1)]
+        if j < len(later):
+            prefetch(address + (np.uint64(later[j]) << 3))
+    sums = repeat(values, 0)
+    for j in range(0, len(columns), VECTOR_WIDTH):
+        sums = sums + first_lanes(load(weights, j) * load(values, j), len(columns) - j)
+    state.scores[0] = total(sums) + table[2 * state.last_column]
 
 
 @inline
@@ -85,7 +91,7 @@ def _find_moves(
 ) -> float:
     """Fill in `moves`, and return the sum of their products with the values."""
     stride, count = np.uint64(2 * state.outputs), len(columns)
-    for j in range(count):
+    for j in range(count if state.outputs > 1 else 0):
         state.squares[j] = squares[stride * columns[j]]
     sensitivity = repeat(values, 0)
     for j in range(0, count, VECTOR_WIDTH):
@@ -100,7 +106,7 @@ def _find_moves(
 def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penalty: float) -> None:
     """One step for each row and output. `targets` is (rows, outputs) of signs or of targets."""
     stride = np.uint64(2 * state.outputs)
-    last = stride * np.uint64(state.last_column)
+    last, end = stride * np.uint64(state.last_column), block.indptr[len(targets)]
     for row in range(len(targets)):
         columns = block.columns[block.indptr[row] : block.indptr[row + 1]]
         values = block.values[block.indptr[row] :]
@@ -108,7 +114,7 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
         if not row_cost:
             continue
         if state.outputs == 1:
-            _score_one(state, columns, values)
+            _score_one(state, columns, values, block.columns[block.indptr[row] + _AHEAD : end])
         else:
             _score_many(state, columns, values)
         for output in range(state.outputs):
@@ -149,3 +155,29 @@ def shrink(state: State, penalty: float, new_penalty: float) -> None:
             table[place] *= (
                 (inverse_rate + old) / (inverse_rate + new) if inverse_rate else np.float32(1)
             )
+
+
+@kernel
+def mark_moved(state: State, bitmap: Array) -> int:
+    """Mark the columns for which any output has had a gradient, and return how many there are."""
+    stride, count = np.uint64(2 * state.outputs), 0
+    for output in range(state.outputs):
+        squares, count = state.table[state.outputs + output :], 0
+        for word in range(len(bitmap)):
+            bits = np.uint64(bitmap[word])
+            for bit in range(np.uint64(min(32, state.last_column - 32 * word))):
+                bits |= np.uint64(squares[(np.uint64(32 * word) + bit) * stride] > 0) << bit
+            bitmap[word], count = bits, count + count_bits(bits)
+    return count
+
+
+@kernel
+def copy_marked(state: State, bitmap: Array, weights: Array) -> None:
+    filled = 0
+    for word in range(len(bitmap)):
+        bits = np.uint64(bitmap[word])
+        while bits:
+            first = 2 * state.outputs * (32 * word + trailing_zeros(bits))
+            for output in range(state.outputs):
+                weights[output, filled] = state.table[first + output]
+            bits, filled = bits & (bits - np.uint64(1)), filled + 1

@@ -10,7 +10,9 @@ from streamhash._support.jit import Array
 from streamhash._support.jit.simd import aligned_zeros
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
+from streamhash.learn.data.columns import ColumnSet, empty_bitmap
 from streamhash.learn.data.expansion import SPARE
+from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.loaders import RowLoader, shuffled
 from streamhash.learn.data.matrix import Expander, RowBlock, block_entries, expander_bytes
 from streamhash.learn.losses import LOSSES
@@ -116,12 +118,28 @@ class OnlineLearner:
             adagrad.shrink(self._state, before, before + self._per_pass)
         self._passes += 1
 
-    def learn(self, rows: Array, block: RowBlock) -> None:
-        targets, weights = (
-            self._labels.targets_of(rows, self._outputs),
-            self._labels.weights_of(rows),
-        )
+    def learn(self, rows: Array, block: RowBlock, wanted: Array | None = None) -> None:
+        """Learn from a block of the rows with these numbers, or from those of them `wanted`."""
+        weights = self._labels.weights_of(rows)
+        if wanted is not None:
+            weights = wanted * weights if len(weights) else wanted.astype(np.float64)
+        targets = self._labels.targets_of(rows, self._outputs)
         adagrad.learn(self._state, block, targets, weights, self._passes * self._per_pass)
+
+    def learn_labelled(self, block: RowBlock, labels: Labels) -> None:
+        """Learn from rows that are not among the problem's, and come with their own labels."""
+        rows = np.arange(labels.rows)
+        targets, weights = labels.targets_of(rows, self._outputs), labels.weights_of(rows)
+        adagrad.learn(self._state, block, targets, weights, self._passes * self._per_pass)
+
+    def moved_weights(self) -> tuple[ColumnSet, Array]:
+        """Return the columns whose weights have moved, and those (outputs, columns) weights."""
+        bitmap = empty_bitmap(len(self.table) - 1)
+        weights = np.empty(
+            (len(self._outputs), adagrad.mark_moved(self._state, bitmap)), np.float32
+        )
+        adagrad.copy_marked(self._state, bitmap, weights)
+        return ColumnSet(bitmap), weights
 
     def learn_from(
         self, loader: RowLoader, wanted: Array, expander: Expander, on_rows: Callable[[int], object]
