@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,9 +20,10 @@ from streamhash.learn.data.loaders import RowLoader, shuffled
 from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander, RowBlock, block_entries, scores_of
 from streamhash.learn.distributed.shards import send_problem
 from streamhash.learn.fitting import with_scales
-from streamhash.learn.solvers import online, packed
+from streamhash.learn.model.pruning import pruned_products
+from streamhash.learn.solvers import online, packed, shortlist
 from streamhash.learn.solvers.memory import MemoryPlan
-from streamhash.learn.solvers.problem import Problem
+from streamhash.learn.solvers.problem import Problem, PrunedSolution
 
 
 class Candidate(NamedTuple):
@@ -74,8 +75,31 @@ class _Fold:
         self._expanded = expanded
 
     def fits(self, path: Path, outputs: range, loader: RowLoader, stop: Stop) -> Iterator[Fit]:
-        fit_path = self._online_fits if path[0].solver == "online" else self._packed_fits
+        if path[0].solver != "online":
+            return self._packed_fits(path, outputs, loader, stop)
+        fit_path = self._shortlisted_fits if shortlist.suits(self.problem) else self._online_fits
         return fit_path(path, outputs, loader, stop)
+
+    @cached_property
+    def _shortlists(self) -> shortlist.Shortlists:
+        return shortlist.Shortlists(self.problem, self._assigned != self.number)
+
+    def _shortlisted_fits(
+        self, path: Path, outputs: range, loader: RowLoader, stop: Stop
+    ) -> Iterator[Fit]:
+        expansion, lists = self.problem.expansion, self._shortlists
+        ((_, addresses),) = loader.blocks(self._assigned == self.number, 0)
+        for candidate in path:
+            began, problem = time.perf_counter(), replace(self.problem, C=candidate.C)
+            solution = PrunedSolution.within(outputs, expansion.width, problem.settings.memory // 2)
+            online.fit_shortlisted(
+                problem, lists, candidate.passes or 1, solution, lambda count: stop.check()
+            )
+            seconds, weights = time.perf_counter() - began, solution.weights()
+            scores = (
+                pruned_products(expansion, addresses, weights, len(outputs)) + solution.intercepts
+            )
+            yield Fit(self.number, candidate, outputs, scores.astype(np.float32), seconds, True)
 
     def _packed_fits(
         self, path: Path, outputs: range, loader: RowLoader, stop: Stop
@@ -130,7 +154,7 @@ def _fits_on_worker(
     number: int, path: Path, outputs: range, row_bytes: int, problem: Problem, assigned: Array
 ) -> list[Fit]:
     plan = _memory_plan(problem, path[0].solver, 1, row_bytes)
-    loader = problem.loaders.factory(plan.block_bytes)()
+    loader = problem.loaders.factory(None if shortlist.suits(problem) else plan.block_bytes)()
     return list(_Fold(number, problem, assigned).fits(path, outputs, loader, Stop()))
 
 
@@ -150,8 +174,10 @@ class CrossValidation:
         row_bytes: int = 0,
     ) -> None:
         self._threads, self._stop = problem.settings.threads, Stop()
-        # The threads take whole fits, so a fit has no more than one.
-        self._problem = replace(problem, settings=replace(problem.settings, threads=1))
+        # The threads take whole fits, so a fit has no more than one, unless it is of all the
+        # labels.
+        threads = self._threads if shortlist.suits(problem) else 1
+        self._problem = replace(problem, settings=replace(problem.settings, threads=threads))
         self._assigned = assigned
         self._is_sample, self._row_bytes = is_sample, row_bytes
         self._folds: dict[tuple[int, str], _Fold] = {}  # by number and scale
@@ -184,12 +210,14 @@ class CrossValidation:
     def _make_fold(self, key: tuple[int, str]) -> _Fold:
         number, scale = key
         problem = with_scales(self._problem, scale, self._assigned != number)
-        if not self._is_sample or scale == "none":
+        if not self._is_sample or scale == "none" or shortlist.suits(problem):
             return _Fold(number, problem, self._assigned, self._unscaled)
         return _Fold(number, problem, self._assigned, _expanded(problem, self._assigned != number))
 
     def _output_groups(self, solver: str) -> list[range]:
         outputs = range(self._problem.labels.outputs)
+        if solver == "online" and shortlist.suits(self._problem):
+            return [outputs]
         if solver == "online":
             return online.output_groups(self._problem, outputs)
         return [outputs[output : output + 1] for output in outputs]
@@ -200,7 +228,8 @@ class CrossValidation:
         plan = MemoryPlan(self._threads, None)
         if tasks and not self._is_sample:
             fold, path, _ = tasks[0]
-            plan = _memory_plan(fold.problem, path[0].solver, self._threads, self._row_bytes)
+            if not (path[0].solver == "online" and shortlist.suits(fold.problem)):
+                plan = _memory_plan(fold.problem, path[0].solver, self._threads, self._row_bytes)
         make_loader = self._problem.loaders.factory(plan.block_bytes)
 
         def run(task: _Task) -> list[Fit]:

@@ -50,6 +50,7 @@ _BUDGET_BYTES_PER_ENTRY = 128  # an entry is held expanded once for each fold an
 FOLDS = 5  # so that a trial learns from four fifths of the sample, much like the final model
 JUDGING_FOLDS = 2  # the first ones, whose rows never suggest a cross, and so can judge crosses
 LEAST_ROWS = 2 * FOLDS  # each half of the held-out rows needs one
+_LEAST_HELD_OUT = 500
 _MOST_SCORES = 1_500_000  # held-out rows times outputs
 _SMALL_WORK = 2_000_000  # entries times output groups; below this a trial takes milliseconds
 _MOST_WORK = 3 * _SMALL_WORK  # over all the folds of one trial
@@ -154,7 +155,7 @@ class HoldoutSearch:
             self._telling_rows = min(len(sample), _RARE_ROW_WORTH * max(rare_rows, 1))
         wanted = math.ceil(_HELD_OUT_ROWS * FOLDS / self._telling_rows)
         self.folds = folds or int(np.clip(min(wanted, _MOST_WORK // work), 1, most_folds))
-        most_rows = max(_MOST_SCORES // labels.outputs, LEAST_ROWS)
+        most_rows = max(_MOST_SCORES // labels.outputs, _LEAST_HELD_OUT)
         if (held := int(np.count_nonzero(self.assigned < self.folds))) > most_rows:
             self.assigned[
                 np.flatnonzero(self.assigned < self.folds)[
@@ -169,6 +170,7 @@ class HoldoutSearch:
         self.results: dict[Candidate, Result] = {}
         self.unconverged: set[Candidate] = set()
         self._link = Link(labels.multilabel, settings.loss == "logistic")
+        self.is_logistic = self._link.is_logistic
         self._softness = 0.0  # the first candidate fixes it for all
 
     @property
@@ -288,7 +290,7 @@ class HoldoutSearch:
         """Return the link that is calibrated on a candidate's scores."""
         if self.labels.is_regression:
             return self._link
-        return self._link.fitted(scores, self._targets, self.held_out.weights)
+        return self._link._replace(slope=1.0).fitted(scores, self._targets, self.held_out.weights)
 
     def calibration(self, candidate: Candidate) -> tuple[float, float]:
         """Return the slope for a candidate's probabilities, and the cut for its label sets."""

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from streamhash._support.checks import note
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import has_rare_class, usual_metric
 from streamhash.learn.model.model import Choice, Trial
@@ -19,6 +20,7 @@ from streamhash.learn.selection.holdout import (
     sample_of,
 )
 from streamhash.learn.settings import SCALES, Settings
+from streamhash.learn.solvers import shortlist
 from streamhash.learn.solvers.online import default_passes
 from streamhash.learn.solvers.problem import MANY_OUTPUTS
 from streamhash.store.view import View
@@ -32,6 +34,7 @@ _LONG_ROW = 1000  # entries; such rows, like full codes, have small values and w
 _FAR_DECADES = 1.5  # a scale that was chosen this far from the final C is chosen again
 _PACKED_ENTRIES = 1_000_000  # up to here the packed solver is a candidate; it gains most on bins
 _ENOUGH_STEPS = 1_000_000  # rows times passes, after which further passes or scales gain little
+_EXACT_PASSES = 64  # a larger number that is given is taken for a limit
 _MOST_PASSES = 4  # on little sparse data; every trial pays for each of them
 _MOST_PASSES_ON_MUCH_DATA = 2  # a sample cannot show what a third would gain on all the rows
 _ALIKE_EFFORT = 2  # full codes and bins have columns that are much alike, and take twice the passes
@@ -62,6 +65,8 @@ def _best_scale(search: HoldoutSearch, candidate: Candidate, rows: float) -> Can
     view, labels = search.sample, search.labels
     if _is_binned(view) and "text" not in view.reading.kinds.values():
         return search.best([candidate])
+    if _has_shortlists(search):  # whose lists need rare words
+        return search.best([candidate._replace(scale="idf")])
     helps = view.is_sparse and rows < _ENOUGH_STEPS and not _is_binned(view)
     helps &= not (labels.is_regression or has_rare_class(labels))
     default = "none" if not helps else "nb" if labels.outputs == 1 else "idf"
@@ -83,8 +88,14 @@ def nearest_cost(cost: float) -> float:
     return min(_COSTS, key=lambda each: abs(math.log(each / cost)))
 
 
+def _has_shortlists(search: HoldoutSearch) -> bool:
+    return search.labels.outputs >= shortlist.LEAST_OUTPUTS and search.sample.is_sparse
+
+
 def _most_passes(search: HoldoutSearch, rows: float) -> int:
     view = search.sample
+    if _has_shortlists(search):  # a label has few rows, and further passes over them cost little
+        return _MOST_PASSES
     if not view.is_sparse or _is_binned(view):
         enough = math.ceil((1 if view.is_sparse else _ALIKE_EFFORT) * _ENOUGH_STEPS / rows)
         return min(enough, _ALIKE_EFFORT * _MOST_PASSES)
@@ -101,7 +112,7 @@ def _best_passes(search: HoldoutSearch, candidate: Candidate, rows: float) -> Ca
     wherever they are known to help: where columns recur, and most of all where they are much alike.
     """
     default = most = _most_passes(search, rows)
-    if search.sample.is_sparse and not _is_binned(search.sample):
+    if search.sample.is_sparse and not (_is_binned(search.sample) or _has_shortlists(search)):
         default = min(most, _MOST_PASSES_ON_MUCH_DATA) if search.columns_recur else 1
     if most > (candidate.passes or 1):
         search.best([candidate._replace(passes=most)], with_earlier_passes=True)
@@ -113,6 +124,23 @@ def _best_passes(search: HoldoutSearch, candidate: Candidate, rows: float) -> Ca
     return search.default_unless_beaten(candidate._replace(passes=default), tried)
 
 
+def _enough_passes(
+    search: HoldoutSearch, candidate: Candidate, limit: int
+) -> tuple[Candidate, int]:
+    """Double the passes while that helps. If it still does at the last, the limit stands."""
+    while (passes := candidate.passes or 1) < _EXACT_PASSES:
+        if (
+            search.default_unless_beaten(candidate, [candidate._replace(passes=2 * passes)])
+            == candidate
+        ):
+            note(
+                f"{passes} of the {limit:,} passes are made, as more did not help on held-out rows"
+            )
+            return candidate, passes
+        candidate = candidate._replace(passes=2 * passes)
+    return candidate, limit
+
+
 def first_trial(
     search: HoldoutSearch, default: Candidate, has_cost: bool, rows: float
 ) -> Candidate:
@@ -121,7 +149,7 @@ def first_trial(
         default = default._replace(C=_COSTS[_COSTS.index(default.C) + 1])
     if default.solver != "online":
         return default
-    are_alike = not view.is_sparse or _is_binned(view)
+    are_alike = not view.is_sparse or _is_binned(view) or _has_shortlists(search)
     passes = default.passes or (
         min(_ALIKE_TRIAL_PASSES, _most_passes(search, rows)) if are_alike else 1
     )
@@ -153,7 +181,7 @@ def choose(
     """
     default, passes = default_candidate(settings, given), settings.max_passes
     chooses_passes = default.solver == "online" and passes is None
-    if len(view) < LEAST_ROWS or (given.solver and given.scale and given.C and not chooses_passes):
+    if len(view) < LEAST_ROWS:
         passes = default_passes(len(view)) if chooses_passes else passes
         return Chosen(
             Choice(solver=default.solver, scale=default.scale, C=default.C, passes=passes)
@@ -163,14 +191,23 @@ def choose(
     sample, own = sample_of(view, labels, settings)
     most_folds = 1 if len(sample) < rows else JUDGING_FOLDS if has_crosses else FOLDS
     search = HoldoutSearch(sample, own, settings, trials, most_folds=most_folds)
+    has_limit = default.solver == "online" and (passes or 0) > _EXACT_PASSES
+    if given.solver and given.scale and given.C and not chooses_passes and not has_limit:
+        # There is nothing to choose, but the flags of a choice must repeat its calibration too.
+        choice = Choice(solver=default.solver, scale=default.scale, C=default.C, passes=passes)
+        return _calibrated(choice, search, default, rows)
     first = first_trial(search, default, bool(given.C), rows)
     best = search.best([first]) if given.scale else _best_scale(search, first, rows)
     if not given.C:
-        best = best_cost(search, best)
+        best = best_cost(search, best, is_fine=not _has_shortlists(search))
     if not given.scale and abs(math.log10(best.C / first.C)) > _FAR_DECADES:
         best = _best_scale(search, best, rows)
     if chooses_passes:
         best = _best_passes(search, best, rows)
+    elif has_limit:
+        best, passes = _enough_passes(search, best, passes or 0)
+    elif passes:
+        best = search.best([best._replace(passes=passes)])
     entries = view.code_count() * rows / len(view)
     if (
         not given.solver
@@ -193,8 +230,15 @@ def choose(
         other_scores=tuple(scores.items()),
         trials=tuple(trials),
     )
+    return _calibrated(choice, search, best, rows)
+
+
+def _calibrated(choice: Choice, search: HoldoutSearch, best: Candidate, rows: float) -> Chosen:
+    labels = search.labels
     if labels.is_regression:
         return Chosen(choice)
     # A sample's logistic model is less sure of itself than the final one has reason to be.
-    is_own = settings.loss == "logistic" and labels.outputs == 1 and 2 * len(search.sample) < rows
-    return Chosen(choice, 1.0) if is_own else Chosen(choice, *search.calibration(best))
+    is_own = search.is_logistic and labels.outputs == 1 and 2 * len(search.sample) < rows
+    return (
+        Chosen(choice, 1.0) if is_own else Chosen(choice, *search.calibration(search.best([best])))
+    )

@@ -144,11 +144,11 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
 
 
 @kernel
-def shrink(state: State, penalty: float, new_penalty: float) -> None:
-    """Give every weight that has moved the regularisation of one more pass."""
+def shrink(state: State, columns: int, penalty: float, new_penalty: float) -> None:
+    """Give the weights of the first so many columns the regularisation of one more pass."""
     damping, old, new = np.float32(state.damping), np.float32(penalty), np.float32(new_penalty)
     outputs, table = np.uint64(state.outputs), state.table
-    for column in range(np.uint64(state.last_column + 1)):
+    for column in range(np.uint64(columns)):
         first = (column << 1) * outputs
         for place in range(first, first + outputs):
             inverse_rate = np.sqrt(table[place + outputs]) * damping
@@ -159,14 +159,15 @@ def shrink(state: State, penalty: float, new_penalty: float) -> None:
 
 @kernel
 def mark_moved(state: State, bitmap: Array) -> int:
-    """Mark the columns for which any output has had a gradient, and return how many there are."""
+    """Mark the columns in which any output has a weight, and return how many there are."""
     stride, count = np.uint64(2 * state.outputs), 0
     for output in range(state.outputs):
-        squares, count = state.table[state.outputs + output :], 0
+        weights, count = state.table[output:], 0
         for word in range(len(bitmap)):
             bits = np.uint64(bitmap[word])
             for bit in range(np.uint64(min(32, state.last_column - 32 * word))):
-                bits |= np.uint64(squares[(np.uint64(32 * word) + bit) * stride] > 0) << bit
+                place = (np.uint64(32 * word) + bit) * stride
+                bits |= np.uint64(weights[place] != 0) << bit
             bitmap[word], count = bits, count + count_bits(bits)
     return count
 

@@ -16,9 +16,9 @@ from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.loaders import RowLoader, shuffled
 from streamhash.learn.data.matrix import Expander, RowBlock, block_entries, expander_bytes
 from streamhash.learn.losses import LOSSES
-from streamhash.learn.solvers import adagrad
+from streamhash.learn.solvers import adagrad, shortlist
 from streamhash.learn.solvers.memory import STREAM_BYTES, MemoryPlan, make_plan, shared_bytes
-from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem, Solution
+from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem, PrunedSolution, Solution
 
 _MOST_OUTPUTS = 4 * adagrad.VECTOR_WIDTH  # that share one reading of the rows
 _TABLE_BYTES = 128 << 20
@@ -76,6 +76,23 @@ def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
     return np.asarray(np.log(shares / (1 - shares)))
 
 
+def _state(problem: Problem, outputs: range, width: int) -> adagrad.State:
+    expansion, settings, size = problem.expansion, problem.settings, 2 * len(outputs) * (width + 1)
+    return adagrad.State(
+        loss=LOSSES.index(settings.loss),
+        outputs=len(outputs),
+        last_column=width,
+        bias=float(settings.intercept),
+        damping=damping(problem),
+        no_step_margin=_no_step_margin(problem),
+        costs=problem.factors[outputs.start : outputs.stop],
+        table=aligned_zeros(size + adagrad.VECTOR_WIDTH, np.float32),
+        scores=aligned_zeros(len(outputs) + adagrad.VECTOR_WIDTH, np.float32),
+        squares=aligned_zeros(expansion.k + SPARE, np.float32),
+        moves=aligned_zeros(expansion.k + SPARE, np.float32),
+    )
+
+
 class OnlineLearner:
     """Learns some of a problem's outputs, independently of the others."""
 
@@ -84,24 +101,23 @@ class OnlineLearner:
         self._passes, self._seed = passes_begun, settings.seed
         self._per_pass = float(np.clip(1 / problem.C, 1e-8, 1e30))
         size = 2 * len(outputs) * (expansion.width + 1)
-        self._state = adagrad.State(
-            loss=LOSSES.index(settings.loss),
-            outputs=len(outputs),
-            last_column=expansion.width,
-            bias=float(settings.intercept),
-            damping=damping(problem),
-            no_step_margin=_no_step_margin(problem),
-            costs=problem.factors[outputs.start : outputs.stop],
-            table=aligned_zeros(size + adagrad.VECTOR_WIDTH, np.float32),
-            scores=aligned_zeros(len(outputs) + adagrad.VECTOR_WIDTH, np.float32),
-            squares=aligned_zeros(expansion.k + SPARE, np.float32),
-            moves=aligned_zeros(expansion.k + SPARE, np.float32),
-        )
+        self._state = _state(problem, outputs, expansion.width)
         self.table = self._state.table[:size].reshape(-1, 2, len(outputs))
         """For each column and then the intercept: the weights, and their squared gradients."""
         self._weights = self.table[:, 0]
         self._weights[-1] = _first_intercepts(problem, outputs)
         self._labels, self._outputs = problem.labels, outputs
+        self._start: tuple[tuple[Array, Array], Array] | None = None
+        if start := problem.start:
+            own = (start.outputs >= outputs.start) & (start.outputs < outputs.stop)
+            rows = np.append(start.columns[own], np.full(len(outputs), expansion.width))
+            places = rows, np.append(start.outputs[own] - outputs.start, np.arange(len(outputs)))
+            self._start = (
+                places,
+                np.append(start.weights[own], start.intercepts[outputs.start : outputs.stop]),
+            )
+            self._weights[places] = self._start[1]
+            self.table[np.append(start.learned, -1), 1] = start.squares[:, None]
 
     @property
     def weights(self) -> Array:
@@ -115,8 +131,14 @@ class OnlineLearner:
     def begin_pass(self) -> None:
         if self._passes:
             before = self._passes * self._per_pass
-            adagrad.shrink(self._state, before, before + self._per_pass)
+            self._add_start(-1)  # so that the weights shrink towards the earlier model's
+            adagrad.shrink(self._state, len(self.table), before, before + self._per_pass)
+            self._add_start(1)
         self._passes += 1
+
+    def _add_start(self, sign: int) -> None:
+        if self._start:
+            self._weights[self._start[0]] += sign * self._start[1]
 
     def learn(self, rows: Array, block: RowBlock, wanted: Array | None = None) -> None:
         """Learn from a block of the rows with these numbers, or from those of them `wanted`."""
@@ -186,8 +208,25 @@ def plan_for(
     return make_plan(problem.view, settings.memory, shared, each, solvers, STREAM_BYTES)
 
 
+def fit_shortlisted(
+    problem: Problem,
+    lists: shortlist.Shortlists,
+    passes: int,
+    solution: PrunedSolution,
+    on_labels: Callable[[int], object],
+) -> None:
+    state = _state(problem, range(1), 0)
+    state.table[0] = np.mean(_first_intercepts(problem, solution.outputs))
+    shortlist.fit(problem, lists, state, passes, solution, on_labels)
+
+
 def fit(problem: Problem, solution: Solution) -> None:
     view, settings, passes = problem.view, problem.settings, passes_of(problem)
+    if isinstance(solution, PrunedSolution) and shortlist.suits(problem):
+        lists = shortlist.Shortlists(problem, np.ones(len(view), np.bool_))
+        with progress_bar(settings.progress, "training", len(solution.outputs), "class") as bar:
+            fit_shortlisted(problem, lists, passes, solution, bar.update)
+        return
     groups = output_groups(problem, solution.outputs)
     plan = plan_for(problem, solution.nbytes, solution.outputs)
     make_loader, stop = problem.loaders.factory(plan.block_bytes), Stop()

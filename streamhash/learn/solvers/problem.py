@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -22,6 +22,17 @@ MANY_OUTPUTS = 32
 _PRUNED_BYTES = 16  # a column or an output and a value, by output and then again by column
 
 
+class Start(NamedTuple):
+    """An earlier model's weights to go on from, in a problem's own columns, outputs and unit."""
+
+    columns: Array
+    outputs: Array
+    weights: Array
+    intercepts: Array
+    learned: Array  # the columns that its rows are thought to have had often
+    squares: Array  # of their gradients and then the intercept's, which slow the first steps
+
+
 @dataclass(frozen=True)
 class Problem:
     """All that a solver needs: the rows, their labels, their expansion and the settings."""
@@ -33,6 +44,7 @@ class Problem:
     settings: Settings
     row_length: float  # the mean number of codes or entries
     C: float = 1.0
+    start: Start | None = None
 
     @cached_property
     def factors(self) -> Array:
@@ -96,6 +108,14 @@ class PrunedSolution(Solution):
             self._pruned[output - self.outputs.start] = columns, values * np.float32(unit)
             self._truncated += truncated
 
+    def put_pruned(self, output: int, columns: Array, values: Array, intercept: float) -> None:
+        """Put in one output whose weights are pruned already."""
+        if len(values) > self._most:
+            places = np.argsort(-np.abs(values), kind="stable")[: self._most]
+            columns, values, self._truncated = columns[places], values[places], self._truncated + 1
+        self._pruned[output - self.outputs.start] = columns, values
+        self.intercepts[output - self.outputs.start] = intercept
+
     def part_factory(self, outputs: range) -> Callable[[], Solution]:
         return partial(PrunedSolution, outputs, self._width, self._most)
 
@@ -104,7 +124,7 @@ class PrunedSolution(Solution):
         self._pruned[self._places(part.outputs)] = part._pruned
         self._truncated += part._truncated
 
-    def weights(self) -> Array | PrunedWeights:
+    def weights(self) -> PrunedWeights:
         if self._truncated:
             warn(
                 f"to fit the memory, {self._truncated:,} classes keep only their {self._most:,} "
