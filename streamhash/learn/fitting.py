@@ -68,7 +68,7 @@ def with_scales(problem: Problem, scale: str, wanted: Array) -> Problem:
     return replace(problem, expansion=problem.expansion.scaled(scales))
 
 
-def _empty_solution(problem: Problem, exact: bool) -> Solution:
+def empty_solution(problem: Problem, exact: bool) -> Solution:
     outputs, width = problem.labels.outputs, problem.expansion.width
     if outputs > MANY_OUTPUTS and not (exact and 8 * outputs * width <= _SMALL_MODEL_BYTES):
         check_weights(problem, 0)
@@ -88,7 +88,7 @@ def fit_model(
     scale: str,
 ) -> Model:
     problem, columns = make_problem(view, labels, settings)
-    solution = _empty_solution(
+    solution = empty_solution(
         problem, exact=not view.is_sparse and solver != "online" and scale == "none"
     )
     problem = with_scales(replace(problem, C=C), scale, np.ones(len(view), np.bool_))

@@ -8,11 +8,13 @@ from typing import Any
 
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
+from streamhash.features.sample import SAMPLE_BYTES
 from streamhash.hashing.hasher import differences
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.queries import stored_view_of
+from streamhash.jobs.sampling import sample_rows
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.model.model import Trial
+from streamhash.learn.model.model import Model, Trial
 from streamhash.learn.selection.coding import Coding, choose_coding
 from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.settings import Settings
@@ -71,15 +73,30 @@ def stored_input(paths: list[Any], hashing: HashingOptions) -> View | None:
 
 
 def coding_of(
-    paths: list[Any], hashing: HashingOptions, settings: Settings, trials: list[Trial]
+    paths: list[Any],
+    hashing: HashingOptions,
+    settings: Settings,
+    trials: list[Trial],
+    init: Model | None = None,
 ) -> Coding:
-    """Settle how the files are hashed. A store that is kept from the same job decides that."""
-    options, sources = hashing.options, hashing.options.find_sources(paths, hashing.storage_options)
+    """Settle how the files are hashed. An `init` model or a store of the same job decides that."""
+    options, sources = (
+        hashing.options,
+        hashing.options.find_sources(
+            paths, hashing.storage_options, init.reading if init else None
+        ),
+    )
     if settings.client is not None and hashing.store is None:
         raise UsageError(
             "on a cluster the files' codes need a place that every worker can reach; "
             "name one with --store (store=...)"
         )
+    if init:
+        options, sources = options.with_reading(sources, init.reading)
+        if any(each.is_pipe for each in sources):
+            return Coding(options, sources, init.hasher)
+        sample, share, _ = sample_rows(sources, options.scan, SAMPLE_BYTES)
+        return Coding(options, sources, init.hasher, None, len(sample) / share)
     if hashing.store is not None:
         storage = open_storage(hashing.store, hashing.storage_options)
         if hasher := stored_hasher(storage, "resume"):

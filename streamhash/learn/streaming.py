@@ -12,6 +12,7 @@ import numpy as np
 
 from streamhash._support.jit.compiler import Array
 from streamhash._support.progress import progress_bar
+from streamhash._support.threads import identity
 from streamhash.formats.data_file import splittable_dialect
 from streamhash.formats.labels import numbers_of, truth_aliases, with_aliases
 from streamhash.hashing.encoder import CpuEncoder, scheme_tables
@@ -132,7 +133,12 @@ def _expanded(
 
 
 def fit_in_one_pass(
-    coding: Coding, sample: View, labels: Labels, settings: Settings, C: float
+    coding: Coding,
+    sample: View,
+    labels: Labels,
+    settings: Settings,
+    C: float,
+    started: Callable[[Problem], Problem] = identity,
 ) -> tuple[Model, int]:
     """Return the model, and the number of its rows. `labels` are those of the `sample`."""
     options, sources, hasher, _, _ = coding
@@ -146,7 +152,7 @@ def fit_in_one_pass(
         sample.code_count() / len(sample),
         C,
     )
-    learner = OnlineLearner(problem, range(labels.outputs))
+    learner = OnlineLearner(started(problem), range(labels.outputs))
     learner.begin_pass()
     batch_labels = _BatchLabels(labels, options.scan.skip_bad_lines or not reading.is_libsvm)
 

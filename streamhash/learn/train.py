@@ -1,53 +1,31 @@
 """The public way to train."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from streamhash._support.checks import note, one_of, positive_number, warn
+from streamhash._support.checks import one_of, positive_number
 from streamhash._support.files import PathLike, StorageOptions
-from streamhash.errors import ModelError, UsageError
+from streamhash.errors import UsageError
 from streamhash.formats.reading import ReadingOptions, checked_options
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import job_options_among
 from streamhash.jobs.queries import CodeSpec
-from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.task import (
-    labelled_rows,
-    read_labels,
-    warn_of_unlabelled,
-    with_default_loss,
-)
-from streamhash.learn.fitting import SOLVERS, fit_model
+from streamhash.learn.fitting import SOLVERS
+from streamhash.learn.flows import train_anew, train_further
 from streamhash.learn.inputs import (
     HashingOptions,
-    coding_of,
-    hashed_input,
     input_list,
-    stored_input,
 )
-from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.model.metrics import check_metric
-from streamhash.learn.model.model import Model, Trial, with_fields
-from streamhash.learn.selection.coding import Coding
+from streamhash.learn.model.model import Model, load_model, with_fields
 from streamhash.learn.selection.hasher import GivenHasher
-from streamhash.learn.selection.hyperparameters import GivenParameters, choose
+from streamhash.learn.selection.hyperparameters import GivenParameters
 from streamhash.learn.settings import SCALES, ClassWeight, Settings, checked_settings
-from streamhash.learn.streaming import (
-    UnknownClassError,
-    fit_in_one_pass,
-    large_sample,
-    suits_one_pass,
-)
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs
 from streamhash.store.dataset import Dataset
-from streamhash.store.view import View
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -75,6 +53,7 @@ def train(
     progress: bool = False,
     client: "Client | None" = None,
     hasher: MinHasher | None = None,
+    init: Model | PathLike | None = None,
     store: PathLike | None = None,
     on_error: str = "raise",
     max_line_bytes: int | str = MAX_LINE_BYTES,
@@ -137,6 +116,9 @@ def train(
         A Dask cluster whose workers hash and train. Files then need a `store`.
     hasher : MinHasher, optional
         How files are hashed.
+    init : Model or path, optional
+        A model to go on learning from, which stays as it is. The new one has its reading, hasher,
+        scales and settings, and any classes and categories that are new in `data`.
     store : path, optional
         Where to keep the files' codes, or to find them again. By default they are temporary.
     on_error, max_line_bytes, max_features, label_weights, storage_options
@@ -194,26 +176,14 @@ def run_training(
         settings.progress,
         arguments.get("storage_options"),
     )
-    trials, skips = list[Trial](), hashing.options.scan.skip_bad_lines
-    if (view := stored_input(paths, hashing)) is not None:
-        if hashing.options.given and not arguments.get("test"):
-            unused = ", ".join(f"--{name.replace('_', '-')}" for name in hashing.options.given)
-            warn(
-                f"{view.name} is a store, whose rows have been read already, so {unused} has no "
-                f"effect"
-            )
-        before_fitting(view)
-        return _train_view(view, settings, given, None, skips)
-    coding = coding_of(paths, hashing, settings, trials)
-    found = None if hashing.store is not None else large_sample(coding, settings)
-    coding = coding._replace(table=None)
-    if found:
-        before_fitting(found[0])
-        if trained := _train_in_one_pass(coding, *found, settings, given, trials):
-            return trained
-    with hashed_input(coding, hashing, settings) as view:
-        before_fitting(view)
-        return _train_view(view, settings, given, trials, skips)
+    if (init := arguments.get("init")) is not None:
+        init = init if isinstance(init, Model) else load_model(init)
+        before_fitting(init)
+        return train_further(init, paths, hashing, settings, given)
+    model, rows = train_anew(
+        paths, hashing, settings, given, before_fitting, bool(arguments.get("test"))
+    )
+    return with_fields(model, rows=rows) if model.choice else model, rows
 
 
 def _checked_parameters(settings: Settings, solver: Any, scale: Any, C: Any) -> GivenParameters:
@@ -224,91 +194,3 @@ def _checked_parameters(settings: Settings, solver: Any, scale: Any, C: Any) -> 
         scale=None if scale is None else one_of("scale", scale, SCALES),
         C=None if C is None else positive_number("C", C),
     )
-
-
-def _without_unlabelled(view: View, settings: Settings, skips: bool) -> tuple[View, Settings]:
-    if (rows := labelled_rows(view, settings, skips)) is None:
-        return view, settings
-    warn_of_unlabelled(view.name, len(view) - len(rows))
-    if (weights := np.asarray(settings.sample_weight)).shape == (len(view),):
-        settings = replace(settings, sample_weight=weights[rows])
-    return view.subset(rows), settings
-
-
-def _train_view(
-    view: View, settings: Settings, given: GivenParameters, trials: list[Trial] | None, skips: bool
-) -> tuple[Model, int]:
-    """Train on a view. `trials` are those that were made on its files, or None for a store."""
-    nothing_given = given == GivenParameters(None, None, None) and settings.max_passes is None
-    chooses = (
-        trials is not None
-        or settings.metric is not None
-        or (nothing_given and scheme_of(view.hasher).chooses_settings)
-    )
-    view, settings = _without_unlabelled(view, settings, skips)
-    labels = read_labels(view, settings, may_regress=chooses)
-    if not chooses:
-        solver, scale = given.solver or "packed", given.scale or "none"
-        return fit_model(view, labels, settings, solver=solver, C=given.C or 1.0, scale=scale), len(
-            view
-        )
-    settings = _for_labels(settings, labels, view)
-    choice, slope, cut = choose(view, labels, settings, given, trials or [], len(view))
-    settings = replace(settings, max_passes=choice.passes)
-    model = fit_model(view, labels, settings, solver=choice.solver, C=choice.C, scale=choice.scale)
-    return with_fields(model, choice=choice, slope=slope, cut=cut), len(view)
-
-
-def _train_in_one_pass(
-    coding: Coding,
-    sample: View,
-    rows: float,
-    settings: Settings,
-    given: GivenParameters,
-    trials: list[Trial],
-) -> tuple[Model, int] | None:
-    """Choose the settings on a sample and learn while parsing, or return None if that cannot be."""
-    if (
-        given.solver not in (None, "online")
-        or given.scale not in (None, "none")
-        or (settings.max_passes or 1) > 1
-    ):
-        return None
-    if (labelled := labelled_rows(sample, settings, skips=True)) is not None:
-        sample = sample.subset(labelled)
-    try:
-        labels = read_labels(sample, settings, may_regress=True)
-    except ModelError:  # all the rows may mend that, or else show where the fault is
-        return None
-    if not suits_one_pass(sample, labels, settings):
-        return None
-    settings = _for_labels(settings, labels, sample)
-    choice, slope, cut = choose(
-        sample, labels, settings, replace(given, scale="none"), trials, rows
-    )
-    try:
-        model, count = fit_in_one_pass(coding, sample, labels, settings, choice.C)
-    except UnknownClassError:
-        return None
-    return with_fields(model, choice=replace(choice, passes=1), slope=slope, cut=cut), count
-
-
-def _for_labels(settings: Settings, labels: Labels, view: View) -> Settings:
-    """Return the settings with a loss for these labels, and tell of a task that was guessed."""
-    if labels.is_regression and settings.loss not in REGRESSION_LOSSES:
-        note(
-            "the labels are amounts, so this is a regression; if they are classes, pass --task "
-            "multiclass"
-        )
-    elif (
-        not settings.task
-        and not labels.multilabel
-        and len(labels.classes) > 4
-        and not view.label_names
-        and not view.reading.is_libsvm
-    ):
-        note("the labels are taken for classes; if they are amounts, pass --task regression")
-    settings = with_default_loss(settings, labels, view.reading)
-    if settings.metric:
-        check_metric(settings.metric, len(labels.classes), labels.multilabel, settings.loss, True)
-    return settings

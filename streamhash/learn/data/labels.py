@@ -12,7 +12,7 @@ from streamhash._support.display import format_number
 from streamhash._support.jit import Array
 from streamhash._support.mixing import random_order
 from streamhash.errors import UsageError
-from streamhash.formats.labels import as_written, numbers_of
+from streamhash.formats.labels import as_written, numbers_of, with_aliases
 from streamhash.learn.settings import ClassWeight
 from streamhash.rows import Targets, spans
 
@@ -46,6 +46,20 @@ class Labels:
         own = weights if self.member_rows is None else weights[self.member_rows]
         return replace(
             self, weights=weights, counts=np.bincount(self.members, own, len(self.classes))
+        )
+
+    def among(self, others: Array, aliases: dict[float, float]) -> "Labels":
+        """Return the labels with some further classes, for which `aliases` stand too."""
+        own = with_aliases(self.classes, aliases)
+        classes = np.union1d(own, others)
+        members = np.searchsorted(classes, own).astype(np.min_scalar_type(len(classes)))[
+            self.members
+        ]
+        return replace(
+            self,
+            classes=classes,
+            members=members,
+            counts=np.bincount(members, minlength=len(classes)),
         )
 
     def named(self, names: tuple[str, ...]) -> "Labels":

@@ -57,11 +57,13 @@ def _expand(expansion: Expansion, addresses: Array, block: RowBlock) -> None:
         block.indptr[i + 1] = filled + load_row(expansion, addresses[i], row, np.bool_(True))
 
 
-def expand_entries(expansion: Expansion, rows: Entries) -> RowBlock:
+def expand_entries(
+    expansion: Expansion, rows: Entries, precision: DTypeLike = np.float32
+) -> RowBlock:
     """Expand rows that are in memory, all at once."""
     size = len(rows.entries) + SPARE
     block = RowBlock(
-        np.zeros_like(rows.indptr), np.empty(size, np.uint32), np.empty(size, np.float32)
+        np.zeros_like(rows.indptr), np.empty(size, np.uint32), np.empty(size, precision)
     )
     _expand(expansion, entry_addresses(rows), block)
     return block
@@ -139,9 +141,11 @@ def _sums(expansion: Expansion, addresses: Array, weights: Array, row: Row, sums
             sums[i, output] = dot(expansion.plain, weights[output], row, count)
 
 
-def weight_sums(expansion: Expansion, addresses: Array, weights: Array) -> Array:
+def weight_sums(
+    expansion: Expansion, addresses: Array, weights: Array, row: Row | None = None
+) -> Array:
     """The (rows, outputs) products with weights as the packed solver holds them."""
-    row, sums = make_row(expansion, np.float64), np.zeros((len(addresses), len(weights)))
+    row, sums = row or make_row(expansion, np.float64), np.zeros((len(addresses), len(weights)))
     if not expansion.plain:
         _sums(expansion, addresses, weights, row, sums)
         return sums
@@ -152,9 +156,12 @@ def weight_sums(expansion: Expansion, addresses: Array, weights: Array) -> Array
     return sums
 
 
-def products(expansion: Expansion, addresses: Array, weights: Array) -> Array:
-    """The expanded rows times the transpose of `weights`."""
-    return weight_sums(expansion, addresses, weights) / expansion.weight_unit
+def products(
+    expansion: Expansion, addresses: Array, weights: Array, row: Row | None = None
+) -> Array:
+    """Return the expanded rows times the transpose of `weights`. `row` is room to expand them."""
+    sums = weight_sums(expansion, addresses, weights, row)
+    return sums / expansion.weight_unit if expansion.plain else sums
 
 
 def explicit_matrix(expansion: Expansion, view: View) -> Any:

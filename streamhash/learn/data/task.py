@@ -9,7 +9,7 @@ from streamhash._support.checks import warn
 from streamhash._support.display import counted, format_label
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
-from streamhash.formats.labels import truth_aliases, with_aliases
+from streamhash.formats.labels import names_among, numbers_of, truth_aliases, with_aliases
 from streamhash.formats.libsvm.diagnosis import LABEL_WEIGHT
 from streamhash.formats.reading import Reading
 from streamhash.learn.data.labels import Labels
@@ -181,10 +181,13 @@ def _row_weights(view: View, given: ArrayLike | None) -> Array | None:
     return weights if stored is None else weights * stored
 
 
-def read_labels(view: View, settings: Settings, may_regress: bool = False) -> Labels:
+def read_labels(
+    view: View, settings: Settings, may_regress: bool = False, known: Array | None = None
+) -> Labels:
     """Read a view's labels for the task that is given, or else for the one that they imply.
 
-    A regression is inferred only with `may_regress`, and if no loss was given.
+    A regression is inferred only with `may_regress`, and if no loss was given. Classes that are
+    `known` already count even if no row has them.
     """
     if not len(view):
         raise ModelError("there are no rows to train on")
@@ -196,7 +199,11 @@ def read_labels(view: View, settings: Settings, may_regress: bool = False) -> La
         labels = _classes(view, refuse_amounts=False)
     else:
         labels = _inferred_labels(view, may_regress and not settings.loss_given)
-    labels = labels.named(view.label_names)
+    names = view.label_names
+    if known is not None and len(known):
+        labels = labels.among(numbers_of(known), truth_aliases(known))
+        names = (*names, *names_among(known.tolist() if known.dtype.kind == "U" else ()))
+    labels = labels.named(names)
     if not labels.is_regression and len(labels.classes) < 2:
         found = "".join(f": {format_label(label)}" for label in labels.classes)
         raise ModelError(f"{view.name} has only one class{found}; training needs at least two")
