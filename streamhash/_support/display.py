@@ -65,6 +65,6 @@ def format_label(label: float | str) -> str:
 
 def tsv_cell(value: float | str) -> str:
     """Format a value so that it stays one cell, and no spreadsheet takes it for a formula."""
-    text = format_label(value)
+    text = format_label(value.replace("\\", "\\\\") if isinstance(value, str) else value)
     is_number = re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", text)
-    return "'" + text if text.lstrip().startswith(tuple('=+-@"')) and not is_number else text
+    return "'" + text if text.lstrip().startswith(tuple("=+-@\"'")) and not is_number else text

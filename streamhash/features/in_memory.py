@@ -1,6 +1,6 @@
 """Texts and table rows that a caller holds, read as their files would be."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -37,9 +37,10 @@ from streamhash.rows import Batch, Targets
 from streamhash.sources.blocks import block_of
 
 _NAME = "the data"
+_MOST_KEYS = 100_000  # a longer series is a column
 
 
-def _records_at(cells: CellTable, places: Array) -> TableRecords:
+def records_at(cells: CellTable, places: Array) -> TableRecords:
     rows = np.arange(len(cells.starts))
     return TableRecords(cells, places, rows, RawRecords(None, rows, rows))
 
@@ -94,7 +95,7 @@ def _mapping_records(
         except ValueError as error:
             raise UsageError(f"row {number}: {error}") from None
     table = CellTable.of(cells, len(rows), len(request.names))
-    return _records_at(table, np.where(places == ABSENT, ABSENT, np.arange(len(places))))
+    return records_at(table, np.where(places == ABSENT, ABSENT, np.arange(len(places))))
 
 
 def _column_of_pandas(column: Any) -> Any:
@@ -153,34 +154,79 @@ def _listed(rows: Any) -> list[Any]:
     return list(rows) if isinstance(rows, Iterable) and not hasattr(rows, "tocsr") else [rows]
 
 
-def batches_from(rows: Any, reading: Reading) -> Iterator[Batch]:
+def _records_from(rows: Any, reading: Reading, request: Request) -> Iterable[TableRecords] | Cells:
     """Read strings, mappings, or a table of pandas, Polars or Arrow. A missing text is empty."""
-    request = request_for(reading, for_queries=True, is_strict=False)
     if hasattr(rows, "collect_schema") or hasattr(rows, "columns"):
-        parts: Iterable[TableRecords] = _frame_records(rows, reading, request)
-    elif not (rows := _listed(rows)):
-        return
-    elif reading.tokens and all(map(_is_text, rows)):
-        texts = Cells.of(row if isinstance(row, str | bytes) else "" for row in rows)
-        yield Batch(
-            *tokenise(texts, parse_ngrams(reading.tokens)), Targets(np.full(len(rows), np.nan))
+        return _frame_records(rows, reading, request)
+    if not (rows := _listed(rows)):
+        return []
+    if reading.tokens and all(map(_is_text, rows)):
+        return Cells.of(row if isinstance(row, str | bytes) else "" for row in rows)
+    if reading.format == "vw" and all(isinstance(row, str | bytes) for row in rows):
+        return _vw_records(rows, request)
+    if reading.format != "vw" and all(isinstance(row, Mapping) for row in rows):
+        return [_mapping_records(rows, reading, request)]
+    forms = (
+        "its lines"
+        if reading.format == "vw"
+        else only_if(reading.tokens, "strings, ") + "mappings, a data frame"
+    )
+    raise UsageError(f"the codes are those of {reading}; pass {forms} or a file")
+
+
+def _sound_batch(maker: RowMaker, records: TableRecords, own: Spelling) -> Batch:
+    batch, faults = maker.batch(records, own)
+    if faults:
+        row = min(faults)
+        raise UsageError(f"row {records.lines[row]}: {': '.join(filter(None, faults[row]))}")
+    return batch
+
+
+def batches_from(rows: Any, reading: Reading) -> Iterator[Batch]:
+    """Yield the features of rows in memory."""
+    request = request_for(reading, for_queries=True, is_strict=False)
+    if isinstance(parts := _records_from(rows, reading, request), Cells):
+        yield Batch.of(
+            tokenise(parts, parse_ngrams(reading.tokens)),
+            Targets(np.full(len(parts.starts), np.nan)),
         )
         return
-    elif reading.format == "vw" and all(isinstance(row, str | bytes) for row in rows):
-        parts = _vw_records(rows, request)
-    elif reading.format != "vw" and all(isinstance(row, Mapping) for row in rows):
-        parts = [_mapping_records(rows, reading, request)]
-    else:
-        forms = (
-            "its lines"
-            if reading.format == "vw"
-            else only_if(reading.tokens, "strings, ") + "mappings, a data frame"
-        )
-        raise UsageError(f"the codes are those of {reading}; pass {forms} or a file")
     maker = RowMaker(reading, request)
     for records in parts:
-        batch, faults = maker.batch(records, _spelling_of(records, reading, request))
-        if faults:
-            row = min(faults)
-            raise UsageError(f"row {records.lines[row]}: {': '.join(filter(None, faults[row]))}")
-        yield batch
+        yield _sound_batch(maker, records, _spelling_of(records, reading, request))
+
+
+def cells_from(rows: Any, reading: Reading) -> tuple[CellTable, Spelling]:
+    """Return the cells of a few rows in memory, beginning with the feature columns."""
+    request = request_for(reading, for_queries=True, is_strict=False)
+    if isinstance(parts := _records_from(rows, reading, request), Cells):
+        return CellTable.at(
+            parts.starts[:, None], parts.stops[:, None], None, parts.data
+        ), Spelling()
+    (records,) = parts
+    _sound_batch(
+        RowMaker(reading, request), records, own := _spelling_of(records, reading, request)
+    )
+    return records.requested(), own
+
+
+def as_rows(data: Any, reading: Reading) -> Any:
+    """Return a mapping or a frame's row as a list of it, and a mapping of lists as its rows."""
+    if hasattr(data, "iloc") and not hasattr(data, "columns") and not reading.is_libsvm:
+        keys = {column_key(name) for name in data.index[:_MOST_KEYS]}
+        wanted = {enclosing_keys(name)[0] for name in feature_columns(reading)} | {
+            *feature_columns(reading)
+        }
+        data = data.to_dict() if keys & wanted else data
+    if not isinstance(data, Mapping):
+        return [data] if isinstance(data, str | bytes) else data
+    columns = list(data.values())
+    are_lists = all(
+        isinstance(each, Collection) and not isinstance(each, str | bytes | Mapping)
+        for each in columns
+    )
+    if not columns or not are_lists or set(reading.kinds.values()) == {"list"}:
+        return [data]
+    if len(set(map(len, columns))) > 1:
+        raise UsageError("a mapping of lists is a table's columns, and these differ in length")
+    return [dict(zip(data, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -17,7 +17,7 @@ from streamhash.features.values import read_numbers
 from streamhash.formats import vw
 from streamhash.formats.cells import CellTable, decoded, joined_cells
 from streamhash.formats.columns import ABSENT, Request
-from streamhash.formats.parsed import BlockReport, Dialect, ParsedRows, TableRecords
+from streamhash.formats.parsed import BlockReport, Dialect, ParsedRows, RawRecords, TableRecords
 from streamhash.formats.reading import Reading, feature_columns, parse_ngrams
 from streamhash.formats.records import RecordParser
 from streamhash.formats.text import text_records
@@ -28,8 +28,8 @@ from streamhash.sources.blocks import Block
 class RowMaker:
     """One thread's way from blocks, or from records, to the rows that a reading makes of them."""
 
-    def __init__(self, reading: Reading, request: Request) -> None:
-        self._reading, self._request = reading, request
+    def __init__(self, reading: Reading, request: Request, keeps_cells: bool = False) -> None:
+        self._reading, self._request, self._keeps_cells = reading, request, keeps_cells
         self._numbers = {name: number for number, name in enumerate(request.names)}
         self._features = np.array(
             [self._numbers[name] for name in feature_columns(reading)], np.int64
@@ -43,13 +43,20 @@ class RowMaker:
         if dialect.format == "text":
             lines = text_records(block, report, bool(self._reading.named_labels))
             arrays = tokenise(lines.texts, parse_ngrams(self._reading.tokens))
-            yield ParsedRows(Batch(*arrays, lines.targets), lines.lines, lines.raw)
+            starts, stops, data = lines.texts
+            raw = (
+                _as_raw(CellTable.at(starts[:, None], stops[:, None], None, data))
+                if self._keeps_cells
+                else lines.raw
+            )
+            yield ParsedRows(Batch(*arrays, lines.targets), lines.lines, raw)
             return
         if not self._parser or self._parser[0] is not dialect:
             self._parser = dialect, RecordParser(self._request, dialect)
         for records in self._parser[1].records(block, report):
             batch, faults = self.batch(records, Spelling(dialect.decimal, dialect.day_first))
-            yield report.without(ParsedRows(batch, records.lines, records.raw), faults)
+            raw = _as_raw(records.requested()) if self._keeps_cells else records.raw
+            yield report.without(ParsedRows(batch, records.lines, raw), faults)
 
     def batch(self, records: TableRecords, spelling: Spelling) -> tuple[Batch, Faults]:
         """Return a row for each record, and the faults of those that must be rejected."""
@@ -83,6 +90,11 @@ class RowMaker:
             return targets
         ids = [decoded(records.cells.raw(row, place)).strip() for row in range(len(records.lines))]
         return replace(targets, ids=np.array(ids, object))
+
+
+def _as_raw(cells: CellTable) -> RawRecords:
+    rows = np.arange(len(cells.starts))
+    return RawRecords(cells._replace(data=cells.data.copy()), rows, rows)
 
 
 def _weights(cells: CellTable, place: int, faults: Faults) -> Array | None:

@@ -225,3 +225,23 @@ def tokenise(cells: Cells, grams: NGrams) -> RowArrays:
         space = _Space(units, np.zeros(slots, np.uint64), np.empty(slots, np.uint32))
         row, wanted = _tokenise(unicode_tables(), grams, cells, row, space, indptr, ids, values)
     return RowArrays(indptr, ids[: indptr[-1]], values[: indptr[-1]])
+
+
+class Tokeniser:
+    """Does what `tokenise` does for one text after another in a buffer, with no allocation."""
+
+    def __init__(self, grams: NGrams, data: Array) -> None:
+        most = _MOST_UNITS * len(data) * (grams.most - grams.least + 1) + 1
+        self._grams, self._cells = grams, Cells.at(np.zeros(1), np.zeros(1), data)
+        slots = np.zeros(5 * most + 2, np.uint64)  # whose pages are touched only as needed
+        units = np.empty(_MOST_UNITS * len(data) + 1, np.uint64)
+        self._space = _Space(units, slots, np.empty(len(slots), np.uint32))
+        self._out = RowArrays.with_room(1, most)
+
+    def features(self, size: int) -> RowArrays:
+        """Return those of the buffer's first bytes. They last until the next call."""
+        self._cells.stops[0] = size
+        indptr, ids, values = self._out
+        _tokenise(unicode_tables(), self._grams, self._cells, 0, self._space, indptr, ids, values)
+        count = indptr[1]
+        return RowArrays(indptr, ids[:count], values[:count])

@@ -14,7 +14,7 @@ from streamhash._support.jit import Array, Word, inline
 from streamhash._support.jit.compiler import kernel
 from streamhash._support.jit.intrinsics import copy_bytes
 from streamhash.formats.characters import SPACE
-from streamhash.rows import offsets
+from streamhash.rows import offsets, spans
 
 _WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
 _WINDOWS_POINTS = np.array(list(map(ord, _WINDOWS)), np.uint32)
@@ -104,6 +104,13 @@ class CellTable(NamedTuple):
 
     def take(self, rows: Array | slice) -> "CellTable":
         return CellTable.at(self.starts[rows], self.stops[rows], self.forms[rows], self.data)
+
+    def compact(self) -> "CellTable":
+        """Return a copy that holds no bytes but those of its cells."""
+        sizes = (self.stops - self.starts).ravel()
+        data = np.append(self.data[spans(self.starts.ravel(), sizes)], np.zeros(MARGIN, np.uint8))
+        bounds, shape = offsets(sizes), self.starts.shape
+        return CellTable.at(bounds[:-1].reshape(shape), bounds[1:].reshape(shape), self.forms, data)
 
     def replaced(self, where: Any, others: "CellTable") -> "CellTable":
         """Return a copy in which the cells that `where` indexes are those of another table."""

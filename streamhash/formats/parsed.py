@@ -139,12 +139,19 @@ class BlockReport:
     blank_lines: int = 0  # in a table, where they are no records
     bad_count: int = 0
     bad_lines: list[BadLine] = field(default_factory=list)  # at least the first EXAMPLES
+    bad_places: list[int] = field(default_factory=list)  # the lines of them all
     stats: RowStats = field(default_factory=RowStats)
     declared_rows: int | None = None  # by an extreme-classification header
 
     def reject(self, line: int, cause: str, text: str = "") -> None:
         self.bad_count += 1
+        self.bad_places.append(line)
         self.bad_lines = sorted([*self.bad_lines, BadLine(line, cause, text)])[:EXAMPLES]
+
+    def reject_more(self, lines: Array) -> None:
+        """Reject lines whose causes need not be told, as enough examples precede them."""
+        self.bad_count += len(lines)
+        self.bad_places += lines.tolist()
 
     def without(self, rows: ParsedRows, faults: Mapping[int, tuple[str, str]]) -> ParsedRows:
         """Reject the rows in `faults`, each with its cause and text, and return the rest."""

@@ -5,12 +5,13 @@ from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias, TypeGuard
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeGuard, cast
 
+from streamhash._support.checks import warn
 from streamhash._support.files import PathLike, StorageOptions, location
 from streamhash._support.progress import progress_bar
-from streamhash.errors import InputError
-from streamhash.features.in_memory import batches_from
+from streamhash.errors import InputError, ParseError
+from streamhash.features.in_memory import as_rows, batches_from
 from streamhash.formats.reading import Reading
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
@@ -28,6 +29,12 @@ from streamhash.store.view import View, memory_view
 Query: TypeAlias = Dataset | PathLike | Sequence[PathLike] | Rows | Iterable[Mapping[str, Any]]
 """A Dataset, a store's path, files, or rows in memory: anything that `MinHasher.hash` takes, or
 where the codes are those of text or of a table, strings, mappings or a data frame."""
+
+
+class InMemory(NamedTuple):
+    """Rows that are never taken for paths, whatever they say."""
+
+    rows: Any
 
 
 class CodeSpec(Protocol):
@@ -70,8 +77,10 @@ def _is_file(text: str) -> bool:
     return False
 
 
-def _are_paths(data: object, reading: Reading) -> bool:
+def _are_paths(data: Any, reading: Reading) -> bool:
     """Tell whether `data` names files. Where texts are expected, each string must name one."""
+    if isinstance(data, InMemory):
+        return False
     if not isinstance(data, list | tuple) or not data or not all(map(_is_path, data)):
         return _is_path(data)
     return not (reading.tokens or reading.format == "vw") or all(
@@ -79,7 +88,7 @@ def _are_paths(data: object, reading: Reading) -> bool:
     )
 
 
-def _require_coding(view: View, wanted: CodeSpec) -> None:
+def require_coding(view: View, wanted: CodeSpec) -> None:
     if view.hasher != wanted.hasher:
         raise InputError(
             f"{view.name} was hashed differently: it has {differences(wanted.hasher, view.hasher)}"
@@ -95,7 +104,7 @@ def check_readable(path: str, wanted: CodeSpec | None, storage_options: StorageO
     if (view := stored_view_of(path, storage_options)) is None:
         find_sources(path, storage_options)
     elif wanted:
-        _require_coding(view, wanted)
+        require_coding(view, wanted)
 
 
 def _from_text(
@@ -104,11 +113,13 @@ def _from_text(
     options: JobOptions,
     progress: bool,
     storage_options: StorageOptions,
+    gaps: list[int] | None,
 ) -> Generator[View]:
     sources, hasher = options.find_sources(paths, storage_options, wanted.reading), wanted.hasher
     options, sources = options.with_reading(sources, wanted.reading, for_queries=True)
     pipeline = Pipeline(sources, hasher, options)
     scan = pipeline.scan
+    scan.gaps = gaps
     with (
         progress_bar(progress, "reading", total_bytes(sources), "B") as bar,
         closing(pipeline.run()) as batches,
@@ -128,8 +139,23 @@ def view_in_memory(hasher: MinHasher, rows: Rows, labels: GivenLabels | None = N
     return memory_view(hasher, wait(), sizes, batch.targets)
 
 
+def _without_content(parts: Generator[View]) -> Generator[View]:
+    """Warn that texts were taken for paths, and keep those files' content out of errors."""
+    warn(
+        "each of these strings names a file, so the files are read; for texts use rows=[...] or "
+        "predict_one, and for files pathlib.Path"
+    )
+    try:
+        yield from parts
+    except InputError as error:
+        place = f" at line {error.line:,} of {error.path}" if isinstance(error, ParseError) else ""
+        raise InputError(
+            f"the strings were taken for paths, and the files cannot be read as rows{place}"
+        ) from None
+
+
 def _from_memory(rows: Any, wanted: CodeSpec) -> Generator[View]:
-    hasher, encoder = wanted.hasher, CpuEncoder(wanted.hasher)
+    hasher, encoder, rows = wanted.hasher, CpuEncoder(wanted.hasher), as_rows(rows, wanted.reading)
     for batch in [rows] if wanted.reading.is_libsvm else batches_from(rows, wanted.reading):
         for part in batch_parts(as_batch(hasher, batch), batch_rows(hasher)):
             wait, sizes = encoder.submit(part)
@@ -143,23 +169,32 @@ def coded_parts(
     options: JobOptions | None = None,
     progress: bool = False,
     storage_options: StorageOptions = None,
+    gaps: list[int] | None = None,
 ) -> Generator[View]:
     """Yield the codes of `data` in order, in views of bounded size.
 
-    New rows are hashed in full, and then cut down to the wanted k and b.
+    New rows are hashed in full, and then cut down to the wanted k and b. For each bad record that
+    is skipped, `gaps` gets the number of the row that follows it.
     """
     k, b = wanted.k, wanted.b
     if (view := stored_view_of(data, storage_options)) is not None:
-        _require_coding(view, wanted)
+        require_coding(view, wanted)
         if view.k < k or view.b < b:
             raise InputError(
                 f"a view of k={view.k}, b={view.b} lacks codes: k={k}, b={b} are needed"
             )
         parts = view.parts()
     elif _are_paths(data, wanted.reading):
-        parts = _from_text(data, wanted, options or job_options(), progress, storage_options)
+        parts = _from_text(data, wanted, options or job_options(), progress, storage_options, gaps)
+        takes_texts = wanted.reading.tokens or wanted.reading.format == "vw"
+        if (
+            takes_texts
+            and not _is_path(data)
+            and any(isinstance(each, str) for each in cast("list[Any]", data))
+        ):
+            parts = _without_content(parts)
     else:
-        parts = _from_memory(data, wanted)
+        parts = _from_memory(data.rows if isinstance(data, InMemory) else data, wanted)
     with closing(parts):
         for part in parts:
             yield replace(part, k=k, b=b)

@@ -45,6 +45,11 @@ def _with_lengths(places: Array, lengths: Array) -> Array:
     return np.asarray(addresses)
 
 
+def sparse_address(place: int, count: int) -> int:
+    """Return the address of one row of so many entries."""
+    return place | (count - 1) << _ADDRESS_BITS
+
+
 def entry_addresses(rows: Entries) -> Array:
     """Return the addresses of sparse rows in memory, which the caller must keep alive."""
     return _with_lengths(rows.entries.ctypes.data + 4 * rows.indptr[:-1], np.diff(rows.indptr))

@@ -1,6 +1,6 @@
 """The `predict` command, and the report on labelled rows that `train` shares with it."""
 
-import re
+import bisect
 from argparse import Namespace
 from contextlib import nullcontext
 from typing import Any, BinaryIO
@@ -8,14 +8,15 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from streamhash._support.checks import whole_number
-from streamhash._support.display import format_number, tsv_cell
+from streamhash._support.display import format_number, only_if, tsv_cell
 from streamhash._support.jit import Array
 from streamhash.cli.console import given_options, report, show_progress
 from streamhash.cli.outputs import check_output
 from streamhash.learn.model.metrics import format_score
-from streamhash.learn.model.model import Model, load_model
+from streamhash.learn.model.model import Model, load_model, with_fields
 from streamhash.learn.model.scoring import (
     best_labels,
+    cut_for,
     evaluation_of,
     predictions,
     probabilities,
@@ -23,10 +24,12 @@ from streamhash.learn.model.scoring import (
 )
 from streamhash.sources.compressed.compression import text_output
 
+_SKIPPED = r"\N"  # in the place of a bad record. A label's own backslash is doubled.
+
 
 def _listed_label(label: float | str) -> str:
     """Format one of a row's labels, with a backslash before each comma or backslash within it."""
-    return tsv_cell(re.sub(r"([,\\])", r"\\\1", label) if isinstance(label, str) else label)
+    return tsv_cell(label).replace(",", "\\,")
 
 
 def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
@@ -53,14 +56,30 @@ def predict_file(
 ) -> tuple[int, dict[str, float]]:
     """Write the predictions, if there is a file. Returns the number of rows, and the metrics."""
     evaluation = evaluation_of(model)
-    reading: dict[str, Any] = {"progress": show_progress(), "storage_options": args.storage_options}
+    gaps, gaps_written, has_ids = list[int](), 0, False
+    reading: dict[str, Any] = {
+        "gaps": gaps,
+        "progress": show_progress(),
+        "storage_options": args.storage_options,
+    }
     for scores, targets in scored_parts(model, data, options=given_options(args), **reading):
+        first = evaluation.rows
         evaluation.add(scores, targets)
         if file:
             lines = _lines(model, scores, args)
             if targets.ids is not None:
                 lines = list(map("{}\t{}".format, map(tsv_cell, targets.ids), lines))
+                has_ids = True
+            due = gaps[gaps_written : bisect.bisect_left(gaps, evaluation.rows)]
+            for row in reversed(due):
+                lines.insert(row - first, _SKIPPED + only_if(has_ids, f"\t{_SKIPPED}"))
+            gaps_written += len(due)
             file.write("".join(line + "\n" for line in lines).encode())
+    if file:
+        file.write(
+            f"{_SKIPPED}{only_if(has_ids, chr(9) + _SKIPPED)}\n".encode()
+            * (len(gaps) - gaps_written)
+        )
     evaluation.warn_of_unknown_labels()
     evaluation.warn_if_no_better()
     return evaluation.rows, evaluation.results()
@@ -79,6 +98,8 @@ def describe_results(results: dict[str, float], rows: str = "") -> str:
 def run(args: Namespace) -> None:
     check_output(args, args.output, args.model, args.data)
     model = load_model(args.model)
+    if args.threshold is not None:
+        model = with_fields(model, cut=cut_for(model, args.threshold))
     if args.top is not None:
         whole_number("--top", args.top, 1)
     _lines(model, np.empty((0, len(model.intercepts))), args)  # refuses what the model cannot give

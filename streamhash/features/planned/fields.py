@@ -113,7 +113,8 @@ def _put_date_parts(values: Array, field: Word, row: Word) -> None:
 @subroutine
 def _any_value(table: CellTable, row: Word, place: Word, kind: int, reader: _Reader) -> Word:
     if kind == _CATEGORY:
-        start, stop = table.starts[row, place], table.stops[row, place]
+        start: Word = table.starts[row, place]
+        stop: Word = table.stops[row, place]
         return category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
     form, number = cell_number(table, row, place, reader.numbers)
     if form == OTHER or (kind == _DATE and number == number):

@@ -54,7 +54,7 @@ class PlannedFeatures:
         values, wrong = self._reader.values(table, places[self._single], spelling)
         faults = {
             row: self._fault(table, row, places, self._single[wrong[row]], spelling)
-            for row in np.flatnonzero(wrong != SOUND).tolist()
+            for row in (wrong != SOUND).nonzero()[0].tolist()
         }
         return values, self._binner.bins(values), faults
 
@@ -68,7 +68,11 @@ class PlannedFeatures:
     def joined(self, values: Array, bins: Array, collections: Sequence[RowArrays]) -> RowArrays:
         """Return the rows that have these values, and these features of texts and lists."""
         ids = self._table.ids(values, bins)
-        indptr = np.arange(len(ids) + 1) * ids.shape[1]
+        indptr = (
+            np.arange(0, ids.size + 1, ids.shape[1])
+            if ids.size
+            else np.zeros(len(ids) + 1, np.int64)
+        )
         if self._plan.features == "binned":
             return side_by_side([RowArrays(indptr, ids.ravel(), _ALL_ONES), *collections])
         return sum_repeated_hashes(side_by_side([self._with_numbers(ids, values), *collections]))

@@ -75,7 +75,7 @@ class DelimitedParser:
         for record in found[bad[:EXAMPLES]]:
             shown = excerpt(text[record["start"] : record["stop"]][:300].tobytes())
             report.reject(int(record["line"]), self._cause(record), shown)
-        report.bad_count += len(bad[EXAMPLES:])
+        report.reject_more(found["line"][bad[EXAMPLES:]])
         valid &= ~blank
         return found if valid.all() else found[valid]
 

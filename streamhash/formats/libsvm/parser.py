@@ -100,6 +100,7 @@ class Parser:
         cursor = self._cursors[0]
         start, fault = int(cursor["position"]), int(cursor["fault"])
         report.bad_count += 1
+        report.bad_places.append(int(cursor["line"]))
         if report.bad_count <= EXAMPLES:
             line, rest = (text[at : at + CONTEXT_BYTES].tobytes() for at in (start, fault))
             report.bad_lines.append(BadLine(int(cursor["line"]), *diagnose(status, line, rest)))

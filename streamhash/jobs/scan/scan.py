@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+
 from streamhash._support.checks import note
 from streamhash._support.display import counted
 from streamhash._support.jit import Array
@@ -47,6 +49,7 @@ class _BatchResult(NamedTuple, Generic[R]):
     lines: Array  # within the block
     records: RawRecords | None
     result: R
+    bad_places: tuple[int, ...]  # of the block, as far as they are known
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ class Scan(Generic[R]):
         self._blank_lines = 0  # of the current source
         self.read_seconds = self.parse_seconds = 0.0
         self.origin: Origin | None = None  # of what was yielded last
+        self.gaps: list[int] | None = None  # if set, it gets the row after each skipped record
+        self._rows_done, self._block_gaps = 0, 0
         self.stop = Stop()
         self._sources, self._options = sources, options
         self._producer = TaskProducer(sources, options, source_progress, self.stop)
@@ -109,10 +114,12 @@ class Scan(Generic[R]):
             for result in results:
                 if isinstance(result, _BlockEnd):
                     self._record_block(result)
+                    self._record_gaps(result.report.bad_places, None)
                     if on_block:
                         on_block()
                     continue
-                index, dialect, lines, records, handled = result
+                index, dialect, lines, records, handled, bad_places = result
+                self._record_gaps(bad_places, lines)
                 before = (
                     self.source_progress[index].lines if index < len(self.source_progress) else 0
                 )
@@ -132,7 +139,10 @@ class Scan(Generic[R]):
         options = self._options
         if not options.reading.is_libsvm:
             return partial(
-                _other_rows, options, RowMaker(options.reading, options.request), check_rows
+                _other_rows,
+                options,
+                RowMaker(options.reading, options.request, options.keeps_cells),
+                check_rows,
             )
         parser = Parser(
             options.batch_rows,
@@ -151,14 +161,36 @@ class Scan(Generic[R]):
             report, seconds, began = BlockReport(), 0.0, time.perf_counter()
             for batch, lines, raw in parse(block, dialect, report):
                 report.stats += stats_of(batch)
-                records = raw.detached() if raw and self._options.keeps_records else None
+                records = (
+                    raw.detached()
+                    if raw and (self._options.keeps_records or self._options.keeps_cells)
+                    else None
+                )
                 seconds += time.perf_counter() - began
-                yield _BatchResult(index, dialect, lines, records, handler(batch))
+                yield _BatchResult(
+                    index, dialect, lines, records, handler(batch), tuple(report.bad_places)
+                )
                 began = time.perf_counter()
             if block is work and dialect.schema is None:
                 self._producer.ring.release(block)
             yield _BlockEnd(
                 index, dialect.quotes, replace(block, buffer=NO_BUFFER, table=None), report, seconds
+            )
+
+    def _record_gaps(self, bad_places: Sequence[int], lines: Array | None) -> None:
+        """Note a block's skipped records up to a batch with these lines, or else up to its end."""
+        if self.gaps is None:
+            return
+        new = np.array(sorted(bad_places)[self._block_gaps :], np.int64)
+        if lines is None:
+            self.gaps += [self._rows_done] * len(new)
+            self._block_gaps = 0
+        elif len(lines):
+            new = new[new < lines[-1]]
+            self.gaps += (self._rows_done + np.searchsorted(lines, new)).tolist()
+            self._rows_done, self._block_gaps = (
+                self._rows_done + len(lines),
+                self._block_gaps + len(new),
             )
 
     def _record_block(self, end: _BlockEnd) -> None:

@@ -16,12 +16,14 @@ from streamhash.formats.reading import LIBSVM, Reading, reading_from_json
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.inputs import GivenLabels, as_targets
 from streamhash.hashing.schemes import scheme_of
-from streamhash.jobs.queries import Query
+from streamhash.jobs.queries import InMemory, Query
 from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.labels import output_count
 from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
+from streamhash.learn.model.explaining import explain_row, named_row
 from streamhash.learn.model.file import read_archive, write_archive
 from streamhash.learn.model.metrics import Evaluation, required
+from streamhash.learn.model.one_row import one_row, row_scores
 from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.model.scoring import (
     Predictions,
@@ -152,6 +154,7 @@ class Model:
     reading: Reading = LIBSVM
     slope: float | None = None  # of the calibration, if there is one
     cut: float = 0.0  # the score that a label, or the second of two classes, must pass
+    rows: int | None = None  # that it has learned from, if that is known
 
     def __post_init__(self) -> None:
         weights = self._weights
@@ -175,7 +178,7 @@ class Model:
         weights: Array | PrunedWeights = vars(self)["_weights"]
         return weights
 
-    def decision_function(self, data: Query) -> Array:
+    def decision_function(self, data: Query | None = None, *, rows: Any = None) -> Array:
         """Compute the scores of some rows.
 
         Parameters
@@ -183,6 +186,8 @@ class Model:
         data : Dataset, path or rows
             A Dataset, a store's path, data files, or rows in memory of the kind that the model
             learned from.
+        rows : iterable, optional
+            In place of `data`: texts, mappings or a data frame, which are never taken for paths.
 
         Returns
         -------
@@ -194,10 +199,10 @@ class Model:
         StreamHashError
             If the rows cannot be read, or were hashed or read differently.
         """
-        scores = self._scores(data)
+        scores = self._scores(_query(data, rows))
         return scores[:, 0] if len(self.intercepts) == 1 else scores
 
-    def predict(self, data: Query) -> Predictions:
+    def predict(self, data: Query | None = None, *, rows: Any = None) -> Predictions:
         """Predict the label, the labels or the amount of each row.
 
         Parameters
@@ -205,6 +210,8 @@ class Model:
         data : Dataset, path or rows
             A Dataset, a store's path, data files, or rows in memory of the kind that the model
             learned from.
+        rows : iterable, optional
+            In place of `data`: texts, mappings or a data frame, which are never taken for paths.
 
         Returns
         -------
@@ -216,12 +223,14 @@ class Model:
         StreamHashError
             If the rows cannot be read, or were hashed or read differently.
         """
-        parts = [predictions(self, scores) for scores, _ in scored_parts(self, data)]
+        parts = [predictions(self, scores) for scores, _ in scored_parts(self, _query(data, rows))]
         if self.multilabel:
             return [labels for part in parts for labels in part]
         return np.concatenate([self.classes[:0], *parts])
 
-    def predict_top(self, data: Query, n: int = 5) -> tuple[Array, Array]:
+    def predict_top(
+        self, data: Query | None = None, n: int = 5, *, rows: Any = None
+    ) -> tuple[Array, Array]:
         """Rank the best labels of each row.
 
         Parameters
@@ -229,6 +238,8 @@ class Model:
         data : Dataset, path or rows
             A Dataset, a store's path, data files, or rows in memory of the kind that the model
             learned from.
+        rows : iterable, optional
+            In place of `data`: texts, mappings or a data frame, which are never taken for paths.
         n : int, default=5
             How many labels to return, if there are so many classes.
 
@@ -244,11 +255,13 @@ class Model:
         """
         n = whole_number("n", n, 1)
         parts = [best_labels(self, np.empty((0, len(self.intercepts))), n)]
-        parts += [best_labels(self, scores, n) for scores, _ in scored_parts(self, data)]
+        parts += [
+            best_labels(self, scores, n) for scores, _ in scored_parts(self, _query(data, rows))
+        ]
         labels, scores = zip(*parts, strict=True)
         return np.concatenate(labels), np.concatenate(scores)
 
-    def predict_proba(self, data: Query) -> Array:
+    def predict_proba(self, data: Query | None = None, *, rows: Any = None) -> Array:
         """Compute each class's probability for some rows.
 
         Parameters
@@ -256,6 +269,8 @@ class Model:
         data : Dataset, path or rows
             A Dataset, a store's path, data files, or rows in memory of the kind that the model
             learned from.
+        rows : iterable, optional
+            In place of `data`: texts, mappings or a data frame, which are never taken for paths.
 
         Returns
         -------
@@ -269,8 +284,75 @@ class Model:
         """
         parts = [probabilities(self, np.empty((0, len(self.intercepts))))]
         return np.concatenate(
-            parts + [probabilities(self, scores) for scores, _ in scored_parts(self, data)]
+            parts
+            + [probabilities(self, scores) for scores, _ in scored_parts(self, _query(data, rows))]
         )
+
+    def predict_one(self, row: Any) -> Any:
+        """Predict the label, the labels or the amount of one row, quickly and from any thread.
+
+        Parameters
+        ----------
+        row : str or mapping
+            A text, a mapping from columns to values, or a collection of ids. It is never a path.
+
+        Returns
+        -------
+        str, float or tuple
+            What `predict` would give for the row.
+
+        Raises
+        ------
+        StreamHashError
+            If the row cannot be read.
+        """
+        scores = row_scores(self, row)
+        if self.multilabel or not len(self.classes):
+            return predictions(self, scores)[0] if self.multilabel else scores.item()
+        return self.classes.item(
+            int(scores.item() > self.cut if scores.size == 1 else scores.argmax())
+        )
+
+    def predict_proba_one(self, row: Any) -> dict[Any, float]:
+        """Compute each class's probability for one row, quickly and from any thread.
+
+        Parameters
+        ----------
+        row : str or mapping
+            A text, a mapping from columns to values, or a collection of ids. It is never a path.
+
+        Returns
+        -------
+        dict
+            The probability of each class, in the order of `classes`.
+
+        Raises
+        ------
+        StreamHashError
+            If the model is neither logistic nor calibrated, or the row cannot be read.
+        """
+        chances = probabilities(self, row_scores(self, row))[0]
+        return dict(zip(self.classes.tolist(), chances.tolist(), strict=True))
+
+    def explain(self, row: Any) -> list[tuple[str, float]]:
+        """List what adds up to one row's score, or among several classes to the best one's.
+
+        Parameters
+        ----------
+        row : str or mapping
+            A text, a mapping from columns to values, or a collection of ids. It is never a path.
+
+        Returns
+        -------
+        list of (str, float)
+            Each feature's name and its contribution, the largest first, with "(intercept)".
+
+        Raises
+        ------
+        StreamHashError
+            If the scheme's codes cannot be traced to features, or the row cannot be read.
+        """
+        return explain_row(self, named_row(one_row(row), self.reading))
 
     def score(self, data: Query, labels: GivenLabels | None = None) -> float:
         """Compute the accuracy on the labelled rows, or a regression's R².
@@ -353,7 +435,7 @@ class Model:
             meta |= {"scale": self.scale, "choice": self.choice and self.choice.to_json()}
             meta["reading"] = self.reading.to_json()
         if self._version > 2:
-            meta |= {"slope": self.slope, "cut": self.cut}
+            meta |= {"slope": self.slope, "cut": self.cut, "rows": self.rows}
         elif self.choice:  # format 2 has no place for these, which are then empty
             for name in ("chosen_by", "other_scores", "trials"):
                 del meta["choice"][name]
@@ -371,7 +453,9 @@ class Model:
             or isinstance(self._weights, PrunedWeights)
             or self.loss in REGRESSION_LOSSES
         )
-        needs_3 = self.slope is not None or self.cut or (self.choice and self.choice.trials)
+        needs_3 = (
+            self.slope is not None or self.cut or self.rows or (self.choice and self.choice.trials)
+        )
         return max(
             3 if needs_3 else 2 if needs_2 else 1,
             self.reading.format_version,
@@ -409,6 +493,12 @@ class Model:
             raise UsageError(f"there are {rows:,} rows but {len(given.labels):,} labels")
         evaluation.warn_of_unknown_labels()
         return evaluation
+
+
+def _query(data: Query | None, rows: Any) -> Query:
+    if (data is None) == (rows is None):
+        raise UsageError("pass either data or rows=")
+    return InMemory(rows) if data is None else data
 
 
 def with_fields(model: Model, **changes: Any) -> Model:

@@ -86,9 +86,13 @@ def _sums(
 
 
 def pruned_products(
-    expansion: Expansion, addresses: Array, weights: PrunedWeights, outputs: int
+    expansion: Expansion,
+    addresses: Array,
+    weights: PrunedWeights,
+    outputs: int,
+    row: Row | None = None,
 ) -> Array:
     """Return the (rows, outputs) products of the expanded rows with pruned weights."""
     sums = np.zeros((len(addresses), outputs))
-    _sums(expansion, addresses, weights, make_row(expansion, np.float64), sums)
+    _sums(expansion, addresses, weights, row or make_row(expansion, np.float64), sums)
     return sums

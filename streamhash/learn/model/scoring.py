@@ -1,5 +1,6 @@
 """From rows to a linear model's scores, and from those to labels and probabilities."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Protocol, TypeAlias
@@ -8,7 +9,7 @@ import numpy as np
 
 from streamhash._support.checks import warn
 from streamhash._support.jit import Array
-from streamhash.errors import ModelError
+from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.inputs import is_sparse
 from streamhash.jobs.queries import CodeSpec, Query, coded_parts
 from streamhash.learn.data.columns import ColumnSet
@@ -110,6 +111,15 @@ def link_of(model: LinearModel) -> Link:
 
 def probabilities(model: LinearModel, scores: Array) -> Array:
     return np.asarray(np.exp(link_of(model).log_probabilities(scores)))
+
+
+def cut_for(model: LinearModel, threshold: float) -> float:
+    """Return the score at which a label's probability is `threshold`."""
+    if len(model.classes) != 2 and not model.multilabel:
+        raise UsageError("a threshold is for two classes or for label sets")
+    if not 0 < threshold < 1:
+        raise UsageError(f"the threshold must be a probability between 0 and 1, not {threshold!r}")
+    return math.log(threshold / (1 - threshold)) / link_of(model).slope
 
 
 def evaluation_of(model: LinearModel) -> Evaluation:

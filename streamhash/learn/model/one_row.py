@@ -1,0 +1,156 @@
+"""Scoring one text or mapping at a time, with all that does not depend on the row made just once.
+
+It calls the kernels that batches go through, so the scores are the same. A row that is out of the
+ordinary, or at fault, is left to the batch path.
+"""
+
+import threading
+from collections.abc import Callable, Mapping
+from itertools import accumulate
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from streamhash._support.jit.compiler import Array
+from streamhash.errors import UsageError
+from streamhash.features.planned.fields import Spelling
+from streamhash.features.planned.rows import PlannedFeatures
+from streamhash.features.table import PlainFeatures
+from streamhash.features.tokens import Tokeniser
+from streamhash.formats.cells import MARGIN, CellTable
+from streamhash.formats.columns import ABSENT, places_of
+from streamhash.formats.reading import feature_columns, parse_ngrams
+from streamhash.hashing.encoder import CpuEncoder
+from streamhash.hashing.inputs import is_sparse
+from streamhash.jobs.queries import InMemory
+from streamhash.learn.data.expansion import make_row
+from streamhash.learn.data.matrix import products
+from streamhash.learn.model.pruning import PrunedWeights, pruned_products
+from streamhash.learn.model.scoring import LinearModel, expansion_of, scored_parts
+from streamhash.rows import RowArrays, Targets
+from streamhash.store.addresses import sparse_address
+
+_LONGEST = 1 << 14  # bytes of a row, beyond which the saving is nothing
+_MOST_LAYOUTS = 64
+_SPELLERS: dict[type, Callable[[Any], str]] = {
+    str: str,
+    int: str,
+    float: lambda number: repr(number).removesuffix(".0") if number == number else "",
+    bool: lambda truth: "true" if truth else "false",
+    type(None): lambda nothing: "",
+}
+_NO_TARGETS = Targets(np.full(1, np.nan))
+
+
+class RowScorer:
+    """One thread's scorer for one model."""
+
+    def __init__(self, model: LinearModel) -> None:
+        self._reading, self._weights, self._intercepts = (
+            model.reading,
+            model._weights,
+            model.intercepts,
+        )
+        self._names = feature_columns(reading := model.reading)
+        self._layouts: dict[tuple[Any, ...], list[Any] | None] = {}
+        self._places = np.arange(len(self._names))
+        self._text = bytearray(_LONGEST + MARGIN)
+        data, bounds = np.frombuffer(self._text, np.uint8), np.zeros(len(self._names) + 2, np.int64)
+        self._bounds = bounds
+        self._table = CellTable.at(bounds[None, :-2], bounds[None, 1:-1], None, data)
+        self._tokeniser = Tokeniser(parse_ngrams(reading.tokens), data) if reading.tokens else None
+        self._planned = PlannedFeatures(reading.plan) if reading.plan and reading.is_table else None
+        self._plain = PlainFeatures(reading) if reading.is_table and not reading.plan else None
+        self._spelling = Spelling(day_first=bool(reading.plan and reading.plan.day_first))
+        unsettled = reading.plan and reading.plan.day_first is None
+        kinds = [column.kind for column in reading.plan.used] if reading.plan and unsettled else []
+        self._dates = [place for place, kind in enumerate(kinds) if kind == "date"]
+        self._encoder = CpuEncoder(model.hasher)
+        self._is_usable = not (model.hasher.interactions or model.hasher.dimension)
+        self._expansion = expansion_of(model)
+        self._row, self._address = make_row(self._expansion, np.float64), np.zeros(1, np.uint64)
+
+    def _keys(self, row: Mapping[Any, Any]) -> list[Any] | None:
+        """Return the row's key for each feature column, if it has them all."""
+        layout = tuple(row)
+        if layout not in self._layouts:
+            if len(self._layouts) >= _MOST_LAYOUTS:
+                self._layouts.clear()
+            places = places_of(self._names, list(map(str, layout)))
+            is_whole = self._names and ABSENT not in places
+            self._layouts[layout] = [layout[place] for place in places] if is_whole else None
+        return self._layouts[layout]
+
+    def _features(self, row: object) -> RowArrays | None:
+        if type(row) is str and self._tokeniser:
+            texts = [row]
+        elif isinstance(row, Mapping) and (keys := self._keys(row)):
+            try:
+                texts = [_SPELLERS[type(value)](value) for value in map(row.__getitem__, keys)]
+            except KeyError:
+                return None
+        else:
+            return None
+        joined = " ".join(texts) if self._tokeniser else "".join(texts)
+        raw = joined.encode("utf-8", "replace")
+        if len(raw) > _LONGEST or any(
+            texts[place] and not texts[place][:4].isdigit() for place in self._dates
+        ):
+            return None
+        self._text[: len(raw)] = raw
+        if self._tokeniser:
+            return self._tokeniser.features(len(raw))
+        cells: list[Any] = (
+            texts
+            if len(raw) == len(joined)
+            else [each.encode("utf-8", "replace") for each in texts]
+        )
+        self._bounds[1:-1] = list(accumulate(map(len, cells)))
+        if self._planned:
+            features, faults = self._planned.rows(self._table, self._places, self._spelling)
+        else:
+            assert self._plain
+            features, faults = self._plain.rows(self._table, self._places, ".")
+        return None if faults else features
+
+    def scores(self, row: object) -> Array | None:
+        """Return the (1, outputs) scores, or None to leave the row to the batch path."""
+        if not self._is_usable or (features := self._features(row)) is None:
+            return None
+        codes = self._encoder.encode_one(features)
+        if not (count := len(codes)):
+            return self._intercepts[None].copy()
+        place = codes.__array_interface__["data"][0]
+        self._address[0] = sparse_address(place, count) if self._expansion.is_sparse else place
+        if isinstance(self._weights, PrunedWeights):
+            scores = pruned_products(
+                self._expansion, self._address, self._weights, len(self._intercepts), self._row
+            )
+        else:
+            scores = products(self._expansion, self._address, self._weights, self._row)
+        scores += self._intercepts
+        return scores
+
+
+_SCORERS: WeakKeyDictionary[Any, threading.local] = WeakKeyDictionary()
+
+
+def one_row(row: Any) -> Any:
+    """Return a row, which may be one of a frame or of a sparse matrix, as rows."""
+    if is_sparse(row) or hasattr(row, "columns"):
+        if row.shape[0] != 1:
+            raise UsageError(f"one row was expected, and these are {row.shape[0]:,}")
+        return row
+    return [row.to_dict() if hasattr(row, "iloc") else row]
+
+
+def row_scores(model: LinearModel, row: object) -> Array:
+    """Return the (1, outputs) scores of one row, which is never taken for a path."""
+    own = _SCORERS.get(model) or _SCORERS.setdefault(model, threading.local())
+    if not hasattr(own, "scorer"):
+        own.scorer = RowScorer(model)
+    scores: Array | None = own.scorer.scores(row)
+    if scores is None:
+        ((scores, _),) = scored_parts(model, InMemory(one_row(row)))
+    return scores
