@@ -112,6 +112,12 @@ def _train(options: Options) -> None:
         "The bits of each code; of a store, the lowest N. The default suits the scheme.",
         type=int,
     )
+    add(
+        "input",
+        "--init MODEL",
+        "Go on learning from this model, with its reading and settings. By default a new model "
+        "is begun.",
+    )
     options.switch(
         "output",
         "--verbose",
@@ -189,14 +195,41 @@ def _predict(options: Options) -> None:
     instead(
         "--proba",
         action="store_true",
-        help="Write a logistic model's probabilities in the same way. By default labels are "
-        "written.",
+        help="Write the probabilities in the same way. By default labels are written.",
     )
     options.add(
         "output",
         "--top N",
         "Write the N best labels, best first. By default only the predicted ones are written.",
         type=int,
+    )
+    options.add(
+        "model",
+        "--threshold P",
+        "Predict the second of two classes, or a label of a set, from this probability on. The "
+        "default is 0.5, or for label sets the model's own.",
+        type=float,
+    )
+    shared.file_reading(options, "the model's")
+    shared.threads(options)
+
+
+def _explain(options: Options) -> None:
+    options.add("input", "model MODEL", "A model file that `streamhash train` wrote.")
+    options.add(
+        "input", "data FILE", "The rows to explain, which also give the features their names."
+    )
+    options.add(
+        "input",
+        "--row N",
+        "Explain the score of this row, counted from 0. By default the whole file is summed up.",
+        type=int,
+    )
+    options.add(
+        "output",
+        "--plot FILE",
+        "Draw the importances and each number's curve as .png, .svg or .pdf. By default nothing "
+        "is drawn.",
     )
     shared.file_reading(options, "the model's")
     shared.threads(options)
@@ -318,6 +351,14 @@ COMMANDS = [
         "Apply a model to a data file or a store.",
         "It writes a line for each row, and reports the metrics if the rows have labels.",
         ("model.npz test.svm -o predictions.txt", "model.npz test.svm --top 2 --scores"),
+    ),
+    Command(
+        "explain",
+        _explain,
+        "Show the features behind a model's scores.",
+        "For a file it ranks the columns and crosses, and lists each class's strongest words or "
+        "values. For a row it lists what adds up to its score.",
+        ("news.npz news.csv", "news.npz news.csv --row 0"),
     ),
     Command(
         "tune",

@@ -13,8 +13,8 @@ from streamhash.cli.console import (
     report,
 )
 from streamhash.cli.outputs import check_apart, check_output
+from streamhash.cli.plots import Plot
 from streamhash.learn.model.metrics import format_score
-from streamhash.learn.selection.plots import trial_plotter
 from streamhash.learn.selection.tuning import Trial, tune
 
 
@@ -26,7 +26,7 @@ def run(args: Namespace) -> None:
     for path in (args.output, args.plot):
         check_output(args, path, args.store, args.weights)
     check_apart(args.output, args.plot)
-    plot = trial_plotter(args.plot) if args.plot else None
+    plot = Plot(args.plot).draw_trials if args.plot else None
     arguments = given(args, "k", "b", "folds") | learning_arguments(args)
     with connect(args.scheduler) as client:
         result = tune(args.store, **arguments, client=client)

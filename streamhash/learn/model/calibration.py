@@ -11,8 +11,8 @@ import numpy as np
 from streamhash._support.jit import Array
 
 _MOST_SLOPE, _LEAST_SLOPE = 50.0, 1e-3
-_MOST_CELLS = 100_000  # rows times outputs, on which the slope is fitted
-_LEAST_ROWS = 2000
+_MOST_CELLS = 200_000  # rows times outputs, on which the slope is fitted
+_LEAST_ROWS = 300
 _LEAST_GAIN = 0.005  # of the F1 score, for a cut other than 0
 
 

@@ -1,0 +1,244 @@
+"""What each feature adds to a score, and over many rows which columns and values count most."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamhash._support.display import format_label
+from streamhash._support.jit.compiler import Array
+from streamhash.errors import ModelError
+from streamhash.features.in_memory import cells_from
+from streamhash.features.names import Group, NamedRows, named_cells, named_ids
+from streamhash.formats.reading import Reading
+from streamhash.hashing.encoder import CpuEncoder
+from streamhash.hashing.entries import Entries
+from streamhash.hashing.inputs import as_arrays, is_sparse
+from streamhash.hashing.schemes import scheme_of
+from streamhash.hashing.tokens import features_of
+from streamhash.learn.data.matrix import expand_entries, products
+from streamhash.learn.model.pruning import PrunedWeights, pruned_products
+from streamhash.learn.model.scoring import LinearModel, expansion_of
+from streamhash.rows import Batch, Targets, offsets
+from streamhash.store.addresses import entry_addresses
+
+INTERCEPT = "(intercept)"
+_STRONGEST, _MOST_CLASSES = 8, 30
+
+
+def check_traceable(model: LinearModel) -> None:
+    hasher = model.hasher
+    if not scheme_of(hasher).is_sparse or hasher.interactions:
+        what = "interactions" if hasher.interactions else f"the {hasher.scheme} scheme"
+        raise ModelError(
+            f"with {what} a code cannot be traced to a feature, so this model cannot be explained; "
+            "one of --scheme sparse can, and so can a table's with --features binned"
+        )
+
+
+def named_row(rows: Any, reading: Reading) -> NamedRows:
+    """Name the features of one row in memory."""
+    if not reading.is_libsvm:
+        cells, spelling = cells_from(rows, reading)
+        return named_cells(cells, reading, spelling)
+    members = (
+        []
+        if is_sparse(rows)
+        else [each for each, _ in features_of(rows[0])]
+        if isinstance(rows[0], Mapping)
+        else list(rows[0])
+    )
+    tokens = [each for each in members if isinstance(each, str)]
+    ids = as_arrays([[each] for each in tokens])[1].tolist() if tokens else []
+    return named_ids(
+        Batch(*as_arrays(rows, True), Targets(np.zeros(1))), dict(zip(ids, tokens, strict=True))
+    )
+
+
+def _owners(indptr: Array) -> Array:
+    return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+
+
+class Contributions:
+    """Traces some rows' expanded entries back to the features of their groups."""
+
+    def __init__(self, model: LinearModel, named: NamedRows) -> None:
+        check_traceable(model)
+        self._model, self.groups = model, named.groups
+        entries, expansion = self._entries(named.batch), expansion_of(model)
+        if isinstance(weights := model._weights, PrunedWeights):
+            sums = pruned_products(
+                expansion, entry_addresses(entries), weights, len(model.intercepts)
+            )
+        else:
+            sums = products(expansion, entry_addresses(entries), weights)
+        self.scores = sums + model.intercepts
+        block = expand_entries(expansion, entries, np.float64)
+        used = slice(block.indptr[-1])
+        self._keys, places = np.unique(
+            _owners(block.indptr) << 32 | block.columns[used], return_inverse=True
+        )
+        self._values = np.bincount(places, block.values[used], len(self._keys))
+        # An entry belongs to the first feature that has its column. One that lost its bin has none.
+        keys = np.concatenate([self._keys_of(group) for group in self.groups])
+        _, self._features, self._entry_places = np.intersect1d(
+            keys, self._keys, return_indices=True
+        )
+        self._bounds = offsets([len(group.ids) for group in self.groups])
+
+    def _entries(self, batch: Batch) -> Entries:
+        entries = CpuEncoder(self._model.hasher).encode(batch)[0]
+        assert isinstance(entries, Entries)
+        return entries
+
+    def _keys_of(self, group: Group) -> Array:
+        """Return `row << 32 | column` for each feature, or -1 if the model lacks its column."""
+        alone = Batch(np.arange(len(group.ids) + 1), group.ids, None, Targets(np.empty(0)))
+        block = expand_entries(expansion_of(self._model), self._entries(alone), np.float64)
+        keys = _owners(group.indptr) << 32 | block.columns[block.indptr[:-1]]
+        return np.where(np.diff(block.indptr) > 0, keys, -1)
+
+    def _weights(self, columns: Array, outputs: Array) -> Array:
+        held, count = self._model._weights, len(self._model.intercepts)
+        if not isinstance(held, PrunedWeights):
+            return np.asarray(held[outputs, columns])
+        keys, wanted = _owners(held.indptr) * count + held.outputs, columns * count + outputs
+        places = np.searchsorted(keys, wanted)
+        return np.asarray(
+            np.append(held.values, 0)[places] * (np.append(keys, -1)[places] == wanted)
+        )
+
+    def of(self, outputs: Array) -> list[tuple[Array, Array, Array]]:
+        """Return for each group its features' (rows, ids, contributions) to each row's output."""
+        keys, shares = self._keys[self._entry_places], np.zeros(self._bounds[-1])
+        shares[self._features] = self._values[self._entry_places] * self._weights(
+            keys & 0xFFFFFFFF, outputs[keys >> 32]
+        )
+        found = []
+        for group, own in zip(self.groups, np.split(shares, self._bounds[1:-1]), strict=True):
+            rows, ids = _owners(group.indptr), group.ids
+            if group.is_one:
+                rows, ids, own = (
+                    np.arange(len(outputs)),
+                    ids[group.indptr[1:] - 1],
+                    np.bincount(rows, own),
+                )
+            found.append((rows, ids, own))
+        return found
+
+
+def _name(group: Group, names: dict[int, str], feature: int) -> str:
+    return names.get(feature, f"{group.title}: (other)")
+
+
+def explain_row(model: LinearModel, named: NamedRows) -> list[tuple[str, float]]:
+    traced = Contributions(model, named)
+    output = traced.scores.argmax(axis=1)
+    shares = defaultdict(float, {INTERCEPT: float(model.intercepts[output[0]])})
+    for group, (_, ids, own) in zip(traced.groups, traced.of(output), strict=True):
+        names = group.names(0)
+        for feature, share in zip(ids.tolist(), own.tolist(), strict=True):
+            if share:
+                shares[_name(group, names, feature)] += share
+    return sorted(shares.items(), key=lambda pair: -abs(pair[1]))
+
+
+class Curve(NamedTuple):
+    """What a number adds to some outputs, at each of its values."""
+
+    title: str
+    values: Array
+    contributions: Array  # (outputs, values)
+    is_instant: bool
+
+
+class Summary(NamedTuple):
+    rows: int
+    importances: dict[str, float]  # how far a column or a cross moves a row's score, on average
+    strongest: dict[Any, list[tuple[str, float]]]  # by class, with their mean contributions
+    curves: list[Curve]
+    curve_labels: list[str]  # the classes of their lines, if there are several
+
+
+def _strongest(
+    groups: list[Group], found: list[tuple[Array, Array, Array]], wanted: Array, sign: int
+) -> list[tuple[str, float]]:
+    """Return the features that raise some rows' scores most, with some regard to how often."""
+    best = []
+    for group, (rows, ids, shares) in zip(groups, found, strict=True):
+        shares = shares - (shares.mean() if group.is_one and wanted.all() else 0)
+        rows, ids, shares = (each[wanted[rows]] for each in (rows, ids, shares))
+        distinct, firsts, places, counts = np.unique(
+            ids, return_index=True, return_inverse=True, return_counts=True
+        )
+        sums = np.bincount(places, shares, len(distinct))
+        strengths = sign * sums / np.sqrt(counts + 5)
+        for i in np.argsort(-strengths)[: 2 if group.numbers is not None else _STRONGEST].tolist():
+            best.append(
+                (
+                    strengths[i],
+                    group,
+                    int(rows[firsts[i]]),
+                    int(distinct[i]),
+                    float(sums[i] / counts[i]),
+                )
+            )
+    best = sorted((each for each in best if each[0] > 0), key=lambda each: -each[0])[:_STRONGEST]
+    return [
+        (_name(group, group.names(row), feature), mean) for _, group, row, feature, mean in best
+    ]
+
+
+def _curves(model: LinearModel, traced: Contributions, outputs: Sequence[int]) -> Iterator[Curve]:
+    by_output = [traced.of(np.full(len(traced.scores), output)) for output in outputs]
+    for place, group in enumerate(traced.groups):
+        if group.numbers is not None and (known := ~np.isnan(group.numbers)).any():
+            bins = np.unique(by_output[0][place][1][known], return_inverse=True)[1]
+            if bins.max() == 0:  # a plain number has no bins
+                bins = np.unique(group.numbers[known], return_inverse=True)[1]
+            means = [
+                np.bincount(bins, each[known]) / np.bincount(bins)
+                for each in (
+                    group.numbers,
+                    *(found[place][2] - found[place][2].mean() for found in by_output),
+                )
+            ]
+            order = means[0].argsort()
+            yield Curve(
+                group.title,
+                means[0][order],
+                np.array(means[1:])[:, order],
+                model.reading.kinds.get(group.title) == "date",
+            )
+
+
+def summarise(model: LinearModel, named: NamedRows, most_curves: int) -> Summary:
+    """Sum up the contributions to each row's score, or among several classes to its best one."""
+    traced = Contributions(model, named)
+    outputs, everyone = traced.scores.argmax(axis=1), np.ones(len(traced.scores), np.bool_)
+    found, is_single = traced.of(outputs), len(model.intercepts) == 1
+    totals = (np.bincount(rows, shares, len(outputs)) for rows, _, shares in found)
+    sizes = [float(np.abs(each - is_single * each.mean()).mean()) for each in totals]
+    importances = dict(
+        sorted(
+            zip((each.title for each in traced.groups), sizes, strict=True),
+            key=lambda pair: -pair[1],
+        )
+    )
+    common = [output for output, _ in Counter(outputs.tolist()).most_common(_MOST_CLASSES)]
+    if is_single:
+        sides = zip(model.classes.tolist() or ["lower", "higher"], (-1, 1), strict=True)
+        strongest = {side: _strongest(traced.groups, found, everyone, sign) for side, sign in sides}
+    else:
+        strongest = {
+            model.classes.item(each): _strongest(traced.groups, found, outputs == each, 1)
+            for each in common
+        }
+    curves = (
+        sorted(_curves(model, traced, common[:6]), key=lambda curve: -importances[curve.title])
+        if most_curves
+        else []
+    )
+    labels = [] if is_single else [format_label(model.classes.item(each)) for each in common[:6]]
+    return Summary(len(outputs), importances, strongest, curves[:most_curves], labels)
