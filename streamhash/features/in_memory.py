@@ -107,7 +107,7 @@ def _column_of_pandas(column: Any) -> Any:
         return pa.array([spelling.cell_of(value)[0] for value in column], pa.large_binary())
 
 
-def _arrow_table(frame: Any, request: Request) -> Any:
+def arrow_table(frame: Any, request: Request) -> Any:
     """Convert the columns of a data frame that hold the requested ones, and no others."""
     wanted = {key for name in request.names for key in enclosing_keys(name)}
     if hasattr(frame, "column_names"):
@@ -127,7 +127,7 @@ def _arrow_table(frame: Any, request: Request) -> Any:
 
 def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterator[TableRecords]:
     try:
-        table = _arrow_table(frame, request)
+        table = arrow_table(frame, request)
     except arrow().ArrowException as error:
         raise UsageError(f"the rows are no table: {error}") from error
     dialect = Dialect("arrow", tuple(leaves_of(table.schema)), schema=table.schema)

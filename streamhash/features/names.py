@@ -89,7 +89,7 @@ def _gram_names(title: str, text: str, grams: NGrams) -> dict[int, str]:
             (" " if grams.of_words else "").join(units[i : i + size])
             for i in range(len(units) - size + 1)
         ]
-        own = NGrams(grams.of_words, max(size, 1), max(size, 1))
+        own = grams._replace(least=max(size, 1), most=max(size, 1))
         # A space at an end would be dropped. Of the grams that padding adds, no row has any.
         probes = (
             pieces

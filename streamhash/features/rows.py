@@ -28,13 +28,16 @@ from streamhash.sources.blocks import Block
 class RowMaker:
     """One thread's way from blocks, or from records, to the rows that a reading makes of them."""
 
-    def __init__(self, reading: Reading, request: Request, keeps_cells: bool = False) -> None:
+    def __init__(
+        self, reading: Reading, request: Request, keeps_cells: bool = False, measures: bool = False
+    ) -> None:
+        self._measures = measures
         self._reading, self._request, self._keeps_cells = reading, request, keeps_cells
         self._numbers = {name: number for number, name in enumerate(request.names)}
         self._features = np.array(
             [self._numbers[name] for name in feature_columns(reading)], np.int64
         )
-        self.planned = PlannedFeatures(reading.plan) if reading.plan and reading.is_table else None
+        self._planned = PlannedFeatures(reading.plan) if reading.plan and reading.is_table else None
         self._table = PlainFeatures(reading) if reading.is_table and not reading.plan else None
         self._parser: tuple[Dialect, RecordParser] | None = None
 
@@ -49,7 +52,12 @@ class RowMaker:
                 if self._keeps_cells
                 else lines.raw
             )
-            yield ParsedRows(Batch(*arrays, lines.targets), lines.lines, raw)
+            targets = (
+                replace(lines.targets, labels=1.0 * (stops - starts))
+                if self._measures
+                else lines.targets
+            )
+            yield ParsedRows(Batch(*arrays, targets), lines.lines, raw)
             return
         if not self._parser or self._parser[0] is not dialect:
             self._parser = dialect, RecordParser(self._request, dialect)
@@ -63,9 +71,12 @@ class RowMaker:
         cells, places = records.cells, records.places
         if (places[self._features] == ABSENT).any():
             cells, places = records.requested(), np.arange(len(places))
-        targets, faults = self.targets(records, spelling.decimal), Faults()
-        if self.planned:
-            arrays, faults = self.planned.rows(cells, places[self._features], spelling)
+        targets, faults = self._targets(records, spelling.decimal), Faults()
+        if self._measures:
+            sizes = (cells.stops - cells.starts)[:, places[self._features]]
+            targets = replace(targets, labels=sizes.sum(axis=1, dtype=np.float64))
+        if self._planned:
+            arrays, faults = self._planned.rows(cells, places[self._features], spelling)
         elif self._table:
             arrays, faults = self._table.rows(cells, places[self._features], spelling.decimal)
         elif self._reading.tokens:
@@ -82,7 +93,7 @@ class RowMaker:
     def _place(self, records: TableRecords, name: str | None) -> int:
         return int(records.places[self._numbers[name]]) if name in self._numbers else ABSENT
 
-    def targets(self, records: TableRecords, decimal: str) -> Targets:
+    def _targets(self, records: TableRecords, decimal: str) -> Targets:
         reading, targets = self._reading, Targets(np.full(len(records.lines), np.nan))
         if (place := self._place(records, reading.label)) != ABSENT:
             targets = read_targets(records.cells, place, decimal, reading)

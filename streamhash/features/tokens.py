@@ -10,6 +10,7 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import leading_zeros
 from streamhash._support.mixing import GOLDEN, mix
 from streamhash.formats.cells import Cells, character_at
+from streamhash.formats.characters import DOT, MINUS, SPACE, is_digit
 from streamhash.formats.reading import NGrams
 from streamhash.rows import RowArrays, offsets
 
@@ -18,6 +19,16 @@ SEPARATOR, LETTER, MARK, SINGLE, IGNORED = range(5)
 
 _MOST_UNITS = 6  # for each byte: U+FDFA has three bytes and stands for 18 characters
 _NONE, _ONE, _SPACE = np.uint64(0), np.uint64(1), np.uint64(32)
+_NOT_PLAIN = 255
+_SIGNS = b"#$%&*+/<=>@^|~"
+_SIGN_RANGES = np.array(
+    [
+        *((sign, sign) for sign in [*_SIGNS, 0xAC, 0xB1, 0xD7, 0xF7]),
+        *((0xA2, 0xA5), (0x20A0, 0x20CF), (0x2190, 0x22FF), (0x2A00, 0x2AFF)),  # money, mathematics
+    ]
+)
+_NOT, _EQUALS, _OPEN, _DOLLAR = b"!=($"
+_MINUS_SIGN = 0x2212
 
 
 class Unicode(NamedTuple):
@@ -29,7 +40,9 @@ class Unicode(NamedTuple):
     kinds: Array
     places: Array
     folded: Array
-    ascii: Array  # each letter and digit folded, and 0 for a separator
+    # By whether signs are kept: each ASCII letter and digit folded, 0 for a separator, and
+    # `_NOT_PLAIN` for any other byte.
+    ascii: Array
 
 
 @functools.cache
@@ -44,7 +57,29 @@ def unicode_tables() -> Unicode:
     places = np.zeros(len(kinds), np.uint32)
     places[changed] = offsets(sizes)[:-1] << 8 | sizes
     lower = np.frombuffer(bytes(range(128)).lower(), np.uint8)
-    return Unicode(kinds, places, folded, lower * (kinds[:128] == LETTER))
+    plain = np.full((2, 256), _NOT_PLAIN, np.uint8)
+    plain[:, :128] = lower * (kinds[:128] == LETTER)
+    plain[1, list(_SIGNS + b"-!")] = _NOT_PLAIN
+    return Unicode(kinds, places, folded, plain)
+
+
+@inline
+def _is_sign(point: Word, text: Array, position: int, follows_word: bool) -> bool:
+    """Tell whether a character, which ends at `position`, is an operator, a sign or a currency.
+
+    A hyphen is one before a number, and like `!` before `=` or at the start of a word.
+    """
+    if point not in (MINUS, _NOT):
+        found = False
+        for i in range(len(_SIGN_RANGES)):
+            found |= _SIGN_RANGES[i, 0] <= point <= _SIGN_RANGES[i, 1]
+        return found
+    following = text[position] if position < len(text) else SPACE
+    if following == _EQUALS or (not follows_word and 97 <= following | 0x20 <= 122):
+        return True
+    while position < len(text) and text[position] in (SPACE, _OPEN, DOT, _DOLLAR):
+        position += 1
+    return bool(point == MINUS and position < len(text) and is_digit(text[position]))
 
 
 @inline
@@ -84,7 +119,7 @@ def _add_ascii_words(
     within = np.uint64(last == LETTER)
     position, place = np.uint64(start), np.uint64(count) - within
     word = units[place] if within else _NONE
-    while position < np.uint64(len(text)) and text[position] < 128:
+    while position < np.uint64(len(text)) and letters[text[position]] != _NOT_PLAIN:
         letter = np.uint64(letters[text[position]])
         is_letter = np.uint64(letter > 0)
         place += within & ~is_letter
@@ -98,17 +133,15 @@ def _add_ascii_words(
 
 
 @inline
-def _find_units(tables: Unicode, of_words: bool, text: Array, units: Array) -> int:
+def _find_units(tables: Unicode, grams: NGrams, text: Array, units: Array) -> int:
     """Fill `units` with the text's words or characters, and return how many there are."""
-    position = 0
+    position, of_words, letters = 0, grams.of_words, tables.ascii[int(grams.keeps_signs)]
     count: Word = 0
     last = np.int64(SEPARATOR)
     while position < len(text):
         byte = text[np.uint64(position)]
-        if byte < 128 and of_words:
-            position, count, last = _add_ascii_words(
-                tables.ascii, text, position, units, count, last
-            )
+        if letters[byte] != _NOT_PLAIN and of_words:
+            position, count, last = _add_ascii_words(letters, text, position, units, count, last)
             continue
         point, position = (
             (np.int64(byte), position + 1)
@@ -119,6 +152,11 @@ def _find_units(tables: Unicode, of_words: bool, text: Array, units: Array) -> i
         for i in range(max(place & 0xFF, 1)):
             folded = np.uint64(tables.folded[(place >> 8) + i] if place else point)
             kind = np.int64(tables.kinds[folded])
+            if grams.keeps_signs and (kind == SEPARATOR or folded == _MINUS_SIGN):
+                is_minus = folded == _MINUS_SIGN
+                folded = np.uint64(MINUS) if is_minus else folded
+                is_sign = is_minus or _is_sign(np.int64(folded), text, position, last == LETTER)
+                kind = np.int64(SINGLE if is_sign else SEPARATOR)
             if of_words:
                 count, last = _add_to_word(units, count, last, kind, folded)
             else:
@@ -181,7 +219,7 @@ def _tokenise(
     units, slots, counts = space
     for row in range(first, len(cells.starts)):
         text = cells.data[cells.starts[row] : cells.stops[row]]
-        size = _find_units(tables, grams.of_words, text, units) or _signs_as_a_unit(text, units)
+        size = _find_units(tables, grams, text, units) or _signs_as_a_unit(text, units)
         most, filled = size * (grams.most - grams.least + 1), indptr[row]
         if filled + most >= len(ids) or 5 * most + 2 > len(slots):
             return row, most

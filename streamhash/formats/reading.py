@@ -49,18 +49,22 @@ class NGrams(NamedTuple):
     of_words: bool
     least: int
     most: int
+    keeps_signs: bool = False  # operators, signs and currency symbols are words too
 
     def __str__(self) -> str:
         sizes = dict.fromkeys([self.least, self.most])
-        return f"{'words' if self.of_words else 'chars'}:{'-'.join(map(str, sizes))}"
+        unit = "terms" if self.keeps_signs else "words" if self.of_words else "chars"
+        return f"{unit}:{'-'.join(map(str, sizes))}"
 
 
 def parse_ngrams(tokens: object) -> NGrams:
-    if found := re.fullmatch(r"(words|chars)(?::(\d+)(?:-(\d+))?)?", str(tokens)):
+    if found := re.fullmatch(r"(words|terms|chars)(?::(\d+)(?:-(\d+))?)?", str(tokens)):
         least = int(found[2] or 1)
         if 1 <= least <= (most := int(found[3] or least)) <= _MAX_N:
-            return NGrams(found[1] == "words", least, most)
-    raise UsageError(f"tokens must be like words:1-2 or chars:5, up to {_MAX_N}, not {tokens!r}")
+            return NGrams(found[1] != "chars", least, most, found[1] == "terms")
+    raise UsageError(
+        f"tokens must be like words:1-2, terms:3 or chars:5, up to {_MAX_N}, not {tokens!r}"
+    )
 
 
 @dataclass(frozen=True)
@@ -132,6 +136,7 @@ class Reading:
             self.named_labels is not None
             or any((self.open, self.label_form, self.no_label, self.plan))
             or exact_names
+            or str(self.tokens).startswith("terms")
             or self.format not in (None, *_FORMATS_2)
         ):
             return 3

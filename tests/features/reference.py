@@ -51,7 +51,7 @@ def units(raw, of_words):
 
 def tokens(raw, name):
     """The count of each id."""
-    of_words, least, most = parse_ngrams(name)
+    of_words, least, most, _ = parse_ngrams(name)
     found = list(map(mix, units(raw, of_words)))
     grams = [found[i : i + n] for n in range(least, most + 1) for i in range(len(found) - n + 1)]
     return dict(Counter(mix(polynomial(gram)) | 1 for gram in grams or [found] if gram))

@@ -1,15 +1,19 @@
 """Which of a file's columns are its label, its text and its features."""
 
 import itertools
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from streamhash._support.checks import note, warn
-from streamhash._support.display import printable
+from streamhash._support.display import counted, printable
 from streamhash.errors import InputError, UsageError
-from streamhash.features.inference.plain import warn_of_prose, with_plain_kinds
+from streamhash.features.inference.plain import with_plain_kinds
 from streamhash.features.labels import with_label_form
+from streamhash.features.planned.fields import Spelling, values_as
 from streamhash.features.planned.kinds import describe_kinds, find_kinds
 from streamhash.features.planned.planning import make_plan, resolved_crosses
 from streamhash.features.sample import Sample, SampledBlocks
@@ -158,6 +162,27 @@ def _with_plan(
     )
 
 
+def _for_comparing(reading: Reading, sample: Sample, free: list[str], tokens: str) -> Reading:
+    """Return the reading by which records are compared: their prose, or else all their cells."""
+    kinds = find_kinds(sample, free, {})
+    if texts := [name for name in free if kinds[name] == "text"]:
+        note(
+            f"records are compared by their text in {listed(texts)}; if not, see --text, --ignore "
+            f"and --categorical"
+        )
+        return replace(reading, text=tuple(texts), tokens=reading.tokens or tokens, categorical=())
+    columns = (*reading.categorical, *free)
+    ids = [name for name in free if kinds[name] == "id"]
+    if len(ids) == 1 and (others := [name for name in columns if name not in ids]):
+        keys = values_as("category", sample.cells, sample.places(others), Spelling())
+        if repeats := len(sample) - np.unique(keys, axis=1).shape[1]:
+            note(
+                f"but for {listed(ids)}, which is compared too, the sample has "
+                f"{counted(repeats, 'repeat')}; --id {shlex.quote(ids[0])} would find them"
+            )
+    return replace(reading, categorical=columns)
+
+
 def _tell_of_unused(reading: Reading, given: Mapping[str, Any], unused: list[str]) -> None:
     """Tell of the columns and the options that count for nothing where the row is a text."""
     if given.keys() & {"features", "columns"} or given.get("crosses"):
@@ -208,8 +233,7 @@ def reading_of_columns(
     if is_text:
         return reading, sample
     if purpose.tokens:
-        warn_of_prose(sample, free)
-        return replace(reading, categorical=(*reading.categorical, *free)), sample
+        return _for_comparing(reading, sample, free, purpose.tokens), sample
     if asks_for_plan(given, purpose):
         kinds = find_kinds(sample, features, _given_kinds(name, reading, given, features))
         if (

@@ -46,14 +46,15 @@ def _refuse_separators(name: str, column: str, cells: Cells) -> None:
         )
 
 
-def warn_of_prose(sample: Sample, columns: list[str]) -> None:
+def _warn_of_prose(sample: Sample, columns: list[str]) -> None:
     cells, places = sample.cells, sample.places(columns)
     sizes = (cells.stops - cells.starts)[:, places] * (cells.forms[:, places] != LIST)
     for number in np.flatnonzero(2 * np.count_nonzero(sizes >= _PROSE_LENGTH, axis=0) > len(sizes)):
         if 2 * len(distinct_texts(cells.column(places[number]))[0]) > len(sizes):
             warn(
                 printable(f"each cell of the column {columns[number]!r} is read as one category; ")
-                + "if it is text, name it with --text, and otherwise with --categorical or --ignore"
+                + "if it is text, name it with --text or --column NAME=text, and otherwise with "
+                "--categorical or --ignore"
             )
             return
 
@@ -84,7 +85,7 @@ def with_plain_kinds(
     suspects = ~is_numeric & end_in_digits.all(axis=0) & (kinds == OTHER).any(axis=0)
     for column, place in itertools.compress(zip(free, places, strict=True), suspects):
         _refuse_separators(name, column, sample.cells.column(place))
-    warn_of_prose(sample, others)
+    _warn_of_prose(sample, others)
     return replace(
         reading,
         numeric=tuple(itertools.compress(free, is_numeric)),

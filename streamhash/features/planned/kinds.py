@@ -45,8 +45,10 @@ def _are_mostly_read(values: Array) -> Array:
 
 def _is_running_number(numbers: Array, total_rows: float) -> bool:
     """Tell whether numbers count the rows: none repeats, and they are in order or dense."""
-    if len(numbers) < _LEAST_ID_ROWS or np.isnan(numbers).any() or (numbers % 1).any():
+    if np.isnan(numbers).any() or (np.floor(numbers) != numbers).any():
         return False
+    if len(numbers) < _LEAST_ID_ROWS:
+        return len(numbers) >= _LEAST_ID_ROWS // 3 and bool((np.diff(numbers) == 1).all())
     rises = np.mean(np.diff(numbers) > 0)
     is_orderly = max(rises, 1 - rises) >= 0.99 or np.ptp(numbers) <= 2 * total_rows
     return bool(is_orderly and len(distinct_counts(numbers)[0]) == len(numbers))
@@ -67,7 +69,7 @@ def _kind_of_words(sample: Sample, some: CellTable, place: int, keys: Array) -> 
     """Return the kind of a column that holds neither numbers nor dates."""
     filled = np.flatnonzero(keys != EMPTY_KEY)
     distinct = len(distinct_counts(keys[filled])[0])
-    if distinct <= 2:
+    if not distinct or (distinct <= 2 and len(filled) > 2 * distinct):
         return "category"
     shown = some.take(filled[spread(len(filled), _TEXTS_READ)])
     texts = [decoded(shown.raw(row, place)[:2000]).strip() for row in range(len(shown.starts))]

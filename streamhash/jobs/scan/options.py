@@ -27,6 +27,7 @@ class ScanOptions:
     for_queries: bool = False  # the rows are scored or compared, and not stored or learned from
     is_sample: bool = False  # the job itself will tell what there is to tell about the files
     keeps_records: bool = False
+    measures: bool = False  # each row's label is then the length of its features' text
     keeps_cells: bool = False  # in the place of the records
     in_parallel: bool = False  # compressed files, for which the handlers' results must pickle
 

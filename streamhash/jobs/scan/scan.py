@@ -141,7 +141,7 @@ class Scan(Generic[R]):
             return partial(
                 _other_rows,
                 options,
-                RowMaker(options.reading, options.request, options.keeps_cells),
+                RowMaker(options.reading, options.request, options.keeps_cells, options.measures),
                 check_rows,
             )
         parser = Parser(
