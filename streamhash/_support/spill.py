@@ -1,11 +1,15 @@
 """A nameless temporary file for what does not fit in memory."""
 
+import mmap
 import os
 import pickle
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from streamhash._support.display import printable, reason
 from streamhash._support.jit import Array
@@ -56,6 +60,18 @@ class SpillFile:
 
     def read(self, position: int, size: int) -> bytes:
         return self.read_into(np.empty(size, np.uint8), position).tobytes()
+
+    @contextmanager
+    def mapped(self, dtype: DTypeLike) -> Iterator[Array]:
+        """Yield all that was written as an array, whose pages take memory only meanwhile."""
+        if not self.size:
+            yield np.frombuffer(b"", dtype)
+            return
+        pages = mmap.mmap(self._file.fileno(), self.size, access=mmap.ACCESS_READ)
+        try:
+            yield np.frombuffer(pages, dtype)
+        finally:
+            pages.madvise(mmap.MADV_DONTNEED)
 
     def put(self, item: Any) -> SpillEntry:
         data = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)

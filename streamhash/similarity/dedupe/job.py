@@ -1,132 +1,209 @@
-"""A corpus without its duplicates, from one reading of it."""
+"""A corpus without its duplicates: sketch the records, decide which go, and write the others."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
-from streamhash._support.checks import memory_budget, positive_number
-from streamhash._support.jit import Array
+from streamhash._support.checks import warn
+from streamhash._support.display import format_size
+from streamhash._support.jit.compiler import Array
 from streamhash._support.progress import progress_bar
+from streamhash._support.spill import SpillEntry, SpillFile
 from streamhash.errors import InputError
+from streamhash.formats.arrow.files import take_rows
 from streamhash.formats.parsed import Dialect, RawRecords
-from streamhash.formats.reading import LINE_ID
-from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.packing import unpack
+from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.jobs.pipeline import JobOptions, Pipeline, total_bytes
-from streamhash.similarity.dedupe.index import DedupeIndex
-from streamhash.similarity.dedupe.outputs import open_output
-from streamhash.similarity.dedupe.report import Report
-from streamhash.similarity.dedupe.spill import CodedRows, find_matches
-from streamhash.similarity.densify import dense_shape, densified
-from streamhash.similarity.estimators import from_matches
+from streamhash.jobs.scan.scan import Scan
+from streamhash.similarity.dedupe.decisions import Drops, decide
+from streamhash.similarity.dedupe.local import LocalRows
+from streamhash.similarity.dedupe.outputs import Output, open_output
+from streamhash.similarity.dedupe.report import Family, RowNames, first_words, largest_families
+from streamhash.similarity.dedupe.sketches import Comparison, Sketch
 from streamhash.sources.finding import Source
-from streamhash.sources.progress import names_of, warn_of_skipped_lines
+from streamhash.sources.progress import SourceProgress, names_of, warn_of_skipped_lines
 from streamhash.store.view import View
 
-TOKENS, DEFAULT_K = "words:3", 256
+
+class Files(NamedTuple):
+    sources: Sequence[Source]
+    options: JobOptions
 
 
-@dataclass
-class Counts:
-    rows: int = 0
-    dropped: int = 0
-    dropped_for_stored: int = 0
+@dataclass(frozen=True)
+class Job:
+    """What to de-duplicate, and how. The rows that it is held `against` come before its own."""
+
+    comparison: Comparison
+    files: Files
+    against: Files | View | None
+    output: str | None
+    with_ids: bool  # for a report
+    memory: int
+    progress: bool = False
 
 
-class _Stored(NamedTuple):
-    """Rows of the store to compare with, none of them empty."""
+class Outcome(NamedTuple):
+    drops: Drops
+    first: int  # the number of the input's first row, after those of `against`
+    rows: int
+    families: list[Family]
+    names: RowNames
 
-    ids: Array
 
-
-class _Records(NamedTuple):
+class Records(NamedTuple):
     source: Source
     dialect: Dialect
     raw: RawRecords
-    present: Array  # the rows that are not empty, which alone are compared
-    ids: Array  # of those, for the report
 
 
-def _stored_rows(view: View, with_ids: bool) -> Iterator[CodedRows]:
-    first = 0
-    for part in view.parts():
-        present, ids = np.flatnonzero(part.sizes), np.empty(0, object)
-        if with_ids:
-            places = (f"{view.name}[{first + row}]" for row in present)
-            ids = np.fromiter(places, object) if part.ids is None else part.ids[present]
-        yield CodedRows(densified(part.unpacked(), view.b)[present], True, _Stored(ids))
-        first += len(part)
+def sketched(
+    comparison: Comparison, files: Files, is_fixed: bool, keeps_records: bool
+) -> tuple[Scan[Any], Generator[tuple[Sketch, Array | None, Records | None]]]:
+    """Return a scan of some files, and its batches' sketches, ids and records."""
+    options = replace(files.options, scan=replace(files.options.scan, keeps_records=keeps_records))
+    pipeline, reading = Pipeline(files.sources, comparison.hasher, options), options.scan.reading
+    scan = pipeline.scan
+
+    def batches() -> Generator[tuple[Sketch, Array | None, Records | None]]:
+        with closing(
+            pipeline.processed(partial(comparison.sketcher, reading, is_fixed))
+        ) as results:
+            for sketch, ids in results:
+                assert scan.origin
+                source, dialect, lines, raw = scan.origin
+                if reading.id == LINE_ID:
+                    ids = np.array([f"{source.name}:{line}" for line in lines.tolist()], object)
+                yield sketch, ids, raw and Records(source, dialect, raw)
+
+    return scan, batches()
 
 
-def _new_rows(pipeline: Pipeline, hasher: MinHasher, bar: "tqdm[Any]") -> Generator[CodedRows]:
-    with closing(pipeline.run()) as batches:
-        for batch in batches:
-            (source, dialect, _, raw), codes = batch.origin, batch.packed
-            assert raw
-            if isinstance(codes, np.ndarray):
-                codes = unpack(codes, hasher.b, hasher.k, hasher.b)
-            present, ids = np.flatnonzero(batch.sizes), batch.targets.ids
-            ids = np.full(len(present), "") if ids is None else ids[present]
-            records = _Records(source, dialect, raw, present, ids)
-            yield CodedRows(densified(codes, hasher.b)[present], False, records)
-            bar.update(pipeline.scan.bytes_done - bar.n)
+def stored_ids(view: View, first: int) -> Iterable[str]:
+    """Return the ids of a part of a store, or else its rows' places."""
+    return (
+        (f"{view.name}[{first + row}]" for row in range(len(view)))
+        if view.ids is None
+        else view.ids
+    )
 
 
-def _keeping_records(options: JobOptions, with_ids: bool) -> JobOptions:
-    reading = options.scan.reading
-    row_id = (reading.id or LINE_ID) if with_ids else None
-    reading = replace(reading, id=row_id, label=None, ignore=reading.unused)
-    return replace(options, scan=replace(options.scan, reading=reading, keeps_records=True))
+def write_kept(
+    records: Iterable[Records],
+    dropped: Array,
+    shown: Collection[int],
+    reading: Reading,
+    output: Output | None,
+) -> dict[int, str]:
+    """Write the records but for the ascending `dropped` rows. Return the words of those `shown`."""
+    first, words = 0, {}
+    for source, dialect, raw in records:
+        stop = first + len(raw.starts)
+        for row in (row for row in shown if first <= row < stop):
+            words[row] = first_words(raw.take(np.array([row - first])), dialect, reading)
+        own = dropped[slice(*dropped.searchsorted([first, stop]))] - first
+        if output:
+            output.write(source, raw.take(np.delete(np.arange(stop - first), own)), dialect)
+        first = stop
+    return words
 
 
-def dedupe(
-    sources: Sequence[Source],
-    hasher: MinHasher,
-    options: JobOptions,
-    threshold: float,
-    output_name: str,
-    *,
-    report_file: BinaryIO | None = None,
-    against: View | None = None,
-    memory: int | str | None = None,
-    progress: bool = False,
-) -> Counts:
-    """Write the records that resemble no kept record before them, and no row of `against`."""
-    shape, budget, with_ids = dense_shape(hasher), memory_budget(memory), report_file is not None
-    make_index = partial(DedupeIndex, shape, positive_number("threshold", threshold, 1))
-    pipeline = Pipeline(sources, hasher, _keeping_records(options, with_ids))
-    counts, stored = Counts(), 0
-    with ExitStack() as stack:
-        output = stack.enter_context(open_output(output_name, sources, options.scan.reading))
-        report = Report(report_file, stack) if report_file else None
-        bar = stack.enter_context(
-            progress_bar(progress, "deduplicating", total_bytes(sources), "B")
-        )
-        new = stack.enter_context(closing(_new_rows(pipeline, hasher, bar)))
-        coded = new if against is None else chain(_stored_rows(against, with_ids), new)
-        for payload, (others, matches) in stack.enter_context(
-            closing(find_matches(coded, make_index, budget, progress))
-        ):
-            if report:
-                rows = counts.rows + payload.present if isinstance(payload, _Records) else None
-                report.add(rows, payload.ids, others, from_matches(matches, shape.k, shape.b))
-            if isinstance(payload, _Stored):
-                stored += len(others)
-                continue
-            every, dropped = np.arange(len(payload.raw.starts)), payload.present[others >= 0]
-            output.write(
-                payload.source, payload.raw.take(np.delete(every, dropped)), payload.dialect
+def outcome_of(
+    drops: Drops, first: int, rows: int, words: Mapping[int, str], names: RowNames
+) -> Outcome:
+    families = [
+        each._replace(words=words[row]) for row, each in largest_families(drops, first).items()
+    ]
+    return Outcome(drops, first, rows, families, names)
+
+
+def require_rows(progress: Sequence[SourceProgress]) -> None:
+    warn_of_skipped_lines(progress)
+    if not any(each.rows for each in progress):
+        raise InputError(f"no rows in {names_of(progress)}")
+
+
+class _WaitingRecords:
+    """The input's records, on disk until it is known which of them are kept."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._file = stack.enter_context(closing(SpillFile()))
+        self._batches = list[tuple[Source, Dialect, SpillEntry, SpillEntry]]()
+
+    def add(self, records: Records) -> None:
+        source, dialect, raw = records
+        if dialect.schema is None:
+            data = SpillEntry(self._file.write(raw.data), len(raw.data))
+            self._batches.append((source, dialect, data, self._file.put(raw[1:])))
+        else:
+            rows = np.arange(len(raw.starts))
+            self._batches.append(
+                (
+                    source,
+                    dialect,
+                    self._file.put(take_rows(raw.data, raw.starts)),
+                    self._file.put((rows, rows)),
+                )
             )
-            counts.rows += len(every)
-            counts.dropped += len(dropped)
-            counts.dropped_for_stored += int(np.count_nonzero((others >= 0) & (others < stored)))
-        warn_of_skipped_lines(pipeline.scan.source_progress)
-        if not counts.rows:
-            raise InputError(f"no rows in {names_of(pipeline.scan.source_progress)}")
-    return counts
+
+    def __iter__(self) -> Iterator[Records]:
+        for source, dialect, entry, bounds in self._batches:
+            if dialect.schema is None:
+                data = self._file.read_into(np.empty(entry.size, np.uint8), entry.position)
+            else:
+                data = self._file.get(entry)
+            yield Records(source, dialect, RawRecords(data, *self._file.get(bounds)))
+
+
+def run_locally(job: Job, stack: ExitStack) -> Outcome:
+    """Do a job from one reading of its input. Its output is complete once the stack closes."""
+    comparison, (sources, options) = job.comparison, job.files
+    output = (
+        None
+        if job.output is None
+        else stack.enter_context(open_output(job.output, sources, options.scan.reading))
+    )
+    names, waiting = RowNames(stack), _WaitingRecords(stack)
+    rows = LocalRows(comparison, stack, job.memory, options.scan.threads)
+
+    def add_files(files: Files, is_fixed: bool) -> None:
+        scan, batches = sketched(comparison, files, is_fixed, keeps_records=not is_fixed)
+        with (
+            closing(batches),
+            progress_bar(job.progress, "reading", total_bytes(files.sources), "B") as bar,
+        ):
+            for sketch, ids, records in batches:
+                rows.add(sketch)
+                if job.with_ids:
+                    names.add([""] * len(sketch.priorities) if ids is None else ids)
+                if records:
+                    waiting.add(records)
+                bar.update(scan.bytes_done - bar.n)
+        require_rows(scan.source_progress)
+
+    if isinstance(job.against, View):
+        for part in job.against.parts():
+            names.add(stored_ids(part, len(rows)) if job.with_ids else ())
+            rows.add(comparison.stored_sketch(part))
+    elif job.against:
+        add_files(job.against, is_fixed=True)
+    first = len(rows)
+    add_files(job.files, is_fixed=False)
+
+    def check_memory(needed: int) -> None:
+        if needed > job.memory:
+            warn(
+                f"these {len(rows):,} rows took {format_size(needed)} of memory, not "
+                f"{format_size(job.memory)}: they are too many, or too many are linked by common "
+                f"parts"
+            )
+
+    drops = decide(rows, comparison.threshold, check_memory)
+    words = write_kept(
+        waiting, drops.rows - first, largest_families(drops, first), options.scan.reading, output
+    )
+    return outcome_of(drops, first, len(rows) - first, words, names)

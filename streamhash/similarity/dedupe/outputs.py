@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, Protocol
 
 from streamhash._support.checks import note
 from streamhash._support.display import reason
-from streamhash._support.files import display_name, is_url, output_folder
+from streamhash._support.files import display_name, is_url, output_folder, replacing
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StreamHashError, UsageError
 from streamhash.formats.arrow.library import arrow
@@ -164,14 +164,13 @@ def mirrored_names(sources: Sequence[Source]) -> list[str]:
     return names
 
 
-class _Folder:
+class Folder:
+    """Writes each source's records under its own name in a folder that is still `temporary`."""
+
     def __init__(
-        self, name: str, temporary: Path, stack: ExitStack, sources: Sequence[Source]
+        self, name: str, temporary: Path, stack: ExitStack, names: Mapping[str, str]
     ) -> None:
-        self._name, self._temporary = name, temporary
-        self._names = dict(
-            zip((each.path for each in sources), mirrored_names(sources), strict=True)
-        )
+        self._name, self._temporary, self._names = name, temporary, names
         self._open = stack.enter_context(ExitStack())
         self._current: tuple[str, RecordWriter] | None = None
 
@@ -196,10 +195,8 @@ class _Folder:
         path = self._temporary / name
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with path.open("xb") as file:
+            with replacing(path) as file:  # as two workers may write it at once
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
         except OSError as error:
             raise StreamHashError(
                 f"cannot write {display_name(str(Path(self._name, name)))}: {reason(error)}"
@@ -227,4 +224,5 @@ def open_output(name: str, sources: Sequence[Source], reading: Reading) -> Itera
         elif name == "-":
             raise UsageError("each file is a document, so the output is a folder, as in -o kept/")
         else:
-            yield _Folder(name, stack.enter_context(output_folder(name)), stack, sources)
+            names = dict(zip((each.path for each in sources), mirrored_names(sources), strict=True))
+            yield Folder(name, stack.enter_context(output_folder(name)), stack, names)

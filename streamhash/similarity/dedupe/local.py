@@ -1,0 +1,87 @@
+"""The rows' sketches and records on one machine, where they wait in temporary files."""
+
+import itertools
+from contextlib import ExitStack, closing
+
+import numpy as np
+
+from streamhash._support.jit.compiler import Array
+from streamhash._support.spill import SpillFile
+from streamhash._support.threads import parallel_map
+from streamhash.rows import RowArrays, offsets
+from streamhash.similarity.dedupe.candidates import Candidates
+from streamhash.similarity.dedupe.resemblance import resemblances
+from streamhash.similarity.dedupe.sketches import Comparison, Features, Sketch
+
+_PAGE_BYTES = 64 << 10  # that reading one byte of a mapped file may bring in
+_RANKS_AT_ONCE = 1 << 17
+
+
+class LocalRows:
+    """Takes the rows' sketches in their order, and is then the `SketchedRows` of them all."""
+
+    ranks_at_once = _RANKS_AT_ONCE
+
+    def __init__(self, comparison: Comparison, stack: ExitStack, memory: int, threads: int) -> None:
+        self._comparison, self._memory, self._threads = comparison, memory, threads
+        files = (stack.enter_context(closing(SpillFile())) for _ in range(6))
+        self._keys, self._priorities, self._ends, self._ids, self._values, self._codes = files
+        self._counts, self._no_codes = list[int](), np.empty((0, 0))
+        self._ends.write(np.zeros(1, np.int64))
+
+    def __len__(self) -> int:
+        return self._priorities.size // 8
+
+    def add(self, sketch: Sketch) -> None:
+        (indptr, ids, values), codes = sketch.features
+        self._counts.append(len(codes))
+        self._no_codes = np.empty_like(codes[:0])
+        self._ends.write(indptr[1:] + self._ids.size // 8)
+        for file, array in zip(
+            (self._keys, self._priorities, self._ids, self._values, self._codes),
+            (sketch.keys, sketch.priorities, ids, values, codes),
+            strict=True,
+        ):
+            file.write(array.ravel())
+
+    def priorities(self) -> Array:
+        return self._priorities.read_into(np.empty(len(self)), 0)
+
+    def find_candidates(self, order: Array, fixed: int) -> Candidates:
+        candidates, bands = Candidates(len(order), fixed), self._comparison.bands.count + 1
+        keys, bounds = np.empty(len(self), np.uint64), offsets(self._counts).tolist()
+        is_in_order = len(order) == len(self) and not (order[1:] < order[:-1]).any()
+        for band in range(bands):
+            for start, stop in itertools.pairwise(bounds):
+                self._keys.read_into(keys[start:stop], 8 * (start * bands + band * (stop - start)))
+            candidates.offer(keys if is_in_order else keys[order], is_whole=band == bands - 1)
+        return candidates
+
+    def _parts(self, rows: Array, others: Array) -> list[Array]:
+        """Cut pairs into parts whose rows fit a share of the memory."""
+        size = self._ends.size + self._ids.size + self._values.size + self._codes.size
+        regions = -(-8 * size * self._threads // self._memory)
+        if regions <= 2 or 8 * _PAGE_BYTES * len(rows) * 4 <= self._memory:
+            return np.array_split(np.arange(len(rows)), self._threads)
+        cells = (rows * regions // len(self)) * regions + others * regions // len(self)
+        order = cells.argsort()
+        return np.split(order, np.flatnonzero(np.diff(cells[order])) + 1)
+
+    def resemblances(self, rows: Array, others: Array) -> Array:
+        found = np.empty(len(rows))
+
+        def compare(part: Array) -> None:
+            with (
+                self._ends.mapped(np.int64) as indptr,
+                self._ids.mapped(np.uint64) as ids,
+                self._values.mapped(np.float64) as values,
+                self._codes.mapped(self._no_codes.dtype) as codes,
+            ):
+                shape = len(self), self._no_codes.shape[1]
+                features = Features(RowArrays(indptr, ids, values), codes.reshape(shape))
+                found[part] = resemblances(
+                    self._comparison, features, rows[part], features, others[part]
+                )
+
+        parallel_map(compare, self._parts(rows, others), self._threads)
+        return found
