@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from streamhash.learn.model.model import Model, load_model
     from streamhash.learn.selection.tuning import tune
     from streamhash.learn.train import train
+    from streamhash.similarity.dedupe.api import dedupe
     from streamhash.similarity.estimators import resemblance
     from streamhash.similarity.groups import duplicates
     from streamhash.similarity.search import neighbors
@@ -28,6 +29,7 @@ __all__ = [
     "ParseError",
     "StreamHashError",
     "StreamHashWarning",
+    "dedupe",
     "duplicates",
     "hash_batches",
     "hash_files",
@@ -45,6 +47,7 @@ _HOMES = {
     "Dataset": "store.dataset",
     "MinHasher": "hashing.hasher",
     "Model": "learn.model.model",
+    "dedupe": "similarity.dedupe.api",
     "duplicates": "similarity.groups",
     "hash_batches": "jobs.stores",
     "hash_files": "store_files",

@@ -284,9 +284,9 @@ def _dedupe(options: Options) -> None:
     shared.data_files(options)
     add(
         "input",
-        "--against STORE",
-        "Also drop records that resemble this store's rows, hashing as it did. By default only "
-        "the input is compared.",
+        "--against STORE_OR_FILE",
+        "Also drop records that resemble one in these files, or by an estimate a row of this "
+        "store. By default only the input is compared.",
     )
     add(
         "output",
@@ -310,8 +310,14 @@ def _dedupe(options: Options) -> None:
     )
     add("features", "-k N", "The number of codes for each record. The default is 256.", type=int)
     shared.seed(options, "features", "the hash functions")
-    shared.file_reading(options, "words:3")
+    shared.file_reading(options, "terms:3")
     shared.threshold(options)
+    add(
+        "model",
+        "--keep RULE",
+        "Which of the duplicates stays: first, longest or max:COLUMN. The default is first.",
+    )
+    shared.scheduler(options)
     shared.memory(options)
     shared.threads(options)
 
@@ -407,7 +413,8 @@ COMMANDS = [
         "dedupe",
         _dedupe,
         "Copy data files without their near-duplicate records.",
-        "The first of each set of similar records is kept, unchanged and in order.",
+        "A record is dropped only if its exact resemblance to a kept one reaches the threshold. "
+        "The others are written unchanged and in order.",
         ("reviews.jsonl -o kept.jsonl", "crawl/ --text body -o kept.jsonl --report dropped.tsv"),
     ),
 ]

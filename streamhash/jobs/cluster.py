@@ -60,24 +60,24 @@ def _check_gpu(hasher: MinHasher | None) -> None:
     check_gpu(hasher)
 
 
-class _Split(NamedTuple):
+class Split(NamedTuple):
     """A source's pieces, and how they are read."""
 
     spans: list[Source]
     options: JobOptions
 
 
-def _split(source: Source, options: JobOptions, check: FileCheck) -> _Split:
+def split_source(source: Source, options: JobOptions, check: FileCheck) -> Split:
     size, reading = source.size or 0, options.scan.reading
     if not reading.is_libsvm:  # what workers say of a file would stay in their logs
         with open_data_file(source, reading, Stop()) as opened:
             check.file(source, opened.dialect)
     step = min(max(-(-size // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
     if size <= step or not (dialect := splittable_dialect(source, reading)):
-        return _Split([source], options)
+        return Split([source], options)
     cuts = sorted({size, *(aligned_cut(source, dialect, place) for place in range(0, size, step))})
     spans = [replace(source, span=span) for span in itertools.pairwise(cuts)]
-    return _Split(
+    return Split(
         spans, replace(options, scan=replace(options.scan, dialects={source.path: dialect}))
     )
 
@@ -148,7 +148,7 @@ def _write_chunk(job: Transaction, plan: ChunkPlan) -> None:
 def _hash_pieces(
     client: Any,
     job: Transaction,
-    splits: Sequence[_Split],
+    splits: Sequence[Split],
     on_bytes: Callable[[int], object],
 ) -> list[_Piece]:
     from distributed import as_completed
@@ -206,13 +206,13 @@ def fill_on_cluster(
             f"the job on {job.storage.name} was begun without a cluster; resume it the same way"
         )
     check = FileCheck(options.scan)
-    splits, pieces = [_split(source, options, check) for source in sources], None
+    splits, pieces = [split_source(source, options, check) for source in sources], None
     while pieces is None:
         try:
             pieces = _hash_pieces(client, job, splits, on_bytes)
         except CutInQuotesError as error:  # that file is read in one piece; the others' are kept
             splits = [
-                _Split([source], options) if source.path == error.args[0] else split
+                Split([source], options) if source.path == error.args[0] else split
                 for source, split in zip(sources, splits, strict=True)
             ]
 
