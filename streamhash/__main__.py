@@ -2,6 +2,6 @@
 
 import sys
 
-from streamhash.cli import main
+from streamhash.cli import script
 
-sys.exit(main())
+sys.exit(script())

@@ -1,5 +1,6 @@
 """The `streamhash` command. Nothing heavy is imported until the arguments have been accepted."""
 
+import gc
 import logging
 import os
 import sys
@@ -12,6 +13,7 @@ from streamhash._support.display import printable, reason, without_secrets
 from streamhash.cli.arguments import parse_arguments
 from streamhash.errors import StreamHashError, StreamHashWarning, UsageError
 
+_COLLECTING_THRESHOLD = 200_000  # new objects: importing numba makes many, and no garbage
 _INTERRUPTED, _BROKEN_PIPE = 130, 141  # as the shell reports SIGINT and SIGPIPE
 
 
@@ -77,3 +79,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as error:
         return _fail(error, "interrupted", _INTERRUPTED)
     return 0
+
+
+def script() -> int:
+    """Run the command as a process of its own, which need not tidy its memory when it ends."""
+    gc.set_threshold(_COLLECTING_THRESHOLD)
+    status = main()
+    gc.freeze()
+    return status

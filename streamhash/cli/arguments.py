@@ -322,6 +322,16 @@ def _dedupe(options: Options) -> None:
     shared.threads(options)
 
 
+def _compile(options: Options) -> None:
+    options.add(
+        "model",
+        "--cpu LEVEL",
+        "Compile for any machine that reaches x86-64-v2, x86-64-v3 or x86-64-v4, or for any of "
+        "its architecture with generic. By default it is for this CPU alone.",
+    )
+    shared.threads(options)
+
+
 class Command(NamedTuple):
     """A command's help, and what adds its options. `cli/commands/` has a module with its name."""
 
@@ -416,6 +426,13 @@ COMMANDS = [
         "A record is dropped only if its exact resemblance to a kept one reaches the threshold. "
         "The others are written unchanged and in order.",
         ("reviews.jsonl -o kept.jsonl", "crawl/ --text body -o kept.jsonl --report dropped.tsv"),
+    ),
+    Command(
+        "compile",
+        _compile,
+        "Compile all the kernels now, so that no later command has to.",
+        "Otherwise each command compiles what it needs on its first run.",
+        ("--threads 2", "--cpu x86-64-v3"),
     ),
 ]
 
