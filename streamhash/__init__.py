@@ -1,7 +1,13 @@
 """b-bit minwise hashing of sparse data too large to load, and linear models on the codes."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
+
+if sys.platform == "win32":
+    raise ImportError(
+        "streamhash does not run on Windows itself, but it does in WSL (`wsl --install`)."
+    )
 
 from streamhash._support.moved import keep_old_paths
 from streamhash.errors import ParseError, StreamHashError, StreamHashWarning
@@ -20,7 +26,7 @@ if TYPE_CHECKING:
     from streamhash.store.dataset import Dataset, open_dataset
     from streamhash.store_files import hash_files
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Dataset",

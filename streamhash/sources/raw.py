@@ -28,10 +28,14 @@ class _Pipe(Stream):
     def __init__(self, file: io.FileIO, stop: Stop, head: bytes = b"") -> None:
         self._file, self._stop, self._position = file, stop, 0
         self._head = io.BytesIO(head)
-        self._poll = select.poll()
-        self._poll.register(file, select.POLLIN)
         with contextlib.suppress(OSError, AttributeError):  # or it gives 64 KiB at a time
             fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, 1 << 20)
+
+    def _is_ready(self) -> bool:
+        try:  # not `poll`, which on macOS does not see a named pipe end
+            return bool(select.select([self._file], [], [], POLL_SECONDS)[0])
+        except ValueError:  # the descriptor is beyond its reach, so the read itself must wait
+            return True
 
     def readinto(self, buffer: Any) -> int:
         if given := self._head.readinto(buffer):
@@ -39,7 +43,7 @@ class _Pipe(Stream):
             return given
         while True:
             self._stop.check()
-            if self._poll.poll(POLL_SECONDS * 1000):
+            if self._is_ready():
                 count: int | None = self._file.readinto(buffer)
                 if count is not None:
                     self._position += count
@@ -53,6 +57,28 @@ class _Pipe(Stream):
         super().close()
 
 
+class _SharedFile(io.RawIOBase):
+    """A reader of an open file, with a position of its own."""
+
+    def __init__(self, descriptor: int, size: int) -> None:
+        self._descriptor, self._size, self._position = descriptor, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        count = os.preadv(self._descriptor, [buffer], self._position)
+        self._position += count
+        return count
+
+
 def _open_local(source: Source) -> io.FileIO:
     if source.path == STDIN:
         return io.FileIO(sys.stdin.fileno(), closefd=False)
@@ -64,6 +90,8 @@ def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
         return (WebPage if family_of(source.path) == "http" else RemoteObject)(source, stop)
     if source.is_pipe:
         return _Pipe(source.rest or _open_local(source), stop, source.head)
+    if source.rest:
+        return _SharedFile(source.rest.fileno(), source.size or 0)
     file = _open_local(source)
     with contextlib.suppress(OSError, AttributeError):  # the system then reads further ahead
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
@@ -89,4 +117,4 @@ def spooled(source: Source) -> Source:
         descriptor, size = os.dup(file.fileno()), file.tell()
     keeper = io.FileIO(descriptor, closefd=False)
     weakref.finalize(keeper, os.close, descriptor)
-    return replace(source, path=f"/proc/self/fd/{descriptor}", size=size, head=b"", rest=keeper)
+    return replace(source, size=size, head=b"", rest=keeper)

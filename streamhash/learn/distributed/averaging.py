@@ -15,17 +15,48 @@ from streamhash._support.dask_tasks import Future, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash.learn.data.matrix import Expander, block_entries
+from streamhash.learn.distributed import shards as sharding
 from streamhash.learn.distributed.shards import Shard, rows_of_part, shard_count, shards_of
 from streamhash.learn.solvers.online import OnlineLearner, passes_of, plan_for
 from streamhash.learn.solvers.problem import Problem, Solution
 
 ROUNDS = 32  # at least: in each pass, and in all for each shard, as the momentum lags that far
+LONE_SHARD_ROWS = 250_000  # from which a shard learns well enough without any rounds
+_ROUND_COST = 4
 _MOST_SHARDS = 32  # the tasks grow with the square of this
 
 
 class _Average(NamedTuple):
     table: Array  # a Learner's
     move: Array  # of its weights, in the last round
+
+
+def _learn(learner: OnlineLearner, shard: Shard, wanted: Array) -> None:
+    expander = Expander(shard.problem.expansion, block_entries(shard.problem.settings.memory))
+    with shard.loader(partial(plan_for, model_bytes=0, outputs=range(1))) as loader:
+        learner.learn_from(loader, wanted, expander, lambda rows: None)
+
+
+def _evidence(shard: Shard) -> Array:
+    """Learn a shard alone. Return its weights times their precisions, and its own precisions."""
+    learner = OnlineLearner(shard.problem, range(1))
+    learner.begin_pass()
+    _learn(learner, shard, np.ones(len(shard.problem.view), np.bool_))
+    learner.table[:, 0] *= learner.table[:, 1] + np.float32(1 / shard.problem.C)
+    return learner.table
+
+
+def _fit_in_one_round(problem: Problem, solution: Solution, count: int) -> None:
+    """Combine the shards' models by how much each has seen of every column.
+
+    The squared gradients stand for the curvature. So what shards learn of a rare column is added
+    up, and their weights for a common one are averaged.
+    """
+    with tasks_on(problem.settings.client) as tasks:
+        shards = shards_of(tasks, problem, count)
+        sums = tasks.reduce(np.add, [tasks.submit(_evidence, shard) for shard in shards]).result()
+    weights = (sums[:, 0] / (sums[:, 1] + np.float32(1 / problem.C))).T
+    solution.put(range(1), weights[:, :-1], weights[:, -1])
 
 
 @dataclass(frozen=True)
@@ -51,15 +82,13 @@ class _Round:
     def changes(self, shard: Shard, average: _Average | None) -> Array:
         """Return how a shard changes the table, starting where the momentum will carry it."""
         problem = shard.problem
-        loader = shard.loader(partial(plan_for, model_bytes=0, outputs=range(1)))
         learner, wanted = self._learner(problem, average), np.zeros(len(problem.view), np.bool_)
         if average:
             learner.table[:, 0] += self.momentum * average.move
         before = learner.table.copy()
         wanted[rows_of_part(len(wanted), self.steps, self.step)] = True
         if wanted.any():
-            expander = Expander(problem.expansion, block_entries(problem.settings.memory))
-            learner.learn_from(loader, wanted, expander, lambda rows: None)
+            _learn(learner, shard, wanted)
         return np.asarray(learner.table - before)
 
     def merged(self, shard: Shard, average: _Average | None, summed_changes: Array) -> _Average:
@@ -75,6 +104,11 @@ class _Round:
 def fit(problem: Problem, solution: Solution) -> None:
     settings, passes = problem.settings, passes_of(problem)
     count = min(shard_count(problem), _MOST_SHARDS)
+    if passes == 1 and problem.view.is_sparse and len(problem.view) >= count * LONE_SHARD_ROWS:
+        _fit_in_one_round(problem, solution, count)
+        return
+    # Each round moves every shard's whole table, which only many rows pay for.
+    count = max(min(count, len(problem.view) // (_ROUND_COST * sharding.MIN_SHARD_ROWS)), 2)
     steps = max(ROUNDS, -(-ROUNDS * count // passes))
     with (
         tasks_on(settings.client) as tasks,

@@ -16,6 +16,7 @@ from streamhash._support.dask_tasks import Future, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop
+from streamhash.learn.data.loaders import RowLoader
 from streamhash.learn.distributed.shards import Shard, shard_count, shards_of
 from streamhash.learn.solvers.objective import costs_of, dual_terms, primal_terms
 from streamhash.learn.solvers.packed import Bounds, Gradients, Solver, descend, plan_for
@@ -43,9 +44,13 @@ def _added(first: _Share, second: _Share) -> _Share:
     return _Share(first.weights + second.weights, Gradients(min(lows), max(highs), all(completes)))
 
 
-def _solver(count: int, shard: Shard, last: _Round | None, common: _Share | None) -> Solver:
+_plan = partial(plan_for, model_bytes=0, most_solvers=1)
+
+
+def _solver(
+    count: int, problem: Problem, loader: RowLoader, last: _Round | None, common: _Share | None
+) -> Solver:
     """Return a shard's solver, with copies of its state, since Dask may run a task again."""
-    problem, loader = shard.problem, shard.loader(partial(plan_for, model_bytes=0, most_solvers=1))
     solver = Solver(problem, loader, problem.labels.signs(0), Stop())
     state = solver.state
     state.costs[:] = count * problem.C * problem.factors[0]
@@ -57,9 +62,10 @@ def _solver(count: int, shard: Shard, last: _Round | None, common: _Share | None
 
 def _objectives(count: int, shard: Shard, last: _Round, common: _Share) -> Array:
     """A shard's share of the primal and of the dual objective."""
-    solver = _solver(count, shard, last, common)
-    state, rows = solver.state, np.flatnonzero(solver.state.signs)
-    primal = primal_terms(state, rows, solver.scores(state.signs != 0))
+    with shard.loader(_plan) as loader:
+        solver = _solver(count, shard.problem, loader, last, common)
+        state, rows = solver.state, np.flatnonzero(solver.state.signs)
+        primal = primal_terms(state, rows, solver.scores(state.signs != 0))
     dual = dual_terms(state, rows, state.duals[rows], costs_of(state, rows))
     return np.asarray((np.array([primal, dual]) + solver.squared_norm / 2) / count)
 
@@ -72,9 +78,10 @@ def _round(
     last: _Round | None,
     common: _Share | None,
 ) -> _Round:
-    solver = _solver(count, shard, last, common)
+    with shard.loader(_plan) as loader:
+        solver = _solver(count, shard.problem, loader, last, common)
+        gradients = solver.one_pass(number, bounds)
     state = solver.state
-    gradients = solver.one_pass(number, bounds)
     weights = np.append(state.weights, state.intercept.astype(state.weights.dtype))
     return _Round(state.duals, state.active, _Share(weights / count, gradients))
 

@@ -1,6 +1,7 @@
 """A problem, or some of its rows, as a worker has it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -55,7 +56,7 @@ class Shard:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._loader: RowLoader | None = None
+        self._idle_loaders: list[RowLoader] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Shard, (self.problem,)
@@ -66,11 +67,15 @@ class Shard:
         row_bytes = view.width * (problem.row_length if view.is_sparse else 1)
         return min(int(len(view) * row_bytes), problem.settings.memory)
 
-    def loader(self, plan: Callable[[Problem], MemoryPlan]) -> RowLoader:
-        self._loader = (
-            self._loader or self.problem.loaders.factory(plan(self.problem).block_bytes)()
-        )
-        return self._loader
+    @contextmanager
+    def loader(self, plan: Callable[[Problem], MemoryPlan]) -> Iterator[RowLoader]:
+        """Lend a loader to one task. Dask may run another on this shard at the same time."""
+        try:
+            loader = self._idle_loaders.pop()
+        except IndexError:
+            loader = RowLoaders(self.problem.view).factory(plan(self.problem).block_bytes)()
+        yield loader
+        self._idle_loaders[:] = [loader]
 
 
 def shards_of(tasks: Tasks, problem: Problem, count: int) -> list[Future]:

@@ -20,7 +20,6 @@ from streamhash.jobs.queries import InMemory, Query
 from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.labels import output_count
 from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
-from streamhash.learn.model.explaining import explain_row, named_row
 from streamhash.learn.model.file import read_archive, write_archive
 from streamhash.learn.model.metrics import Evaluation, required
 from streamhash.learn.model.one_row import one_row, row_scores
@@ -352,6 +351,8 @@ class Model:
         StreamHashError
             If the scheme's codes cannot be traced to features, or the row cannot be read.
         """
+        from streamhash.learn.model.explaining import explain_row, named_row  # few commands need it
+
         return explain_row(self, named_row(one_row(row), self.reading))
 
     def score(self, data: Query, labels: GivenLabels | None = None) -> float:

@@ -14,6 +14,7 @@ from streamhash.similarity.dedupe.resemblance import resemblances
 from streamhash.similarity.dedupe.sketches import Comparison, Features, Sketch
 
 _PAGE_BYTES = 64 << 10  # that reading one byte of a mapped file may bring in
+_AMPLE_BYTES = 1 << 30  # more memory would not make comparing quicker
 _RANKS_AT_ONCE = 1 << 17
 
 
@@ -23,7 +24,11 @@ class LocalRows:
     ranks_at_once = _RANKS_AT_ONCE
 
     def __init__(self, comparison: Comparison, stack: ExitStack, memory: int, threads: int) -> None:
-        self._comparison, self._memory, self._threads = comparison, memory, threads
+        self._comparison, self._memory, self._threads = (
+            comparison,
+            min(memory, _AMPLE_BYTES),
+            threads,
+        )
         files = (stack.enter_context(closing(SpillFile())) for _ in range(6))
         self._keys, self._priorities, self._ends, self._ids, self._values, self._codes = files
         self._counts, self._no_codes = list[int](), np.empty((0, 0))
