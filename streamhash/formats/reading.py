@@ -126,7 +126,7 @@ class Reading:
 
     @property
     def is_table(self) -> bool:
-        return bool(self.numeric or self.categorical)
+        return bool(self.numeric or self.categorical) and not self.tokens
 
     @property
     def format_version(self) -> int:
@@ -161,6 +161,8 @@ LIBSVM = Reading()
 
 
 def feature_columns(reading: Reading) -> list[str]:
+    if reading.tokens:
+        return list(reading.text)
     if reading.plan and reading.is_table:
         return [column_key(column.name) for column in reading.plan.used]
     return [*reading.text, *reading.numeric, *reading.categorical]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from streamhash.formats.plan import Column, Cross, Plan
 _FINE_BINS = 96
 # Coarse and fine bins at once make a fit smooth. Much data needs no such help, and pays for each.
 _BINNINGS = ((2, 3, 5, 8, 13, 32, _FINE_BINS), (3, 13, _FINE_BINS))
+_FEW_ROWS, _BINS_OF_FEW_ROWS = 5000, (2, 3, 4, 5, 7, 10, 16, 48)
 _MOST_BIN_ENTRIES = 40_000_000
 _LEAST_WORD_ROWS = 3  # a rarer text among numbers is more likely a fault than a value
 _USUAL_CATEGORIES, _MOST_WORDS = 64, 16
@@ -64,15 +66,15 @@ def _look_like_codes(distinct: Array, counts: Array) -> bool:
     )
 
 
-def _numeric_column(column: Column, values: Array) -> Column:
+def _numeric_column(column: Column, values: Array, bins: int) -> Column:
     numbers = values.view(np.float64)
     distinct, counts = distinct_counts(numbers[~np.isnan(numbers)])
     words, word_counts = distinct_counts(values[are_words(values)])
     common = np.argsort(-word_counts, kind="stable")[:_MOST_WORDS]
-    repeats = column.kind == "number" and _FINE_BINS < len(distinct) <= int(counts.sum()) // 2
+    repeats = column.kind == "number" and bins < len(distinct) <= int(counts.sum()) // 2
     return replace(
         column,
-        edges=quantile_edges(distinct, counts, _FINE_BINS),
+        edges=quantile_edges(distinct, counts, bins),
         repeats=repeats,
         are_codes=repeats and _look_like_codes(distinct, counts),
         words=tuple((words[common][word_counts[common] >= _LEAST_WORD_ROWS] ^ WORD).tolist()),
@@ -156,6 +158,13 @@ def resolved_crosses(columns: Sequence[Column], crosses: Sequence[Cross]) -> tup
     return tuple(dict.fromkeys(found))
 
 
+def _binnings(plan: Plan, rows: float) -> tuple[int, ...]:
+    numbers = sum(field.edges is not None for field in fields_of(plan.columns))
+    choices = (_BINS_OF_FEW_ROWS, *_BINNINGS) if rows < _FEW_ROWS else _BINNINGS
+    affordable = (bins for bins in choices if len(bins) * numbers * rows <= _MOST_BIN_ENTRIES)
+    return next(affordable, (_FINE_BINS,))
+
+
 def make_plan(
     source: str,
     sample: Sample,
@@ -168,7 +177,7 @@ def make_plan(
     plan = Plan(tuple(columns.values()), tokens=tokens)
     if day_first is None and plan.names("date"):
         day_first = date_order(source, sample, plan)
-    spelling = Spelling(sample.decimal, bool(day_first))
+    spelling, bins = Spelling(sample.decimal, bool(day_first)), _binnings(plan, sample.total_rows)
     for kind in ("number", "date", "category"):
         names = plan.names(kind)
         cells = (
@@ -177,7 +186,9 @@ def make_plan(
             else sample.cells
         )
         values = values_as(kind, cells, sample.places(names), spelling)
-        described = _category_column if kind == "category" else _numeric_column
+        described = (
+            _category_column if kind == "category" else partial(_numeric_column, bins=max(bins))
+        )
         columns |= {
             name: described(columns[name], own) for name, own in zip(names, values, strict=True)
         }
@@ -188,9 +199,4 @@ def make_plan(
             f"words that recur among the values of {listed(worded)} are categories of their own; "
             "--column NAME=category reads a whole column so"
         )
-    numbers = sum(field.edges is not None for field in fields_of(plan.columns))
-    affordable = (
-        bins for bins in _BINNINGS if len(bins) * numbers * sample.total_rows <= _MOST_BIN_ENTRIES
-    )
-    bins = next(affordable, (_FINE_BINS,))
     return replace(plan, columns=tuple(columns.values()), bins=bins, day_first=day_first)

@@ -1,11 +1,14 @@
 """Reading a view's labels as classes, label sets or numbers, or saying why they are none."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamhash._support.checks import warn
+from streamhash._support.dask_tasks import tasks_on
 from streamhash._support.display import counted, format_label
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
@@ -122,7 +125,15 @@ def _has_one_hump(labels: Labels) -> bool:
     return bool(is_smooth and max(logs[0], logs[-1]) < logs.max() - 2)
 
 
-def _are_amounts(view: View) -> bool | None:
+def _likeness(sample: View, labels: Array, client: Any) -> float | None:
+    if client is None:
+        return neighbour_likeness(sample, labels)
+    with tasks_on(client) as tasks:  # as only workers read the codes
+        likeness: float | None = tasks.submit(partial(neighbour_likeness, sample, labels)).result()
+    return likeness
+
+
+def _are_amounts(view: View, client: Any) -> bool | None:
     """Tell by the features whether whole numbers are amounts or classes, if they show that.
 
     Rows with neighbouring amounts are nearly as alike as rows with the same one. Classes may be
@@ -136,18 +147,18 @@ def _are_amounts(view: View) -> bool | None:
     if np.isnan(labels).any() or (labels % 1).any():
         return None
     classes = np.unique(labels)
-    if len(classes) <= _SURELY_CLASSES or (likeness := neighbour_likeness(sample, labels)) is None:
+    if len(classes) <= _SURELY_CLASSES or (likeness := _likeness(sample, labels, client)) is None:
         return None
     look_like_ids = classes[0] in (0, 1) and np.ptp(classes) < 1.05 * len(classes)
     return likeness > (_ALIKE_IF_NUMBERED if look_like_ids else _ALIKE)
 
 
-def _inferred_labels(view: View, may_regress: bool) -> Labels:
+def _inferred_labels(view: View, may_regress: bool, client: Any) -> Labels:
     if SET_VALUES in view.arrays:
         return _label_sets(view)
     if view.label_names:
         return _named_classes(view)
-    if may_regress and (are_amounts := _are_amounts(view)) is not None:
+    if may_regress and (are_amounts := _are_amounts(view, client)) is not None:
         return _amounts(view) if are_amounts else _classes(view, refuse_amounts=False)
     try:
         labels = _classes(view, refuse_amounts=True)
@@ -198,7 +209,7 @@ def read_labels(
     elif settings.task == "multiclass":
         labels = _classes(view, refuse_amounts=False)
     else:
-        labels = _inferred_labels(view, may_regress and not settings.loss_given)
+        labels = _inferred_labels(view, may_regress and not settings.loss_given, settings.client)
     names = view.label_names
     if known is not None and len(known):
         labels = labels.among(numbers_of(known), truth_aliases(known))

@@ -195,7 +195,9 @@ def _with_crosses(
         best = trial.best(candidate._replace(C=nearest_cost(cost * each)) for each in factors)
         if not trial.leads(trial.results[best], result, _CROSS_GAIN):
             break
-        plan, chosen, search, candidate = longer, [*chosen, *found], trial, best
+        plan, chosen, search = longer, [*chosen, *found], trial
+        # With too small a C, any cross that merely repeats these would seem to help.
+        candidate = best if table.total_rows > _MUCH_DATA else best_cost(trial, best, is_fine=False)
     return plan
 
 
@@ -214,7 +216,7 @@ def _plain_if_better(
         chosen = random_order(settings.seed, len(batches["plain"]))[:count]
         rows = {name: batch.take(chosen) for name, batch in batches.items()}
         search, result = trial_result(
-            binned, rows["binned"], settings, trials, None, "--features binned "
+            binned, rows["binned"], settings, trials, None, "--features binned ", tunes=True
         )
         winner = None
         for hasher in plain:
@@ -222,7 +224,12 @@ def _plain_if_better(
                 hasher, rows["plain"], settings, trials, search.assigned, "--features plain "
             )[1]
             is_dearer = winner is None and not scheme_of(hasher).is_sparse
-            if search.leads(other, result, gain_needed(table.total_rows if is_dearer else 0)):
+            if search.leads(
+                other,
+                result,
+                gain_needed(table.total_rows if is_dearer else 0),
+                errors=2 if winner is None else 1,
+            ):
                 winner, result = hasher, other
         if winner is None:
             return plan, binned
@@ -273,7 +280,7 @@ def choose_features(
     warn_of_leaks(table.fields, table.values, table.bins, labels)
     if "crosses" not in given and len(table.fields) > 1 and len(batch) >= _LEAST_CROSS_ROWS:
         plan = _with_crosses(table, view, labels, settings, trials)
-    is_mostly_numbers = 2 * len(reading.numeric) > len(plan.used) and not plan.names("text")
+    is_mostly_numbers = 3 * len(reading.numeric) > len(plan.used) and not plan.names("text")
     if features or scheme or given.get("crosses") or not is_mostly_numbers:
         return plan, hasher
     return _plain_if_better(table, plan, hasher, plain_hashers()[0], settings, trials)

@@ -27,6 +27,7 @@ from streamhash.learn.data.task import read_labels, with_default_loss
 from streamhash.learn.model.model import Trial
 from streamhash.learn.selection.folds import Candidate
 from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch, Result
+from streamhash.learn.selection.hyperparameters import best_cost
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, offsets
 from streamhash.sources.finding import Source
@@ -98,8 +99,9 @@ def trial_result(
     trials: list[Trial],
     assigned: Array | None,
     title: str = "",
+    tunes: bool = False,
 ) -> tuple[HoldoutSearch, Result]:
-    """Try a hasher on some rows, with settings that suit most."""
+    """Try a hasher on some rows, with settings that suit most, or if it `tunes` its best C."""
     quick = hasher if scheme_of(hasher).is_sparse else replace(hasher, k=min(hasher.k, _TRIAL_K))
     view = view_in_memory(quick, rows)
     title += f"--scheme {hasher.scheme}" + only_if(hasher.scaling, " --standardize")
@@ -112,7 +114,8 @@ def trial_result(
         folds=_TRIAL_FOLDS,
         title=title,
     )
-    return search, search.results[search.best([_TRIAL])]
+    best = best_cost(search, _TRIAL) if tunes else search.best([_TRIAL])
+    return search, search.results[best]
 
 
 def gain_needed(total_rows: float) -> float:

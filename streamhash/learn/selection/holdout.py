@@ -210,14 +210,16 @@ class HoldoutSearch:
         best = self.best([default, *others])
         return best if self.leads(self.results[best], self.results[default]) else default
 
-    def leads(self, result: Result, other: Result, least_gain: float = _LEAST_GAIN) -> bool:
-        """Tell whether one result beats another on the same rows, by a standard error or more."""
+    def leads(
+        self, result: Result, other: Result, least_gain: float = _LEAST_GAIN, errors: float = 1.0
+    ) -> bool:
+        """Tell whether one result beats another on the same rows, by so many standard `errors`."""
         lead, rows = result.qualities[0] - other.qualities[0], len(result.losses)
         if self.metric in _SUMS_OVER_ROWS:
             error = np.std(result.losses - other.losses) / math.sqrt(rows)
-            return bool(lead > max(error, least_gain * -other.qualities[0]))
+            return bool(lead > max(errors * error, least_gain * -other.qualities[0]))
         error = _METRIC_NOISE / math.sqrt(self._telling_rows * rows / len(self.sample))
-        return bool(lead > max(error, least_gain * (1 - other.qualities[0])))
+        return bool(lead > max(errors * error, least_gain * (1 - other.qualities[0])))
 
     def _soft_errors(self, scores: Array) -> Array:
         """Return each row's error, with a soft edge so that a few rows near it sway no choice."""

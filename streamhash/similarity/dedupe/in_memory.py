@@ -46,7 +46,7 @@ def _record(row: Any, name: str, number: int) -> Mapping[Any, Any]:
 
 def written(data: Any, folder: Path, texts: Sequence[str], wanted: Collection[str]) -> Path | None:
     """Write rows to a file in the folder, and return its path, or None if there are no rows."""
-    if hasattr(data, "columns") or hasattr(data, "collect_schema"):
+    if hasattr(data, "collect_schema") or hasattr(data, "columns"):
         try:
             table = _table(data, wanted)
         except arrow().ArrowException as error:
