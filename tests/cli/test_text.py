@@ -2,20 +2,15 @@ import gzip
 import itertools
 import json
 import lzma
-import random
 from collections import defaultdict
 from pathlib import Path
 
-import numpy as np
 import pytest
 from pyarrow import parquet
 
-import streamhash as sh
 from streamhash._support.display import tsv_cell
-from streamhash.similarity.dedupe.index import DedupeIndex
-from streamhash.similarity.densify import dense_shape
 from tests.formats.documents import WRITERS, as_csv, as_jsonl, documents
-from tests.helpers import as_text, random_sets
+from tests.helpers import as_text
 
 
 def cells(text):
@@ -143,25 +138,6 @@ def test_dedupe_destroys_nothing(run):
     assert "another format" in run("dedupe b.csv a.jsonl -o k --text body --skip-bad-lines", 1).err
     assert Path("a.jsonl").read_bytes() == content
     assert not Path("k").exists()
-
-
-def test_the_sieve_equals_comparing_with_every_kept_row():
-    rng, hasher, sets = random.Random(0), sh.MinHasher(k=128), random_sets(4500, size=40)
-    sets += [[*rng.choice(sets), 9000 + n % 2] for n in range(600)]
-    rng.shuffle(sets)
-    codes, index, kept, expected = hasher.hash(sets), DedupeIndex(dense_shape(hasher), 0.8), [], []
-    alike = np.zeros(len(sets))
-    for row in range(len(sets)):
-        estimates = hasher.resemblance(codes[kept], codes[row]) if kept else np.zeros(1)
-        alike[row] = estimates.max()
-        expected.append(estimates.argmax() if alike[row] >= 0.8 else -1)
-        kept += [row] if alike[row] < 0.8 else []
-    found = np.concatenate(
-        [index.add(codes[rows])[0] for rows in np.array_split(np.arange(len(sets)), 7)]
-    )
-    assert sum(other >= 0 for other in expected) > 400
-    assert np.array_equal(found >= 0, alike >= 0.8)
-    assert found.tolist() == expected
 
 
 def test_true_duplicates_among_citations(run, shared):

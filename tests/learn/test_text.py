@@ -27,7 +27,7 @@ def test_a_text_model_takes_strings_records_and_any_file(model, write):
         records,
         pd.DataFrame(records),
         unlabelled,
-        [str(unlabelled)],
+        [unlabelled],
     ):
         assert model.predict(form).tolist() == truth
     assert model.classes[model.predict_proba(texts).argmax(axis=1)].tolist() == truth

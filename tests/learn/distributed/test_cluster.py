@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,12 +13,13 @@ import streamhash as sh
 from streamhash._support.dask_tasks import Tasks, tasks_on
 from streamhash.cli import main
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.distributed import averaging, shards
+from streamhash.learn.distributed import averaging, cocoa, shards
 from streamhash.learn.fitting import make_problem
 from streamhash.learn.settings import checked_settings
+from streamhash.learn.solvers import packed
 from streamhash.store.chunks import StoredChunks
 from streamhash.store.dataset import view_of
-from tests.helpers import as_text, topical_sets
+from tests.helpers import as_text, click_log, topical_sets
 
 pytestmark = pytest.mark.slow
 SETS, LABELS = topical_sets(3000)
@@ -27,6 +29,7 @@ SETS, LABELS = topical_sets(3000)
 def small_shards(monkeypatch):
     monkeypatch.setattr(shards, "MIN_SHARD_ROWS", 1000)
     monkeypatch.setattr(averaging, "ROUNDS", 8)
+    monkeypatch.setattr(averaging, "_ROUND_COST", 1)
 
 
 @pytest.mark.parametrize("loss", ["hinge", "logistic", "squared"])
@@ -83,6 +86,41 @@ def test_eight_online_shards_learn_as_much_as_one_machine(client, dataset, monke
     alone, spread = sh.train(data, **options), sh.train(data, client=client, **options)
     assert not np.array_equal(spread.weights, alone.weights)
     assert spread.score(test) >= alone.score(test) - 0.003
+
+
+def test_one_pass_over_large_shards_needs_one_round(client, dataset, monkeypatch):
+    sets, labels = click_log(60_000)
+    data, test = (
+        dataset(sets[rows], labels[rows], scheme="sparse")
+        for rows in (slice(40_000), slice(40_000, None))
+    )
+    options = {"loss": "logistic", "solver": "online", "scale": "none", "C": 1, "max_passes": 1}
+    monkeypatch.setattr(averaging, "LONE_SHARD_ROWS", 1000)
+    monkeypatch.setattr(averaging, "_Round", None)
+    alone, spread = (
+        sh.train(data, **options, **more)._evaluation(test, None).results()
+        for more in ({}, {"client": client})
+    )
+    assert spread["auc"] >= alone["auc"] - 0.005
+    assert spread["log_loss"] <= 1.01 * alone["log_loss"]
+
+
+@pytest.mark.parametrize("solver", ["packed", "online"])
+def test_a_round_may_run_twice_at_once_on_a_shard_that_does_not_fit(solver, dataset):
+    view = view_of(dataset(*topical_sets(30_000), k=400))
+    settings = checked_settings(threads=1, memory="8M")
+    shard = shards.Shard(make_problem(view, read_labels(view, settings), settings)[0])
+    assert packed.plan_for(shard.problem, 0, 1).block_bytes < view.width * len(view) / 2
+
+    def run(number):
+        if solver == "online":
+            return averaging._Round(2, 1, number, 2).changes(shard, None)
+        return cocoa._round(2, number + 1, None, shard, None, None).share.weights
+
+    expected = [run(0), run(1)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(run, [0, 1, 0, 1] * 3))
+    assert all(map(np.array_equal, found, expected * 6))
 
 
 def test_quick_tasks_are_spread_even_if_one_worker_has_their_data(client):
