@@ -37,6 +37,7 @@ from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.selection.hyperparameters import GivenParameters, choose
 from streamhash.learn.settings import Settings
 from streamhash.learn.streaming import (
+    ENOUGH_ROWS,
     UnknownClassError,
     fit_in_one_pass,
     large_sample,
@@ -185,7 +186,7 @@ def _train_in_one_pass(
         return None
     settings = _for_labels(settings, labels, sample)
     choice, slope, cut = choose(
-        sample, labels, settings, replace(given, scale="none"), trials, rows
+        sample, labels, settings, replace(given, scale="none"), trials, max(rows, ENOUGH_ROWS)
     )
     try:
         model, count = fit_in_one_pass(coding, sample, labels, settings, choice.C)

@@ -39,10 +39,11 @@ from streamhash.rows import Batch, Targets
 from streamhash.sources.progress import names_of, total_stats, warn_of_skipped_lines
 from streamhash.store.view import View
 
-ENOUGH_ROWS = 1_000_000  # of which one pass is all that would be made
+ENOUGH_ROWS = 1_000_000  # of which one pass will do; of a table, half as many
 _SAMPLE_BYTES = 4 << 20, 24 << 20
 _SAMPLE_SHARE = 40
 _MOST_OUTPUTS = 4  # each has a weight and a sum of squares for every column that could occur
+_TABLE_CAUTION = 2.0  # so many rows of a table leave time for smaller steps, which are less noisy
 _RUNS, _MOST_DRIFT = 64, 0.02  # the share of the labels' variance that their place may explain
 
 
@@ -58,7 +59,7 @@ def large_sample(coding: Coding, settings: Settings) -> tuple[View, float] | Non
         return None
     if (
         rows is None
-        or rows < ENOUGH_ROWS
+        or rows < ENOUGH_ROWS / (2 if options.scan.reading.is_table else 1)
         or hasher.interactions
         or any(each.is_pipe for each in sources)
     ):
@@ -152,6 +153,7 @@ def fit_in_one_pass(
         sample.code_count() / len(sample),
         C,
     )
+    problem = replace(problem, caution=_TABLE_CAUTION if reading.is_table else 1.0)
     learner = OnlineLearner(started(problem), range(labels.outputs))
     learner.begin_pass()
     batch_labels = _BatchLabels(labels, options.scan.skip_bad_lines or not reading.is_libsvm)

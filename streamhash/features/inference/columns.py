@@ -43,6 +43,7 @@ class Purpose:
     plans: Literal["never", "if needed", "always"] = "never"
     needs_label: bool = False
     task: str | None = None
+    memory: int | None = None  # the job's budget, of which a plan's sample takes a share
     # For finding duplicates. They replace the default tokens, and values count as they are written.
     tokens: str | None = None
 

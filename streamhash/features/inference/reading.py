@@ -1,5 +1,6 @@
 """From the given options and the first file's format to a job's reading."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -25,6 +26,7 @@ from streamhash.sources.streams import read_exactly
 from streamhash.sources.unpacking import open_text
 
 _PLAN_BYTES = 24 << 20  # from which a plan is made, and its crosses are chosen
+_MEMORY_PER_BYTE = 32  # of that sample, as cells, values and trials
 _FILE_OPTIONS = {
     "id",
     "encoding",
@@ -112,7 +114,8 @@ def _new_reading(
     may_plan = (
         asks_for_plan(given, purpose) and not reading.text and format_name not in ("text", "vw")
     )
-    size = _PLAN_BYTES if may_plan else SAMPLE_BYTES
+    affordable = min((purpose.memory or sys.maxsize) // _MEMORY_PER_BYTE, _PLAN_BYTES)
+    size = max(affordable, SAMPLE_BYTES) if may_plan else SAMPLE_BYTES
     sampled, sources = sample_blocks(sources, reading, size, max_line_bytes)
     dialect = sampled.blocks[0][0]
     if dialect.format == "text":

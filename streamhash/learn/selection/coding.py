@@ -39,7 +39,9 @@ def choose_coding(
     """
     keeps_reading = "scheme" in requested.given and "features" not in options.given
     purpose = (
-        Purpose("if needed" if keeps_reading else "always", needs_label, settings.task)
+        Purpose(
+            "if needed" if keeps_reading else "always", needs_label, settings.task, settings.memory
+        )
         if plans
         else Purpose()
     )

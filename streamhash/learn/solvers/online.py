@@ -46,7 +46,7 @@ def damping(problem: Problem) -> float:
     It is larger for longer rows, whose many small steps add up. The law was fitted on held-out
     rows.
     """
-    return _DAMPING[problem.settings.loss] * math.cbrt(max(problem.row_length, 8))
+    return problem.caution * _DAMPING[problem.settings.loss] * math.cbrt(max(problem.row_length, 8))
 
 
 def _no_step_margin(problem: Problem) -> float:

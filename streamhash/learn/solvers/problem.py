@@ -45,6 +45,7 @@ class Problem:
     row_length: float  # the mean number of codes or entries
     C: float = 1.0
     start: Start | None = None
+    caution: float = 1.0  # a factor on the online solver's damping
 
     @cached_property
     def factors(self) -> Array:
