@@ -52,9 +52,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """In Markdown."""
     cells = [
         [
-            f"{cell:.{3 if cell < 10 else 4 if cell < 1e4 else 7}g}"
-            if isinstance(cell, float)
-            else str(cell)
+            f"{cell:.{4 if cell < 1e4 else 7}g}" if isinstance(cell, float) else str(cell)
             for cell in row
         ]
         for row in rows

@@ -13,6 +13,7 @@ from pathlib import Path
 from tools.benchmark import (
     cluster,
     commands,
+    exports,
     hashing,
     labels,
     models,
@@ -24,6 +25,7 @@ from tools.benchmark import (
 )
 from tools.benchmark.harness import Bench
 from tools.benchmark.inputs import CORPORA
+from tools.benchmark.processes import run
 from tools.common import panels
 
 SECTIONS = {
@@ -41,7 +43,11 @@ SECTIONS = {
         hashing.sparse,
         reading.delimited,
         models.model,
-        models.growth,
+        models.small,
+        models.clicks,
+        models.halves,
+        models.serving,
+        exports.exports,
         labels.labels,
         tables.weighted,
         tables.tables,
@@ -57,6 +63,7 @@ SECTIONS = {
         similarity.similarity,
         cluster.cluster,
         cluster.shards,
+        cluster.click_shards,
     )
 }
 
@@ -88,7 +95,7 @@ def plot(bench: Bench, path: Path) -> None:
 
 
 def main() -> int:
-    sections = "\n".join(f"  {name:<12}{section.__doc__}" for name, section in SECTIONS.items())
+    sections = "\n".join(f"  {name:<14}{section.__doc__}" for name, section in SECTIONS.items())
     parser = argparse.ArgumentParser(
         prog="python -m tools.benchmark",
         description=__doc__,
@@ -117,6 +124,7 @@ def main() -> int:
             args.corpus, args.data, args.work or Path(scratch), args.repeats, args.scale_gb * 1e9
         )
         bench.work.mkdir(parents=True, exist_ok=True)
+        run("-m", "streamhash", "compile")
         for name in args.only:
             SECTIONS[name](bench)
     if args.json:

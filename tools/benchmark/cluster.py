@@ -9,7 +9,7 @@ from typing import Any
 
 from tools.benchmark.contenders import job, warm_up
 from tools.benchmark.harness import Bench, Result, clock, fresh
-from tools.benchmark.inputs import blended_store, dump_table, seeded_table
+from tools.benchmark.inputs import blended_store, click_log, dump_table, seeded_table
 from tools.common import bare_read
 
 
@@ -73,6 +73,29 @@ def shards(bench: Bench) -> None:
         results = {f"{count} workers": fresh(partial(run, count)) for count in (0, 2, 8)}
         alone, *spread = (result["accuracy"] for result in bench.show(title, results).values())
         bench.target(f"{title}: most points lost", alone - min(spread), most=0.3)
+
+
+def _clicks_on(store: Path, test: Path, workers: int) -> Result:
+    import streamhash as sh
+
+    with _workers(workers) as client, clock() as result:
+        model = sh.train(store, "logistic", 1, "online", scale="none", max_passes=1, client=client)
+    return result | {"auc": model.evaluate(test)["auc"]}
+
+
+def click_shards(bench: Bench) -> None:
+    """The click log from its store, on one worker and on two, once the cluster is up."""
+    import streamhash as sh
+
+    folder, store = click_log(bench), bench.work / "clicks.zarr"
+    sh.hash_files(folder / "clicks.train.csv", store, mode="resume", features="binned")
+    contenders = {
+        f"{count} workers": partial(_clicks_on, store, folder / "clicks.test.csv", count)
+        for count in (1, 2)
+    }
+    one, two = bench.compare("the click log on Dask", contenders).values()
+    bench.target("two workers: times one", one["seconds"] / two["seconds"], 1)
+    bench.target("two workers: AUC lost", one["auc"] - two["auc"], most=0.003)
 
 
 def cluster(bench: Bench) -> None:

@@ -17,7 +17,7 @@ from unittest.mock import patch
 from tools.common import table
 
 THREADS = 2
-_SLOW_SECONDS = 5  # a contender that needs this long runs once
+_SLOW_SECONDS = 15  # a contender that needs this long runs once
 
 Result = dict[str, Any]
 Contender = Callable[[], Result]
@@ -104,7 +104,7 @@ class Bench:
         met = (least is None or value >= least) and (most is None or value <= most)
         self.targets.append({"what": what, "value": value, "goal": goal, "met": met})
         print(
-            f"{what}: {value:.3g}"
+            f"{what}: {value:.4g}"
             + (f" (goal {goal}: {'met' if met else 'MISSED'})" if goal else ""),
             flush=True,
         )

@@ -1,99 +1,138 @@
-"""One call from a file to a model, beside Vowpal Wabbit and LIBLINEAR."""
+"""From a file to a saved model, beside Vowpal Wabbit and LIBLINEAR."""
 
-import tempfile
-import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from tools.benchmark import peers
-from tools.benchmark.harness import THREADS, Bench, Result, clock, fresh, memory_megabytes
-from tools.benchmark.inputs import split_files
-from tools.common import bare_read
+from tools.benchmark.harness import Bench, Result, fresh
+from tools.benchmark.inputs import click_log, lines_of, split_files
+from tools.benchmark.processes import columns_of, ours, peer, run
 
-# The least accuracy, or None for half a point below the better peer.
+# The least accuracy, and how many times as quick as Vowpal Wabbit to be.
 _SETS = {
-    "words": 89.0,
-    "trigrams": 86.8,
-    "pairs": 88.1,
-    "rcv1": 96.3,
-    "a9a": 84.7,
-    "a9a x 60": 84.7,
-    "news20": None,
-    "w8a": None,
+    "words": (0.901, None),
+    "trigrams": (0.877, 1),
+    "pairs": (0.882, 2.5),
+    "rcv1": (0.965, None),
+    "a9a": (0.848, None),
+    "a9a x 60": (0.848, 1.5),
+    "news20": (0.856, None),
+    "w8a": (0.983, None),
 }
-_TIMED = ("trigrams", "pairs", "a9a x 60")
+_LIBLINEAR_BYTES = 1e9  # beyond which its reader alone takes minutes
 
 
-def warm_up(path: Path) -> None:
-    """Load the kernels, on the first rows of a file."""
-    import streamhash as sh
-
-    with tempfile.TemporaryDirectory() as folder, path.open("rb") as file:
-        (head := Path(folder, "head.svm")).write_bytes(
-            b"".join(file.readline() for _ in range(300))
-        )
-        with warnings.catch_warnings(action="ignore"):
-            sh.train(head)
-
-
-def ours(train: Path, test: Path, times: int = 1, **settings: Any) -> Result:
-    import streamhash as sh
-
-    warm_up(train)
-    with clock() as result:
-        model = sh.train([train] * times, threads=THREADS, **settings)
-    return result | {"peak_mb": memory_megabytes(), "accuracy": 100 * model.score(test)}
-
-
-def chosen_settings(train: Path) -> Result:
-    import streamhash as sh
-
-    model = sh.train(train, threads=THREADS)
-    settings = {"solver": model.choice.solver, "scale": model.scale, "C": model.C}
-    return {
-        "settings": settings
-        | {"max_passes": model.choice.passes, "hasher": model.hasher, "loss": model.loss}
-    }
+def vw_text(path: Path) -> Path:
+    """The rows in Vowpal Wabbit's shortest form."""
+    if not (target := path.with_suffix(".vw")).exists():
+        with path.open("rb") as lines, target.open("wb") as file:
+            for line in lines:
+                label, _, pairs = line.rstrip().partition(b" ")
+                file.write(label + b" | " + (pairs + b" ").replace(b":1 ", b" ") + b"\n")
+    return target
 
 
 def model(bench: Bench) -> None:
-    """With no settings, with those that it chose, and the peers as they come and tuned."""
-    for name, least in _SETS.items():
+    """LibSVM files to saved models, with no flags."""
+    for name, (least, goal) in _SETS.items():
         texts = split_files(bench, name)
-        vw_texts = list(map(peers.vw_text, texts))
-        settings = fresh(partial(chosen_settings, texts[0]))["settings"]
-        print(f"\n{name}: chose {settings}")
+        classes = len({float(line.split(maxsplit=1)[0]) for line in texts[1].open("rb")})
         contenders = {
-            "streamhash": partial(ours, *texts),
-            "streamhash, settings given": partial(ours, *texts, **settings),
-            "Vowpal Wabbit": partial(peers.vowpal_wabbit, *vw_texts),
+            "streamhash": ours(*texts),
+            "Vowpal Wabbit": peer("VowpalWabbit", *map(vw_text, texts), classes=classes),
         }
-        warm = [texts[0], vw_texts[0]]
-        chosen, given, vw = bench.compare(
-            f"{name} to model", contenders, lambda warm=warm: list(map(bare_read, warm))
-        ).values()
-        tuned_vw, liblinear = bench.show(
-            f"{name}, tuned peers",
-            {
-                "Vowpal Wabbit": fresh(partial(peers.tuned_vowpal_wabbit, *vw_texts)),
-                "LIBLINEAR": fresh(partial(peers.liblinear, *texts)),
-            },
-        ).values()
-        best = max(vw["accuracy"], tuned_vw["accuracy"], liblinear["accuracy"], liblinear["tuned"])
-        bench.target(f"{name}: accuracy", chosen["accuracy"], least or round(best - 0.5, 2))
-        bench.target(f"{name}: peak MB", chosen["peak_mb"], most=1000)
-        for what, result, goal in (("choosing included", chosen, 2), ("settings given", given, 4)):
-            ratio = vw["seconds"] / result["seconds"]
+        if texts[0].stat().st_size < _LIBLINEAR_BYTES:
+            contenders["LIBLINEAR"] = peer("Liblinear", *texts, columns=columns_of(*texts))
+        found, vw, *_ = bench.compare(f"{name} to model", contenders).values()
+        bench.target(f"{name}: accuracy", found["score"], least)
+        bench.target(f"{name}: peak MB", found["peak_mb"], most=1000)
+        bench.target(f"{name}: times Vowpal Wabbit", vw["seconds"] / found["seconds"], goal)
+
+
+def _timed(*words: object) -> Result:
+    return run(*words)[0]
+
+
+def small(bench: Bench) -> None:
+    """Training on a9a and predicting two rows, beside importing numba."""
+    (train, test), saved = split_files(bench, "a9a"), bench.work / "a9a.npz"
+    (two := bench.work / "two.svm").write_text("".join(test.read_text().splitlines(True)[:2]))
+    contenders = {
+        "train": partial(_timed, "-m", "streamhash", "train", train, "-o", saved),
+        "predict": partial(_timed, "-m", "streamhash", "predict", saved, two),
+        "import numba": partial(_timed, "-c", "import numba"),
+    }
+    training, predicting, importing = (
+        each["seconds"] for each in bench.compare("small jobs", contenders).values()
+    )
+    bench.target("a9a: times importing numba", training / importing, most=3)
+    bench.target("predicting two rows: times importing numba", predicting / importing, most=1.8)
+
+
+def clicks(bench: Bench) -> None:
+    """The synthetic click log: 10 million rows, and a million from another seed."""
+    for rows, seed in ((10_000_000, 0), (1_000_000, 1)):
+        folder = click_log(bench, rows, seed)
+        csv, vw = (
+            [folder / f"clicks.{part}.{suffix}" for part in ("train", "test")]
+            for suffix in ("csv", "vw")
+        )
+        contenders = {
+            "streamhash": ours(*csv, "auc"),
+            "streamhash --no-crosses": ours(*csv, "auc", "--no-crosses"),
+            "Vowpal Wabbit": peer("VowpalWabbit", *vw, "auc"),
+        }
+        crossed, plain, theirs = bench.compare(f"{rows:,} clicks", contenders).values()
+        bench.target(f"{rows:,} clicks: peak MB", crossed["peak_mb"], most=1000)
+        if not seed:
+            bench.target("clicks: AUC", crossed["score"], 0.77)
+            bench.target("clicks: times Vowpal Wabbit", theirs["seconds"] / crossed["seconds"], 3)
+            bench.target("without crosses: AUC", plain["score"], round(theirs["score"], 3))
             bench.target(
-                f"{name}: times Vowpal Wabbit, {what}", ratio, goal if name in _TIMED else None
+                "without crosses: times Vowpal Wabbit", theirs["seconds"] / plain["seconds"], 5
             )
 
 
-def growth(bench: Bench) -> None:
-    """Peak memory from file to model, at ten times the input."""
-    for name in _TIMED:
-        texts = split_files(bench, name)
-        results = {f"x {times}": fresh(partial(ours, *texts, times)) for times in (1, 10)}
-        larger = bench.show(f"{name}: growth", results)["x 10"]
-        bench.target(f"{name} x 10: peak MB", larger["peak_mb"], most=1000)
+def halves(bench: Bench) -> None:
+    """The click log's first half and then --init on the second, beside both at once."""
+    folder, parts = click_log(bench), [bench.work / f"clicks-half{number}.csv" for number in (0, 1)]
+    train, test = folder / "clicks.train.csv", folder / "clicks.test.csv"
+    with train.open("rb") as file:
+        header = file.readline()
+        for part in parts:
+            part.write_bytes(header + file.read(train.stat().st_size // 2) + file.readline())
+    run("-m", "streamhash", "train", parts[0], "-o", first := bench.work / "half.npz")
+    contenders = {
+        "both at once": ours(train, test, "auc"),
+        "the second alone": ours(parts[1], test, "auc"),
+        "the second, from the first": ours(parts[1], test, "auc", "--init", str(first)),
+    }
+    both, alone, further = bench.compare("halves", contenders).values()
+    bench.target("--init: AUC lost", both["score"] - further["score"], most=0.002)
+    bench.target(
+        "--init: time over the second half's", further["seconds"] / alone["seconds"], most=1.2
+    )
+
+
+def _one_row(model_file: Path, row: object) -> Result:
+    import timeit
+
+    import streamhash as sh
+
+    predict = partial(sh.load_model(model_file).predict_one, row)
+    predict()
+    return {"us": 1e6 * min(timeit.repeat(predict, number=1000, repeat=9)) / 1000}
+
+
+def serving(bench: Bench) -> None:
+    """`predict_one` for a sentence, and for a mapping of 14 columns."""
+    text, table = bench.work / "text.npz", bench.work / "table.npz"
+    adult = bench.data / "exports" / "adult.train.data.xz"
+    run("-m", "streamhash", "train", bench.data / "text" / "agnews.train.csv.xz", "-o", text)
+    run("-m", "streamhash", "train", adult, "--no-header", "--label", "15", "-o", table)
+    cells = lines_of(adult)[0].decode().split(", ")[:14]
+    rows = {
+        "a sentence": (text, "The team scored a late goal to win the cup final on Sunday", 50),
+        "a mapping": (table, {str(place): cell for place, cell in enumerate(cells, 1)}, 100),
+    }
+    for name, (saved, row, most) in rows.items():
+        bench.target(f"{name}: microseconds", fresh(partial(_one_row, saved, row))["us"], most=most)

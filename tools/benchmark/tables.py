@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tools.benchmark import models
 from tools.benchmark.harness import Bench, Result, clock, fresh
 from tools.benchmark.inputs import dump_table, seeded_table, split_files
+from tools.benchmark.processes import columns_of, ours, peer
 
 _K = 500
-_TABLES = {"pendigits": 97.0, "satimage": 88.5, "segment": 96.0, "letter": 92.0, "cadata": 77.0}
+_TABLES = {"pendigits": 0.974, "satimage": 0.903, "segment": 0.97, "letter": 0.963, "cadata": 0.791}
 _MOST_SVC_ROWS = 30_000  # its time grows with the square
 
 
@@ -82,8 +82,8 @@ def weighted(bench: Bench) -> None:
     """Hashing alone, on one thread."""
     path = split_files(bench, "rcv1")[0]
     contenders = {"streamhash": partial(darts, path), "datasketch": partial(datasketch, path)}
-    ours, theirs = bench.compare("rcv1 with values", contenders).values()
-    bench.target("weighted: times datasketch", theirs["us_per_row"] / ours["us_per_row"], 50)
+    found, theirs = bench.compare("rcv1 with values", contenders).values()
+    bench.target("weighted: times datasketch", theirs["us_per_row"] / found["us_per_row"], 50)
     results = {}
     for size in (16, 1000, 10_000):
         results[f"{size} values"] = fresh(partial(darts, size))
@@ -94,48 +94,21 @@ def weighted(bench: Bench) -> None:
     bench.target("weighted: time for four times k on long rows", growth, most=2)
 
 
-def peer(name: str, train: Path, test: Path, regresses: bool = False) -> Result:
-    """From the file, on standardised columns, as it comes."""
-    from sklearn import ensemble, svm
-    from sklearn.compose import TransformedTargetRegressor
-    from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import StandardScaler
-
-    classifier, regressor = {
-        "LinearSVC": (
-            svm.LinearSVC(),
-            svm.LinearSVR(loss="squared_epsilon_insensitive", dual=False),
-        ),
-        "RBF SVC": (svm.SVC(), svm.SVR()),
-        "boosted trees": (
-            ensemble.HistGradientBoostingClassifier(),
-            ensemble.HistGradientBoostingRegressor(),
-        ),
-    }[name]
-    learner = (
-        TransformedTargetRegressor(regressor, transformer=StandardScaler())
-        if regresses
-        else classifier
-    )
-    with clock() as result:
-        rows, labels = _load(train)
-        model = make_pipeline(StandardScaler(), learner).fit(rows.toarray(), labels)
-    rows, labels = _load(test)
-    return result | {"accuracy": 100 * float(model.score(rows.toarray(), labels))}
-
-
 def _contest(bench: Bench, title: str, texts: list[Path], rows: int = 0) -> Result:
-    names = ["LinearSVC", *(["RBF SVC"] if rows <= _MOST_SVC_ROWS else []), "boosted trees"]
-    results = {"streamhash": fresh(partial(models.ours, *texts))}
-    results |= {name: fresh(partial(peer, name, *texts, title == "cadata")) for name in names}
-    return bench.show(title, results)["streamhash"]
+    metric, columns = "r2" if title == "cadata" else "accuracy", columns_of(*texts)
+    learners = ["LinearSVC", *["RBF SVC"] * (rows <= _MOST_SVC_ROWS), "boosted trees"]
+    contenders = {"streamhash": ours(*texts, metric)}
+    contenders |= {
+        each: peer("Dense", *texts, metric, learner=each, columns=columns) for each in learners
+    }
+    return bench.compare(title, contenders)["streamhash"]
 
 
 def tables(bench: Bench) -> None:
-    """Public tables, and a seeded one of 20 columns as its rows grow. For cadata, 100 times R²."""
+    """Public tables, and a seeded one of 20 columns as its rows grow. For cadata, R²."""
     for name, least in _TABLES.items():
         bench.target(
-            f"{name}: accuracy", _contest(bench, name, split_files(bench, name))["accuracy"], least
+            f"{name}: accuracy", _contest(bench, name, split_files(bench, name))["score"], least
         )
     table, labels = seeded_table(1_020_000)
     texts = [bench.work / f"table-{part}.svm" for part in ("train", "test")]
