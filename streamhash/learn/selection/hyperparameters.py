@@ -36,6 +36,7 @@ _PACKED_ENTRIES = 1_000_000  # up to here the packed solver is a candidate; it g
 _ENOUGH_STEPS = 1_000_000  # rows times passes, after which further passes or scales gain little
 _EXACT_PASSES = 64  # a larger number that is given is taken for a limit
 _MOST_PASSES = 4  # on little sparse data; every trial pays for each of them
+_FEWER_PASSES_GAIN = 0.01  # of the loss, which fewer passes than usual must save
 _MOST_PASSES_ON_MUCH_DATA = 2  # a sample cannot show what a third would gain on all the rows
 _ALIKE_EFFORT = 2  # full codes and bins have columns that are much alike, and take twice the passes
 _ALIKE_TRIAL_PASSES = 4  # for the same reason one pass would rank their settings wrongly
@@ -121,7 +122,10 @@ def _best_passes(search: HoldoutSearch, candidate: Candidate, rows: float) -> Ca
         for each in search.results
         if each._replace(passes=None) == candidate._replace(passes=None)
     ]
-    return search.default_unless_beaten(candidate._replace(passes=default), tried)
+    usual = search.best([candidate._replace(passes=default)])
+    best = search.default_unless_beaten(usual, tried)
+    is_clear = search.leads(search.results[best], search.results[usual], _FEWER_PASSES_GAIN)
+    return best if is_clear or (best.passes or 1) > default else usual
 
 
 def _enough_passes(
