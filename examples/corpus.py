@@ -16,9 +16,9 @@ def documents(count, seed=0):
         yield label, np.unique(np.concatenate([common, telling])).tolist()
 
 
-def write_corpus(path, count):
+def write_corpus(path, count, seed=0):
     with Path(path).open("w") as file:
-        for label, words in documents(count):
+        for label, words in documents(count, seed):
             print(label, *(f"{word}:1" for word in words), file=file)
     return path
 

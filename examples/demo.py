@@ -1,25 +1,23 @@
-"""From a file to a model in one call: python examples/demo.py [FILE]"""
+"""From a mixed table to a model and its reasons: python examples/demo.py [FILE [FLAG ...]]"""
 
+import shlex
 import sys
 import tempfile
-import time
 
-from corpus import input_file
+from make_data import write_files
 
-import streamhash as sh
+from streamhash.cli import main
 
 with tempfile.TemporaryDirectory() as folder:
-    path = input_file(folder, 20_000)
-    print(f"Training on {path}. The first run also compiles, for about a minute.")
-    began = time.perf_counter()
-    model = sh.train(path, store=f"{folder}/codes.zarr", progress=sys.stderr.isatty())
-    seconds, data = time.perf_counter() - began, sh.open_dataset(f"{folder}/codes.zarr")
-    print(f"{len(data):,} rows of {data.sizes.mean():.0f} features on average, in {seconds:.2f} s")
-
-    choice = model.choice
-    print(f"chose {model.hasher.scheme}, k={model.k}, scale={choice.scale}, C={choice.C:g}")
-    if choice.score is not None:
-        print(f"{choice.metric} {choice.score:.1%} on {choice.held_out_rows:,} held-out rows")
-
-    model.save(f"{folder}/model.npz")
-    print("first predictions:", sh.load_model(f"{folder}/model.npz").predict(path)[:8])
+    data, *flags = sys.argv[1:] or [f"{folder}/customers.csv", "--label", "left"]
+    if not sys.argv[1:]:
+        write_files(folder)
+    model = f"{folder}/model.npz"
+    for words in (
+        ["train", data, *flags, "-o", model],
+        ["explain", model, data],
+        ["explain", model, data, "--row", "0"],
+    ):
+        print("\n$ streamhash", shlex.join(words).replace(f"{folder}/", ""), flush=True)
+        if status := main(words):
+            sys.exit(status)

@@ -4,6 +4,9 @@ import json
 import re
 import runpy
 import sys
+import threading
+from contextlib import closing
+from http.client import HTTPConnection
 
 import numpy as np
 import pytest
@@ -35,10 +38,46 @@ def pair(write):
     ]
 
 
-@pytest.mark.parametrize("name", ["demo.py", "sweep.py", "text_pipeline.py"])
+@pytest.mark.parametrize("name", ["sweep.py", "text_pipeline.py"])
 @pytest.mark.slow
 def test_examples_that_learn(name, example):
     assert float(re.search(r"accuracy ([\d.]+)%", example(name))[1]) > 85
+
+
+def test_the_demo_explains_a_table(example):
+    shown = example("demo.py")
+    assert "--cross plan,region" in shown
+    assert re.search(r"row 0 scores .*\n.* plan=\w+ & region=\w+\n", shown)
+
+
+@pytest.fixture
+def made_data(example, tmp_path):
+    example("make_data.py", tmp_path)
+    return tmp_path
+
+
+def test_the_daily_job(example, made_data):
+    model = made_data / "model.npz"
+    assert "6,000 rows" in example("daily_job.py", model, made_data / "customers.csv", "left")
+    shown = example("daily_job.py", model, made_data / "customers-new.csv", "left")
+    assert re.search(r"scores 0\.8.*\n.* 8,000 rows", shown)
+
+
+def test_the_service(made_data):
+    model = sh.train(made_data / "tickets.csv", label="topic")
+    with runpy.run_path(str(ROOT / "examples" / "service.py"))["make_server"](model, 0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+
+        def post(body):
+            with closing(HTTPConnection(*server.server_address)) as connection:
+                connection.request("POST", "/", body)
+                response = connection.getresponse()
+                return response.status, json.load(response)
+
+        (status, answer), refusal = post('"my parcel is late"'), post("[1")
+        server.shutdown()
+    assert (status, answer["label"], refusal[0]) == (200, "delivery", 400)
+    assert 'body: "parcel"' in dict(answer["reasons"])
 
 
 def test_the_demo_on_a_given_file(example, pair):

@@ -1,0 +1,97 @@
+"""Write the small made-up files that the tutorials use: python examples/make_data.py FOLDER"""
+
+import csv
+import datetime
+import json
+import math
+import random
+import sys
+from pathlib import Path
+
+from corpus import write_corpus
+
+PLANS, REGIONS = ("basic", "plus", "pro"), ("north", "east", "south", "west")
+TOPICS = {
+    "billing": "invoice charged refund card twice payment",
+    "delivery": "parcel late courier tracking arrived address",
+    "account": "password login locked email reset profile",
+}
+FILLER = "I my the a it was is and but please help again today have not with for this why"
+
+
+def customers(count, draw, first=1):
+    """Who leaves depends on the age, the weekday, the note, and the plan and region together."""
+    for number in range(first, first + count):
+        plan, region, age = draw.choice(PLANS), draw.choice(REGIONS), draw.randrange(18, 80)
+        joined = datetime.date(2024, 1, 1) + datetime.timedelta(days=draw.randrange(365))
+        trouble = draw.choice(["late delivery", "wrong size", "quick answer", "fair price"])
+        pull = (
+            1.5 * math.cos(age / 12)
+            + 1.5 * (trouble == "late delivery")
+            + (joined.weekday() > 4)
+            - 0.5
+        )
+        pull += 2 if (PLANS.index(plan) + REGIONS.index(region)) % 2 else -2
+        yield {
+            "customer": number,
+            "age": age,
+            "plan": plan,
+            "region": region,
+            "spend": f"${draw.lognormvariate(6, 1):,.2f}",
+            "joined": f"{joined:%d/%m/%Y}",
+            "note": " ".join([*draw.sample(FILLER.split(), 4), trouble]),
+            "left": "yes" if draw.random() < 1 / (1 + math.exp(-pull)) else "no",
+        }
+
+
+def tickets(count, draw):
+    """Half of the telling words have a slip of the finger."""
+    for _ in range(count):
+        topic = draw.choice(list(TOPICS))
+        telling = draw.sample(TOPICS[topic].split(), 2)
+        words = draw.choices(FILLER.split(), k=8)
+        for word in telling:
+            place = draw.randrange(len(word))
+            slip = word[:place] + draw.choice("abcdefghijklmnopqrstuvwxyz") + word[place + 1 :]
+            words.insert(draw.randrange(len(words)), slip if draw.random() < 0.5 else word)
+        yield {"body": " ".join(words), "topic": topic}
+
+
+def pages(count, draw):
+    """A tenth of the pages are earlier ones with a few more words."""
+    texts = []
+    for number in range(count):
+        words = [f"word{draw.randrange(5000)}" for _ in range(80)]
+        if texts and draw.random() < 0.1:
+            words = draw.choice(texts).split() + words[: draw.randrange(6)]
+        texts.append(" ".join(words))
+        yield {"url": f"page/{number}", "stars": draw.randrange(100), "text": texts[-1]}
+
+
+def write_csv(path, rows):
+    rows = list(rows)
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def write_files(folder):
+    folder, draw = Path(folder), random.Random(0)
+    (folder / "crawl").mkdir(parents=True, exist_ok=True)
+    write_csv(folder / "customers.csv", customers(6000, draw))
+    write_csv(folder / "customers-new.csv", customers(2000, draw, 6001))
+    write_csv(folder / "customers-test.csv", customers(2000, draw, 8001))
+    write_csv(folder / "tickets.csv", tickets(600, draw))
+    write_csv(folder / "tickets-test.csv", tickets(2000, draw))
+    lines = [json.dumps(page) + "\n" for page in pages(3000, draw)]
+    for number in range(3):
+        (folder / "crawl" / f"part-{number}.jsonl").write_text(
+            "".join(lines[1000 * number :][:1000])
+        )
+    for seed, name in enumerate(["train.svm", "test.svm"]):
+        write_corpus(folder / name, 3000, seed)
+
+
+if __name__ == "__main__":
+    write_files(sys.argv[1])
