@@ -1,6 +1,7 @@
 """The tokeniser in plain Python, on the shipped tables."""
 
 import functools
+import re
 from collections import Counter
 from importlib import resources
 
@@ -33,10 +34,33 @@ def polynomial(numbers):
     return functools.reduce(lambda total, number: total * GOLDEN + number & M64, numbers, 0)
 
 
-def units(raw, of_words):
+SIGNS = re.compile(
+    "[#$%&*+/<=>@^|~\xa2-\xa5\xac\xb1\xd7\xf7\u20a0-\u20cf\u2190-\u22ff\u2a00-\u2aff]"
+)
+
+
+def is_sign(character, rest, follows_word):
+    if character not in "-!":
+        return SIGNS.match(character)
+    before_a_number = character == "-" and re.match(r"[ (.$]*[0-9]", rest)
+    return before_a_number or re.match("=" if follows_word else "[=a-zA-Z]", rest)
+
+
+def units(raw, of_words, keeps_signs):
     (kinds, folds), found, last = tables(), [], SEPARATOR
-    for point in (each for own in points(raw) for each in folds.get(own, [own])):
+    text = "".join(map(chr, points(raw)))
+    for place, point in (
+        (i, each) for i, own in enumerate(map(ord, text)) for each in folds.get(own, [own])
+    ):
         kind = kinds[point]
+        if keeps_signs and point == 0x2212:
+            point, kind = ord("-"), SINGLE
+        elif (
+            keeps_signs
+            and kind == SEPARATOR
+            and is_sign(chr(point), text[place + 1 :], last == LETTER)
+        ):
+            kind = SINGLE
         if kind == MARK and last != SEPARATOR:
             found[-1] = found[-1] + mix(point) & M64
         elif of_words and kind == last == LETTER:
@@ -51,7 +75,7 @@ def units(raw, of_words):
 
 def tokens(raw, name):
     """The count of each id."""
-    of_words, least, most, _ = parse_ngrams(name)
-    found = list(map(mix, units(raw, of_words)))
+    of_words, least, most, keeps_signs = parse_ngrams(name)
+    found = list(map(mix, units(raw, of_words, keeps_signs)))
     grams = [found[i : i + n] for n in range(least, most + 1) for i in range(len(found) - n + 1)]
     return dict(Counter(mix(polynomial(gram)) | 1 for gram in grams or [found] if gram))

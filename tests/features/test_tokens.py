@@ -111,3 +111,13 @@ def test_the_tables_and_the_ids_never_change():
 def test_bad_tokens_are_refused(name):
     with pytest.raises(sh.StreamHashError, match="like words:1-2"):
         parse_ngrams(name)
+
+
+def test_terms_are_those_of_the_reference():
+    draw = random.Random(0)
+    pieces = [*"ab1 -!=+(.$,", "\u2212", "€", "≠", "é", "中", "\uff0d"]
+    texts = ["".join(draw.choices(pieces, k=draw.randrange(12))).encode() for _ in range(3000)]
+    indptr, ids, counts = tokenise(Cells.of(texts), parse_ngrams("terms:1-2"))
+    for text, start, stop in zip(texts, indptr, indptr[1:], strict=False):
+        found = dict(zip(ids[start:stop].tolist(), counts[start:stop].tolist(), strict=True))
+        assert found == reference.tokens(text, "terms:1-2"), text
