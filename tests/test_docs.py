@@ -2,10 +2,14 @@
 
 import doctest
 import inspect
+import io
 import json
 import lzma
+import random
 import re
+import runpy
 import shlex
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -17,11 +21,14 @@ from streamhash.cli.arguments import COMMANDS
 from streamhash.cli.options import GROUPS
 from streamhash.hashing import baselines
 from streamhash.similarity import estimators
-from tests.formats.documents import as_csv, as_jsonl, documents, people
+from tests.formats.documents import as_csv, as_jsonl, documents
 from tests.hashing.gpu.test_gpu import fake  # noqa: F401 - a fixture
 from tests.helpers import ROOT, as_text, topical_sets
 
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+TUTORIALS = {"README.md", *(name for name in PAGES if name.startswith("tutorial"))}
 
 
 def commands(text):
@@ -31,7 +38,13 @@ def commands(text):
 
 
 @pytest.fixture
-def inputs(tmp_path, monkeypatch, write):
+def make_data(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return runpy.run_path(str(ROOT / "examples" / "make_data.py"))
+
+
+@pytest.fixture
+def inputs(tmp_path, monkeypatch, write, make_data):
     monkeypatch.chdir(tmp_path)
     for seed, name in enumerate(["train.svm", "test.svm", "queries.svm"]):
         write(text := as_text(*topical_sets(300, seed=seed)), name)
@@ -44,12 +57,14 @@ def inputs(tmp_path, monkeypatch, write):
         write(as_csv(plain), name)
     write(as_jsonl(plain), "reviews.jsonl")
     write(as_csv(records), "new.csv")
-    write(as_csv([dict(reversed(row.items())) for row in people(200)], "\t", False), "clicks.tsv")
+    write(as_csv(list(make_data["customers"](300, random.Random(0)))), "customers.csv")
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("inputs", "fake")
-@pytest.mark.parametrize("page", sorted(name for name in PAGES if commands(PAGES[name])))
+@pytest.mark.parametrize(
+    "page", sorted(name for name in PAGES.keys() - TUTORIALS if commands(PAGES[name]))
+)
 def test_the_commands(page, request):
     text, options = PAGES[page], []
     if "SCHEDULER" in text:
@@ -61,22 +76,48 @@ def test_the_commands(page, request):
     elif "-o train.zarr" not in text:
         sh.hash_files("train.svm", "train.zarr")
     for command in commands(text):
+        if command == "compile":  # which has a test of its own
+            continue
         words = shlex.split(re.sub(r"[][]", "", command), comments=True)
         assert main([*words, *options]) == 0, command
         assert "-o" not in words or "://" in command or Path(words[words.index("-o") + 1]).exists()
 
 
+def follow(page, make_data):
+    """Run a page's commands and Python in their order. Return the accuracy of each test."""
+    make_data["write_files"]("data" if page == "README.md" else ".")
+    accuracies = []
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", PAGES[page], re.DOTALL):
+        if language == "python":
+            exec(code, {})
+        for command in commands(f"```\n{code}```"):
+            with redirect_stdout(io.StringIO()) as printed:
+                assert main(shlex.split(command, comments=True)) == 0, command
+            accuracies += map(float, re.findall(r"(?m)^accuracy ([\d.]+)%", printed.getvalue()))
+    return accuracies
+
+
+@pytest.mark.parametrize("page", sorted(TUTORIALS))
+def test_a_tutorial_runs_and_leads_where_it_says(page, make_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    accuracies = follow(page, make_data)
+    if page == "tutorial-table.md":
+        crossed, uncrossed, smaller, *_ = accuracies
+        assert min(crossed, smaller) > uncrossed + 10
+    elif page in ("tutorial-text.md", "tutorial-paper.md"):
+        assert accuracies[-1] > accuracies[0]
+
+
 @pytest.mark.usefixtures("inputs")
-@pytest.mark.parametrize("page", ["README.md", "api.md"])
-def test_the_python(page):
-    exec("".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), names := {})
+def test_the_tour():
+    exec("".join(re.findall(r"```python\n(.*?)```", PAGES["api.md"], re.DOTALL)), names := {})
     assert names["model"].score("test.svm") > 0.8
 
 
 def test_no_other_page_has_python():
     """The tests of the store run that of format.md."""
     pages = {name for name, text in PAGES.items() if "```python" in text}
-    assert pages == {"README.md", "api.md", "format.md"}
+    assert pages <= {*TUTORIALS, "api.md", "format.md"}
 
 
 def test_the_public_names_are_those_documented():
@@ -85,7 +126,7 @@ def test_the_public_names_are_those_documented():
 
 def test_links_lead_to_pages_and_headings():
     for name, text in PAGES.items():
-        for page, heading in re.findall(r"\]\((?:docs/)?(\w+\.md)(?:#([\w-]+))?\)", text):
+        for page, heading in re.findall(r"\]\((?:docs/)?([a-z-]+\.md)(?:#([\w-]+))?\)", text):
             headings = [
                 each.replace(" ", "-") for each in re.findall(r"(?m)^#+ (.*)", PAGES[page].lower())
             ]
@@ -111,7 +152,7 @@ def test_help_opens_with_the_purpose_and_gives_every_default(command, capsys):
 @pytest.mark.usefixtures("inputs")
 def test_the_examples_in_the_help():
     sh.hash_files("train.svm", "train.zarr")
-    for command in COMMANDS:
+    for command in COMMANDS[:-1]:  # but for `compile`, which has a test of its own
         for example in command.examples:
             assert main([command.name, *example.split()]) == 0, example
 
