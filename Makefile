@@ -6,11 +6,15 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 # The tests start many processes, and each would otherwise compile every module it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint
+.PHONY: demo docs test test-all lint
 
-# DATA=file runs the job on your own LibSVM file.
+# DATA=file runs the job on a file of yours, with any FLAGS such as "--label price".
 demo: $(VENV)/has-base
-	$(BIN)/python examples/demo.py $(if $(DATA),"$(DATA)")
+	$(BIN)/python examples/demo.py $(if $(DATA),"$(DATA)" $(FLAGS))
+
+# The manual and the API reference, in site/.
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
 
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"

@@ -1,0 +1,47 @@
+site_name: streamhash
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            members_order: source
+nav:
+  - index.md
+  - Tutorials:
+      - tutorial-table.md
+      - tutorial-text.md
+      - tutorial-dedupe.md
+      - tutorial-paper.md
+      - coming-from.md
+  - Guide:
+      - files.md
+      - input.md
+      - tables.md
+      - text.md
+      - training.md
+      - serving.md
+      - dedupe.md
+      - stores.md
+      - similarity.md
+      - installing.md
+      - cluster.md
+      - gpu.md
+  - Reference:
+      - api.md
+      - reference.md
+      - hashing.md
+      - format.md
+      - performance.md
+      - paper.md
+      - architecture.md
