@@ -84,6 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def script() -> int:
     """Run the command as a process of its own, which need not tidy its memory when it ends."""
     gc.set_threshold(_COLLECTING_THRESHOLD)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on our cores
     status = main()
     gc.freeze()
     return status

@@ -37,7 +37,7 @@ def read_targets(table: CellTable, place: int, decimal: str, reading: Reading) -
         numbers = values_as("number", table, np.array([place]), Spelling(decimal))[0].view(float)
         kinds, numbers = np.where(np.isnan(numbers), kinds, NUMBER), numbers.copy()
         sizes = np.minimum(sizes, LONGEST_NUMBER)
-    is_long = (sizes > LONGEST_NUMBER) & (numbers % 1 == 0)
+    is_long = (sizes > LONGEST_NUMBER) & (np.floor(numbers) == numbers)
     rows = np.flatnonzero(
         sizes if are_names else (kinds != MISSING) & ((kinds != NUMBER) | is_long)
     )

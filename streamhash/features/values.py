@@ -9,7 +9,7 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import GOLDEN, mix
-from streamhash.formats.cells import DOUBLE, LIST, TEXT, Cells, CellTable, character_at, decoded
+from streamhash.formats.cells import DOUBLE, LIST, Cells, CellTable, character_at, decoded
 from streamhash.formats.characters import COMMA, DOT, MINUS, SPACE, ZERO, is_digit
 from streamhash.formats.libsvm.fast_numbers import short_decimal, short_whole
 from streamhash.formats.libsvm.numbers import SCRATCH_BYTES, read_decimal
@@ -148,29 +148,31 @@ def read_numbers(table: CellTable, places: Array, decimal: str) -> tuple[Array, 
 
 
 @inline
-def short_name_id(word: Word, size: int, seed: Word) -> Word:
-    """Return the id of up to 8 ASCII bytes that fill the top of a word, as `name_id` would."""
-    total = seed * _POWERS[np.uint64(size)]
+def _short_name_id(word: Word, total: Word) -> Word:
+    """Return the id of ASCII bytes that fill the top of a word. `total` is the seed's share."""
     for i in range(8):
         total += (word >> (8 * i) & _BYTE) * _POWERS[7 - i]
     return mix(total) | _ONE
 
 
 @inline
-def ordinary_word(table: CellTable, row: Word, place: Word) -> tuple[Word, int]:
-    """Return a cell's bytes at the top of a word, and their number, if it is like most codes.
+def code_word(word: Word, size: Word, seed: Word) -> tuple[Word, Word]:
+    """Return what `code_id` takes, for a cell of this size that begins a word."""
+    is_code = (size > _LONGEST_WORD) & (size <= 8) & (word & _BYTE > SPACE)
+    size = np.uint64(min(size, 8))
+    return (word << (np.uint64(64) - size * np.uint64(8) & np.uint64(63))) * np.uint64(
+        is_code
+    ), seed * _POWERS[size]
+
+
+@inline
+def code_id(word: Word, total: Word) -> Word:
+    """Return what `name_id` would if the cell is like most codes, or else 0. There is no branch.
 
     Those have 6 to 8 ASCII characters and no padding, so they are no missing value or truth either.
-    Any other cell gives a size of 0.
     """
-    start = np.uint64(table.starts[row, place])
-    size = table.stops[row, place] - table.starts[row, place]
-    if size <= _LONGEST_WORD or size > 8 or table.forms[row, place] != TEXT:
-        return _NONE, 0
-    first = word_at(table.data, start)
-    word = first << (64 - 8 * size)
-    is_ordinary = (word & _TOP_BITS == 0) & (first & _BYTE > SPACE) & (word >> 56 > SPACE)
-    return word, size * is_ordinary
+    is_code = (word & _TOP_BITS == 0) & (word >> 56 > SPACE)
+    return _short_name_id(word, total) & np.uint64(-np.int64(is_code))
 
 
 @subroutine
@@ -191,7 +193,7 @@ def name_id(data: Array, start: int, stop: int, seed: Word) -> Word:
     if 0 < size <= 8 and not case:
         word = word_at(data, start) << (64 - 8 * size)
         if not word & _TOP_BITS:
-            return short_name_id(word, size, seed)
+            return _short_name_id(word, seed * _POWERS[size])
     return _long_name(data, start, stop, seed, case)
 
 

@@ -10,9 +10,10 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from streamhash.features.planned.fields import Spelling, are_words, values_as
+from streamhash.features.planned.fields import Spelling, are_words, fields_of, values_as
 from streamhash.features.planned.planning import quantile_edges
 from streamhash.features.planned.rows import PlannedFeatures
+from streamhash.features.planned.terms import NO_BIN, Binner
 from streamhash.features.tokens import IGNORED
 from streamhash.formats.cells import CellTable
 from streamhash.formats.plan import Column, Plan
@@ -209,6 +210,16 @@ def test_ids_are_those_of_the_reference():
             *(mix(binned(bins) & M64) + own for bins in (6, 20, 0)),
         ]
         assert ids == [each & M64 for each in expected]
+
+
+@pytest.mark.parametrize("others", [[], [0.5, -1, -0.0, 2047, 2048, 1e300, -1e300]])
+def test_counts_get_the_bins_that_a_search_would_find(others):
+    rng = np.random.default_rng(0)
+    edges = tuple(np.unique(rng.integers(-4, 4200, 120) / 2).tolist())
+    numbers = rng.choice([*range(2048), *[np.nan] * 99, *others * 3], 5000)
+    binner = Binner(fields_of([Column("x", "number", edges)]))
+    expected = np.where(np.isnan(numbers), NO_BIN, np.searchsorted(edges, numbers, "right"))
+    assert binner.bins(numbers[None].view(np.uint64))[0].tolist() == expected.tolist()
 
 
 def test_a_common_value_leaves_the_bins_to_the_others():

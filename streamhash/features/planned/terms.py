@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from streamhash._support.jit import Array, kernel
+from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.mixing import GOLDEN, mix
 from streamhash.features.planned.fields import Field
 from streamhash.features.values import column_ids
@@ -22,6 +22,7 @@ _CROSS_BINS = (6, 20)
 _CODE_BINS = (8,)
 _TILE_ROWS = 64
 _SHIFT = 16
+_COUNTS = 2048  # smaller whole numbers, which logs are full of, have their bins looked up
 
 Term: TypeAlias = tuple[tuple[int, int], ...]
 """For each member, the place of its field and its number of bins."""
@@ -74,38 +75,73 @@ def _multiplier(field: Field, bins: int) -> int:
     return -(-(bins << _SHIFT) // (len(field.edges or ()) + 1))
 
 
-@kernel
-def _find_bins(values: Array, places: Array, edges: Array, bins: Array) -> None:
+@inline
+def _search_bins(numbers: Array, edges: Array, bins: Array) -> None:
     """Search a tile of rows a step at a time, so that no comparison waits for another."""
-    for i in range(len(places)):
-        own = edges[i]
+    bins[:], step = 0, np.uint64(MOST_BINS // 2)
+    while step:
+        for row in range(len(bins)):
+            is_above = edges[bins[row] + step - np.uint64(1)] <= numbers[row]
+            bins[row] += step * np.uint64(is_above)
+        step >>= np.uint64(1)
+    for row in range(len(bins)):
+        bins[row] |= NO_BIN * (numbers[row] != numbers[row])
+
+
+@inline
+def _look_up_counts(numbers: Array, known: Array, places: Array, bins: Array) -> bool:
+    """Fill in the bins if all the numbers are small counts or empty, and tell whether they are."""
+    others = 0
+    for row in range(len(bins)):
+        number = numbers[row] if numbers[row] == numbers[row] else -1.0
+        count = np.int32(min(max(number, -1.0), _COUNTS - 1.0))
+        places[row] = count + 1
+        others += (numbers[row] < 0) | (count != number)
+    for row in range(len(bins)):
+        bins[row] = known[places[row]]
+    return others == 0
+
+
+@inline
+def _list_count_bins(edges: Array, known: Array) -> None:
+    """Fill in the bin of an empty number, and then those of the counts from 0 up."""
+    known[0], found = NO_BIN, 0
+    for count in range(_COUNTS):
+        while edges[found] <= count:
+            found += 1
+        known[count + 1] = found
+
+
+@kernel
+def _find_bins(
+    values: Array, fields: Array, edges: Array, known: Array, places: Array, bins: Array
+) -> None:
+    is_worth_listing = values.shape[1] >= _COUNTS
+    for i in range(len(fields)):
+        if is_worth_listing:
+            _list_count_bins(edges[i], known)
         for first in range(0, values.shape[1], _TILE_ROWS):
-            numbers = values[places[i]][first : first + _TILE_ROWS].view(np.float64)
-            found, step = bins[places[i]][first : first + _TILE_ROWS], np.uint64(MOST_BINS // 2)
-            found[:] = 0
-            while step:
-                for row in range(len(found)):
-                    is_above = own[found[row] + step - np.uint64(1)] <= numbers[row]
-                    found[row] += step * np.uint64(is_above)
-                step >>= np.uint64(1)
-            for row in range(len(found)):
-                found[row] |= NO_BIN * (numbers[row] != numbers[row])
+            numbers = values[fields[i]][first : first + _TILE_ROWS].view(np.float64)
+            found = bins[fields[i]][first : first + _TILE_ROWS]
+            if not (is_worth_listing and _look_up_counts(numbers, known, places, found)):
+                _search_bins(numbers, edges[i], found)
 
 
 class Binner:
-    """Finds the fine bins of the fields that are numbers."""
+    """One thread's finder of the fine bins of the fields that are numbers."""
 
     def __init__(self, fields: Sequence[Field]) -> None:
-        self._places = np.flatnonzero([field.edges is not None for field in fields])
-        self._edges = np.full((len(self._places), MOST_BINS), np.inf)
-        for own, place in zip(self._edges, self._places.tolist(), strict=True):
+        self._fields = np.flatnonzero([field.edges is not None for field in fields])
+        self._edges = np.full((len(self._fields), MOST_BINS), np.inf)
+        for own, place in zip(self._edges, self._fields.tolist(), strict=True):
             edges = fields[place].edges or ()
             own[: len(edges)] = edges
+        self._scratch = np.empty(1 + _COUNTS, np.uint8), np.empty(_TILE_ROWS, np.uint32)
 
     def bins(self, values: Array) -> Array:
         """Return the (fields, rows) bins. A category or an empty number has `NO_BIN`."""
         bins = np.full(values.shape, NO_BIN, np.uint8)
-        _find_bins(values, self._places, self._edges, bins)
+        _find_bins(values, self._fields, self._edges, *self._scratch, bins)
         return bins
 
 

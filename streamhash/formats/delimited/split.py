@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
-from streamhash._support.jit.intrinsics import trailing_zeros
+from streamhash._support.jit.intrinsics import count_bits, trailing_zeros
 from streamhash._support.jit.simd import equal, load
 from streamhash.formats.characters import CR, LF, QUOTE, SPACE, skip_byte_order_mark, skip_line_end
 from streamhash.formats.parsed import BATCH_CELLS
@@ -33,7 +33,8 @@ RECORD = np.dtype(
     ]
 )
 _ONE = np.uint64(1)
-_WINDOW = 64
+_WINDOW, _UNROLLED = 64, 8
+_SPARE = _WINDOW + _UNROLLED  # bounds that may be written beyond those of a record
 
 
 class Syntax(NamedTuple):
@@ -149,11 +150,13 @@ def _split_unquoted(
         if syntax.quotes and equal(window, QUOTE) & own:
             break
         delimiters = equal(window, syntax.delimiter) & own
-        while delimiters:
-            stops[place] = at = position + trailing_zeros(delimiters)
-            place += _ONE
-            starts[place] = at + 1
-            delimiters &= delimiters - _ONE
+        slot, place = place, place + np.uint64(count_bits(delimiters))
+        while delimiters:  # eight at a time, some unused, spares a branch that cannot be predicted
+            for _ in range(_UNROLLED):
+                stops[slot] = at = position + trailing_zeros(delimiters)
+                slot += _ONE
+                starts[slot] = at + 1
+                delimiters &= delimiters - _ONE
         if ends:
             stops[place] = end = position + trailing_zeros(ends)
             record["cells"] = np.int64(place) + 1 - record["first"]
@@ -179,7 +182,7 @@ def _split(
     while (
         position < stop
         and count < len(found)
-        and used + syntax.most_cells + _WINDOW < len(bounds.starts)
+        and used + syntax.most_cells + _SPARE < len(bounds.starts)
     ):
         record = found[count]
         record["start"], record["line"], record["first"] = position, line, used
@@ -198,10 +201,10 @@ def _split(
 
 @kernel
 def _has_quote(text: Array, start: int, stop: int) -> bool:
-    found = np.uint64(0)
-    while start < stop and not found:
-        found = equal(load(text, start), QUOTE)
-        start += trailing_zeros(found) if found else _WINDOW
+    while start < stop and not equal(load(text, start), QUOTE):
+        start += _WINDOW
+    while start < stop and text[start] != QUOTE:
+        start += 1
     return start < stop
 
 
@@ -213,7 +216,7 @@ def split_records(
     if syntax.quotes and _has_quote(text, start, stop):
         data = data.copy()
     while start < stop:
-        cells = min(BATCH_CELLS, stop - start) + syntax.most_cells + _WINDOW + 1
+        cells = min(BATCH_CELLS, stop - start) + syntax.most_cells + _SPARE + 1
         found = np.empty(min(BATCH_CELLS // 8, stop - start), RECORD)
         bounds = _Bounds(np.empty(cells, np.int64), np.empty(cells, np.int64), data)
         count, used = _split(text, start, stop, line, syntax, found, bounds)

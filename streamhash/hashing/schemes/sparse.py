@@ -10,7 +10,7 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import count_bits, trailing_zeros
-from streamhash._support.jit.simd import aligned_zeros, equal, load, store
+from streamhash._support.jit.simd import aligned_zeros, equal, lanes_of, load, repeat, store
 from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.entries import LEVELS, MAX_COLUMNS, VALUE_BITS, Entries
 from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
@@ -172,24 +172,42 @@ def hash_rows(
             _add_values(rows.values[start:stop], space, entries)
 
 
+@inline
+def _drop_losers(offers: Array, least: Array, columns: Array) -> Word:
+    """Keep the columns of the offers that are the least in their bins, and return how many."""
+    for offer in offers:
+        least[offer >> 32] = min(least[offer >> 32], offer)
+    kept = _NONE
+    for i in range(len(offers)):
+        wins = least[offers[i] >> 32] == offers[i]
+        columns[kept] = columns[i]
+        kept += np.uint64(wins)
+        least[offers[i] >> 32] |= np.uint64(-np.int64(wins))
+    return np.int64(kept)
+
+
 @kernel
-def _set_columns(tables: Tables, rows: RowArrays, b: int, least: Array, out: RowArrays) -> None:
-    offers, filled = rows.ids, np.uint64(0)
+def _set_columns(
+    tables: Tables, rows: RowArrays, b: int, least: Array, latest: Array, out: RowArrays
+) -> None:
+    offers, filled, mask = rows.ids, 0, np.uint64((1 << b) - 1)
     for i in range(len(offers)):
         bin_, offer = _bin_and_offer(offers[i], _NONE, tables)
         offers[i] = bin_ << 32 | offer >> 32
-    mask = np.uint64((1 << b) - 1)
     for row in range(len(rows.indptr) - 1):
-        own, first = offers[rows.indptr[row] : rows.indptr[row + 1]], filled
-        for offer in own:
-            least[offer >> 32] = min(least[offer >> 32], offer)
-        for offer in own:
-            wins = least[offer >> 32] == offer
-            out.ids[filled] = offer >> 32 << b | offer & mask
-            filled += np.uint64(wins)
-            least[offer >> 32] |= np.uint64(-np.int64(wins))
-        out.values[first:filled] = 1 / np.sqrt(np.float32(filled - first))
-        out.indptr[row + 1] = filled
+        own, columns = offers[rows.indptr[row] : rows.indptr[row + 1]], out.ids[filled:]
+        count, shared = len(own), 0
+        for i in range(count):
+            bin_ = own[i] >> 32
+            columns[i] = bin_ << b | own[i] & mask
+            shared += latest[bin_] == row
+            latest[bin_] = row
+        if shared:
+            count = _drop_losers(own, least, columns)
+        value = np.float32(1) / np.sqrt(np.float32(count))
+        for first in range(filled, filled + count, lanes_of(out.values)):
+            store(out.values, first, repeat(out.values, value))
+        out.indptr[row + 1] = filled = filled + count
 
 
 def set_columns(tables: Tables, indptr: Array, ids: Array, b: int) -> RowArrays:
@@ -199,7 +217,8 @@ def set_columns(tables: Tables, indptr: Array, ids: Array, b: int) -> RowArrays:
     """
     size = len(ids) + 16  # for the whole vectors that solvers load
     out = RowArrays(np.zeros_like(indptr), np.empty(size, np.uint32), np.empty(size, np.float32))
-    _set_columns(tables, RowArrays(indptr, ids, np.empty(0)), b, np.full(tables.k, _NO_OFFER), out)
+    least, latest_rows = np.full(tables.k, _NO_OFFER), np.full(tables.k, -1, np.int32)
+    _set_columns(tables, RowArrays(indptr, ids, np.empty(0)), b, least, latest_rows, out)
     return out
 
 
