@@ -4,12 +4,14 @@ import io
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
+from streamhash._support.files import is_url
 from streamhash._support.jit.compiler import Array
-from streamhash._support.threads import Stop
+from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import InputError
 from streamhash.formats.arrow.columns import leaves_of
 from streamhash.formats.cells import CellTable, joined_tables
@@ -37,6 +39,7 @@ _STREAM_BYTES = 8 << 20  # that are read at least, of what can only be read from
 _BYTES_PER_ARROW_CELL = 8  # about what a cell would take as text
 _JSON_BYTES = 4 << 20  # in which keys are looked for, as that is slow
 _LEAST_ROWS = 16
+_CONNECTIONS = 16  # to an object, as each place takes several round trips
 
 
 @dataclass(frozen=True)
@@ -173,21 +176,23 @@ def _blocks_of(
         return SampledBlocks(
             [(dialect, block) for block in blocks[::step]], share / step, share == 1
         )
-    sampled, below_header = [(dialect, block) for block in blocks], replace(dialect, header_end=0)
-    for place in (
-        np.linspace(blocks[-1].fingerprint.length, total - size // places, places)[1:]
-        .astype(int)
-        .tolist()
-    ):
-        span = replace(
-            source, span=(aligned_cut(source, dialect, place), min(place + size // places, total))
-        )
-        with open_data_file(span, reading, Stop(), known=dialect) as opened:
-            sampled += (
-                (below_header, block)
-                for block in list(_text_blocks(opened, False, size, max_line_bytes))
-            )
+    first = blocks[-1].fingerprint.length
+    starts = np.linspace(first, total - size // places, places)[1:].astype(int).tolist()
+    read = partial(_blocks_at, source, reading, dialect, size // places, max_line_bytes)
+    others = parallel_map(read, starts, _CONNECTIONS if is_url(source.path) else 1)
+    below_header = replace(dialect, header_end=0)
+    sampled = [(dialect, block) for block in blocks]
+    sampled += ((below_header, block) for each in others for block in each)
     return SampledBlocks(sampled, sum(block.stop - START for _, block in sampled) / total)
+
+
+def _blocks_at(
+    source: Source, reading: Reading, dialect: Dialect, size: int, max_line_bytes: int, place: int
+) -> list[Block]:
+    """Return the blocks of about `size` bytes from the middle of a plain file."""
+    span = aligned_cut(source, dialect, place), min(place + size, source.size or 0)
+    with open_data_file(replace(source, span=span), reading, Stop(), known=dialect) as opened:
+        return list(_text_blocks(opened, False, 2 * size, max_line_bytes))
 
 
 def sample_blocks(

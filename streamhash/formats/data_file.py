@@ -175,12 +175,16 @@ def check_columns(
     )
 
 
-def splittable_dialect(source: Source, reading: Reading) -> Dialect | None:
-    """Return a source's dialect if it can be read in spans, and otherwise None."""
+def splittable_dialect(
+    source: Source, reading: Reading, known: Dialect | None = None
+) -> Dialect | None:
+    """Return a source's dialect, which may be `known`, if it can be read in spans, or else None."""
     if reading.id == LINE_ID or reading.encoding or not is_plain(source):
         return None
-    with open_data_file(source, reading, Stop()) as opened:
-        return opened.dialect if opened.dialect.format in _SPLITTABLE else None
+    if known is None:
+        with open_data_file(source, reading, Stop()) as opened:
+            known = opened.dialect
+    return known if known.format in _SPLITTABLE else None
 
 
 def aligned_cut(source: Source, dialect: Dialect, place: int) -> int:

@@ -68,12 +68,12 @@ class Split(NamedTuple):
 
 
 def split_source(source: Source, options: JobOptions, check: FileCheck) -> Split:
-    size, reading = source.size or 0, options.scan.reading
+    size, reading, found = source.size or 0, options.scan.reading, None
     if not reading.is_libsvm:  # what workers say of a file would stay in their logs
         with open_data_file(source, reading, Stop()) as opened:
-            check.file(source, opened.dialect)
+            check.file(source, found := opened.dialect)
     step = min(max(-(-size // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
-    if size <= step or not (dialect := splittable_dialect(source, reading)):
+    if size <= step or not (dialect := splittable_dialect(source, reading, found)):
         return Split([source], options)
     cuts = sorted({size, *(aligned_cut(source, dialect, place) for place in range(0, size, step))})
     spans = [replace(source, span=span) for span in itertools.pairwise(cuts)]

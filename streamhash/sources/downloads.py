@@ -12,7 +12,7 @@ from streamhash.sources.streams import Stream
 
 Data = TypeVar("Data")
 
-_FIRST_FETCH_BYTES, _FETCH_BYTES = 64 << 10, 16 << 20
+_FIRST_FETCH_BYTES, _FETCH_BYTES = 16 << 10, 16 << 20
 
 
 class _Transfer(Stream):

@@ -31,6 +31,7 @@ from streamhash.sources.signatures import refuse_unreadable, typed_format_of
 from streamhash.sources.streams import Stream, read_exactly
 
 _HEAD_BYTES = 512
+_PROBE_BYTES = 8 << 10  # in which a line end is sought; of an object, each is fetched twice
 _MAX_LAYERS = 5
 RANGED_BYTES = 1 << 20  # less is read as a stream, which needs no true size
 _PARALLEL_BYTES = 1 << 20
@@ -99,7 +100,7 @@ class _Span(Stream):
         if offset == 0:
             return 0
         position: int = self._file.seek(offset - 1)
-        while data := read_exactly(self._file, 1 << 16):
+        while data := read_exactly(self._file, _PROBE_BYTES):
             if data.endswith(b"\r"):
                 data += read_exactly(self._file, 1)
             if end := after_first_line_end(np.frombuffer(data, np.uint8), 0, len(data)):
