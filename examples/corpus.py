@@ -11,7 +11,7 @@ def documents(count, seed=0):
     rng = np.random.default_rng(seed)
     for label in rng.choice([-1, 1], count):
         common = rng.zipf(1.2, 80) % 100_000
-        leanings = np.where(rng.random(24) < 0.8, label, -label)
+        leanings = np.where(rng.random(24) < 0.7, label, -label)
         telling = 200_000 + leanings * rng.integers(1, 150, 24)
         yield label, np.unique(np.concatenate([common, telling])).tolist()
 
