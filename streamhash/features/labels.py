@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamhash._support.checks import note
+from streamhash._support.checks import note, warn
 from streamhash.features.planned.collections import LIST_MARKS
 from streamhash.features.planned.fields import Spelling, are_words, values_as
 from streamhash.features.sample import Sample
@@ -93,6 +93,19 @@ def _are_amounts(texts: list[str], decimal: str) -> bool:
     return not are_words(values_as("number", table, first, Spelling(decimal))).any()
 
 
+def _warn_of_respelt_labels(texts: list[str]) -> None:
+    """Warn of classes like `Yes` and `yes`. Single letters and truths may differ so on purpose."""
+    spellings = defaultdict[str, list[str]](list)
+    for text in texts:
+        if len(text) > 1 and text.isalpha() and text.lower() not in ("true", "false"):
+            spellings[text.casefold()].append(text)
+    for first, second, *_ in [each for each in spellings.values() if len(each) > 1][:1]:
+        warn(
+            f"the labels {first[:60]!r} and {second[:60]!r} differ only in case, yet are two "
+            f"classes"
+        )
+
+
 def with_label_form(reading: Reading, sample: Sample, task: str | None) -> Reading:
     """Return the reading with the way in which the sample's labels are written."""
     place = sample.places([str(reading.label)])[0]
@@ -104,6 +117,7 @@ def with_label_form(reading: Reading, sample: Sample, task: str | None) -> Readi
     ):
         note("the label '?' is taken for a missing one; if it is a class, pass --named-labels")
         reading = replace(reading, no_label="?")
+    _warn_of_respelt_labels(texts)
     lists = [text for text in texts if re.search(f"[{LIST_MARKS}]", text)]
     if lists and task == "multilabel" and not (sample.cells.forms[:, place] == LIST).any():
         note(f"a label like {lists[0][:60]!r} is a set of labels; if not, leave out --task")

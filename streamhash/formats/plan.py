@@ -25,13 +25,12 @@ class Column:
 
     name: str  # as it was written
     kind: str
-    edges: tuple[
-        float, ...
-    ] = ()  # of a number or a date: the least value of each bin but the first
+    edges: tuple[float, ...] = ()  # the least value of each bin but the first
     repeats: bool = False  # its numbers recur, so that each is also a feature of its own
     are_codes: bool = False  # they also seem to have little order, and so get few bins
     words: tuple[int, ...] = ()  # checksums of texts, such as "unknown", that recur among numbers
     weight: float = 1.0  # the norm of the features of a text or a list
+    unit: str = ""  # that its numbers may be written with, such as "kg"
     # What the sample was like, by which new data is checked:
     filled: float = 1.0  # the share of cells that are not empty
     usual: tuple[int, ...] = ()  # checksums of the commonest categories

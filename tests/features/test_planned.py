@@ -10,6 +10,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
+from streamhash.features.planned.amounts import usual_unit
 from streamhash.features.planned.fields import Spelling, are_words, fields_of, values_as
 from streamhash.features.planned.planning import quantile_edges
 from streamhash.features.planned.rows import PlannedFeatures
@@ -27,9 +28,9 @@ def table(rows):
     )
 
 
-def read(kind, texts, **spelling):
+def read(kind, texts, unit="", **spelling):
     values = values_as(
-        kind, table([[text] for text in texts]), np.zeros(1, int), Spelling(**spelling)
+        kind, table([[text] for text in texts]), np.zeros(1, int), Spelling(**spelling), [unit]
     )[0]
     if kind == "category":
         return values.tolist()
@@ -54,6 +55,7 @@ def read(kind, texts, **spelling):
         ("1\u202f234,5", ",", 1234.5),
         ("1'234.5", ".", 1234.5),
         ("₹12,34,567", ".", 1234567),
+        ("1,200.50-", ".", -1200.5),
         ("12.3%", ".", 0.123),
         ("\u22127", ".", -7),
         (" ", ".", None),
@@ -66,6 +68,28 @@ def read(kind, texts, **spelling):
 )
 def test_amounts(text, decimal, expected):
     assert read("number", [text], decimal=decimal) == [expected]
+
+
+@pytest.mark.parametrize(
+    ("text", "unit", "expected", "other"),
+    [
+        ("USD 2,345.60", "USD", 2345.6, "EUR 5"),
+        ("-R$ 2.345,60", "R", -2345.6, "US$5"),
+        ("2,5 kg", "kg", 2.5, "5 lb"),
+        ("-4°C", "°C", -4, "4°F"),
+        ("36 months", "months", 36, "3 years"),
+        ("5:30 PM", "h:mm", 17.5, "10:00-12:00"),
+        ("100:15:00", "h:mm", 100.25, "1:75"),
+    ],
+)
+def test_a_column_takes_its_own_unit_and_no_other(text, unit, expected, other):
+    assert usual_unit([text, text, "unknown"]) == unit
+    assert read("number", [text, "7", other], unit) == [expected, 7, "word"]
+    assert read("number", [text]) == ["word"]
+
+
+def test_codes_have_no_unit():
+    assert not any(usual_unit([text]) for text in ("A12", "ORD-001", "Store 5", "12", "$5"))
 
 
 def test_formatted_amounts_are_the_numbers_that_were_formatted():
@@ -89,6 +113,11 @@ def test_formatted_amounts_are_the_numbers_that_were_formatted():
         ("%B %-d, %Y", True),
         ("%a, %d %b %Y %H:%M:%S GMT", False),
         ("%d/%b/%Y:%H:%M:%S %z", False),
+        ("%a %b %d %H:%M:%S %z %Y", False),
+        ("%a %b %-d %H:%M:%S %Y", True),
+        ("%Y%m%d", False),
+        ("%Y%m%d%H", False),
+        ("%Y%m%d%H%M%S", False),
     ],
 )
 def test_dates_are_those_of_strptime(form, day_first):
@@ -111,6 +140,12 @@ def test_dates_are_those_of_strptime(form, day_first):
     assert values[1:].view(float).T.tolist() == [
         [each.hour, each.isoweekday(), each.month, each.day] for each in moments
     ]
+
+
+@pytest.mark.parametrize("ending", ["", ".25", "250", "250000", "250000000"])
+def test_time_stamps_in_any_unit(ending):
+    seconds = random.Random(0).sample(range(2 * 10**8, 19 * 10**8), 500)
+    assert read("date", [f"{each}{ending}" for each in seconds]) == seconds
 
 
 def test_what_is_no_date():

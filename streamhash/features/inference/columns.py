@@ -134,9 +134,9 @@ def _given_kinds(
 
 def _needs_plan(sample: Sample, kinds: Mapping[str, str]) -> bool:
     """Tell whether a table would be misread as plain numbers and categories."""
-    numbers = sample.places([name for name, kind in kinds.items() if kind == "number"])
-    has_amounts = (read_numbers(sample.cells, numbers, sample.decimal)[1] == OTHER).any()
-    return bool(has_amounts or {"text", "date", "id"} & set(kinds.values()))
+    places = sample.places([name for name, kind in kinds.items() if kind in ("number", "date")])
+    are_written = (read_numbers(sample.cells, places, sample.decimal)[1] == OTHER).any()
+    return bool(are_written or {"text", "id"} & set(kinds.values()))
 
 
 def _with_plan(

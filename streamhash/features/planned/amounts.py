@@ -1,20 +1,52 @@
-"""Numbers as people write amounts: `$2,298.36`, `1.234,50 €`, `(75)` and `12%`."""
+"""Numbers as people write amounts: `$2,298.36`, `1.234,50 €`, `(75)`, `12%` and `5 kg`."""
 
 import math
+import re
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, subroutine
+from streamhash._support.mixing import GOLDEN
 from streamhash.features.values import NumberReader
 from streamhash.formats.cells import character_at
 from streamhash.formats.characters import COMMA, DOT, LOWER_E, MINUS, PLUS, SPACE, ZERO, is_digit
 from streamhash.formats.libsvm.numbers import read_decimal
 
-_CURRENCIES = np.array(list(map(ord, "$£¥€₹₩₽₺₪₫₴₦₱฿")))
+CLOCK = "h:mm"
+"""The unit of a column of times of day or of durations."""
+_SIGNS = "$£¥€₹₩₽₺₪₫₴₦₱฿"
+_CURRENCIES = np.array(list(map(ord, _SIGNS)))
+# A currency's code or a country's letters may come first, and a word of any kind last.
+_WITH_UNIT = re.compile(
+    rf"[-(]?(?:([A-Z]{{3}})\s|([A-Z]{{1,2}})(?=[{_SIGNS}])).*\d\)?|[-(+]?\d[\d.,'\s]*([^\d\s.,]\D{{0,11}})"
+)
 _GROUPERS = np.array(list(map(ord, " '\u2019\xa0\u202f")))  # that are never a decimal mark
 _OPEN, _CLOSE, _PERCENT = b"()%"
 _MINUS_SIGN = 0x2212
 _LONGEST = 60
+
+
+def usual_unit(texts: Sequence[str]) -> str:
+    """Return what most of these texts have beside a number, such as `kg` or `USD`, or ""."""
+    units = Counter(map(_unit_of, texts)).most_common(1)
+    return units[0][0] if units and 2 * units[0][1] > len(texts) else ""
+
+
+def _unit_of(text: str) -> str:
+    if re.match(r"\d+:\d\d", text):
+        return CLOCK
+    found = _WITH_UNIT.fullmatch(text)
+    return re.sub(rf"[\s)%{_SIGNS}-]", "", "".join(found.groups(""))) if found else ""
+
+
+def unit_key(unit: str) -> int:
+    """Return the number by which `read_amount` knows a unit."""
+    key = 0
+    for letter in unit:
+        key = (key * int(GOLDEN) + ord(letter)) % 2**64
+    return key
 
 
 @inline
@@ -70,8 +102,11 @@ def _copy_whole_part(data: Array, position: int, stop: int, copy: Array) -> int:
 
 
 @subroutine
-def read_amount(data: Array, start: int, stop: int, reader: NumberReader) -> float:
-    """Return the value of a trimmed text, or NaN if it is no amount. `12%` is 0.12."""
+def read_amount(data: Array, start: int, stop: int, reader: NumberReader, unit: Word) -> float:
+    """Return the value of a trimmed text, or NaN if it is no amount. `12%` is 0.12.
+
+    The only letters that it may have are those whose `unit_key` is `unit`.
+    """
     first, last = stop, start
     for position in range(start, stop):
         if is_digit(data[position]):
@@ -79,7 +114,9 @@ def read_amount(data: Array, start: int, stop: int, reader: NumberReader) -> flo
     if first >= last or stop - start > _LONGEST:
         return np.nan
     first -= first > start and data[first - 1] == reader.point
+    has_cents = last - first > 3 and data[last - 3] in (DOT, COMMA)  # as in ledgers
     signs = units = percents = 0
+    letters = np.uint64(0)
     is_negative = data[start] == _OPEN and data[stop - 1] == _CLOSE
     position, end = start + is_negative, stop - is_negative
     while position < end:
@@ -87,13 +124,17 @@ def read_amount(data: Array, start: int, stop: int, reader: NumberReader) -> flo
             position = last
             continue
         point, position = _next(data, position, end)
-        if point in (MINUS, PLUS, _MINUS_SIGN) and position <= first:
+        is_trailing_minus = point == MINUS and position == end and has_cents
+        if (point in (MINUS, PLUS, _MINUS_SIGN) and position <= first) or is_trailing_minus:
             signs, is_negative = signs + 1, is_negative or point != PLUS
         elif _is_among(point, _CURRENCIES) or (point == _PERCENT and position > last):
             units, percents = units + 1, percents + (point == _PERCENT)
         elif not _is_among(point, _GROUPERS):
-            return np.nan
-    copy, mark = reader.copy, _decimal_place(data, first, last, reader.point, units > 0)
+            letters = letters * GOLDEN + np.uint64(point)
+    if letters and letters != unit:
+        return np.nan
+    has_unit = units > 0 or letters != 0
+    copy, mark = reader.copy, _decimal_place(data, first, last, reader.point, has_unit)
     size = _copy_whole_part(data, first, mark, copy)
     if size < 0 or signs > 1 or units > 1:
         return np.nan

@@ -20,7 +20,8 @@ _MANY_EDGES = 20  # then at most a tenth of the sample lay beyond the first and 
 def _unfamiliar(sample: Sample, columns: list[Column], kind: str) -> Iterator[str]:
     columns = [column for column in columns if column.kind == kind]
     places = sample.places([column.name for column in columns])
-    values = values_as(kind, sample.cells, places, Spelling(sample.decimal))
+    units = [column.unit for column in columns]
+    values = values_as(kind, sample.cells, places, Spelling(sample.decimal), units)
     for column, own in zip(columns, values, strict=True):
         if kind == "category":
             keys = own[own != EMPTY_KEY]

@@ -1,7 +1,8 @@
 """Dates in their usual spellings, as seconds since 1970.
 
 A date has a year, a month and a day, with the month perhaps by its English name. A weekday may
-precede it, and a time and a zone may follow. A time with a zone is moved to UTC.
+precede it, and a time and a zone may follow. A time with a zone is moved to UTC. A plain number is
+a date too, if it is like 20240302 or counts the time since 1970.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from streamhash._support.jit import Array, Word, inline, subroutine
 from streamhash.formats.characters import COLON, COMMA, DOT, MINUS, PLUS, SPACE, ZERO, is_digit
 
 _DAY = 86_400
+_DAY_HOURS, _LONGEST_HOURS = np.int64(24), np.int64(9999)
 _SLASH = ord("/")
 _CENTURY_TURNS = 69  # as in POSIX, 68 is 2068 and 69 is 1969
 _MONTH_NAMES = (
@@ -17,6 +19,7 @@ _MONTH_NAMES = (
 )
 _WEEKDAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
 _DAYS_IN_MONTH = np.array([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_LEAST_STAMP, _MOST_STAMP = 1e8, 1e11  # seconds, in 1973 and 5138; more count a finer unit
 _NAMED = -1  # in place of the number of a part's digits
 
 
@@ -114,13 +117,13 @@ def _zone_seconds(data: Array, position: int, stop: int) -> float:
 
 
 @inline
-def _time_seconds(data: Array, position: int, stop: int) -> float:
+def _time_seconds(data: Array, position: int, stop: int, most_hours: Word) -> float:
     """Return the whole seconds of the time that fills the rest of the text, or NaN."""
     if position == stop:
         return 0.0
     position += data[position] in (COMMA, COLON) or _letters(data, position, stop)[0] == _T
     position = _after_spaces(data, position, stop)
-    hour, end = _digits(data, position, stop, 2)
+    hour, end = _digits(data, position, stop, 4)
     if end == position or end >= stop or data[end] != COLON:
         return np.nan
     minute, position = _digits(data, end + 1, stop, 2)
@@ -134,9 +137,55 @@ def _time_seconds(data: Array, position: int, stop: int) -> float:
     if word in (_AM, _PM):
         is_sound &= hour <= 12
         hour, position = hour % 12 + 12 * (word == _PM), _after_spaces(data, end, stop)
-    if not is_sound or hour > 24 or minute > 59 or second > 60:
+    is_sound &= most_hours == _DAY_HOURS or position == stop  # 10:00-12:00 is no duration
+    if not is_sound or hour > most_hours or minute > 59 or second > 60:
         return np.nan
     return 3600 * hour + 60 * minute + second - _zone_seconds(data, position, stop)
+
+
+@inline
+def _midnight(year: int, month: int, day: int) -> float:
+    """Return the instant at which a day begins, or NaN if there is no such day."""
+    if not 1 <= month <= 12 or not 1 <= day <= _DAYS_IN_MONTH[month]:
+        return np.nan
+    days = _days_since_1970(year, month, day)
+    if month == 2 and days == _days_since_1970(year, 3, 1):  # there was no leap day
+        return np.nan
+    return float(_DAY * days)
+
+
+@inline
+def _compact_date(number: int) -> float:
+    """Return the instant of digits like 20240302, which hours, minutes and seconds may follow."""
+    while 10**7 <= number < 10**13:
+        number *= 100
+    date, time = divmod(number, 10**6)
+    hour, minute, second = time // 10_000, time // 100 % 100, time % 100
+    if not 1900_00_00 < date < 2100_00_00 or hour > 23 or minute > 59 or second > 59:
+        return np.nan
+    midnight = _midnight(date // 10_000, date // 100 % 100, date % 100)
+    return midnight + 3600 * hour + 60 * minute + second
+
+
+@subroutine
+def number_as_date(number: float) -> float:
+    """Return the instant that a number stands for, or NaN. Its size tells a time stamp's unit."""
+    if number % 1 == 0 and 0 < number < 1e14:
+        instant = _compact_date(int(number))
+        if instant == instant:
+            return instant
+    if number and not _LEAST_STAMP <= number < 1e9 * _MOST_STAMP:
+        return np.nan
+    while number >= _MOST_STAMP:
+        number /= 1000
+    return float(np.floor(number))
+
+
+@subroutine
+def read_hours(data: Array, start: int, stop: int) -> float:
+    """Return the hours of a trimmed time of day or duration, such as `5:30 PM`, or NaN."""
+    position = _digits(data, start, stop, 4)[1]
+    return _time_seconds(data, start, stop, _LONGEST_HOURS) / 3600 if position > start else np.nan
 
 
 @subroutine
@@ -147,6 +196,12 @@ def read_date(data: Array, start: int, stop: int, day_first: bool) -> float:
     third, third_size, position = _part(data, after_second, stop)
     if not (first_size and second_size and third_size > 0) or data[start] in (MINUS, DOT):
         return np.nan
+    if first_size == _NAMED and third_size <= 2 and position < stop and data[position] == COLON:
+        # As `date` and Twitter write it, the year comes after the time.
+        third, end = _digits(data, stop - 4, stop, 4)
+        if end != stop or data[stop - 5] != SPACE:
+            return np.nan
+        third_size, position, stop = 4, after_second, stop - 5
     if first_size > 0 and second_size > 0:
         mark = data[after_first]
         is_like_a_version = mark == DOT and max(first_size, third_size) < 4 and position - start < 8
@@ -162,12 +217,7 @@ def read_date(data: Array, start: int, stop: int, day_first: bool) -> float:
         month, day = (first, second) if month_leads else (second, first)
     else:
         return np.nan
-    if not 1 <= month <= 12 or not 1 <= day <= _DAYS_IN_MONTH[month]:
-        return np.nan
-    days = _days_since_1970(year, month, day)
-    if month == 2 and days == _days_since_1970(year, 3, 1):  # there was no leap day
-        return np.nan
-    return _DAY * days + _time_seconds(data, position, stop)
+    return _midnight(year, month, day) + _time_seconds(data, position, stop, _DAY_HOURS)
 
 
 @inline

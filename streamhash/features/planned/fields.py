@@ -13,9 +13,9 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import mix
-from streamhash.features.planned.amounts import read_amount
+from streamhash.features.planned.amounts import CLOCK, read_amount, unit_key
 from streamhash.features.planned.categories import NO_KEY, category_key, short_key
-from streamhash.features.planned.dates import date_parts, read_date
+from streamhash.features.planned.dates import date_parts, number_as_date, read_date, read_hours
 from streamhash.features.tokens import Unicode, unicode_tables
 from streamhash.features.values import OTHER, NumberReader, cell_number, trimmed
 from streamhash.formats.cells import TEXT, CellTable
@@ -28,6 +28,7 @@ SOUND = -1
 _FIELD_KINDS = ("number", "category", "date")
 _NUMBER, _CATEGORY, _DATE = range(3)
 _PART_RANGES = {"hour": (0, 23), "weekday": (1, 7), "month": (1, 12), "day": (1, 31)}
+_CLOCK = np.uint64(unit_key(CLOCK))
 _LONG = 9  # bytes, which no word holds
 _TILE_ROWS = 32  # whose cells stay in the cache while one column after another is read
 
@@ -65,6 +66,7 @@ class Spelling(NamedTuple):
 
 class _Reader(NamedTuple):
     kinds: Array
+    units: Array  # each column's `unit_key`
     words: Array  # each is `column << 32 | checksum`
     day_first: bool
     sizes: Array  # room for those of a tile's cells
@@ -73,15 +75,17 @@ class _Reader(NamedTuple):
 
 
 @subroutine
-def _written_value(table: CellTable, row: Word, place: Word, kind: int, reader: _Reader) -> Word:
+def _written_value(table: CellTable, row: Word, place: Word, column: int, reader: _Reader) -> Word:
     """Return the value of a cell that is no plain number: an amount, a date, or else a word."""
     start, stop = trimmed(table.data, table.starts[row, place], table.stops[row, place])
     if table.forms[row, place] != TEXT:
         return WORD
-    if kind == _DATE:
+    if reader.kinds[column] == _DATE:
         number = read_date(table.data, start, stop, reader.day_first)
+    elif reader.units[column] == _CLOCK:
+        number = read_hours(table.data, start, stop)
     else:
-        number = read_amount(table.data, start, stop, reader.numbers)
+        number = read_amount(table.data, start, stop, reader.numbers, reader.units[column])
     if number == number:
         return np.float64(number).view(np.uint64)
     key = category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
@@ -111,14 +115,20 @@ def _put_date_parts(values: Array, field: Word, row: Word) -> None:
 
 
 @subroutine
-def _any_value(table: CellTable, row: Word, place: Word, kind: int, reader: _Reader) -> Word:
+def _any_value(table: CellTable, row: Word, place: Word, column: int, reader: _Reader) -> Word:
+    kind = reader.kinds[column]
     if kind == _CATEGORY:
         start: Word = table.starts[row, place]
         stop: Word = table.stops[row, place]
         return category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
     form, number = cell_number(table, row, place, reader.numbers)
-    if form == OTHER or (kind == _DATE and number == number):
-        return _written_value(table, row, place, kind, reader)
+    if form == OTHER:
+        return _written_value(table, row, place, column, reader)
+    if kind == _DATE and number == number:
+        instant = number_as_date(number)
+        if instant != instant:  # a word, by its value so that the format does not matter
+            return WORD | mix(np.float64(number).view(np.uint64)) >> 32
+        number = instant
     return np.float64(number).view(np.uint64) if number == number else EMPTY_NUMBER
 
 
@@ -159,7 +169,7 @@ def _read_values(
             if _short_values(table, np.uint64(first), place, kind, reader.sizes, own[first:stop]):
                 for row in range(np.uint64(first), np.uint64(stop)):
                     if own[row] == NO_KEY:
-                        own[row] = value = _any_value(table, row, place, kind, reader)
+                        own[row] = value = _any_value(table, row, place, column, reader)
                         if (
                             kind != _CATEGORY
                             and is_word(value)
@@ -176,6 +186,7 @@ class FieldReader:
 
     def __init__(self, columns: Sequence[Column]) -> None:
         self._kinds = np.array([_FIELD_KINDS.index(each.kind) for each in columns], np.uint8)
+        self._units = np.array([unit_key(each.unit) for each in columns], np.uint64)
         words = [i << 32 | word for i, each in enumerate(columns) for word in each.words]
         self._words = np.array(words, np.uint64)
         self._count = len(columns) + len(DATE_PARTS) * int(np.sum(self._kinds == _DATE))
@@ -187,6 +198,7 @@ class FieldReader:
             numbers = NumberReader.with_mark(spelling.decimal)
             self._readers[spelling] = _Reader(
                 self._kinds,
+                self._units,
                 self._words,
                 spelling.day_first,
                 np.empty(_TILE_ROWS, np.int64),
@@ -199,9 +211,13 @@ class FieldReader:
         return values, faults
 
 
-def values_as(kind: str, table: CellTable, places: Array, spelling: Spelling) -> Array:
+def values_as(
+    kind: str, table: CellTable, places: Array, spelling: Spelling, units: Sequence[str] = ()
+) -> Array:
     """Return the (places, rows) values that some columns would have if they were of one kind."""
-    reader = FieldReader([Column("", kind)] * len(places))
+    reader = FieldReader(
+        [Column("", kind, unit=unit) for unit in units] or [Column("", kind)] * len(places)
+    )
     values = reader.values(table, np.array(places, np.int64), spelling)[0]
     return values[:: 1 + len(DATE_PARTS)] if kind == "date" else values
 

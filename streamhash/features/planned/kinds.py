@@ -1,11 +1,13 @@
 """Finding each column's kind from a sample, without a look at its name or at the labels."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from streamhash._support.jit import Array
+from streamhash.features.planned.amounts import usual_unit
 from streamhash.features.planned.categories import EMPTY_KEY
 from streamhash.features.planned.collections import LIST_MARKS, list_elements
 from streamhash.features.planned.fields import EMPTY_NUMBER, Spelling, are_words, values_as
@@ -22,6 +24,10 @@ _ROWS_READ, _TEXTS_READ = 20_000, 300  # for the tests that are quick, and for t
 _LEAST_ID_ROWS = 30  # among fewer, values often differ by chance
 _SHORT_PROSE, _LONG_PROSE = 2.5, 6  # words in a cell, on average
 _FEW_TEXTS = 20
+_MANY_VALUES, _FEW_WORDS = 50, 4  # beside so many numbers, so many words are codes for a gap
+_DAY = 86_400
+_LEAST_DATE, _LEAST_STAMP = 1900_00_00, 1e8
+_OUR_TIMES = 631_152_000, 2_208_988_800  # from 1990 to 2040
 _NAMES_SHOWN = 12
 
 
@@ -38,20 +44,74 @@ def distinct_counts(values: Array) -> tuple[Array, Array]:
 
 
 def _are_mostly_read(values: Array) -> Array:
+    """Tell for each column whether its values are numbers, but for stray or recurring words."""
     filled = np.count_nonzero(values != EMPTY_NUMBER, axis=1)
     read = filled - np.count_nonzero(are_words(values), axis=1)
-    return np.asarray((read > 0) & (read >= _MOSTLY * filled))
+    are_read = np.asarray((read > 0) & (read >= _MOSTLY * filled))
+    for column in np.flatnonzero(~are_read & (read > _MANY_VALUES)):
+        distinct, counts = distinct_counts(values[column])
+        word_counts = np.sort(counts[are_words(distinct)])
+        is_varied = len(distinct) - len(word_counts) > _MANY_VALUES
+        are_read[column] = is_varied and word_counts[:-_FEW_WORDS].sum() <= 0.01 * filled[column]
+    return are_read
 
 
-def _is_running_number(numbers: Array, total_rows: float) -> bool:
-    """Tell whether numbers count the rows: none repeats, and they are in order or dense."""
+def _texts_of(table: CellTable, place: int) -> list[str]:
+    filled = np.flatnonzero(table.stops[:, place] > table.starts[:, place])
+    rows = filled[spread(len(filled), _TEXTS_READ)]
+    return [decoded(table.raw(row, place)[:2000]).strip() for row in rows]
+
+
+def numbers_and_units(
+    table: CellTable, places: Array, spelling: Spelling
+) -> tuple[Array, list[str]]:
+    """Return the (places, rows) values of some columns as numbers, and the unit of each."""
+    values, units = values_as("number", table, places, spelling), [""] * len(places)
+    for column in (
+        np.flatnonzero(are_words(values).mean(axis=1) > 1 - _MOSTLY) if values.size else ()
+    ):
+        units[column] = usual_unit(
+            _texts_of(table.take(spread(len(table.starts), 50)), places[column])
+        )
+    if len(columns := np.flatnonzero(units)):
+        own = [units[column] for column in columns]
+        values[columns] = values_as("number", table, places[columns], spelling, own)
+    return values, units
+
+
+def _is_running_number(numbers: Array, total_rows: float, are_dates: bool) -> bool:
+    """Tell whether numbers count the rows: none repeats, and they have even steps or an order.
+
+    Time stamps may have both, so those that `are_dates` must be dense.
+    """
     if np.isnan(numbers).any() or (np.floor(numbers) != numbers).any():
         return False
     if len(numbers) < _LEAST_ID_ROWS:
         return len(numbers) >= _LEAST_ID_ROWS // 3 and bool((np.diff(numbers) == 1).all())
-    rises = np.mean(np.diff(numbers) > 0)
-    is_orderly = max(rises, 1 - rises) >= 0.99 or np.ptp(numbers) <= 2 * total_rows
-    return bool(is_orderly and len(distinct_counts(numbers)[0]) == len(numbers))
+    rises, step = np.mean(np.diff(numbers) > 0), np.diff(np.sort(numbers)).min()
+    is_dense = np.ptp(numbers) <= 2 * total_rows * (1 if are_dates else step)
+    return bool(step and (is_dense or (not are_dates and max(rises, 1 - rises) >= 0.99)))
+
+
+def _kinds_of_numbers(sample: Sample, places: Array, numbers: Array) -> list[str]:
+    """Return the kinds of columns of numbers, which may be time stamps or ids."""
+    kinds = []
+    for place, own in zip(places, numbers, strict=True):
+        are_dates = np.fmax.reduce(own, initial=0) > _LEAST_DATE and _are_dates(sample, place, own)
+        is_id = _is_running_number(own, sample.total_rows, are_dates)
+        kinds.append("id" if is_id else "date" if are_dates else "number")
+    return kinds
+
+
+def _are_dates(sample: Sample, place: int, numbers: Array) -> bool:
+    """Tell whether all of a column's numbers are like 20240302, or stamps of our own times."""
+    instants = values_as("date", sample.cells, np.array([place]), Spelling(sample.decimal))[0]
+    is_filled = ~np.isnan(numbers) & (numbers != 0)
+    instants, numbers = instants.view(np.float64)[is_filled], numbers[is_filled]
+    least = -np.inf if numbers.max() < _LEAST_STAMP else _OUR_TIMES[0]
+    are_plausible = ((instants >= least) & (instants < _OUR_TIMES[1])).all()
+    is_one_unit = numbers.max() < 4 * numbers.min()
+    return bool(are_plausible and is_one_unit and np.ptp(instants) >= _DAY)
 
 
 def _is_written_list(table: CellTable, place: int, texts: list[str], distinct: int) -> bool:
@@ -72,7 +132,7 @@ def _kind_of_words(sample: Sample, some: CellTable, place: int, keys: Array) -> 
     if not distinct or (distinct <= 2 and len(filled) > 2 * distinct):
         return "category"
     shown = some.take(filled[spread(len(filled), _TEXTS_READ)])
-    texts = [decoded(shown.raw(row, place)[:2000]).strip() for row in range(len(shown.starts))]
+    texts = _texts_of(shown, place)
     if not "".join(texts).isalnum() and _is_written_list(some, place, texts, distinct):
         return "list"
     is_one_word = all(text.isascii() and " " not in text for text in texts)
@@ -97,17 +157,22 @@ def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -
     some = sample.cells.take(spread(rows, _ROWS_READ))
     free = [name for name in names if name not in given]
     places = sample.places(free)
-    is_number = _are_mostly_read(values_as("number", some, places, spelling))
-    is_number &= ~(read_numbers(some, places, sample.decimal)[1] == PADDED).any(axis=0)
-    kinds = dict(given)
-    numbers = values_as("number", sample.cells, places[is_number], spelling).view(np.float64)
-    for place, own in zip(np.flatnonzero(is_number), numbers, strict=True):
-        kinds[free[place]] = "id" if _is_running_number(own, sample.total_rows) else "number"
+    values, units = numbers_and_units(some, places, spelling)
+    is_number = _are_mostly_read(values)
+    for column in np.flatnonzero(units):  # a few values, such as sizes, do as well as categories
+        is_number[column] &= len(distinct_counts(values[column])[0]) > _FEW_TEXTS
+    is_padded = is_number & (read_numbers(some, places, sample.decimal)[1] == PADDED).any(axis=0)
+    is_number &= ~is_padded
+    own_units = list(itertools.compress(units, is_number))
+    numbers = values_as("number", sample.cells, places[is_number], spelling, own_units)
+    found = _kinds_of_numbers(sample, places[is_number], numbers.view(np.float64))
+    kinds = {**given, **dict(zip(itertools.compress(free, is_number), found, strict=True))}
 
     others = places[~is_number]
     few = some.take(spread(len(some.starts), 10 * _TEXTS_READ))
     is_date = _are_mostly_read(values_as("date", few, others, spelling))
     is_date |= _are_mostly_read(values_as("date", few, others, spelling._replace(day_first=True)))
+    is_date &= ~is_padded[~is_number]
     keys = values_as("category", some, others, spelling)
     for i, place in enumerate(np.flatnonzero(~is_number)):
         if (sample.cells.forms[:, others[i]] == LIST).any():
@@ -117,8 +182,8 @@ def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -
                 "date" if is_date[i] else _kind_of_words(sample, some, others[i], keys[i])
             )
     if all(kind == "id" for kind in kinds.values()):  # then they are all that there is to go by
-        found = zip(free, is_number, strict=True)
-        kinds |= {name: "number" if numeric else "category" for name, numeric in found}
+        pairs = zip(free, is_number, strict=True)
+        kinds |= {name: "number" if numeric else "category" for name, numeric in pairs}
     return {name: kinds[name] for name in names}
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from streamhash.features.planned.fields import (
     fields_of,
     values_as,
 )
-from streamhash.features.planned.kinds import distinct_counts, spread
+from streamhash.features.planned.kinds import distinct_counts, numbers_and_units, spread
 from streamhash.features.sample import Sample
 from streamhash.formats.cells import decoded
 from streamhash.formats.columns import ABSENT, listed, places_of
@@ -71,12 +70,12 @@ def _numeric_column(column: Column, values: Array, bins: int) -> Column:
     distinct, counts = distinct_counts(numbers[~np.isnan(numbers)])
     words, word_counts = distinct_counts(values[are_words(values)])
     common = np.argsort(-word_counts, kind="stable")[:_MOST_WORDS]
-    repeats = column.kind == "number" and bins < len(distinct) <= int(counts.sum()) // 2
+    repeats = bins < len(distinct) <= int(counts.sum()) // 2
     return replace(
         column,
         edges=quantile_edges(distinct, counts, bins),
         repeats=repeats,
-        are_codes=repeats and _look_like_codes(distinct, counts),
+        are_codes=repeats and column.kind == "number" and _look_like_codes(distinct, counts),
         words=tuple((words[common][word_counts[common] >= _LEAST_WORD_ROWS] ^ WORD).tolist()),
         filled=_rounded(np.count_nonzero(values != EMPTY_NUMBER), len(values)),
     )
@@ -178,20 +177,17 @@ def make_plan(
     if day_first is None and plan.names("date"):
         day_first = date_order(source, sample, plan)
     spelling, bins = Spelling(sample.decimal, bool(day_first)), _binnings(plan, sample.total_rows)
-    for kind in ("number", "date", "category"):
-        names = plan.names(kind)
-        cells = (
-            sample.cells.take(spread(len(sample), _ROWS_READ))
-            if kind == "category"
-            else sample.cells
-        )
-        values = values_as(kind, cells, sample.places(names), spelling)
-        described = (
-            _category_column if kind == "category" else partial(_numeric_column, bins=max(bins))
-        )
-        columns |= {
-            name: described(columns[name], own) for name, own in zip(names, values, strict=True)
-        }
+    numbers, dates, categories = map(plan.names, ("number", "date", "category"))
+    values, units = numbers_and_units(sample.cells, sample.places(numbers), spelling)
+    for name, own, unit in zip(numbers, values, units, strict=True):
+        columns[name] = _numeric_column(Column(name, "number", unit=unit), own, max(bins))
+    values = values_as("date", sample.cells, sample.places(dates), spelling)
+    for name, own in zip(dates, values, strict=True):
+        columns[name] = _numeric_column(columns[name], own, max(bins))
+    some = sample.cells.take(spread(len(sample), _ROWS_READ))
+    values = values_as("category", some, sample.places(categories), spelling)
+    for name, own in zip(categories, values, strict=True):
+        columns[name] = _category_column(columns[name], own)
     for name in (*plan.names("text"), *plan.names("list")):
         columns[name] = _collection_column(columns[name], sample, tokens)
     if worded := [name for name, column in columns.items() if column.words]:

@@ -27,6 +27,7 @@ _SCATTER = 5  # class ids fill at least one in so many of the numbers in their r
 _SINGLETON_SHARE = 0.2  # of the labels: if so many occur once, they are hardly classes
 _ROWS_PER_CLASS = 10  # with fewer on average, likewise
 _SURELY_CLASSES = 10  # so few whole numbers, such as digits or stars, stay classes in any case
+_LEAST_STEPS = 5
 _ALIKE, _ALIKE_IF_NUMBERED = 0.4, 0.8
 _ORDER_ROWS, _ORDER_ENTRIES = 30_000, 1_000_000
 _PART_ROWS = 1 << 16
@@ -55,6 +56,12 @@ def _refuse_regression(name: str, classes: Array, rows: int) -> None:
 def _are_scattered(classes: Array) -> bool:
     """Tell whether the labels leave wide gaps, as amounts do and class ids do not."""
     return len(classes) > _FEW_CLASSES and bool(np.ptp(classes) > _SCATTER * len(classes))
+
+
+def _are_fractional_steps(classes: Array) -> bool:
+    """Tell whether the labels form a scale like that of half stars, as no class ids do."""
+    steps = np.diff(classes)
+    return len(steps) >= _LEAST_STEPS and bool(steps[0] in (0.25, 0.5) and np.ptp(steps) == 0)
 
 
 def _labels_of(view: View, part: View, first_row: int, aliases: dict[float, float]) -> Array:
@@ -169,6 +176,7 @@ def _inferred_labels(view: View, may_regress: bool, client: Any) -> Labels:
     mostly_new = np.mean(labels.counts == 1) >= _SINGLETON_SHARE
     are_rare = mostly_new or _ROWS_PER_CLASS * len(labels.classes) > len(view)
     are_amounts = _are_scattered(labels.classes) if are_rare else _has_one_hump(labels)
+    are_amounts |= _are_fractional_steps(labels.classes)
     return _amounts(view) if may_regress and are_amounts else labels
 
 

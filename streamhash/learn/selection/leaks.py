@@ -1,6 +1,7 @@
 """Finding a column that gives the label away, such as one that is filled in after the outcome."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from streamhash.learn.data.labels import Labels
 from streamhash.learn.selection.crosses import numbered
 
 _ROWS, _LEAST_ROWS, _MOST_FIELDS = 5000, 50, 1000
-_UNEXPLAINED = 0.02  # of the labels' variance, at most
+_UNEXPLAINED = 0.02  # of the classes' variance, at most
+_UNEXPLAINED_RANKS = 0.01  # an honest column often explains more of an amount
 
 
 def _unexplained(cells: Array, labels: Labels) -> float:
@@ -46,10 +48,14 @@ def warn_of_leaks(fields: Sequence[Field], values: Array, bins: Array, labels: L
     labels = labels.take(rows)
     if not labels.is_regression and labels.rows - np.bincount(labels.members).max() < 10:
         return
+    if labels.is_regression:  # ranks, as no bins could follow a long tail
+        ranks = np.searchsorted(np.sort(labels.members), labels.members)
+        labels = replace(labels, members=ranks.astype(np.float64))
+    most = _UNEXPLAINED_RANKS if labels.is_regression else _UNEXPLAINED
     leaking = []
     for field, own, fine in zip(fields, values[:, rows], bins[:, rows], strict=True):
         cells = numbered(np.where(fine == NO_BIN, own, fine))[0]
-        if _unexplained(cells, labels) <= _UNEXPLAINED:
+        if _unexplained(cells, labels) <= most:
             leaking.append(field.name)
     if leaking:
         warn(
