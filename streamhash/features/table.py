@@ -173,11 +173,15 @@ class PlainFeatures:
         self._names, is_open = [*reading.numeric, *reading.categorical], set(reading.open)
         kinds = [_OPEN if name in is_open else _NUMERIC for name in reading.numeric]
         self._kinds = np.array(kinds + [_CATEGORY] * len(reading.categorical), np.uint8)
+        self._has_whole_lists = reading.whole_lists
         self._ids, self._numeric = column_ids(self._names), len(reading.numeric)
 
     def rows(self, table: CellTable, places: Array, decimal: str) -> tuple[RowArrays, Faults]:
         """Return the rows' features and faults. `places` has the numeric columns first."""
-        table, rows = composed_cells(table, places[self._kinds != _NUMERIC]), len(table.starts)
+        if self._has_whole_lists:
+            table = table._replace(forms=np.where(table.forms == LIST, TEXT, table.forms))
+        table = composed_cells(table, places[self._kinds != _NUMERIC])
+        rows = len(table.starts)
         columns = _Columns(places.astype(np.uint64), self._kinds, self._ids, self._numeric)
         cells = min(rows, _TILE_ROWS) * len(places)
         tile = _Tile(*np.empty((2, cells), np.int64), *np.empty((2, cells), np.uint64))
@@ -197,6 +201,6 @@ def no_number(table: CellTable, row: int, place: int, name: str, decimal: str) -
         return f"column {name!r} is not finite", ""
     cause = (
         f"column {name!r} holds numbers with '{decimal}' for a point, and this is none "
-        "(see --categorical and --decimal)"
+        "(see --categorical, --decimal and --skip-bad-lines)"
     )
     return cause, excerpt(table.raw(row, place).replace(bytes([SEPARATOR]), b", "))

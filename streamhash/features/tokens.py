@@ -27,7 +27,8 @@ _SIGN_RANGES = np.array(
         *((0xA2, 0xA5), (0x20A0, 0x20CF), (0x2190, 0x22FF), (0x2A00, 0x2AFF)),  # money, mathematics
     ]
 )
-_NOT, _EQUALS, _OPEN, _DOLLAR = b"!=($"
+_NOT, _EQUALS, _OPEN, _CLOSE, _DOLLAR = b"!=()$"
+_BINDING = tuple(b"*/^")  # operators beside which a bracket changes a sum
 _MINUS_SIGN = 0x2212
 
 
@@ -59,8 +60,15 @@ def unicode_tables() -> Unicode:
     lower = np.frombuffer(bytes(range(128)).lower(), np.uint8)
     plain = np.full((2, 256), _NOT_PLAIN, np.uint8)
     plain[:, :128] = lower * (kinds[:128] == LETTER)
-    plain[1, list(_SIGNS + b"-!")] = _NOT_PLAIN
+    plain[1, list(_SIGNS + b"-!()")] = _NOT_PLAIN
     return Unicode(kinds, places, folded, plain)
+
+
+@inline
+def _is_beside_operator(text: Array, position: int, step: int) -> bool:
+    while 0 <= position < len(text) and text[position] == SPACE:
+        position += step
+    return 0 <= position < len(text) and text[position] in _BINDING
 
 
 @inline
@@ -69,6 +77,9 @@ def _is_sign(point: Word, text: Array, position: int, follows_word: bool) -> boo
 
     A hyphen is one before a number, and like `!` before `=` or at the start of a word.
     """
+    if point in (_OPEN, _CLOSE):
+        step = 1 if point == _CLOSE else -1
+        return text[position - 1] == point and _is_beside_operator(text, position - 1 + step, step)
     if point not in (MINUS, _NOT):
         found = False
         for i in range(len(_SIGN_RANGES)):
@@ -182,9 +193,7 @@ def _signs_as_a_unit(text: Array, units: Array) -> int:
 
 @inline
 def _count(gram: Word, shift: int, slots: Array, counts: Array) -> None:
-    """Count a gram in a hash table that stays in the order of its ids, so no sort is
-    needed.
-    """
+    """Count a gram in a hash table that stays in the order of its ids, which spares a sort."""
     feature, count = mix(gram) | _ONE, np.uint32(1)
     slot = feature >> shift
     while slots[slot] and slots[slot] < feature:

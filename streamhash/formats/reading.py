@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypedDict
 
 from streamhash._support.checks import one_of
+from streamhash._support.display import counted
 from streamhash.errors import UsageError
 from streamhash.formats.columns import column_key
 from streamhash.formats.plan import FEATURES, Plan, checked_crosses, checked_kinds, plan_from_json
@@ -93,6 +94,7 @@ class Reading:
     label_form: str | None = None  # "amount" for labels like $1,200, or "list" for ones like a,b
     no_label: str | None = None  # a text that stands for a missing label
     plan: Plan | None = None  # of a table; `categorical` then has all its columns but the numbers
+    whole_lists: bool | None = None  # a list is one value, so that its order counts, as in `dedupe`
 
     @property
     def features(self) -> tuple[object, ...]:
@@ -150,6 +152,8 @@ class Reading:
         columns = (
             f"a table of {len(self.numeric)} numeric and {len(self.categorical)} other columns"
         )
+        if self.whole_lists:
+            return f"a table of {counted(len(self.categorical), 'column')}"
         return f"{columns}, with the plan of its own sample" if self.plan else columns
 
     def to_json(self) -> dict[str, Any] | None:

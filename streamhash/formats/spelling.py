@@ -20,6 +20,8 @@ Cell = tuple[bytes, int]
 """A cell's bytes and its form."""
 
 _TURN_FIELDS = (("role", "content"), ("from", "value"))  # OpenAI's and ShareGPT's
+_CALLS = ("tool_calls", "function_call")  # which stand in the place of a content
+_BOOKKEEPING = {"type", "id"}
 _LISTS = (list, tuple, np.ndarray)
 _SEPARATOR = bytes([SEPARATOR])
 
@@ -44,10 +46,16 @@ def turn_fields(fields: Any) -> tuple[str, str] | None:
     return next((pair for pair in _TURN_FIELDS if pair[0] in fields and pair[1] in fields), None)
 
 
-def _content_texts(content: Any) -> Iterator[Any]:
-    """A turn's content may be a list of parts, of which only those with text count."""
-    for part in content if isinstance(content, _LISTS) else [content]:
-        yield part.get("text") if isinstance(part, Mapping) else part
+def _texts_within(value: Any) -> Iterator[Any]:
+    """Yield what a turn says: its text, and its images' addresses or its calls' arguments."""
+    if isinstance(value, Mapping):
+        for key in sorted(value.keys() - _BOOKKEEPING, key=str):
+            yield from _texts_within(value[key])
+    elif isinstance(value, _LISTS):
+        for each in value:
+            yield from _texts_within(each)
+    elif value is not None:
+        yield value
 
 
 class Chat(list[Any]):
@@ -56,7 +64,7 @@ class Chat(list[Any]):
 
 def _chat(turns: list[Mapping[str, Any]], role: str, content: str) -> Chat:
     spoken = (turn for turn in turns if turn.get(role) != "system")
-    return Chat(text for turn in spoken for text in _content_texts(turn.get(content)))
+    return Chat(_texts_within([turn.get(key) for turn in spoken for key in (content, *_CALLS)]))
 
 
 def _elements(values: Any) -> Iterator[Any]:

@@ -39,7 +39,11 @@ SIGNS = re.compile(
 )
 
 
-def is_sign(character, rest, follows_word):
+def is_sign(character, before, rest, follows_word):
+    if character in "()":
+        is_written = before.endswith(character)
+        beside = before[:-1][::-1] if character == "(" else rest
+        return is_written and re.match(" *[*/^]", beside)
     if character not in "-!":
         return SIGNS.match(character)
     before_a_number = character == "-" and re.match(r"[ (.$]*[0-9]", rest)
@@ -58,7 +62,7 @@ def units(raw, of_words, keeps_signs):
         elif (
             keeps_signs
             and kind == SEPARATOR
-            and is_sign(chr(point), text[place + 1 :], last == LETTER)
+            and is_sign(chr(point), text[: place + 1], text[place + 1 :], last == LETTER)
         ):
             kind = SINGLE
         if kind == MARK and last != SEPARATOR:

@@ -115,7 +115,7 @@ def test_bad_tokens_are_refused(name):
 
 def test_terms_are_those_of_the_reference():
     draw = random.Random(0)
-    pieces = [*"ab1 -!=+(.$,", "\u2212", "€", "≠", "é", "中", "\uff0d"]
+    pieces = [*"ab1 -!=+()*.$,", "\u2212", "€", "≠", "é", "中", "\uff0d", "\uff08"]
     texts = ["".join(draw.choices(pieces, k=draw.randrange(12))).encode() for _ in range(3000)]
     indptr, ids, counts = tokenise(Cells.of(texts), parse_ngrams("terms:1-2"))
     for text, start, stop in zip(texts, indptr, indptr[1:], strict=False):

@@ -258,3 +258,40 @@ def test_a_cluster_gives_the_same_even_if_a_worker_is_killed(client, write, tmp_
     for name, more in (("one.jsonl", {}), ("other.jsonl", {"client": client})):
         sh.dedupe(tmp_path / "in" / "part1.jsonl", tmp_path / name, against=stored, **more)
     assert (tmp_path / "one.jsonl").read_bytes() == (tmp_path / "other.jsonl").read_bytes()
+
+
+def chat(*turns):
+    return {"messages": [{"role": "user", "content": [{"type": "text", "text": "Look"}]}, *turns]}
+
+
+def image(address):
+    return {"role": "user", "content": [{"type": "image_url", "image_url": {"url": address}}]}
+
+
+def call(arguments):
+    calls = [{"function": {"name": "f", "arguments": arguments}}]
+    return {"role": "assistant", "content": None, "tool_calls": calls}
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (chat(image("cat.png")), chat(image("dog.png"))),
+        (chat(call("Paris")), chat(call("Rome"))),
+        ({"pixels": [0, 1, 1, 0]}, {"pixels": [1, 0, 0, 1]}),
+        ({"text": "(12 + 4) * 2"}, {"text": "12 + 4 * 2"}),
+    ],
+)
+def test_records_that_differ_beside_their_words_are_kept(first, second):
+    records = [first, second, first]
+    assert sh.dedupe(records).kept.tolist() == [0, 1]
+
+
+def test_a_misspelt_path_in_a_list_draws_a_warning(write):
+    path = write(as_jsonl(corpus(5)), "a.jsonl")
+    with pytest.warns(sh.StreamHashWarning, match="no file 'b.jsonl'"):
+        sh.dedupe([str(path), "b.jsonl"])
+
+
+def test_an_arrow_array_is_its_texts():
+    assert sh.dedupe(pa.array(["one two", "three", "One two"])).dropped.tolist() == [2]

@@ -65,7 +65,7 @@ def run(args: Namespace) -> None:
     report(
         args,
         summary,
-        f"{rows:,} records, read as {result.compared}: kept {rows - dropped:,} and dropped "
+        f"{rows:,} records, compared as {result.compared}: kept {rows - dropped:,} and dropped "
         f"{dropped:,}{stored}, or {dropped / rows:.1%}, at a threshold of {args.threshold:g}, in "
         f"{seconds:.2f} s{_families(result)}",
     )

@@ -31,6 +31,7 @@ from streamhash.formats.columns import (
 from streamhash.formats.plan import Column, Plan
 from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, Reading
 from streamhash.formats.spelling import Chat
+from streamhash.sources.blocks import START
 
 _USUAL_LABELS = ("label", "labels", "target", "class")
 
@@ -181,7 +182,7 @@ def _for_comparing(reading: Reading, sample: Sample, free: list[str], tokens: st
                 f"but for {listed(ids)}, which is compared too, the sample has "
                 f"{counted(repeats, 'repeat')}; --id {shlex.quote(ids[0])} would find them"
             )
-    return replace(reading, categorical=columns)
+    return replace(reading, categorical=columns, whole_lists=True)
 
 
 def _tell_of_unused(reading: Reading, given: Mapping[str, Any], unused: list[str]) -> None:
@@ -197,6 +198,22 @@ def _tell_of_unused(reading: Reading, given: Mapping[str, Any], unused: list[str
         note(f"the row is its text, so {listed(unused)} goes unused; without --text it would count")
 
 
+def _require_records(
+    name: str, sampled: SampledBlocks, has_columns: bool, purpose: Purpose
+) -> None:
+    """Refuse JSON of another shape than records, such as one object that holds a whole table."""
+    dialect, block = sampled.blocks[0]
+    if dialect.format != "jsonl" or (sampled.share < 1 and has_columns):
+        return
+    lines = block.buffer[START : block.stop].tobytes().split(b"\n", 2)
+    is_one_line = len(sampled.blocks) == 1 and not b"".join(lines[1:]).strip()
+    if lines[0].strip() and (not has_columns or (is_one_line and purpose.needs_label)):
+        raise InputError(
+            f"{name} is no table: its rows must be JSON objects, either one on each line or all "
+            "in one array, and `jq -c` can write them so"
+        )
+
+
 def reading_of_columns(
     name: str, reading: Reading, sampled: SampledBlocks, given: Mapping[str, Any], purpose: Purpose
 ) -> tuple[Reading, Sample]:
@@ -206,6 +223,7 @@ def reading_of_columns(
         for column, value in values.items()
         if isinstance(value, Chat) or (column in types and is_chat(types[column]))
     ]
+    _require_records(name, sampled, bool(values), purpose)
     if values:
         reading = _with_usual_columns(name, reading, list(values), chats, purpose.tokens)
     if purpose.needs_label and values and not reading.label:

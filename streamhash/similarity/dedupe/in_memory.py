@@ -6,11 +6,14 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from streamhash._support.checks import warn
+from streamhash._support.display import printable
 from streamhash.errors import UsageError
 from streamhash.features.in_memory import arrow_table
 from streamhash.formats.arrow.library import arrow
 from streamhash.formats.cells import decoded
 from streamhash.formats.columns import Request
+from streamhash.formats.detection import format_by_name
 from streamhash.formats.spelling import is_missing
 
 
@@ -18,10 +21,16 @@ def are_files(data: object) -> bool:
     """Tell whether `data` is a path or a list of them. Strings are paths only if all name files."""
     if not isinstance(data, list | tuple):
         return isinstance(data, str | os.PathLike)
-    return bool(data) and all(
-        isinstance(each, os.PathLike) or (isinstance(each, str) and os.path.exists(each))  # noqa: PTH110
-        for each in data
-    )
+    if all(map(_names_a_file, data)):
+        return bool(data)
+    if all(isinstance(each, str) and " " not in each and format_by_name(each) for each in data):
+        absent = next(each for each in data if not _names_a_file(each))
+        warn(printable(f"there is no file {absent!r}, so the strings are taken for texts"))
+    return False
+
+
+def _names_a_file(value: object) -> bool:
+    return isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.exists(value))  # noqa: PTH110
 
 
 def _table(frame: Any, wanted: Collection[str]) -> Any:
@@ -56,6 +65,8 @@ def written(data: Any, folder: Path, texts: Sequence[str], wanted: Collection[st
         ) as writer:
             writer.write_table(table)
         return path if len(table) else None
+    if hasattr(data, "to_pylist"):  # an Arrow array
+        data = data.to_pylist()
     if not isinstance(data, Iterable) or isinstance(data, Mapping | bytes):
         raise UsageError(
             f"dedupe takes files, texts, mappings or a data frame, not {type(data).__name__}"
