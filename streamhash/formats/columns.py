@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from streamhash._support.display import printable
+from streamhash._support.display import only_if, printable
 from streamhash.errors import InputError
 from streamhash.formats.cells import composed
 
@@ -48,7 +48,10 @@ def listed(names: Sequence[str], most: int = _COLUMNS_SHOWN) -> str:
 def require_columns(source: str, wanted: Sequence[str], present: Sequence[str]) -> None:
     for name, place in zip(wanted, places_of(wanted, present), strict=True):
         if place == ABSENT:
-            raise InputError(f"{source} has no column {listed([name])}; it has {listed(present)}")
+            advice = only_if(len(present) == 1, "; if those are several, see --delimiter")
+            raise InputError(
+                f"{source} has no column {listed([name])}; it has {listed(present)}{advice}"
+            )
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ _UNREADABLE = {
     rb"PARE[^\t\n\r -\xff]": "an encrypted Parquet file; decrypt it first",
     rb"LZIP[\0\1]": "compressed with lzip; unpack it with `lzip -d`, or pipe it in from `lzip -dc`",
     rb"\x04\x22\x4d\x18": "compressed with LZ4; unpack it, or pipe it in from `lz4 -dc`",
+    rb"ORC[\s\S]{0,3}[\0-\x08]": "an ORC file; convert it to Parquet",
+    rb"Obj\x01": "an Avro file; convert it to Parquet or JSON lines",
+    rb"version https://git-lfs\.": "only a Git LFS pointer; `git lfs pull` fetches the data",
     rb"FEA1[^\t\n\r -\xff]": "a Feather file of version 1; save it again as version 2",
 }
 

@@ -6,7 +6,7 @@ import random
 import pytest
 
 import streamhash as sh
-from tests.formats.documents import as_csv
+from tests.formats.documents import as_csv, as_jsonl
 
 START = 1_650_000_000
 
@@ -73,3 +73,10 @@ def test_a_column_gives_away_an_amount_with_a_long_tail(write):
     records = [{"tax": each / 5, "size": draw.random(), "label": each} for each in prices]
     with pytest.warns(sh.StreamHashWarning, match="'tax' gives the label away"):
         sh.train(write(as_csv(records), "a.csv"))
+
+
+def test_a_vector_in_a_list_draws_a_warning(write):
+    draw = random.Random(0)
+    records = [{"v": [draw.random() for _ in range(9)], "label": row % 2} for row in range(200)]
+    with pytest.warns(sh.StreamHashWarning, match="list 'v' hardly recur"):
+        sh.train(write(as_jsonl(records), "a.jsonl"))

@@ -111,3 +111,11 @@ def test_a_long_first_record_does_not_blind_detection(write, store, suffix):
     assert sh.hash_files(
         write(WRITERS[suffix](records), f"a.{suffix}"), store, text="text"
     ).labels.tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    "text", [b'{"data": [{"x": 1, "label": 0}]}', b'{\n "x": 1\n}\n{\n "x": 2\n}\n']
+)
+def test_json_of_another_shape_is_named(write, text):
+    with pytest.raises(sh.StreamHashError, match="one on each line or all in one array"):
+        sh.train(write(text, "a.json"))

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from streamhash._support.checks import whole_number
-from streamhash._support.display import format_number, only_if, tsv_cell
+from streamhash._support.display import counted, format_number, only_if, tsv_cell
 from streamhash._support.jit import Array
 from streamhash.cli.console import given_options, report, show_progress
 from streamhash.cli.outputs import check_output
@@ -106,5 +106,7 @@ def run(args: Namespace) -> None:
     args.output = args.output or (None if args.json else "-")
     with text_output(args.output) if args.output else nullcontext() as file:
         rows, results = predict_file(model, args.data, args, file)
-    text = f"{rows:,} rows, " + (describe_results(results) if results else "with no labels")
+    text = f"{counted(rows, 'row')}, " + (
+        describe_results(results) if results else "with no labels"
+    )
     report(args, {"rows": rows} | results, text)

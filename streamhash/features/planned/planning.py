@@ -36,6 +36,7 @@ _USUAL_CATEGORIES, _MOST_WORDS = 64, 16
 _TOKEN_VALUE = 0.5  # of an average text's token, beside 1 for a bin or a category
 _ROUGH = 0.25  # from 0 for even counts, to 1 for spikes among values that hardly occur
 _ROWS_READ = 50_000
+_LEAST_NEW_ELEMENTS = 1000
 
 
 def quantile_edges(distinct: Array, counts: Array, bins: int) -> tuple[float, ...]:
@@ -97,8 +98,17 @@ def _rounded(part: Word, whole: Word) -> float:
 
 
 def _collection_column(column: Column, sample: Sample, tokens: str | None) -> Column:
-    cells, (place,) = sample.cells.take(spread(len(sample), 2000)), sample.places([column.name])
-    size = len(collection_rows(cells, place, column, tokens).ids) / max(len(cells.starts), 1)
+    cells = sample.cells.take(spread(len(sample), 2000))
+    (place,) = sample.places([column.name])
+    ids = collection_rows(cells, place, column, tokens).ids
+    distinct = len(distinct_counts(ids)[0])
+    if column.kind == "list" and distinct > max(_LEAST_NEW_ELEMENTS, len(ids) / 2):
+        warn(
+            f"the elements of the list {listed([column.name])} hardly recur, so little can be "
+            f"learned "
+            "from them; a vector needs a column for each of its numbers"
+        )
+    size = len(ids) / max(len(cells.starts), 1)
     weight = math.sqrt(max(size, 1)) * (_TOKEN_VALUE if column.kind == "text" else 1)
     filled = np.count_nonzero(cells.stops[:, place] > cells.starts[:, place])
     return replace(

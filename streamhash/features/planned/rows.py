@@ -106,6 +106,6 @@ class PlannedFeatures:
         order = "day" if spelling.day_first else "month"
         cause = (
             f"column {name!r} holds dates with the year or the {order} first, and this is none "
-            "(see --day-first and --column)"
+            "(see --day-first, --column and --skip-bad-lines)"
         )
         return cause, excerpt(table.raw(row, places[number]))

@@ -142,6 +142,8 @@ def one_row(row: Any) -> Any:
         if row.shape[0] != 1:
             raise UsageError(f"one row was expected, and these are {row.shape[0]:,}")
         return row
+    if hasattr(row, "_asdict"):  # as `itertuples` gives
+        return [row._asdict()]
     return [row.to_dict() if hasattr(row, "iloc") else row]
 
 
