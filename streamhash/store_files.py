@@ -126,7 +126,8 @@ def settle_coding(
     `hasher` may be just some settings. Only where one `is_auto` or a table is to have a plan are
     the others chosen on a sample: otherwise they are the store's own, or the defaults.
     """
-    known, stored = stored_reading(storage, mode), stored_hasher(storage, mode)
+    known = stored_reading(storage, mode)
+    stored = stored_hasher(storage, mode)
     sources = options.find_sources(inputs, storage_options, known)
     wants_plan = asks_for_plan(options.given, Purpose())
     if not (is_auto or standardize is not None or (wants_plan and not stored)):

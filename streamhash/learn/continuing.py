@@ -76,7 +76,8 @@ def _weights_of(model: Model, labels: Labels) -> tuple[Array, Array, Array, Arra
     held, intercepts = model._weights, model.intercepts
     if isinstance(held, PrunedWeights):
         places = np.repeat(np.arange(len(held.indptr) - 1), np.diff(held.indptr))
-        outputs, weights = held.outputs.astype(np.int64), held.values
+        outputs = held.outputs.astype(np.int64)
+        weights = held.values
     else:
         outputs, places = np.nonzero(held)
         weights = held[outputs, places]
@@ -89,7 +90,8 @@ def _weights_of(model: Model, labels: Labels) -> tuple[Array, Array, Array, Arra
         sign = -1 if is_turned else 1
         return columns, outputs, sign * weights / labels.spread, sign * own
     if len(intercepts) == 1:  # two classes had one output, and now each has its own
-        columns, outputs = np.tile(columns, 2), np.append(outputs, outputs + 1)
+        columns = np.tile(columns, 2)
+        outputs = np.append(outputs, outputs + 1)
         weights, intercepts = np.append(-weights, weights), np.append(-intercepts, intercepts)
     numbers = numbers_of(labels.classes)
     now = numbers.argsort()[np.searchsorted(np.sort(numbers), numbers_of(model.classes))]
@@ -107,7 +109,8 @@ def with_start(model: Model, problem: Problem, listed: Array | None, rows: float
     columns = columns if listed is None else np.searchsorted(listed, columns)
     view = problem.view
     sample = view.subset(np.unique(np.linspace(0, len(view) - 1, _SAMPLE_ROWS, dtype=np.int64)))
-    resident, expander = sample.copy(), Expander(problem.expansion, BLOCK_ENTRIES)
+    resident = sample.copy()
+    expander = Expander(problem.expansion, BLOCK_ENTRIES)
     blocks = [block for _, block in expander.copied_blocks(resident.addresses)]
     seen = np.concatenate([block.columns[: block.indptr[-1]] for block in blocks])
     values = np.concatenate([block.values[: block.indptr[-1]] for block in blocks])
@@ -125,16 +128,19 @@ def with_start(model: Model, problem: Problem, listed: Array | None, rows: float
 
 def fit_continued(model: Model, view: View, labels: Labels, settings: Settings, C: float) -> Model:
     problem, columns = make_problem(view, labels, settings)
-    listed, expansion = None, make_expansion(model.hasher, model.k, model.b, model.vw_bins)
+    listed = None
+    expansion = make_expansion(model.hasher, model.k, model.b, model.vw_bins)
     if model.columns is not None and columns is not None:
         columns = ColumnSet(columns.bitmap | model.columns.bitmap)
-        listed, expansion = columns.listed(), expansion.within(columns)
+        listed = columns.listed()
+        expansion = expansion.within(columns)
     else:
         columns = None
     if model.scales is not None:
         # A new column is a rare one, to which idf gives the most.
         usual = model.scales.max() if model.scale == "idf" else np.median(model.scales)
-        scales, known = np.full(expansion.width, usual, np.float32), np.flatnonzero(model.scales)
+        scales = np.full(expansion.width, usual, np.float32)
+        known = np.flatnonzero(model.scales)
         own = known if model.columns is None else model.columns.listed()[known]
         scales[own if listed is None else np.searchsorted(listed, own)] = model.scales[known]
         expansion = expansion.scaled(scales)

@@ -53,10 +53,8 @@ def train_further(
     settings: Settings,
     given: GivenParameters,
 ) -> tuple[Model, int]:
-    settings, cost = (
-        continued_settings(init, settings, given, hashing.given_hasher),
-        given.C or init.C,
-    )
+    settings = continued_settings(init, settings, given, hashing.given_hasher)
+    cost = given.C or init.C
     with ExitStack() as stack:
         if (view := stored_input(paths, replace(hashing, given_hasher=GivenHasher()))) is None:
             coding = coding_of(paths, hashing, settings, [], init)
@@ -107,7 +105,8 @@ def train_anew(
     before_fitting: Callable[[CodeSpec], None],
     has_test: bool,
 ) -> tuple[Model, int]:
-    trials, skips = list[Trial](), hashing.options.scan.skip_bad_lines
+    trials = list[Trial]()
+    skips = hashing.options.scan.skip_bad_lines
     if (view := stored_input(paths, hashing)) is not None:
         if hashing.options.given and not has_test:
             unused = ", ".join(f"--{name.replace('_', '-')}" for name in hashing.options.given)

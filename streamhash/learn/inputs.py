@@ -80,11 +80,9 @@ def coding_of(
     init: Model | None = None,
 ) -> Coding:
     """Settle how the files are hashed. An `init` model or a store of the same job decides that."""
-    options, sources = (
-        hashing.options,
-        hashing.options.find_sources(
-            paths, hashing.storage_options, init.reading if init else None
-        ),
+    options = hashing.options
+    sources = hashing.options.find_sources(
+        paths, hashing.storage_options, init.reading if init else None
     )
     if settings.client is not None and hashing.store is None:
         raise UsageError(

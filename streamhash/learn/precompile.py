@@ -25,7 +25,8 @@ from streamhash.store.view import memory_view
 def compile_solver() -> None:
     """Train and score a tiny model, which puts the online solver's kernels in the cache."""
     entries = Entries(np.arange(3), np.array([1 << 8, 2 << 8], np.uint32))
-    hasher, settings = MinHasher(4, scheme="sparse"), checked_settings(max_passes=2, threads=1)
+    hasher = MinHasher(4, scheme="sparse")
+    settings = checked_settings(max_passes=2, threads=1)
     view = memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0)))
     model = fit_model(
         view, read_labels(view, settings), settings, solver="online", C=1, scale="none"

@@ -94,20 +94,21 @@ class _BatchLabels:
 
     def __init__(self, sampled: Labels, skips_unlabelled: bool) -> None:
         self._sampled, self._skips = sampled, skips_unlabelled
-        self._numbers, self._aliases = numbers_of(sampled.classes), truth_aliases(sampled.classes)
+        self._numbers = numbers_of(sampled.classes)
+        self._aliases = truth_aliases(sampled.classes)
         self._order = self._numbers.argsort()
 
     def of(self, targets: Targets) -> Labels:
-        labels, sampled = with_aliases(targets.labels, self._aliases), self._sampled
-        is_labelled, weights = ~np.isnan(labels), targets.weights
+        labels = with_aliases(targets.labels, self._aliases)
+        sampled = self._sampled
+        is_labelled = ~np.isnan(labels)
+        weights = targets.weights
         if not is_labelled.all():
             weights = is_labelled * (1.0 if weights is None else weights)
         members: Array
         if sampled.is_regression:
-            members, are_known = (
-                np.nan_to_num(labels - sampled.centre) / sampled.spread,
-                not targets.names,
-            )
+            members = np.nan_to_num(labels - sampled.centre) / sampled.spread
+            are_known = not targets.names
         else:
             members = self._order.take(
                 self._numbers.searchsorted(labels, sorter=self._order), mode="clip"
@@ -143,7 +144,8 @@ def fit_in_one_pass(
 ) -> tuple[Model, int]:
     """Return the model, and the number of its rows. `labels` are those of the `sample`."""
     options, sources, hasher, _, _ = coding
-    expansion, reading = make_expansion(hasher, hasher.k, hasher.b, None), options.scan.reading
+    expansion = make_expansion(hasher, hasher.k, hasher.b, None)
+    reading = options.scan.reading
     problem = Problem(
         sample,
         RowLoaders(sample),

@@ -167,7 +167,8 @@ def run_training(
     `arguments` are any of `train`'s, by name. The command may fix just part of the `hasher`, and
     checks its test rows `before_fitting`, once it is known how the training rows were hashed.
     """
-    paths, settings = input_list(data), checked_settings(**arguments)
+    paths = input_list(data)
+    settings = checked_settings(**arguments)
     given = _checked_parameters(settings, *map(arguments.get, ("solver", "scale", "C")))
     hashing = HashingOptions(
         hasher,

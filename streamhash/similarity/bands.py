@@ -17,7 +17,9 @@ class Bands:
     """How codes are cut into bands: the longest, and then the fewest, that reach the recall."""
 
     def __init__(self, threshold: float, k: int, b: int) -> None:
-        chance, self.count, length = float(collision_probability(threshold, b)), k, 1
+        chance = float(collision_probability(threshold, b))
+        self.count = k
+        length = 1
         for tried in range(k, 0, -1):
             hit = chance**tried
             if 1 - (1 - hit) ** (k // tried) >= _RECALL:
@@ -44,7 +46,8 @@ class Bands:
 
 @inline
 def band_key(codes: Array, band: int, multipliers: Array) -> Word:
-    members, total = codes[band * len(multipliers) :], np.uint64(0)
+    members = codes[band * len(multipliers) :]
+    total = np.uint64(0)
     for j in range(len(multipliers)):
         total += multipliers[j] * np.uint64(members[j])
     return mix(total)

@@ -22,7 +22,8 @@ _OPEN = np.uint64(2**64 - 1)
 @kernel
 def _fill_slots(indptr: Array, columns: Array, b: int, least: Array, codes: Array) -> None:
     for row in range(len(codes)):
-        own, round_number = columns[indptr[row] : indptr[row + 1]], np.uint64(0)
+        own = columns[indptr[row] : indptr[row + 1]]
+        round_number = np.uint64(0)
         least[:] = _OPEN
         open_slots = SLOTS if len(own) else 0
         while open_slots:

@@ -60,7 +60,9 @@ def collision_constants(b: int, r1: ArrayLike = 0.0, r2: ArrayLike = 0.0) -> Con
     """
     b = whole_number("b", b, 1, MAX_B)
     first, second = _share("r1", r1), _share("r2", r2)
-    a1, a2, total = _a(first, b), _a(second, b), first + second
+    a1 = _a(first, b)
+    a2 = _a(second, b)
+    total = first + second
     weight = np.divide(first, total, out=np.full_like(total, 0.5), where=total > 0)
     return Constants(a1, a2, a1 * (1 - weight) + a2 * weight, a1 * weight + a2 * (1 - weight))
 

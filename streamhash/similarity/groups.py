@@ -94,11 +94,13 @@ def _forest(
     view: View, rows: Array, threshold: float, memory: int, threads: int, progress: bool
 ) -> Forest:
     if view.is_sparse:
-        bands, needed = Bands(threshold, densify.SLOTS, densify.BITS), threshold - 1e-9
+        bands = Bands(threshold, densify.SLOTS, densify.BITS)
+        needed = threshold - 1e-9
     else:
         bands = Bands(threshold, view.k, view.b)
         needed = bands.matches_needed
-    shape, plan = shape_of(view), _plan(view, bands, memory, threads)
+    shape = shape_of(view)
+    plan = _plan(view, bands, memory, threads)
     load_rows = _row_loader(view, rows, plan)
 
     def keys_of(start: int) -> Array:
@@ -146,7 +148,8 @@ def _warn_of_chance(view: View, rows: Array, threshold: float) -> None:
     needed = view.k * collision_probability(threshold, view.b)
     if view.is_sparse and len(rows):  # two typical rows, which meet in some of their bins
         filled = -math.expm1(-float(np.median(view.column("sizes")[rows])) / view.hasher.k)
-        trials, chance = max(round(view.k * filled), 1), chance * filled
+        trials = max(round(view.k * filled), 1)
+        chance = chance * filled
         shared = trials * filled
         needed = max(threshold * (2 * trials - shared) * (1 - 2.0**-view.b) + shared / 2**view.b, 1)
     expected = math.comb(len(rows), 2) * _binomial_tail(trials, chance, math.ceil(needed - 1e-9))
@@ -160,7 +163,8 @@ def _warn_of_chance(view: View, rows: Array, threshold: float) -> None:
 def find_groups(
     view: View, threshold: float, memory: int | str | None, threads: int | None, progress: bool
 ) -> Grouping:
-    budget, workers = memory_budget(memory), thread_count(threads)
+    budget = memory_budget(memory)
+    workers = thread_count(threads)
     threshold = positive_number("threshold", threshold, 1)
     if len(view) >= 2**32:
         raise UsageError("duplicates takes fewer than 2**32 rows at a time")
@@ -168,7 +172,8 @@ def find_groups(
     _warn_of_chance(view, rows, threshold)
     parents, links, scores = _forest(view, rows, threshold, budget, workers, progress)
     linked = links[:, 1] > 0
-    pairs, scores = rows[links[linked]].astype(np.int64), scores[linked]
+    pairs = rows[links[linked]].astype(np.int64)
+    scores = scores[linked]
     del links, linked
     members, bounds = _members(parents)
     estimates = scores if view.is_sparse else from_matches(scores, view.k, view.b)

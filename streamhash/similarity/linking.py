@@ -111,22 +111,29 @@ class Linker:
         most_rows: int,
     ) -> None:
         self.forest = Forest(separate_rows(rows), np.zeros((rows, 2), np.uint32), np.zeros(rows))
-        self._shape, self._needed, self._load_rows = shape, float(needed), load_rows
+        self._shape = shape
+        self._needed = float(needed)
+        self._load_rows = load_rows
         self._step = max(most_rows - WINDOW, WINDOW)
-        self._order, self._ranks = separate_rows(rows), np.empty(rows, np.uint64)
+        self._order = separate_rows(rows)
+        self._ranks = np.empty(rows, np.uint64)
 
     def add_band(self, keys: Array) -> None:
         """Join the rows that share a key in this band and prove alike.
 
         Ties keep the earlier bands' order, so within a large bucket like rows are near.
         """
-        shape, ranks, is_candidate = self._shape, self._ranks, np.zeros(len(keys), np.bool_)
+        shape = self._shape
+        ranks = self._ranks
+        is_candidate = np.zeros(len(keys), np.bool_)
         _rank(keys, self._order, ranks)
         ranks.sort()
         before, self._order = self._order, keys  # whose memory it reuses
         _reorder(ranks, before, self._order, self.forest.parents, is_candidate)
         del before
-        places, pair, table = np.flatnonzero(is_candidate), padded_rows(shape, 2), bin_table(shape)
+        places = np.flatnonzero(is_candidate)
+        pair = padded_rows(shape, 2)
+        table = bin_table(shape)
         for start in range(0, len(places), self._step):
             # Comparisons that the overlap repeats have failed before, and fail again.
             some = places[max(start - WINDOW, 0) : start + self._step]

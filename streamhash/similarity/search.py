@@ -83,14 +83,18 @@ def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
     scan: Callable[..., None]
     if view.is_sparse:
         held = queries.in_memory()
-        scan, wanted, make_scratch = _scan_entries, held.addresses, partial(bin_table, shape)
+        scan = _scan_entries
+        wanted = held.addresses
+        make_scratch = partial(bin_table, shape)
     else:
-        scan, wanted = _scan_codes, padded_rows(shape, len(queries))
+        scan = _scan_codes
+        wanted = padded_rows(shape, len(queries))
         wanted[:, : view.k] = queries.codes()
         make_scratch = partial(padded_rows, shape, max(_TILE_BYTES // wanted[0].nbytes, 1))
 
     def search_range(bounds: tuple[int, int]) -> Array:
-        best, first_row = np.full((len(queries), n, 2), -np.inf), bounds[0]
+        best = np.full((len(queries), n, 2), -np.inf)
+        first_row = bounds[0]
         for part in view.subset(slice(*bounds)).parts():
             stop.check()
             in_memory = part.in_memory()

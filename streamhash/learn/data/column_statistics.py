@@ -64,7 +64,8 @@ class ColumnStatistics(ABC):
 
     def scales(self, scale: str, wanted: Array) -> Array:
         """Learn each column's scale from the wanted rows. One that they lack gets 0."""
-        labels, scales = self._labels, np.zeros(self._expansion.width, np.float32)
+        labels = self._labels
+        scales = np.zeros(self._expansion.width, np.float32)
         if scale == "idf":
             counts, rest = self._halves(wanted, counting=True)
             counts += rest
@@ -95,7 +96,8 @@ class LocalColumnStatistics(ColumnStatistics):
 
     def scan(self, wanted: Array, counting: bool) -> Array:
         expansion, weights = self._expansion, self._labels.weights
-        row, blocks = make_row(expansion), self._make_loader().blocks(wanted, 0)
+        row = make_row(expansion)
+        blocks = self._make_loader().blocks(wanted, 0)
         if counting and weights is not None:
             totals = np.zeros(expansion.width)
             for rows, addresses in blocks:
@@ -124,7 +126,8 @@ def _raise_to_ratios(own: Array, counts: Array, scales: Array) -> None:
 
     The ratio is that of Wang and Manning (2012).
     """
-    seen, own_total = max(int(np.count_nonzero(counts)), 1), float(own.sum())
+    seen = max(int(np.count_nonzero(counts)), 1)
+    own_total = float(own.sum())
     balance = np.float32((float(counts.sum()) - own_total + seen) / (own_total + seen))
     for part in _parts(len(counts)):
         ours, theirs = own[part].astype(np.float32), (counts[part] - own[part]).astype(np.float32)

@@ -56,6 +56,7 @@ def mark(bitmap: Array, column: Word) -> None:
 @inline
 def look_up(index: Array, column: Word) -> tuple[Word, Word]:
     """The column's number, and 1 if it is in the set or else 0."""
-    word, bit = index[np.uint64(column) >> 5], np.uint64(column) & np.uint64(31)
+    word = index[np.uint64(column) >> 5]
+    bit = np.uint64(column) & np.uint64(31)
     before = np.uint64(count_bits(word & ((_ONE << bit) - _ONE)))
     return (word >> 32) + before, (word >> bit) & _ONE

@@ -128,7 +128,8 @@ def _load_entries(expansion: Expansion, address: Word, row: Row, with_values: Wo
 
 @inline
 def _load_codes(expansion: Expansion, address: Word, row: Row, with_values: Word) -> int:
-    columns, b = row.columns[: expansion.k], np.uint32(expansion.b)
+    columns = row.columns[: expansion.k]
+    b = np.uint32(expansion.b)
     packed = array_at(address, expansion.row_bytes, np.uint8)
     unpack_row(packed, expansion.stored_b, expansion.b, columns)
     for j in range(len(columns)):

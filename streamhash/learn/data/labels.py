@@ -136,10 +136,8 @@ class Labels:
         values = numbers_of(self.classes)[self.members]
         if self.member_rows is None:
             return Targets(values, weights=self.weights)
-        sizes, labels = (
-            np.bincount(self.member_rows, minlength=self.rows),
-            np.full(self.rows, np.nan),
-        )
+        sizes = np.bincount(self.member_rows, minlength=self.rows)
+        labels = np.full(self.rows, np.nan)
         alone = sizes[self.member_rows] == 1
         labels[self.member_rows[alone]] = values[alone]
         return Targets(labels, None, sizes * (sizes > 1), values[~alone], self.weights)
@@ -150,7 +148,8 @@ class Labels:
             return self.members[rows, None].astype(np.float32)
         if self.outputs == 1:
             return np.asarray(2 * self.members[rows].astype(np.int8) - 1)[:, None]
-        taken, signs = self.take(rows), np.full((len(rows), len(outputs)), -1, np.int8)
+        taken = self.take(rows)
+        signs = np.full((len(rows), len(outputs)), -1, np.int8)
         places = np.flatnonzero((taken.members >= outputs.start) & (taken.members < outputs.stop))
         owners = places if taken.member_rows is None else taken.member_rows[places]
         signs[owners, taken.members[places].astype(np.int64) - outputs.start] = 1

@@ -35,7 +35,8 @@ class _Runs:
 
     def __init__(self, view: View, block_bytes: int) -> None:
         self.lengths = np.empty(len(view), np.uint32 if view.is_sparse else np.uint8)
-        self._width, run_bytes = view.width, max(block_bytes // _RUNS_PER_BLOCK, 1)
+        self._width = view.width
+        run_bytes = max(block_bytes // _RUNS_PER_BLOCK, 1)
         starts, places, row, place = [], [], 0, 0
         for part in view.parts(_PART_ROWS):
             self.lengths[row : row + len(part)] = lengths = part.spans()[1]
@@ -118,7 +119,8 @@ class RowLoaders:
         if block_bytes is None:
             self._mapped = loader = self._mapped or _MappedLoader(self._view)
             return lambda: loader
-        self._mapped, runs = None, _Runs(self._view, block_bytes)
+        self._mapped = None
+        runs = _Runs(self._view, block_bytes)
         return lambda: _BlockLoader(self._view, runs, block_bytes)
 
 

@@ -79,11 +79,9 @@ class Expander:
         threads: int = 1,
         precision: DTypeLike = np.float32,
     ) -> None:
-        self._expansion, self._entries, self._threads = (
-            expansion,
-            entries,
-            min(threads, _MOST_THREADS),
-        )
+        self._expansion = expansion
+        self._entries = entries
+        self._threads = min(threads, _MOST_THREADS)
         self._make_buffer = partial(make_row_block, expansion, entries, precision)
 
     @cached_property
@@ -96,7 +94,8 @@ class Expander:
         for first in range(0, len(addresses), _CUT_ROWS):
             some = addresses[first : first + _CUT_ROWS]
             counts = entry_counts(some) if expansion.is_sparse else np.full(len(some), expansion.k)
-            ends, start = offsets(np.minimum(counts, expansion.k)), 0
+            ends = offsets(np.minimum(counts, expansion.k))
+            start = 0
             while start < len(some):
                 fitting = int(ends.searchsorted(ends[start] + self._entries, "right"))
                 stop = min(fitting, start + most_rows, len(some))
@@ -145,7 +144,8 @@ def weight_sums(
     expansion: Expansion, addresses: Array, weights: Array, row: Row | None = None
 ) -> Array:
     """The (rows, outputs) products with weights as the packed solver holds them."""
-    row, sums = row or make_row(expansion, np.float64), np.zeros((len(addresses), len(weights)))
+    row = row or make_row(expansion, np.float64)
+    sums = np.zeros((len(addresses), len(weights)))
     if not expansion.plain:
         _sums(expansion, addresses, weights, row, sums)
         return sums

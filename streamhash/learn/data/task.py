@@ -41,7 +41,8 @@ class _NotClassesError(ModelError):
 
 
 def _refuse_regression(name: str, classes: Array, rows: int) -> None:
-    fractional, many = bool((classes % 1).any()), len(classes) > _FEW_CLASSES
+    fractional = bool((classes % 1).any())
+    many = len(classes) > _FEW_CLASSES
     rare = len(classes) > max(rows // 2, 2)
     if fractional + many + rare >= 2:
         error = _NotClassesError(
@@ -81,7 +82,8 @@ def _labels_of(view: View, part: View, first_row: int, aliases: dict[float, floa
 
 def _classes(view: View, refuse_amounts: bool) -> Labels:
     """Read the labels as classes, in parts, since they can take a good share of the memory."""
-    classes, aliases = np.empty(0), truth_aliases(np.array(sorted(view.label_names), str))
+    classes = np.empty(0)
+    aliases = truth_aliases(np.array(sorted(view.label_names), str))
     for number, part in enumerate(view.parts(_PART_ROWS)):
         classes = np.union1d(classes, _labels_of(view, part, number * _PART_ROWS, aliases))
         if refuse_amounts:

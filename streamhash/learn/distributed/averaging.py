@@ -82,7 +82,8 @@ class _Round:
     def changes(self, shard: Shard, average: _Average | None) -> Array:
         """Return how a shard changes the table, starting where the momentum will carry it."""
         problem = shard.problem
-        learner, wanted = self._learner(problem, average), np.zeros(len(problem.view), np.bool_)
+        learner = self._learner(problem, average)
+        wanted = np.zeros(len(problem.view), np.bool_)
         if average:
             learner.table[:, 0] += self.momentum * average.move
         before = learner.table.copy()

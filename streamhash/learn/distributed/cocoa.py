@@ -64,7 +64,8 @@ def _objectives(count: int, shard: Shard, last: _Round, common: _Share) -> Array
     """A shard's share of the primal and of the dual objective."""
     with shard.loader(_plan) as loader:
         solver = _solver(count, shard.problem, loader, last, common)
-        state, rows = solver.state, np.flatnonzero(solver.state.signs)
+        state = solver.state
+        rows = np.flatnonzero(solver.state.signs)
         primal = primal_terms(state, rows, solver.scores(state.signs != 0))
     dual = dual_terms(state, rows, state.duals[rows], costs_of(state, rows))
     return np.asarray((np.array([primal, dual]) + solver.squared_norm / 2) / count)
@@ -110,7 +111,8 @@ def fit(problem: Problem, solution: Solution) -> None:
         def is_near(number: int) -> bool:
             if number % _ROUNDS_PER_GAP:
                 return False
-            work, pairs = partial(_objectives, len(shards)), zip(shards, rounds, strict=True)
+            work = partial(_objectives, len(shards))
+            pairs = zip(shards, rounds, strict=True)
             primal, dual = tasks.reduce(
                 np.add, [tasks.submit(work, *own, common) for own in pairs]
             ).result()

@@ -45,7 +45,8 @@ class Link(NamedTuple):
     def fitted(self, scores: Array, signs: Array, weights: Array | None) -> "Link":
         """Return the link with the slope that has the least log loss, by Newton's method."""
         step = max(len(scores) // max(_MOST_CELLS // scores.shape[1], _LEAST_ROWS), 1)
-        logits, is_true = self._logits(scores[::step]), signs[::step] > 0
+        logits = self._logits(scores[::step])
+        is_true = signs[::step] > 0
         weights = np.ones(len(logits)) if weights is None else weights[::step]
         weights = weights * (len(weights) / (weights.sum() or 1))
         slope = self.slope
@@ -82,7 +83,8 @@ def _softplus(numbers: Array) -> Array:
 
 def best_cut(scores: Array, signs: Array) -> float:
     """Return the score above which to predict labels of sets, for the best micro-averaged F1."""
-    true_count, flat = int(np.count_nonzero(signs > 0)), scores.ravel()
+    true_count = int(np.count_nonzero(signs > 0))
+    flat = scores.ravel()
     if not 0 < true_count < len(flat):
         return 0.0
     count = min(4 * true_count, len(flat) - 1)

@@ -66,7 +66,8 @@ class Contributions:
     def __init__(self, model: LinearModel, named: NamedRows) -> None:
         check_traceable(model)
         self._model, self.groups = model, named.groups
-        entries, expansion = self._entries(named.batch), expansion_of(model)
+        entries = self._entries(named.batch)
+        expansion = expansion_of(model)
         if isinstance(weights := model._weights, PrunedWeights):
             sums = pruned_products(
                 expansion, entry_addresses(entries), weights, len(model.intercepts)
@@ -100,7 +101,8 @@ class Contributions:
         return np.where(np.diff(block.indptr) > 0, keys, -1)
 
     def _weights(self, columns: Array, outputs: Array) -> Array:
-        held, count = self._model._weights, len(self._model.intercepts)
+        held = self._model._weights
+        count = len(self._model.intercepts)
         if not isinstance(held, PrunedWeights):
             return np.asarray(held[outputs, columns])
         keys, wanted = _owners(held.indptr) * count + held.outputs, columns * count + outputs
@@ -111,7 +113,8 @@ class Contributions:
 
     def of(self, outputs: Array) -> list[tuple[Array, Array, Array]]:
         """Return for each group its features' (rows, ids, contributions) to each row's output."""
-        keys, shares = self._keys[self._entry_places], np.zeros(self._bounds[-1])
+        keys = self._keys[self._entry_places]
+        shares = np.zeros(self._bounds[-1])
         shares[self._features] = self._values[self._entry_places] * self._weights(
             keys & 0xFFFFFFFF, outputs[keys >> 32]
         )
@@ -216,8 +219,10 @@ def _curves(model: LinearModel, traced: Contributions, outputs: Sequence[int]) -
 def summarise(model: LinearModel, named: NamedRows, most_curves: int) -> Summary:
     """Sum up the contributions to each row's score, or among several classes to its best one."""
     traced = Contributions(model, named)
-    outputs, everyone = traced.scores.argmax(axis=1), np.ones(len(traced.scores), np.bool_)
-    found, is_single = traced.of(outputs), len(model.intercepts) == 1
+    outputs = traced.scores.argmax(axis=1)
+    everyone = np.ones(len(traced.scores), np.bool_)
+    found = traced.of(outputs)
+    is_single = len(model.intercepts) == 1
     totals = (np.bincount(rows, shares, len(outputs)) for rows, _, shares in found)
     sizes = [float(np.abs(each - is_single * each.mean()).mean()) for each in totals]
     importances = dict(

@@ -123,10 +123,13 @@ class _ClassMetrics:
     def __init__(
         self, classes: Array, multilabel: bool, loss: str, slope: float | None, cut: float
     ) -> None:
-        self._link, self._cut = Link(multilabel, loss == "logistic", slope or 1.0), cut
+        self._link = Link(multilabel, loss == "logistic", slope or 1.0)
+        self._cut = cut
         self.unknown: Counter[float] = Counter()
-        self._classes, self._multilabel = numbers_of(classes), multilabel
-        self._order, self._aliases = self._classes.argsort(), truth_aliases(classes)
+        self._classes = numbers_of(classes)
+        self._multilabel = multilabel
+        self._order = self._classes.argsort()
+        self._aliases = truth_aliases(classes)
         self._wanted = metrics_for(len(classes), multilabel, loss, slope is not None)
         self._sums = dict.fromkeys(
             ["rows", "accuracy", "log_loss", "precision_at_1", "precision_at_5"], 0.0
@@ -174,7 +177,8 @@ class _ClassMetrics:
             sums["rows"] += weights.sum()
             sums["accuracy"] += weights @ right
         else:
-            best, labelled = best_classes(scores, self._cut), weights * (label_counts > 0)
+            best = best_classes(scores, self._cut)
+            labelled = weights * (label_counts > 0)
             hits = (best[rows] == members) & (label_counts[rows] == 1)
             self._predicted += np.bincount(best, labelled, size)
             sums["rows"] += labelled.sum()

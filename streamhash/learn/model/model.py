@@ -422,10 +422,8 @@ class Model:
         meta: dict[str, Any] = {"hasher": settings_of(self.hasher)} | {
             name: getattr(self, name) for name in _FORMAT_1
         }
-        arrays, weights = (
-            {"classes": self.classes, "intercepts": self.intercepts},
-            self._weights,
-        )
+        arrays = {"classes": self.classes, "intercepts": self.intercepts}
+        weights = self._weights
         if self.id_range:
             arrays["id_range"] = np.array(self.id_range, np.uint64)
         if isinstance(weights, PrunedWeights):
@@ -535,7 +533,8 @@ def _checked(model: Model) -> Model:
         whole_number("vw_bins", model.vw_bins, 1)
     if (model.loss in REGRESSION_LOSSES) != (len(model.classes) < 2):
         raise ValueError("its classes do not suit its loss")
-    outputs, expansion = output_count(len(model.classes), model.multilabel), expansion_of(model)
+    outputs = output_count(len(model.classes), model.multilabel)
+    expansion = expansion_of(model)
     if isinstance(weights := model._weights, PrunedWeights):
         weights.check(outputs, expansion.width)
     shapes = [

@@ -47,16 +47,15 @@ class RowScorer:
     """One thread's scorer for one model."""
 
     def __init__(self, model: LinearModel) -> None:
-        self._reading, self._weights, self._intercepts = (
-            model.reading,
-            model._weights,
-            model.intercepts,
-        )
+        self._reading = model.reading
+        self._weights = model._weights
+        self._intercepts = model.intercepts
         self._names = feature_columns(reading := model.reading)
         self._layouts: dict[tuple[Any, ...], list[Any] | None] = {}
         self._places = np.arange(len(self._names))
         self._text = bytearray(_LONGEST + MARGIN)
-        data, bounds = np.frombuffer(self._text, np.uint8), np.zeros(len(self._names) + 2, np.int64)
+        data = np.frombuffer(self._text, np.uint8)
+        bounds = np.zeros(len(self._names) + 2, np.int64)
         self._bounds = bounds
         self._table = CellTable.at(bounds[None, :-2], bounds[None, 1:-1], None, data)
         self._tokeniser = Tokeniser(parse_ngrams(reading.tokens), data) if reading.tokens else None
@@ -69,7 +68,8 @@ class RowScorer:
         self._encoder = CpuEncoder(model.hasher)
         self._is_usable = not (model.hasher.interactions or model.hasher.dimension)
         self._expansion = expansion_of(model)
-        self._row, self._address = make_row(self._expansion, np.float64), np.zeros(1, np.uint64)
+        self._row = make_row(self._expansion, np.float64)
+        self._address = np.zeros(1, np.uint64)
 
     def _keys(self, row: Mapping[Any, Any]) -> list[Any] | None:
         """Return the row's key for each feature column, if it has them all."""

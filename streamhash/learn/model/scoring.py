@@ -78,7 +78,9 @@ def scored_parts(
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
     if is_sparse(data):
         _warn_if_shifted(model, data)
-    expansion, weights, outputs = expansion_of(model), model._weights, len(model.intercepts)
+    expansion = expansion_of(model)
+    weights = model._weights
+    outputs = len(model.intercepts)
     for coded in coded_parts(data, model, **reading):
         for part in coded.parts(max(_PART_SCORES // outputs, 1)):
             in_memory = part.in_memory()

@@ -46,11 +46,13 @@ def choose_coding(
         else Purpose()
     )
     options, sources, sample = options.with_sample(sources, None, purpose)
-    reading, settings = options.scan.reading, replace(settings, client=None)
+    reading = options.scan.reading
+    settings = replace(settings, client=None)
     if sample is None or not reading.plan:
         hasher, sources, rows = choose_hasher(sources, options.scan, requested, settings, trials)
         return Coding(options, sources, hasher, None, rows)
-    table, is_small = TableSample(sample, reading, settings), is_small_input(sources)
+    table = TableSample(sample, reading, settings)
+    is_small = is_small_input(sources)
     del sample  # whose cells take more room than their values
     plan, hasher = choose_features(table, options.given, requested, is_small, settings, trials)
     scan = replace(options.scan, reading=replace(reading, plan=plan))

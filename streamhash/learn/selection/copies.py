@@ -39,14 +39,16 @@ def folds_with_copies_together(
     sizes = np.diff(np.append(starts, labels.rows))
     if sizes.max() == 1:
         return labels.folds(count, seed)
-    firsts, are_copies = np.minimum.reduceat(order, starts), sizes > 1
+    firsts = np.minimum.reduceat(order, starts)
+    are_copies = sizes > 1
     if not labels.multilabel:
         own = labels.members[order]
         are_copies &= np.minimum.reduceat(own, starts) == np.maximum.reduceat(own, starts)
     lengths = np.diff(indptr)[firsts[are_copies]]
     features = ids[spans(indptr[firsts[are_copies]], lengths)].astype(np.uint64)
     shares = counts[mix_array(features + GOLDEN) >> np.uint64(64 - _COUNTER_BITS)] / labels.rows
-    owners, logs = np.repeat(np.arange(len(lengths)), lengths), np.log(shares)
+    owners = np.repeat(np.arange(len(lengths)), lengths)
+    logs = np.log(shares)
     if columns:  # the rarest ones stand for all
         logs = logs[np.lexsort((logs, owners))] * (spans(0 * lengths, lengths) < columns)
     log_chances = np.bincount(owners, logs, len(lengths))

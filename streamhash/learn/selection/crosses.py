@@ -61,8 +61,10 @@ def _number_ids(ids: Array, slots: Array, numbers: Array, codes: Array) -> int:
 
 def numbered(ids: Array) -> tuple[Array, int]:
     """Return a number from 0 for each id, the same for equal ones, and how many are used."""
-    size, codes = 2 << len(ids).bit_length(), np.empty(len(ids), np.uint32)
-    slots, numbers = np.empty(size, np.uint64), np.full(size, -1, np.int32)
+    size = 2 << len(ids).bit_length()
+    codes = np.empty(len(ids), np.uint32)
+    slots = np.empty(size, np.uint64)
+    numbers = np.full(size, -1, np.int32)
     return codes, _number_ids(mix_array(ids), slots, numbers, codes)
 
 
@@ -134,13 +136,12 @@ class CrossRanking:
             member for place in range(len(fields)) for (member,) in cross_terms(fields, [place])
         ]
         self._numbers = {member: number for number, member in enumerate(members, 1)}
-        codes, counts = (
-            np.zeros((len(members) + 1, values.shape[1]), np.uint32),
-            np.ones(len(members) + 1, np.int64),
-        )
+        codes = np.zeros((len(members) + 1, values.shape[1]), np.uint32)
+        counts = np.ones(len(members) + 1, np.int64)
 
         def number(member: tuple[int, int]) -> None:
-            ids, own = TermTable.of([(member,)], fields).ids(values, bins), self._numbers[member]
+            ids = TermTable.of([(member,)], fields).ids(values, bins)
+            own = self._numbers[member]
             codes[own], counts[own] = numbered(ids[:, 0])
 
         parallel_map(number, members, threads)
@@ -156,10 +157,12 @@ class CrossRanking:
         """Return each cross's gain by its best term, in standard deviations too, and that term."""
         terms = [cross_terms(self._fields, cross) for cross in crosses]
         members = self._members(list(itertools.chain(*terms)))
-        results, moments = np.zeros((len(members), 2)), np.ascontiguousarray(moments[:, :rows])
+        results = np.zeros((len(members), 2))
+        moments = np.ascontiguousarray(moments[:, :rows])
 
         def score(part: Array) -> None:
-            cells, own = np.empty(rows, np.uint32), np.zeros((len(part), 2))
+            cells = np.empty(rows, np.uint32)
+            own = np.zeros((len(part), 2))
             _gains(
                 self._codes,
                 members[part],
@@ -172,7 +175,8 @@ class CrossRanking:
 
         parts = [np.arange(first, len(members), self._threads) for first in range(self._threads)]
         parallel_map(score, parts, self._threads)
-        gains, deviations = results[:, 0], np.sqrt(np.maximum(results[:, 1], 1e-12))
+        gains = results[:, 0]
+        deviations = np.sqrt(np.maximum(results[:, 1], 1e-12))
         sure_gains = gains - self._doubt * deviations
         bounds = itertools.pairwise(np.cumsum([0, *map(len, terms)]).tolist())
         best = np.array([start + sure_gains[start:stop].argmax() for start, stop in bounds], int)
@@ -264,7 +268,10 @@ def _moments(left: Residuals) -> Array:
 
 def tells_more(values: Array, bins: Array, targets: Array) -> bool:
     """Tell whether rows with the same value are more alike in their labels than those of a bin."""
-    cells, bins, gain, variance = numbered(values)[0], bins.astype(np.intp), 0.0, 0.0
+    cells = numbered(values)[0]
+    bins = bins.astype(np.intp)
+    gain = 0.0
+    variance = 0.0
     for own in targets.T:
         residuals = own - (np.bincount(bins, own) / np.maximum(np.bincount(bins), 1))[bins]
         squares = residuals * residuals

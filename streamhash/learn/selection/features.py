@@ -62,7 +62,8 @@ class TableSample:
     def __init__(self, sample: Sample, reading: Reading, settings: Settings) -> None:
         assert reading.plan
         self.reading, self.plan, self.total_rows = reading, reading.plan, sample.total_rows
-        features, places = PlannedFeatures(self.plan), sample.places(feature_columns(reading))
+        features = PlannedFeatures(self.plan)
+        places = sample.places(feature_columns(reading))
         self.fields, self.is_fair = features.fields, sample.is_fair
         most = max(_MOST_ENTRIES // max(len(features.terms), 1), 1000)
         cells = sample.cells
@@ -115,7 +116,8 @@ def _residuals(labels: Labels, scores: Array | None, link: Link, seed: int) -> R
     """Return the residuals of some rows' scores, or those of no model at all."""
     targets = labels.targets_of(np.arange(labels.rows), range(labels.outputs))
     if labels.is_regression:
-        residuals, curvatures = targets - (0 if scores is None else scores), np.ones(targets.shape)
+        residuals = targets - (0 if scores is None else scores)
+        curvatures = np.ones(targets.shape)
         residuals = np.clip(residuals, *(4 * residuals.std() * np.array([-1, 1])))  # for outliers
     else:
         chances = np.broadcast_to((targets > 0).mean(axis=0), targets.shape)
@@ -147,7 +149,9 @@ def _with_crosses(
     table: TableSample, view: View, labels: Labels, settings: Settings, trials: list[Trial]
 ) -> Plan:
     """Add crosses in rounds, for as long as rows that had no say in them are predicted better."""
-    plan, chosen, given = table.plan, list[Places](), GivenParameters(None, None, None)
+    plan = table.plan
+    chosen = list[Places]()
+    given = GivenParameters(None, None, None)
     search = HoldoutSearch(
         view, labels, settings, trials, most_folds=JUDGING_FOLDS, title="--no-crosses"
     )
@@ -179,7 +183,8 @@ def _with_crosses(
             break
         names = [tuple(table.fields[place].name for place in cross) for cross in (*chosen, *found)]
         longer = replace(plan, crosses=tuple(names))
-        view, title = table.view(longer, view.hasher), f"{len(names)} crosses:"
+        view = table.view(longer, view.hasher)
+        title = f"{len(names)} crosses:"
         trial = HoldoutSearch(
             view,
             labels,
@@ -248,7 +253,9 @@ def choose_features(
     trials: list[Trial],
 ) -> tuple[Plan, MinHasher]:
     """Choose whichever of a table's features, crosses and hasher the `given` options leave open."""
-    plan, reading, scheme = table.plan, table.reading, requested.given.get("scheme")
+    plan = table.plan
+    reading = table.reading
+    scheme = requested.given.get("scheme")
     suits_plain = (
         scheme == "weighted" or requested.standardize or requested.given.get("interactions")
     )

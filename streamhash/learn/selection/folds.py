@@ -90,12 +90,14 @@ class _Fold:
         expansion, lists = self.problem.expansion, self._shortlists
         ((_, addresses),) = loader.blocks(self._assigned == self.number, 0)
         for candidate in path:
-            began, problem = time.perf_counter(), replace(self.problem, C=candidate.C)
+            began = time.perf_counter()
+            problem = replace(self.problem, C=candidate.C)
             solution = PrunedSolution.within(outputs, expansion.width, problem.settings.memory // 2)
             online.fit_shortlisted(
                 problem, lists, candidate.passes or 1, solution, lambda count: stop.check()
             )
-            seconds, weights = time.perf_counter() - began, solution.weights()
+            seconds = time.perf_counter() - began
+            weights = solution.weights()
             scores = (
                 pruned_products(expansion, addresses, weights, len(outputs)) + solution.intercepts
             )
@@ -104,27 +106,34 @@ class _Fold:
     def _packed_fits(
         self, path: Path, outputs: range, loader: RowLoader, stop: Stop
     ) -> Iterator[Fit]:
-        problem, held_out, (output,) = self.problem, self._assigned == self.number, outputs
+        problem = self.problem
+        held_out = self._assigned == self.number
+        (output,) = outputs
         solver = packed.Solver(problem, loader, problem.labels.signs(output) * ~held_out, stop)
         for candidate in path:
             began = time.perf_counter()
             converged = solver.solve(candidate.C * problem.factors[output], lambda violation: None)
-            seconds, scores = time.perf_counter() - began, solver.scores(held_out)[:, None]
+            seconds = time.perf_counter() - began
+            scores = solver.scores(held_out)[:, None]
             yield Fit(self.number, candidate, outputs, scores, seconds, converged)
 
     def _online_fits(
         self, path: Path, outputs: range, loader: RowLoader, stop: Stop
     ) -> Iterator[Fit]:
-        held_out, cost, passes_done = self._assigned == self.number, None, 0
+        held_out = self._assigned == self.number
+        cost = None
+        passes_done = 0
         expansion = self.problem.expansion._replace(plain=False)  # as this solver's weights are
         for candidate in path:
-            began, passes = time.perf_counter(), candidate.passes or 1
+            began = time.perf_counter()
+            passes = candidate.passes or 1
             if cost != candidate.C or passes < passes_done:
                 cost, passes_done = candidate.C, 0
                 learner = online.OnlineLearner(replace(self.problem, C=cost), outputs)
             for _ in range(passes_done, passes):
                 self._online_pass(learner, loader, stop)
-            seconds, passes_done = time.perf_counter() - began, passes
+            seconds = time.perf_counter() - began
+            passes_done = passes
             sums = scores_of(expansion, loader, held_out, np.ascontiguousarray(learner.weights))
             scores = (sums + learner.intercepts).astype(np.float32)
             yield Fit(self.number, candidate, outputs, scores, seconds, True)
@@ -132,7 +141,8 @@ class _Fold:
     def _online_pass(self, learner: online.OnlineLearner, loader: RowLoader, stop: Stop) -> None:
         learner.begin_pass()
         if self._expanded is None:
-            problem, training = self.problem, self._assigned != self.number
+            problem = self.problem
+            training = self._assigned != self.number
             expander = Expander(problem.expansion, block_entries(problem.settings.memory))
             learner.learn_from(loader, training, expander, lambda rows: stop.check())
             return
@@ -173,7 +183,8 @@ class CrossValidation:
         is_sample: bool = False,
         row_bytes: int = 0,
     ) -> None:
-        self._threads, self._stop = problem.settings.threads, Stop()
+        self._threads = problem.settings.threads
+        self._stop = Stop()
         # The threads take whole fits, so a fit has no more than one, unless it is of all the
         # labels.
         threads = self._threads if shortlist.suits(problem) else 1

@@ -77,7 +77,8 @@ def sparse_hasher(given: Mapping[str, Any], sample: Batch) -> MinHasher:
         if hasher.interactions
         else np.diff(sample.indptr)
     )
-    k, size = scheme_of(hasher).default_k, sizes.mean() if len(sizes) else 0
+    k = scheme_of(hasher).default_k
+    size = sizes.mean() if len(sizes) else 0
     while k < min(_BINS_PER_FEATURE * size, _MOST_BINS if size <= _LONG_ROW else _LONG_ROW_BINS):
         k *= 2
     k = min(k, MAX_COLUMNS >> hasher.b) if "b" in given else k

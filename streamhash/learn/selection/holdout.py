@@ -214,7 +214,8 @@ class HoldoutSearch:
         self, result: Result, other: Result, least_gain: float = _LEAST_GAIN, errors: float = 1.0
     ) -> bool:
         """Tell whether one result beats another on the same rows, by so many standard `errors`."""
-        lead, rows = result.qualities[0] - other.qualities[0], len(result.losses)
+        lead = result.qualities[0] - other.qualities[0]
+        rows = len(result.losses)
         if self.metric in _SUMS_OVER_ROWS:
             error = np.std(result.losses - other.losses) / math.sqrt(rows)
             return bool(lead > max(errors * error, least_gain * -other.qualities[0]))

@@ -183,7 +183,8 @@ def choose(
 
     The view has all the `rows` that will be learned from, or a sample of them.
     """
-    default, passes = default_candidate(settings, given), settings.max_passes
+    default = default_candidate(settings, given)
+    passes = settings.max_passes
     chooses_passes = default.solver == "online" and passes is None
     if len(view) < LEAST_ROWS:
         passes = default_passes(len(view)) if chooses_passes else passes
@@ -220,7 +221,8 @@ def choose(
     ):
         better = search.default_unless_beaten(best, [best._replace(solver="packed", passes=None)])
         best = best if better in search.unconverged else better
-    metric, scores = settings.metric or usual_metric(labels), search.unbiased_metrics()
+    metric = settings.metric or usual_metric(labels)
+    scores = search.unbiased_metrics()
     choice = Choice(
         solver=best.solver,
         scale=best.scale,

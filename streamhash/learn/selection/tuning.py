@@ -79,7 +79,8 @@ class _FoldScores:
 
     def __init__(self, labels: Labels, costs: Sequence[float], settings: Settings) -> None:
         self._labels, self._costs, self._settings = labels, costs, settings
-        self.seconds, self.converged = np.zeros(len(costs)), np.ones(len(costs), np.bool_)
+        self.seconds = np.zeros(len(costs))
+        self.converged = np.ones(len(costs), np.bool_)
         self._own = np.full((len(costs), labels.rows), np.inf, np.float32)
         self._rival = -self._own
         kept = 0 if settings.metric == "accuracy" else labels.outputs
@@ -106,7 +107,8 @@ class _FoldScores:
 
     def metric(self) -> Array:
         """Return a metric other than accuracy for each C: NaN if the fold's labels give none."""
-        labels, values = self._labels, np.zeros(len(self._costs))
+        labels = self._labels
+        values = np.zeros(len(self._costs))
         for step, scores in enumerate(self._scores if self._scores.size else ()):
             evaluation = Evaluation(labels.classes, labels.multilabel, self._settings.loss)
             evaluation.add(scores * np.float64(labels.spread) + labels.centre, labels.targets())
@@ -118,7 +120,8 @@ def _cross_validate(
     problem: Problem, path: Path, assigned: Array, folds: int, on_fit: Callable[[Fit], object]
 ) -> list[Trial]:
     view, labels, settings = problem.view, problem.labels, problem.settings
-    costs, metric = [candidate.C for candidate in path], str(settings.metric)
+    costs = [candidate.C for candidate in path]
+    metric = str(settings.metric)
     row_bytes = 3 + (8 * len(costs) + 24) // folds  # masks, and what _FoldScores keeps
     if metric != "accuracy":
         row_bytes += (4 * len(costs) + 32) * labels.outputs // folds

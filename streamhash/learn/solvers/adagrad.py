@@ -90,7 +90,8 @@ def _find_moves(
     state: State, squares: Array, columns: Array, values: Array, penalty: Word
 ) -> float:
     """Fill in `moves`, and return the sum of their products with the values."""
-    stride, count = np.uint64(2 * state.outputs), len(columns)
+    stride = np.uint64(2 * state.outputs)
+    count = len(columns)
     for j in range(count if state.outputs > 1 else 0):
         state.squares[j] = squares[stride * columns[j]]
     sensitivity = repeat(values, 0)
@@ -106,7 +107,8 @@ def _find_moves(
 def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penalty: float) -> None:
     """One step for each row and output. `targets` is (rows, outputs) of signs or of targets."""
     stride = np.uint64(2 * state.outputs)
-    last, end = stride * np.uint64(state.last_column), block.indptr[len(targets)]
+    last = stride * np.uint64(state.last_column)
+    end = block.indptr[len(targets)]
     for row in range(len(targets)):
         columns = block.columns[block.indptr[row] : block.indptr[row + 1]]
         values = block.values[block.indptr[row] :]
@@ -122,7 +124,8 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
                 state.loss >= SQUARED
             ):  # to a hinge's step, an error is a margin that falls short of 1
                 error = targets[row, output] - state.scores[output]
-                sign, margin = math.copysign(1.0, error), 1 - (abs(error) - state.no_step_margin)
+                sign = math.copysign(1.0, error)
+                margin = 1 - (abs(error) - state.no_step_margin)
                 if margin >= 1:
                     continue
             else:

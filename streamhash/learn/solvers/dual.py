@@ -92,11 +92,13 @@ def step(state: State, i: int, product: float, squared_norm: float) -> float:
     It moves the intercept, and returns the multiple of the row that the weights must gain.
     """
     seen, sign, dual = state.gradients[0], state.signs[i], state.duals[i]
-    score, cost = state.intercept[0] + product, state.costs[np.int64(sign > 0)]
+    score = state.intercept[0] + product
+    cost = state.costs[np.int64(sign > 0)]
     if len(state.row_costs):
         cost *= state.row_costs[i]
     diagonal = 0.5 / cost if state.loss in (SQUARED_HINGE, SQUARED) else 0.0
-    least, most = 0.0, cost if state.loss == HINGE else math.inf
+    least = 0.0
+    most = cost if state.loss == HINGE else math.inf
     if state.loss == LOGISTIC:
         gradient = sign * score + dual
     elif state.loss == SQUARED:
@@ -146,7 +148,8 @@ def sweep(state: State, rows: Array, block: RowBlock) -> None:
         if place + _AHEAD < len(rows):
             prefetch_dual(state, rows[place + _AHEAD])
         i, start, stop = rows[place], block.indptr[place], block.indptr[place + 1]
-        row, count = Row(block.columns[start:stop], block.values[start:stop]), stop - start
+        row = Row(block.columns[start:stop], block.values[start:stop])
+        count = stop - start
         if len(state.norms) and not state.norms[i]:
             state.norms[i] = _folded_norm(row, state.zeros)
         norm = np.float64(state.norms[i] if len(state.norms) else count > 0)

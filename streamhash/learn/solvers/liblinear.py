@@ -37,12 +37,10 @@ def _refuse_if_too_large(view: View, model_bytes: int, budget: int) -> None:
 
 def fit(problem: Problem, solution: Solution) -> None:
     """Train each output with LIBLINEAR, on labels of -1 and 1, since it would truncate others."""
-    view, labels, expansion, settings = (
-        problem.view,
-        problem.labels,
-        problem.expansion,
-        problem.settings,
-    )
+    view = problem.view
+    labels = problem.labels
+    expansion = problem.expansion
+    settings = problem.settings
     if labels.weights is not None:
         raise UsageError("LIBLINEAR takes no sample weights; use the packed or the online solver")
     _refuse_if_too_large(view, solution.nbytes, settings.memory)

@@ -29,11 +29,9 @@ def check_columns(expansion: Expansion) -> None:
 
 def check_weights(problem: Problem, weight_bytes: int) -> None:
     """Raise unless the weights and one working copy fit. Pruned ones have 0 `weight_bytes`."""
-    outputs, width, budget = (
-        problem.labels.outputs,
-        problem.expansion.width,
-        problem.settings.memory,
-    )
+    outputs = problem.labels.outputs
+    width = problem.expansion.width
+    budget = problem.settings.memory
     if (needed := (weight_bytes * outputs + 8) * width) > budget:
         raise ModelError(
             f"the model's {outputs:,} x {width:,} weights need {format_size(needed)} of memory "
@@ -65,7 +63,9 @@ def make_plan(
 
     Besides the rows, they need `shared` bytes together, and `each` bytes apiece.
     """
-    rows, layout, most_held = len(view), view.code_array.layout, most_held or budget
+    rows = len(view)
+    layout = view.code_array.layout
+    most_held = most_held or budget
     elements = view.code_count() if view.is_sparse else rows
     # A scattered view brings in the pages of the rows between its own.
     mapped = (elements if isinstance(view.rows, range) else layout.length) * layout.row_bytes
@@ -90,7 +90,8 @@ def make_plan(
 def column_statistics_within_budget(problem: Problem, each_bytes: int) -> LocalColumnStatistics:
     """Plan two passes at a time if the memory allows. Each needs `each_bytes`."""
     view, settings = problem.view, problem.settings
-    threads, each = min(settings.threads, 2), each_bytes + 3 * len(view)
+    threads = min(settings.threads, 2)
+    each = each_bytes + 3 * len(view)
     plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
     make_loader = problem.loaders.factory(plan.block_bytes)
     return LocalColumnStatistics(problem.expansion, problem.labels, plan.solvers, make_loader)

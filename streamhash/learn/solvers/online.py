@@ -54,7 +54,8 @@ def _no_step_margin(problem: Problem) -> float:
 
     Among many outputs, steps on negative rows that are nearly right would take all the time.
     """
-    loss, many = problem.settings.loss, problem.labels.outputs > MANY_OUTPUTS
+    loss = problem.settings.loss
+    many = problem.labels.outputs > MANY_OUTPUTS
     if problem.labels.is_regression:
         return 0.0 if loss == "squared" else problem.settings.epsilon
     if loss == "logistic":
@@ -77,7 +78,9 @@ def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
 
 
 def _state(problem: Problem, outputs: range, width: int) -> adagrad.State:
-    expansion, settings, size = problem.expansion, problem.settings, 2 * len(outputs) * (width + 1)
+    expansion = problem.expansion
+    settings = problem.settings
+    size = 2 * len(outputs) * (width + 1)
     return adagrad.State(
         loss=LOSSES.index(settings.loss),
         outputs=len(outputs),
@@ -151,7 +154,8 @@ class OnlineLearner:
     def learn_labelled(self, block: RowBlock, labels: Labels) -> None:
         """Learn from rows that are not among the problem's, and come with their own labels."""
         rows = np.arange(labels.rows)
-        targets, weights = labels.targets_of(rows, self._outputs), labels.weights_of(rows)
+        targets = labels.targets_of(rows, self._outputs)
+        weights = labels.weights_of(rows)
         adagrad.learn(self._state, block, targets, weights, self._passes * self._per_pass)
 
     def moved_weights(self) -> tuple[ColumnSet, Array]:
@@ -196,12 +200,11 @@ def plan_for(
     most_solvers: int = 0,
     extra_row_bytes: int = 0,
 ) -> MemoryPlan:
-    expansion, settings, groups = (
-        problem.expansion,
-        problem.settings,
-        output_groups(problem, outputs),
-    )
-    solvers, size = most_solvers or min(settings.threads, len(groups)), len(groups[0])
+    expansion = problem.expansion
+    settings = problem.settings
+    groups = output_groups(problem, outputs)
+    solvers = most_solvers or min(settings.threads, len(groups))
+    size = len(groups[0])
     each = 8 * size * expansion.width + extra_row_bytes * len(problem.view)
     each += expander_bytes(expansion, settings.memory, _helpers(problem, groups), 4 + size // 8)
     shared = shared_bytes(problem) + model_bytes
@@ -221,7 +224,9 @@ def fit_shortlisted(
 
 
 def fit(problem: Problem, solution: Solution) -> None:
-    view, settings, passes = problem.view, problem.settings, passes_of(problem)
+    view = problem.view
+    settings = problem.settings
+    passes = passes_of(problem)
     if isinstance(solution, PrunedSolution) and shortlist.suits(problem):
         lists = shortlist.Shortlists(problem, np.ones(len(view), np.bool_))
         with progress_bar(settings.progress, "training", len(solution.outputs), "class") as bar:
@@ -229,15 +234,18 @@ def fit(problem: Problem, solution: Solution) -> None:
         return
     groups = output_groups(problem, solution.outputs)
     plan = plan_for(problem, solution.nbytes, solution.outputs)
-    make_loader, stop = problem.loaders.factory(plan.block_bytes), Stop()
-    everything, helpers = np.ones(len(view), np.bool_), _helpers(problem, groups)
+    make_loader = problem.loaders.factory(plan.block_bytes)
+    stop = Stop()
+    everything = np.ones(len(view), np.bool_)
+    helpers = _helpers(problem, groups)
 
     def on_rows(count: int) -> None:
         stop.check()
         bar.update(count)
 
     def fit_group(outputs: range) -> None:
-        learner, loader = OnlineLearner(problem, outputs), make_loader()
+        learner = OnlineLearner(problem, outputs)
+        loader = make_loader()
         expander = Expander(problem.expansion, block_entries(settings.memory), helpers)
         for _ in range(passes):
             learner.begin_pass()

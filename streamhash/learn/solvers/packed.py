@@ -80,12 +80,10 @@ class Solver:
         threads: int | None = None,
     ) -> None:
         expansion, labels, settings = problem.expansion, problem.labels, problem.settings
-        self._expansion, self._loader, self._settings, self._stop = (
-            expansion,
-            loader,
-            settings,
-            stop,
-        )
+        self._expansion = expansion
+        self._loader = loader
+        self._settings = settings
+        self._stop = stop
         self._passes = 0
         loss = LOSSES.index(settings.loss)
         # Single precision keeps the weights in cache, but its noise would bar a tight tolerance.
@@ -137,7 +135,8 @@ class Solver:
 
     def one_pass(self, number: int, bounds: Bounds | None) -> Gradients:
         """Visit the active rows in a new order. Without `bounds` all rows become active first."""
-        state, step = self.state, max(_SWEEP_CODES // self._expansion.k, 1)
+        state = self.state
+        step = max(_SWEEP_CODES // self._expansion.k, 1)
         if bounds is None:
             np.not_equal(state.signs, 0, out=state.active)
         complete = np.count_nonzero(state.active) == np.count_nonzero(state.signs)
@@ -167,7 +166,8 @@ class Solver:
         ]
         for part in parts:
             rows = part.start + np.flatnonzero(state.signs[part])
-            duals, costs = state.duals[rows], costs_of(state, rows) * growth
+            duals = state.duals[rows]
+            costs = costs_of(state, rows) * growth
             objectives += [
                 dual_terms(state, rows, _scaled(state.loss, duals, scale, growth), costs)
                 for scale in scales
@@ -205,7 +205,8 @@ def plan_for(
 def fit(problem: Problem, solution: Solution) -> None:
     labels, settings = problem.labels, problem.settings
     plan = plan_for(problem, solution.nbytes, min(settings.threads, len(solution.outputs)))
-    make_loader, stop = problem.loaders.factory(plan.block_bytes), Stop()
+    make_loader = problem.loaders.factory(plan.block_bytes)
+    stop = Stop()
     single = labels.outputs == 1
     total, unit = (None, "pass") if single else (labels.outputs, "class")
 

@@ -76,11 +76,15 @@ def _do_part(
     first_row: int,
 ) -> None:
     """Take the last batch's steps in one part, then load and score its rows from `first_row` on."""
-    codes, sums, b = shared.codes[part], shared.sums[part], np.uint64(expansion.b)
+    codes = shared.codes[part]
+    sums = shared.sums[part]
+    b = np.uint64(expansion.b)
     batch_rows, width = codes.shape
     first = part * width
-    count, own_weights = min(width, expansion.k - first), weights[first << expansion.b :]
-    offset, size = np.uint64(first * expansion.stored_b >> 3), (count * expansion.stored_b + 7) >> 3
+    count = min(width, expansion.k - first)
+    own_weights = weights[first << expansion.b :]
+    offset = np.uint64(first * expansion.stored_b >> 3)
+    size = (count * expansion.stored_b + 7) >> 3
     for row in range(batch_rows):
         if shared.steps[row]:
             _add(own_weights, codes[row][:count], b, shared.steps[row])
@@ -148,7 +152,10 @@ def _run_thread(
     """Run one thread. Thread 0 leads: it posts the batches, and does any unclaimed part."""
     parts, batch_rows, _ = shared.codes.shape
     own, others = thread * parts // thread_count, (thread + 1) * parts // thread_count
-    cells, batch, leads, is_helped = shared.cells, 0, thread == 0, False
+    cells = shared.cells
+    batch = 0
+    leads = thread == 0
+    is_helped = False
     while True:
         batch = batch + 1 if leads else await_change(cells, _POSTED, batch)
         if batch == _OVER:
@@ -159,7 +166,8 @@ def _run_thread(
             for row in rows[last : last + batch_rows]:
                 prefetch_dual(state, row)
         for part in range(own, parts if leads else others):
-            done, is_own = _DONE + _PART_CELLS * part, part < others
+            done = _DONE + _PART_CELLS * part
+            is_own = part < others
             if not is_own and is_helped and _finishes_soon(cells, done, batch):
                 continue
             claimed = _claim(cells, part, batch)
@@ -186,11 +194,9 @@ class ParallelSweep:
         width = -(-expansion.k // (64 * wanted)) * 64
         parts, precision = -(-expansion.k // width), state.weights.dtype
         rows = _BATCH_ROWS if parts > 1 else 1
-        self._expansion, self._state, self._thread_count = (
-            expansion,
-            state,
-            min(threads or 1, parts),
-        )
+        self._expansion = expansion
+        self._state = state
+        self._thread_count = min(threads or 1, parts)
         cells = aligned_zeros(_CLAIMED + _PART_CELLS * parts, np.int64)
         self._shared = _Shared(
             aligned_zeros(parts * rows * width, code_type(expansion.b)).reshape(parts, rows, width),

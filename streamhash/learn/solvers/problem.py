@@ -57,7 +57,9 @@ class Solution:
     """The weights of the expansion for `outputs`. Each solver puts in what it has finished."""
 
     def __init__(self, outputs: range, width: int, precision: DTypeLike) -> None:
-        self.outputs, self.intercepts, self.converged = outputs, np.empty(len(outputs)), True
+        self.outputs = outputs
+        self.intercepts = np.empty(len(outputs))
+        self.converged = True
         self._weights = np.empty((len(outputs), width), precision)
 
     @property

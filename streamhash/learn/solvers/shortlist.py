@@ -158,17 +158,16 @@ class Shortlists:
         index = _Index(
             *(np.zeros((expansion.width, _INDEXED), kind) for kind in (np.uint32, np.float32))
         )
-        sums, seen = np.zeros(expansion.width, np.float32), np.empty(expansion.width + 1, np.uint32)
+        sums = np.zeros(expansion.width, np.float32)
+        seen = np.empty(expansion.width + 1, np.uint32)
         _index_labels(expansion, self.addresses, own, make_row(expansion), sums, seen, index)
         best = _Index(
             *(np.zeros((taken.rows, _SHORTLISTED), kind) for kind in (np.uint32, np.float32))
         )
 
         def shortlist(part: slice) -> None:
-            votes, found = (
-                np.zeros(labels.outputs, np.float32),
-                _Index(best.labels[part], best.weights[part]),
-            )
+            votes = np.zeros(labels.outputs, np.float32)
+            found = _Index(best.labels[part], best.weights[part])
             _shortlist(expansion, self.addresses[part], index, make_row(expansion), votes, found)
 
         step = -(-taken.rows // threads)
@@ -177,7 +176,8 @@ class Shortlists:
         )
         # By rank, so that a label which is on too many lists keeps those that it heads.
         ranks, rows = np.nonzero(best.weights.T)
-        near, sizes = _Lists.of(best.labels[rows, ranks], rows, labels.outputs), np.diff(own.indptr)
+        near = _Lists.of(best.labels[rows, ranks], rows, labels.outputs)
+        sizes = np.diff(own.indptr)
         near_sizes = np.minimum(np.diff(near.indptr), _RANDOM_ROWS + _MOST_ROWS * sizes)
         drawn_sizes = _RANDOM_ROWS + np.minimum(2 * sizes, taken.rows)
         draws = parameters(problem.settings.seed, Stream.ROW_ORDER, int(drawn_sizes.sum()))
@@ -259,14 +259,17 @@ def fit(
     on_labels: Callable[[int], object],
 ) -> None:
     """Learn the solution's outputs. `state` has the solver's settings for a single one."""
-    expansion, per_pass = problem.expansion, float(np.clip(1 / problem.C, 1e-8, 1e30))
+    expansion = problem.expansion
+    per_pass = float(np.clip(1 / problem.C, 1e-8, 1e30))
     (indptr, items), addresses = shortlists.lists, shortlists.addresses
-    row_costs, lengths = problem.labels.weights_of(shortlists.rows), entry_counts(addresses)
+    row_costs = problem.labels.weights_of(shortlists.rows)
+    lengths = entry_counts(addresses)
 
     def fit_some(outputs: range) -> None:
         bounds = indptr[outputs.start : outputs.stop + 1]
         ends = offsets(lengths[items[bounds[0] : bounds[-1]] >> 1])[bounds - bounds[0]]
-        rows, size = int(np.diff(bounds).max()), int(np.diff(ends).max()) + SPARE
+        rows = int(np.diff(bounds).max())
+        size = int(np.diff(ends).max()) + SPARE
         block = RowBlock(
             np.zeros(rows + 1, np.int64), np.empty(size, np.uint32), np.empty(size, np.float32)
         )

@@ -162,10 +162,8 @@ def dedupe(
         if not are_files(data):
             if client is not None:
                 raise UsageError("a cluster de-duplicates files, and not rows in memory")
-            texts, folder = (
-                options.given.get("text", ()),
-                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streamhash-"))),
-            )
+            texts = options.given.get("text", ())
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streamhash-")))
             wanted = (
                 [*texts, *filter(None, [column, options.given.get("id")])]
                 if texts and target is None
@@ -263,7 +261,8 @@ def _job(
 ) -> Job:
     remote, other, common = arguments["storage_options"], None, None
     stored = None if against is None else stored_view_of(against, remote)
-    hasher, known = _hasher(arguments, stored), None if stored is None else stored.reading
+    hasher = _hasher(arguments, stored)
+    known = None if stored is None else stored.reading
     sources = options.find_sources(data, remote, known)
     own, sources, _ = options.with_sample(sources, known, Purpose(tokens=_TOKENS), for_queries=True)
     reading = own.scan.reading
@@ -282,10 +281,8 @@ def _job(
         theirs, others = plain.with_reading(others, reading.for_storing, for_queries=True)
         other = Files(others, _for_sketching(theirs, "first", with_ids))
     comparison = Comparison(hasher, arguments["threshold"], rule, common, stored is not None)
-    files, memory = (
-        Files(sources, _for_sketching(own, rule, with_ids)),
-        memory_budget(arguments["memory"]),
-    )
+    files = Files(sources, _for_sketching(own, rule, with_ids))
+    memory = memory_budget(arguments["memory"])
     return Job(
         comparison,
         files,

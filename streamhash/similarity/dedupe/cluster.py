@@ -178,7 +178,10 @@ def _pieces_of_files(
     tasks: Tasks, job: Job, files: Files, is_fixed: bool
 ) -> tuple[list[Future], list[int], list[SourceProgress]]:
     """Sketch files on the workers. Return the pieces, their rows, and each file's progress."""
-    check, pieces, counts, progress = FileCheck(files.options.scan), [], [], []
+    check = FileCheck(files.options.scan)
+    pieces = []
+    counts = []
+    progress = []
     splits = [split_source(source, files.options, check) for source in files.sources]
 
     def submitted(split: Split) -> list[tuple[Future, Future]]:
@@ -248,7 +251,8 @@ def run_on_cluster(client: Any, job: Job, stack: ExitStack) -> Outcome:
     check(client, [*against, *sources], job.comparison.hasher, options)
     folder, output, names = None, None, RowNames(stack)
     if job.output is not None and is_folder(job.output, options.scan.reading):
-        mirrored, folder = mirrored_names(sources), stack.enter_context(output_folder(job.output))
+        mirrored = mirrored_names(sources)
+        folder = stack.enter_context(output_folder(job.output))
     elif job.output is not None:
         output = stack.enter_context(open_output(job.output, sources, options.scan.reading))
     with tasks_on(client) as tasks:
@@ -274,11 +278,13 @@ def run_on_cluster(client: Any, job: Job, stack: ExitStack) -> Outcome:
             [tasks.submit(attrgetter("ids"), each) for each in pieces if job.with_ids]
         ):
             names.add(ids)
-        dropped, shown = drops.rows - first, largest_families(drops, first)
+        dropped = drops.rows - first
+        shown = largest_families(drops, first)
         if not folder:
             words = _write_files(job, sources, sum(own_counts), dropped, shown, output)
             return outcome_of(drops, first, sum(own_counts), words, names)
-        bounds, shards = offsets([each.rows for each in progress]).tolist(), []
+        bounds = offsets([each.rows for each in progress]).tolist()
+        shards = []
         shared = tasks.share(replace(job, files=Files([], options), against=None))
         for source, name, (start, stop) in zip(
             sources, mirrored, itertools.pairwise(bounds), strict=True

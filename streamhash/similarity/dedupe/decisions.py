@@ -92,7 +92,8 @@ def decide(rows: SketchedRows, threshold: float, on_bytes: Callable[[int], objec
             ranks[reaches].astype(np.int32), earlier[reaches].astype(np.int32), found[reaches]
         )
 
-    candidates, step = rows.find_candidates(order, fixed), rows.ranks_at_once
+    candidates = rows.find_candidates(order, fixed)
+    step = rows.ranks_at_once
     matches = _joined(
         [
             verified(*candidates.pairs(slice(start, start + step)))
@@ -103,17 +104,16 @@ def decide(rows: SketchedRows, threshold: float, on_bytes: Callable[[int], objec
     del candidates
     tried = np.empty(0, np.int64)
     for round_number in range(_MOST_ROUNDS):
-        keepers, chosen = (
-            np.full(len(order), KEPT, np.int32),
-            np.zeros(len(matches.ranks), np.bool_),
-        )
+        keepers = np.full(len(order), KEPT, np.int32)
+        chosen = np.zeros(len(matches.ranks), np.bool_)
         _keep_first(matches, keepers, chosen)
         is_open = keepers[matches.ranks] == KEPT  # and so all their matches have been dropped
         pairs = matches.ranks[is_open].astype(np.int64) << 32 | keepers[matches.earlier[is_open]]
         pairs = np.setdiff1d(pairs, tried)
         if round_number == _MOST_ROUNDS - 1 or not len(pairs):
             break
-        tried, more = np.append(tried, pairs), verified(pairs >> 32, pairs & 0xFFFFFFFF)
+        tried = np.append(tried, pairs)
+        more = verified(pairs >> 32, pairs & 0xFFFFFFFF)
         if not len(more.ranks):
             break
         matches = _joined([matches, more])

@@ -66,7 +66,8 @@ def sketched(
 ) -> tuple[Scan[Any], Generator[tuple[Sketch, Array | None, Records | None]]]:
     """Return a scan of some files, and its batches' sketches, ids and records."""
     options = replace(files.options, scan=replace(files.options.scan, keeps_records=keeps_records))
-    pipeline, reading = Pipeline(files.sources, comparison.hasher, options), options.scan.reading
+    pipeline = Pipeline(files.sources, comparison.hasher, options)
+    reading = options.scan.reading
     scan = pipeline.scan
 
     def batches() -> Generator[tuple[Sketch, Array | None, Records | None]]:
@@ -167,7 +168,8 @@ def run_locally(job: Job, stack: ExitStack) -> Outcome:
         if job.output is None
         else stack.enter_context(open_output(job.output, sources, options.scan.reading))
     )
-    names, waiting = RowNames(stack), _WaitingRecords(stack)
+    names = RowNames(stack)
+    waiting = _WaitingRecords(stack)
     rows = LocalRows(comparison, stack, job.memory, options.scan.threads)
 
     def add_files(files: Files, is_fixed: bool) -> None:

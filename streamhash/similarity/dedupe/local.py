@@ -24,14 +24,13 @@ class LocalRows:
     ranks_at_once = _RANKS_AT_ONCE
 
     def __init__(self, comparison: Comparison, stack: ExitStack, memory: int, threads: int) -> None:
-        self._comparison, self._memory, self._threads = (
-            comparison,
-            min(memory, _AMPLE_BYTES),
-            threads,
-        )
+        self._comparison = comparison
+        self._memory = min(memory, _AMPLE_BYTES)
+        self._threads = threads
         files = (stack.enter_context(closing(SpillFile())) for _ in range(6))
         self._keys, self._priorities, self._ends, self._ids, self._values, self._codes = files
-        self._counts, self._no_codes = list[int](), np.empty((0, 0))
+        self._counts = list[int]()
+        self._no_codes = np.empty((0, 0))
         self._ends.write(np.zeros(1, np.int64))
 
     def __len__(self) -> int:
@@ -53,8 +52,10 @@ class LocalRows:
         return self._priorities.read_into(np.empty(len(self)), 0)
 
     def find_candidates(self, order: Array, fixed: int) -> Candidates:
-        candidates, bands = Candidates(len(order), fixed), self._comparison.bands.count + 1
-        keys, bounds = np.empty(len(self), np.uint64), offsets(self._counts).tolist()
+        candidates = Candidates(len(order), fixed)
+        bands = self._comparison.bands.count + 1
+        keys = np.empty(len(self), np.uint64)
+        bounds = offsets(self._counts).tolist()
         is_in_order = len(order) == len(self) and not (order[1:] < order[:-1]).any()
         for band in range(bands):
             for start, stop in itertools.pairwise(bounds):

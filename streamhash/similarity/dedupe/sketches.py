@@ -113,10 +113,8 @@ class Comparison:
         self, reading: Reading, is_fixed: bool
     ) -> Callable[[Batch], tuple[Sketch, Array | None]]:
         """Return one thread's function from a batch to its sketch and its rows' ids."""
-        encoder, scaler = (
-            CpuEncoder(self.hasher),
-            self.hasher.scaling and Scaler(self.hasher.scaling),
-        )
+        encoder = CpuEncoder(self.hasher)
+        scaler = self.hasher.scaling and Scaler(self.hasher.scaling)
 
         def sketch(batch: Batch) -> tuple[Sketch, Array | None]:
             priorities = (
@@ -129,7 +127,8 @@ class Comparison:
             codes, sizes = encoder.encode(batch)
             batch = scaler.apply(batch) if scaler else batch
             # A LibSVM parser uses its arrays again.
-            indptr, ids = batch.indptr.copy(), batch.ids.copy() if reading.is_libsvm else batch.ids
+            indptr = batch.indptr.copy()
+            ids = batch.ids.copy() if reading.is_libsvm else batch.ids
             values = np.ones(len(ids)) if batch.values is None else batch.values
             rows = RowArrays(indptr, ids, values.copy() if self.weighs_values else _NO_VALUES)
             if reading.plan and reading.is_table:  # whose ids come in any order

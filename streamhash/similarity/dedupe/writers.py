@@ -103,10 +103,8 @@ def delimited_lines(rows: Iterable[list[bytes]], dialect: Dialect) -> bytes:
     )
     line_end = "\n" if dialect.header and not dialect.header.endswith(b"\r\n") else "\r\n"
     # The csv module quotes a carriage return only if the line end has one.
-    writer, lines = (
-        csv.writer(text, delimiter=dialect.delimiter, lineterminator="\r\n", **quoting),
-        [],
-    )
+    writer = csv.writer(text, delimiter=dialect.delimiter, lineterminator="\r\n", **quoting)
+    lines = []
     for row in rows:
         try:
             writer.writerow(
