@@ -22,7 +22,9 @@ FILLER = "I my the a it was is and but please help again today have not with for
 def customers(count, draw, first=1):
     """Who leaves depends on the age, the weekday, the note, and the plan and region together."""
     for number in range(first, first + count):
-        plan, region, age = draw.choice(PLANS), draw.choice(REGIONS), draw.randrange(18, 80)
+        plan = draw.choice(PLANS)
+        region = draw.choice(REGIONS)
+        age = draw.randrange(18, 80)
         joined = datetime.date(2024, 1, 1) + datetime.timedelta(days=draw.randrange(365))
         trouble = draw.choice(["late delivery", "wrong size", "quick answer", "fair price"])
         pull = (

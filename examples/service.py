@@ -16,14 +16,12 @@ def make_server(model, port):
             try:
                 row = json.loads(self.rfile.read(int(self.headers["Content-Length"] or 0)))
                 # These methods never take a text for a path, and any thread may call them.
-                status, answer = (
-                    200,
-                    {
-                        "label": model.predict_one(row),
-                        "probabilities": model.predict_proba_one(row),
-                        "reasons": model.explain(row)[:3],
-                    },
-                )
+                status = 200
+                answer = {
+                    "label": model.predict_one(row),
+                    "probabilities": model.predict_proba_one(row),
+                    "reasons": model.explain(row)[:3],
+                }
             except (ValueError, sh.StreamHashError) as error:
                 status, answer = 400, {"error": str(error)}
             self.send_response(status)

@@ -283,7 +283,8 @@ def sum_repeats(
     indptr: Array, ids: Array, values: Array, short_row: int = _SHORT_ROW
 ) -> tuple[Array, Array, Array]:
     """Sort each row and add up the values of a repeated id in the order given, in place."""
-    sizes, order = np.diff(indptr), np.empty(len(ids), np.int64)
+    sizes = np.diff(indptr)
+    order = np.empty(len(ids), np.int64)
     is_long = sizes > short_row
     for row in np.flatnonzero(is_long):
         members = slice(indptr[row], indptr[row + 1])
@@ -296,10 +297,8 @@ def sum_repeats(
 def _nearly_sort(rows: RowArrays, keys: Array, ranks: Array, ids: Array, values: Array) -> None:
     """Order each short row by the top bits of its ids, with no branch that depends on them."""
     for row in range(len(rows.indptr) - 1):
-        start, size = (
-            np.uint64(rows.indptr[row]),
-            np.uint64(rows.indptr[row + 1] - rows.indptr[row]),
-        )
+        start = np.uint64(rows.indptr[row])
+        size = np.uint64(rows.indptr[row + 1] - rows.indptr[row])
         if size > _RANKED_ROW:
             continue
         for i in range(size):

@@ -47,13 +47,16 @@ def _split(path: Path, folder: Path, has_header: bool) -> list[Path]:
     lines = lines_of(path)
     if ".csv" in path.suffixes:  # whose records may have several lines
         text = b"".join(lines).decode("latin-1")
-        lines, reader, start = [], csv.reader(rows := io.StringIO(text, newline="").readlines()), 0
+        lines = []
+        reader = csv.reader(rows := io.StringIO(text, newline="").readlines())
+        start = 0
         for _ in reader:
             lines.append(
                 "".join(rows[start : reader.line_num]).rstrip("\r\n").encode("latin-1") + b"\n"
             )
             start = reader.line_num
-    draw, parts = random.Random(0), [folder / f"{part}.{path.stem}" for part in ("fit", "held")]
+    draw = random.Random(0)
+    parts = [folder / f"{part}.{path.stem}" for part in ("fit", "held")]
     is_held = [draw.random() < 0.2 for _ in lines]
     for part, side in zip(parts, (False, True), strict=True):
         own = (

@@ -20,7 +20,8 @@ PAPER_DIMENSION = 1_010_017_424
 def bare_read(path: Path) -> float:
     """Seconds to read a file and do nothing with it. It is cached afterwards."""
     # On a page's edge: a bytearray starts just past one, where AMD's CPUs copy six times as slowly.
-    buffer, began = mmap.mmap(-1, 1 << 20), time.perf_counter()
+    buffer = mmap.mmap(-1, 1 << 20)
+    began = time.perf_counter()
     with path.open("rb", buffering=0) as file:
         while file.readinto(buffer):
             pass

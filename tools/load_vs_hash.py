@@ -30,7 +30,8 @@ def load_seconds(path: Path) -> float:
 
 def hash_seconds(path: Path, hasher: sh.MinHasher, device: str) -> float:
     """One thread's time for all the rows. The reader is idle while the clock runs."""
-    encoder, seconds = make_encoder(hasher, device, Stop()), 0.0
+    encoder = make_encoder(hasher, device, Stop())
+    seconds = 0.0
     for number, batches in enumerate(gulps(path)):
         parts = [part for batch in batches for part in batch_parts(batch, batch_rows(hasher))]
         if number == 0:

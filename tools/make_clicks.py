@@ -34,7 +34,10 @@ def effect(values, salt):
 
 def chunk(rows, rng, seed):
     """One table for the CSV file, and the same rows as Vowpal Wabbit's lines."""
-    logit, columns, words, ranks = np.full(rows, -1.6), {}, [], []
+    logit = np.full(rows, -1.6)
+    columns = {}
+    words = []
+    ranks = []
     for j in range(13):
         count = rng.lognormal(j % 5, 1 + j % 3 / 2, rows).astype("i8")
         missing = rng.random(rows) < j % 4 * 0.15

@@ -50,10 +50,8 @@ def write(path: Path, labels: list[str], rows: Iterable[tuple[np.ndarray, np.nda
 
 def main(wheel: Path, out: Path) -> None:
     rows = reviews(wheel)
-    texts, labels = (
-        [row["text"] for row in rows],
-        ["+1" if row["label"] == "1" else "-1" for row in rows],
-    )
+    texts = [row["text"] for row in rows]
+    labels = ["+1" if row["label"] == "1" else "-1" for row in rows]
     words = TfidfVectorizer(stop_words="english", min_df=5, sublinear_tf=True).fit_transform(texts)
     words.sort_indices()
     out.mkdir(parents=True, exist_ok=True)

@@ -72,7 +72,8 @@ class _Estimator:
         Path(model).write_bytes(pickle.dumps(self.estimator(rows).fit(rows, labels)))
 
     def score(self, test, model):
-        estimator, (rows, truth) = pickle.loads(Path(model).read_bytes()), self.load(test)
+        estimator = pickle.loads(Path(model).read_bytes())
+        (rows, truth) = self.load(test)
         predicted = (
             estimator.predict_proba(rows)[:, 1] if self.metric == "auc" else estimator.predict(rows)
         )
@@ -154,11 +155,9 @@ class Table(_Estimator):
         return frame, labels
 
     def estimator(self, rows):
-        texts, learner, regresses = (
-            self.options.get("texts", []),
-            self.options["learner"],
-            self.metric == "r2",
-        )
+        texts = self.options.get("texts", [])
+        learner = self.options["learner"]
+        regresses = self.metric == "r2"
         numbers = list(rows.select_dtypes("number"))
         categories = [name for name in rows if name not in (*numbers, *texts)]
         if learner == "CatBoost":
@@ -281,7 +280,8 @@ class Rensa:
     def dedupe(self, path, kept):
         from rensa import RMinHash, RMinHashLSH
 
-        index, sketches = RMinHashLSH(THRESHOLD, HASHES, BANDS), {}
+        index = RMinHashLSH(THRESHOLD, HASHES, BANDS)
+        sketches = {}
         with Path(path).open("rb") as lines, Path(kept).open("wb") as file:
             for row, line in enumerate(lines):
                 (sketch := RMinHash(HASHES, 0)).update(list(shingles(json.loads(line)["text"])))
@@ -306,10 +306,8 @@ class Daft:
         )
         table = daft.read_json(path).select("row", hashes).to_arrow().sort_by("row")
         codes = table["hashes"].combine_chunks().flatten().to_numpy().reshape(-1, HASHES)
-        is_kept, factors = (
-            np.ones(len(codes), bool),
-            np.random.default_rng(0).integers(2**63, size=HASHES // BANDS, dtype="u8"),
-        )
+        is_kept = np.ones(len(codes), bool)
+        factors = np.random.default_rng(0).integers(2**63, size=HASHES // BANDS, dtype="u8")
         for band in np.split(codes, BANDS, axis=1):
             _, firsts, places = np.unique(band @ factors, return_index=True, return_inverse=True)
             rows = np.flatnonzero((firsts[places] < np.arange(len(codes))) & is_kept)

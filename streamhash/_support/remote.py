@@ -71,7 +71,8 @@ def filesystem(url: str, options: StorageOptions, stored_bytes: bool = False) ->
     """
     family = family_of(url)
     extra = family if family in ("s3", "gcs") else "remote"
-    fsspec, settings = import_extra("fsspec", extra, f"{family}://"), _settings(family, options)
+    fsspec = import_extra("fsspec", extra, f"{family}://")
+    settings = _settings(family, options)
     decoding = {"auto_decompress": False} if stored_bytes else {}
     if family == "gcs":
         settings["session_kwargs"] = (settings.get("session_kwargs") or {}) | decoding

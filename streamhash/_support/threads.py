@@ -136,7 +136,8 @@ def map_ahead(
     if threads == 1:
         yield from map(function, items)
         return
-    pool, begun = ThreadPoolExecutor(threads, "streamhash-worker"), deque[Future[R]]()
+    pool = ThreadPoolExecutor(threads, "streamhash-worker")
+    begun = deque[Future[R]]()
     try:
         for item in items:
             begun.append(pool.submit(function, item))

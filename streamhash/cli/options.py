@@ -89,7 +89,8 @@ def stored_rows(options: Options) -> None:
 
 def file_reading(options: Options, tokens: str = "words:1-2") -> None:
     """Add the options that say how data files are read."""
-    add, columns = options.add, {"action": "extend", "type": list_of(str)}
+    add = options.add
+    columns = {"action": "extend", "type": list_of(str)}
     add(
         "input",
         "--format NAME",

@@ -25,10 +25,8 @@ class Plot:
             layout="constrained"
         )
         suffix = Path(path).suffix.lower() or ".png"
-        self._path, self._type = (
-            path,
-            one_of("the plot's suffix", suffix, (".png", ".svg", ".pdf"))[1:],
-        )
+        self._path = path
+        self._type = one_of("the plot's suffix", suffix, (".png", ".svg", ".pdf"))[1:]
 
     def _save(self, width: float, height: float) -> None:
         self._figure.set_size_inches(width, height)

@@ -83,12 +83,14 @@ def _mapping_records(
     rows: list[Mapping[Any, Any]], reading: Reading, request: Request
 ) -> TableRecords:
     present = list(dict.fromkeys(name for row in rows for name in spelling.flattened(row)))
-    places, features = np.array(places_of(request.names, present)), feature_columns(reading)
+    places = np.array(places_of(request.names, present))
+    features = feature_columns(reading)
     if reading.tokens or (places[: len(features)] == ABSENT).all():
         require_columns(_NAME, features, present)
     elif ABSENT in places[: len(features)]:
         _warn_of_absent(reading, request, present)
-    speller, cells = spelling.RecordSpeller(replace(request, texts=frozenset())), []
+    speller = spelling.RecordSpeller(replace(request, texts=frozenset()))
+    cells = []
     for number, row in enumerate(rows):
         try:
             cells += speller.cells(row)
@@ -140,7 +142,8 @@ def _vw_records(lines: list[str | bytes], request: Request) -> Iterator[TableRec
         b" ".join((line.encode() if isinstance(line, str) else line).split()) or b"|"
         for line in lines
     )
-    parser, report = RecordParser(request, Dialect("vw", vw_columns(text))), BlockReport()
+    parser = RecordParser(request, Dialect("vw", vw_columns(text)))
+    report = BlockReport()
     yield from parser.records(block_of(text), report)
     if report.bad_lines:
         raise UsageError(f"row {report.bad_lines[0].line}: {report.bad_lines[0].cause}")

@@ -31,11 +31,13 @@ def _label_set(text: str, reading: Reading) -> list[str]:
 def read_targets(table: CellTable, place: int, decimal: str, reading: Reading) -> Targets:
     """Read a column of labels. A cell that is a list has several."""
     are_names = bool(reading.named_labels)
-    cells, (numbers, kinds) = table.column(place), read_numbers(table, np.array([place]), decimal)
+    cells = table.column(place)
+    (numbers, kinds) = read_numbers(table, np.array([place]), decimal)
     numbers, kinds, sizes = numbers[:, 0], kinds[:, 0], cells.stops - cells.starts
     if reading.label_form == "amount":
         numbers = values_as("number", table, np.array([place]), Spelling(decimal))[0].view(float)
-        kinds, numbers = np.where(np.isnan(numbers), kinds, NUMBER), numbers.copy()
+        kinds = np.where(np.isnan(numbers), kinds, NUMBER)
+        numbers = numbers.copy()
         sizes = np.minimum(sizes, LONGEST_NUMBER)
     is_long = (sizes > LONGEST_NUMBER) & (np.floor(numbers) == numbers)
     rows = np.flatnonzero(
@@ -84,10 +86,8 @@ def _with_names(reading: Reading, texts: list[str], rows: int) -> Reading:
 
 def _are_amounts(texts: list[str], decimal: str) -> bool:
     """Tell whether many labels are all amounts, and some of them no plain numbers."""
-    table, first = (
-        CellTable.of([(text.encode(), TEXT) for text in texts], len(texts), 1),
-        np.zeros(1, int),
-    )
+    table = CellTable.of([(text.encode(), TEXT) for text in texts], len(texts), 1)
+    first = np.zeros(1, int)
     if len(texts) <= _FEW_CLASSES or not (read_numbers(table, first, decimal)[1] == OTHER).any():
         return False
     return not are_words(values_as("number", table, first, Spelling(decimal))).any()

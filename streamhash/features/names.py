@@ -165,14 +165,17 @@ def _value_name(field: Field, bins: int, fine: int, value: float, text: str) -> 
 
 
 def _planned_groups(cells: CellTable, plan: Plan, spelling: Spelling) -> Iterator[Group]:
-    features, places = PlannedFeatures(plan), {each.name: i for i, each in enumerate(plan.used)}
+    features = PlannedFeatures(plan)
+    places = {each.name: i for i, each in enumerate(plan.used)}
     values, bins, _ = features.values(cells, np.arange(len(places)), spelling)
-    fields, numbers = features.fields, values.view(np.float64)
+    fields = features.fields
+    numbers = values.view(np.float64)
 
     def group(terms: list[Term]) -> Group:
         # The finest bins name a group, unless it has only the values themselves.
         terms = sorted(terms, key=lambda term: [count for _, count in term])
-        ids, (first, _) = TermTable.of(terms, fields).ids(values, bins), terms[-1][0]
+        ids = TermTable.of(terms, fields).ids(values, bins)
+        (first, _) = terms[-1][0]
         is_number = len(terms[-1]) == 1 and fields[first].edges is not None
         if is_number and plan.features == "plain" and fields[first].column.kind == "number":
             ids[~np.isnan(numbers[first]), -1] = column_ids([fields[first].key])[0]
@@ -240,10 +243,8 @@ def named_cells(cells: CellTable, reading: Reading, spelling: Spelling) -> Named
     """Name the features of cells, which begin with the reading's feature columns."""
     request = request_for(replace(reading, label=None, id=None), for_queries=True, is_strict=False)
     if reading.tokens:
-        grams, places = (
-            parse_ngrams(reading.tokens),
-            np.arange(min(max(len(reading.text), 1), cells.starts.shape[1])),
-        )
+        grams = parse_ngrams(reading.tokens)
+        places = np.arange(min(max(len(reading.text), 1), cells.starts.shape[1]))
         texts = joined_cells(cells, places)
         batch = Batch.of(tokenise(texts, grams), Targets(np.zeros(len(texts.starts))))
         return NamedRows(batch, [_text_group(" + ".join(reading.text) or "text", texts, grams)])

@@ -42,7 +42,9 @@ def _namespace_rows(cells: Cells, reader: NumberReader, out: RowArrays, faults: 
                 kind, value = text_number(data, name_stop + 1, position, reader)
                 faults[row] = faults[row] if kind in (NUMBER, PADDED) else start
             if opens:
-                namespace, scale, unnamed = name_id(data, start, name_stop, _NO_NAMESPACE), value, 0
+                namespace = name_id(data, start, name_stop, _NO_NAMESPACE)
+                scale = value
+                unnamed = 0
             elif start < position:
                 unnamed += start == name_stop  # such a value is known by its place
                 seed = namespace + np.uint64(unnamed * (start == name_stop))
@@ -60,10 +62,8 @@ def namespace_rows(table: CellTable, place: int) -> tuple[RowArrays, Faults]:
     """Return the features in a column that has each line from its first bar on, and the faults."""
     cells = composed_cells(table, np.array([place])).column(place)
     rows = len(cells.starts)
-    out, wrong = (
-        RowArrays.with_room(rows, int((cells.stops - cells.starts).sum()) // 2 + 1),
-        np.full(rows, _SOUND),
-    )
+    out = RowArrays.with_room(rows, int((cells.stops - cells.starts).sum()) // 2 + 1)
+    wrong = np.full(rows, _SOUND)
     _namespace_rows(cells, NumberReader.with_mark("."), out, wrong)
     faults = {
         row: (

@@ -70,8 +70,10 @@ class RowMaker:
         """Return a row for each record, and the faults of those that must be rejected."""
         cells, places = records.cells, records.places
         if (places[self._features] == ABSENT).any():
-            cells, places = records.requested(), np.arange(len(places))
-        targets, faults = self._targets(records, spelling.decimal), Faults()
+            cells = records.requested()
+            places = np.arange(len(places))
+        targets = self._targets(records, spelling.decimal)
+        faults = Faults()
         if self._measures:
             sizes = (cells.stops - cells.starts)[:, places[self._features]]
             targets = replace(targets, labels=sizes.sum(axis=1, dtype=np.float64))
@@ -94,7 +96,8 @@ class RowMaker:
         return int(records.places[self._numbers[name]]) if name in self._numbers else ABSENT
 
     def _targets(self, records: TableRecords, decimal: str) -> Targets:
-        reading, targets = self._reading, Targets(np.full(len(records.lines), np.nan))
+        reading = self._reading
+        targets = Targets(np.full(len(records.lines), np.nan))
         if (place := self._place(records, reading.label)) != ABSENT:
             targets = read_targets(records.cells, place, decimal, reading)
         if (place := self._place(records, reading.id)) == ABSENT:

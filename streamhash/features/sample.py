@@ -109,7 +109,8 @@ class SampledBlocks:
 
     def parse(self, request: Request) -> Sample:
         """Parse the requested columns. Bad records are left for the job to report."""
-        tables, parsers = [CellTable.of([], 0, len(request.names))], dict[Dialect, RecordParser]()
+        tables = [CellTable.of([], 0, len(request.names))]
+        parsers = dict[Dialect, RecordParser]()
         for dialect, block in self.blocks:
             if dialect.format == "text" or dialect.decimal != self.blocks[0][0].decimal:
                 continue
@@ -157,7 +158,8 @@ def _blocks_of(
             )
             blocks, share = opened.arrow.sample_blocks(used, rows)
             return SampledBlocks([(dialect, block) for block in blocks], share)
-        has_spans, places = opened.has_ranges and total > size, max(_PLACES, size // _PLACE_BYTES)
+        has_spans = opened.has_ranges and total > size
+        places = max(_PLACES, size // _PLACE_BYTES)
         blocks = list(
             _text_blocks(
                 opened,

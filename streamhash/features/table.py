@@ -137,7 +137,9 @@ def _plain_rows(
     out: RowArrays,
     faults: Array,
 ) -> None:
-    numeric, width, filled = np.uint64(columns.numeric), np.uint64(len(columns.places)), _NONE
+    numeric = np.uint64(columns.numeric)
+    width = np.uint64(len(columns.places))
+    filled = _NONE
     for first in range(0, len(faults), _TILE_ROWS):
         rows = range(np.uint64(first), np.uint64(min(first + _TILE_ROWS, len(faults))))
         _read_counts(table, rows, columns, tile)
@@ -170,11 +172,13 @@ class PlainFeatures:
     """Makes the features of one reading's tables."""
 
     def __init__(self, reading: Reading) -> None:
-        self._names, is_open = [*reading.numeric, *reading.categorical], set(reading.open)
+        self._names = [*reading.numeric, *reading.categorical]
+        is_open = set(reading.open)
         kinds = [_OPEN if name in is_open else _NUMERIC for name in reading.numeric]
         self._kinds = np.array(kinds + [_CATEGORY] * len(reading.categorical), np.uint8)
         self._has_whole_lists = reading.whole_lists
-        self._ids, self._numeric = column_ids(self._names), len(reading.numeric)
+        self._ids = column_ids(self._names)
+        self._numeric = len(reading.numeric)
 
     def rows(self, table: CellTable, places: Array, decimal: str) -> tuple[RowArrays, Faults]:
         """Return the rows' features and faults. `places` has the numeric columns first."""

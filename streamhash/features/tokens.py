@@ -128,7 +128,8 @@ def _add_ascii_words(
 ) -> tuple[int, int, Word]:
     """`_add_to_word` for a run of ASCII, with no branch, as words end where no CPU can guess."""
     within = np.uint64(last == LETTER)
-    position, place = np.uint64(start), np.uint64(count) - within
+    position = np.uint64(start)
+    place = np.uint64(count) - within
     word = units[place] if within else _NONE
     while position < np.uint64(len(text)) and letters[text[position]] != _NOT_PLAIN:
         letter = np.uint64(letters[text[position]])
@@ -146,7 +147,9 @@ def _add_ascii_words(
 @inline
 def _find_units(tables: Unicode, grams: NGrams, text: Array, units: Array) -> int:
     """Fill `units` with the text's words or characters, and return how many there are."""
-    position, of_words, letters = 0, grams.of_words, tables.ascii[int(grams.keeps_signs)]
+    position = 0
+    of_words = grams.of_words
+    letters = tables.ascii[int(grams.keeps_signs)]
     count: Word = 0
     last = np.int64(SEPARATOR)
     while position < len(text):
@@ -261,7 +264,8 @@ def tokenise(cells: Cells, grams: NGrams) -> RowArrays:
     """Return the texts' n-grams in CSR form: `indptr`, `ids`, and their counts as the values."""
     sizes = cells.stops - cells.starts
     units = np.empty(_MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
-    indptr, capacity = np.zeros(len(sizes) + 1, np.int64), int(sizes.sum()) // 2 + 1
+    indptr = np.zeros(len(sizes) + 1, np.int64)
+    capacity = int(sizes.sum()) // 2 + 1
     ids, values = np.empty(capacity, np.uint64), np.empty(capacity)
     row, wanted = 0, 4096
     while row < len(sizes):
@@ -279,7 +283,8 @@ class Tokeniser:
 
     def __init__(self, grams: NGrams, data: Array) -> None:
         most = _MOST_UNITS * len(data) * (grams.most - grams.least + 1) + 1
-        self._grams, self._cells = grams, Cells.at(np.zeros(1), np.zeros(1), data)
+        self._grams = grams
+        self._cells = Cells.at(np.zeros(1), np.zeros(1), data)
         slots = np.zeros(5 * most + 2, np.uint64)  # whose pages are touched only as needed
         units = np.empty(_MOST_UNITS * len(data) + 1, np.uint64)
         self._space = _Space(units, slots, np.empty(len(slots), np.uint32))

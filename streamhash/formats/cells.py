@@ -187,7 +187,8 @@ def character_at(data: Array, position: int, stop: int) -> tuple[Word, int]:
     """The code point at a byte of 128 or more, and where the next one begins."""
     lead = np.int64(data[position])
     size = 2 if lead < 0xE0 else 3 if lead < 0xF0 else 4
-    point, valid = lead & (0x7F >> size), 0xC2 <= lead <= 0xF4 and position + size <= stop
+    point = lead & (0x7F >> size)
+    valid = 0xC2 <= lead <= 0xF4 and position + size <= stop
     if valid:
         for i in range(position + 1, position + size):
             valid &= data[i] >> 6 == 2

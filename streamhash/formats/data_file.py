@@ -130,7 +130,8 @@ def open_data_file(
 
 def without_absent_label(dialect: Dialect, reading: Reading) -> Dialect:
     """Number the columns of a file with no header as if it had the label, if just that is gone."""
-    known, width = [*feature_columns(reading), *reading.unused], len(dialect.columns)
+    known = [*feature_columns(reading), *reading.unused]
+    width = len(dialect.columns)
     is_numbered = dialect.format == "csv" and reading.header is False and reading.label
     if not is_numbered or str(width + 1) not in known:
         return dialect

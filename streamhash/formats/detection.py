@@ -73,7 +73,8 @@ def format_without_flags(name: str, head: bytes, prose: bool) -> str:
 
 
 def _format_of(name: str, head: bytes, reading: Reading) -> str:
-    start, named = head[: 1 << 16].removeprefix(BYTE_ORDER_MARK).lstrip(), format_by_name(name)
+    start = head[: 1 << 16].removeprefix(BYTE_ORDER_MARK).lstrip()
+    named = format_by_name(name)
     if reading.format:
         return (
             "jsonl" if reading.format == "json" and not start.startswith(b"[") else reading.format

@@ -89,12 +89,11 @@ class TableRecords(NamedTuple):
 
     def requested(self) -> CellTable:
         """Return just the requested columns, in their order. An absent one is empty."""
-        cells, shape = self.cells, (len(self.lines), len(self.places))
-        starts, stops, forms = (
-            np.zeros(shape, np.int64),
-            np.zeros(shape, np.int64),
-            np.zeros(shape, np.uint8),
-        )
+        cells = self.cells
+        shape = (len(self.lines), len(self.places))
+        starts = np.zeros(shape, np.int64)
+        stops = np.zeros(shape, np.int64)
+        forms = np.zeros(shape, np.uint8)
         present = self.places != ABSENT
         for target, source in ((starts, cells.starts), (stops, cells.stops), (forms, cells.forms)):
             target[:, present] = source[:, self.places[present]]

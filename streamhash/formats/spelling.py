@@ -130,7 +130,9 @@ class RecordSpeller:
 
     def cells(self, record: Mapping[Any, Any]) -> list[Cell]:
         """Return a record's cells, or raise a ValueError that says what is wrong with it."""
-        request, exact, cells = self._request, flattened(record), []
+        request = self._request
+        exact = flattened(record)
+        cells = []
         similar = {column_key(name): value for name, value in exact.items()}
         for key, value in similar.items() if request.unused is not None else ():
             is_empty = (

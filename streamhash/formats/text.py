@@ -32,10 +32,13 @@ def lines_of(block: Block) -> RawRecords:
 
 def text_records(block: Block, report: BlockReport, named_labels: bool) -> TextRecords:
     """Split a block into documents. A blank line is one too, so that rows match lines."""
-    text, found = block.buffer, split_lines(block.buffer, _text_start(block), block.stop)
-    report.lines, targets = len(found), Targets(np.full(len(found), np.nan))
+    text = block.buffer
+    found = split_lines(block.buffer, _text_start(block), block.stop)
+    report.lines = len(found)
+    targets = Targets(np.full(len(found), np.nan))
     if labels := list(_LABEL.finditer(text.data[START : block.stop])):
-        text, label_sets = text[: block.stop].copy(), [list[str]() for _ in found]
+        text = text[: block.stop].copy()
+        label_sets = [list[str]() for _ in found]
         rows = found["end"].searchsorted([START + label.start() for label in labels], "right")
         for row, label in zip(rows.tolist(), labels, strict=True):
             label_sets[row].append(decoded(label[1]))

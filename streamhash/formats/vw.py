@@ -45,11 +45,9 @@ def vw_columns(head: bytes) -> tuple[str, ...]:
 @kernel
 def _split(text: Array, lines: Array, starts: Array, stops: Array, is_valid: Array) -> None:
     for row in range(len(lines)):
-        position, stop, place = (
-            skip_byte_order_mark(text, lines[row]["start"]),
-            lines[row]["stop"],
-            1,
-        )
+        position = skip_byte_order_mark(text, lines[row]["start"])
+        stop = lines[row]["stop"]
+        place = 1
         while position < stop and text[position] != BAR:
             start, has_colon = position, False
             while text[position] > SPACE and text[position] != BAR:
@@ -86,8 +84,10 @@ class VwParser:
         self._places = np.array(places_of(request.names, dialect.columns), np.int64)
 
     def records(self, block: Block, report: BlockReport) -> Iterator[TableRecords]:
-        text, found = block.buffer, split_lines(block.buffer, START, block.stop)
-        report.lines, found = len(found), found[found["is_blank"] == 0]
+        text = block.buffer
+        found = split_lines(block.buffer, START, block.stop)
+        report.lines = len(found)
+        found = found[found["is_blank"] == 0]
         report.blank_lines += report.lines - len(found)
         starts, stops = np.zeros((2, len(found), len(COLUMNS)), np.int64)
         _split(text, found, starts, stops, valid := np.empty(len(found), np.bool_))
@@ -96,10 +96,8 @@ class VwParser:
         for record in found[~valid]:
             line = text[record["start"] : record["stop"]].tobytes()
             report.reject(int(record["line"]), _cause(line), excerpt(line))
-        cells, found = (
-            CellTable.at(starts, stops, None, text[: block.stop + MARGIN]).take(valid),
-            found[valid],
-        )
+        cells = CellTable.at(starts, stops, None, text[: block.stop + MARGIN]).take(valid)
+        found = found[valid]
         yield TableRecords(
             cells, self._places, found["line"], RawRecords(text, found["start"], found["end"])
         )

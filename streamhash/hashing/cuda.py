@@ -72,7 +72,8 @@ class _PinnedPair:
     def __init__(self, cupy: Any, length: int, dtype: Any, stream: Any) -> None:
         from cupyx import empty_pinned
 
-        self.host, self.device = empty_pinned(length, dtype), cupy.empty(length, dtype)
+        self.host = empty_pinned(length, dtype)
+        self.device = cupy.empty(length, dtype)
         self._stream = stream
 
     def upload(self, values: Array) -> None:
@@ -108,7 +109,8 @@ class _DeviceStream:
     def __init__(self, cupy: Any, hasher: MinHasher) -> None:
         self.stream = stream = cupy.cuda.Stream(non_blocking=True)
         self.pending: _PendingCodes | None = None
-        rows, expands = batch_rows(hasher), hasher.interactions is not None
+        rows = batch_rows(hasher)
+        expands = hasher.interactions is not None
         self.first_parts = _PinnedPair(cupy, rows + 1, np.uint32, stream)
         self.indptr = _PinnedPair(cupy, rows + 1, np.uint32, stream)
         self.ids = _PinnedPair(cupy, WINDOW_IDS, np.uint64, stream)
@@ -165,7 +167,10 @@ class GpuEncoder:
             return self._submit(batch)
 
     def _submit(self, batch: Batch) -> tuple[Callable[[], Array], Array]:
-        hasher, count, indptr, ids = self._hasher, len(batch), batch.indptr, batch.ids
+        hasher = self._hasher
+        count = len(batch)
+        indptr = batch.indptr
+        ids = batch.ids
         width = row_bytes(hasher.k, hasher.b)
         expanded = grouped(hasher, indptr, ids) if hasher.interactions else None
         sizes = expanded.sizes if expanded else np.diff(indptr)

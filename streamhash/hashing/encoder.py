@@ -114,7 +114,9 @@ class CpuEncoder:
         scheme = scheme_of(hasher)
         tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, universe(hasher))
         self._hash_rows = functools.partial(scheme.hash_rows, tables, scheme.make_workspace(tables))
-        self._hasher, self._stop, self._is_sparse = hasher, stop or Stop(), scheme.is_sparse
+        self._hasher = hasher
+        self._stop = stop or Stop()
+        self._is_sparse = scheme.is_sparse
         self._scaler = Scaler(hasher.scaling) if hasher.scaling else None
 
     def _empty_codes(self, sizes: Array) -> Codes:
@@ -130,7 +132,8 @@ class CpuEncoder:
         batch = self._scaler.apply(batch) if self._scaler else batch
         if hasher.interactions:
             rows = grouped(hasher, batch.indptr, batch.ids)
-            sizes, codes = rows.sizes, self._empty_codes(rows.sizes)
+            sizes = rows.sizes
+            codes = self._empty_codes(rows.sizes)
             piece_ids = max(_PIECE_IDS, 16 * hasher.k)  # enough to fill every slot in one round
             for first, begun, indptr, ids in interactions.expand(rows, universe(hasher), piece_ids):
                 self._stop.check()

@@ -112,10 +112,8 @@ def as_arrays(rows: Rows, with_values: bool = False) -> tuple[Array, Array, Arra
     for number, row in enumerate(rows):
         if isinstance(row, Mapping):
             features = list(features_of(row))
-            ids, values = (
-                _row_ids(number, [t for t, _ in features])[0],
-                [value for _, value in features],
-            )
+            ids = _row_ids(number, [t for t, _ in features])[0]
+            values = [value for _, value in features]
         else:
             ids, all_numbers = _row_ids(number, row)
             plain += [ids] if all_numbers else []

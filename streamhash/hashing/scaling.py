@@ -107,11 +107,9 @@ class Scaler:
     def apply(self, batch: Batch) -> Batch:
         """Return the batch with its columns standardised. An absent value counts as a zero."""
         capacity = len(batch.ids) + len(batch) * np.count_nonzero(self._table[:, 0])
-        indptr, ids, scaled = (
-            np.zeros(len(batch) + 1, np.int64),
-            np.empty(capacity, np.uint64),
-            np.empty(capacity),
-        )
+        indptr = np.zeros(len(batch) + 1, np.int64)
+        ids = np.empty(capacity, np.uint64)
+        scaled = np.empty(capacity)
         values = np.ones(len(batch.ids)) if batch.values is None else batch.values
         _merge(batch.indptr, batch.ids, values, self._columns, self._table, indptr, ids, scaled)
         return Batch(indptr, ids[: indptr[-1]], scaled[: indptr[-1]], batch.targets)

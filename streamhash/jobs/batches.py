@@ -52,8 +52,10 @@ def _counted(progress: SourceProgress, batch: Batch) -> SourceProgress:
 
 
 def fill_from_memory(transaction: Transaction, batches: object, max_features: int) -> Timings:
-    encoder, writer = CpuEncoder(transaction.hasher), Writer(transaction)
-    progress, hash_seconds = SourceProgress("<memory>"), 0.0
+    encoder = CpuEncoder(transaction.hasher)
+    writer = Writer(transaction)
+    progress = SourceProgress("<memory>")
+    hash_seconds = 0.0
     parts = _small_batches(batches, transaction.hasher, max_features)
     for stored in transaction.job.sources:
         while progress.rows < stored.rows and (batch := next(parts, None)):

@@ -68,7 +68,9 @@ class Split(NamedTuple):
 
 
 def split_source(source: Source, options: JobOptions, check: FileCheck) -> Split:
-    size, reading, found = source.size or 0, options.scan.reading, None
+    size = source.size or 0
+    reading = options.scan.reading
+    found = None
     if not reading.is_libsvm:  # what workers say of a file would stay in their logs
         with open_data_file(source, reading, Stop()) as opened:
             check.file(source, found := opened.dialect)
@@ -85,7 +87,8 @@ def split_source(source: Source, options: JobOptions, check: FileCheck) -> Split
 def _reporter(topic: str, number: int) -> Callable[[int], None]:
     from distributed import get_worker
 
-    worker, due = get_worker(), time.monotonic() + _REPORT_SECONDS
+    worker = get_worker()
+    due = time.monotonic() + _REPORT_SECONDS
 
     def report(count: int) -> None:
         nonlocal due
@@ -117,7 +120,8 @@ def _hash_piece(
     with job.writing():
         job.still_owned()
         try:
-            folder, timings = job.storage.read(f"{marker}.done").decode(), Timings()
+            folder = job.storage.read(f"{marker}.done").decode()
+            timings = Timings()
         except FileNotFoundError:
             folder = f"{marker}-{secrets.token_hex(4)}"
             with begin(job.storage.child(folder), job.hasher, "create") as attempt:
@@ -154,7 +158,8 @@ def _hash_pieces(
     from distributed import as_completed
 
     spans = [span for split in splits for span in split.spans]
-    topic, done = f"streamhash-{secrets.token_hex(8)}", [0] * len(spans)
+    topic = f"streamhash-{secrets.token_hex(8)}"
+    done = [0] * len(spans)
 
     def advance(number: int, count: int) -> None:
         done[number] = max(done[number], count)
@@ -206,7 +211,8 @@ def fill_on_cluster(
             f"the job on {job.storage.name} was begun without a cluster; resume it the same way"
         )
     check = FileCheck(options.scan)
-    splits, pieces = [split_source(source, options, check) for source in sources], None
+    splits = [split_source(source, options, check) for source in sources]
+    pieces = None
     while pieces is None:
         try:
             pieces = _hash_pieces(client, job, splits, on_bytes)

@@ -223,7 +223,9 @@ def fill_store(
 ) -> Timings:
     """Hash the sources into the store and finish it. `on_bytes` hears how many have been read."""
     pipeline = Pipeline(sources, transaction.hasher, options, transaction.job.sources)
-    scan, writer, total = pipeline.scan, Writer(transaction), total_bytes(sources)
+    scan = pipeline.scan
+    writer = Writer(transaction)
+    total = total_bytes(sources)
 
     def on_block() -> None:
         writer.checkpoint(scan.source_progress, scan.bytes_done / total if total else None)

@@ -115,7 +115,8 @@ def _from_text(
     storage_options: StorageOptions,
     gaps: list[int] | None,
 ) -> Generator[View]:
-    sources, hasher = options.find_sources(paths, storage_options, wanted.reading), wanted.hasher
+    sources = options.find_sources(paths, storage_options, wanted.reading)
+    hasher = wanted.hasher
     options, sources = options.with_reading(sources, wanted.reading, for_queries=True)
     pipeline = Pipeline(sources, hasher, options)
     scan = pipeline.scan
@@ -155,7 +156,9 @@ def _without_content(parts: Generator[View]) -> Generator[View]:
 
 
 def _from_memory(rows: Any, wanted: CodeSpec) -> Generator[View]:
-    hasher, encoder, rows = wanted.hasher, CpuEncoder(wanted.hasher), as_rows(rows, wanted.reading)
+    hasher = wanted.hasher
+    encoder = CpuEncoder(wanted.hasher)
+    rows = as_rows(rows, wanted.reading)
     for batch in [rows] if wanted.reading.is_libsvm else batches_from(rows, wanted.reading):
         for part in batch_parts(as_batch(hasher, batch), batch_rows(hasher)):
             wait, sizes = encoder.submit(part)

@@ -28,7 +28,8 @@ def _read(
 
     Faults are left to the job to report.
     """
-    scan, batches = Scan[Batch](sources, options), list[Batch]()
+    scan = Scan[Batch](sources, options)
+    batches = list[Batch]()
     with suppress(InputError), closing(scan.run(lambda: detached)) as results:
         for batch in results:
             if sum(each.text.length for each in scan.source_progress) >= text_bytes:

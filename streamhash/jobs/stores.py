@@ -77,10 +77,8 @@ def hash_sources(
             timings = fill_store(job, sources, options, on_bytes)
         manifest, contents = finished_manifest(storage)
 
-    view, source_progress = (
-        stored_view(storage, manifest, contents),
-        contents.sources[contents.last_job :],
-    )
+    view = stored_view(storage, manifest, contents)
+    source_progress = contents.sources[contents.last_job :]
     warn_of_skipped_lines(source_progress)
     if empty := [each for each in source_progress if not each.rows]:
         warn(f"no rows in {names_of(empty)}")
@@ -152,7 +150,8 @@ def _warn_if_useless(view: View) -> None:
         return
     codes = sample.codes()[present]
     if len(codes) >= 10 and sample.k * sample.b >= 32:
-        others, chance = np.roll(codes, len(codes) // 2 - 1, axis=0), 2.0**-view.b
+        others = np.roll(codes, len(codes) // 2 - 1, axis=0)
+        chance = 2.0**-view.b
         alike = float(np.mean(estimate(codes, others, view.b, chance, chance)))
         if alike >= _ALIKE:
             warn(

@@ -88,7 +88,9 @@ class BufferRing:
         find_record_end: RecordEndFinder | None = None,
     ) -> Iterator[Block]:
         """Cut up the rest of `text`, of which `offset` bytes are read. The last may be empty."""
-        size, tail, ended = min(FIRST_BLOCK_BYTES, self._sizes.block_bytes), b"", False
+        size = min(FIRST_BLOCK_BYTES, self._sizes.block_bytes)
+        tail = b""
+        ended = False
         while not ended:
             buffer = self._stop.get(self._free)
             began = time.perf_counter()

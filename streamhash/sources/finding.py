@@ -204,7 +204,8 @@ def _remote(url: str, storage_options: StorageOptions, documents: bool) -> Itera
             # A bucket is part of the path, and a server is not.
             root = "" if path.startswith(host) else f"{host}/"
             full = url if key == path else f"{protocol}://{root}{key.lstrip('/') if root else key}"
-            size, stamp = infos[key].get("size"), remote_stamp(infos[key])
+            size = infos[key].get("size")
+            stamp = remote_stamp(infos[key])
             if remote.family_of(url) == "http":
                 size = size or None  # some servers answer every HEAD with a length of 0
             if infos[key]["type"] != "directory":

@@ -64,7 +64,8 @@ def partitions_of(path: str, named: str) -> tuple[tuple[str, str], ...]:
 
 def is_meant(match: str, pattern: str, others: Collection[str], documents: bool) -> bool:
     """Tell whether a glob's match is data. A name that the pattern spells out always is."""
-    spelt, path = PurePosixPath(pattern).parts, PurePosixPath(match)
+    spelt = PurePosixPath(pattern).parts
+    path = PurePosixPath(match)
     if _is_side_file(path, others) and not pattern.endswith(path.suffix):
         return False
     if _is_hugging_faces(path, others) and path.name not in spelt:

@@ -43,7 +43,8 @@ class _FileBytes(PlainBytes):
     """A local file. It needs no prefetching, since the system's own read-ahead is quicker."""
 
     def __init__(self, name: str, file: io.FileIO, span: tuple[int, int] | None) -> None:
-        self._file, self._whole_size = file, os.fstat(file.fileno()).st_size
+        self._file = file
+        self._whole_size = os.fstat(file.fileno()).st_size
         super().__init__(name, *(span or (0, self._whole_size)))
 
     def _read_some(self, target: memoryview, position: int) -> int:
@@ -58,7 +59,8 @@ class _ObjectBytes(PlainBytes):
 
     def __init__(self, name: str, remote: RemoteObject, first: int, stop: int) -> None:
         super().__init__(name, first, stop)
-        self._remote, self._pool = remote, ThreadPoolExecutor(_CONNECTIONS, "streamhash-fetcher")
+        self._remote = remote
+        self._pool = ThreadPoolExecutor(_CONNECTIONS, "streamhash-fetcher")
         self._ranges: list[tuple[range, Future[bytes]]] = []  # replaced whole, as others read it
 
     def prefetch(self, start: int, stop: int) -> None:

@@ -61,7 +61,8 @@ def byte_ranges(
     """Yield ranges from `start` on, at most `ahead` of them unread. End once all have been read."""
     planned: deque[ByteRange] = deque()
     unread: deque[ByteRange] = deque()
-    position, size = start, min(FIRST_BLOCK_BYTES, sizes.block_bytes)
+    position = start
+    size = min(FIRST_BLOCK_BYTES, sizes.block_bytes)
     boundary: SimpleQueue[int] = SimpleQueue()
     boundary.put(start)
     is_planning = True
@@ -80,7 +81,9 @@ def byte_ranges(
                 )
             )
             text.prefetch(position, end)
-            position, boundary, is_planning = end, planned[-1].records_end, end < text.size
+            position = end
+            boundary = planned[-1].records_end
+            is_planning = end < text.size
         unread.append(planned.popleft())
         yield unread[-1]
         if len(unread) == ahead:  # in their order, so that every run cuts alike

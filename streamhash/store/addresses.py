@@ -84,7 +84,8 @@ def gather(array: Chunks, starts: Array, lengths: Array, width: int, target: Arr
         spans = spans[np.argsort(spans[:, 0])]
     firsts, stops = spans[:, 0].copy(), spans[:, 1].copy()
     gaps = (firsts[1:] - stops[:-1]) * layout.row_bytes
-    breaks, done = np.append(np.flatnonzero(gaps > array.cheap_gap_bytes) + 1, len(spans)), 0
+    breaks = np.append(np.flatnonzero(gaps > array.cheap_gap_bytes) + 1, len(spans))
+    done = 0
     while (begun := int(stops.searchsorted(done, "right"))) < len(spans):
         first = max(done, int(firsts[begun]))
         index, within = divmod(first, layout.chunk_length)

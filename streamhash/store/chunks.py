@@ -40,7 +40,8 @@ class Chunks:
             return
         if isinstance(rows, range):
             for index in range(rows.start // size, -(-rows.stop // size)):
-                start, stop = max(rows.start, index * size), min(rows.stop, (index + 1) * size)
+                start = max(rows.start, index * size)
+                stop = min(rows.stop, (index + 1) * size)
                 yield (
                     index,
                     slice(start - rows.start, stop - rows.start),

@@ -39,7 +39,9 @@ def as_matrix(view: View) -> "csr_matrix":
 
     most = view.code_count()
     kind = np.int32 if max(most, view.k << view.b) < 2**31 else np.int64
-    indptr, columns, values = np.zeros(len(view) + 1, kind), np.empty(most, kind), np.empty(most)
+    indptr = np.zeros(len(view) + 1, kind)
+    columns = np.empty(most, kind)
+    values = np.empty(most)
     row = 0
     for part in view.parts(codes=_PART_CODES):
         bounds, part_columns, part_values = _expanded(part)

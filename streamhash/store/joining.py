@@ -25,7 +25,8 @@ class ChunkPlan:
 
     def write(self, storage: Storage) -> None:
         layout = self.layout
-        chunk, filled = np.zeros((layout.chunk_length, *layout.row_shape), layout.dtype), 0
+        chunk = np.zeros((layout.chunk_length, *layout.row_shape), layout.dtype)
+        filled = 0
         for source, found, rows, shift in self.ingredients:
             taken = StoredChunks(source, found).take(rows) if found else ARRAYS[layout.name][1]
             chunk[filled : filled + len(rows)] = taken
@@ -61,13 +62,15 @@ def joined_layouts(parts: Sequence[Part], hasher: MinHasher) -> dict[str, Layout
 
 def chunk_plans(parts: Sequence[Part], layout: Layout) -> Iterator[ChunkPlan]:
     """Yield a plan for each chunk that the first part does not have in full already."""
-    starts, size = offsets(_lengths(layout.name, parts)).tolist(), layout.chunk_length
+    starts = offsets(_lengths(layout.name, parts)).tolist()
+    size = layout.chunk_length
     shifts = [0] * len(parts)
     if layout.name == "entry_ends":  # each part counts from its own first entry
         shifts = offsets(_lengths("entries", parts)).tolist()
     kept = starts[1] if layout.name in parts[0][1].arrays else 0
     for index in range(kept // size, layout.chunks):
-        start, stop = index * size, min((index + 1) * size, layout.length)
+        start = index * size
+        stop = min((index + 1) * size, layout.length)
         ingredients = []
         for i in range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop)):
             storage, contents = parts[i]

@@ -199,7 +199,9 @@ def _begin(
 
     storage, manifest = _job_to_resume(root, found)
     if mode == "append":
-        unfinished, storage, manifest = manifest.job, root, replace(found, job=None)
+        unfinished = manifest.job
+        storage = root
+        manifest = replace(found, job=None)
     if hasher and hasher != manifest.hasher:
         raise StoreError(
             f"cannot {mode} {root.name} with another hasher: "

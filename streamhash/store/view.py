@@ -73,7 +73,8 @@ class View:
         )
         if SET_VALUES not in self.arrays:
             return Targets(self.column("labels"), qids, weights=weights, names=self.label_names)
-        sizes, rows = self.column("label_set_sizes"), np.asarray(self.rows, np.int64)
+        sizes = self.column("label_set_sizes")
+        rows = np.asarray(self.rows, np.int64)
         values = self.arrays[SET_VALUES].take(spans(self.set_starts()[rows], sizes))
         return Targets(self.column("labels"), qids, sizes, values, weights, names=self.label_names)
 
@@ -85,7 +86,8 @@ class View:
         """
         if "id_sizes" not in self.arrays or not self.id_starts:
             return None
-        sizes, rows = self.column("id_sizes"), np.asarray(self.rows, np.int64)
+        sizes = self.column("id_sizes")
+        rows = np.asarray(self.rows, np.int64)
         raw = self.arrays["id_bytes"].take(spans(self.id_starts()[rows], sizes)).tobytes()
         bounds = pairwise(offsets(sizes).tolist())
         return np.array([raw[start:stop].decode() for start, stop in bounds], object)
@@ -109,11 +111,9 @@ class View:
         if isinstance(self.rows, range):
             first = max(self.rows.start + shift, 0)
             count = max(self.rows.stop + shift - first, 0) if self.rows else 0
-            starts, lengths, target = (
-                np.array([first]),
-                np.array([count]),
-                found[len(self) - count :],
-            )
+            starts = np.array([first])
+            lengths = np.array([count])
+            target = found[len(self) - count :]
             gather(self.arrays[name], starts, lengths, 8, target)
             return found
         rows = self.rows + shift

@@ -61,7 +61,8 @@ class Writer:
     def append(self, packed: Codes, sizes: Array, targets: Targets) -> None:
         with self._step():
             entries = self._arrays["entries"].length if "entries" in self._arrays else 0
-            arrays, rows = named_arrays(packed, sizes, targets, entries), self.rows
+            arrays = named_arrays(packed, sizes, targets, entries)
+            rows = self.rows
             for name in ARRAYS:
                 if name in arrays and name not in self._arrays:
                     self._arrays[name] = Appender(

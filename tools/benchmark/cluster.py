@@ -50,7 +50,8 @@ def _table_stores(bench: Bench) -> tuple[Path, Path]:
     """Training rows that are sorted by label, and test rows."""
     import streamhash as sh
 
-    (table, labels), train = seeded_table(300_000), bench.work / "table.svm"
+    (table, labels) = seeded_table(300_000)
+    train = bench.work / "table.svm"
     order = labels[:200_000].argsort(kind="stable")
     dump_table(table[order], labels[order], train)
     dump_table(table[200_000:], labels[200_000:], test := bench.work / "table-test.svm")
@@ -87,7 +88,8 @@ def click_shards(bench: Bench) -> None:
     """The click log from its store, on one worker and on two, once the cluster is up."""
     import streamhash as sh
 
-    folder, store = click_log(bench), bench.work / "clicks.zarr"
+    folder = click_log(bench)
+    store = bench.work / "clicks.zarr"
     sh.hash_files(folder / "clicks.train.csv", store, mode="resume", features="binned")
     contenders = {
         f"{count} workers": partial(_clicks_on, store, folder / "clicks.test.csv", count)

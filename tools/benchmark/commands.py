@@ -60,7 +60,8 @@ def _first_runs(bench: Bench) -> dict[str, list[object]]:
     """Each command needs only what those before it have made."""
     rcv1, test = split_files(bench, "rcv1")
     model, out, news = bench.work / "model.npz", bench.work / "out", bench.data / "text"
-    table, store = split_files(bench, "pendigits")[0], bench.store
+    table = split_files(bench, "pendigits")[0]
+    store = bench.store
     return {
         "hash": ["hash", rcv1, "-o", store, "--overwrite"],
         "train, a store": ["train", store, "-o", model],
@@ -105,7 +106,8 @@ def _near_copies(bench: Bench, rows: int) -> Path:
         line = np.frombuffer(b"1" + b" 0000000:1" * 24 + b"\n", np.uint8)
         with path.open("wb") as file:
             for part in np.array_split(ids, 200):
-                text, part = np.tile(line, (len(part), 1)), np.sort(part)
+                text = np.tile(line, (len(part), 1))
+                part = np.sort(part)
                 for place in range(7):
                     text[:, 8 - place : -1 : 10] += (part // 10**place % 10).astype(np.uint8)
                 file.write(text)
@@ -114,7 +116,8 @@ def _near_copies(bench: Bench, rows: int) -> Path:
 
 def crowd(bench: Bench) -> None:
     """`duplicates` and `dedupe` on ten million rows, with a budget and without."""
-    path, out = _near_copies(bench, 10_000_000), bench.work / "out"
+    path = _near_copies(bench, 10_000_000)
+    out = bench.work / "out"
     _compile(bench)
     run = partial(python, "-m", "streamhash")
     run("hash", path, "-o", bench.store, "--overwrite")

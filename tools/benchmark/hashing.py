@@ -20,7 +20,8 @@ _CPUS = {
 def store(bench: Bench) -> None:
     """File to store, cached, beside the peers' loading plus hashing."""
     for name in CORPORA:
-        path, saved = bench.corpus / f"{name}.svm", csr_arrays(bench, name)
+        path = bench.corpus / f"{name}.svm"
+        saved = csr_arrays(bench, name)
         contenders = {
             "streamhash": partial(run.job, path, bench.store),
             "bare read": partial(run.read, path),
@@ -66,7 +67,8 @@ def memory(bench: Bench) -> None:
 
 def cold(bench: Bench) -> None:
     """With the input evicted from the page cache."""
-    path, evicted = bench.corpus / "pairs.svm", partial(run.prepared, evict)
+    path = bench.corpus / "pairs.svm"
+    evicted = partial(run.prepared, evict)
     contenders = {
         "streamhash": partial(evicted, run.job, path, bench.store),
         "bare read": partial(evicted, run.read, path),

@@ -54,7 +54,8 @@ def _timed(*words: object) -> Result:
 
 def small(bench: Bench) -> None:
     """Training on a9a and predicting two rows, beside importing numba."""
-    (train, test), saved = split_files(bench, "a9a"), bench.work / "a9a.npz"
+    (train, test) = split_files(bench, "a9a")
+    saved = bench.work / "a9a.npz"
     (two := bench.work / "two.svm").write_text("".join(test.read_text().splitlines(True)[:2]))
     contenders = {
         "train": partial(_timed, "-m", "streamhash", "train", train, "-o", saved),
@@ -94,7 +95,8 @@ def clicks(bench: Bench) -> None:
 
 def halves(bench: Bench) -> None:
     """The click log's first half and then --init on the second, beside both at once."""
-    folder, parts = click_log(bench), [bench.work / f"clicks-half{number}.csv" for number in (0, 1)]
+    folder = click_log(bench)
+    parts = [bench.work / f"clicks-half{number}.csv" for number in (0, 1)]
     train, test = folder / "clicks.train.csv", folder / "clicks.test.csv"
     with train.open("rb") as file:
         header = file.readline()

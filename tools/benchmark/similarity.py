@@ -20,7 +20,8 @@ def planted(bench: Bench, rows: int) -> Path:
 
     if not (saved := bench.work / f"planted-{rows}.npz").exists():
         matrix = sparse.vstack([part for part, _ in blended_rows(bench, rows * 9 // 10)], "csr")
-        copies, rng = matrix[: rows // 10], np.random.default_rng(0)
+        copies = matrix[: rows // 10]
+        rng = np.random.default_rng(0)
         copies.data *= rng.random(copies.nnz) > np.repeat(
             rng.uniform(0, 0.15, rows // 10), np.diff(copies.indptr)
         )
@@ -62,7 +63,8 @@ def datasketch_lsh(saved: Path) -> Result:
         hashfunc=int,
     )
     with clock() as result:
-        index, pairs = MinHashLSH(num_perm=500, params=(12, 5)), []
+        index = MinHashLSH(num_perm=500, params=(12, 5))
+        pairs = []
         for row, sketch in enumerate(sketches):
             pairs += [
                 (other, row)

@@ -65,7 +65,8 @@ def icws(source: int) -> Result:
     ) -> Any:
         codes = np.empty((len(indptr) - 1, _K), np.float32)
         for row in range(len(codes)):
-            least, own = np.full(_K, np.inf, np.float32), codes[row]
+            least = np.full(_K, np.inf, np.float32)
+            own = codes[row]
             for i in range(indptr[row], indptr[row + 1]):
                 t, logarithm = ids[i], np.float32(math.log(values[i]))
                 for j in range(_K):
@@ -95,7 +96,8 @@ def weighted(bench: Bench) -> None:
 
 
 def _contest(bench: Bench, title: str, texts: list[Path], rows: int = 0) -> Result:
-    metric, columns = "r2" if title == "cadata" else "accuracy", columns_of(*texts)
+    metric = "r2" if title == "cadata" else "accuracy"
+    columns = columns_of(*texts)
     learners = ["LinearSVC", *["RBF SVC"] * (rows <= _MOST_SVC_ROWS), "boosted trees"]
     contenders = {"streamhash": ours(*texts, metric)}
     contenders |= {

@@ -57,7 +57,8 @@ def _documents(bench: Bench, size: float) -> Iterator[tuple[str, str | None]]:
                 words[place] = f"x{rng.randrange(10**6)}"
             document = " ".join(words)
         else:
-            original, document = None, " ".join(rng.sample(sentences, 12))
+            original = None
+            document = " ".join(rng.sample(sentences, 12))
             originals.append(document)
         size -= len(document)
         yield document, original
@@ -88,7 +89,9 @@ def _judged(name: str, path: Path) -> Result:
             if name == "streamhash"
             else ("tools.peers", name, "dedupe", path, kept)
         )
-        result, before, after = run("-m", *words)[0], _jaccards(path), _jaccards(kept)
+        result = run("-m", *words)[0]
+        before = _jaccards(path)
+        after = _jaccards(kept)
     high, high_kept = (sum(j >= THRESHOLD + _CLEAR for j in each) for each in (before, after))
     low, low_kept = (sum(j < THRESHOLD - _CLEAR for j in each) for each in (before, after))
     return result | {
@@ -99,7 +102,8 @@ def _judged(name: str, path: Path) -> Result:
 
 def _templated(bench: Bench, rows: int) -> Result:
     """Records of 30 words, of which the last five differ."""
-    draw, start = random.Random(0), " ".join(f"word{number}" for number in range(25))
+    draw = random.Random(0)
+    start = " ".join(f"word{number}" for number in range(25))
     with (path := bench.work / "template.jsonl").open("w") as file:
         for _ in range(rows):
             print(

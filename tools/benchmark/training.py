@@ -67,7 +67,8 @@ def cores(bench: Bench) -> None:
             contenders["LIBLINEAR"] = partial(run, solver="liblinear")
             one, two, theirs = bench.compare(f"trigrams, {scheme}, {loss}", contenders).values()
             bench.target(f"{scheme}, {loss}: two threads over one", one["seconds"] / two["seconds"])
-            ratio, goal = theirs["seconds"] / two["seconds"], 5 if scheme == "fast" else None
+            ratio = theirs["seconds"] / two["seconds"]
+            goal = 5 if scheme == "fast" else None
             bench.target(f"{scheme}, {loss}: times LIBLINEAR's speed", ratio, goal)
 
 

@@ -69,14 +69,17 @@ def fit(train: sh.Dataset, test: sh.Dataset, loss: str, cost: float, **options: 
 
 
 def codes(setup: Setup) -> Iterator[Record]:
-    (train, test), grid = setup.hashed_in_full(), setup.grid
+    (train, test) = setup.hashed_in_full()
+    grid = setup.grid
     for loss, k, b, cost in itertools.product(LOSSES, grid.ks, grid.bs, grid.costs):
         yield fit(train.select(k, b), test, loss, cost)
 
 
 def sketched(path: Path, setup: Setup) -> tuple[Any, np.ndarray]:
     """Unit-norm rows, as the codes' expansion has, in the most bins."""
-    sketch, parts, labels = VW(2 ** max(setup.grid.vw_bits)), [], []
+    sketch = VW(2 ** max(setup.grid.vw_bits))
+    parts = []
+    labels = []
     for batch in expanded_batches(path, setup.interactions):
         parts.append(
             sparse.diags(1 / np.sqrt(np.maximum(np.diff(batch.indptr), 1)))
@@ -95,10 +98,8 @@ def folded(matrix: Any, bins: int) -> Any:
 
 
 def vw(setup: Setup) -> Iterator[Record]:
-    (train, train_labels), (test, test_labels) = (
-        sketched(setup.train, setup),
-        sketched(setup.test, setup),
-    )
+    (train, train_labels) = sketched(setup.train, setup)
+    (test, test_labels) = sketched(setup.test, setup)
     classes, positions = np.unique(train_labels, return_inverse=True)
     for bins in (2**bits for bits in reversed(setup.grid.vw_bits)):
         train, test = folded(train, bins), folded(test, bins)

@@ -66,7 +66,9 @@ class Compilations(event.Listener):  # type: ignore[misc]
     """
 
     def __init__(self, *at_first: Callable[[], None]) -> None:
-        self.seconds, self.at_first, self._depth = 0.0, list(at_first), 0
+        self.seconds = 0.0
+        self.at_first = list(at_first)
+        self._depth = 0
 
     def on_start(self, started: Any) -> None:  # numba compiles on one thread at a time
         while self.at_first:

@@ -18,10 +18,8 @@ from streamhash.errors import SetupError, UsageError
 
 
 def run(args: Namespace) -> None:
-    began, environment = (
-        time.perf_counter(),
-        os.environ | {EXACT_CPU: "1", "PYTHONPATH": os.pathsep.join(sys.path)},
-    )
+    began = time.perf_counter()
+    environment = os.environ | {EXACT_CPU: "1", "PYTHONPATH": os.pathsep.join(sys.path)}
     if args.cpu:
         if one_of("--cpu", args.cpu, PORTABLE_CPUS) != "generic" and platform.machine() != "x86_64":
             raise UsageError(

@@ -40,14 +40,14 @@ def run(args: Namespace) -> None:
         if path != args.output or not is_folder(path, LIBSVM):
             check_output(args, path, *args.inputs, args.against)
     check_apart(args.report, args.output)
-    began, names = (
-        time.perf_counter(),
-        [*signature(dedupe).parameters, *ReadingOptions.__annotations__],
-    )
+    began = time.perf_counter()
+    names = [*signature(dedupe).parameters, *ReadingOptions.__annotations__]
     with connect(args.scheduler) as client:
         inputs = [_Name(each) for each in args.inputs]
         result = dedupe(inputs, **given(args, *names), progress=show_progress(), client=client)
-    rows, dropped, seconds = result.rows, len(result.dropped), time.perf_counter() - began
+    rows = result.rows
+    dropped = len(result.dropped)
+    seconds = time.perf_counter() - began
     for_stored = int((result.kept_for < 0).sum())
     summary: dict[str, Any] = {
         "rows": rows,

@@ -35,7 +35,8 @@ def _ids(view: View, rows: Array) -> Array:
 
 def _best_links(found: Grouping, rows: int) -> Array:
     """Return, for each row, the verified pair in which it has its highest resemblance."""
-    links, ascending = np.zeros(rows, np.uint32), np.argsort(found.resemblances, kind="stable")
+    links = np.zeros(rows, np.uint32)
+    ascending = np.argsort(found.resemblances, kind="stable")
     for part in _parts(len(ascending)):
         np.maximum.at(
             links,
@@ -46,10 +47,8 @@ def _best_links(found: Grouping, rows: int) -> Array:
 
 
 def _write_table(file: BinaryIO, view: View, found: Grouping, with_links: bool) -> None:
-    has_ids, links = (
-        "id_sizes" in view.arrays,
-        _best_links(found, len(view)) if with_links else None,
-    )
+    has_ids = "id_sizes" in view.arrays
+    links = _best_links(found, len(view)) if with_links else None
     extra = only_if(with_links, "\tlinked_row\tresemblance") + only_if(has_ids, "\tid")
     file.write(f"group\trow{extra}\n".encode())
     for part in _parts(len(found.members)):
@@ -100,7 +99,8 @@ def run(args: Namespace) -> None:
             _write_json(file, view, found, args.threshold)
             return
         _write_table(file, view, found, args.resemblances)
-    grouped, groups = len(found.members), len(found.bounds) - 1
+    grouped = len(found.members)
+    groups = len(found.bounds) - 1
     summarise(
         args,
         f"{len(view):,} rows: {grouped:,} in {groups:,} groups at a threshold of "

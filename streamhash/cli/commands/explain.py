@@ -49,15 +49,16 @@ def _named_rows(model: Model, args: Namespace) -> NamedRows:
     sources = options.find_sources(args.data, args.storage_options, reading)
     options, sources = options.with_reading(sources, reading, for_queries=True)
     scan = Scan[Batch](sources, replace(options.scan, keeps_cells=True, values=True))
-    parts, count, step, spellings = list[_Part](), 0, 1, set[Spelling]()
+    parts = list[_Part]()
+    count = 0
+    step = 1
+    spellings = set[Spelling]()
     with closing(scan.run(lambda: detached)) as batches:
         for batch in batches:
             assert scan.origin
-            numbers, raw, count = (
-                count + np.arange(len(batch)),
-                scan.origin.records,
-                count + len(batch),
-            )
+            numbers = count + np.arange(len(batch))
+            raw = scan.origin.records
+            count = count + len(batch)
             places = np.flatnonzero(
                 numbers % step == 0 if args.row is None else numbers == args.row
             )
@@ -93,7 +94,8 @@ def _table(pairs: Sequence[tuple[str, float]], sign: str = "+") -> str:
 
 def _row_report(model: Model, named: NamedRows, row: int) -> tuple[dict[str, Any], str]:
     shares = explain_row(model, named)
-    score, rest = sum(share for _, share in shares), shares[_SHOWN:]
+    score = sum(share for _, share in shares)
+    rest = shares[_SHOWN:]
     scores = Contributions(model, named).scores
     label = (
         model.classes.item(int(scores.argmax()) if scores.size > 1 else 1)

@@ -36,7 +36,8 @@ _NOTICEABLE_BYTES = 512 << 10  # a smaller store is mostly padding, and does no 
 
 
 def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
-    stored, text = summary["output_bytes"] * summary["new_rows"] / len(data), summary["text_bytes"]
+    stored = summary["output_bytes"] * summary["new_rows"] / len(data)
+    text = summary["text_bytes"]
     if stored > max(text, _NOTICEABLE_BYTES) and not scheme_of(data.hasher).uses_values:
         warn(
             f"the store is larger than the text ({format_size(stored)} for {format_size(text)}), "
@@ -46,7 +47,8 @@ def _warn_if_larger(data: Dataset, summary: dict[str, Any]) -> None:
 
 
 def run(args: Namespace) -> None:
-    storage, options = open_storage(args.output, args.storage_options), given_options(args)
+    storage = open_storage(args.output, args.storage_options)
+    options = given_options(args)
     options, sources, hasher = settle_coding(
         args.inputs,
         storage,
@@ -62,7 +64,8 @@ def run(args: Namespace) -> None:
     assert data.timings
     contents = finished_manifest(storage)[1]
     source_progress = contents.sources[contents.last_job :]
-    seconds, stats = asdict(data.timings), total_stats(source_progress)
+    seconds = asdict(data.timings)
+    stats = total_stats(source_progress)
     threads = 1 if args.scheduler else thread_count(args.threads)
     is_one_stream = len(sources) == 1 and source_progress[0].bytes != source_progress[0].text.length
     shared_reading = not (is_one_stream or any(source.is_pipe for source in sources))

@@ -217,7 +217,9 @@ def _require_records(
 def reading_of_columns(
     name: str, reading: Reading, sampled: SampledBlocks, given: Mapping[str, Any], purpose: Purpose
 ) -> tuple[Reading, Sample]:
-    dialect, values, types = sampled.blocks[0][0], sampled.first_values(), sampled.types
+    dialect = sampled.blocks[0][0]
+    values = sampled.first_values()
+    types = sampled.types
     chats = [
         column_key(column)
         for column, value in values.items()
@@ -231,7 +233,8 @@ def reading_of_columns(
             f"{name} has no column called label; name the one to predict with --label. "
             f"It has {listed(list(values))}"
         )
-    free, label = _free_columns(reading, list(values)), reading.label if values else None
+    free = _free_columns(reading, list(values))
+    label = reading.label if values else None
     is_text = bool(reading.text or (reading.tokens and not asks_for_plan(given, purpose)))
     if is_text and not purpose.tokens:
         _tell_of_unused(reading, given, free)

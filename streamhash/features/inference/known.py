@@ -26,7 +26,8 @@ _FILES_CHECKED = 16  # of a job's files, unless they have dates that can be read
 
 
 def _check_plan_options(known: Reading, given: Mapping[str, Any]) -> None:
-    plan, kinds = known.plan or Plan((), "plain"), known.kinds
+    plan = known.plan or Plan((), "plain")
+    kinds = known.kinds
     asked = {(column_key(name), kind) for name, kind in given.get("columns", {}).items()}
     crosses = plan.crosses
     if given.get("crosses") is not None:
@@ -100,7 +101,9 @@ def check_files(
 
     If it `warns`, that is of files unlike the plan's sample. The sources to use are returned too.
     """
-    orders, plan, sources = dict[str, bool](), reading.plan, list(sources)
+    orders = dict[str, bool]()
+    plan = reading.plan
+    sources = list(sources)
     assert plan
     for number, source in enumerate(sources if warns or plan.names("date") else ()):
         if number >= _FILES_CHECKED and not orders:

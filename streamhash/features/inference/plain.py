@@ -65,10 +65,8 @@ def with_plain_kinds(
     """Tell the numeric columns from the others, once, for this file and for all that follow."""
     places = sample.places(free)
     kinds = read_numbers(sample.cells, places, sample.decimal)[1]
-    is_numeric, is_open = (
-        _are_numeric(kinds) & _are_numeric(kinds[:_HEAD_ROWS]),
-        (kinds == MISSING).all(axis=0),
-    )
+    is_numeric = _are_numeric(kinds) & _are_numeric(kinds[:_HEAD_ROWS])
+    is_open = (kinds == MISSING).all(axis=0)
     types = {
         column_key(column): kind for column, (_, kind) in leaves_of(dialect.schema or []).items()
     }

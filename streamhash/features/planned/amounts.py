@@ -126,7 +126,8 @@ def read_amount(data: Array, start: int, stop: int, reader: NumberReader, unit: 
         point, position = _next(data, position, end)
         is_trailing_minus = point == MINUS and position == end and has_cents
         if (point in (MINUS, PLUS, _MINUS_SIGN) and position <= first) or is_trailing_minus:
-            signs, is_negative = signs + 1, is_negative or point != PLUS
+            signs = signs + 1
+            is_negative = is_negative or point != PLUS
         elif _is_among(point, _CURRENCIES) or (point == _PERCENT and position > last):
             units, percents = units + 1, percents + (point == _PERCENT)
         elif not _is_among(point, _GROUPERS):
@@ -134,7 +135,8 @@ def read_amount(data: Array, start: int, stop: int, reader: NumberReader, unit: 
     if letters and letters != unit:
         return np.nan
     has_unit = units > 0 or letters != 0
-    copy, mark = reader.copy, _decimal_place(data, first, last, reader.point, has_unit)
+    copy = reader.copy
+    mark = _decimal_place(data, first, last, reader.point, has_unit)
     size = _copy_whole_part(data, first, mark, copy)
     if size < 0 or signs > 1 or units > 1:
         return np.nan

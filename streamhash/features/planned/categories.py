@@ -93,7 +93,8 @@ def _any_key(data: Array, start: int, stop: int, point: int, tables: Unicode) ->
                     state = _appended(state, np.int64(SPACE))
                 follows_space = False
                 while folded >= 128:
-                    state, folded = _appended(state, folded & 127 | 128), folded >> 7
+                    state = _appended(state, folded & 127 | 128)
+                    folded = folded >> 7
                 state = _appended(state, folded)
     return state[0]
 

@@ -49,7 +49,8 @@ def _element_keys(cells: Cells, forms: Array, tables: Unicode, out: RowArrays) -
 
 def list_elements(table: CellTable, place: int) -> RowArrays:
     """Return the keys of each cell's elements. Both `a|b` and `['a', 'b']` have two."""
-    cells, forms = table.column(place), np.ascontiguousarray(table.forms[:, place])
+    cells = table.column(place)
+    forms = np.ascontiguousarray(table.forms[:, place])
     out = RowArrays.with_room(len(forms), int((cells.stops - cells.starts + 1).sum()) // 2 + 1)
     _element_keys(cells, forms, unicode_tables(), out)
     indptr, keys, counts = sum_repeats(*out)
@@ -65,11 +66,9 @@ def collection_rows(table: CellTable, place: int, column: Column, tokens: str | 
     sizes = np.diff(indptr)
     if not sizes.all():
         gaps = indptr[:-1][sizes == 0]
-        ids, values, sizes = (
-            np.insert(ids, gaps, 0),
-            np.insert(values, gaps, 1),
-            np.maximum(sizes, 1),
-        )
+        ids = np.insert(ids, gaps, 0)
+        values = np.insert(values, gaps, 1)
+        sizes = np.maximum(sizes, 1)
         indptr = offsets(sizes)
     norms = np.sqrt(np.add.reduceat(values * values, indptr[:-1])) if len(sizes) else values
     seed = column_ids([column_key(column.name)])[0]

@@ -136,7 +136,8 @@ def _time_seconds(data: Array, position: int, stop: int, most_hours: Word) -> fl
     word, end = _letters(data, position, stop)
     if word in (_AM, _PM):
         is_sound &= hour <= 12
-        hour, position = hour % 12 + 12 * (word == _PM), _after_spaces(data, end, stop)
+        hour = hour % 12 + 12 * (word == _PM)
+        position = _after_spaces(data, end, stop)
     is_sound &= most_hours == _DAY_HOURS or position == stop  # 10:00-12:00 is no duration
     if not is_sound or hour > most_hours or minute > 59 or second > 60:
         return np.nan

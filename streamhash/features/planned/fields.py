@@ -141,7 +141,8 @@ def _short_values(
     The cells are gathered first, so that the compiler can make vectors of the rest.
     """
     for i in range(np.uint64(len(values))):
-        start, is_text = table.starts[first + i, place], table.forms[first + i, place] == TEXT
+        start = table.starts[first + i, place]
+        is_text = table.forms[first + i, place] == TEXT
         values[i] = word_at(table.data, np.uint64(start))
         sizes[i] = table.stops[first + i, place] - start if is_text else _LONG
     if kind == _CATEGORY:
@@ -165,7 +166,9 @@ def _read_values(
     for first in range(0, len(faults), _TILE_ROWS):
         field, stop = 0, min(first + _TILE_ROWS, len(faults))
         for column in range(len(places)):
-            place, kind, own = np.uint64(places[column]), reader.kinds[column], values[field]
+            place = np.uint64(places[column])
+            kind = reader.kinds[column]
+            own = values[field]
             if _short_values(table, np.uint64(first), place, kind, reader.sizes, own[first:stop]):
                 for row in range(np.uint64(first), np.uint64(stop)):
                     if own[row] == NO_KEY:
@@ -206,7 +209,8 @@ class FieldReader:
                 unicode_tables(),
             )
         rows = len(table.starts)
-        values, faults = np.empty((self._count, rows), np.uint64), np.full(rows, SOUND)
+        values = np.empty((self._count, rows), np.uint64)
+        faults = np.full(rows, SOUND)
         _read_values(table, places, self._readers[spelling], values, faults)
         return values, faults
 

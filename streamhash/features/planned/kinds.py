@@ -66,7 +66,8 @@ def numbers_and_units(
     table: CellTable, places: Array, spelling: Spelling
 ) -> tuple[Array, list[str]]:
     """Return the (places, rows) values of some columns as numbers, and the unit of each."""
-    values, units = values_as("number", table, places, spelling), [""] * len(places)
+    values = values_as("number", table, places, spelling)
+    units = [""] * len(places)
     for column in (
         np.flatnonzero(are_words(values).mean(axis=1) > 1 - _MOSTLY) if values.size else ()
     ):
@@ -88,7 +89,8 @@ def _is_running_number(numbers: Array, total_rows: float, are_dates: bool) -> bo
         return False
     if len(numbers) < _LEAST_ID_ROWS:
         return len(numbers) >= _LEAST_ID_ROWS // 3 and bool((np.diff(numbers) == 1).all())
-    rises, step = np.mean(np.diff(numbers) > 0), np.diff(np.sort(numbers)).min()
+    rises = np.mean(np.diff(numbers) > 0)
+    step = np.diff(np.sort(numbers)).min()
     is_dense = np.ptp(numbers) <= 2 * total_rows * (1 if are_dates else step)
     return bool(step and (is_dense or (not are_dates and max(rises, 1 - rises) >= 0.99)))
 
@@ -153,7 +155,8 @@ def _kind_of_words(sample: Sample, some: CellTable, place: int, keys: Array) -> 
 
 def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
     """Return the kind of each of these columns. Some are `given`."""
-    rows, spelling = len(sample.cells.starts), Spelling(sample.decimal)
+    rows = len(sample.cells.starts)
+    spelling = Spelling(sample.decimal)
     some = sample.cells.take(spread(rows, _ROWS_READ))
     free = [name for name in names if name not in given]
     places = sample.places(free)

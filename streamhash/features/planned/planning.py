@@ -122,7 +122,8 @@ def date_order(source: str, sample: Sample, plan: Plan) -> bool | None:
     Where both orders give dates, a known plan's range of dates or else its order settles it.
     """
     columns = [each for each in plan.columns if each.kind == "date"]
-    cells, places = sample.cells, sample.places([each.name for each in columns])
+    cells = sample.cells
+    places = sample.places([each.name for each in columns])
     months, days = (
         values_as("date", cells, places, Spelling(day_first=order)) for order in (False, True)
     )
@@ -155,7 +156,8 @@ def _count_within(values: Array, edges: Sequence[float]) -> int:
 
 def resolved_crosses(columns: Sequence[Column], crosses: Sequence[Cross]) -> tuple[Cross, ...]:
     """Return the crosses with the fields' own names and order, or refuse one that cannot be."""
-    names, found = [field.name for field in fields_of(columns)], []
+    names = [field.name for field in fields_of(columns)]
+    found = []
     for cross in crosses:
         places = places_of(cross, names)
         if ABSENT in places or len(set(places)) < len(places):
@@ -186,7 +188,8 @@ def make_plan(
     plan = Plan(tuple(columns.values()), tokens=tokens)
     if day_first is None and plan.names("date"):
         day_first = date_order(source, sample, plan)
-    spelling, bins = Spelling(sample.decimal, bool(day_first)), _binnings(plan, sample.total_rows)
+    spelling = Spelling(sample.decimal, bool(day_first))
+    bins = _binnings(plan, sample.total_rows)
     numbers, dates, categories = map(plan.names, ("number", "date", "category"))
     values, units = numbers_and_units(sample.cells, sample.places(numbers), spelling)
     for name, own, unit in zip(numbers, values, units, strict=True):

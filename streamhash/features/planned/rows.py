@@ -25,7 +25,9 @@ def side_by_side(parts: Sequence[RowArrays]) -> RowArrays:
         return parts[0]
     sizes = [np.diff(part.indptr) for part in parts]
     indptr = offsets(np.sum(sizes, axis=0))
-    ids, values, starts = np.empty(indptr[-1], np.uint64), np.ones(indptr[-1]), indptr[:-1]
+    ids = np.empty(indptr[-1], np.uint64)
+    values = np.ones(indptr[-1])
+    starts = indptr[:-1]
     for part, own in zip(parts, sizes, strict=True):
         places, starts = spans(starts, own), starts + own
         ids[places], values[places] = part.ids, part.values if len(part.values) else 1.0
@@ -45,7 +47,8 @@ class PlannedFeatures:
         is_collection = np.array([each.kind in ("text", "list") for each in self._columns], bool)
         self._single, self._several = np.flatnonzero(~is_collection), np.flatnonzero(is_collection)
         self._reader = FieldReader([self._columns[i] for i in self._single])
-        self._binner, self._table = Binner(self.fields), TermTable.of(self.terms, self.fields)
+        self._binner = Binner(self.fields)
+        self._table = TermTable.of(self.terms, self.fields)
 
     def values(
         self, table: CellTable, places: Array, spelling: Spelling
@@ -89,7 +92,8 @@ class PlannedFeatures:
             if len(term) == 1 and self.fields[term[0][0]].column.kind == "number"
         ]
         terms, fields = np.array(own, np.int64).reshape(-1, 2).T
-        numbers, weights = values[fields].view(np.float64).T, np.ones(ids.shape)
+        numbers = values[fields].view(np.float64).T
+        weights = np.ones(ids.shape)
         is_empty = np.isnan(numbers)
         names = column_ids([self.fields[field].key for field in fields])
         ids[:, terms] = np.where(is_empty, ids[:, terms], names)

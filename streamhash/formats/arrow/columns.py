@@ -135,10 +135,8 @@ class ArrowParser:
 
     def __init__(self, request: Request, dialect: Dialect) -> None:
         leaves = leaves_of(dialect.schema)
-        paths, places = (
-            [path for path, _ in leaves.values()],
-            places_of(request.names, list(leaves)),
-        )
+        paths = [path for path, _ in leaves.values()]
+        places = places_of(request.names, list(leaves))
         self._columns = [
             (name, paths[place], name in request.numbers, name in request.verbatim)
             for name, place in zip(request.names, places, strict=True)

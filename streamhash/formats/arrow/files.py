@@ -44,7 +44,8 @@ class ArrowFile(ABC):
     schema: Any
 
     def __init__(self, name: str, file: Any) -> None:
-        self._name, self._size = name, file.seek(0, io.SEEK_END)
+        self._name = name
+        self._size = file.seek(0, io.SEEK_END)
         file.seek(max(self._size - _FOOTER_BYTES, 0))
         self._checksum = google_crc32c.value(read_exactly(file, _FOOTER_BYTES))
         file.seek(0)
@@ -163,7 +164,8 @@ class _ParquetFile(ArrowFile):
         places = (np.cumsum(counts) - counts) / max(about.num_rows, 1) * self._size
         start, stop = span or (0, self._size)
         self._groups = np.flatnonzero((places >= start) & (places < stop)).tolist()
-        self._rows, self._size = int(counts[self._groups].sum()), stop - start
+        self._rows = int(counts[self._groups].sum())
+        self._size = stop - start
 
     def dialect(self) -> Dialect:
         about = self._about
@@ -246,7 +248,8 @@ class _IpcFile(ArrowFile):
 
     def __init__(self, name: str, file: Any) -> None:
         super().__init__(name, file)
-        self._file, self._has_index = file, file.read(len(ARROW_FILE_MARK)) == ARROW_FILE_MARK
+        self._file = file
+        self._has_index = file.read(len(ARROW_FILE_MARK)) == ARROW_FILE_MARK
         self.format = "arrow" if self._has_index else "arrow stream"
         self.schema = self._open().schema
 

@@ -92,7 +92,8 @@ class _Layout:
 
     def _has_row_names(self, place: int) -> bool:
         """Tell whether the rows have one more cell than this header, as R writes them."""
-        below, names = self._columns_below(place), self.rows[place].cells
+        below = self._columns_below(place)
+        names = self.rows[place].cells
         is_plausible = (
             (self.first_is_quoted and place == 0) or len(names) > 2 or self._has_wanted(place)
         )
@@ -136,7 +137,9 @@ class _Layout:
 def _layout(
     text: Array, is_whole: bool, delimiter: str, quotes: bool, wanted: tuple[str, ...]
 ) -> _Layout:
-    rows, cells, stop = list[_Row](), 0, len(text) - MARGIN_AFTER
+    rows = list[_Row]()
+    cells = 0
+    stop = len(text) - MARGIN_AFTER
     syntax = Syntax(ord(delimiter), quotes, min(stop, _MOST_COLUMNS))
     records = (
         (part, record) for part in split_records(text, START, stop, syntax) for record in part.found
@@ -187,7 +190,8 @@ def _best_layout(
     head: bytes, is_whole: bool, reading: Reading, usual: str
 ) -> tuple[_Layout, tuple[str, ...]]:
     """Return the most plausible layout, and a warning for each other that is as plausible."""
-    text, has_header = buffer_of(head), reading.header is not False
+    text = buffer_of(head)
+    has_header = reading.header is not False
     wanted = tuple(feature_columns(reading) or filter(None, [reading.label]))
     present = [each for each in DELIMITERS if each != usual and each.encode() in head]
     delimiters = [reading.delimiter] if reading.delimiter else [usual, *present]
@@ -248,7 +252,8 @@ def _with_header(
     name: str, head: bytes, layout: _Layout, reading: Reading, dialect: Dialect
 ) -> Dialect:
     place, notes = layout.header or 0, []
-    row, columns = layout.rows[place], list(layout.rows[place].cells)
+    row = layout.rows[place]
+    columns = list(layout.rows[place].cells)
     line = row.record["line"] + 1
     if row.record["fault"]:
         raise InputError(f"{name}:{line}: the header has a stray quotation mark; see --no-quotes")
@@ -279,7 +284,8 @@ def _with_header(
         notes.append(
             f"column {unnamed[0] + 1} has no name, so it is taken for row names and is no feature"
         )
-    named, present = [*layout.wanted, *filter(None, [reading.label, reading.id])], Counter(columns)
+    named = [*layout.wanted, *filter(None, [reading.label, reading.id])]
+    present = Counter(columns)
     for key in repeated_keys(columns):
         if not reading.tokens or any(
             column_key(each) == key and present[each] != 1 for each in named
@@ -324,14 +330,10 @@ def detect_delimited(
         raise InputError(f"{name} has more than {_MOST_COLUMNS - 1:,} columns")
     rows = layout.rows
     if reading.header is not False:
-        dialect, rows = (
-            _with_header(name, head, layout, reading, dialect),
-            rows[(layout.header or 0) + 1 :],
-        )
-    (decimal, more_doubts), notes = (
-        _decimal(list(dialect.columns), rows, reading),
-        list(dialect.notes),
-    )
+        dialect = _with_header(name, head, layout, reading, dialect)
+        rows = rows[(layout.header or 0) + 1 :]
+    (decimal, more_doubts) = _decimal(list(dialect.columns), rows, reading)
+    notes = list(dialect.notes)
     if layout.delimiter != usual and layout.width > 1 and not reading.delimiter:
         notes.append(f"cells are split by {_NAMES[layout.delimiter]}; if not, see --delimiter")
     if not layout.quotes and reading.quotes is None:
@@ -347,8 +349,10 @@ def likely_record_start(window: bytes, dialect: Dialect) -> int | None:
     Any line may lie within a quoted cell. A guess is the first line after which the records are
     all well formed, so only parsing from the top of the file can prove it.
     """
-    text, width = buffer_of(window), len(dialect.columns) + dialect.has_trailing_delimiter
-    syntax, start = Syntax(ord(dialect.delimiter), dialect.quotes, 1), 0
+    text = buffer_of(window)
+    width = len(dialect.columns) + dialect.has_trailing_delimiter
+    syntax = Syntax(ord(dialect.delimiter), dialect.quotes, 1)
+    start = 0
     for line in window.splitlines(keepends=True)[:_ROWS_SAMPLED]:
         found = next(split_records(text, START + start, START + len(window), syntax)).found
         found = found[found["is_blank"] == 0][:_RECORDS_PROVED]

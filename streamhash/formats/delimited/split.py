@@ -85,7 +85,8 @@ def _pass_quoted(text: Array, position: int, stop: int) -> tuple[int, int, bool]
         if position >= stop:
             return -1, lines, doubled
         if text[position] != QUOTE:
-            position, lines = skip_line_end(text, position, stop), lines + 1
+            position = skip_line_end(text, position, stop)
+            lines = lines + 1
         elif text[position + 1] == QUOTE:
             position, doubled = position + 2, True
         else:
@@ -110,7 +111,9 @@ def _walk(
     """Fill in any record cell by cell, and return the position of its line end."""
     record["cells"], record["lines"], record["fault"] = 0, 1, WELL_FORMED
     while True:
-        start, cell_stop, is_kept = position, -1, record["cells"] < syntax.most_cells
+        start = position
+        cell_stop = -1
+        is_kept = record["cells"] < syntax.most_cells
         if syntax.quotes and text[position] == QUOTE and record["fault"] == WELL_FORMED:
             end, lines, doubled = _pass_quoted(text, position, stop)
             if end < 0:
@@ -140,7 +143,9 @@ def _split_unquoted(
     text: Array, position: int, syntax: Syntax, record: Word, bounds: _Bounds
 ) -> int:
     """Fill in a record and return its line end, or -1 if it has a quote or too many cells."""
-    starts, stops, place = bounds.starts, bounds.stops, np.uint64(record["first"])
+    starts = bounds.starts
+    stops = bounds.stops
+    place = np.uint64(record["first"])
     limit = place + np.uint64(syntax.most_cells)
     starts[place] = position
     while place < limit:
@@ -150,7 +155,8 @@ def _split_unquoted(
         if syntax.quotes and equal(window, QUOTE) & own:
             break
         delimiters = equal(window, syntax.delimiter) & own
-        slot, place = place, place + np.uint64(count_bits(delimiters))
+        slot = place
+        place = place + np.uint64(count_bits(delimiters))
         while delimiters:  # eight at a time, some unused, spares a branch that cannot be predicted
             for _ in range(_UNROLLED):
                 stops[slot] = at = position + trailing_zeros(delimiters)

@@ -79,11 +79,13 @@ def last_value_end(text: Array, start: int, stop: int, enough: int) -> int:
 
 def _array_records(block: Block, report: BlockReport) -> tuple[Array, Array, Array]:
     """Find the records of an array, and check the punctuation around them."""
-    text, bounds = block.buffer, _value_bounds(block.buffer, START, block.stop)
+    text = block.buffer
+    bounds = _value_bounds(block.buffer, START, block.stop)
     edges = [START, *bounds.ravel().tolist(), block.stop]
     for number, (start, stop) in enumerate(islice(pairwise(edges), 0, None, 2)):
         gap = text[start:stop].tobytes()
-        is_top, is_after_all = block.opens_file and not number, number == len(bounds)
+        is_top = block.opens_file and not number
+        is_after_all = number == len(bounds)
         if is_after_all:
             expected = (b"[]" if is_top else b"]") if block.is_last else b""
         else:
@@ -107,7 +109,8 @@ def find_records(
         starts, stops, lines = _array_records(block, report)
         return stops, lines, RawRecords(block.buffer, starts, stops)
     found = split_lines(block.buffer, START, block.stop)
-    report.lines, found = len(found), found[found["is_blank"] == 0]
+    report.lines = len(found)
+    found = found[found["is_blank"] == 0]
     report.blank_lines += report.lines - len(found)
     return found["stop"], found["line"], RawRecords(block.buffer, found["start"], found["end"])
 
@@ -154,7 +157,8 @@ class JsonParser:
 
     def __init__(self, request: Request, dialect: Dialect) -> None:
         self._request, self._dialect = request, dialect
-        self._keys, self._speller = _Keys(request), RecordSpeller(request)
+        self._keys = _Keys(request)
+        self._speller = RecordSpeller(request)
         self._texts = [place for place, name in enumerate(request.names) if name in request.texts]
         self._places = np.arange(len(request.names))
         if dialect.columns:  # a file without ids must not get empty ones
@@ -177,7 +181,8 @@ class JsonParser:
 
     def _parse_ordinary(self, text: Array, starts: Array, stops: Array) -> scan.Output:
         while True:
-            shape, table = (len(starts), len(self._request.names)), self._keys.table
+            shape = (len(starts), len(self._request.names))
+            table = self._keys.table
             out = scan.Output(
                 np.zeros(shape, np.int64),
                 np.zeros(shape, np.int64),
@@ -201,7 +206,8 @@ class JsonParser:
         others = np.flatnonzero(~out.is_ordinary | (out.starts[:, self._texts] == 0).any(axis=1))
         if not len(others):
             return TableRecords(cells, self._places, lines, raw)
-        valid, spelt = np.ones(len(lines), np.bool_), list[Cell]()
+        valid = np.ones(len(lines), np.bool_)
+        spelt = list[Cell]()
         for row in others.tolist():
             record = text[starts[row] : stops[row]].tobytes()
             try:
@@ -210,6 +216,7 @@ class JsonParser:
                 where = "in this record of the array: " if self._dialect.format == "json" else ""
                 report.reject(int(lines[row]), f"{where}{error}", excerpt(record))
                 valid[row] = False
-        others, rows = others[valid[others]], np.flatnonzero(valid)
+        others = others[valid[others]]
+        rows = np.flatnonzero(valid)
         cells = cells.replaced(others, CellTable.of(spelt, len(others), len(self._places)))
         return TableRecords(cells.take(rows), self._places, lines[rows], raw.take(rows))

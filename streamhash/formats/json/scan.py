@@ -130,9 +130,11 @@ def _read_string(text: Array, position: int, stop: int, data: Array) -> tuple[in
         filled += special - position
         if text[special] == QUOTE:
             return special + 1, filled
-        point, position = np.int64(_ESCAPES[text[special + 1]]), special + 2
+        point = np.int64(_ESCAPES[text[special + 1]])
+        position = special + 2
         if not point:
-            point, position = _code_unit(text, special), special + 6
+            point = _code_unit(text, special)
+            position = special + 6
             if 0xD800 <= point < 0xDC00 and 0xDC00 <= _code_unit(text, position) < 0xE000:
                 point = 0x10000 + ((point - 0xD800) << 10) + _code_unit(text, position) - 0xDC00
                 position += 6
@@ -215,7 +217,11 @@ def _read_record(
     position = _skip_spaces(text, skip_byte_order_mark(text, position), stop)
     if text[position] != OPEN_OBJECT:
         return False
-    arrays, depth, entered, parent, number = np.uint64(0), 0, 0, 0, 0
+    arrays = np.uint64(0)
+    depth = 0
+    entered = 0
+    parent = 0
+    number = 0
     while True:
         # A value begins here. `number` is its key, or NOT_ORDINARY if nothing in it matters.
         byte = text[position]

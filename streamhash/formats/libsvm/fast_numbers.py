@@ -139,7 +139,8 @@ def _round_wide(mantissa: Word, exponent: int) -> float:
 @inline
 def _magnitude(text: Array, position: int) -> float:
     """The value of a number without a sign, which is not zero. 0 if it is out of reach."""
-    mantissa, exponent = np.uint64(byte_at(text, position) - ZERO), 0
+    mantissa = np.uint64(byte_at(text, position) - ZERO)
+    exponent = 0
     if byte_at(text, position + 1) == DOT:
         position += 1
     else:

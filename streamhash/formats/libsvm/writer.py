@@ -55,7 +55,8 @@ def write_rows(
     if isinstance(values, np.ndarray):
         distinct, chosen = np.unique(values, return_inverse=True)
     else:
-        distinct, chosen = np.array([values]), np.zeros(len(ids), np.int64)
+        distinct = np.array([values])
+        chosen = np.zeros(len(ids), np.int64)
     texts = np.array([f":{format_number(value)}" for value in distinct.tolist()], np.bytes_)
     suffixes = texts.view(np.uint8).reshape(-1, texts.itemsize)
     text = np.empty(len(ids) * (1 + _MAX_DIGITS + texts.itemsize), np.uint8)

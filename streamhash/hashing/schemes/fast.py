@@ -111,7 +111,8 @@ def _offer(space: Workspace, index: int) -> None:
 @inline
 def _bin(size: int, round_: int, limit: int, tables: Tables, space: Workspace) -> None:
     """Offer each hash to one slot, or at least those whose key is below `limit`."""
-    k, multiplier = np.uint32(tables.k), tables.round_multipliers[round_]
+    k = np.uint32(tables.k)
+    multiplier = tables.round_multipliers[round_]
     for i in range(0, size, _LANES):
         first, second = load(space.hashes, i), load(space.hashes, i + 8)
         if round_:

@@ -112,7 +112,8 @@ def _list_filled(space: Workspace) -> int:
             word = np.uint64(first + trailing_zeros(words))
             words &= words - _ONE
             bits, space.filled[word] = space.filled[word], _NONE
-            slot, count = np.uint64(count), count + count_bits(bits)
+            slot = np.uint64(count)
+            count = count + count_bits(bits)
             while True:  # four at a time, some unused, spares a branch that cannot be predicted
                 for _ in range(4):
                     space.listed[slot] = (word << 6) + np.uint64(trailing_zeros(bits))
@@ -134,7 +135,8 @@ def _add_values(values: Array, space: Workspace, entries: Array) -> None:
     for i in range(len(entries)):
         value = bits[space.winners[i] & _PLACE]
         magnitudes[i] = magnitude = min(max(value & _MAGNITUDE, _ONE), _GREATEST)
-        smallest, largest = min(smallest, magnitude), max(largest, magnitude)
+        smallest = min(smallest, magnitude)
+        largest = max(largest, magnitude)
         entries[i] |= np.uint32(value >> 63) << 7
     if smallest >= largest:  # as in binary rows
         return
@@ -190,7 +192,9 @@ def _drop_losers(offers: Array, least: Array, columns: Array) -> Word:
 def _set_columns(
     tables: Tables, rows: RowArrays, b: int, least: Array, latest: Array, out: RowArrays
 ) -> None:
-    offers, filled, mask = rows.ids, 0, np.uint64((1 << b) - 1)
+    offers = rows.ids
+    filled = 0
+    mask = np.uint64((1 << b) - 1)
     for i in range(len(offers)):
         bin_, offer = _bin_and_offer(offers[i], _NONE, tables)
         offers[i] = bin_ << 32 | offer >> 32

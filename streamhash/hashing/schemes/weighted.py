@@ -88,7 +88,9 @@ def _throw(
     draw = _first_draws(seed, np.uint64(octave))
     knot, next_knot = tables.knots[draw >> 20], tables.knots[(draw >> 20) + _ONE]
     time = knot + ((next_knot - knot) * (draw & np.uint64(2**20 - 1)) >> 20) + _ONE
-    state, own_limit, k = mix(seed + np.uint64(octave)), limit >> shift, np.uint64(tables.k)
+    state = mix(seed + np.uint64(octave))
+    own_limit = limit >> shift
+    k = np.uint64(tables.k)
     while time <= own_limit:
         state += GOLDEN
         word = multiply_high(state, state ^ _SCRAMBLE) ^ state * (state ^ _SCRAMBLE)
@@ -105,7 +107,8 @@ def _throw_all(
     shift = top - octave
     if shift >= 63:
         return
-    seed, own_limit = mix(feature + tables.offsets[bits >> 63]), limit >> shift
+    seed = mix(feature + tables.offsets[bits >> 63])
+    own_limit = limit >> shift
     # The first octaves may be due a dart for certain. Of the others, a vector finds those that are.
     certain = min(max(32 - leading_zeros(own_limit), 0), OCTAVES)
     lanes = load(tables.lanes, 0)
@@ -126,7 +129,8 @@ def _top_and_weight(bits: Array, count: int) -> tuple[int, float]:
     largest = _ONE
     for value in bits:
         largest = max(largest, value & _MAGNITUDE)
-    top, weight = _split(largest if len(bits) else _BITS_OF_1)[0], float(count - len(bits))
+    top = _split(largest if len(bits) else _BITS_OF_1)[0]
+    weight = float(count - len(bits))
     for value in bits:
         octave, height = _split(value)
         weight += (1 + np.int64(height) * 2.0**-24) * _HALVES[np.uint64(min(top - octave, 63))]
@@ -139,12 +143,14 @@ def hash_rows(
 ) -> None:
     for row in range(len(rows.indptr) - 1):
         start, stop = rows.indptr[row], rows.indptr[row + 1]
-        ids, bits = rows.ids[start:stop], rows.values[start:stop].view(np.uint64)
+        ids = rows.ids[start:stop]
+        bits = rows.values[start:stop].view(np.uint64)
         if not len(ids):
             codes[row, :] = 0
             continue
         top, weight = _top_and_weight(bits, len(ids))
-        limit, latest = np.uint64(tables.enough_darts * 2.0**32 / weight) + _ONE, _NEVER
+        limit = np.uint64(tables.enough_darts * 2.0**32 / weight) + _ONE
+        latest = _NEVER
         earliest[:] = _NEVER
         while latest == _NEVER:  # any limit that leaves no slot empty gives the same codes
             for i in range(len(ids)):

@@ -31,7 +31,8 @@ class _BufferedStream:
         self._stop, self._disk_bytes = pool.stop, disk_bytes
         self._results: SimpleQueue[Any] = SimpleQueue()
         self._spill: SpillFile | None = None
-        self._is_current, self._taken = False, threading.Event()
+        self._is_current = False
+        self._taken = threading.Event()
         self._error_of_items: Exception | None = None
         self.failure: BaseException | None = None  # that has left results uncollected
         pool.start("collector", self._collect, pool.results(self._throttled(items)))
@@ -96,7 +97,8 @@ def in_parallel(
 
     Results that have to wait are spilled to disk, so they must pickle.
     """
-    waiting, disk_bytes = iter(streams), _spare_disk() // count
+    waiting = iter(streams)
+    disk_bytes = _spare_disk() // count
     started: deque[_BufferedStream] = deque()
 
     def while_waiting() -> None:

@@ -158,7 +158,9 @@ class Scan(Generic[R]):
     ) -> Iterator[_BatchResult[R] | _BlockEnd]:
         index, dialect, work = task
         for block in [work] if isinstance(work, Block) else reader.blocks(work):
-            report, seconds, began = BlockReport(), 0.0, time.perf_counter()
+            report = BlockReport()
+            seconds = 0.0
+            began = time.perf_counter()
             for batch, lines, raw in parse(block, dialect, report):
                 report.stats += stats_of(batch)
                 records = (
@@ -188,10 +190,8 @@ class Scan(Generic[R]):
         elif len(lines):
             new = new[new < lines[-1]]
             self.gaps += (self._rows_done + np.searchsorted(lines, new)).tolist()
-            self._rows_done, self._block_gaps = (
-                self._rows_done + len(lines),
-                self._block_gaps + len(new),
-            )
+            self._rows_done = self._rows_done + len(lines)
+            self._block_gaps = self._block_gaps + len(new)
 
     def _record_block(self, end: _BlockEnd) -> None:
         """Add a block to its source's progress, and raise at a bad line unless those are skipped.

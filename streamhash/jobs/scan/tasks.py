@@ -42,7 +42,9 @@ class FileCheck:
     """Checks each file's columns, and tells what was guessed of it unless that was told before."""
 
     def __init__(self, options: ScanOptions) -> None:
-        self._options, self.request, self._told = options, options.request, set[str]()
+        self._options = options
+        self.request = options.request
+        self._told = set[str]()
 
     def file(self, source: Source, dialect: Dialect) -> None:
         options = self._options
@@ -141,7 +143,8 @@ class TaskProducer:
         _skip_done_part(source, text, progress)
         if progress.finished:
             return iter(())
-        offset, from_top = progress.text.length, not source.span or source.span[0] == 0
+        offset = progress.text.length
+        from_top = not source.span or source.span[0] == 0
         if text.plain and opened.has_ranges:
             ahead = options.threads + 2
             return byte_ranges(

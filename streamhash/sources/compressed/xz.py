@@ -66,13 +66,15 @@ def _trailer(flags: bytes, blocks: list[XzBlock]) -> bytes:
 def _last_stream(file: int, end: int) -> tuple[int, list[XzBlock]] | None:
     """Where the stream that ends at `end` starts, and its blocks."""
     footer = os.pread(file, _FRAME_BYTES, end - _FRAME_BYTES)
-    flags, index_bytes = footer[8:10], 4 * int.from_bytes(footer[4:8], "little") + 4
+    flags = footer[8:10]
+    index_bytes = 4 * int.from_bytes(footer[4:8], "little") + 4
     position = end - _FRAME_BYTES - index_bytes
     if position < _FRAME_BYTES or index_bytes > _MAX_INDEX_BYTES:
         return None
     trailer = os.pread(file, end - position, position)
     numbers = list(_decoded(trailer[1:index_bytes]))
-    sizes, blocks = numbers[1 : 1 + 2 * sum(numbers[:1])], list[XzBlock]()
+    sizes = numbers[1 : 1 + 2 * sum(numbers[:1])]
+    blocks = list[XzBlock]()
     for unpadded_size, text_size in reversed(list(zip(sizes[::2], sizes[1::2], strict=False))):
         position -= unpadded_size + -unpadded_size % 4
         blocks.append(XzBlock(flags, position, unpadded_size, text_size))
