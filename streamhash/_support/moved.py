@@ -15,7 +15,7 @@ _MOVES = {
     "streamhash.libsvm.rows": {"Batch": "rows:Batch", "Targets": "rows:Targets"},
     "streamhash.learn.columns": {"_inflated": "learn.data.columns:_inflated"},
     "streamhash.learn.model": {
-        "Choice": "learn.model.model:Choice",
+        "Choice": "learn.model.choice:Choice",
         "Model": "learn.model.model:Model",
         "load_model": "learn.model.model:load_model",
     },

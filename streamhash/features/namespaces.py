@@ -48,10 +48,8 @@ def _namespace_rows(cells: Cells, reader: NumberReader, out: RowArrays, faults: 
             elif start < position:
                 unnamed += start == name_stop  # such a value is known by its place
                 seed = namespace + np.uint64(unnamed * (start == name_stop))
-                out.ids[filled], out.values[filled] = (
-                    name_id(data, start, name_stop, seed),
-                    scale * value,
-                )
+                out.ids[filled] = name_id(data, start, name_stop, seed)
+                out.values[filled] = scale * value
                 filled += abs(scale * value) > 0
             while position < stop and data[np.uint64(position)] <= SPACE:
                 position += 1

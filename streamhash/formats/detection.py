@@ -129,9 +129,8 @@ def dialect_of(name: str, head: bytes, is_whole: bool, reading: Reading) -> Dial
     if format_name == "vw":
         return Dialect(format_name, vw_columns(head))
     if not is_whole and format_name != "json":
-        head = head[
-            : after_last_line_end(np.frombuffer(head, np.uint8), 0, len(head), len(head) - 1)
-        ]
+        end = after_last_line_end(np.frombuffer(head, np.uint8), 0, len(head), len(head) - 1)
+        head = head[:end]
     if format_name in ("csv", "tsv"):
         return detect_delimited(
             name, head, is_whole, reading, "\t" if format_name == "tsv" else ","

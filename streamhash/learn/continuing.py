@@ -17,12 +17,13 @@ from streamhash.formats.labels import numbers_of
 from streamhash.hashing.hasher import settings_of
 from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.expansion import make_expansion
-from streamhash.learn.data.labels import Labels
+from streamhash.learn.data.labels import Labels, task_name
 from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.fitting import empty_solution, make_problem, model_of
 from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.model.model import Choice, Model, with_fields
+from streamhash.learn.model.choice import Choice
+from streamhash.learn.model.model import Model, with_fields
 from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.selection.hyperparameters import GivenParameters
@@ -41,13 +42,7 @@ def continued_settings(
     model: Model, settings: Settings, given: GivenParameters, hasher: GivenHasher
 ) -> Settings:
     """Return the settings to go on with, or refuse those that contradict the model."""
-    task = (
-        "regression"
-        if model.loss in REGRESSION_LOSSES
-        else "multilabel"
-        if model.multilabel
-        else "multiclass"
-    )
+    task = task_name(model.loss in REGRESSION_LOSSES, model.multilabel)
     own = settings_of(model.hasher) | {"k": model.k, "b": model.b}
     conflicts = {
         "loss": settings.loss_given and settings.loss != model.loss,

@@ -30,8 +30,9 @@ from streamhash.learn.data.task import (
 from streamhash.learn.fitting import fit_model
 from streamhash.learn.inputs import HashingOptions, coding_of, hashed_input, stored_input
 from streamhash.learn.losses import REGRESSION_LOSSES
+from streamhash.learn.model.choice import Trial
 from streamhash.learn.model.metrics import check_metric
-from streamhash.learn.model.model import Model, Trial, with_fields
+from streamhash.learn.model.model import Model, with_fields
 from streamhash.learn.selection.coding import Coding
 from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.selection.hyperparameters import GivenParameters, choose

@@ -14,7 +14,8 @@ from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.sampling import sample_rows
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.model.model import Model, Trial
+from streamhash.learn.model.choice import Trial
+from streamhash.learn.model.model import Model
 from streamhash.learn.selection.coding import Coding, choose_coding
 from streamhash.learn.selection.hasher import GivenHasher
 from streamhash.learn.settings import Settings
@@ -59,9 +60,8 @@ def _selected(view: View, hashing: HashingOptions) -> View:
         raise UsageError(f"{view.name} is a store already, so there are no new codes to keep")
     given = dict(hashing.given_hasher.given)
     k, b = given.pop("k", None), given.pop("b", None)
-    if found := differences(
-        replace(hashing.given_hasher, given=given).applied_to(view.hasher), view.hasher
-    ):
+    wanted = replace(hashing.given_hasher, given=given).applied_to(view.hasher)
+    if found := differences(wanted, view.hasher):
         raise UsageError(f"{view.name} was hashed with {found}; train from its files instead")
     return view_of(Dataset(view).select(k, b))
 

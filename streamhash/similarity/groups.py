@@ -188,8 +188,9 @@ def duplicates(
     threads: int | None = None,
     progress: bool = False,
 ) -> Duplicates:
-    """Group the rows that are connected by chains of near-duplicate pairs. Empty rows match
-    nothing.
+    """Group the rows that are connected by chains of near-duplicate pairs.
+
+    Empty rows match nothing.
 
     Parameters
     ----------

@@ -35,9 +35,7 @@ class Block:
     opens_file: bool
     is_last: bool
     overlong: bool  # no text, because the next line is longer than the limit
-    fingerprint: (
-        FingerprintSample | Fingerprint
-    )  # what it adds to the source's, or for Parquet the sum
+    fingerprint: FingerprintSample | Fingerprint  # what it adds, or for Parquet the sum
     consumed: int  # the source's own, perhaps compressed, bytes so far
     seconds: float
     table: Any = None  # in place of text, some rows of a Parquet file

@@ -108,9 +108,8 @@ def _local(name: str, documents: bool) -> Iterator[Source]:
     for match in matches:
         if Path(match, "zarr.json").exists():
             raise InputError(f"{display_name(match)} is a Zarr store, not a data file")
-        for path in (
-            natural_order(_walk(Path(match), set(), documents)) if Path(match).is_dir() else [match]
-        ):
+        is_folder = Path(match).is_dir()
+        for path in natural_order(_walk(Path(match), set(), documents)) if is_folder else [match]:
             status = Path(path).stat()
             source = Source(display_name(path), str(Path(path).absolute()))
             if stat.S_ISREG(status.st_mode):

@@ -18,13 +18,11 @@ from streamhash.store.dataset import Dataset
 def _matches(args: Namespace, data: Dataset) -> Iterator[tuple[str | None, list[dict[str, Any]]]]:
     """Each query's id if it has one, and its neighbours."""
     options = {"progress": show_progress(), "storage_options": args.storage_options}
-    for queries, found in neighbor_parts(
-        data, args.queries, args.n, given_options(args), **options
-    ):
+    parts = neighbor_parts(data, args.queries, args.n, given_options(args), **options)
+    for queries, found in parts:
         ids = data[np.maximum(found.rows, 0).ravel()].ids
-        for query, (rows, values) in enumerate(
-            zip(found.rows.tolist(), found.resemblances.tolist(), strict=True)
-        ):
+        pairs = zip(found.rows.tolist(), found.resemblances.tolist(), strict=True)
+        for query, (rows, values) in enumerate(pairs):
             matches = [
                 {"row": row, "resemblance": value}
                 for row, value in zip(rows, values, strict=True)

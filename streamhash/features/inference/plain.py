@@ -73,10 +73,8 @@ def with_plain_kinds(
     constants = {column_key(column) for column, _ in dialect.constants}
     for number, column in enumerate(free):
         if column in constants or (column in types and str(types[column]) != "null"):
-            is_numeric[number], is_open[number] = (
-                column in types and is_amount(types[column]),
-                False,
-            )
+            is_numeric[number] = column in types and is_amount(types[column])
+            is_open[number] = False
     others = [column for column, numeric in zip(free, is_numeric, strict=True) if not numeric]
     last_bytes = sample.cells.data[sample.cells.stops[:_HEAD_ROWS, places] - 1]
     end_in_digits = np.isin(last_bytes, list(b"0123456789")) | (kinds[:_HEAD_ROWS] == MISSING)

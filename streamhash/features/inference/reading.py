@@ -27,12 +27,8 @@ from streamhash.sources.unpacking import open_text
 
 _PLAN_BYTES = 24 << 20  # from which a plan is made, and its crosses are chosen
 _MEMORY_PER_BYTE = 32  # of that sample, as cells, values and trials
-_FILE_OPTIONS = {
-    "id",
-    "encoding",
-    "named_labels",
-    "day_first",
-}  # that say nothing of a file's format
+# These say nothing of a file's format.
+_FILE_OPTIONS = {"id", "encoding", "named_labels", "day_first"}
 
 
 class Inferred(NamedTuple):

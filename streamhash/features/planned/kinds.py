@@ -23,7 +23,7 @@ _MOSTLY = 0.9  # of a column's filled cells: if so many are numbers or dates, so
 _ROWS_READ, _TEXTS_READ = 20_000, 300  # for the tests that are quick, and for those in Python
 _LEAST_ID_ROWS = 30  # among fewer, values often differ by chance
 _SHORT_PROSE, _LONG_PROSE = 2.5, 6  # words in a cell, on average
-_FEW_TEXTS = 20
+_FEW_TEXTS, _UNIT_ROWS = 20, 50
 _MANY_VALUES, _FEW_WORDS = 50, 4  # beside so many numbers, so many words are codes for a gap
 _DAY = 86_400
 _LEAST_DATE, _LEAST_STAMP = 1900_00_00, 1e8
@@ -68,12 +68,10 @@ def numbers_and_units(
     """Return the (places, rows) values of some columns as numbers, and the unit of each."""
     values = values_as("number", table, places, spelling)
     units = [""] * len(places)
-    for column in (
-        np.flatnonzero(are_words(values).mean(axis=1) > 1 - _MOSTLY) if values.size else ()
-    ):
-        units[column] = usual_unit(
-            _texts_of(table.take(spread(len(table.starts), 50)), places[column])
-        )
+    are_wordy = np.count_nonzero(are_words(values), axis=1) > (1 - _MOSTLY) * values.shape[1]
+    few = table.take(spread(len(table.starts), _UNIT_ROWS))
+    for column in np.flatnonzero(are_wordy):
+        units[column] = usual_unit(_texts_of(few, places[column]))
     if len(columns := np.flatnonzero(units)):
         own = [units[column] for column in columns]
         values[columns] = values_as("number", table, places[columns], spelling, own)

@@ -259,10 +259,10 @@ class _IpcFile(ArrowFile):
         return (ipc.open_file if self._has_index else ipc.open_stream)(self._file)
 
     def _tables(self, names: list[str], threads: int) -> Iterator[tuple[Any, int]]:
-        reader = self._open()
-        for batch in (
-            map(reader.get_batch, range(reader.num_record_batches)) if self._has_index else reader
-        ):
+        batches = reader = self._open()
+        if self._has_index:
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+        for batch in batches:
             table = arrow().Table.from_batches([batch]).select(names)
             table.validate(full=True)  # kernels will trust its offsets
             size = _block_rows(table.num_rows, table.nbytes)

@@ -128,10 +128,8 @@ def _walk(
         position = _next_of(text, position, syntax.delimiter)
         if is_kept:
             place = record["first"] + record["cells"]
-            bounds.starts[place], bounds.stops[place] = (
-                start,
-                position if cell_stop < 0 else cell_stop,
-            )
+            bounds.starts[place] = start
+            bounds.stops[place] = position if cell_stop < 0 else cell_stop
         record["cells"] += 1
         if text[position] == LF or text[position] == CR:
             return position

@@ -143,10 +143,8 @@ class _Keys:
                 key["column"] = scan.UNEXPECTED
             elif place is not None:
                 wanted = request.names[place]
-                key["column"], key["takes_decimals"] = (
-                    place,
-                    wanted in request.numbers or wanted in request.verbatim,
-                )
+                key["column"] = place
+                key["takes_decimals"] = wanted in request.numbers or wanted in request.verbatim
             key["is_entered"] = is_unexpected or column_key(name) in self._parents
             matters |= bool(key["is_entered"] or place is not None)
         return matters
@@ -163,12 +161,9 @@ class JsonParser:
         self._places = np.arange(len(request.names))
         if dialect.columns:  # a file without ids must not get empty ones
             found = places_of(request.names, dialect.columns)
-            self._places[
-                [
-                    name == request.optional and place == ABSENT
-                    for name, place in zip(request.names, found, strict=True)
-                ]
-            ] = ABSENT
+            for number, (name, place) in enumerate(zip(request.names, found, strict=True)):
+                if name == request.optional and place == ABSENT:
+                    self._places[number] = ABSENT
 
     def records(self, block: Block, report: BlockReport) -> Iterator[TableRecords]:
         stops, lines, raw = find_records(block, self._dialect, report)

@@ -144,9 +144,8 @@ def _add_values(values: Array, space: Workspace, entries: Array) -> None:
     for i in range(0, len(entries), 8):
         store(space.magnitudes, i, load(space.magnitudes, i) / divisor)
     for i in range(len(entries)):
-        entries[i] |= _LEVELS[
-            min((_BITS_OF_1 - (magnitudes[i] >> 44)), np.uint64(len(_LEVELS) - 1))
-        ]
+        steps_below_1 = _BITS_OF_1 - (magnitudes[i] >> 44)
+        entries[i] |= _LEVELS[min(steps_below_1, np.uint64(len(_LEVELS) - 1))]
 
 
 @kernel

@@ -161,9 +161,8 @@ def hash_rows(
             for time in earliest:
                 latest = max(latest, time)
             limit += (limit >> 1) + _ONE
-        for slot in range(
-            len(earliest)
-        ):  # a dart is known by its time, in a unit that all rows share
+        # A dart is known by its time, in a unit that all rows share.
+        for slot in range(len(earliest)):
             zeros = trailing_zeros(earliest[slot])
             name = (earliest[slot] >> zeros) * GOLDEN + np.uint64((top - zeros + 64) << 16 | slot)
             codes[row, slot] = mix(name) & np.uint64((1 << b) - 1)

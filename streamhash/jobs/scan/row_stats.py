@@ -36,9 +36,7 @@ def look_like_weights(stats: RowStats) -> bool:
 
 
 def warn_of_featureless(source_progress: Sequence[SourceProgress]) -> None:
-    if bare := [
-        progress for progress in source_progress if 0 < progress.rows == progress.stats.empty_rows
-    ]:
+    if bare := [each for each in source_progress if 0 < each.rows == each.stats.empty_rows]:
         warn(
             f"no row of {names_of(bare)} has a feature, yet its {sum(t.rows for t in bare):,} "
             "lines count as rows; is it labels, weights or predictions, and not data?"

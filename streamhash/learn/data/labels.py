@@ -17,6 +17,12 @@ from streamhash.learn.settings import ClassWeight
 from streamhash.rows import Targets, spans
 
 
+def task_name(is_regression: bool, multilabel: bool) -> str:
+    if is_regression:
+        return "regression"
+    return "multilabel" if multilabel else "multiclass"
+
+
 def output_count(classes: int, multilabel: bool) -> int:
     """Return how many scores a model has: one for each class, or one in all for two classes."""
     return 1 if classes in (0, 2) and not multilabel else classes
@@ -52,9 +58,8 @@ class Labels:
         """Return the labels with some further classes, for which `aliases` stand too."""
         own = with_aliases(self.classes, aliases)
         classes = np.union1d(own, others)
-        members = np.searchsorted(classes, own).astype(np.min_scalar_type(len(classes)))[
-            self.members
-        ]
+        new_places = np.searchsorted(classes, own).astype(np.min_scalar_type(len(classes)))
+        members = new_places[self.members]
         return replace(
             self,
             classes=classes,

@@ -36,8 +36,7 @@ def fit_on_cluster(solver: str, problem: Problem, solution: Solution) -> None:
         factories = (
             solution.part_factory(outputs[first : first + size]) for first in outputs[::size]
         )
-        for part in in_order(
-            [tasks.submit(partial(_solve_part, solver, factory), shared) for factory in factories]
-        ):
+        futures = [tasks.submit(partial(_solve_part, solver, each), shared) for each in factories]
+        for part in in_order(futures):
             solution.merge(part)
             bar.update(len(part.outputs))

@@ -42,13 +42,8 @@ def named_row(rows: Any, reading: Reading) -> NamedRows:
     if not reading.is_libsvm:
         cells, spelling = cells_from(rows, reading)
         return named_cells(cells, reading, spelling)
-    members = (
-        []
-        if is_sparse(rows)
-        else [each for each, _ in features_of(rows[0])]
-        if isinstance(rows[0], Mapping)
-        else list(rows[0])
-    )
+    row = () if is_sparse(rows) else rows[0]
+    members = [each for each, _ in features_of(row)] if isinstance(row, Mapping) else list(row)
     tokens = [each for each in members if isinstance(each, str)]
     ids = as_arrays([[each] for each in tokens])[1].tolist() if tokens else []
     return named_ids(
@@ -122,11 +117,8 @@ class Contributions:
         for group, own in zip(self.groups, np.split(shares, self._bounds[1:-1]), strict=True):
             rows, ids = _owners(group.indptr), group.ids
             if group.is_one:
-                rows, ids, own = (
-                    np.arange(len(outputs)),
-                    ids[group.indptr[1:] - 1],
-                    np.bincount(rows, own),
-                )
+                own = np.bincount(rows, own)
+                rows, ids = np.arange(len(outputs)), ids[group.indptr[1:] - 1]
             found.append((rows, ids, own))
         return found
 

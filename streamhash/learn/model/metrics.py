@@ -19,6 +19,13 @@ from streamhash.rows import Targets
 _LOWER_IS_BETTER = ("log_loss", "rmse")
 _SHARES = ("accuracy", "balanced_accuracy", "majority_accuracy", "precision_at_1", "precision_at_5")
 _LABELS_SHOWN = 5
+_RARE_CLASS_ADVICE = (
+    "for a rare class go by auc and by the scores, predict with --threshold, or train with "
+    "--class-weight balanced"
+)
+_WEAK_FEATURES_ADVICE = (
+    "either the features say little of the label, or these rows are unlike the training rows"
+)
 _USEFUL_AUC = 0.55
 
 
@@ -55,13 +62,9 @@ def higher_is_better(metric: str, value: float) -> float:
 
 
 def format_score(metric: str, value: float) -> str:
-    return (
-        f"{value:.2%}"
-        if metric in _SHARES
-        else f"{value:,.0f}"
-        if value >= 1000
-        else f"{value:.4g}"
-    )
+    if metric in _SHARES:
+        return f"{value:.2%}"
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
 
 @kernel
@@ -265,19 +268,11 @@ class Evaluation:
         assert isinstance(self._counts, _ClassMetrics)
         if 2 * self._counts.unknown.total() > (1 - results["accuracy"]) * self.rows:
             return
-        ranks_well = results.get("auc", 0) > _USEFUL_AUC or (
-            "auc" not in results and baseline > 0.9
-        )
+        ranks_well = results["auc"] > _USEFUL_AUC if "auc" in results else baseline > 0.9
+        advice = _RARE_CLASS_ADVICE if ranks_well else _WEAK_FEATURES_ADVICE
         warn(
             f"the accuracy of {results['accuracy']:.2%} is no better than always guessing the "
-            f"commonest class ({baseline:.2%}); "
-            + (
-                "for a rare class go by auc and by the scores, predict with --threshold, or train "
-                "with --class-weight balanced"
-                if ranks_well
-                else "either the features say little of the label, or these rows are unlike the "
-                "training rows"
-            )
+            f"commonest class ({baseline:.2%}); {advice}"
         )
 
     def warn_of_unknown_labels(self) -> None:

@@ -1,9 +1,9 @@
 """A trained linear model, which carries its hasher."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from streamhash.jobs.queries import InMemory, Query
 from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.labels import output_count
 from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
+from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.file import read_archive, write_archive
 from streamhash.learn.model.metrics import Evaluation, required
 from streamhash.learn.model.one_row import one_row, row_scores
@@ -38,42 +39,6 @@ from streamhash.store.guard import refuse_part_of_a_store
 
 _FORMAT_1 = ("k", "b", "loss", "C", "vw_bins", "multilabel", "converged")
 _SHOWN = ("hasher", *_FORMAT_1, "classes", "scale", "choice")
-
-
-class Trial(NamedTuple):
-    """Settings that `train` tried, and their held-out score."""
-
-    settings: str
-    metric: str
-    score: float
-    rows: int
-
-
-@dataclass(frozen=True, kw_only=True)
-class Choice:
-    """What `train` chose, and how such a choice scored on held-out rows, if it had to try."""
-
-    solver: str
-    scale: str
-    C: float
-    passes: int | None
-    metric: str | None = None
-    score: float | None = None
-    held_out_rows: int = 0
-    trained_rows: int = 0  # that the scored models learned from
-    chosen_by: str | None = None  # the metric by which the trials were compared
-    other_scores: tuple[tuple[str, float], ...] = ()  # on the same rows, by metric
-    trials: tuple[Trial, ...] = ()
-
-    def to_json(self) -> dict[str, Any]:
-        trials = [trial._asdict() for trial in self.trials]
-        return asdict(self) | {"other_scores": dict(self.other_scores), "trials": trials}
-
-    @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Choice":
-        scores, trials = data.pop("other_scores", {}), data.pop("trials", ())
-        trials = tuple(Trial(**each) for each in trials)
-        return cls(**data, other_scores=tuple(scores.items()), trials=trials)
 
 
 class _FullWeights:

@@ -79,9 +79,8 @@ def _sums(
         scores = sums[i]
         for j in range(load_row(expansion, addresses[i], row, np.bool_(True))):
             column, value = row.columns[j], row.values[j]
-            for place in range(
-                np.uint64(weights.indptr[column]), np.uint64(weights.indptr[column + 1])
-            ):
+            start, stop = weights.indptr[column], weights.indptr[column + 1]
+            for place in range(np.uint64(start), np.uint64(stop)):
                 scores[weights.outputs[place]] += value * weights.values[place]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from streamhash.features.inference.columns import Purpose
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import JobOptions
-from streamhash.learn.model.model import Trial
+from streamhash.learn.model.choice import Trial
 from streamhash.learn.selection.features import TableSample, choose_features
 from streamhash.learn.selection.hasher import GivenHasher, choose_hasher, is_small_input
 from streamhash.learn.settings import Settings
@@ -38,13 +38,11 @@ def choose_coding(
     codes are then those of any store that has the same hasher.
     """
     keeps_reading = "scheme" in requested.given and "features" not in options.given
-    purpose = (
-        Purpose(
-            "if needed" if keeps_reading else "always", needs_label, settings.task, settings.memory
-        )
-        if plans
-        else Purpose()
-    )
+    purpose = Purpose()
+    if plans:
+        purpose = Purpose("always", needs_label, settings.task, settings.memory)
+    if plans and keeps_reading:
+        purpose = replace(purpose, plans="if needed")
     options, sources, sample = options.with_sample(sources, None, purpose)
     reading = options.scan.reading
     settings = replace(settings, client=None)

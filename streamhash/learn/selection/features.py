@@ -23,7 +23,7 @@ from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.model.calibration import Link
-from streamhash.learn.model.model import Trial
+from streamhash.learn.model.choice import Trial
 from streamhash.learn.selection.crosses import CrossRanking, Places, Residuals, tells_more
 from streamhash.learn.selection.hasher import (
     MOST_TRIAL_ROWS,

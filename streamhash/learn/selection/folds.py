@@ -185,8 +185,7 @@ class CrossValidation:
     ) -> None:
         self._threads = problem.settings.threads
         self._stop = Stop()
-        # The threads take whole fits, so a fit has no more than one, unless it is of all the
-        # labels.
+        # The threads take whole fits. Only a fit of all the labels at once needs several.
         threads = self._threads if shortlist.suits(problem) else 1
         self._problem = replace(problem, settings=replace(problem.settings, threads=threads))
         self._assigned = assigned

@@ -23,8 +23,9 @@ from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.queries import view_in_memory
 from streamhash.jobs.sampling import sample_rows
 from streamhash.jobs.scan.options import ScanOptions
+from streamhash.learn.data.labels import task_name
 from streamhash.learn.data.task import read_labels, with_default_loss
-from streamhash.learn.model.model import Trial
+from streamhash.learn.model.choice import Trial
 from streamhash.learn.selection.folds import Candidate
 from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch, Result
 from streamhash.learn.selection.hyperparameters import best_cost
@@ -128,13 +129,7 @@ def trial_settings(view: View, settings: Settings) -> Settings:
     """Return the settings for trials on a sample, with the task that its labels show."""
     settings = replace(settings, sample_weight=None, class_weight=None, vw_bins=None, metric=None)
     labels = read_labels(view, settings, may_regress=True)
-    task = (
-        "regression"
-        if labels.is_regression
-        else "multilabel"
-        if labels.multilabel
-        else "multiclass"
-    )
+    task = task_name(labels.is_regression, labels.multilabel)
     return replace(with_default_loss(settings, labels, view.reading), task=task)
 
 

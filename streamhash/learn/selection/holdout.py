@@ -23,8 +23,8 @@ from streamhash.learn.data.task import has_rare_class, usual_metric
 from streamhash.learn.distributed.passes import packed_by_workers
 from streamhash.learn.fitting import make_problem
 from streamhash.learn.model.calibration import Link, best_cut
+from streamhash.learn.model.choice import Trial
 from streamhash.learn.model.metrics import Evaluation, higher_is_better
-from streamhash.learn.model.model import Trial
 from streamhash.learn.selection.copies import folds_with_copies_together
 from streamhash.learn.selection.folds import Candidate, CrossValidation, Fit, Path
 from streamhash.learn.settings import Settings
@@ -156,12 +156,8 @@ class HoldoutSearch:
         wanted = math.ceil(_HELD_OUT_ROWS * FOLDS / self._telling_rows)
         self.folds = folds or int(np.clip(min(wanted, _MOST_WORK // work), 1, most_folds))
         most_rows = max(_MOST_SCORES // labels.outputs, _LEAST_HELD_OUT)
-        if (held := int(np.count_nonzero(self.assigned < self.folds))) > most_rows:
-            self.assigned[
-                np.flatnonzero(self.assigned < self.folds)[
-                    random_order(settings.seed, held)[most_rows:]
-                ]
-            ] = FOLDS
+        if len(held := np.flatnonzero(self.assigned < self.folds)) > most_rows:
+            self.assigned[held[random_order(settings.seed, len(held))[most_rows:]]] = FOLDS
         self.trained_rows = int(np.count_nonzero(self.assigned))
         self.held_out = labels.take(self.rows_of(range(self.folds)))
         self._targets = self.held_out.targets_of(
@@ -298,6 +294,5 @@ class HoldoutSearch:
     def calibration(self, candidate: Candidate) -> tuple[float, float]:
         """Return the slope for a candidate's probabilities, and the cut for its label sets."""
         scores = self.results[candidate].scores
-        return self.link(scores).slope, best_cut(
-            scores, self._targets
-        ) if self.labels.multilabel else 0.0
+        cut = best_cut(scores, self._targets) if self.labels.multilabel else 0.0
+        return self.link(scores).slope, cut

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from streamhash._support.checks import note
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import has_rare_class, usual_metric
-from streamhash.learn.model.model import Choice, Trial
+from streamhash.learn.model.choice import Choice, Trial
 from streamhash.learn.selection.folds import Candidate
 from streamhash.learn.selection.holdout import (
     FOLDS,

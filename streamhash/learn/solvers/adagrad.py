@@ -120,9 +120,8 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
         else:
             _score_many(state, columns, values)
         for output in range(state.outputs):
-            if (
-                state.loss >= SQUARED
-            ):  # to a hinge's step, an error is a margin that falls short of 1
+            if state.loss >= SQUARED:
+                # To a hinge's step, an error is a margin that falls short of 1.
                 error = targets[row, output] - state.scores[output]
                 sign = math.copysign(1.0, error)
                 margin = 1 - (abs(error) - state.no_step_margin)

@@ -5,7 +5,6 @@ piece's own task verifies its rows' candidates, with just the rows that it needs
 The client holds only ranks and candidates. No task changes what it is given, so any may run twice.
 """
 
-import itertools
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -244,6 +243,46 @@ def _write_shard(
         return _write_files(job, [source], rows, dropped, shown, output)
 
 
+def _write_shards(
+    tasks: Tasks, job: Job, folder: Path, sizes: list[int], dropped: Array, shown: Collection[int]
+) -> dict[int, str]:
+    """Have workers write a file for each source, which has so many rows. Return `shown`'s words."""
+    sources, options = job.files
+    shared = tasks.share(replace(job, files=Files([], options), against=None))
+    starts, futures = offsets(sizes).tolist()[:-1], []
+    for source, name, start, rows in zip(
+        sources, mirrored_names(sources), starts, sizes, strict=True
+    ):
+        first, last = dropped.searchsorted([start, start + rows])
+        write = partial(
+            _write_shard,
+            folder=folder,
+            name=name,
+            source=source,
+            rows=rows,
+            dropped=dropped[first:last] - start,
+            shown=[row - start for row in shown],
+        )
+        futures.append(tasks.submit(write, shared))
+    written = zip(starts, in_order(futures), strict=True)
+    words = {start + row: text for start, own in written for row, text in own.items()}
+    for leftover in folder.rglob(f"{TEMPORARY_PREFIX}*"):  # of a worker that was lost
+        leftover.unlink(missing_ok=True)
+    return words
+
+
+def _fixed_pieces(tasks: Tasks, job: Job) -> tuple[list[Future], list[int]]:
+    """Return the pieces of what the input is compared against, and the rows of each."""
+    if isinstance(job.against, Files):
+        return _pieces_of_files(tasks, job, job.against, is_fixed=True)[:2]
+    pieces, counts = list[Future](), list[int]()
+    for number, part in enumerate(() if job.against is None else job.against.parts(_STORED_ROWS)):
+        sketch = partial(_piece_of_store, job.comparison, part, number * _STORED_ROWS, job.with_ids)
+        pieces.append(tasks.submit(sketch))
+        counts.append(len(part))
+    return pieces, counts
+
+
 def run_on_cluster(client: Any, job: Job, stack: ExitStack) -> Outcome:
     """Do what `run_locally` does. Workers write a folder's files, and the client a single one."""
     sources, options = job.files
@@ -251,60 +290,26 @@ def run_on_cluster(client: Any, job: Job, stack: ExitStack) -> Outcome:
     check(client, [*against, *sources], job.comparison.hasher, options)
     folder, output, names = None, None, RowNames(stack)
     if job.output is not None and is_folder(job.output, options.scan.reading):
-        mirrored = mirrored_names(sources)
+        mirrored_names(sources)  # which refuses what cannot be mirrored, before any work
         folder = stack.enter_context(output_folder(job.output))
     elif job.output is not None:
         output = stack.enter_context(open_output(job.output, sources, options.scan.reading))
+
     with tasks_on(client) as tasks:
-        pieces, counts = list[Future](), list[int]()
-        if isinstance(job.against, View):
-            for start, part in zip(
-                itertools.count(0, _STORED_ROWS), job.against.parts(_STORED_ROWS), strict=False
-            ):
-                pieces.append(
-                    tasks.submit(
-                        partial(_piece_of_store, job.comparison, part, start, job.with_ids)
-                    )
-                )
-                counts.append(len(part))
-        elif job.against:
-            pieces, counts, _ = _pieces_of_files(tasks, job, job.against, is_fixed=True)
-        first = sum(counts)
+        pieces, counts = _fixed_pieces(tasks, job)
         own_pieces, own_counts, progress = _pieces_of_files(tasks, job, job.files, is_fixed=False)
-        pieces, counts = pieces + own_pieces, counts + own_counts
-        rows = _ClusterRows(tasks, job.comparison, pieces, counts, task_slots(client))
+        first, total = sum(counts), sum(own_counts)
+        pieces += own_pieces
+        rows = _ClusterRows(tasks, job.comparison, pieces, counts + own_counts, task_slots(client))
         drops = decide(rows, job.comparison.threshold, lambda needed: None)
-        for ids in in_order(
-            [tasks.submit(attrgetter("ids"), each) for each in pieces if job.with_ids]
-        ):
-            names.add(ids)
-        dropped = drops.rows - first
-        shown = largest_families(drops, first)
-        if not folder:
-            words = _write_files(job, sources, sum(own_counts), dropped, shown, output)
-            return outcome_of(drops, first, sum(own_counts), words, names)
-        bounds = offsets([each.rows for each in progress]).tolist()
-        shards = []
-        shared = tasks.share(replace(job, files=Files([], options), against=None))
-        for source, name, (start, stop) in zip(
-            sources, mirrored, itertools.pairwise(bounds), strict=True
-        ):
-            own = dropped[slice(*dropped.searchsorted([start, stop]))] - start
-            write = partial(
-                _write_shard,
-                folder=folder,
-                name=name,
-                source=source,
-                rows=stop - start,
-                dropped=own,
-                shown=[row - start for row in shown],
-            )
-            shards.append(tasks.submit(write, shared))
-        words = {
-            start + row: text
-            for start, own in zip(bounds, in_order(shards), strict=False)
-            for row, text in own.items()
-        }
-        for leftover in folder.rglob(f"{TEMPORARY_PREFIX}*"):  # of a worker that was lost
-            leftover.unlink(missing_ok=True)
-    return outcome_of(drops, first, sum(own_counts), words, names)
+        if job.with_ids:
+            for ids in in_order([tasks.submit(attrgetter("ids"), each) for each in pieces]):
+                names.add(ids)
+
+        dropped, shown = drops.rows - first, largest_families(drops, first)
+        if folder:
+            sizes = [each.rows for each in progress]
+            words = _write_shards(tasks, job, folder, sizes, dropped, shown)
+        else:
+            words = _write_files(job, sources, total, dropped, shown, output)
+        return outcome_of(drops, first, total, words, names)

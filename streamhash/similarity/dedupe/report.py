@@ -47,9 +47,8 @@ def write_report(file: BinaryIO, drops: Drops, names: RowNames, first: int) -> N
     """List the dropped records. The input's rows begin at `first`, and no others have a number."""
     file.write(REPORT_HEADER)
     for start in range(0, len(drops.rows), _PART_ROWS):
-        for row, kept, figure in zip(
-            *(each[start : start + _PART_ROWS].tolist() for each in drops), strict=True
-        ):
+        columns = (each[start : start + _PART_ROWS].tolist() for each in drops)
+        for row, kept, figure in zip(*columns, strict=True):
             number = b"%d" % (kept - first) if kept >= first else b""
             file.write(
                 b"%d\t%b\t%b\t%b\t%.4f\n" % (row - first, names[row], number, names[kept], figure)
