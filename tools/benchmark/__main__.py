@@ -25,7 +25,7 @@ from tools.benchmark import (
 )
 from tools.benchmark.harness import Bench
 from tools.benchmark.inputs import CORPORA
-from tools.benchmark.processes import run
+from tools.benchmark.processes import command
 from tools.common import panels
 
 SECTIONS = {
@@ -124,7 +124,7 @@ def main() -> int:
             args.corpus, args.data, args.work or Path(scratch), args.repeats, args.scale_gb * 1e9
         )
         bench.work.mkdir(parents=True, exist_ok=True)
-        run("-m", "streamhash", "compile")
+        command("compile")
         for name in args.only:
             SECTIONS[name](bench)
     if args.json:

@@ -1,59 +1,16 @@
 """Whole commands: starting up, ten million rows, and the paper's 200 GB through a pipe."""
 
 import hashlib
-import json
-import os
 import shutil
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from tools.benchmark.harness import Bench, Result, clock
+from tools.benchmark.harness import Bench
 from tools.benchmark.inputs import expanded_rcv1, split_files
-
-_WITH_PEAK = """import os, sys
-_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
-print(usage.ru_maxrss)
-sys.exit(bool(status))"""
-
-
-def python(*arguments: object, feed: tuple[Path, int] | None = None, **environment: str) -> Result:
-    """Time Python in a new process. `feed` is a file, and how many times it goes down the pipe."""
-    # A child's peak starts from its parent's size, so a small process stands between them.
-    command = [sys.executable, "-c", _WITH_PEAK, sys.executable, *map(str, arguments)]
-    with tempfile.TemporaryFile() as output:
-        with clock() as result:
-            process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=output, env=os.environ | environment
-            )
-            with process.stdin as pipe:
-                for _ in range(feed[1] if feed else 0):
-                    with feed[0].open("rb") as file:
-                        while os.sendfile(pipe.fileno(), file.fileno(), None, 1 << 24):
-                            pass
-            process.wait()
-        if process.returncode:
-            raise SystemExit(f"{command} failed")
-        output.seek(0)
-        *lines, peak = output.readlines()
-    rows = {"rows": json.loads(lines[0])["rows"]} if "--json" in command else {}
-    return result | rows | {"peak_mb": int(peak) * 1024 / 1e6}
-
-
-def _compile(bench: Bench) -> Path:
-    """Run the commands on a tiny file, to take their compiling off the later clocks."""
-    tiny, store, out = (bench.work / name for name in ("tiny.svm", "tiny.zarr", "out"))
-    tiny.write_text("1 1:1\n1 1:1\n-1 2:1\n")
-    run = partial(python, "-m", "streamhash")
-    run("hash", tiny, "-o", store, "--overwrite")
-    run("train", store, "-o", bench.work / "model.npz")
-    run("duplicates", store, "-o", out)
-    run("dedupe", tiny, "-o", out)
-    return tiny
+from tools.benchmark.processes import command, timed
 
 
 def _first_runs(bench: Bench) -> dict[str, list[object]]:
@@ -82,13 +39,14 @@ def startup(bench: Bench) -> None:
     results = {}
     for name, words in _first_runs(bench).items():
         with tempfile.TemporaryDirectory() as cache:
-            results[name] = python("-m", "streamhash", *words, NUMBA_CACHE_DIR=cache)
+            results[name] = command(*words, NUMBA_CACHE_DIR=cache)
     for name, result in bench.show("first runs", results).items():
         bench.target(f"first run of {name}, seconds", result["seconds"], most=20)
-    tiny = _compile(bench)
+    tiny = bench.work / "tiny.svm"
+    tiny.write_text("1 1:1\n1 1:1\n-1 2:1\n")
     contenders = {
-        "streamhash hash": partial(python, "-m", "streamhash", "hash", tiny, "-o", bench.store),
-        "import numba, zarr": partial(python, "-c", "import numba, zarr"),
+        "streamhash hash": partial(command, "hash", tiny, "-o", bench.store),
+        "import numba, zarr": partial(timed, "-c", "import numba, zarr"),
     }
     ours, imports = bench.compare("start-up", contenders).values()
     bench.target(
@@ -118,20 +76,18 @@ def crowd(bench: Bench) -> None:
     """`duplicates` and `dedupe` on ten million rows, with a budget and without."""
     path = _near_copies(bench, 10_000_000)
     out = bench.work / "out"
-    _compile(bench)
-    run = partial(python, "-m", "streamhash")
-    run("hash", path, "-o", bench.store, "--overwrite")
-    for command, data in (("duplicates", bench.store), ("dedupe", path)):
+    command("hash", path, "-o", bench.store, "--overwrite")
+    for name, data in (("duplicates", bench.store), ("dedupe", path)):
         results, digests = {}, set()
         for memory in ("16G", "700M"):
-            results[memory] = run(command, data, "-o", out, "--memory", memory)
+            results[memory] = command(name, data, "-o", out, "--memory", memory)
             with out.open("rb") as file:
                 digests.add(hashlib.file_digest(file, "sha1").digest())
                 file.seek(0)
                 results[memory]["lines"] = sum(1 for _ in file)
-        bench.show(f"{command}, ten million rows", results)
-        bench.target(f"{command}: peak MB", results["700M"]["peak_mb"], most=1000)
-        bench.target(f"{command}: different results", len(digests), most=1)
+        bench.show(f"{name}, ten million rows", results)
+        bench.target(f"{name}: peak MB", results["700M"]["peak_mb"], most=1000)
+        bench.target(f"{name}: different results", len(digests), most=1)
     shutil.rmtree(bench.store)
     out.unlink()
 
@@ -140,16 +96,11 @@ def scale(bench: Bench) -> None:
     """The same expanded rcv1 rows over and over, so the model's accuracy means nothing."""
     path = expanded_rcv1(bench)
     times = -int(-bench.scale_bytes // path.stat().st_size)
-    _compile(bench)
     shutil.rmtree(bench.store, ignore_errors=True)
-    hashed = python(
-        "-m", "streamhash", "hash", "-", "-o", bench.store, "--json", feed=(path, times)
-    )
-    trained = python(
-        "-m", "streamhash", "train", bench.store, "-o", bench.work / "model.npz", "--json"
-    )
+    hashed = command("hash", "-", "-o", bench.store, feed=[path] * times)
+    trained = command("train", bench.store, "-o", bench.work / "model.npz")
     bench.show(
-        f"{times * path.stat().st_size / 1e9:.0f} GB through a pipe",
+        f"{times * path.stat().st_size / 1e9:.0f} GB through a pipe, {times} times the same rows",
         {"hash": hashed, "train": trained},
     )
     bench.target("hashing from the pipe: peak MB", hashed["peak_mb"], most=500)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tools.benchmark.harness import Bench, Result, fresh
 from tools.benchmark.inputs import click_log, lines_of, split_files
-from tools.benchmark.processes import columns_of, ours, peer, run
+from tools.benchmark.processes import columns_of, command, ours, peer, timed
 
 # The least accuracy, and how many times as quick as Vowpal Wabbit to be.
 _SETS = {
@@ -48,19 +48,15 @@ def model(bench: Bench) -> None:
         bench.target(f"{name}: times Vowpal Wabbit", vw["seconds"] / found["seconds"], goal)
 
 
-def _timed(*words: object) -> Result:
-    return run(*words)[0]
-
-
 def small(bench: Bench) -> None:
     """Training on a9a and predicting two rows, beside importing numba."""
-    (train, test) = split_files(bench, "a9a")
+    train, test = split_files(bench, "a9a")
     saved = bench.work / "a9a.npz"
     (two := bench.work / "two.svm").write_text("".join(test.read_text().splitlines(True)[:2]))
     contenders = {
-        "train": partial(_timed, "-m", "streamhash", "train", train, "-o", saved),
-        "predict": partial(_timed, "-m", "streamhash", "predict", saved, two),
-        "import numba": partial(_timed, "-c", "import numba"),
+        "train": partial(command, "train", train, "-o", saved),
+        "predict": partial(command, "predict", saved, two),
+        "import numba": partial(timed, "-c", "import numba"),
     }
     training, predicting, importing = (
         each["seconds"] for each in bench.compare("small jobs", contenders).values()
@@ -102,7 +98,7 @@ def halves(bench: Bench) -> None:
         header = file.readline()
         for part in parts:
             part.write_bytes(header + file.read(train.stat().st_size // 2) + file.readline())
-    run("-m", "streamhash", "train", parts[0], "-o", first := bench.work / "half.npz")
+    command("train", parts[0], "-o", first := bench.work / "half.npz")
     contenders = {
         "both at once": ours(train, test, "auc"),
         "the second alone": ours(parts[1], test, "auc"),
@@ -129,8 +125,8 @@ def serving(bench: Bench) -> None:
     """`predict_one` for a sentence, and for a mapping of 14 columns."""
     text, table = bench.work / "text.npz", bench.work / "table.npz"
     adult = bench.data / "exports" / "adult.train.data.xz"
-    run("-m", "streamhash", "train", bench.data / "text" / "agnews.train.csv.xz", "-o", text)
-    run("-m", "streamhash", "train", adult, "--no-header", "--label", "15", "-o", table)
+    command("train", bench.data / "text" / "agnews.train.csv.xz", "-o", text)
+    command("train", adult, "--no-header", "--label", "15", "-o", table)
     cells = lines_of(adult)[0].decode().split(", ")[:14]
     rows = {
         "a sentence": (text, "The team scored a late goal to win the cup final on Sunday", 50),

@@ -5,56 +5,73 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tools.benchmark.harness import THREADS, Contender, Result, clock
+from tools.benchmark.harness import THREADS, Contender, Result
 from tools.common import bare_read
 
+# A child's peak memory starts from its parent's size, so a small process stands between them.
+_MEASURE = """import os, sys, time
+began = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(time.perf_counter() - began, usage.ru_maxrss)
+sys.exit(bool(status))"""
 
-def run(*words: object) -> tuple[Result, str]:
-    """Run Python with these arguments. Return its seconds and peak memory, and what it printed."""
+
+def run(*words: object, feed: Sequence[Path] = (), **environment: str) -> tuple[Result, str]:
+    """Run Python with these arguments, and send it the files of `feed` down a pipe.
+
+    Return its seconds and peak memory, and what it printed.
+    """
+    measured = [sys.executable, "-S", "-c", _MEASURE, sys.executable, *map(str, words)]
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
-        with clock() as result:
-            process = subprocess.Popen(
-                [sys.executable, *map(str, words)], stdout=output, stderr=errors
-            )
-            _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = status
-        output.seek(0), errors.seek(0)
-        if status:
+        with subprocess.Popen(
+            measured,
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=errors,
+            env=os.environ | environment,
+        ) as process:
+            for path in feed:
+                with path.open("rb") as file:
+                    while os.sendfile(process.stdin.fileno(), file.fileno(), None, 1 << 24):
+                        pass
+        if process.returncode:
+            errors.seek(0)
             raise RuntimeError(f"{words} failed: {errors.read()[-2000:]}")
-        return result | {"peak_mb": usage.ru_maxrss * 1024 / 1e6}, output.read()
+        output.seek(0)
+        *printed, figures = output.readlines()
+    seconds, peak = map(float, figures.split())
+    return {"seconds": seconds, "peak_mb": peak * 1024 / 1e6}, "".join(printed)
+
+
+def timed(*words: object, **options: Any) -> Result:
+    return run(*words, **options)[0]
+
+
+def command(*words: object, **options: Any) -> Result:
+    """Time one of streamhash's commands."""
+    return timed("-m", "streamhash", *words, **options)
 
 
 def _ours(train: Path, test: Path, metric: str, flags: tuple[str, ...]) -> Result:
     with tempfile.TemporaryDirectory() as folder:
+        model = Path(folder, "model")
         bare_read(train)
-        result, _ = run(
-            "-m",
-            "streamhash",
-            "train",
-            train,
-            "-o",
-            f"{folder}/model",
-            "--threads",
-            THREADS,
-            *flags,
-        )
-        _, report = run("-m", "streamhash", "predict", f"{folder}/model", test, "--json")
+        result = command("train", train, "-o", model, "--threads", THREADS, *flags)
+        _, report = run("-m", "streamhash", "predict", model, test, "--json")
     return result | {"score": json.loads(report)[metric]}
 
 
 def _peer(name: str, train: Path, test: Path, options: dict[str, Any]) -> Result:
     with tempfile.TemporaryDirectory() as folder:
+        model = Path(folder, "model")
         bare_read(train)
-        result, _ = run(
-            "-m", "tools.peers", name, "fit", train, f"{folder}/model", json.dumps(options)
-        )
-        _, score = run(
-            "-m", "tools.peers", name, "score", test, f"{folder}/model", json.dumps(options)
-        )
+        result = timed("-m", "tools.peers", name, "fit", train, model, json.dumps(options))
+        _, score = run("-m", "tools.peers", name, "score", test, model, json.dumps(options))
     return result | {"score": json.loads(score.splitlines()[-1])}
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tools.benchmark.harness import Bench, Result
 from tools.benchmark.inputs import lines_of
-from tools.benchmark.processes import ours, peer, run
+from tools.benchmark.processes import command, ours, peer, timed
 from tools.peers import THRESHOLD, WORD, examples, shingles
 
 _CORPORA = {"agnews": 0.89, "zh-shopping": 0.931}
@@ -89,7 +89,7 @@ def _judged(name: str, path: Path) -> Result:
             if name == "streamhash"
             else ("tools.peers", name, "dedupe", path, kept)
         )
-        result = run("-m", *words)[0]
+        result = timed("-m", *words)
         before = _jaccards(path)
         after = _jaccards(kept)
     high, high_kept = (sum(j >= THRESHOLD + _CLEAR for j in each) for each in (before, after))
@@ -112,7 +112,7 @@ def _templated(bench: Bench, rows: int) -> Result:
                 ),
                 file=file,
             )
-    return run("-m", "streamhash", "dedupe", path, "-o", bench.work / "kept.jsonl")[0]
+    return command("dedupe", path, "-o", bench.work / "kept.jsonl")
 
 
 def dedupe(bench: Bench) -> None:
