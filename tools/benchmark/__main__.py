@@ -89,7 +89,7 @@ def plot(bench: Bench, path: Path) -> None:
             axis.barh(list(seconds), rates, color=["grey"] * 3 + ["C0", "lightgrey"], log=True),
             fmt=" %.0f",
         )
-        axis.set(title=f"{name}.svm", xlabel="MB/s (log scale)", xlim=(3, 30_000))
+        axis.set(title=f"{name}.svm", xlabel="MB/s (log scale)", xlim=(3, 200_000))
     figure.suptitle("From a cached file to hashes, two threads")
     figure.savefig(path)
 
