@@ -39,6 +39,7 @@ OTHER_VALUES = {
     "learn.selection.holdout._HELD_OUT_ROWS": [2000, 20_000],
     "learn.selection.holdout._LEAST_GAIN": [0.0, 0.005],
     "learn.selection.hyperparameters._ALIKE_TRIAL_PASSES": [2],
+    "learn.selection.numbers._MOST_CORRELATION": [0.0, 1.0],
 }
 _METRICS = ("r2", "auc", "precision_at_1", "accuracy")
 

@@ -28,6 +28,7 @@ class Column:
     edges: tuple[float, ...] = ()  # the least value of each bin but the first
     repeats: bool = False  # its numbers recur, so that each is also a feature of its own
     are_codes: bool = False  # they also seem to have little order, and so get few bins
+    has_bins: bool = True  # or else the labels show that only the values themselves matter
     words: tuple[int, ...] = ()  # checksums of texts, such as "unknown", that recur among numbers
     weight: float = 1.0  # the norm of the features of a text or a list
     unit: str = ""  # that its numbers may be written with, such as "kg"

@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import math
 import random
 from pathlib import Path
 
@@ -56,6 +57,26 @@ def test_kinds_and_crosses_are_found_and_the_flags_repeat_the_model(shop):
         *(sh.load_model(name).predict_proba("b.jsonl") for name in ("m", "again"))
     )
     assert shop("train a.csv --test b.jsonl --no-crosses --json")["accuracy"] < 0.6
+
+
+def test_numbers_whose_order_tells_nothing_lose_their_bins_unless_a_flag_says_so(run, write):
+    rng = np.random.default_rng(0)
+    effects = rng.normal(size=200)
+    rows = [
+        {"shop": shop, "size": size, "noise": noise}
+        | {"label": effects[shop] + math.sin(size / 30) + rng.normal(scale=0.3)}
+        for shop, size, noise in rng.integers(200, size=(4000, 3)).tolist()
+    ]
+    write(as_csv(rows), "a.csv")
+    report = run("train a.csv -o m --json")
+    assert "of 'shop' are taken for codes" in " ".join(report["notes"])
+    model = sh.load_model("m")
+    assert [column.has_bins for column in model.reading.plan.columns] == [False, True, True]
+    assert f"shop={rows[0]['shop']}" in dict(model.explain(rows[0]))
+    assert model.predict_one(rows[0]) == pytest.approx(model.predict("a.csv")[0])
+    told = sh.train("a.csv", columns={"Shop": "number"})
+    assert all(column.has_bins for column in told.reading.plan.columns)
+    assert model.choice.score > told.choice.score
 
 
 def test_crosses_of_noise_do_not_flatter_the_held_out_score(write):

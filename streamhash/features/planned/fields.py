@@ -36,7 +36,7 @@ _TILE_ROWS = 32  # whose cells stay in the cache while one column after another 
 class Field(NamedTuple):
     name: str
     column: Column
-    edges: tuple[float, ...] | None  # None for a category
+    edges: tuple[float, ...] | None  # None for a category, or a number that has no bins
     repeats: bool = False
 
     @property
@@ -49,7 +49,7 @@ def fields_of(columns: Sequence[Column]) -> list[Field]:
     found = []
     for column in columns:
         if column.kind in _FIELD_KINDS:
-            edges = None if column.kind == "category" else column.edges
+            edges = column.edges if column.has_bins and column.kind != "category" else None
             found.append(Field(column.name, column, edges, column.repeats))
         for part in DATE_PARTS if column.kind == "date" else ():
             least, most = _PART_RANGES[part]

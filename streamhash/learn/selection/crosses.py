@@ -21,12 +21,11 @@ from streamhash.features.planned.terms import Term, TermTable, cross_terms
 Places: TypeAlias = tuple[int, ...]
 """A cross, as the ascending places of its fields."""
 
-_PRIOR = 5.0  # λ
+PRIOR = 5.0  # λ
 _MOST_CELLS = 1 << 17  # of a term. Further ones share a place, which dilutes its gain.
 _SCREENING_WORK = 60_000_000  # terms times rows
 _LEAST_SCREENED_ROWS = 3000
 _SHORTLIST = 48
-_SURE = 3  # standard deviations
 _MOST_FIELDS = 120
 _LEAST_SHARE = 0.02  # of the first cross's gain: a smaller one is not worth an entry in each row
 _ODD = np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32)
@@ -113,7 +112,7 @@ def _gains(
             gain = variance = np.float32(0)
             for cell in range(size):
                 total, squares = sums[cell, _SUM], sums[cell, _SQUARES]
-                share = np.float32(1) / (sums[cell, _CURVATURE] + np.float32(_PRIOR))
+                share = np.float32(1) / (sums[cell, _CURVATURE] + np.float32(PRIOR))
                 gain += (total * total - squares) * share
                 variance += (squares * squares - sums[cell, _FOURTHS]) * share * share
             sums[:size] = 0
@@ -251,7 +250,7 @@ class CrossRanking:
             own
             - curvatures
             * (np.bincount(cells, own)[cells] - own)
-            / (np.bincount(cells, curvatures)[cells] - curvatures + _PRIOR)
+            / (np.bincount(cells, curvatures)[cells] - curvatures + PRIOR)
             for own, curvatures in zip(*left, strict=True)
         ]
         return Residuals(np.array(residuals), left.curvatures)
@@ -264,21 +263,3 @@ def _moments(left: Residuals) -> Array:
     return np.stack(
         [residuals, squares, squares * squares, left.curvatures], axis=2, dtype=np.float32
     )
-
-
-def tells_more(values: Array, bins: Array, targets: Array) -> bool:
-    """Tell whether rows with the same value are more alike in their labels than those of a bin."""
-    cells = numbered(values)[0]
-    bins = bins.astype(np.intp)
-    gain = 0.0
-    variance = 0.0
-    for own in targets.T:
-        residuals = own - (np.bincount(bins, own) / np.maximum(np.bincount(bins), 1))[bins]
-        squares = residuals * residuals
-        sums, seconds, fourths = (
-            np.bincount(cells, each) for each in (residuals, squares, squares * squares)
-        )
-        shares = 1 / (np.bincount(cells) + _PRIOR)
-        gain += shares @ (sums**2 - seconds)
-        variance += 2 * shares**2 @ (seconds**2 - fourths)
-    return bool(gain > _SURE * math.sqrt(max(variance, 0)))

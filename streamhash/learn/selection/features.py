@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamhash._support.checks import note
 from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, parameters, random_order
 from streamhash.errors import ModelError, UsageError
@@ -14,6 +15,7 @@ from streamhash.features.labels import read_targets
 from streamhash.features.planned.fields import Spelling, fields_of
 from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.sample import Sample
+from streamhash.formats.columns import column_key, listed
 from streamhash.formats.plan import Plan
 from streamhash.formats.reading import Reading, feature_columns
 from streamhash.hashing.entries import MAX_COLUMNS
@@ -24,7 +26,7 @@ from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.choice import Trial
-from streamhash.learn.selection.crosses import CrossRanking, Places, Residuals, tells_more
+from streamhash.learn.selection.crosses import CrossRanking, Places, Residuals
 from streamhash.learn.selection.hasher import (
     MOST_TRIAL_ROWS,
     TRIAL_ROWS,
@@ -44,6 +46,7 @@ from streamhash.learn.selection.hyperparameters import (
     nearest_cost,
 )
 from streamhash.learn.selection.leaks import warn_of_leaks
+from streamhash.learn.selection.numbers import without_idle_features
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, Targets
 from streamhash.store.view import View
@@ -131,20 +134,6 @@ def _residuals(labels: Labels, scores: Array | None, link: Link, seed: int) -> R
     return Residuals(residuals.T, curvatures.T)
 
 
-def _without_idle_values(table: TableSample, labels: Labels) -> Plan:
-    """Leave out numbers' own values where they add nothing to their bins, to save their time."""
-    targets = labels.targets_of(np.arange(labels.rows), range(min(labels.outputs, _MOST_OUTPUTS)))
-    idle = {
-        field.name
-        for field, values, bins in zip(table.fields, table.values, table.bins, strict=True)
-        if field.repeats and not field.column.are_codes and not tells_more(values, bins, targets)
-    }
-    columns = (
-        replace(each, repeats=each.repeats and each.name not in idle) for each in table.plan.columns
-    )
-    return replace(table.plan, columns=tuple(columns))
-
-
 def _with_crosses(
     table: TableSample, view: View, labels: Labels, settings: Settings, trials: list[Trial]
 ) -> Plan:
@@ -215,7 +204,8 @@ def _plain_if_better(
     trials: list[Trial],
 ) -> tuple[Plan, MinHasher]:
     """Return plain features and their best hasher, if they earn their cost on held-out rows."""
-    plain_plan = replace(plan, features="plain", crosses=())
+    assert table.reading.plan  # which is the plan as it was before any choosing
+    plain_plan = replace(table.reading.plan, features="plain", crosses=())
     batches = {"binned": table.batch(plan), "plain": table.batch(plain_plan)}
     for count in (TRIAL_ROWS, MOST_TRIAL_ROWS):  # bins need more rows, so a lead must last
         chosen = random_order(settings.seed, len(batches["plain"]))[:count]
@@ -281,13 +271,30 @@ def choose_features(
         labels = read_labels(view, settings)
     except ModelError:  # there is nothing to choose by, and the job will say why if it matters
         return plan, hasher
-    if table.total_rows > _MUCH_DATA and (lean := _without_idle_values(table, labels)) != plan:
-        table.plan, table.fields = lean, fields_of(lean.used)
-        plan, view = lean, table.view(lean, trial_hasher)
     warn_of_leaks(table.fields, table.values, table.bins, labels)
+    columns = without_idle_features(
+        plan.columns,
+        table.fields,
+        table.values,
+        table.bins,
+        labels,
+        keep_bins=set(map(column_key, given.get("columns", ()))),
+        is_costly=table.total_rows > _MUCH_DATA,
+    )
+    if columns != plan.columns:
+        table.plan = plan = replace(plan, columns=columns)
+        table.fields = fields_of(plan.used)
+        view = table.view(plan, trial_hasher)
     if "crosses" not in given and len(table.fields) > 1 and len(batch) >= _LEAST_CROSS_ROWS:
         plan = _with_crosses(table, view, labels, settings, trials)
-    is_mostly_numbers = 3 * len(reading.numeric) > len(plan.used) and not plan.names("text")
-    if features or scheme or given.get("crosses") or not is_mostly_numbers:
-        return plan, hasher
-    return _plain_if_better(table, plan, hasher, plain_hashers()[0], settings, trials)
+    codes = [column.name for column in columns if not column.has_bins]
+    amounts = len(reading.numeric) - len(codes)
+    is_mostly_numbers = 3 * amounts > len(plan.used) and not plan.names("text")
+    if is_mostly_numbers and not (features or scheme or given.get("crosses")):
+        plan, hasher = _plain_if_better(table, plan, hasher, plain_hashers()[0], settings, trials)
+    if codes and plan.features == "binned":
+        note(
+            f"the numbers of {listed(codes)} are taken for codes, as the labels show no order in "
+            "them; --column NAME=number keeps a column's bins"
+        )
+    return plan, hasher
