@@ -73,7 +73,7 @@ class _Estimator:
 
     def score(self, test, model):
         estimator = pickle.loads(Path(model).read_bytes())
-        (rows, truth) = self.load(test)
+        rows, truth = self.load(test)
         predicted = (
             estimator.predict_proba(rows)[:, 1] if self.metric == "auc" else estimator.predict(rows)
         )

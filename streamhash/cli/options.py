@@ -176,7 +176,7 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
     add(
         "features",
         "--tokens KIND",
-        f"How text is cut up, such as words:1, terms:3 (words and signs) or chars:5. The default "
+        "How text is cut up, such as words:1, terms:3 (words and signs) or chars:5. The default "
         f"is {tokens}.",
     )
     add(

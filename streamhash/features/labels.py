@@ -32,7 +32,7 @@ def read_targets(table: CellTable, place: int, decimal: str, reading: Reading) -
     """Read a column of labels. A cell that is a list has several."""
     are_names = bool(reading.named_labels)
     cells = table.column(place)
-    (numbers, kinds) = read_numbers(table, np.array([place]), decimal)
+    numbers, kinds = read_numbers(table, np.array([place]), decimal)
     numbers, kinds, sizes = numbers[:, 0], kinds[:, 0], cells.stops - cells.starts
     if reading.label_form == "amount":
         numbers = values_as("number", table, np.array([place]), Spelling(decimal))[0].view(float)
@@ -101,8 +101,8 @@ def _warn_of_respelt_labels(texts: list[str]) -> None:
             spellings[text.casefold()].append(text)
     for first, second, *_ in [each for each in spellings.values() if len(each) > 1][:1]:
         warn(
-            f"the labels {first[:60]!r} and {second[:60]!r} differ only in case, yet are two "
-            f"classes"
+            f"the labels {first[:60]!r} and {second[:60]!r} differ only in "
+            "case, yet are two classes"
         )
 
 

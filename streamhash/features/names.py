@@ -173,7 +173,7 @@ def _planned_groups(cells: CellTable, plan: Plan, spelling: Spelling) -> Iterato
         # The finest bins name a group, unless it has only the values themselves.
         terms = sorted(terms, key=lambda term: [count for _, count in term])
         ids = TermTable.of(terms, fields).ids(values, bins)
-        (first, _) = terms[-1][0]
+        first, _ = terms[-1][0]
         is_number = len(terms[-1]) == 1 and fields[first].edges is not None
         if is_number and plan.features == "plain" and fields[first].column.kind == "number":
             ids[~np.isnan(numbers[first]), -1] = column_ids([fields[first].key])[0]

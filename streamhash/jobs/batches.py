@@ -62,8 +62,8 @@ def fill_from_memory(transaction: Transaction, batches: object, max_features: in
             progress = _counted(progress, batch)
         if progress != stored:
             raise InputError(
-                "cannot resume: "
-                f"the batches do not begin as those of the {stored.rows:,} stored rows did"
+                "cannot resume: the batches do not begin as those of the "
+                f"{stored.rows:,} stored rows did"
             )
     while True:
         try:

@@ -112,8 +112,8 @@ def train_anew(
         if hashing.options.given and not has_test:
             unused = ", ".join(f"--{name.replace('_', '-')}" for name in hashing.options.given)
             warn(
-                f"{view.name} is a store, whose rows have been read already, so {unused} has no "
-                f"effect"
+                f"{view.name} is a store, whose rows have been read already, "
+                f"so {unused} has no effect"
             )
         before_fitting(view)
         return _train_view(view, settings, given, None, skips)

@@ -193,8 +193,8 @@ def _begin(
         )
     if mode == "create":
         raise StoreError(
-            f"{root.name} already exists; "
-            "use --overwrite or --append (mode='overwrite' or 'append')"
+            f"{root.name} already exists; use --overwrite or --append "
+            "(mode='overwrite' or 'append')"
         )
 
     storage, manifest = _job_to_resume(root, found)

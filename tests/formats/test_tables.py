@@ -8,7 +8,9 @@ import unicodedata
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pytest
+from pyarrow import orc
 
 import streamhash as sh
 from streamhash.jobs import cluster
@@ -240,6 +242,24 @@ def test_an_unclear_file_is_refused_with_the_cause(write, store, name, content, 
     with pytest.raises(sh.StreamHashError, match=message):
         sh.hash_files(write(content, name), store, SPARSE, **options)
     assert not store.exists()
+
+
+@pytest.mark.parametrize("kind", ["ORC", "LZ4", "LFS"])
+def test_a_format_that_cannot_be_read_is_named(tmp_path, store, kind):
+    path = tmp_path / "a.csv"
+    if kind == "ORC":
+        orc.write_table(pa.Table.from_pylist(people(9)), path)
+    elif kind == "LZ4":
+        path.write_bytes(pa.compress(b"x,label\n1,0\n", "lz4", asbytes=True))
+    else:
+        path.write_text("version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n")
+    with pytest.raises(sh.StreamHashError, match=kind):
+        sh.hash_files(path, store, SPARSE)
+
+
+@pytest.mark.parametrize("name", ["ORC", "ORCID", "PARENT", "Object", "LZIP", "FEA1"])
+def test_a_header_that_begins_like_such_a_format_is_text(write, store, name):
+    assert len(sh.hash_files(write(f"{name},label\na,0\nb,1\n", "a.csv"), store, SPARSE)) == 2
 
 
 def test_doubtful_readings_draw_warnings(write, store):

@@ -50,7 +50,7 @@ def _table_stores(bench: Bench) -> tuple[Path, Path]:
     """Training rows that are sorted by label, and test rows."""
     import streamhash as sh
 
-    (table, labels) = seeded_table(300_000)
+    table, labels = seeded_table(300_000)
     train = bench.work / "table.svm"
     order = labels[:200_000].argsort(kind="stable")
     dump_table(table[order], labels[order], train)

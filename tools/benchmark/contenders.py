@@ -118,7 +118,7 @@ def hash_ours(saved: Path, rows: int | None = None, **hasher: Any) -> Result:
     from streamhash.hashing.encoder import CpuEncoder
     from streamhash.rows import NO_ROWS, Batch
 
-    (indptr, ids) = _arrays(saved, rows)
+    indptr, ids = _arrays(saved, rows)
     encoder = CpuEncoder(sh.MinHasher(K, **hasher))
     encoder.encode(NO_ROWS)
     with clock() as result:

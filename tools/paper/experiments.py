@@ -69,7 +69,7 @@ def fit(train: sh.Dataset, test: sh.Dataset, loss: str, cost: float, **options: 
 
 
 def codes(setup: Setup) -> Iterator[Record]:
-    (train, test) = setup.hashed_in_full()
+    train, test = setup.hashed_in_full()
     grid = setup.grid
     for loss, k, b, cost in itertools.product(LOSSES, grid.ks, grid.bs, grid.costs):
         yield fit(train.select(k, b), test, loss, cost)
@@ -98,8 +98,8 @@ def folded(matrix: Any, bins: int) -> Any:
 
 
 def vw(setup: Setup) -> Iterator[Record]:
-    (train, train_labels) = sketched(setup.train, setup)
-    (test, test_labels) = sketched(setup.test, setup)
+    train, train_labels = sketched(setup.train, setup)
+    test, test_labels = sketched(setup.test, setup)
     classes, positions = np.unique(train_labels, return_inverse=True)
     for bins in (2**bits for bits in reversed(setup.grid.vw_bits)):
         train, test = folded(train, bins), folded(test, bins)

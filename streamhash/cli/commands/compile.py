@@ -42,8 +42,8 @@ def run(args: Namespace) -> None:
     folder = next((each for each in cache_folders() if os.access(each, os.W_OK)), None)
     if not folder:
         raise SetupError(
-            f"cannot write the cache in {cache_folders()[0]}; NUMBA_CACHE_DIR can name another "
-            f"folder"
+            f"cannot write the cache in {cache_folders()[0]}; "
+            "NUMBA_CACHE_DIR can name another folder"
         )
     seconds = time.perf_counter() - began
     report(

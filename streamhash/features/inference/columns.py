@@ -169,8 +169,8 @@ def _for_comparing(reading: Reading, sample: Sample, free: list[str], tokens: st
     kinds = find_kinds(sample, free, {})
     if texts := [name for name in free if kinds[name] == "text"]:
         note(
-            f"records are compared by their text in {listed(texts)}; if not, see --text, --ignore "
-            f"and --categorical"
+            f"records are compared by their text in {listed(texts)}; if not, see --text, "
+            "--ignore and --categorical"
         )
         return replace(reading, text=tuple(texts), tokens=reading.tokens or tokens, categorical=())
     columns = (*reading.categorical, *free)

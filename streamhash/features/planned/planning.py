@@ -105,8 +105,7 @@ def _collection_column(column: Column, sample: Sample, tokens: str | None) -> Co
     if column.kind == "list" and distinct > max(_LEAST_NEW_ELEMENTS, len(ids) / 2):
         warn(
             f"the elements of the list {listed([column.name])} hardly recur, so little can be "
-            f"learned "
-            "from them; a vector needs a column for each of its numbers"
+            "learned from them; a vector needs a column for each of its numbers"
         )
     size = len(ids) / max(len(cells.starts), 1)
     weight = math.sqrt(max(size, 1)) * (_TOKEN_VALUE if column.kind == "text" else 1)

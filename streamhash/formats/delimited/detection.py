@@ -332,7 +332,7 @@ def detect_delimited(
     if reading.header is not False:
         dialect = _with_header(name, head, layout, reading, dialect)
         rows = rows[(layout.header or 0) + 1 :]
-    (decimal, more_doubts) = _decimal(list(dialect.columns), rows, reading)
+    decimal, more_doubts = _decimal(list(dialect.columns), rows, reading)
     notes = list(dialect.notes)
     if layout.delimiter != usual and layout.width > 1 and not reading.delimiter:
         notes.append(f"cells are split by {_NAMES[layout.delimiter]}; if not, see --delimiter")

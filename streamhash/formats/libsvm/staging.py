@@ -93,8 +93,8 @@ def read_ids(text: Array, stage: Stage, staged: int, ids: Array, count: int) -> 
     store(stage.text, 16 * staged + 64, blank)
     lengths = _NONE
     for i in range(0, staged, 8):
-        (front, front_own) = _id_digits(stage.text, i)
-        (back, back_own) = _id_digits(stage.text, i + 4)
+        front, front_own = _id_digits(stage.text, i)
+        back, back_own = _id_digits(stage.text, i + 4)
         lengths |= front_own | back_own
         store(ids, count + i, _numbers(front, back))
     return not lengths & (_EVERY_16TH << 14) or _complete_long_ids(text, stage, staged, ids[count:])
@@ -125,8 +125,8 @@ def _read_decimals(text: Array, stage: Stage, staged: int, values: Array) -> Non
         stage.text[16 * i + 1] = byte_at(text, start)
         any_negative |= negative
     for i in range(0, staged, 8):
-        (front, front_unusual) = _value_digits(stage.text, i)
-        (back, back_unusual) = _value_digits(stage.text, i + 4)
+        front, front_unusual = _value_digits(stage.text, i)
+        back, back_unusual = _value_digits(stage.text, i + 4)
         wholes = view(_numbers(front, back) | _BITS_OF_2_TO_52, np.float64) - 2.0**52
         store(values, i, wholes / 1e14)
         for first, unusual in ((i, front_unusual), (i + 4, back_unusual)):

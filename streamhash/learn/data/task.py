@@ -74,7 +74,7 @@ def _labels_of(view: View, part: View, first_row: int, aliases: dict[float, floa
             raise ModelError(f"{where} has several labels, which only --task multilabel takes")
         raise ModelError(
             f"{where} has no label; unlabelled rows cannot be trained on. If rows have sets of "
-            f"labels, which may be empty, pass --task multilabel (task='multilabel'). "
+            "labels, which may be empty, pass --task multilabel (task='multilabel'). "
             + (LABEL_WEIGHT if view.reading.is_libsvm else "--label names the labels' column")
         )
     return labels

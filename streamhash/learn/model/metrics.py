@@ -287,8 +287,7 @@ class Evaluation:
             own += only_if(len(self._classes) > _LABELS_SHOWN, " and so on")
             warn(
                 f"check how the labels are spelled: the model, whose classes are {own}, does not "
-                f"know and cannot predict "
-                f"the label {listed}{more}"
+                f"know and cannot predict the label {listed}{more}"
             )
 
 

@@ -227,7 +227,7 @@ def _hasher(arguments: Mapping[str, Any], stored: View | None) -> MinHasher:
         raise UsageError("against takes a store with all of its codes")
     note(
         f"{stored.name} has only codes, so a resemblance to its rows is an estimate; with "
-        f"--against FILES it is exact"
+        "--against FILES it is exact"
     )
     return stored.hasher
 

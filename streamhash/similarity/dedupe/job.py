@@ -199,9 +199,9 @@ def run_locally(job: Job, stack: ExitStack) -> Outcome:
     def check_memory(needed: int) -> None:
         if needed > job.memory:
             warn(
-                f"these {len(rows):,} rows took {format_size(needed)} of memory, not "
-                f"{format_size(job.memory)}: they are too many, or too many are linked by common "
-                f"parts"
+                f"these {len(rows):,} rows took {format_size(needed)} of memory, "
+                f"not {format_size(job.memory)}: they are too many, or too many "
+                "are linked by common parts"
             )
 
     drops = decide(rows, comparison.threshold, check_memory)

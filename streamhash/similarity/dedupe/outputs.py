@@ -80,8 +80,8 @@ def _as_named(name: str, source: Source, dialect: Dialect) -> Dialect:
         return replace(dialect, format=named)
     raise UsageError(
         f"{display_name(name)} is named like {_kind(str(named))}, but the records are "
-        f"{_kind(dialect.format)}, "
-        "and they are written as they were read; give the output a name like the input's"
+        f"{_kind(dialect.format)}, and they are written as they were read; give the "
+        "output a name like the input's"
     )
 
 

@@ -113,9 +113,8 @@ def warn_of_large_family(families: Sequence[Family], rows: int) -> None:
     family = max(families, key=lambda each: each.unequal, default=None)
     if family and family.unequal >= max(_LARGE_SHARE * rows, _LARGE_FAMILY):
         warn(
-            f"{family.dropped:,} of the {rows:,} records were dropped for resembling a single one, "
-            f"though {family.unequal:,} of them differ from it: {family.words!r}. If they only "
-            f"share "
-            "a prompt, a header or a template, raise --threshold or name the part that differs "
-            "with --text"
+            f"{family.dropped:,} of the {rows:,} records were dropped for resembling a single "
+            f"one, though {family.unequal:,} of them differ from it: {family.words!r}. If "
+            "they only share a prompt, a header or a template, raise --threshold or name the "
+            "part that differs with --text"
         )

@@ -168,7 +168,7 @@ def _ordered_values(targets: Targets) -> Array:
     if (unread := np.flatnonzero(are_words(values))).size:
         raise InputError(
             printable(
-                f"--keep max: needs numbers, or dates with the year first, and not "
+                "--keep max: needs numbers, or dates with the year first, and not "
                 f"{targets.names[unread[0]][:60]!r}"
             )
         )
