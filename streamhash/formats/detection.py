@@ -1,10 +1,12 @@
 """What kind of file this is, from its first bytes and its name."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from streamhash.errors import InputError
+from streamhash.formats.cells import decoded
 from streamhash.formats.characters import BYTE_ORDER_MARK
 from streamhash.formats.delimited.detection import detect_delimited
 from streamhash.formats.json.parser import first_records, flat_records
@@ -94,18 +96,29 @@ def _format_of(name: str, head: bytes, reading: Reading) -> str:
     return named
 
 
-def _refuse_other_encodings(name: str, head: bytes) -> None:
-    """Windows-1252 is understood, and its accents come singly."""
+def _encoding_notes(name: str, head: bytes) -> tuple[str, ...]:
+    """Tell of bytes that are read as Windows-1252, whose accents come singly. Refuse any others."""
     if b"\0" in head[:200]:
         raise InputError(
             f"{name} is not text, or is UTF-16 without a byte-order mark: see --encoding"
         )
-    runs = re.findall(rb"[\x80-\xff]+", head[: 1 << 16])
-    invalid = [run for run in runs if run.decode("utf-8", "ignore").encode() != run]
-    if sum(len(run) > 2 for run in invalid) > max(len(invalid) // 4, 1):
+    # A run at the very end may be a character that was cut short.
+    runs = re.finditer(rb"[\x80-\xff]++(?!\Z)", head[: 1 << 16])
+    invalid = [run for run in runs if run[0].decode("utf-8", "ignore").encode() != run[0]]
+    if sum(len(run[0]) > 2 for run in invalid) > max(len(invalid) // 4, 1):
         raise InputError(
             f"{name} is neither UTF-8 nor Windows-1252; name its encoding with --encoding"
         )
+    if not invalid:
+        return ()
+    start = invalid[0].start()
+    nearby = decoded(head[max(start - 20, 0) : start + 1000])
+    words = dict.fromkeys(re.findall(r"[^\W\d]{0,12}[^\0-\x7f][^\W\d]{0,12}", nearby))
+    examples = ", ".join(map(repr, list(words)[:3]))
+    return (
+        f"bytes that are not UTF-8 are read as Windows-1252, as in {examples}; if that is wrong, "
+        "pass --encoding",
+    )
 
 
 def dialect_of(name: str, head: bytes, is_whole: bool, reading: Reading) -> Dialect | None:
@@ -117,7 +130,14 @@ def dialect_of(name: str, head: bytes, is_whole: bool, reading: Reading) -> Dial
     format_name = typed_format_of(head) or _format_of(name, head, reading)
     if format_name in ("parquet", "arrow"):
         return Dialect(format_name)
-    _refuse_other_encodings(name, head)
+    notes = _encoding_notes(name, head)
+    dialect = _text_dialect(name, format_name, head, is_whole, reading)
+    return dialect and replace(dialect, notes=(*notes, *dialect.notes))
+
+
+def _text_dialect(
+    name: str, format_name: str, head: bytes, is_whole: bool, reading: Reading
+) -> Dialect | None:
     is_suitable = {"text": reading.tokens, "vw": reading.format == "vw"}.get(format_name, True)
     if not is_suitable:
         raise InputError(

@@ -262,6 +262,26 @@ def test_a_header_that_begins_like_such_a_format_is_text(write, store, name):
     assert len(sh.hash_files(write(f"{name},label\na,0\nb,1\n", "a.csv"), store, SPARSE)) == 2
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("a.csv", "text\n{}\n"), ("a.jsonl", '{{"text": "{}"}}\n'), ("a.txt", "{}\n")],
+)
+def test_a_guess_at_the_encoding_is_told(run, write, name, text):
+    def notes(encoding, flags=""):
+        write(text.format("Škoda w Łodzi").encode(encoding), name)
+        return run(f"dedupe {name} -o kept-{name} --json {flags}").get("notes", [])
+
+    assert any("£odzi" in each and "--encoding" in each for each in notes("cp1250"))
+    for told in notes("utf-8"), notes("cp1250", "--encoding cp1250"):
+        assert "Windows-1252" not in " ".join(told)
+
+
+def test_a_character_that_the_head_cuts_short_is_no_other_encoding(run, write):
+    for padding in range(3):
+        write("x" * padding + "€ " * 50_000, "a.txt")
+        assert "Windows-1252" not in str(run("dedupe a.txt -o kept.txt --json"))
+
+
 def test_doubtful_readings_draw_warnings(write, store):
     with pytest.warns(sh.StreamHashWarning, match="'body' is read as one category"):
         sh.hash_files(write(as_csv(documents(9)), "a.csv"), store)
