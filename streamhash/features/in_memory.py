@@ -127,7 +127,20 @@ def arrow_table(frame: Any, request: Request) -> Any:
     return arrow().table(frame)
 
 
-def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterator[TableRecords]:
+def _holds_objects(frame: Any, request: Request) -> bool:
+    """Tell whether requested fields lie in a pandas frame's cells, which need share no type."""
+    if not hasattr(frame, "iloc"):
+        return False
+    keys = set(map(column_key, frame.columns))
+    nested = tuple(name for name in request.names if column_key(name) not in keys)
+    return not keys.isdisjoint(Request(nested).parents)
+
+
+def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterable[TableRecords]:
+    if _holds_objects(frame, request) and len(frame):
+        wanted = {key for name in request.names for key in enclosing_keys(name)}
+        used = frame[[name for name in frame.columns if column_key(name) in wanted]]
+        return [_mapping_records(used.to_dict("records"), reading, request)]
     try:
         table = arrow_table(frame, request)
     except arrow().ArrowException as error:

@@ -27,6 +27,7 @@ from streamhash.formats.json.parser import find_records, first_records, flat_rec
 from streamhash.formats.parsed import BlockReport, Dialect
 from streamhash.formats.reading import Reading
 from streamhash.formats.records import RecordParser
+from streamhash.formats.spelling import has_no_cell
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block, BlockSizes, BufferRing
 from streamhash.sources.finding import Source
 from streamhash.sources.raw import peek, spooled
@@ -90,9 +91,11 @@ class SampledBlocks:
                 )
                 for record in flat_records(texts):
                     values |= {
-                        name: value for name, value in record.items() if values.get(name) is None
+                        name: None if has_no_cell(value) else value
+                        for name, value in record.items()
+                        if values.get(name) is None
                     }
-        # A key that is null in one record may be an object in another.
+        # A key that is null or an empty list in one record may hold objects in another.
         parents = {key for name in values for key in enclosing_keys(name)[:-1]}
         is_json = self.blocks[0][0].format in ("jsonl", "json")
         return {

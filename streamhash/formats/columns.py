@@ -66,6 +66,11 @@ class Request:
     optional: str | None = None  # the id, which is delivered only if the file is seen to have it
     keeps_empty_rows: bool = True
 
+    @property
+    def parents(self) -> set[str]:
+        """The keys of the objects in which requested fields lie."""
+        return {key for name in self.names for key in enclosing_keys(name)[:-1]}
+
     def is_unused(self, name: str) -> bool:
         """Tell whether a column that is not requested may be passed over."""
         return self.unused is None or not self.unused.isdisjoint(enclosing_keys(name))

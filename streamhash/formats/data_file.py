@@ -161,9 +161,12 @@ def check_columns(
         wanted = [*feature_columns(reading), *(each for each in required if each != LINE_ID)]
         require_columns(name, wanted, dialect.all_columns)
     known = Request((), unused=frozenset(map(column_key, ["", *request.names, *reading.unused])))
-    new = (
-        [each for each in dialect.columns if not known.is_unused(each)] if reading.is_table else []
-    )
+    parents = request.parents if is_json else set()  # which are columns where they are empty
+    new = [
+        each
+        for each in (dialect.columns if reading.is_table else ())
+        if not (known.is_unused(each) or column_key(each) in parents)
+    ]
     if new and request.unused is not None and not is_json:
         raise InputError(
             f"{name} has the column {listed(new[:1])}, which the first file had not; --ignore "

@@ -1,6 +1,7 @@
 """Typed and nested values as cells. JSON, Arrow and rows in memory all follow these rules.
 
 - A nested field is a column with a dotted name, unless a column has that very name.
+- Where a key holds now an object and now a plain value, its own column has just the plain values.
 - A list of objects gives a list for each of their fields.
 - A list of chat turns is the list of their contents, without the system turn.
 - A number that is no amount has its shortest spelling, so 3.0 is 3.
@@ -34,6 +35,13 @@ def is_missing(value: object) -> bool:
     if isinstance(value, float | np.floating):
         return math.isnan(value)
     return value is None or type(value).__name__ in ("NAType", "NaTType")  # of pandas
+
+
+def has_no_cell(value: object) -> bool:
+    """Tell whether a value of a flattened record gives its own column nothing."""
+    if isinstance(value, list):
+        return all(map(is_missing, value))
+    return isinstance(value, Mapping) or is_missing(value)
 
 
 def respelt(number: str) -> str:
@@ -127,6 +135,7 @@ class RecordSpeller:
         self._request = request
         self._keys = [column_key(name) for name in request.names]
         self._known = set(self._keys)
+        self._parents = request.parents
 
     def cells(self, record: Mapping[Any, Any]) -> list[Cell]:
         """Return a record's cells, or raise a ValueError that says what is wrong with it."""
@@ -135,12 +144,7 @@ class RecordSpeller:
         cells = []
         similar = {column_key(name): value for name, value in exact.items()}
         for key, value in similar.items() if request.unused is not None else ():
-            is_empty = (
-                isinstance(value, Mapping)
-                or is_missing(value)
-                or (isinstance(value, list) and not value)
-            )
-            if key not in self._known and not is_empty and not request.is_unused(key):
+            if not (key in self._known or has_no_cell(value) or request.is_unused(key)):
                 raise ValueError(
                     f"column {key!r} was not in the sampled rows; --ignore leaves it out"
                 )
@@ -149,7 +153,7 @@ class RecordSpeller:
                 present = ", ".join(map(repr, list(similar)[:9])) or "none"
                 raise ValueError(f"the record has no column {name!r}; it has {present}")
             value = exact[name] if name in exact else similar.get(key)
-            if isinstance(value, Mapping) and value:
+            if isinstance(value, Mapping) and value and key not in self._parents:
                 inner = f"{name}.{next(iter(value))}"
                 raise ValueError(
                     f"column {name!r} holds an object; name a field in it, like {inner!r}"

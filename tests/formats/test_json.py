@@ -6,6 +6,7 @@ import random
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from pyarrow import feather
@@ -119,3 +120,27 @@ def test_a_long_first_record_does_not_blind_detection(write, store, suffix):
 def test_json_of_another_shape_is_named(write, text):
     with pytest.raises(sh.StreamHashError, match="one on each line or all in one array"):
         sh.train(write(text, "a.json"))
+
+
+@pytest.mark.parametrize(
+    ("other", "own_column"),
+    [([], False), ([None], False), ({}, False), (None, False), ("guest", True), (["x"], True)],
+)
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_a_key_need_not_hold_objects_in_every_record(write, caplog, other, own_column, is_listed):
+    def record(number):
+        item = {"sku": "ab"[number % 2]}
+        items = other if number % 3 == 0 else [item] if is_listed else item
+        return {"items": items, "shop": f"s{number % 5}", "label": number % 2}
+
+    records = list(map(record, range(300)))
+    path = write("\n".join(map(json.dumps, records)), "a.jsonl")
+    model = sh.train(path)
+    assert set(model.reading.kinds) == {"items.sku", "shop", *["items"] * own_column}
+    with caplog.at_level("INFO", "streamhash"):
+        scores = model.decision_function(path)
+    assert "had no column" not in caplog.text
+    assert all((scores[row] > 0) == row % 2 for row in range(300) if row % 3)
+    for rows in records, pd.DataFrame(records):
+        assert np.allclose(model.decision_function(rows=rows), scores)
+    assert np.allclose(model.decision_function(pd.DataFrame(records[:1])), scores[:1])
