@@ -282,6 +282,19 @@ def test_a_character_that_the_head_cuts_short_is_no_other_encoding(run, write):
         assert "Windows-1252" not in str(run("dedupe a.txt -o kept.txt --json"))
 
 
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "jsonl"])
+@pytest.mark.parametrize("empty", [b"", b"\n", gzip.compress(b"")], ids=range(3))
+def test_empty_shards_change_nothing(write, tmp_path, suffix, empty):
+    records = [{"key": f"k{row}", "x": row % 7, "label": row % 2} for row in range(40)]
+    full = write(WRITERS[suffix](records), f"parts/part-1.{suffix}")
+    for number in (0, 2):
+        write(empty, f"parts/part-{number}.{suffix}")
+    for options in {}, {"id": "key"}:
+        with pytest.warns(sh.StreamHashWarning, match="no rows in .*part-0"):
+            scores = sh.train(tmp_path / "parts", **options).decision_function(tmp_path / "parts")
+        assert np.array_equal(scores, sh.train(full, **options).decision_function(full))
+
+
 def test_doubtful_readings_draw_warnings(write, store):
     with pytest.warns(sh.StreamHashWarning, match="'body' is read as one category"):
         sh.hash_files(write(as_csv(documents(9)), "a.csv"), store)

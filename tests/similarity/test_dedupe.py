@@ -295,3 +295,13 @@ def test_a_misspelt_path_in_a_list_draws_a_warning(write):
 
 def test_an_arrow_array_is_its_texts():
     assert sh.dedupe(pa.array(["one two", "three", "One two"])).dropped.tolist() == [2]
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_shards_without_records_are_mirrored_too(on_cluster, client, write, tmp_path):
+    shards = {"0.csv": "", "1.csv": "a,b\n", "2.csv": "a,b\nx,y\n", "3.csv": "a,b\nx,y\n"}
+    for name, text in shards.items():
+        write(text, f"in/{name}")
+    sh.dedupe(tmp_path / "in", f"{tmp_path}/out/", client=client if on_cluster else None)
+    written = {path.name: path.read_text() for path in (tmp_path / "out").iterdir()}
+    assert written == shards | {"3.csv": "a,b\n"}

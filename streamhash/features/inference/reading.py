@@ -4,6 +4,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from streamhash._support.files import is_url
@@ -18,6 +19,7 @@ from streamhash.features.inference.columns import (
 from streamhash.features.inference.known import as_documents, check_files, continued_reading
 from streamhash.features.sample import SAMPLE_BYTES, Sample, sample_blocks
 from streamhash.formats import vw
+from streamhash.formats.characters import BYTE_ORDER_MARK
 from streamhash.formats.detection import format_by_name, format_without_flags
 from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, Reading
@@ -27,6 +29,7 @@ from streamhash.sources.unpacking import open_text
 
 _PLAN_BYTES = 24 << 20  # from which a plan is made, and its crosses are chosen
 _MEMORY_PER_BYTE = 32  # of that sample, as cells, values and trials
+_MOST_BLANK_BYTES = 1024  # of an empty file, which may be compressed
 # These say nothing of a file's format.
 _FILE_OPTIONS = {"id", "encoding", "named_labels", "day_first"}
 
@@ -36,6 +39,15 @@ class Inferred(NamedTuple):
     sources: list[Source]  # as the job must be given them, since a pipe may have been sampled
     day_first: Mapping[str, bool] = {}  # by the source's name, where that has been found
     sample: Sample | None = None  # from which a new plan was made
+
+
+def _is_blank(source: Source) -> bool:
+    if source.is_pipe or source.size is None or source.size > _MOST_BLANK_BYTES:
+        return False
+    with suppress(InputError), open_text(source, Stop()) as text:  # the job will tell the fault
+        head = read_exactly(text.stream, _MOST_BLANK_BYTES)
+        return len(head) < _MOST_BLANK_BYTES and not head.removeprefix(BYTE_ORDER_MARK).strip()
+    return False
 
 
 def _detected_format(source: Source, prose: bool) -> str:
@@ -72,7 +84,11 @@ def infer_reading(
 ) -> Inferred:
     """Infer the reading from the `given` options and a sample, unless a store's is `known`."""
     if known is None:
-        reading, sources, sample = _new_reading(list(sources), given, purpose, max_line_bytes)
+        # An empty file shows no format, and Spark's first one often is empty.
+        blank = list(takewhile(_is_blank, sources[:-1]))
+        others = list(sources[len(blank) :])
+        reading, others, sample = _new_reading(others, given, purpose, max_line_bytes)
+        sources = [*blank, *others]
     else:
         reading, sample = continued_reading(known, given), None
     if not (reading.plan and reading.is_table):

@@ -325,7 +325,9 @@ def detect_delimited(
             raise InputError(
                 f"{name}: the first row has a quotation mark that is never closed; see --no-quotes"
             )
-        return replace(dialect, columns=layout.wanted or ("",))
+        # An empty file, such as Spark writes for an empty partition, lacks no column.
+        named = filter(None, [*layout.wanted, reading.label, reading.id])
+        return replace(dialect, columns=tuple(dict.fromkeys(named)) or ("",))
     if layout.width >= _MOST_COLUMNS:
         raise InputError(f"{name} has more than {_MOST_COLUMNS - 1:,} columns")
     rows = layout.rows

@@ -14,7 +14,7 @@ LABEL_WEIGHT = (
 
 _NUMBER = rb"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _NOT_FINITE = rb"(?i)[+-]?(nan|inf|infinity)|" + _NUMBER  # a refused number has overflowed
-_CSV = "looks like CSV or another table, not LibSVM's `label id:value id:value`"
+_CSV = "looks like CSV or another table, not LibSVM's `label id:value id:value`; see --format"
 _OTHER_FORMATS = [
     (
         rb"(?s)([\t -~]\x00){2}|(\x00[\t -~]){2}",
@@ -25,9 +25,10 @@ _OTHER_FORMATS = [
         "is an archive that streamhash cannot open; unpack it first",
     ),
     (rb"PAR1|\x93NUMPY|\x89HDF|ARROW1", "is a binary data file, not LibSVM text"),
-    (rb"[^#:]*\|", "looks like Vowpal Wabbit input"),
+    (rb"[^#:|\s]*[a-z]\w*(\|\w+){2,}\s*$", _CSV),  # a header with bars between its names
+    (rb"[^#:]*\|", "looks like Vowpal Wabbit input; --format vw reads that"),
     (rb"(?i)\s*(@relation|@attribute|@data|%)", "looks like an ARFF or Matrix Market file"),
-    (rb"\s*[\[{]", "looks like JSON"),
+    (rb"\s*[\[{]", "looks like JSON; --format json reads that"),
     (rb"\s*<", "looks like HTML or XML, perhaps from a failed download"),
     (rb"version https://git-lfs", "is a Git LFS pointer, not the data; run `git lfs pull`"),
 ]

@@ -240,7 +240,9 @@ def _write_shard(
 ) -> dict[int, str]:
     with ExitStack() as stack:
         output = Folder(str(job.output), folder, stack, {source.path: name})
-        return _write_files(job, [source], rows, dropped, shown, output)
+        words = _write_files(job, [source], rows, dropped, shown, output)
+        output.write_empty([source], job.files.options.scan.reading)
+    return words
 
 
 def _write_shards(

@@ -173,6 +173,7 @@ class Folder:
         self._name, self._temporary, self._names = name, temporary, names
         self._open = stack.enter_context(ExitStack())
         self._current: tuple[str, RecordWriter] | None = None
+        self._begun = set[str]()
 
     def write(self, source: Source, raw: RawRecords, dialect: Dialect) -> None:
         name = self._names[source.path]
@@ -182,13 +183,25 @@ class Folder:
                     shutil.copyfileobj(original, file)
             return
         dialect = replace(dialect, constants=())  # they stay in the path
+        self._writer(name, dialect).write(raw, dialect)
+
+    def write_empty(self, sources: Sequence[Source], reading: Reading) -> None:
+        """Give a file to each of these sources that had no records."""
+        for source in sources:
+            name = self._names[source.path]
+            if name not in self._begun and reading.format != "files":
+                with open_data_file(source, reading, Stop()) as opened:
+                    self._writer(name, replace(opened.dialect, constants=()))
+
+    def _writer(self, name: str, dialect: Dialect) -> RecordWriter:
+        """Return the writer of this file, and finish the one before it."""
         if not self._current or self._current[0] != name:
             self._open.close()
-            file = self._open.enter_context(
-                compressing(self._open.enter_context(self._created(name)), name)
-            )
+            file = self._open.enter_context(self._created(name))
+            file = self._open.enter_context(compressing(file, name))
             self._current = name, self._open.enter_context(_writing(file, dialect))
-        self._current[1].write(raw, dialect)
+            self._begun.add(name)
+        return self._current[1]
 
     @contextmanager
     def _created(self, name: str) -> Iterator[BinaryIO]:
@@ -225,4 +238,6 @@ def open_output(name: str, sources: Sequence[Source], reading: Reading) -> Itera
             raise UsageError("each file is a document, so the output is a folder, as in -o kept/")
         else:
             names = dict(zip((each.path for each in sources), mirrored_names(sources), strict=True))
-            yield Folder(name, stack.enter_context(output_folder(name)), stack, names)
+            folder = Folder(name, stack.enter_context(output_folder(name)), stack, names)
+            yield folder
+            folder.write_empty(sources, reading)
