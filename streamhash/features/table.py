@@ -18,7 +18,16 @@ from streamhash.features.values import (
     name_id,
     trimmed,
 )
-from streamhash.formats.cells import DOUBLE, LIST, SEPARATOR, TEXT, CellTable, composed_cells
+from streamhash.formats.cells import (
+    DOUBLE,
+    LIST,
+    SEPARATOR,
+    TEXT,
+    CellTable,
+    composed_cells,
+    decoded,
+)
+from streamhash.formats.columns import column_key
 from streamhash.formats.libsvm.fast_numbers import short_whole
 from streamhash.formats.reading import Reading
 from streamhash.rows import RowArrays, sum_repeated_hashes
@@ -203,6 +212,8 @@ def no_number(table: CellTable, row: int, place: int, name: str, decimal: str) -
     """Return the cause and the text for a cell that ought to be a number."""
     if table.forms[row, place] == DOUBLE:
         return f"column {name!r} is not finite", ""
+    if column_key(decoded(table.raw(row, place))) == name:
+        return "the header is repeated here; --skip-bad-lines leaves such lines out", name
     cause = (
         f"column {name!r} holds numbers with '{decimal}' for a point, and this is none "
         "(see --categorical, --decimal and --skip-bad-lines)"

@@ -1,5 +1,6 @@
 """The names of columns: how they are matched, and which of them a job asks a parser for."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,11 @@ _COLUMNS_SHOWN = 30
 def column_key(name: object) -> str:
     """Return the form in which names are compared, which ignores case and padding."""
     return " ".join(composed(str(name)).replace("\ufeff", "").split()).casefold()
+
+
+def is_saved_index(name: str) -> bool:
+    """Tell whether a column is a data frame's unnamed index, as pandas saves it in Parquet."""
+    return re.fullmatch(r"__index_level_\d+__", name) is not None
 
 
 def places_of(wanted: Sequence[str], present: Sequence[str]) -> list[int]:

@@ -10,7 +10,7 @@ from streamhash._support.display import format_size, only_if
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, ParseError
 from streamhash.formats.arrow.files import ArrowFile, open_arrow_file
-from streamhash.formats.columns import Request, column_key, listed, require_columns
+from streamhash.formats.columns import Request, column_key, is_saved_index, listed, require_columns
 from streamhash.formats.delimited.detection import likely_record_start
 from streamhash.formats.delimited.split import record_end
 from streamhash.formats.detection import dialect_of
@@ -165,7 +165,7 @@ def check_columns(
     new = [
         each
         for each in (dialect.columns if reading.is_table else ())
-        if not (known.is_unused(each) or column_key(each) in parents)
+        if not (known.is_unused(each) or column_key(each) in parents or is_saved_index(each))
     ]
     if new and request.unused is not None and not is_json:
         raise InputError(

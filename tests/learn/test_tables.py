@@ -7,6 +7,7 @@ import random
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import streamhash as sh
@@ -77,6 +78,21 @@ def test_numbers_whose_order_tells_nothing_lose_their_bins_unless_a_flag_says_so
     told = sh.train("a.csv", columns={"Shop": "number"})
     assert all(column.has_bins for column in told.reading.plan.columns)
     assert model.choice.score > told.choice.score
+
+
+@pytest.mark.parametrize("names", [("shuffled", "plain"), ("plain", "shuffled")])
+def test_the_index_that_pandas_saves_is_no_feature(tmp_path, names):
+    frame = pd.DataFrame({"colour": ["red", "blue"] * 200, "label": [0] * 200 + [1] * 200})
+    frame.sample(frac=0.7, random_state=0).to_parquet(tmp_path / "shuffled")
+    frame.to_parquet(tmp_path / "plain")
+    model = sh.train([tmp_path / name for name in names])
+    assert [column.name for column in model.reading.plan.used] == ["colour"]
+
+
+def test_a_header_in_the_middle_of_joined_files_is_named(write):
+    text = as_csv([{"Size": row % 9, "label": row % 2} for row in range(50)])
+    with pytest.raises(sh.StreamHashError, match=":52: the header is repeated"):
+        sh.train(write(text * 2, "a.csv"))
 
 
 def test_crosses_of_noise_do_not_flatter_the_held_out_score(write):

@@ -15,7 +15,7 @@ from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
 from streamhash.features.values import PADDED, read_numbers
 from streamhash.formats.cells import LIST, CellTable, decoded
-from streamhash.formats.columns import listed
+from streamhash.formats.columns import is_saved_index, listed
 from streamhash.formats.plan import KINDS
 from streamhash.formats.reading import parse_ngrams
 
@@ -156,6 +156,7 @@ def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -
     rows = len(sample.cells.starts)
     spelling = Spelling(sample.decimal)
     some = sample.cells.take(spread(rows, _ROWS_READ))
+    given = {name: "id" for name in names if is_saved_index(name)} | dict(given)
     free = [name for name in names if name not in given]
     places = sample.places(free)
     values, units = numbers_and_units(some, places, spelling)
