@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamhash._support.checks import note, warn
-from streamhash.features.planned.collections import LIST_MARKS
+from streamhash.features.planned.collections import ELEMENT_BREAK
 from streamhash.features.planned.fields import Spelling, are_words, values_as
 from streamhash.features.sample import Sample
 from streamhash.features.values import MISSING, NUMBER, OTHER, distinct_texts, read_numbers
@@ -22,7 +22,7 @@ _FEW_CLASSES, _ROWS_PER_CLASS = 20, 10
 def _label_set(text: str, reading: Reading) -> list[str]:
     is_written_list = reading.label_form == "list" or reading.format == "vw"
     if is_written_list and chr(SEPARATOR) not in text:
-        labels = [each.strip("[]'\" ") for each in re.split(f"[{LIST_MARKS}]", text)]
+        labels = [each.strip("[]'\" ") for each in ELEMENT_BREAK.split(text)]
     else:
         labels = [each.strip() for each in text.split(chr(SEPARATOR))]
     return [label for label in labels if label and label != reading.no_label]
@@ -118,7 +118,7 @@ def with_label_form(reading: Reading, sample: Sample, task: str | None) -> Readi
         note("the label '?' is taken for a missing one; if it is a class, pass --named-labels")
         reading = replace(reading, no_label="?")
     _warn_of_respelt_labels(texts)
-    lists = [text for text in texts if re.search(f"[{LIST_MARKS}]", text)]
+    lists = [text for text in texts if ELEMENT_BREAK.search(text)]
     if lists and task == "multilabel" and not (sample.cells.forms[:, place] == LIST).any():
         note(f"a label like {lists[0][:60]!r} is a set of labels; if not, leave out --task")
         return replace(reading, label_form="list")

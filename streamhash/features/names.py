@@ -12,7 +12,7 @@ from streamhash._support.display import format_number
 from streamhash._support.jit.compiler import Array
 from streamhash.features.in_memory import records_at
 from streamhash.features.namespaces import namespace_rows
-from streamhash.features.planned.collections import LIST_MARKS, collection_rows, list_elements
+from streamhash.features.planned.collections import ELEMENT_BREAK, collection_rows, list_elements
 from streamhash.features.planned.fields import Field, Spelling
 from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.planned.terms import NO_BIN, WHOLE, Term, TermTable, bin_range
@@ -115,7 +115,7 @@ def _collection_group(cells: CellTable, place: int, column: Column, plan: Plan) 
         if column.kind == "text":
             found = _gram_names(column.name, text, parse_ngrams(plan.tokens or TRAINING_TOKENS))
         else:
-            marks = chr(SEPARATOR) if cells.forms[row, place] == LIST else f"[{LIST_MARKS}]"
+            marks = chr(SEPARATOR) if cells.forms[row, place] == LIST else ELEMENT_BREAK
             elements = [each.strip("[]{}'\" ") for each in re.split(marks, text)]
             table = CellTable.of([(each.encode(), LIST) for each in elements], len(elements), 1)
             found = _by_first_id(

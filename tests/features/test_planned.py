@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from streamhash.features.planned.amounts import usual_unit
+from streamhash.features.planned.collections import ELEMENT_BREAK, list_elements
 from streamhash.features.planned.fields import Spelling, are_words, fields_of, values_as
 from streamhash.features.planned.planning import quantile_edges
 from streamhash.features.planned.rows import PlannedFeatures
@@ -18,6 +19,7 @@ from streamhash.features.planned.terms import NO_BIN, Binner
 from streamhash.features.tokens import IGNORED
 from streamhash.formats.cells import CellTable
 from streamhash.formats.plan import Column, Plan
+from streamhash.formats.spelling import cell_of
 from tests.features import reference
 from tests.reference import GOLDEN, M64, mix
 
@@ -260,3 +262,16 @@ def test_counts_get_the_bins_that_a_search_would_find(others):
 def test_a_common_value_leaves_the_bins_to_the_others():
     counts = np.append(100_000, np.ones(999, int))
     assert len(quantile_edges(np.arange(1000.0), counts, 50)) >= 40
+
+
+def test_written_lists_are_split_as_the_pattern_says():
+    def keys(cells):
+        found = list_elements(CellTable.of(cells, len(cells), 1), 0)
+        return found.indptr.tolist(), found.ids.tolist()
+
+    draw = random.Random(0)
+    texts = ["".join(draw.choices("ab'\"[], \n|", k=draw.randrange(12))) for _ in range(3000)]
+    written = [cell_of(text) for text in texts]
+    assert keys(written) == keys([cell_of(ELEMENT_BREAK.split(text)) for text in texts])
+    names = ["new york", "it's", *map(str, range(40))]
+    assert keys([cell_of(str(np.array(names)))]) == keys([cell_of(names)])

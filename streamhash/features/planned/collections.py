@@ -4,6 +4,8 @@ Each such cell's features have the column's weight for their norm, so every row 
 and a long text cannot drown the row's other columns.
 """
 
+import re
+
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
@@ -17,8 +19,10 @@ from streamhash.formats.plan import Column
 from streamhash.formats.reading import TRAINING_TOKENS, parse_ngrams
 from streamhash.rows import RowArrays, offsets, sum_repeats
 
-LIST_MARKS = ",;|"
-_SPLITS = np.isin(np.arange(256), list(LIST_MARKS.encode()))
+ELEMENT_BREAK = re.compile(r"""[,;|]|(?<=['"])[\0- ]+(?=['"])""")
+"""What parts the elements of a written list. NumPy writes only spaces, as in `['a' 'b']`."""
+_SPLITS = np.isin(np.arange(256), list(b",;|"))
+_QUOTES = np.isin(np.arange(256), list(b"'\""))
 _ENCLOSES = np.isin(np.arange(256), list(b"[]{}'\"")) | (np.arange(256) <= SPACE)
 
 
@@ -31,6 +35,16 @@ def _bare(data: Array, start: int, stop: int) -> tuple[int, int]:
     return start, stop
 
 
+@inline
+def _is_break(data: Array, start: int, place: int, stop: int) -> bool:
+    """Tell whether an `ELEMENT_BREAK` begins at this place, in an element that has this start."""
+    if data[place] > SPACE or place == start or not _QUOTES[data[place - 1]]:
+        return bool(_SPLITS[data[place]])
+    while place < stop and data[place] <= SPACE:
+        place += 1
+    return bool(place < stop and _QUOTES[data[place]])
+
+
 @kernel
 def _element_keys(cells: Cells, forms: Array, tables: Unicode, out: RowArrays) -> None:
     filled = 0
@@ -38,8 +52,11 @@ def _element_keys(cells: Cells, forms: Array, tables: Unicode, out: RowArrays) -
     for row in range(len(forms)):
         start, stop = cells.starts[row], cells.stops[row]
         for end in range(cells.starts[row], stop + 1):
-            byte = cells.data[end]
-            if end == stop or byte == SEPARATOR or (forms[row] != LIST and _SPLITS[byte]):
+            if (
+                end == stop
+                or cells.data[end] == SEPARATOR
+                or (forms[row] != LIST and _is_break(cells.data, start, end, stop))
+            ):
                 first, last = _bare(cells.data, start, end)
                 key = category_key(cells.data, first, last, point, tables)
                 out.ids[filled], out.values[filled] = key, 1.0

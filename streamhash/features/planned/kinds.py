@@ -1,7 +1,6 @@
 """Finding each column's kind from a sample, without a look at its name or at the labels."""
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash.features.planned.amounts import usual_unit
 from streamhash.features.planned.categories import EMPTY_KEY
-from streamhash.features.planned.collections import LIST_MARKS, list_elements
+from streamhash.features.planned.collections import ELEMENT_BREAK, list_elements
 from streamhash.features.planned.fields import EMPTY_NUMBER, Spelling, are_words, values_as
 from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
@@ -118,7 +117,7 @@ def _is_written_list(table: CellTable, place: int, texts: list[str], distinct: i
     """Tell whether cells are like `['a', 'b']`, or like `a|b` with elements that recur."""
     if np.mean([text.startswith("[") and text.endswith("]") for text in texts]) >= _MOSTLY:
         return True
-    elements = [re.split(f"[{LIST_MARKS}]", text) for text in texts]
+    elements = [ELEMENT_BREAK.split(text) for text in texts]
     words = np.mean([len(each.split()) for cell in elements for each in cell])
     if np.mean([len(each) > 1 for each in elements]) < 0.25 or words > _SHORT_PROSE:
         return False
