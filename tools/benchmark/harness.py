@@ -73,12 +73,13 @@ class Bench:
         title: str,
         contenders: dict[str, Contender],
         before: Callable[[], object] = lambda: None,
+        slow_seconds: float = _SLOW_SECONDS,
     ) -> dict[str, Result]:
         """The median of each number that each contender returns."""
         runs: dict[str, list[Result]] = {name: [] for name in contenders}
         for turn in range(self.repeats):
             for name in list(contenders)[:: -1 if turn % 2 else 1]:
-                if not runs[name] or runs[name][0]["seconds"] < _SLOW_SECONDS:
+                if not runs[name] or runs[name][0]["seconds"] < slow_seconds:
                     shutil.rmtree(self.store, ignore_errors=True)
                     before()
                     runs[name].append(fresh(contenders[name]))

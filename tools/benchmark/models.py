@@ -1,5 +1,6 @@
 """From a file to a saved model, beside Vowpal Wabbit and LIBLINEAR."""
 
+import math
 from functools import partial
 from pathlib import Path
 
@@ -78,7 +79,9 @@ def clicks(bench: Bench) -> None:
             "streamhash --no-crosses": ours(*csv, "auc", "--no-crosses"),
             "Vowpal Wabbit": peer("VowpalWabbit", *vw, "auc"),
         }
-        crossed, plain, theirs = bench.compare(f"{rows:,} clicks", contenders).values()
+        # This is the headline, so the peer is repeated too, however long it takes.
+        results = bench.compare(f"{rows:,} clicks", contenders, slow_seconds=math.inf)
+        crossed, plain, theirs = results.values()
         bench.target(f"{rows:,} clicks: peak MB", crossed["peak_mb"], most=1000)
         if not seed:
             bench.target("clicks: AUC", crossed["score"], 0.77)
