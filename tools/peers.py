@@ -38,16 +38,14 @@ def _figure(metric, truth, predicted):
 class VowpalWabbit:
     """One pass over its own format, with 24 bits and the logistic loss."""
 
-    def __init__(self, metric="accuracy", classes=2, flags=""):
-        self.metric, self.classes, self.flags = metric, classes, flags
+    def __init__(self, metric="accuracy", classes=2):
+        self.metric, self.classes = metric, classes
 
     def fit(self, train, model):
         from vowpalwabbit import Workspace
 
         many = f"--oaa {self.classes}" if self.classes > 2 else ""
-        Workspace(
-            f"-d {train} --quiet -b 24 --loss_function logistic {many} {self.flags} -f {model}"
-        ).finish()
+        Workspace(f"-d {train} --quiet -b 24 --loss_function logistic {many} -f {model}").finish()
 
     def score(self, test, model):
         import numpy as np

@@ -26,6 +26,7 @@ from streamhash.formats.columns import (
     column_key,
     enclosing_keys,
     listed,
+    parent_keys,
     places_of,
     require_columns,
 )
@@ -109,15 +110,20 @@ def _column_of_pandas(column: Any) -> Any:
         return pa.array([spelling.cell_of(value)[0] for value in column], pa.large_binary())
 
 
+def _used_columns(names: Iterable[Any], request: Request) -> list[Any]:
+    """Return those of a frame's columns that are requested, or hold requested fields."""
+    wanted = {key for name in request.names for key in enclosing_keys(name)}
+    return [name for name in names if column_key(name) in wanted]
+
+
 def arrow_table(frame: Any, request: Request) -> Any:
     """Convert the columns of a data frame that hold the requested ones, and no others."""
-    wanted = {key for name in request.names for key in enclosing_keys(name)}
     if hasattr(frame, "column_names"):
         return frame
     names = (
         frame.collect_schema().names() if hasattr(frame, "collect_schema") else list(frame.columns)
     )
-    used = [name for name in names if column_key(name) in wanted]
+    used = _used_columns(names, request)
     if not used:
         require_columns(_NAME, request.names, list(map(str, names)))
     if hasattr(frame, "collect_schema"):  # of Polars
@@ -132,14 +138,13 @@ def _holds_objects(frame: Any, request: Request) -> bool:
     if not hasattr(frame, "iloc"):
         return False
     keys = set(map(column_key, frame.columns))
-    nested = tuple(name for name in request.names if column_key(name) not in keys)
-    return not keys.isdisjoint(Request(nested).parents)
+    nested = (name for name in request.names if column_key(name) not in keys)
+    return not keys.isdisjoint(parent_keys(nested))
 
 
 def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterable[TableRecords]:
     if _holds_objects(frame, request) and len(frame):
-        wanted = {key for name in request.names for key in enclosing_keys(name)}
-        used = frame[[name for name in frame.columns if column_key(name) in wanted]]
+        used = frame[_used_columns(frame.columns, request)]
         return [_mapping_records(used.to_dict("records"), reading, request)]
     try:
         table = arrow_table(frame, request)

@@ -18,7 +18,7 @@ from streamhash.formats.cells import CellTable, joined_tables
 from streamhash.formats.columns import (
     Request,
     column_key,
-    enclosing_keys,
+    parent_keys,
     places_of,
     repeated_keys,
 )
@@ -96,7 +96,7 @@ class SampledBlocks:
                         if values.get(name) is None
                     }
         # A key that is null or an empty list in one record may hold objects in another.
-        parents = {key for name in values for key in enclosing_keys(name)[:-1]}
+        parents = parent_keys(values)
         is_json = self.blocks[0][0].format in ("jsonl", "json")
         return {
             name: value

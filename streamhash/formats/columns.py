@@ -45,6 +45,11 @@ def enclosing_keys(name: str) -> list[str]:
     return [".".join(parts[: count + 1]) for count in range(len(parts))]
 
 
+def parent_keys(names: Iterable[str]) -> set[str]:
+    """Return the keys of the objects in which these columns lie: a and a.b for a.b.c."""
+    return {key for name in names for key in enclosing_keys(name)[:-1]}
+
+
 def listed(names: Sequence[str], most: int = _COLUMNS_SHOWN) -> str:
     """List the first few columns for a message."""
     shown = ", ".join(repr(column_key(name)[:40]) for name in names[:most]) or "none"
@@ -71,11 +76,6 @@ class Request:
     unused: frozenset[str] | None = None  # keys; if given, any further column makes a bad record
     optional: str | None = None  # the id, which is delivered only if the file is seen to have it
     keeps_empty_rows: bool = True
-
-    @property
-    def parents(self) -> set[str]:
-        """The keys of the objects in which requested fields lie."""
-        return {key for name in self.names for key in enclosing_keys(name)[:-1]}
 
     def is_unused(self, name: str) -> bool:
         """Tell whether a column that is not requested may be passed over."""

@@ -10,7 +10,14 @@ from streamhash._support.display import format_size, only_if
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, ParseError
 from streamhash.formats.arrow.files import ArrowFile, open_arrow_file
-from streamhash.formats.columns import Request, column_key, is_saved_index, listed, require_columns
+from streamhash.formats.columns import (
+    Request,
+    column_key,
+    is_saved_index,
+    listed,
+    parent_keys,
+    require_columns,
+)
 from streamhash.formats.delimited.detection import likely_record_start
 from streamhash.formats.delimited.split import record_end
 from streamhash.formats.detection import dialect_of
@@ -161,7 +168,9 @@ def check_columns(
         wanted = [*feature_columns(reading), *(each for each in required if each != LINE_ID)]
         require_columns(name, wanted, dialect.all_columns)
     known = Request((), unused=frozenset(map(column_key, ["", *request.names, *reading.unused])))
-    parents = request.parents if is_json else set()  # which are columns where they are empty
+    parents = (
+        parent_keys(request.names) if is_json else set()
+    )  # which are columns where they are empty
     new = [
         each
         for each in (dialect.columns if reading.is_table else ())

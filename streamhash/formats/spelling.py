@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from streamhash.formats.cells import LIST, SEPARATOR, TEXT
-from streamhash.formats.columns import Request, column_key
+from streamhash.formats.columns import Request, column_key, parent_keys
 
 Cell = tuple[bytes, int]
 """A cell's bytes and its form."""
@@ -135,7 +135,7 @@ class RecordSpeller:
         self._request = request
         self._keys = [column_key(name) for name in request.names]
         self._known = set(self._keys)
-        self._parents = request.parents
+        self._parents = parent_keys(request.names)
 
     def cells(self, record: Mapping[Any, Any]) -> list[Cell]:
         """Return a record's cells, or raise a ValueError that says what is wrong with it."""

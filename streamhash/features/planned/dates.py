@@ -10,7 +10,7 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, subroutine
 from streamhash.formats.characters import COLON, COMMA, DOT, MINUS, PLUS, SPACE, ZERO, is_digit
 
-_DAY = 86_400
+DAY = 86_400
 _DAY_HOURS, _LONGEST_HOURS = np.int64(24), np.int64(9999)
 _SLASH = ord("/")
 _CENTURY_TURNS = 69  # as in POSIX, 68 is 2068 and 69 is 1969
@@ -19,7 +19,7 @@ _MONTH_NAMES = (
 )
 _WEEKDAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
 _DAYS_IN_MONTH = np.array([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
-_LEAST_STAMP, _MOST_STAMP = 1e8, 1e11  # seconds, in 1973 and 5138; more count a finer unit
+LEAST_STAMP, _MOST_STAMP = 1e8, 1e11  # seconds, in 1973 and 5138; more count a finer unit
 _NAMED = -1  # in place of the number of a part's digits
 
 
@@ -152,7 +152,7 @@ def _midnight(year: int, month: int, day: int) -> float:
     days = _days_since_1970(year, month, day)
     if month == 2 and days == _days_since_1970(year, 3, 1):  # there was no leap day
         return np.nan
-    return float(_DAY * days)
+    return float(DAY * days)
 
 
 @inline
@@ -175,7 +175,7 @@ def number_as_date(number: float) -> float:
         instant = _compact_date(int(number))
         if instant == instant:
             return instant
-    if number and not _LEAST_STAMP <= number < 1e9 * _MOST_STAMP:
+    if number and not LEAST_STAMP <= number < 1e9 * _MOST_STAMP:
         return np.nan
     while number >= _MOST_STAMP:
         number /= 1000
@@ -224,7 +224,7 @@ def read_date(data: Array, start: int, stop: int, day_first: bool) -> float:
 @inline
 def date_parts(instant: float) -> tuple[Word, Word, Word, Word]:
     """Return the hour, the weekday from Monday as 1, the month and the day."""
-    days, seconds = divmod(np.int64(instant), _DAY)
+    days, seconds = divmod(np.int64(instant), DAY)
     of_era = (days + 719_468) % 146_097
     year = (of_era - of_era // 1460 + of_era // 36_524 - of_era // 146_096) // 365
     of_year = of_era - (365 * year + year // 4 - year // 100)

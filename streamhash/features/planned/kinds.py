@@ -9,6 +9,7 @@ from streamhash._support.jit import Array
 from streamhash.features.planned.amounts import usual_unit
 from streamhash.features.planned.categories import EMPTY_KEY
 from streamhash.features.planned.collections import ELEMENT_BREAK, list_elements
+from streamhash.features.planned.dates import DAY, LEAST_STAMP
 from streamhash.features.planned.fields import EMPTY_NUMBER, Spelling, are_words, values_as
 from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
@@ -24,8 +25,7 @@ _LEAST_ID_ROWS = 30  # among fewer, values often differ by chance
 _SHORT_PROSE, _LONG_PROSE = 2.5, 6  # words in a cell, on average
 _FEW_TEXTS, _UNIT_ROWS = 20, 50
 _MANY_VALUES, _FEW_WORDS = 50, 4  # beside so many numbers, so many words are codes for a gap
-_DAY = 86_400
-_LEAST_DATE, _LEAST_STAMP = 1900_00_00, 1e8
+_LEAST_DATE = 1900_00_00
 _OUR_TIMES = 631_152_000, 2_208_988_800  # from 1990 to 2040
 _NAMES_SHOWN = 12
 
@@ -107,10 +107,10 @@ def _are_dates(sample: Sample, place: int, numbers: Array) -> bool:
     instants = values_as("date", sample.cells, np.array([place]), Spelling(sample.decimal))[0]
     is_filled = ~np.isnan(numbers) & (numbers != 0)
     instants, numbers = instants.view(np.float64)[is_filled], numbers[is_filled]
-    least = -np.inf if numbers.max() < _LEAST_STAMP else _OUR_TIMES[0]
+    least = -np.inf if numbers.max() < LEAST_STAMP else _OUR_TIMES[0]
     are_plausible = ((instants >= least) & (instants < _OUR_TIMES[1])).all()
     is_one_unit = numbers.max() < 4 * numbers.min()
-    return bool(are_plausible and is_one_unit and np.ptp(instants) >= _DAY)
+    return bool(are_plausible and is_one_unit and np.ptp(instants) >= DAY)
 
 
 def _is_written_list(table: CellTable, place: int, texts: list[str], distinct: int) -> bool:

@@ -248,6 +248,10 @@ def _decimal(columns: list[str], rows: list[_Row], reading: Reading) -> tuple[st
     return ",", ()
 
 
+def _named_columns(layout: _Layout, reading: Reading) -> list[str]:
+    return [*layout.wanted, *filter(None, [reading.label, reading.id])]
+
+
 def _with_header(
     name: str, head: bytes, layout: _Layout, reading: Reading, dialect: Dialect
 ) -> Dialect:
@@ -284,7 +288,7 @@ def _with_header(
         notes.append(
             f"column {unnamed[0] + 1} has no name, so it is taken for row names and is no feature"
         )
-    named = [*layout.wanted, *filter(None, [reading.label, reading.id])]
+    named = _named_columns(layout, reading)
     present = Counter(columns)
     for key in repeated_keys(columns):
         if not reading.tokens or any(
@@ -326,7 +330,7 @@ def detect_delimited(
                 f"{name}: the first row has a quotation mark that is never closed; see --no-quotes"
             )
         # An empty file, such as Spark writes for an empty partition, lacks no column.
-        named = filter(None, [*layout.wanted, reading.label, reading.id])
+        named = _named_columns(layout, reading)
         return replace(dialect, columns=tuple(dict.fromkeys(named)) or ("",))
     if layout.width >= _MOST_COLUMNS:
         raise InputError(f"{name} has more than {_MOST_COLUMNS - 1:,} columns")

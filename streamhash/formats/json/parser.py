@@ -13,7 +13,7 @@ from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.formats.cells import CellTable, decoded
 from streamhash.formats.characters import BYTE_ORDER_MARK
-from streamhash.formats.columns import ABSENT, Request, column_key, places_of
+from streamhash.formats.columns import ABSENT, Request, column_key, parent_keys, places_of
 from streamhash.formats.delimited.split import split_lines
 from streamhash.formats.json import scan
 from streamhash.formats.parsed import BATCH_CELLS, BlockReport, Dialect, RawRecords, TableRecords
@@ -121,7 +121,7 @@ class _Keys:
     def __init__(self, request: Request, capacity: int = _FIRST_KEYS) -> None:
         self._request, self._names = request, [""]
         self._columns = {column_key(name): place for place, name in enumerate(request.names)}
-        self._parents = request.parents
+        self._parents = parent_keys(request.names)
         # Where two requested names differ only in case, the kernel cannot tell which one is meant.
         self._is_ambiguous = len(self._columns) < len(request.names)
         hashes, numbers = np.zeros(2 * capacity, np.uint64), np.zeros(2 * capacity, np.int64)
