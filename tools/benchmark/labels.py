@@ -53,3 +53,5 @@ def labels(bench: Bench) -> None:
         found = bench.compare(name, contenders)["streamhash"]
         bench.target(f"{name}: precision at 1", found["score"], least)
         bench.target(f"{name}: peak MB", found["peak_mb"], most=2000)
+        if name == "bibtex":
+            bench.target("bibtex: model MB", found["model_mb"], most=5)

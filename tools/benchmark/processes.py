@@ -62,6 +62,7 @@ def _ours(train: Path, test: Path, metric: str, flags: tuple[str, ...]) -> Resul
         model = Path(folder, "model")
         bare_read(train)
         result = command("train", train, "-o", model, "--threads", THREADS, *flags)
+        result["model_mb"] = model.stat().st_size / 1e6
         _, report = run("-m", "streamhash", "predict", model, test, "--json")
     return result | {"score": json.loads(report)[metric]}
 

@@ -40,9 +40,11 @@ def text(bench: Bench) -> None:
             ),
             "tf-idf": peer("TfIdf", *paths),
         }
-        bench.target(
-            f"{name}: accuracy", bench.compare(name, contenders)["streamhash"]["score"], least
-        )
+        results = dict(bench.compare(name, contenders))
+        found = results.pop("streamhash")
+        bench.target(f"{name}: accuracy", found["score"], least)
+        for other, theirs in results.items():
+            bench.target(f"{name}: times {other}", theirs["seconds"] / found["seconds"], 3)
 
 
 def _documents(bench: Bench, size: float) -> Iterator[tuple[str, str | None]]:
@@ -123,9 +125,12 @@ def dedupe(bench: Bench) -> None:
     bench.target(
         "dedupe: times the faster peer",
         min(each["seconds"] for each in others) / found["seconds"],
-        2,
+        5,
     )
     bench.target("dedupe: recall", found["recall"], 99.9)
+    for figure in ("recall", "precision"):
+        best = round(max(each[figure] for each in others), 2)
+        bench.target(f"dedupe: {figure}, beside the better peer", found[figure], best)
     sizes = {f"{rows:,} records": _templated(bench, rows) for rows in (100_000, 1_000_000)}
     smaller, larger = bench.show("one template", sizes).values()
     bench.target(
