@@ -118,3 +118,30 @@ def test_a_sparse_dataset_and_its_results(load_second):
 
 def test_the_public_functions_and_classes(load_second):
     assert all(each is getattr(sh, each.__name__) for each in load_second("functions"))
+
+
+THIRD = DATA / "pickles3"
+THIRD_EXPECTED = json.loads((THIRD / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["table", "amount", "further"])
+def test_models_of_the_release_that_brought_format_3(name, tmp_path):
+    pickled = pickle.loads((THIRD / f"{name}.pickle").read_bytes())
+    pickled.save(tmp_path / "again.npz")
+    for model in (pickled, *map(sh.load_model, [THIRD / f"{name}.npz", tmp_path / "again.npz"])):
+        assert np.allclose(model.decision_function(THIRD_EXPECTED["rows"]), THIRD_EXPECTED[name])
+        assert model.choice == pickled.choice
+        assert sh.train(THIRD / "rows.csv", init=model).rows == model.rows + 300
+
+
+def test_a_store_and_other_pickles_of_that_release(monkeypatch):
+    monkeypatch.chdir(THIRD)
+    data, tuning, *functions = pickle.loads((THIRD / "others.pickle").read_bytes())
+    classifier = pickle.loads((THIRD / "classifier.pickle").read_bytes())
+    assert functions == [sh.train, sh.tune, sh.hash_files]
+    assert tuning.best in tuning.trials
+    scores = classifier.decision_function(THIRD_EXPECTED["words"])
+    assert np.allclose(scores, THIRD_EXPECTED["classifier"])
+    for stored in (data, "store.zarr"):
+        scores = sh.load_model("table.npz").decision_function(stored)
+        assert np.allclose(scores[:5], THIRD_EXPECTED["table"])

@@ -59,8 +59,8 @@ class MinHasher:
     0.5
     """
 
-    k: int
-    b: int
+    k: int = 500
+    b: int = 8
     seed: int = 0
     scheme: str = "fast"
     dimension: int | None = None

@@ -112,3 +112,7 @@ def test_rows_that_look_like_a_matrix_draw_a_warning_and_stay_sets(rows):
     with pytest.warns(sh.StreamHashWarning, match="like a matrix"):
         codes = sh.MinHasher().hash(rows)
     assert np.array_equal(codes[:1], sh.MinHasher().hash([set(rows[0])]))
+
+
+def test_the_class_has_the_default_k_and_b():
+    assert (sh.MinHasher.k, sh.MinHasher.b) == (sh.MinHasher().k, sh.MinHasher().b) == (500, 8)
