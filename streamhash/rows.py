@@ -12,6 +12,7 @@ from streamhash._support.jit.simd import lanes_of, load, repeat, store
 NO_QID = -(2**63)
 _RANKED_ROW, _PLACE_BITS = 256, 8  # up to here, hashes are sorted by counting the smaller ones
 _SHORT_ROW = 48  # up to here, an insertion sort beats a call to NumPy
+_ROW_COLUMNS = ("labels", "qids", "weights", "ids", "text_lengths")  # of Targets
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Targets:
     weights: Array | None = None
     ids: Array | None = None  # strings
     names: tuple[str, ...] = ()  # those among the labels, and perhaps more
+    text_lengths: Array | None = None  # of the features' cells in bytes, where a job asks for them
 
     @classmethod
     def from_label_sets(cls, label_sets: Sequence[Sequence[float]]) -> Self:
@@ -42,11 +44,27 @@ class Targets:
 
     @classmethod
     def joined(cls, parts: Sequence["Targets"]) -> Self:
-        if any(part.label_set_sizes is not None for part in parts):
-            whole = cls.from_label_sets([row for part in parts for row in part.label_sets()])
-        else:
-            whole = cls(np.concatenate([np.empty(0), *(part.labels for part in parts)]))
-        return replace(whole, names=tuple({name for part in parts for name in part.names}))
+        """Concatenate the labels and the weights. Query ids and row ids are left out."""
+
+        def column(name: str, default: float) -> Array | None:
+            arrays = [getattr(part, name) for part in parts]
+            if all(each is None for each in arrays):
+                return None
+            return np.concatenate(
+                [
+                    np.full(len(part.labels), default) if each is None else each
+                    for part, each in zip(parts, arrays, strict=True)
+                ]
+            )
+
+        sets = [part.label_set_values for part in parts if part.label_set_values is not None]
+        return cls(
+            np.concatenate([np.empty(0), *(part.labels for part in parts)]),
+            label_set_sizes=column("label_set_sizes", 0),
+            label_set_values=np.concatenate(sets) if sets else None,
+            weights=column("weights", 1.0),
+            names=tuple(dict.fromkeys(name for part in parts for name in part.names)),
+        )
 
     def arrays(self) -> dict[str, Array]:
         """Return the arrays that are present, by the names and in the form that a store has."""
@@ -75,10 +93,10 @@ class Targets:
         return [tuple(flat[bounds[row] : bounds[row + 1]]) for row in range(len(self.labels))]
 
     def take(self, rows: Array | slice) -> "Targets":
-        qids, weights, ids = (
-            None if each is None else each[rows] for each in (self.qids, self.weights, self.ids)
+        columns = {name: getattr(self, name) for name in _ROW_COLUMNS}
+        taken = replace(
+            self, **{name: each[rows] for name, each in columns.items() if each is not None}
         )
-        taken = Targets(self.labels[rows], qids, weights=weights, ids=ids, names=self.names)
         if self.label_set_sizes is None or self.label_set_values is None:
             return taken
         sizes = self.label_set_sizes[rows]

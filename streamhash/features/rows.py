@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from streamhash.formats.text import text_records
 from streamhash.rows import Batch, Targets
 from streamhash.sources.blocks import Block
 
+_OPEN_FILES = 64  # whose blocks may come in turn
+
 
 class RowMaker:
     """One thread's way from blocks, or from records, to the rows that a reading makes of them."""
@@ -39,32 +42,28 @@ class RowMaker:
         )
         self._planned = PlannedFeatures(reading.plan) if reading.plan and reading.is_table else None
         self._table = PlainFeatures(reading) if reading.is_table and not reading.plan else None
-        self._parser: tuple[Dialect, RecordParser] | None = None
+        self._parser_for = lru_cache(_OPEN_FILES)(partial(RecordParser, request))
 
     def rows(self, block: Block, dialect: Dialect, report: BlockReport) -> Iterator[ParsedRows]:
         """Yield a block's rows. Records that cannot become rows are entered in `report`."""
         if dialect.format == "text":
-            lines = text_records(block, report, bool(self._reading.named_labels))
-            arrays = tokenise(lines.texts, parse_ngrams(self._reading.tokens))
-            starts, stops, data = lines.texts
-            raw = (
-                _as_raw(CellTable.at(starts[:, None], stops[:, None], None, data))
-                if self._keeps_cells
-                else lines.raw
-            )
-            targets = (
-                replace(lines.targets, labels=1.0 * (stops - starts))
-                if self._measures
-                else lines.targets
-            )
-            yield ParsedRows(Batch(*arrays, targets), lines.lines, raw)
+            yield self._text_rows(block, report)
             return
-        if not self._parser or self._parser[0] is not dialect:
-            self._parser = dialect, RecordParser(self._request, dialect)
-        for records in self._parser[1].records(block, report):
+        for records in self._parser_for(dialect).records(block, report):
             batch, faults = self.batch(records, Spelling(dialect.decimal, dialect.day_first))
             raw = _as_raw(records.requested()) if self._keeps_cells else records.raw
             yield report.without(ParsedRows(batch, records.lines, raw), faults)
+
+    def _text_rows(self, block: Block, report: BlockReport) -> ParsedRows:
+        texts, targets, lines, raw = text_records(block, report, bool(self._reading.named_labels))
+        if self._keeps_cells:
+            raw = _as_raw(
+                CellTable.at(texts.starts[:, None], texts.stops[:, None], None, texts.data)
+            )
+        if self._measures:
+            targets = replace(targets, text_lengths=texts.stops - texts.starts)
+        features = tokenise(texts, parse_ngrams(self._reading.tokens))
+        return ParsedRows(Batch(*features, targets), lines, raw)
 
     def batch(self, records: TableRecords, spelling: Spelling) -> tuple[Batch, Faults]:
         """Return a row for each record, and the faults of those that must be rejected."""
@@ -76,7 +75,7 @@ class RowMaker:
         faults = Faults()
         if self._measures:
             sizes = (cells.stops - cells.starts)[:, places[self._features]]
-            targets = replace(targets, labels=sizes.sum(axis=1, dtype=np.float64))
+            targets = replace(targets, text_lengths=sizes.sum(axis=1))
         if self._planned:
             arrays, faults = self._planned.rows(cells, places[self._features], spelling)
         elif self._table:

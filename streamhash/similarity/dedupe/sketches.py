@@ -102,11 +102,12 @@ class Comparison:
         nothing = RowArrays(np.zeros(len(view) + 1, np.int64), np.empty(0, np.uint64), _NO_VALUES)
         return self._sketch(view.unpacked(), nothing, np.full(len(view), _FIXED), view.sizes)
 
-    def _priorities(self, batch: Batch, is_libsvm: bool) -> Array:
+    def _priorities(self, batch: Batch) -> Array:
         if self.keep == "first":
             return np.zeros(len(batch))
         if self.keep == "longest":
-            return np.diff(batch.indptr).astype(float) if is_libsvm else batch.labels
+            lengths = batch.targets.text_lengths  # which LibSVM rows do not have
+            return (np.diff(batch.indptr) if lengths is None else lengths).astype(float)
         return np.nan_to_num(_ordered_values(batch.targets), nan=-np.finfo(float).max)
 
     def sketcher(
@@ -117,11 +118,7 @@ class Comparison:
         scaler = self.hasher.scaling and Scaler(self.hasher.scaling)
 
         def sketch(batch: Batch) -> tuple[Sketch, Array | None]:
-            priorities = (
-                np.full(len(batch), _FIXED)
-                if is_fixed
-                else self._priorities(batch, reading.is_libsvm)
-            )
+            priorities = np.full(len(batch), _FIXED) if is_fixed else self._priorities(batch)
             if self.common is not None:
                 batch = _with_common_cells_as_one(batch, self.common)
             codes, sizes = encoder.encode(batch)
