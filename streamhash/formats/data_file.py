@@ -31,7 +31,7 @@ from streamhash.sources.unpacking import TextStream, is_plain, open_bytes, open_
 
 HEAD_BYTES = 1 << 20
 _WINDOW_BYTES = 64 << 10  # in which a record's start is looked for
-_SPLITTABLE = ("libsvm", "text", "jsonl", "csv", "vw", "parquet")
+_SPLITTABLE = ("libsvm", "text", "jsonl", "csv", "vw", "parquet", "arrow")
 
 
 @dataclass(frozen=True)
@@ -111,10 +111,10 @@ def open_data_file(
     With `is_exact`, bytes that the file's encoding lacks are an error. A reading that has no
     columns yet is LibSVM's, unless the caller `detects` them.
     """
-    if known and known.format == "parquet":
+    if known and known.schema is not None:
         with (
             open_bytes(source, stop) as raw,
-            open_arrow_file(source.name, "parquet", raw, source.span) as file,
+            open_arrow_file(source.name, known.format, raw, source.span) as file,
         ):
             yield DataFile(TextStream(raw, raw.tell), known, file)
         return

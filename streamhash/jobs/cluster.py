@@ -14,12 +14,11 @@ from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
 from streamhash._support.dask_tasks import Future, check_client, tasks_on
-from streamhash._support.threads import Stop
 from streamhash.errors import ParseError, StoreError, UsageError
-from streamhash.formats.data_file import aligned_cut, open_data_file, splittable_dialect
 from streamhash.formats.delimited.parser import CutInQuotesError
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import JobOptions, fill_store
+from streamhash.jobs.scan.parts import split_source
 from streamhash.jobs.scan.tasks import FileCheck
 from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress, joined_progress
@@ -67,21 +66,10 @@ class Split(NamedTuple):
     options: JobOptions
 
 
-def split_source(source: Source, options: JobOptions, check: FileCheck) -> Split:
-    size = source.size or 0
-    reading = options.scan.reading
-    found = None
-    if not reading.is_libsvm:  # what workers say of a file would stay in their logs
-        with open_data_file(source, reading, Stop()) as opened:
-            check.file(source, found := opened.dialect)
-    step = min(max(-(-size // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
-    if size <= step or not (dialect := splittable_dialect(source, reading, found)):
-        return Split([source], options)
-    cuts = sorted({size, *(aligned_cut(source, dialect, place) for place in range(0, size, step))})
-    spans = [replace(source, span=span) for span in itertools.pairwise(cuts)]
-    return Split(
-        spans, replace(options, scan=replace(options.scan, dialects={source.path: dialect}))
-    )
+def split_for_workers(source: Source, options: JobOptions, check: FileCheck) -> Split:
+    step = min(max(-(-(source.size or 0) // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
+    spans, dialects = split_source(source, step, check)
+    return Split(spans, replace(options, scan=replace(options.scan, dialects=dialects)))
 
 
 def _reporter(topic: str, number: int) -> Callable[[int], None]:
@@ -211,7 +199,7 @@ def fill_on_cluster(
             f"the job on {job.storage.name} was begun without a cluster; resume it the same way"
         )
     check = FileCheck(options.scan)
-    splits = [split_source(source, options, check) for source in sources]
+    splits = [split_for_workers(source, options, check) for source in sources]
     pieces = None
     while pieces is None:
         try:

@@ -210,7 +210,7 @@ class Pipeline:
 
 def total_bytes(sources: Sequence[Source]) -> int | None:
     """How much there is to read, unless a pipe hides it."""
-    sizes = [source.span[1] - source.span[0] if source.span else source.size for source in sources]
+    sizes = [source.own_bytes for source in sources]
     return None if None in sizes else sum(filter(None, sizes))
 
 

@@ -41,23 +41,32 @@ def _read(
 def _spread(
     sources: Sequence[Source], reading: Reading, text_bytes: int
 ) -> tuple[list[Source], dict[str, Dialect], list[Source]]:
-    """Spans at even distances in the plain files, their dialects, and other files found there."""
+    """Spans at even distances in the plain files, their dialects, and parts to read from the top.
+
+    The last are other files that are found there, or their row groups.
+    """
     starts = offsets([source.size or 1 for source in sources]).tolist()
-    plain: dict[int, Dialect | None] = {}
-    spans, step = [], -(-starts[-1] // _PLACES)
+    dialects: dict[int, Dialect | None] = {}
+    spans, groups, step = [], [], -(-starts[-1] // _PLACES)
     for place in range(0, starts[-1], step):
         stop = min(place + min(text_bytes // _PLACES, step), starts[-1])
         for i in range(bisect.bisect_right(starts, place) - 1, bisect.bisect_left(starts, stop)):
-            if i not in plain:
-                plain[i] = splittable_dialect(sources[i], reading)
-            if (dialect := plain[i]) and dialect.format == "parquet":
-                plain[i] = None
-            elif dialect:
-                bounds = max(place - starts[i], 0), min(stop - starts[i], sources[i].size or 0)
-                first, last = (aligned_cut(sources[i], dialect, each) for each in bounds)
-                spans.append(replace(sources[i], span=(first, last)))
-    dialects = {sources[i].path: dialect for i, dialect in plain.items() if dialect}
-    return spans, dialects, [sources[i] for i in plain if not plain[i]]
+            source = sources[i]
+            if i not in dialects:
+                dialects[i] = splittable_dialect(source, reading)
+            if not (dialect := dialects[i]):
+                continue
+            first, size = max(place - starts[i], 0), source.size or 0
+            if dialect.schema is not None:
+                groups.append(replace(source, span=(first, min(first + step, size))))
+            else:
+                first, last = (
+                    aligned_cut(source, dialect, cut)
+                    for cut in (first, min(stop - starts[i], size))
+                )
+                spans.append(replace(source, span=(first, last)))
+    by_path = {sources[i].path: dialect for i, dialect in dialects.items() if dialect}
+    return spans, by_path, [*groups, *(sources[i] for i in dialects if not dialects[i])]
 
 
 def sample_rows(
@@ -65,8 +74,8 @@ def sample_rows(
 ) -> tuple[Batch, float, list[Source]]:
     """Return rows from about so much text, their share of all, and the sources to use afterwards.
 
-    What cannot be read from the middle gives its first rows: Parquet, a compressed file, or the
-    first pipe.
+    What cannot be read from the middle gives its first rows: a row group, a compressed file, or
+    the first pipe.
     """
     options = replace(
         options,
@@ -85,11 +94,13 @@ def sample_rows(
     if pipes := [i for i, source in enumerate(sources) if source.is_pipe]:
         head, sources[pipes[0]] = peek(sources[pipes[0]], text_bytes)
         streams.append(head)
-    batches = _read(spans, replace(options, dialects=dialects), 2 * text_bytes)[0]
+    options = replace(options, dialects=dialects)
+    batches = _read(spans, options, 2 * text_bytes)[0]
     sampled = total_bytes(spans) or 0
     for stream in streams:
         more, size = _read([stream], options, text_bytes // len(streams))
-        batches, sampled = batches + more, sampled + size
+        batches += more
+        sampled += size if more else 0  # a span of a Parquet file may have no row group
     # A pipe that outlasts its sample is taken to hold ten times as much.
     total = total_bytes(sources) or sampled * (10 if 2 * sampled > text_bytes else 1)
     return joined(batches), min(max(sampled, 1) / max(total, 1), 1.0), sources

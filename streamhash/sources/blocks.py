@@ -54,6 +54,13 @@ class BlockSizes:
     block_bytes: int  # at most `max_line_bytes`, so that a block cannot hide an overlong line
     block_lines: int
     max_line_bytes: int
+    first_bytes: int = FIRST_BLOCK_BYTES  # of a block, before anything is known of the lines
+    are_shuffled: bool = False  # then every run must cut alike, and none is ever resumed
+
+    def sample_of(self, offset: int, text: memoryview) -> FingerprintSample:
+        if self.are_shuffled:
+            return FingerprintSample(offset + len(text), b"", bytes(text[-1:]))
+        return sample_of(offset, text)
 
     def next_block_bytes(self, text: Array) -> int:
         """Return the size of the next block, given the text of the last one.
@@ -86,7 +93,7 @@ class BufferRing:
         find_record_end: RecordEndFinder | None = None,
     ) -> Iterator[Block]:
         """Cut up the rest of `text`, of which `offset` bytes are read. The last may be empty."""
-        size = min(FIRST_BLOCK_BYTES, self._sizes.block_bytes)
+        size = min(self._sizes.first_bytes, self._sizes.block_bytes)
         tail = b""
         ended = False
         while not ended:
@@ -103,7 +110,7 @@ class BufferRing:
             tail = b"" if ended else buffer[stop:filled].tobytes()
             buffer[stop] = ord("\n")  # ends a last line that has no line end
             opens_file = from_top and not offset
-            fingerprint = sample_of(offset, buffer[START:stop].data)
+            fingerprint = self._sizes.sample_of(offset, buffer[START:stop].data)
             offset = fingerprint.length
             size = min(4 * size, self._sizes.next_block_bytes(buffer[START:stop]))
             seconds = time.perf_counter() - began
@@ -128,7 +135,7 @@ class BufferRing:
         goal = max(START + size, filled + 1)
         buffer = with_capacity(buffer, 0, max(goal, START + self._sizes.block_bytes))
         buffer.data[START:filled] = tail
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + (math.inf if self._sizes.are_shuffled else _PATIENCE_SECONDS)
         while True:
             self._stop.check()
             count = text.stream.readinto(buffer.data[filled:goal])

@@ -49,6 +49,11 @@ class Source:
     def is_pipe(self) -> bool:
         return self.size is None and not is_url(self.path)
 
+    @property
+    def own_bytes(self) -> int | None:
+        """The size of its span, or else of the whole file."""
+        return self.span[1] - self.span[0] if self.span else self.size
+
 
 def find_sources(
     inputs: Inputs, storage_options: StorageOptions = None, documents: bool = False

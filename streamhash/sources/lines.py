@@ -10,7 +10,7 @@ def after_first_line_end(buffer: Array, start: int, stop: int) -> int:
 
     The LF of a CRLF may lie at `stop`, if the buffer reaches that far.
     """
-    for first in range(start, stop, SEARCH_BYTES):
+    for first in range(start, min(stop, len(buffer)), SEARCH_BYTES):
         count = min(SEARCH_BYTES, stop - first)
         piece = buffer[first : first + count + 1].tobytes()
         if places := [at for end in b"\r\n" if (at := piece.find(end, 0, count)) >= 0]:

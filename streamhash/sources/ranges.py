@@ -16,7 +16,6 @@ from queue import SimpleQueue
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop
 from streamhash.sources.blocks import (
-    FIRST_BLOCK_BYTES,
     KEPT_BUFFER_BYTES,
     NO_BUFFER,
     START,
@@ -25,7 +24,6 @@ from streamhash.sources.blocks import (
     RecordEndFinder,
     with_capacity,
 )
-from streamhash.sources.fingerprint import sample_of
 from streamhash.sources.lines import after_first_line_end, after_last_line_end
 from streamhash.sources.random_access import PlainBytes
 
@@ -62,7 +60,7 @@ def byte_ranges(
     planned: deque[ByteRange] = deque()
     unread: deque[ByteRange] = deque()
     position = start
-    size = min(FIRST_BLOCK_BYTES, sizes.block_bytes)
+    size = min(sizes.first_bytes, sizes.block_bytes)
     boundary: SimpleQueue[int] = SimpleQueue()
     boundary.put(start)
     is_planning = True
@@ -121,7 +119,7 @@ class RangeReader:
         byte_range.next_size.put(self._sizes.next_block_bytes(lines) if count else 0)
 
         def block(lines: Array, offset: int, overlong: bool, is_last: bool) -> Block:
-            sample = sample_of(offset, lines.data)
+            sample = self._sizes.sample_of(offset, lines.data)
             opens_file = byte_range.from_top and not offset
             stop, seconds = START + len(lines), time.perf_counter() - began
             return Block(

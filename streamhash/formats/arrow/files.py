@@ -17,6 +17,7 @@ import google_crc32c
 import numpy as np
 
 from streamhash._support.display import reason
+from streamhash._support.jit import Array
 from streamhash._support.threads import map_ahead
 from streamhash.errors import InputError
 from streamhash.formats.arrow.columns import INT96_MARK, leaves_of
@@ -31,6 +32,7 @@ from streamhash.sources.streams import SharedFileView, read_exactly
 
 _BLOCK_BYTES, _BLOCK_ROWS = 2 << 20, 1 << 14
 _FOOTER_BYTES = 1 << 16
+_READ_BYTES = 1 << 18  # the buffer of each open column
 _WHOLE_GROUP_BYTES = 32 << 20  # a larger row group is streamed, and not decoded ahead in one piece
 _MOST_DECODERS = 4
 _SAMPLED_GROUPS, _SAMPLED_BYTES = 16, 64 << 20  # the latter is decoded, to take rows evenly from
@@ -55,10 +57,15 @@ class ArrowFile(ABC):
         """Yield the rows in tables of a block's size, each with the file's bytes read so far."""
 
     @abstractmethod
-    def _tables_to_sample(self, names: list[str]) -> Iterable[Any]: ...
+    def _tables_to_sample(self, names: list[str]) -> tuple[list[Any], float]:
+        """Return tables from all over the file, and their share of its rows."""
 
-    @abstractmethod
-    def _share_of(self, tables: list[Any]) -> float: ...
+    def _within(self, span: tuple[int, int] | None, shares: Array) -> list[int]:
+        """Narrow the file to a span, and list the parts within it, which start at these shares."""
+        start, stop = span or (0, self._size)
+        places = shares * self._size
+        self._size = stop - start
+        return [int(part) for part in np.flatnonzero((places >= start) & (places < stop))]
 
     def dialect(self) -> Dialect:
         return Dialect(self.format, tuple(leaves_of(self.schema)), schema=self.schema)
@@ -92,9 +99,9 @@ class ArrowFile(ABC):
 
     def sample_blocks(self, wanted: Sequence[str], rows: int) -> tuple[list[Block], float]:
         """Return about so many rows from all over the file, and their share of all its rows."""
-        tables = list(self._tables_to_sample(self._top_names(wanted)))
+        tables, share = self._tables_to_sample(self._top_names(wanted))
         step = max(sum(table.num_rows for table in tables) // rows, 1)
-        share = self._share_of(tables) / step
+        share /= step
         if step > 1:
             tables = [take_rows(table, np.arange(0, table.num_rows, step)) for table in tables]
         return [self._block(table, 0, 0, time.perf_counter()) for table in tables or [None]], share
@@ -148,7 +155,7 @@ class _ParquetFile(ArrowFile):
         def reader(**options: Any) -> Any:
             return arrow("pyarrow.parquet").ParquetFile(
                 SharedFileView(file, lock),
-                buffer_size=1 << 20,
+                buffer_size=_READ_BYTES,
                 pre_buffer=False,
                 page_checksum_verification=True,
                 **options,
@@ -161,11 +168,8 @@ class _ParquetFile(ArrowFile):
         counts = np.array(
             [about.row_group(group).num_rows for group in range(about.num_row_groups)], np.int64
         )
-        places = (np.cumsum(counts) - counts) / max(about.num_rows, 1) * self._size
-        start, stop = span or (0, self._size)
-        self._groups = np.flatnonzero((places >= start) & (places < stop)).tolist()
+        self._groups = self._within(span, (np.cumsum(counts) - counts) / max(about.num_rows, 1))
         self._rows = int(counts[self._groups].sum())
-        self._size = stop - start
 
     def dialect(self) -> Dialect:
         about = self._about
@@ -219,7 +223,7 @@ class _ParquetFile(ArrowFile):
         def decoded(group: int) -> Iterable[Any]:
             tables = self._group_tables(names, group)
             is_small = self._about.row_group(group).total_byte_size <= _WHOLE_GROUP_BYTES
-            return _started(tables) if is_small else tables
+            return _started(tables) if is_small and threads > 1 else tables
 
         rows, threads = 0, min(threads, _MOST_DECODERS)
         with closing(map_ahead(decoded, self._groups, threads, threads)) as groups:
@@ -227,15 +231,12 @@ class _ParquetFile(ArrowFile):
                 rows += table.num_rows
                 yield table, self._size * rows // max(self._rows, 1)
 
-    def _tables_to_sample(self, names: list[str]) -> Iterator[Any]:
-        count = min(len(self._groups), _SAMPLED_GROUPS)
+    def _tables_to_sample(self, names: list[str]) -> tuple[list[Any], float]:
+        count, tables = min(len(self._groups), _SAMPLED_GROUPS), list[Any]()
         for place in np.linspace(0, len(self._groups) - 1, count).astype(int):
-            yield from _within_budget(
-                self._group_tables(names, self._groups[place]), _SAMPLED_BYTES // count
-            )
-
-    def _share_of(self, tables: list[Any]) -> float:
-        return float(sum(table.num_rows for table in tables) / max(self._rows, 1))
+            group = self._group_tables(names, self._groups[place])
+            tables += _within_budget(group, _SAMPLED_BYTES // count)
+        return tables, sum(table.num_rows for table in tables) / max(self._rows, 1)
 
 
 def _started(tables: Iterator[Any]) -> Iterable[Any]:
@@ -244,39 +245,52 @@ def _started(tables: Iterator[Any]) -> Iterable[Any]:
 
 
 class _IpcFile(ArrowFile):
-    """Arrow's file format, or its stream format, in which Hugging Face saves data sets."""
+    """Arrow's file format, or its stream format, in which Hugging Face saves data sets.
 
-    def __init__(self, name: str, file: Any) -> None:
+    Only the first has an index. With a `span` it has the batches at that share of their number.
+    """
+
+    def __init__(self, name: str, file: Any, span: tuple[int, int] | None) -> None:
         super().__init__(name, file)
         self._file = file
         self._has_index = file.read(len(ARROW_FILE_MARK)) == ARROW_FILE_MARK
         self.format = "arrow" if self._has_index else "arrow stream"
-        self.schema = self._open().schema
+        reader = self._open()
+        self.schema = reader.schema
+        count = reader.num_record_batches if self._has_index else 0
+        self._batches = self._within(span, np.arange(count) / max(count, 1))
 
     def _open(self) -> Any:
         self._file.seek(0)
         ipc = arrow("pyarrow.ipc")
         return (ipc.open_file if self._has_index else ipc.open_stream)(self._file)
 
+    def _slices(self, batch: Any, names: list[str]) -> list[Any]:
+        table = arrow().Table.from_batches([batch]).select(names)
+        table.validate(full=True)  # kernels will trust its offsets
+        size = _block_rows(table.num_rows, table.nbytes)
+        return [table.slice(first, size) for first in range(0, table.num_rows, size)]
+
     def _tables(self, names: list[str], threads: int) -> Iterator[tuple[Any, int]]:
-        batches = reader = self._open()
-        if self._has_index:
-            batches = map(reader.get_batch, range(reader.num_record_batches))
-        for batch in batches:
-            table = arrow().Table.from_batches([batch]).select(names)
-            table.validate(full=True)  # kernels will trust its offsets
-            size = _block_rows(table.num_rows, table.nbytes)
-            for first in range(0, table.num_rows, size):
-                yield table.slice(first, size), self._file.tell()
+        reader = self._open()
+        batches = map(reader.get_batch, self._batches) if self._has_index else reader
+        for done, batch in enumerate(batches, 1):
+            consumed = self._file.tell()
+            if self._has_index:
+                consumed = self._size * done // len(self._batches)
+            for table in self._slices(batch, names):
+                yield table, consumed
 
-    def _tables_to_sample(self, names: list[str]) -> Iterator[Any]:
-        """Read from the top, as a stream has no index, and pass over as much as must be."""
-        step = -(-min(self._size, _SAMPLED_GROUPS * _SAMPLED_BYTES) // _SAMPLED_BYTES)
-        tables = (table for table, _ in self._tables(names, 1))
-        return _within_budget(islice(tables, 0, None, step), _SAMPLED_BYTES)
-
-    def _share_of(self, tables: list[Any]) -> float:
-        return min(_SAMPLED_BYTES / self._size, 1.0)
+    def _tables_to_sample(self, names: list[str]) -> tuple[list[Any], float]:
+        step = -(-self._size // _SAMPLED_BYTES)
+        if self._has_index and len(self._batches) >= _SAMPLED_GROUPS * step:
+            reader, chosen = self._open(), self._batches[step // 2 :: step]
+            tables = [each for i in chosen for each in self._slices(reader.get_batch(i), names)]
+            return tables, len(chosen) / len(self._batches)
+        # Read from the top, and pass over as much as must be.
+        step, share = min(step, _SAMPLED_GROUPS), min(_SAMPLED_BYTES / self._size, 1.0)
+        every = islice((table for table, _ in self._tables(names, 1)), 0, None, step)
+        return list(_within_budget(every, _SAMPLED_BYTES)), share
 
 
 @contextmanager
@@ -292,7 +306,9 @@ def open_arrow_file(
         else:
             shutil.copyfileobj(stream, file := stack.enter_context(tempfile.TemporaryFile()))
         try:
-            yield _ParquetFile(name, file, span) if kind == "Parquet" else _IpcFile(name, file)
+            yield (
+                _ParquetFile(name, file, span) if kind == "Parquet" else _IpcFile(name, file, span)
+            )
         except (arrow().ArrowException, OSError) as error:
             if "crypt" in str(error).lower():
                 raise InputError(f"cannot read {name}: the {kind} file is encrypted") from error

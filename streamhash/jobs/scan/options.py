@@ -7,7 +7,7 @@ from streamhash.formats.columns import Request
 from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.formats.records import request_for
-from streamhash.sources.blocks import MAX_LINE_BYTES, BlockSizes
+from streamhash.sources.blocks import FIRST_BLOCK_BYTES, MAX_LINE_BYTES, BlockSizes
 from streamhash.sources.finding import Source
 
 
@@ -19,6 +19,7 @@ class ScanOptions:
     label_weights: bool = False
     max_line_bytes: int = MAX_LINE_BYTES
     block_bytes: int | None = None
+    line_bytes: float | None = None  # on average, if a sample has shown that
     batch_rows: int = 8192
     reading: Reading = LIBSVM
     required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
@@ -27,9 +28,10 @@ class ScanOptions:
     for_queries: bool = False  # the rows are scored or compared, and not stored or learned from
     is_sample: bool = False  # the job itself will tell what there is to tell about the files
     keeps_records: bool = False
-    measures: bool = False  # each row's label is then the length of its features' text
+    measures: bool = False  # the rows' targets then have their `text_lengths`
     keeps_cells: bool = False  # in the place of the records
     in_parallel: bool = False  # compressed files, for which the handlers' results must pickle
+    lanes: int = 0  # if set, so many sources are open at once, and give their blocks in turn
 
     def has_day_first(self, source: Source) -> bool:
         """Tell how a source writes dates like 3/2/2024."""
@@ -56,4 +58,6 @@ class ScanOptions:
         if not self.reading.is_libsvm:  # ten times the work for a byte, and the memory
             usual = 2 << 20
         block_bytes = min(self.block_bytes or usual, self.max_line_bytes)
-        return BlockSizes(block_bytes, max(self.batch_rows * 3 // 4, 1), self.max_line_bytes)
+        lines = max(self.batch_rows * 3 // 4, 1)
+        first = max(round(lines * self.line_bytes), 1) if self.line_bytes else FIRST_BLOCK_BYTES
+        return BlockSizes(block_bytes, lines, self.max_line_bytes, first, self.lanes > 0)

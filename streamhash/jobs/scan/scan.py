@@ -1,6 +1,7 @@
 """Reading and parsing sources on overlapping threads, with an exact count of the lines."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -72,7 +73,7 @@ class Scan(Generic[R]):
     ) -> None:
         self.source_progress = list(source_progress)
         self.bytes_done = sum(progress.bytes for progress in source_progress)
-        self._blank_lines = 0  # of the current source
+        self._blank_lines = Counter[str]()  # by the source's name
         self.read_seconds = self.parse_seconds = 0.0
         self.origin: Origin | None = None  # of what was yielded last
         self.gaps: list[int] | None = None  # if set, it gets the row after each skipped record
@@ -80,6 +81,8 @@ class Scan(Generic[R]):
         self.stop = Stop()
         self._sources, self._options = sources, options
         self._producer = TaskProducer(sources, options, source_progress, self.stop)
+        if options.lanes:
+            self.source_progress = [SourceProgress(source.name) for source in sources]
         if len(source_progress) > len(sources):
             raise InputError(
                 f"cannot resume: the job had reached {source_progress[-1].name}, its input number "
@@ -93,7 +96,7 @@ class Scan(Generic[R]):
         on_block: Callable[[], None] | None = None,
         idle: Callable[[], None] | None = None,
     ) -> Generator[R]:
-        """Yield, in input order, what each worker's own handler makes of each batch.
+        """Yield, in input order or by lanes, what each worker's own handler makes of each batch.
 
         `on_block` is called whenever all that was yielded is just what `source_progress` counts.
         """
@@ -125,6 +128,8 @@ class Scan(Generic[R]):
                 )
                 self.origin = Origin(self._sources[index], dialect, lines + (before + 1), records)
                 yield handled
+        for name, count in () if options.is_sample else (+self._blank_lines).items():
+            note(f"{name}: passed over {counted(count, 'blank line')}")
 
     def _results(
         self, pool: WorkerPool[Task, _BatchResult[R] | _BlockEnd], idle: Callable[[], None] | None
@@ -228,11 +233,8 @@ class Scan(Generic[R]):
             else before.text.extended(fingerprint),
             stats=before.stats + report.stats,
         )
-        self.source_progress[end.index :] = [progress]
-        self._blank_lines += report.blank_lines
-        if block.is_last and self._blank_lines and not self._options.is_sample:
-            note(f"{source.name}: passed over {counted(self._blank_lines, 'blank line')}")
-        self._blank_lines *= not block.is_last
+        self.source_progress[end.index : end.index + 1] = [progress]
+        self._blank_lines[source.name] += report.blank_lines
         self.bytes_done += progress.bytes - before.bytes
         self.read_seconds += block.seconds
         self.parse_seconds += end.seconds

@@ -15,6 +15,7 @@ from streamhash.formats.data_file import (
     without_absent_label,
 )
 from streamhash.formats.parsed import Dialect
+from streamhash.jobs.scan.interleaving import in_turn
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.sources.blocks import Block, BufferRing
 from streamhash.sources.finding import Source
@@ -23,6 +24,8 @@ from streamhash.sources.names import decompressing_share
 from streamhash.sources.progress import SourceProgress
 from streamhash.sources.ranges import ByteRange, byte_ranges
 from streamhash.sources.unpacking import TextStream
+
+_RANGES_PER_LANE = 1  # that are unread at once
 
 
 class Task(NamedTuple):
@@ -42,12 +45,12 @@ class FileCheck:
     """Checks each file's columns, and tells what was guessed of it unless that was told before."""
 
     def __init__(self, options: ScanOptions) -> None:
-        self._options = options
+        self.options = options
         self.request = options.request
         self._told = set[str]()
 
     def file(self, source: Source, dialect: Dialect) -> None:
-        options = self._options
+        options = self.options
         notes = check_columns(source.name, dialect, options.reading, options.required, self.request)
         for message in () if options.is_sample else (*dialect.notes, *notes, *dialect.doubts):
             if message not in self._told:
@@ -72,7 +75,7 @@ class TaskProducer:
         ]
         self._check = FileCheck(options)
         self._runs = list(self._runs_left())
-        most_readers = max((readers for readers, _ in self._runs), default=1)
+        most_readers = options.lanes or max((readers for readers, _ in self._runs), default=1)
         self.ring = BufferRing(options.threads + 1 + most_readers, options.block_sizes, stop)
 
     def _is_done(self, index: int) -> bool:
@@ -96,6 +99,14 @@ class TaskProducer:
 
     def groups(self) -> Iterator[TaskGroup]:
         """All the tasks, in their order."""
+        options = self._options
+        if options.lanes:
+            parts = (
+                (source.own_bytes or 0, self._tasks([index], 1))
+                for index, source in enumerate(self._sources)
+            )
+            yield TaskGroup(1, [in_turn(parts, options.lanes, options.threads)])
+            return
         for readers, indices in self._runs:
             if readers == 1:
                 yield TaskGroup(1, [self._tasks(indices, self._options.threads)])
@@ -146,7 +157,7 @@ class TaskProducer:
         offset = progress.text.length
         from_top = not source.span or source.span[0] == 0
         if text.plain and opened.has_ranges:
-            ahead = options.threads + 2
+            ahead = _RANGES_PER_LANE if options.lanes else options.threads + 2
             return byte_ranges(
                 text.plain,
                 offset,

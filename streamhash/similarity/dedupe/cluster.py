@@ -20,7 +20,7 @@ from streamhash._support.files import TEMPORARY_PREFIX, output_folder
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import InputError, ParseError
 from streamhash.formats.delimited.parser import CutInQuotesError
-from streamhash.jobs.cluster import Split, check, split_source
+from streamhash.jobs.cluster import Split, check, split_for_workers
 from streamhash.jobs.pipeline import JobOptions, Pipeline
 from streamhash.jobs.scan.tasks import FileCheck
 from streamhash.rows import offsets
@@ -181,7 +181,7 @@ def _pieces_of_files(
     pieces = []
     counts = []
     progress = []
-    splits = [split_source(source, files.options, check) for source in files.sources]
+    splits = [split_for_workers(source, files.options, check) for source in files.sources]
 
     def submitted(split: Split) -> list[tuple[Future, Future]]:
         options = tasks.share(split.options)
