@@ -38,6 +38,7 @@ from streamhash.rows import Batch, Targets
 from streamhash.sources.blocks import block_of
 
 _NAME = "the data"
+_TABLE_BYTES = 8 << 20  # up to which a stream's batches are joined
 _MOST_KEYS = 100_000  # a longer series is a column
 
 
@@ -110,27 +111,58 @@ def _column_of_pandas(column: Any) -> Any:
         return pa.array([spelling.cell_of(value)[0] for value in column], pa.large_binary())
 
 
-def _used_columns(names: Iterable[Any], request: Request) -> list[Any]:
+def _used_columns(names: Iterable[Any], request: Request | None) -> list[Any]:
     """Return those of a frame's columns that are requested, or hold requested fields."""
+    if request is None:
+        return list(names)
     wanted = {key for name in request.names for key in enclosing_keys(name)}
-    return [name for name in names if column_key(name) in wanted]
-
-
-def arrow_table(frame: Any, request: Request) -> Any:
-    """Convert the columns of a data frame that hold the requested ones, and no others."""
-    if hasattr(frame, "column_names"):
-        return frame
-    names = (
-        frame.collect_schema().names() if hasattr(frame, "collect_schema") else list(frame.columns)
-    )
-    used = _used_columns(names, request)
-    if not used:
+    if not (used := [name for name in names if column_key(name) in wanted]):
         require_columns(_NAME, request.names, list(map(str, names)))
-    if hasattr(frame, "collect_schema"):  # of Polars
-        return frame.lazy().select(used).collect().to_arrow()
-    if hasattr(frame, "iloc"):
-        return arrow().table({str(name): _column_of_pandas(frame[name]) for name in used})
-    return arrow().table(frame)
+    return used
+
+
+def is_frame(rows: object) -> bool:
+    """Tell whether rows are a table. A single column can be an Arrow stream too, and has a type."""
+    kind = type(rows)
+    if isinstance(rows, np.ndarray):
+        return rows.ndim == 2
+    is_column = hasattr(kind, "dtype") or hasattr(kind, "chunks")
+    return hasattr(kind, "columns") or (hasattr(kind, "__arrow_c_stream__") and not is_column)
+
+
+def _arrow_reader(frame: Any, request: Request | None) -> Any:
+    pa, kind = arrow(), type(frame)
+    if hasattr(kind, "collect_schema"):  # of Polars
+        used = _used_columns(frame.collect_schema().names(), request)
+        return frame.lazy().select(used).collect().to_arrow().to_reader()
+    if hasattr(kind, "iloc"):
+        names = set(_used_columns(frame.columns, request))
+        pairs = [(str(name), column) for name, column in frame.items() if name in names]
+    elif isinstance(frame, np.ndarray):  # whose columns are numbered, as in a file with no header
+        pairs = [(str(number), column) for number, column in enumerate(frame.T, 1)]
+    elif hasattr(kind, "__arrow_c_stream__"):
+        return pa.RecordBatchReader.from_stream(frame)
+    else:
+        return pa.table(frame).to_reader()
+    columns = [_column_of_pandas(column) for _, column in pairs]
+    return pa.Table.from_arrays(columns, [name for name, _ in pairs]).to_reader()
+
+
+def arrow_tables(frame: Any, request: Request | None = None) -> Iterator[Any]:
+    """Yield a frame as Arrow tables, at least one. Only the requested columns are converted."""
+    pa = arrow()
+    try:
+        reader = _arrow_reader(frame, request)
+        batches, size = list[Any](), 0
+        for batch in reader:
+            if size >= _TABLE_BYTES:
+                yield pa.Table.from_batches(batches)
+                batches, size = [], 0
+            batches.append(batch)
+            size += batch.nbytes
+        yield pa.Table.from_batches(batches, reader.schema)
+    except pa.ArrowException as error:
+        raise UsageError(f"the rows are no table: {error}") from error
 
 
 def _holds_objects(frame: Any, request: Request) -> bool:
@@ -142,17 +174,18 @@ def _holds_objects(frame: Any, request: Request) -> bool:
     return not keys.isdisjoint(parent_keys(nested))
 
 
-def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterable[TableRecords]:
+def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterator[TableRecords]:
     if _holds_objects(frame, request) and len(frame):
         used = frame[_used_columns(frame.columns, request)]
-        return [_mapping_records(used.to_dict("records"), reading, request)]
-    try:
-        table = arrow_table(frame, request)
-    except arrow().ArrowException as error:
-        raise UsageError(f"the rows are no table: {error}") from error
-    dialect = Dialect("arrow", tuple(leaves_of(table.schema)), schema=table.schema)
-    require_columns(_NAME, feature_columns(reading), dialect.columns)
-    return ArrowParser(request, dialect).table_records(table)
+        yield _mapping_records(used.to_dict("records"), reading, request)
+        return
+    first = 0
+    for table in arrow_tables(frame, request):
+        dialect = Dialect("arrow", tuple(leaves_of(table.schema)), schema=table.schema)
+        require_columns(_NAME, feature_columns(reading), dialect.columns)
+        for records in ArrowParser(request, dialect).table_records(table):
+            yield records._replace(lines=records.lines + first)
+        first += table.num_rows
 
 
 def _vw_records(lines: list[str | bytes], request: Request) -> Iterator[TableRecords]:
@@ -177,7 +210,7 @@ def _listed(rows: Any) -> list[Any]:
 
 def _records_from(rows: Any, reading: Reading, request: Request) -> Iterable[TableRecords] | Cells:
     """Read strings, mappings, or a table of pandas, Polars or Arrow. A missing text is empty."""
-    if hasattr(rows, "collect_schema") or hasattr(rows, "columns"):
+    if is_frame(rows):
         return _frame_records(rows, reading, request)
     if not (rows := _listed(rows)):
         return []
@@ -195,8 +228,8 @@ def _records_from(rows: Any, reading: Reading, request: Request) -> Iterable[Tab
     raise UsageError(f"the codes are those of {reading}; pass {forms} or a file")
 
 
-def _sound_batch(maker: RowMaker, records: TableRecords, own: Spelling) -> Batch:
-    batch, faults = maker.batch(records, own)
+def _sound_batch(maker: RowMaker, records: TableRecords, written: Spelling) -> Batch:
+    batch, faults = maker.batch(records, written)
     if faults:
         row = min(faults)
         raise UsageError(f"row {records.lines[row]}: {': '.join(filter(None, faults[row]))}")
@@ -225,10 +258,9 @@ def cells_from(rows: Any, reading: Reading) -> tuple[CellTable, Spelling]:
             parts.starts[:, None], parts.stops[:, None], None, parts.data
         ), Spelling()
     (records,) = parts
-    _sound_batch(
-        RowMaker(reading, request), records, own := _spelling_of(records, reading, request)
-    )
-    return records.requested(), own
+    written = _spelling_of(records, reading, request)
+    _sound_batch(RowMaker(reading, request), records, written)
+    return records.requested(), written
 
 
 def as_rows(data: Any, reading: Reading) -> Any:

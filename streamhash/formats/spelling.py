@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from streamhash.formats.cells import LIST, SEPARATOR, TEXT
+from streamhash.formats.cells import LIST, SEPARATOR, TEXT, decoded
 from streamhash.formats.columns import Request, column_key, parent_keys
 
 Cell = tuple[bytes, int]
@@ -112,6 +112,21 @@ def _scalar_text(value: Any, verbatim: bool) -> str:
         zone = "Z" if value.tzname() == "UTC" else f"{value:%z}"
         return value.replace(tzinfo=None).isoformat(" ", "microseconds") + zone
     return str(value)
+
+
+def as_json_value(value: Any) -> Any:
+    """Return what to write for a value that JSON has no form for, so that its cell is the same."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=str)
+    if isinstance(value, np.ndarray):
+        return list(value) if value.ndim else value[()]
+    if is_missing(value) or isinstance(value, bytes):
+        return decoded(value) if isinstance(value, bytes) else None
+    if isinstance(value, np.bool_ | np.integer):
+        return value.item()
+    return float(str(value)) if isinstance(value, np.floating) else _scalar_text(value, False)
 
 
 def _scalar(value: Any, verbatim: bool) -> bytes:

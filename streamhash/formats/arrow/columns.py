@@ -103,18 +103,23 @@ def _respelt_cells(column: Any) -> CellTable:
     return CellTable.of(list(map(cell_of, texts)), len(texts), 1).take(coded.indices.to_numpy())
 
 
+def without_dictionary(column: Any) -> Any:
+    """Return an array's values. Arrow cannot gather string views, so Python does."""
+    pa = arrow()
+    if not pa.types.is_dictionary(column.type):
+        return column
+    if "view" in str(column.type):
+        return pa.array(column.to_pylist(), pa.large_string())
+    return column.dictionary_decode()
+
+
 def _cells(table: Any, path: Path, as_number: bool, verbatim: bool) -> CellTable:
     pa, column = arrow(), table.column(path[0])
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     rest = list(path[1:])
     while rest and pa.types.is_struct(column.type):
         column = column.flatten()[column.type.get_field_index(rest.pop(0))]
-    if pa.types.is_dictionary(column.type):
-        column = (
-            column.dictionary_decode()
-            if "view" not in str(column.type)
-            else pa.array(column.to_pylist(), pa.large_string())
-        )
+    column = without_dictionary(column)
     if isinstance(column.type, pa.BaseExtensionType):
         column = column.storage
     if pa.types.is_nested(column.type):

@@ -1,6 +1,5 @@
 """The public way to remove near-duplicate records."""
 
-import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -21,6 +20,7 @@ from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.jobs.pipeline import JobOptions, job_options_among
 from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.sampling import sample_rows
+from streamhash.jobs.spooling import temporary_folder
 from streamhash.similarity.dedupe.in_memory import are_files, written
 from streamhash.similarity.dedupe.job import Files, Job, run_locally
 from streamhash.similarity.dedupe.report import Family, warn_of_large_family, write_report
@@ -163,7 +163,7 @@ def dedupe(
             if client is not None:
                 raise UsageError("a cluster de-duplicates files, and not rows in memory")
             texts = options.given.get("text", ())
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streamhash-")))
+            folder = temporary_folder(stack)
             wanted = (
                 [*texts, *filter(None, [column, options.given.get("id")])]
                 if texts and target is None

@@ -1,6 +1,5 @@
 """Texts, mappings and data frames as a temporary file, so that they go the way of any other."""
 
-import json
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,12 +8,11 @@ from typing import Any
 from streamhash._support.checks import warn
 from streamhash._support.display import printable
 from streamhash.errors import UsageError
-from streamhash.features.in_memory import arrow_table
+from streamhash.features.in_memory import arrow_tables, is_frame
 from streamhash.formats.arrow.library import arrow
-from streamhash.formats.cells import decoded
 from streamhash.formats.columns import Request
 from streamhash.formats.detection import format_by_name
-from streamhash.formats.spelling import is_missing
+from streamhash.jobs.spooling import as_record, write_records
 
 
 def are_files(data: object) -> bool:
@@ -33,33 +31,12 @@ def _names_a_file(value: object) -> bool:
     return isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.exists(value))  # noqa: PTH110
 
 
-def _table(frame: Any, wanted: Collection[str]) -> Any:
-    """Convert a frame, or only its `wanted` columns if there are any."""
-    if wanted:
-        return arrow_table(frame, Request(tuple(wanted)))
-    if hasattr(frame, "column_names"):
-        return frame
-    names = frame.collect_schema().names() if hasattr(frame, "collect_schema") else frame.columns
-    return arrow_table(frame, Request(tuple(map(str, names))))
-
-
-def _record(row: Any, name: str, number: int) -> Mapping[Any, Any]:
-    if isinstance(row, Mapping):
-        return row
-    if isinstance(row, str | bytes) or is_missing(row):
-        return {
-            name: row if isinstance(row, str) else decoded(row) if isinstance(row, bytes) else ""
-        }
-    raise UsageError(f"row {number} is neither a text nor a mapping, but {type(row).__name__}")
-
-
 def written(data: Any, folder: Path, texts: Sequence[str], wanted: Collection[str]) -> Path | None:
     """Write rows to a file in the folder, and return its path, or None if there are no rows."""
-    if hasattr(data, "collect_schema") or hasattr(data, "columns"):
-        try:
-            table = _table(data, wanted)
-        except arrow().ArrowException as error:
-            raise UsageError(f"the rows are no table: {error}") from error
+    if is_frame(data):
+        table = arrow().concat_tables(
+            arrow_tables(data, Request(tuple(wanted)) if wanted else None)
+        )
         with arrow("pyarrow.ipc").new_stream(
             str(path := folder / "data.arrow"), table.schema
         ) as writer:
@@ -71,10 +48,6 @@ def written(data: Any, folder: Path, texts: Sequence[str], wanted: Collection[st
         raise UsageError(
             f"dedupe takes files, texts, mappings or a data frame, not {type(data).__name__}"
         )
-    with (path := folder / "data.jsonl").open("w", encoding="ascii") as file:
-        for number, row in enumerate(data):
-            print(
-                json.dumps(_record(row, texts[0] if texts else "text", number), default=str),
-                file=file,
-            )
+    column, path = texts[0] if texts else "text", folder / "data.jsonl"
+    write_records((as_record(row, column, number) for number, row in enumerate(data)), path)
     return path if path.stat().st_size else None
