@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
 from streamhash.features.inference.columns import Purpose, asks_for_plan
-from streamhash.formats.reading import ReadingOptions, checked_options
+from streamhash.formats.reading import ReadingOptions
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
-from streamhash.jobs.pipeline import JobOptions, job_options_among
+from streamhash.jobs.pipeline import JobOptions, job_options
 from streamhash.jobs.stores import hash_sources
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs, Source
@@ -100,7 +100,15 @@ def hash_files(
     >>> len(sh.hash_files("test.svm", "train.zarr", mode="append"))
     600
     """
-    options = job_options_among(locals() | checked_options(reading))
+    options = job_options(
+        on_error=on_error,
+        threads=threads or (None if client is None else 1),  # for each of a cluster's tasks
+        device=device,
+        max_line_bytes=max_line_bytes,
+        max_features=max_features,
+        label_weights=label_weights,
+        **reading,
+    )
     if hasher is not None and not isinstance(hasher, MinHasher):
         raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
     storage = open_storage(output, storage_options)
@@ -136,15 +144,13 @@ def settle_coding(
         return *options.with_reading(sources, known), hasher
     # The solvers come with these, and most jobs need not wait for them.
     from streamhash.learn.selection.coding import choose_coding
-    from streamhash.learn.selection.hasher import GivenHasher
+    from streamhash.learn.selection.hasher import exact_hashing, with_given_hashing
     from streamhash.learn.settings import checked_settings
 
-    requested = (
-        GivenHasher.exactly(hasher)
-        if isinstance(hasher, MinHasher)
-        else GivenHasher(hasher or {}, standardize)
-    )
+    given: dict[str, Any] = {"hashing": hasher or {}, "standardize": standardize}
+    if isinstance(hasher, MinHasher):
+        given = exact_hashing(hasher)
+    settings = checked_settings(threads=options.scan.threads, **given)
     if stored:
-        return *options.with_reading(sources, known), requested.applied_to(stored)
-    settings = checked_settings(threads=options.scan.threads)
-    return choose_coding(sources, options, requested, settings, [], plans=is_auto or wants_plan)[:3]
+        return *options.with_reading(sources, known), with_given_hashing(stored, settings)
+    return choose_coding(sources, options, settings, [], plans=is_auto or wants_plan)[:3]

@@ -9,8 +9,13 @@ import numpy as np
 import zarr
 
 import streamhash as sh
-from streamhash.jobs.pipeline import JobOptions, fill_store
+from streamhash.jobs.pipeline import JobOptions, fill_store, job_options
 from streamhash.jobs.scan.options import ScanOptions
+from streamhash.learn.inputs import InputOptions
+from streamhash.learn.policy import Policy
+from streamhash.learn.selection.hasher import exact_hashing
+from streamhash.learn.settings import checked_settings
+from streamhash.learn.train import run_training
 from streamhash.sources.finding import find_sources
 from streamhash.store.backends.storage import open_storage
 from streamhash.store.transaction import Transaction, begin
@@ -107,3 +112,11 @@ def python(*arguments, **options):
     """Run Python in a new process, from the project's root."""
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, timeout=600, **{"cwd": ROOT, **options})
+
+
+def train_by(policy, data, job=None, **settings):
+    """Do as `sh.train` does, with some other thresholds of choosing. `job` has reading options."""
+    inputs = {name: settings.pop(name) for name in ("init", "store", "labels") if name in settings}
+    settings |= exact_hashing(settings.pop("hasher", None))
+    options = InputOptions(job_options(threads=settings.get("threads"), **job or {}), **inputs)
+    return run_training(data, checked_settings(**settings, policy=Policy(**policy)), options)[0]

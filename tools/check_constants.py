@@ -20,25 +20,30 @@ from unittest.mock import patch
 
 import numpy as np
 
-import streamhash as sh
 from streamhash.cli.arguments import parse_arguments
 from streamhash.formats.reading import ReadingOptions
+from streamhash.jobs.pipeline import job_options
+from streamhash.learn.inputs import InputOptions
+from streamhash.learn.policy import Policy
+from streamhash.learn.settings import checked_settings
+from streamhash.learn.train import run_training
 from tools.benchmark.exports import EXPORTS
 from tools.benchmark.inputs import lines_of
 from tools.common import table
 
+# The fields of the policy, and by their modules the constants of features.
 OTHER_VALUES = {
     "features.planned.planning._TOKEN_VALUE": [0.35, 0.8],
     "features.planned.planning._FEW_ROWS": [0, 20_000],
     "features.planned.planning._ROUGH": [0.1, 1.0],
     "features.planned.terms._CROSS_BINS": [(4, 20), (8, 32)],
     "learn.selection.crosses._LEAST_SHARE": [0.005, 0.08],
-    "learn.selection.features._CROSS_GAIN": [0.0005, 0.01],
-    "learn.selection.features._ROUNDS": [2, 6],
-    "learn.selection.hasher._LEAST_GAIN": [0.0, 0.05],
-    "learn.selection.holdout._HELD_OUT_ROWS": [2000, 20_000],
-    "learn.selection.holdout._LEAST_GAIN": [0.0, 0.005],
-    "learn.selection.hyperparameters._ALIKE_TRIAL_PASSES": [2],
+    "cross_gain": [0.0005, 0.01],
+    "cross_rounds": [2, 6],
+    "hasher_gain": [0.0, 0.05],
+    "held_out_rows": [2000, 20_000],
+    "least_gain": [0.0, 0.005],
+    "alike_trial_passes": [2],
     "learn.selection.numbers._MOST_CORRELATION": [0.0, 1.0],
 }
 _METRICS = ("r2", "auc", "precision_at_1", "accuracy")
@@ -80,11 +85,14 @@ def _data_sets(data: Path, folder: Path) -> dict[str, tuple[list[Path], dict[str
     return sets
 
 
-def _scores(sets: dict[str, tuple[list[Path], dict[str, object]]], seed: int = 0) -> np.ndarray:
+def _scores(
+    sets: dict[str, tuple[list[Path], dict[str, object]]], seed: int = 0, **policy: object
+) -> np.ndarray:
     """Return 100 times each set's main metric, and last the seconds for all."""
     began, scores = time.perf_counter(), []
     for (fit, held), options in sets.values():
-        found = sh.train(fit, seed=seed, **options).evaluate(held)
+        settings = checked_settings(seed=seed, policy=Policy(**policy))
+        found = run_training(fit, settings, InputOptions(job_options(**options)))[0].evaluate(held)
         scores.append(100 * next(found[name] for name in _METRICS if name in found))
     return np.array([*scores, time.perf_counter() - began])
 
@@ -102,6 +110,9 @@ def main(words: list[str]) -> None:
         for name, values in OTHER_VALUES.items():
             module, _, constant = name.rpartition(".")
             for value in values if constant in words[1:] or not words[1:] else ():
+                if not module:
+                    add(f"{name} = {value}", _scores(sets, **{name: value}))
+                    continue
                 with patch.object(import_module(f"streamhash.{module}"), constant, value):
                     add(f"{constant} = {value}", _scores(sets))
         print(table(["", "mean", *sets, "seconds"], rows))

@@ -1,9 +1,12 @@
 """The memory and the cores that this process may use, within its control groups and limits."""
 
+import ctypes
 import math
 import os
 import re
 import resource
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
@@ -79,3 +82,11 @@ def available_cores() -> int:
         min(limits + [free_bytes // _THREAD_ADDRESS_BYTES for free_bytes in _free_address_bytes()]),
         1,
     )
+
+
+def release_free_memory() -> None:
+    """Hand freed memory back to the system. The C library keeps it for the thread that had it."""
+    with suppress(OSError, AttributeError):  # only glibc has this
+        ctypes.CDLL(None).malloc_trim(0)
+    if pyarrow := sys.modules.get("pyarrow"):
+        pyarrow.default_memory_pool().release_unused()

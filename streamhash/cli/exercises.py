@@ -126,16 +126,15 @@ def _choosing() -> None:
 def _one_pass() -> None:
     """Learn as from a large file, and predict single rows."""
     from streamhash import load_model
-    from streamhash.learn import streaming
+    from streamhash.learn.inputs import InputOptions
+    from streamhash.learn.policy import Policy
+    from streamhash.learn.settings import checked_settings
+    from streamhash.learn.train import run_training
 
-    streaming.ENOUGH_ROWS = 1
-    _run(
-        "train few.svm -o m",
-        "train a.svm -o m",
-        "train amounts.svm -o m",
-        "train a.csv -o m --no-crosses",
-        "train a.txt -o t --tokens words",
-    )
+    settings = checked_settings(policy=Policy(streamed_rows=1))
+    for name in ("few.svm", "a.svm", "amounts.svm", "a.csv"):
+        run_training(name, settings, InputOptions())[0].save("m")
+    _run("train a.txt -o t --tokens words")
     load_model("t").predict_one("w1 w2")
     load_model("m").predict_one(
         {"plan": "a", "age": 1, "when": "2024-03-10", "note": "w1", "tags": "a"}

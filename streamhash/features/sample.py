@@ -51,7 +51,6 @@ class Sample:
     cells: CellTable
     decimal: str
     share: float  # of the input's rows, or an estimate of it
-    is_fair: bool = True  # it comes from all over the input, and not just from the top of a stream
 
     def __len__(self) -> int:
         return len(self.cells.starts)
@@ -71,7 +70,6 @@ class SampledBlocks:
 
     blocks: list[tuple[Dialect, Block]]
     share: float
-    is_fair: bool = True
 
     @property
     def types(self) -> dict[str, Any]:
@@ -126,7 +124,6 @@ class SampledBlocks:
             joined_tables(tables, 0),
             self.blocks[0][0].decimal,
             self.share,
-            self.is_fair,
         )
 
 
@@ -178,9 +175,7 @@ def _blocks_of(
             if blocks[-1].is_last and not source.is_pipe
             else blocks[-1].consumed / (total or math.inf)
         )
-        return SampledBlocks(
-            [(dialect, block) for block in blocks[::step]], share / step, share == 1
-        )
+        return SampledBlocks([(dialect, block) for block in blocks[::step]], share / step)
     first = blocks[-1].fingerprint.length
     starts = np.linspace(first, total - size // places, places)[1:].astype(int).tolist()
     read = partial(_blocks_at, source, reading, dialect, size // places, max_line_bytes)
@@ -248,7 +243,6 @@ def sample_spare_blocks(
     return SampledBlocks(
         [each for part in parts for each in part.blocks],
         sampled / sum(each.size or size for each in sources),
-        all(part.is_fair for part in parts),
     )
 
 

@@ -6,6 +6,7 @@ rows. Common columns then move slowly from the start, as they would have in one 
 
 import math
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,51 +20,66 @@ from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.expansion import make_expansion
 from streamhash.learn.data.labels import Labels, task_name
 from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander
-from streamhash.learn.data.task import read_labels
-from streamhash.learn.fitting import empty_solution, make_problem, model_of
+from streamhash.learn.data.rows import Rows, Sample, StoredRows
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.choice import Choice
-from streamhash.learn.model.model import Model, with_fields
+from streamhash.learn.model.model import Model
 from streamhash.learn.model.pruning import PrunedWeights
-from streamhash.learn.selection.hasher import GivenHasher
-from streamhash.learn.selection.hyperparameters import GivenParameters
+from streamhash.learn.recipe import Recipe, usual_step
 from streamhash.learn.settings import Settings
-from streamhash.learn.solvers import online
 from streamhash.learn.solvers.problem import Problem, Start
-from streamhash.learn.streaming import ENOUGH_ROWS
 from streamhash.store.view import View
+
+R = TypeVar("R", bound=Rows)
 
 _SAMPLE_ROWS, _MOST_PASSES = 20_000, 8
 _MEAN_SQUARE = {"logistic": 0.15}  # of a loss's slope on a row
 _USUAL_MEAN_SQUARE = 0.4
 
 
-def continued_settings(
-    model: Model, settings: Settings, given: GivenParameters, hasher: GivenHasher
-) -> Settings:
+def continued_settings(model: Model, settings: Settings) -> Settings:
     """Return the settings to go on with, or refuse those that contradict the model."""
     task = task_name(model.loss in REGRESSION_LOSSES, model.multilabel)
-    own = settings_of(model.hasher) | {"k": model.k, "b": model.b}
+    hashing = settings_of(model.hasher) | {"k": model.k, "b": model.b}
     conflicts = {
         "loss": settings.loss_given and settings.loss != model.loss,
         "task": settings.task not in (None, task),
-        "scale": given.scale not in (None, model.scale),
+        "scale": settings.scale not in (None, model.scale),
         "vw_bins": settings.vw_bins not in (None, model.vw_bins),
-        "hasher": any(own.get(name) != value for name, value in hasher.given.items()),
+        "hasher": any(hashing.get(name) != value for name, value in settings.hashing.items()),
     }
     if found := [name for name, differs in conflicts.items() if differs]:
         raise UsageError(f"a model goes on with its own {found[0]}; leave that out, or --init")
-    if given.solver not in (None, "online") or settings.client or settings.metric:
+    if settings.solver not in (None, "online") or settings.client or settings.metric:
         raise UsageError("--init uses the online solver on one machine, and chooses by no metric")
-    return replace(settings, loss=model.loss, loss_given=True, task=task, vw_bins=model.vw_bins)
+    return replace(
+        settings,
+        loss=model.loss,
+        loss_given=True,
+        task=task,
+        vw_bins=model.vw_bins,
+        solver="online",
+        scale=model.scale,
+        C=settings.C or model.C,
+    )
 
 
-def continued_labels(model: Model, view: View, settings: Settings) -> Labels:
-    """Read a view's labels among the model's classes, and any new ones."""
-    labels = read_labels(view, settings, known=model.classes)
-    if new := np.setdiff1d(numbers_of(labels.classes), numbers_of(model.classes)).size:
+def continued_recipe(model: Model, sample: Sample, settings: Settings) -> Recipe:
+    """Return the model's own recipe, with as many passes as suit the new rows."""
+    if new := np.setdiff1d(numbers_of(sample.labels.classes), numbers_of(model.classes)).size:
         note(f"the model gains {counted(new, 'label')} that it did not know")
-    return labels
+    usual = model.choice.passes if model.choice else None
+    enough = math.ceil(settings.policy.enough_steps / sample.total_rows) if sample.is_whole else 1
+    passes = settings.max_passes or min(usual or _MOST_PASSES, enough)
+    return replace(
+        Recipe.of(sample.view, replace(settings, max_passes=passes)),
+        step=usual_step(sample),
+        choice=Choice(solver="online", scale=model.scale, C=settings.C or model.C, passes=passes),
+        slope=model.slope,
+        cut=model.cut,
+        outputs=len(model.intercepts),
+        init=model,
+    )
 
 
 def _weights_of(model: Model, labels: Labels) -> tuple[Array, Array, Array, Array]:
@@ -78,12 +94,10 @@ def _weights_of(model: Model, labels: Labels) -> tuple[Array, Array, Array, Arra
         weights = held[outputs, places]
     columns = places if model.columns is None else model.columns.listed()[places]
     if labels.outputs == 1:
-        own = (intercepts - labels.centre) / labels.spread
-        is_turned = (
-            len(model.classes) and numbers_of(model.classes)[1] != numbers_of(labels.classes)[1]
-        )
-        sign = -1 if is_turned else 1
-        return columns, outputs, sign * weights / labels.spread, sign * own
+        before, after = numbers_of(model.classes), numbers_of(labels.classes)
+        is_turned = len(model.classes) and before[1] != after[1]
+        factor = (-1 if is_turned else 1) / labels.spread
+        return columns, outputs, factor * weights, factor * (intercepts - labels.centre)
     if len(intercepts) == 1:  # two classes had one output, and now each has its own
         columns = np.tile(columns, 2)
         outputs = np.append(outputs, outputs + 1)
@@ -95,14 +109,15 @@ def _weights_of(model: Model, labels: Labels) -> tuple[Array, Array, Array, Arra
     return columns, now[outputs], weights, all_intercepts
 
 
-def with_start(model: Model, problem: Problem, listed: Array | None, rows: float) -> Problem:
-    """Return the problem of so many new `rows`, starting from the model.
+def with_start(
+    model: Model, problem: Problem[R], view: View, rows: int, within: ColumnSet | None
+) -> Problem[R]:
+    """Return the problem, starting from the model. It has so many `rows`, which are like a view's.
 
-    `listed` are the problem's columns, unless it has them all.
+    `within` are the problem's columns, unless it has them all.
     """
     columns, outputs, weights, intercepts = _weights_of(model, problem.labels)
-    columns = columns if listed is None else np.searchsorted(listed, columns)
-    view = problem.view
+    columns = columns if within is None else np.searchsorted(within.listed(), columns)
     sample = view.subset(np.unique(np.linspace(0, len(view) - 1, _SAMPLE_ROWS, dtype=np.int64)))
     resident = sample.copy()
     expander = Expander(problem.expansion, BLOCK_ENTRIES)
@@ -121,51 +136,22 @@ def with_start(model: Model, problem: Problem, listed: Array | None, rows: float
     )
 
 
-def fit_continued(model: Model, view: View, labels: Labels, settings: Settings, C: float) -> Model:
-    problem, columns = make_problem(view, labels, settings)
-    listed = None
+def with_columns_of(model: Model, rows: StoredRows) -> StoredRows:
+    """Return the rows with the model's columns besides those that they touch, and its scales."""
+    columns = None
+    if model.columns is not None and rows.columns is not None:
+        columns = ColumnSet(rows.columns.bitmap | model.columns.bitmap)
     expansion = make_expansion(model.hasher, model.k, model.b, model.vw_bins)
-    if model.columns is not None and columns is not None:
-        columns = ColumnSet(columns.bitmap | model.columns.bitmap)
-        listed = columns.listed()
-        expansion = expansion.within(columns)
-    else:
-        columns = None
-    if model.scales is not None:
-        # A new column is a rare one, to which idf gives the most.
-        usual = model.scales.max() if model.scale == "idf" else np.median(model.scales)
-        scales = np.full(expansion.width, usual, np.float32)
-        known = np.flatnonzero(model.scales)
-        own = known if model.columns is None else model.columns.listed()[known]
-        scales[own if listed is None else np.searchsorted(listed, own)] = model.scales[known]
-        expansion = expansion.scaled(scales)
-    problem = with_start(model, replace(problem, expansion=expansion, C=C), listed, len(view))
-    online.fit(problem, solution := empty_solution(problem, exact=False))
-    return model_of(problem, columns, solution.weights(), solution.intercepts, model.scale, True)
-
-
-def continued_passes(model: Model, settings: Settings, rows: float) -> int:
-    usual = model.choice.passes if model.choice else None
-    return settings.max_passes or min(usual or _MOST_PASSES, math.ceil(ENOUGH_ROWS / rows))
-
-
-def with_history(new: Model, model: Model, passes: int, rows: int) -> Model:
-    """Return the new model with the earlier one's calibration, and the rows of both."""
-    choice = Choice(solver="online", scale=new.scale, C=new.C, passes=passes)
-    slope = model.slope
-    if slope and len(model.intercepts) == 1 < len(new.intercepts) and model.loss != "logistic":
-        slope /= 2  # as the two classes' scores are now twice as far apart
-    ranges = [each for each in (model.id_range, new.id_range) if each]
-    id_range = (
-        (min(each[0] for each in ranges), max(each[1] for each in ranges))
-        if len(ranges) == 2
-        else None
-    )
-    return with_fields(
-        new,
-        choice=choice,
-        slope=slope,
-        cut=model.cut,
-        rows=(model.rows or rows) + rows,
-        id_range=id_range,
-    )
+    rows = replace(rows, expansion=expansion).within(columns)
+    if model.scales is None:
+        return rows
+    # A new column is a rare one, to which idf gives the most.
+    usual = model.scales.max() if model.scale == "idf" else np.median(model.scales)
+    scales = np.full(rows.expansion.width, usual, np.float32)
+    known = places = np.flatnonzero(model.scales)
+    if model.columns is not None:
+        places = model.columns.listed()[places]
+    if columns is not None:
+        places = np.searchsorted(columns.listed(), places)
+    scales[places] = model.scales[known]
+    return rows.scaled(scales)

@@ -1,7 +1,7 @@
-"""The settings that `train` and `tune` share, with their defaults and their checks."""
+"""What the caller of `train` or `tune` gave, checked and with the defaults filled in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -17,8 +17,10 @@ from streamhash._support.checks import (
 from streamhash._support.dask_tasks import check_client
 from streamhash.errors import UsageError
 from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
+from streamhash.learn.policy import Policy
 
 TASKS = ("multiclass", "multilabel", "regression")
+SOLVERS = ("packed", "liblinear", "online")
 SCALES = ("none", "idf", "nb")
 METRICS = (
     "accuracy",
@@ -38,11 +40,14 @@ ClassWeight: TypeAlias = Mapping[float, float] | Mapping[str, float] | str | Non
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Checked settings. Each field is an argument of `train` and `tune`, but for the last two."""
+    """Checked settings. Where `solver`, `scale`, `C` or `max_passes` is None, it is left open."""
 
     loss: str
     memory: int
     threads: int
+    solver: str | None = None
+    scale: str | None = None
+    C: float | None = None
     task: str | None = None
     metric: str | None = None
     class_weight: ClassWeight = None
@@ -55,21 +60,28 @@ class Settings:
     seed: int = 0
     progress: bool = False
     client: Any = None  # of a Dask cluster
+    hashing: Mapping[str, Any] = field(default_factory=dict)  # those of MinHasher's that are given
+    standardize: bool | None = None
+    policy: Policy = field(default_factory=Policy)
     loss_given: bool = False
     memory_given: bool = False
 
 
+_OPTIONAL = {each.name for each in fields(Settings) if each.default is None}
 SETTING_NAMES = tuple(each.name for each in fields(Settings) if not each.name.endswith("_given"))
 
 # What checks a setting that is given, and gives it its plain form.
 _CHECKS: dict[str, Any] = {
-    "task": lambda task: one_of("task", task, (None, *TASKS)),
-    "metric": lambda metric: one_of("metric", metric, (None, *METRICS)),
+    "solver": lambda solver: one_of("solver", solver, SOLVERS),
+    "scale": lambda scale: one_of("scale", scale, SCALES),
+    "C": lambda cost: positive_number("C", cost),
+    "task": lambda task: one_of("task", task, TASKS),
+    "metric": lambda metric: one_of("metric", metric, METRICS),
     "intercept": bool,
     "epsilon": lambda epsilon: 0.0 if epsilon == 0 else positive_number("epsilon", epsilon),
-    "vw_bins": lambda bins: None if bins is None else whole_number("vw_bins", bins, 1, MAX_COLUMNS),
+    "vw_bins": lambda bins: whole_number("vw_bins", bins, 1, MAX_COLUMNS),
     "tol": lambda tol: positive_number("tol", tol),
-    "max_passes": lambda passes: None if passes is None else whole_number("max_passes", passes, 1),
+    "max_passes": lambda passes: whole_number("max_passes", passes, 1),
     "seed": seed_value,
 }
 
@@ -85,13 +97,25 @@ def _checked_loss(loss: str | None, task: str | None, metric: str | None) -> str
     return loss
 
 
-def checked_settings(**arguments: Any) -> Settings:
-    """Check the settings among a call's arguments, and fill in those that are left out."""
-    given = {name: arguments[name] for name in SETTING_NAMES if name in arguments}
+def checked_settings(
+    loss: str | None = None,
+    memory: int | str | None = None,
+    threads: int | None = None,
+    **given: Any,
+) -> Settings:
+    """Check the settings that are given, and fill in those that are left out."""
+    for name, check in _CHECKS.items():
+        if name in given and not (given[name] is None and name in _OPTIONAL):
+            given[name] = check(given[name])
     if given.get("client") is not None:
         check_client(given["client"])
-    loss, memory = given.get("loss"), given.get("memory")
-    given["loss"] = _checked_loss(loss, given.get("task"), given.get("metric"))
-    given |= {name: check(given[name]) for name, check in _CHECKS.items() if name in given}
-    given |= {"memory": memory_budget(memory), "threads": thread_count(given.get("threads"))}
-    return Settings(**given, loss_given=loss is not None, memory_given=memory is not None)
+        if given.get("solver") == "liblinear":
+            raise UsageError("LIBLINEAR runs on one machine; on a cluster use the packed solver")
+    return Settings(
+        loss=_checked_loss(loss, given.get("task"), given.get("metric")),
+        memory=memory_budget(memory),
+        threads=thread_count(threads),
+        loss_given=loss is not None,
+        memory_given=memory is not None,
+        **given,
+    )

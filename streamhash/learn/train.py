@@ -1,42 +1,41 @@
 """The public way to train."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from streamhash._support.checks import one_of, positive_number
 from streamhash._support.files import PathLike, StorageOptions
-from streamhash.errors import UsageError
-from streamhash.formats.reading import ReadingOptions, checked_options
+from streamhash._support.machine import release_free_memory
+from streamhash.formats.reading import ReadingOptions
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
-from streamhash.jobs.pipeline import job_options_among
-from streamhash.jobs.queries import CodeSpec
-from streamhash.learn.fitting import SOLVERS
-from streamhash.learn.flows import train_anew, train_further
-from streamhash.learn.inputs import (
-    HashingOptions,
-    input_list,
-)
-from streamhash.learn.model.model import Model, load_model, with_fields
-from streamhash.learn.selection.hasher import GivenHasher
-from streamhash.learn.selection.hyperparameters import GivenParameters
-from streamhash.learn.settings import SCALES, ClassWeight, Settings, checked_settings
+from streamhash.jobs.pipeline import job_options
+from streamhash.jobs.queries import CodeSpec, Query
+from streamhash.learn.continuing import continued_recipe, continued_settings
+from streamhash.learn.data.streamed import StoreNeededError
+from streamhash.learn.fitting import fit
+from streamhash.learn.inputs import FileInput, InputOptions, StoredInput, open_input, store_reason
+from streamhash.learn.model.model import Model, load_model
+from streamhash.learn.recipe import Recipe
+from streamhash.learn.selection.hasher import exact_hashing
+from streamhash.learn.selection.hyperparameters import choose
+from streamhash.learn.settings import ClassWeight, Settings, checked_settings
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs
-from streamhash.store.dataset import Dataset
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
 def train(
-    data: Dataset | Inputs,
+    data: Query | Inputs,
     loss: str | None = None,
     C: float | None = None,
     solver: str | None = None,
     *,
+    labels: Iterable[Any] | None = None,
     scale: str | None = None,
     task: str | None = None,
     metric: str | None = None,
@@ -62,17 +61,18 @@ def train(
     storage_options: StorageOptions = None,
     **reading: Unpack[ReadingOptions],
 ) -> Model:
-    """Train an L2-regularised linear model on hashed rows, or on files that it hashes first.
+    """Train an L2-regularised linear model on files, rows in memory or hashed rows.
 
-    From files, whichever of `hasher`, `solver`, `scale`, `C` and `max_passes` is not given is
-    chosen on held-out rows, and the model's `choice` tells the result. The same goes for a store
-    if a `metric` is given, and for a sparse or weighted store if none of those is. Any other store
-    gets the packed solver, no scale and C=1.
+    Whichever of `hasher`, `solver`, `scale`, `C` and `max_passes` is not given is chosen on
+    held-out rows, and the model's `choice` tells the result. For a store that is so only if a
+    `metric` is given, or if it is sparse or weighted and none of those is. Any other store gets the
+    packed solver, no scale and C=1.
 
     Parameters
     ----------
-    data : Dataset, path or list of paths
-        Hashed rows, the path of their store, or files as `hash_files` takes them.
+    data : path, list of paths, data frame, rows or Dataset
+        Files as `hash_files` takes them; a frame of pandas, Polars or Arrow, or anything with
+        `__arrow_c_stream__`; texts, mappings, a matrix or sets of ids; or a store or its rows.
     loss : str, optional
         "squared_hinge", "hinge" or "logistic" for classes, and "squared" or "epsilon_insensitive"
         for a regression. The default is the first of each, or "logistic" where settings are
@@ -82,6 +82,9 @@ def train(
     solver : {"packed", "online", "liblinear"}, optional
         "packed" solves exactly, on the codes as they are stored. "online" makes a few shuffled
         passes, and suits many rows. "liblinear" expands all the codes in memory.
+    labels : iterable, optional
+        The label, or labels, of each row in memory. A frame or mappings may have them in the column
+        that `label` names instead.
     scale : {"none", "idf", "nb"}, optional
         Learn a factor for each column: its inverse document frequency or its naive Bayes ratio.
     task : {"multiclass", "multilabel", "regression"}, optional
@@ -148,50 +151,77 @@ def train(
     >>> model = sh.train("news.csv", text="text", label="label")
     >>> model.predict(["the team scored a late goal"]).tolist()
     ['sport']
+    >>> sh.train(["a late goal", "a new law"], labels=["sport", "politics"]).rows
+    2
     """
-    arguments = dict(locals())
-    if hasher is not None and not isinstance(hasher, MinHasher):
-        raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
-    given_hasher = GivenHasher.exactly(hasher) if hasher else GivenHasher()
-    return run_training(data, given_hasher, arguments | checked_options(reading))[0]
+    settings = checked_settings(
+        loss=loss,
+        C=C,
+        solver=solver,
+        scale=scale,
+        task=task,
+        metric=metric,
+        class_weight=class_weight,
+        sample_weight=sample_weight,
+        intercept=intercept,
+        epsilon=epsilon,
+        vw_bins=vw_bins,
+        tol=tol,
+        max_passes=max_passes,
+        seed=seed,
+        memory=memory,
+        threads=threads,
+        progress=progress,
+        client=client,
+        **exact_hashing(hasher),
+    )
+    job = job_options(
+        on_error=on_error,
+        threads=threads or (None if client is None else 1),  # for each of a cluster's tasks
+        max_line_bytes=max_line_bytes,
+        max_features=max_features,
+        label_weights=label_weights,
+        memory=memory,
+        **reading,
+    )
+    earlier = init if init is None or isinstance(init, Model) else load_model(init)
+    options = InputOptions(job, store, storage_options, labels, earlier)
+    return run_training(data, settings, options)[0]
 
 
 def run_training(
-    data: Dataset | Inputs,
-    hasher: GivenHasher,
-    arguments: Mapping[str, Any],
-    before_fitting: Callable[[CodeSpec], None] = lambda spec: None,
+    data: Any,
+    settings: Settings,
+    options: InputOptions,
+    check_coding: Callable[[CodeSpec], None] | None = None,
 ) -> tuple[Model, int]:
-    """Do the work of `train` and of its command. Return the model and the number of rows.
+    """Take the one path from an input to a model. Return that, and the number of the input's rows.
 
-    `arguments` are any of `train`'s, by name. The command may fix just part of the `hasher`, and
-    checks its test rows `before_fitting`, once it is known how the training rows were hashed.
+    A command checks its test rows with `check_coding`, before the long work.
     """
-    paths = input_list(data)
-    settings = checked_settings(**arguments)
-    given = _checked_parameters(settings, *map(arguments.get, ("solver", "scale", "C")))
-    hashing = HashingOptions(
-        hasher,
-        arguments.get("store"),
-        job_options_among(arguments),
-        settings.progress,
-        arguments.get("storage_options"),
-    )
-    if (init := arguments.get("init")) is not None:
-        init = init if isinstance(init, Model) else load_model(init)
-        before_fitting(init)
-        return train_further(init, paths, hashing, settings, given)
-    model, rows = train_anew(
-        paths, hashing, settings, given, before_fitting, bool(arguments.get("test"))
-    )
-    return with_fields(model, rows=rows) if model.choice else model, rows
+    if options.init:
+        settings = continued_settings(options.init, settings)
 
+    def trained(source: FileInput | StoredInput) -> tuple[Model, int]:
+        if check_coding:
+            check_coding(source.sample.view)
+        if options.init:
+            recipe = continued_recipe(options.init, source.sample, settings)
+        elif source.chooses:
+            recipe = choose(source.sample, settings, source.trials or [])
+        else:
+            recipe = Recipe.of(source.sample.view, settings)
+        release_free_memory()
+        rows = source.rows(recipe.settings)
+        return fit(recipe, rows), rows.count
 
-def _checked_parameters(settings: Settings, solver: Any, scale: Any, C: Any) -> GivenParameters:
-    if solver == "liblinear" and settings.client is not None:
-        raise UsageError("LIBLINEAR runs on one machine; on a cluster use the packed solver")
-    return GivenParameters(
-        solver=None if solver is None else one_of("solver", solver, SOLVERS),
-        scale=None if scale is None else one_of("scale", scale, SCALES),
-        C=None if C is None else positive_number("C", C),
-    )
+    with ExitStack() as stack:
+        source = open_input(data, settings, options, stack)
+        if isinstance(source, StoredInput):
+            return trained(source)
+        if (reason := store_reason(source)) is None:
+            try:
+                return trained(source)
+            except StoreNeededError as error:
+                reason = str(error)
+        return trained(source.stored(stack, reason))

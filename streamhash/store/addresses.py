@@ -56,6 +56,20 @@ def entry_addresses(rows: Entries) -> Array:
 
 
 @kernel
+def _copy_rows(addresses: Array, copy: Entries) -> None:
+    for row in range(len(addresses)):
+        start, stop = copy.indptr[row], copy.indptr[row + 1]
+        copy_bytes(copy.entries[start:].ctypes.data, place_of(addresses[row]), 4 * (stop - start))
+
+
+def entries_at(addresses: Array) -> Entries:
+    """Return a copy of the sparse rows at these addresses."""
+    indptr = offsets(entry_counts(addresses) * (addresses > 0))
+    _copy_rows(addresses, copy := Entries(indptr, np.empty(indptr[-1], np.uint32)))
+    return copy
+
+
+@kernel
 def _copy_overlaps(
     window: Word, first: int, stop: int, row_bytes: int, width: int, spans: Array
 ) -> None:

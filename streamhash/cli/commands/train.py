@@ -6,14 +6,16 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from streamhash._support.checks import note, thread_count
+from streamhash._support.checks import note, thread_count, warn
 from streamhash._support.dask_tasks import connect
 from streamhash._support.display import format_number, only_if, printable
+from streamhash._support.files import display_name
 from streamhash.cli.commands.predict import describe_results, predict_file
 from streamhash.cli.console import (
     flags,
     given,
     given_hasher,
+    given_options,
     hasher_flags,
     plan_flags,
     plan_summary,
@@ -21,24 +23,23 @@ from streamhash.cli.console import (
     show_progress,
 )
 from streamhash.cli.outputs import check_apart, check_output
+from streamhash.cli.precompile import precompiling
 from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import CodeSpec, check_readable, find_store
 from streamhash.jobs.weights_file import read_weights
+from streamhash.learn.inputs import InputOptions
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.metrics import format_score
-from streamhash.learn.model.model import Model
-from streamhash.learn.precompile import precompiling
-from streamhash.learn.selection.hasher import GivenHasher
-from streamhash.learn.settings import SETTING_NAMES
+from streamhash.learn.model.model import Model, load_model
+from streamhash.learn.settings import SETTING_NAMES, checked_settings
 from streamhash.learn.train import run_training
 
 
 def learning_arguments(args: Namespace) -> dict[str, Any]:
     """Return the arguments that `train` and `tune` share, from the options that were given."""
     weights = args.weights and read_weights(args.weights, args.storage_options)
-    names = (*SETTING_NAMES, "solver", "scale", "C", "storage_options")
-    return given(args, *names) | {"sample_weight": weights, "progress": show_progress()}
+    return given(args, *SETTING_NAMES) | {"sample_weight": weights, "progress": show_progress()}
 
 
 def _choice_report(model: Model, is_verbose: bool) -> tuple[dict[str, Any], str]:
@@ -72,12 +73,6 @@ def _choice_report(model: Model, is_verbose: bool) -> tuple[dict[str, Any], str]
     return summary | {"held_out": held_out | {"chosen_by": by} | scores}, text
 
 
-def _precompiles(args: Namespace) -> bool:
-    """Whether the online solver is likely to run, after files whose kernels compile meanwhile."""
-    has_files = find_store(args.inputs[0], args.storage_options) is None
-    return has_files and thread_count(args.threads) > 1 and args.solver in (None, "online")
-
-
 def run(args: Namespace) -> None:
     if not args.output and not args.test:
         raise UsageError("name the model's file with -o MODEL, or only try it with --test")
@@ -90,16 +85,26 @@ def run(args: Namespace) -> None:
             check_readable(args.test, view, args.storage_options)
 
     check_test_rows(None)
-    arguments = given(args, *vars(args)) | learning_arguments(args)
-    hasher = GivenHasher(given_hasher(args), args.standardize)
+    is_store = find_store(args.inputs[0], args.storage_options) is not None
+    init = load_model(args.init) if args.init else None
+    options = InputOptions(given_options(args), args.store, args.storage_options, init=init)
+    if is_store and options.job.given and not args.test:
+        unused = ", ".join(f"--{name.replace('_', '-')}" for name in options.job.given)
+        name = display_name(args.inputs[0])
+        warn(f"{name} is a store, whose rows have been read already, so {unused} has no effect")
+    # The online solver is compiled meanwhile, if it is likely to run after files are hashed.
+    precompiles = (
+        not is_store and thread_count(args.threads) > 1 and args.solver in (None, "online")
+    )
     with (
         connect(args.scheduler) as client,
-        precompiling(args.compilations) if _precompiles(args) else nullcontext(),
+        precompiling(args.compilations) if precompiles else nullcontext(),
     ):
-        began = time.perf_counter()
-        model, trained_rows = run_training(
-            args.inputs, hasher, arguments | {"client": client}, check_test_rows
+        settings = checked_settings(
+            **learning_arguments(args), hashing=given_hasher(args), client=client
         )
+        began = time.perf_counter()
+        model, trained_rows = run_training(args.inputs, settings, options, check_test_rows)
     seconds = time.perf_counter() - began
     if args.output:
         model.save(args.output)

@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
         check_output(args, path, args.store, args.weights)
     check_apart(args.output, args.plot)
     plot = Plot(args.plot).draw_trials if args.plot else None
-    arguments = given(args, "k", "b", "folds") | learning_arguments(args)
+    arguments = given(args, "k", "b", "folds", "storage_options") | learning_arguments(args)
     with connect(args.scheduler) as client:
         result = tune(args.store, **arguments, client=client)
     if args.output:

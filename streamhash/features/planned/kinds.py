@@ -10,7 +10,7 @@ from streamhash.features.planned.amounts import usual_unit
 from streamhash.features.planned.categories import EMPTY_KEY
 from streamhash.features.planned.collections import ELEMENT_BREAK, list_elements
 from streamhash.features.planned.dates import DAY, LEAST_STAMP
-from streamhash.features.planned.fields import EMPTY_NUMBER, Spelling, are_words, values_as
+from streamhash.features.planned.fields import EMPTY_NUMBER, WORD, Spelling, are_words, values_as
 from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
 from streamhash.features.values import PADDED, read_numbers
@@ -20,6 +20,7 @@ from streamhash.formats.plan import KINDS
 from streamhash.formats.reading import parse_ngrams
 
 _MOSTLY = 0.9  # of a column's filled cells: if so many are numbers or dates, so is the column
+_SURELY_WORDS = 0.2  # of a few of its cells: with so many rarer words, a column holds no numbers
 _ROWS_READ, _TEXTS_READ = 20_000, 300  # for the tests that are quick, and for those in Python
 _LEAST_ID_ROWS = 30  # among fewer, values often differ by chance
 _SHORT_PROSE, _LONG_PROSE = 2.5, 6  # words in a cell, on average
@@ -42,16 +43,19 @@ def distinct_counts(values: Array) -> tuple[Array, Array]:
     return ordered[firsts], np.diff(np.append(firsts, len(ordered)))
 
 
+def _other_words(values: Array) -> int:
+    """Count a column's words, but for the few commonest, which may be codes for a gap."""
+    return int(np.sort(distinct_counts(values[are_words(values)])[1])[:-_FEW_WORDS].sum())
+
+
 def _are_mostly_read(values: Array) -> Array:
     """Tell for each column whether its values are numbers, but for stray or recurring words."""
     filled = np.count_nonzero(values != EMPTY_NUMBER, axis=1)
     read = filled - np.count_nonzero(are_words(values), axis=1)
     are_read = np.asarray((read > 0) & (read >= _MOSTLY * filled))
     for column in np.flatnonzero(~are_read & (read > _MANY_VALUES)):
-        distinct, counts = distinct_counts(values[column])
-        word_counts = np.sort(counts[are_words(distinct)])
-        is_varied = len(distinct) - len(word_counts) > _MANY_VALUES
-        are_read[column] = is_varied and word_counts[:-_FEW_WORDS].sum() <= 0.01 * filled[column]
+        is_varied = np.count_nonzero(~are_words(distinct_counts(values[column])[0])) > _MANY_VALUES
+        are_read[column] = is_varied and _other_words(values[column]) <= 0.01 * filled[column]
     return are_read
 
 
@@ -158,7 +162,13 @@ def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -
     given = {name: "id" for name in names if is_saved_index(name)} | dict(given)
     free = [name for name in names if name not in given]
     places = sample.places(free)
-    values, units = numbers_and_units(some, places, spelling)
+    few = some.take(spread(len(some.starts), 10 * _TEXTS_READ))
+    values, units = numbers_and_units(few, places, spelling)
+    is_number = np.array([_other_words(each) < _SURELY_WORDS * len(each) for each in values], bool)
+    if len(few.starts) < len(some.starts):  # words are slow to read as numbers, so only the others
+        values = np.full((len(places), len(some.starts)), WORD)
+        their_units = list(itertools.compress(units, is_number))
+        values[is_number] = values_as("number", some, places[is_number], spelling, their_units)
     is_number = _are_mostly_read(values)
     for column in np.flatnonzero(units):  # a few values, such as sizes, do as well as categories
         is_number[column] &= len(distinct_counts(values[column])[0]) > _FEW_TEXTS
@@ -170,7 +180,6 @@ def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -
     kinds = {**given, **dict(zip(itertools.compress(free, is_number), found, strict=True))}
 
     others = places[~is_number]
-    few = some.take(spread(len(some.starts), 10 * _TEXTS_READ))
     is_date = _are_mostly_read(values_as("date", few, others, spelling))
     is_date |= _are_mostly_read(values_as("date", few, others, spelling._replace(day_first=True)))
     is_date &= ~is_padded[~is_number]

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import count_bits, trailing_zeros
-from streamhash._support.jit.simd import aligned_zeros, equal, lanes_of, load, repeat, store
+from streamhash._support.jit.simd import aligned_zeros, equal, load, store
 from streamhash._support.mixing import Stream, mix, parameters
 from streamhash.hashing.entries import LEVELS, MAX_COLUMNS, VALUE_BITS, Entries
 from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
@@ -174,23 +174,24 @@ def hash_rows(
 
 
 @inline
-def _drop_losers(offers: Array, least: Array, columns: Array) -> Word:
-    """Keep the columns of the offers that are the least in their bins, and return how many."""
+def _drop_losers(offers: Array, least: Array, entries: Array) -> Word:
+    """Keep the entries of the offers that are the least in their bins, and return how many."""
     for offer in offers:
         least[offer >> 32] = min(least[offer >> 32], offer)
     kept = _NONE
     for i in range(len(offers)):
         wins = least[offers[i] >> 32] == offers[i]
-        columns[kept] = columns[i]
+        entries[kept] = entries[i]
         kept += np.uint64(wins)
         least[offers[i] >> 32] |= np.uint64(-np.int64(wins))
     return np.int64(kept)
 
 
 @kernel
-def _set_columns(
-    tables: Tables, rows: RowArrays, b: int, least: Array, latest: Array, out: RowArrays
+def _set_entries(
+    tables: Tables, rows: RowArrays, b: int, least: Array, latest: Array, out: Entries
 ) -> None:
+    """`least` and `latest` are scratch for each bin: its least offer, and the last row in it."""
     offers = rows.ids
     filled = 0
     mask = np.uint64((1 << b) - 1)
@@ -198,31 +199,27 @@ def _set_columns(
         bin_, offer = _bin_and_offer(offers[i], _NONE, tables)
         offers[i] = bin_ << 32 | offer >> 32
     for row in range(len(rows.indptr) - 1):
-        own, columns = offers[rows.indptr[row] : rows.indptr[row + 1]], out.ids[filled:]
-        count, shared = len(own), 0
+        row_offers, entries = offers[rows.indptr[row] : rows.indptr[row + 1]], out.entries[filled:]
+        count, shared = len(row_offers), 0
         for i in range(count):
-            bin_ = own[i] >> 32
-            columns[i] = bin_ << b | own[i] & mask
+            bin_ = row_offers[i] >> 32
+            entries[i] = (bin_ << b | row_offers[i] & mask) << VALUE_BITS
             shared += latest[bin_] == row
             latest[bin_] = row
         if shared:
-            count = _drop_losers(own, least, columns)
-        value = np.float32(1) / np.sqrt(np.float32(count))
-        for first in range(filled, filled + count, lanes_of(out.values)):
-            store(out.values, first, repeat(out.values, value))
+            count = _drop_losers(row_offers, least, entries)
         out.indptr[row + 1] = filled = filled + count
 
 
-def set_columns(tables: Tables, indptr: Array, ids: Array, b: int) -> RowArrays:
-    """Return the expansion of rows that have no values, with its columns in the order of the ids.
+def unordered_entries(tables: Tables, indptr: Array, ids: Array, b: int) -> Entries:
+    """Return the entries of rows that have no values, in the order of the ids.
 
     That spares most of the work of `hash_rows`, which orders them. `ids` is overwritten.
     """
-    size = len(ids) + 16  # for the whole vectors that solvers load
-    out = RowArrays(np.zeros_like(indptr), np.empty(size, np.uint32), np.empty(size, np.float32))
+    out = Entries(np.zeros_like(indptr), np.empty(len(ids), np.uint32))
     least, latest_rows = np.full(tables.k, _NO_OFFER), np.full(tables.k, -1, np.int32)
-    _set_columns(tables, RowArrays(indptr, ids, np.empty(0)), b, least, latest_rows, out)
-    return out
+    _set_entries(tables, RowArrays(indptr, ids, np.empty(0)), b, least, latest_rows, out)
+    return Entries(out.indptr, out.entries[: out.indptr[-1]])
 
 
 def _check_settings(settings: HasherSettings) -> str | None:

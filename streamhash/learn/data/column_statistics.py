@@ -72,12 +72,12 @@ class ColumnStatistics(ABC):
             rows = np.count_nonzero(wanted) if labels.weights is None else labels.weights @ wanted
             _put_idf(counts, float(rows), scales)
             return scales
-        own, counts = self._both(wanted, labels.signs(0) > 0, counting=True)
-        counts += own
+        in_class, counts = self._both(wanted, labels.signs(0) > 0, counting=True)
+        counts += in_class
         for output in range(labels.outputs):
             if output:
-                own = self.scan(wanted & (labels.signs(output) > 0), counting=True)
-            _raise_to_ratios(own, counts, scales)
+                in_class = self.scan(wanted & (labels.signs(output) > 0), counting=True)
+            _raise_to_ratios(in_class, counts, scales)
         return np.sqrt(scales, out=scales)
 
 
@@ -121,15 +121,18 @@ def _put_idf(counts: Array, rows: float, scales: Array) -> None:
         scales[part] = (np.log((rows + 1) / smoothed) + 1) * (counts[part] > 0)
 
 
-def _raise_to_ratios(own: Array, counts: Array, scales: Array) -> None:
+def _raise_to_ratios(in_class: Array, counts: Array, scales: Array) -> None:
     """Raise each scale to the size of one class's naive Bayes log-count ratio.
 
     The ratio is that of Wang and Manning (2012).
     """
     seen = max(int(np.count_nonzero(counts)), 1)
-    own_total = float(own.sum())
-    balance = np.float32((float(counts.sum()) - own_total + seen) / (own_total + seen))
+    class_total = float(in_class.sum())
+    balance = np.float32((float(counts.sum()) - class_total + seen) / (class_total + seen))
     for part in _parts(len(counts)):
-        ours, theirs = own[part].astype(np.float32), (counts[part] - own[part]).astype(np.float32)
+        ours, theirs = (
+            in_class[part].astype(np.float32),
+            (counts[part] - in_class[part]).astype(np.float32),
+        )
         ratios = np.abs(np.log((ours + 1) / (theirs + 1) * balance))
         np.maximum(scales[part], ratios * (counts[part] > 0), out=scales[part])

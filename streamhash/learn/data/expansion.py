@@ -99,8 +99,8 @@ def prefetch_row(expansion: Expansion, address: Word) -> None:
 def _normalise(values: Array, count: int) -> None:
     squares = repeat(values, 0)
     for j in range(0, count, lanes_of(values)):
-        own = first_lanes(load(values, j), count - j)
-        squares = squares + own * own
+        lanes = first_lanes(load(values, j), count - j)
+        squares = squares + lanes * lanes
     norm = math.sqrt(total(squares))
     if norm > 0:
         for j in range(0, count, lanes_of(values)):
@@ -115,10 +115,16 @@ def _load_entries(expansion: Expansion, address: Word, row: Row, with_values: Wo
     while count and entries[np.uint64(count - 1)] >> bin_shift > last_bin:
         count -= 1
     b, mask = np.uint32(expansion.b), np.uint32((1 << expansion.b) - 1)
+    value_bits = np.uint32(0)
     for j in range(count):  # entries ascend, so the bound matters only to a forged store
         bin_ = min(np.uint32(entries[j] >> bin_shift), last_bin)
         row.columns[j] = np.uint32(bin_ << b) | np.uint32(entries[j] >> VALUE_BITS) & mask
-    if with_values:
+        value_bits |= entries[j]
+    if with_values and not np.uint8(value_bits):  # all are 1, as in a table
+        unit = repeat(row.values, 1 / math.sqrt(count))
+        for j in range(0, count, lanes_of(row.values)):
+            store(row.values, j, unit)
+    elif with_values:
         for j in range(count):
             row.values[j] = VALUES[np.uint8(entries[j])]
         if not len(expansion.scales):

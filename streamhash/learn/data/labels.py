@@ -49,16 +49,15 @@ class Labels:
     def weighted(self, weights: Array | None) -> "Labels":
         if weights is None or self.is_regression:
             return replace(self, weights=weights)
-        own = weights if self.member_rows is None else weights[self.member_rows]
-        return replace(
-            self, weights=weights, counts=np.bincount(self.members, own, len(self.classes))
-        )
+        by_member = weights if self.member_rows is None else weights[self.member_rows]
+        counts = np.bincount(self.members, by_member, len(self.classes))
+        return replace(self, weights=weights, counts=counts)
 
     def among(self, others: Array, aliases: dict[float, float]) -> "Labels":
         """Return the labels with some further classes, for which `aliases` stand too."""
-        own = with_aliases(self.classes, aliases)
-        classes = np.union1d(own, others)
-        new_places = np.searchsorted(classes, own).astype(np.min_scalar_type(len(classes)))
+        present = with_aliases(self.classes, aliases)
+        classes = np.union1d(present, others)
+        new_places = np.searchsorted(classes, present).astype(np.min_scalar_type(len(classes)))
         members = new_places[self.members]
         return replace(
             self,
@@ -126,14 +125,6 @@ class Labels:
         member_rows = np.repeat(np.arange(len(rows)), sizes)
         return replace(taken, members=self.members[spans(starts, sizes)], member_rows=member_rows)
 
-    def commonest(self, count: int) -> "Labels":
-        """Return label sets that have only the `count` commonest classes."""
-        kept = np.sort(np.argsort(-self.counts, kind="stable")[:count])
-        places = np.flatnonzero(np.isin(self.members, kept))
-        rows = places if self.member_rows is None else self.member_rows[places]
-        members = np.searchsorted(kept, self.members[places])
-        return Labels(self.rows, self.classes[kept], self.counts[kept], members, rows, self.weights)
-
     def targets(self) -> Targets:
         """Return the labels in the form that metrics take."""
         if self.is_regression:
@@ -147,17 +138,17 @@ class Labels:
         labels[self.member_rows[alone]] = values[alone]
         return Targets(labels, None, sizes * (sizes > 1), values[~alone], self.weights)
 
-    def targets_of(self, rows: Array, outputs: range) -> Array:
-        """The (rows, outputs) signs of some rows, or in a regression their targets."""
+    def target_matrix(self, outputs: range | None = None) -> Array:
+        """Return the (rows, outputs) signs, or in a regression the targets."""
         if self.is_regression:
-            return self.members[rows, None].astype(np.float32)
+            return self.members[:, None].astype(np.float32)
         if self.outputs == 1:
-            return np.asarray(2 * self.members[rows].astype(np.int8) - 1)[:, None]
-        taken = self.take(rows)
-        signs = np.full((len(rows), len(outputs)), -1, np.int8)
-        places = np.flatnonzero((taken.members >= outputs.start) & (taken.members < outputs.stop))
-        owners = places if taken.member_rows is None else taken.member_rows[places]
-        signs[owners, taken.members[places].astype(np.int64) - outputs.start] = 1
+            return np.asarray(2 * self.members.astype(np.int8) - 1)[:, None]
+        outputs = outputs or range(self.outputs)
+        signs = np.full((self.rows, len(outputs)), -1, np.int8)
+        places = np.flatnonzero((self.members >= outputs.start) & (self.members < outputs.stop))
+        owners = places if self.member_rows is None else self.member_rows[places]
+        signs[owners, self.members[places].astype(np.int64) - outputs.start] = 1
         return signs
 
     def weights_of(self, rows: Array | slice) -> Array:

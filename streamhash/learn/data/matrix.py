@@ -49,6 +49,7 @@ def make_row_block(
 
 @kernel
 def _expand(expansion: Expansion, addresses: Array, block: RowBlock) -> None:
+    """Fill a block that has room for the rows and a spare vector. Its `indptr` begins with 0."""
     for i in range(len(addresses)):
         if i + _AHEAD < len(addresses):
             prefetch_row(expansion, addresses[i + _AHEAD])
@@ -57,9 +58,7 @@ def _expand(expansion: Expansion, addresses: Array, block: RowBlock) -> None:
         block.indptr[i + 1] = filled + load_row(expansion, addresses[i], row, np.bool_(True))
 
 
-def expand_entries(
-    expansion: Expansion, rows: Entries, precision: DTypeLike = np.float32
-) -> RowBlock:
+def expand_entries(expansion: Expansion, rows: Entries, precision: DTypeLike) -> RowBlock:
     """Expand rows that are in memory, all at once."""
     size = len(rows.entries) + SPARE
     block = RowBlock(
@@ -79,7 +78,7 @@ class Expander:
         threads: int = 1,
         precision: DTypeLike = np.float32,
     ) -> None:
-        self._expansion = expansion
+        self.expansion = expansion
         self._entries = entries
         self._threads = min(threads, _MOST_THREADS)
         self._make_buffer = partial(make_row_block, expansion, entries, precision)
@@ -90,7 +89,7 @@ class Expander:
 
     def _row_slices(self, addresses: Array) -> Iterator[slice]:
         """Yield slices of the rows that are each sure to fit one block."""
-        expansion, most_rows = self._expansion, self._entries // _MEAN_ENTRIES + 1
+        expansion, most_rows = self.expansion, self._entries // _MEAN_ENTRIES + 1
         for first in range(0, len(addresses), _CUT_ROWS):
             some = addresses[first : first + _CUT_ROWS]
             counts = entry_counts(some) if expansion.is_sparse else np.full(len(some), expansion.k)
@@ -103,7 +102,7 @@ class Expander:
                 start = stop
 
     def _filled(self, addresses: Array, places: slice, buffer: RowBlock) -> tuple[slice, RowBlock]:
-        _expand(self._expansion, addresses[places], buffer)
+        _expand(self.expansion, addresses[places], buffer)
         return places, buffer._replace(indptr=buffer.indptr[: places.stop - places.start + 1])
 
     def copied_blocks(self, addresses: Array) -> list[tuple[slice, RowBlock]]:
@@ -134,6 +133,7 @@ def expander_bytes(expansion: Expansion, memory: int, threads: int, value_bytes:
 
 @kernel
 def _sums(expansion: Expansion, addresses: Array, weights: Array, row: Row, sums: Array) -> None:
+    """`weights` is (outputs, columns), and `sums` is (rows, outputs)."""
     for i in range(len(addresses)):
         count = load_row(expansion, addresses[i], row, not expansion.plain)
         for output in range(len(weights)):

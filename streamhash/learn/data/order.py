@@ -14,9 +14,9 @@ _LEAST_PAIRS, _SURE = 5, 4  # the latter in standard errors
 @kernel
 def _add_rows(expansion: Expansion, addresses: Array, groups: Array, row: Row, sums: Array) -> None:
     for i in range(len(addresses)):
-        own = sums[groups[i]]
+        group_sums = sums[groups[i]]
         for j in range(load_row(expansion, addresses[i], row, np.bool_(True))):
-            own[row.columns[j]] += row.values[j]
+            group_sums[row.columns[j]] += row.values[j]
 
 
 def neighbour_likeness(view: View, labels: Array) -> float | None:
@@ -43,8 +43,8 @@ def neighbour_likeness(view: View, labels: Array) -> float | None:
     firsts, seconds = (
         each - np.average(each[pairs], 0, weights).astype(np.float32) for each in (firsts, seconds)
     )
-    own = np.einsum("ij,ij->i", firsts, seconds)
-    own = (own[pairs] + own[pairs + 1]) / 2
+    within = np.einsum("ij,ij->i", firsts, seconds)
+    within = (within[pairs] + within[pairs + 1]) / 2
     across = (
         sum(
             np.einsum("ij,ij->i", one[:-1], other[1:])[pairs]
@@ -52,9 +52,13 @@ def neighbour_likeness(view: View, labels: Array) -> float | None:
         )
         / 2
     )
-    mean = np.average(own, weights=weights)
+    mean = np.average(within, weights=weights)
     noise = (
-        np.sqrt(np.sum((weights * (own - across - np.average(own - across, weights=weights))) ** 2))
+        np.sqrt(
+            np.sum(
+                (weights * (within - across - np.average(within - across, weights=weights))) ** 2
+            )
+        )
         / weights.sum()
     )
     return float(np.average(across, weights=weights) / mean) if mean > _SURE * noise else None

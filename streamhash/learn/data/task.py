@@ -246,9 +246,9 @@ def usual_metric(labels: Labels) -> str:
     """Return the metric that is reported for these labels, unless one is given."""
     if labels.is_regression:
         return "r2"
-    return (
-        "precision_at_1" if labels.multilabel else "auc" if has_rare_class(labels) else "accuracy"
-    )
+    if labels.multilabel:
+        return "precision_at_1"
+    return "auc" if has_rare_class(labels) else "accuracy"
 
 
 def with_default_loss(settings: Settings, labels: Labels, reading: Reading) -> Settings:

@@ -5,7 +5,7 @@ mean move is stable, but goes only 1/n as far as one machine would on those rows
 of 1 - 1/n adds the rest over the next rounds, in which the shards can take back what overshoots.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from streamhash.learn.data.matrix import Expander, block_entries
 from streamhash.learn.distributed import shards as sharding
 from streamhash.learn.distributed.shards import Shard, rows_of_part, shard_count, shards_of
 from streamhash.learn.solvers.online import OnlineLearner, passes_of, plan_for
-from streamhash.learn.solvers.problem import Problem, Solution
+from streamhash.learn.solvers.problem import Solution, StoredProblem
 
 ROUNDS = 32  # at least: in each pass, and in all for each shard, as the momentum lags that far
 LONE_SHARD_ROWS = 250_000  # from which a shard learns well enough without any rounds
@@ -34,19 +34,21 @@ class _Average(NamedTuple):
 def _learn(learner: OnlineLearner, shard: Shard, wanted: Array) -> None:
     expander = Expander(shard.problem.expansion, block_entries(shard.problem.settings.memory))
     with shard.loader(partial(plan_for, model_bytes=0, outputs=range(1))) as loader:
-        learner.learn_from(loader, wanted, expander, lambda rows: None)
+        learner.make_pass(
+            replace(shard.problem.rows, wanted=wanted, loader=loader, expander=expander)
+        )
 
 
 def _evidence(shard: Shard) -> Array:
     """Learn a shard alone. Return its weights times their precisions, and its own precisions."""
     learner = OnlineLearner(shard.problem, range(1))
     learner.begin_pass()
-    _learn(learner, shard, np.ones(len(shard.problem.view), np.bool_))
+    _learn(learner, shard, np.ones(len(shard.problem.rows.view), np.bool_))
     learner.table[:, 0] *= learner.table[:, 1] + np.float32(1 / shard.problem.C)
     return learner.table
 
 
-def _fit_in_one_round(problem: Problem, solution: Solution, count: int) -> None:
+def _fit_in_one_round(problem: StoredProblem, solution: Solution, count: int) -> None:
     """Combine the shards' models by how much each has seen of every column.
 
     The squared gradients stand for the curvature. So what shards learn of a rare column is added
@@ -70,9 +72,9 @@ class _Round:
     def momentum(self) -> float:
         return 1 - 1 / self.shards
 
-    def _learner(self, problem: Problem, average: _Average | None) -> OnlineLearner:
+    def _learner(self, problem: StoredProblem, average: _Average | None) -> OnlineLearner:
         """Return a learner in the state that it has at the start of this round."""
-        learner = OnlineLearner(problem, range(1), passes_begun=self.number - (self.step == 0))
+        learner = OnlineLearner(problem, range(1), passes=self.number - (self.step == 0))
         if average:
             learner.table[:] = average.table
         if self.step == 0:
@@ -83,7 +85,7 @@ class _Round:
         """Return how a shard changes the table, starting where the momentum will carry it."""
         problem = shard.problem
         learner = self._learner(problem, average)
-        wanted = np.zeros(len(problem.view), np.bool_)
+        wanted = np.zeros(len(problem.rows.view), np.bool_)
         if average:
             learner.table[:, 0] += self.momentum * average.move
         before = learner.table.copy()
@@ -102,14 +104,18 @@ class _Round:
         return _Average(table, move)
 
 
-def fit(problem: Problem, solution: Solution) -> None:
+def fit(problem: StoredProblem, solution: Solution) -> None:
     settings, passes = problem.settings, passes_of(problem)
     count = min(shard_count(problem), _MOST_SHARDS)
-    if passes == 1 and problem.view.is_sparse and len(problem.view) >= count * LONE_SHARD_ROWS:
+    if (
+        passes == 1
+        and problem.rows.view.is_sparse
+        and len(problem.rows.view) >= count * LONE_SHARD_ROWS
+    ):
         _fit_in_one_round(problem, solution, count)
         return
     # Each round moves every shard's whole table, which only many rows pay for.
-    count = max(min(count, len(problem.view) // (_ROUND_COST * sharding.MIN_SHARD_ROWS)), 2)
+    count = max(min(count, len(problem.rows.view) // (_ROUND_COST * sharding.MIN_SHARD_ROWS)), 2)
     steps = max(ROUNDS, -(-ROUNDS * count // passes))
     with (
         tasks_on(settings.client) as tasks,

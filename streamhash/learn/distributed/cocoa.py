@@ -20,7 +20,7 @@ from streamhash.learn.data.loaders import RowLoader
 from streamhash.learn.distributed.shards import Shard, shard_count, shards_of
 from streamhash.learn.solvers.objective import costs_of, dual_terms, primal_terms
 from streamhash.learn.solvers.packed import Bounds, Gradients, Solver, descend, plan_for
-from streamhash.learn.solvers.problem import Problem, Solution
+from streamhash.learn.solvers.problem import Solution, StoredProblem
 
 _GAP_PER_TOL = 0.1
 _ROUNDS_PER_GAP = 4  # finding it takes a pass
@@ -48,7 +48,11 @@ _plan = partial(plan_for, model_bytes=0, most_solvers=1)
 
 
 def _solver(
-    count: int, problem: Problem, loader: RowLoader, last: _Round | None, common: _Share | None
+    count: int,
+    problem: StoredProblem,
+    loader: RowLoader,
+    last: _Round | None,
+    common: _Share | None,
 ) -> Solver:
     """Return a shard's solver, with copies of its state, since Dask may run a task again."""
     solver = Solver(problem, loader, problem.labels.signs(0), Stop())
@@ -87,7 +91,7 @@ def _round(
     return _Round(state.duals, state.active, _Share(weights / count, gradients))
 
 
-def fit(problem: Problem, solution: Solution) -> None:
+def fit(problem: StoredProblem, solution: Solution) -> None:
     settings = problem.settings
     with (
         tasks_on(settings.client) as tasks,
@@ -101,10 +105,11 @@ def fit(problem: Problem, solution: Solution) -> None:
             nonlocal common
             work = partial(_round, len(shards), number, bounds)
             rounds[:] = [
-                tasks.submit(work, *own, common) for own in zip(shards, rounds, strict=True)
+                tasks.submit(work, shard, last, common)
+                for shard, last in zip(shards, rounds, strict=True)
             ]
             common = tasks.reduce(
-                _added, [tasks.submit(attrgetter("share"), own) for own in rounds]
+                _added, [tasks.submit(attrgetter("share"), last) for last in rounds]
             )
             return Gradients(*tasks.submit(attrgetter("gradients"), common).result())
 
@@ -114,7 +119,7 @@ def fit(problem: Problem, solution: Solution) -> None:
             work = partial(_objectives, len(shards))
             pairs = zip(shards, rounds, strict=True)
             primal, dual = tasks.reduce(
-                np.add, [tasks.submit(work, *own, common) for own in pairs]
+                np.add, [tasks.submit(work, shard, last, common) for shard, last in pairs]
             ).result()
             return bool(primal + dual <= _GAP_PER_TOL * settings.tol * primal)
 

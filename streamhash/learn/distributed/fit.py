@@ -8,7 +8,7 @@ from streamhash._support.progress import progress_bar
 from streamhash.learn.distributed import averaging, cocoa
 from streamhash.learn.distributed.shards import send_problem, shard_count
 from streamhash.learn.solvers import online, packed
-from streamhash.learn.solvers.problem import Problem, Solution
+from streamhash.learn.solvers.problem import Solution, StoredProblem
 
 _BY_ROWS = {"packed": cocoa.fit, "online": averaging.fit}
 _WHOLE = {"packed": packed.fit, "online": online.fit}
@@ -16,12 +16,12 @@ _TASKS_PER_SLOT = {"packed": 4, "online": 1}  # the latter's outputs share one r
 _MOST_OUTPUTS = 256  # of a task
 
 
-def _solve_part(solver: str, make_part: Callable[[], Solution], problem: Problem) -> Solution:
+def _solve_part(solver: str, make_part: Callable[[], Solution], problem: StoredProblem) -> Solution:
     _WHOLE[solver](problem, part := make_part())
     return part
 
 
-def fit_on_cluster(solver: str, problem: Problem, solution: Solution) -> None:
+def fit_on_cluster(solver: str, problem: StoredProblem, solution: Solution) -> None:
     settings, outputs = problem.settings, solution.outputs
     if len(outputs) == 1 and shard_count(problem) > 1:
         _BY_ROWS[solver](problem, solution)

@@ -12,12 +12,12 @@ from streamhash.hashing.entries import Entries
 from streamhash.learn.data.column_statistics import ColumnStatistics
 from streamhash.learn.distributed.shards import send_problem, shard_count, split_rows
 from streamhash.learn.solvers.memory import column_statistics_within_budget
-from streamhash.learn.solvers.problem import Problem
+from streamhash.learn.solvers.problem import StoredProblem
 from streamhash.rows import offsets
 from streamhash.store.view import View
 
 
-def _scan_shard(wanted: Array, counting: bool, problem: Problem) -> Array:
+def _scan_shard(wanted: Array, counting: bool, problem: StoredProblem) -> Array:
     return column_statistics_within_budget(problem, 8 * problem.expansion.width * counting).scan(
         wanted, counting
     )
@@ -26,7 +26,7 @@ def _scan_shard(wanted: Array, counting: bool, problem: Problem) -> Array:
 class ClusterColumnStatistics(ColumnStatistics):
     """Makes each pass on a cluster, with a task for each shard."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: StoredProblem) -> None:
         super().__init__(problem.expansion, problem.labels, threads=1)
         self._problem = problem
 

@@ -114,12 +114,14 @@ class Contributions:
             keys & 0xFFFFFFFF, outputs[keys >> 32]
         )
         found = []
-        for group, own in zip(self.groups, np.split(shares, self._bounds[1:-1]), strict=True):
+        for group, group_shares in zip(
+            self.groups, np.split(shares, self._bounds[1:-1]), strict=True
+        ):
             rows, ids = _owners(group.indptr), group.ids
             if group.is_one:
-                own = np.bincount(rows, own)
+                group_shares = np.bincount(rows, group_shares)
                 rows, ids = np.arange(len(outputs)), ids[group.indptr[1:] - 1]
-            found.append((rows, ids, own))
+            found.append((rows, ids, group_shares))
         return found
 
 
@@ -131,9 +133,9 @@ def explain_row(model: LinearModel, named: NamedRows) -> list[tuple[str, float]]
     traced = Contributions(model, named)
     output = traced.scores.argmax(axis=1)
     shares = defaultdict(float, {INTERCEPT: float(model.intercepts[output[0]])})
-    for group, (_, ids, own) in zip(traced.groups, traced.of(output), strict=True):
+    for group, (_, ids, group_shares) in zip(traced.groups, traced.of(output), strict=True):
         names = group.names(0)
-        for feature, share in zip(ids.tolist(), own.tolist(), strict=True):
+        for feature, share in zip(ids.tolist(), group_shares.tolist(), strict=True):
             if share:
                 shares[_name(group, names, feature)] += share
     return sorted(shares.items(), key=lambda pair: -abs(pair[1]))

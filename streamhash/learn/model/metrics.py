@@ -70,12 +70,12 @@ def format_score(metric: str, value: float) -> str:
 @kernel
 def _rank(scores: Array, best: Array) -> None:
     for row in range(len(best)):
-        own, ranking, count = scores[row], best[row], 0
-        for output in range(len(own)):
-            if count == len(ranking) and own[output] <= own[ranking[count - 1]]:
+        row_scores, ranking, count = scores[row], best[row], 0
+        for output in range(len(row_scores)):
+            if count == len(ranking) and row_scores[output] <= row_scores[ranking[count - 1]]:
                 continue
             place = min(count, len(ranking) - 1)
-            while place and own[output] > own[ranking[place - 1]]:
+            while place and row_scores[output] > row_scores[ranking[place - 1]]:
                 ranking[place] = ranking[place - 1]
                 place -= 1
             ranking[place], count = output, min(count + 1, len(ranking))
@@ -283,10 +283,10 @@ class Evaluation:
             more = only_if(
                 len(unknown) > _LABELS_SHOWN, f" and {len(unknown) - _LABELS_SHOWN:,} more"
             )
-            own = ", ".join(map(format_label, self._classes[:_LABELS_SHOWN].tolist()))
-            own += only_if(len(self._classes) > _LABELS_SHOWN, " and so on")
+            known = ", ".join(map(format_label, self._classes[:_LABELS_SHOWN].tolist()))
+            known += only_if(len(self._classes) > _LABELS_SHOWN, " and so on")
             warn(
-                f"check how the labels are spelled: the model, whose classes are {own}, does not "
+                f"check how the labels are spelled: the model, whose classes are {known}, does not "
                 f"know and cannot predict the label {listed}{more}"
             )
 

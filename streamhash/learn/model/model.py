@@ -420,11 +420,8 @@ class Model:
         needs_3 = (
             self.slope is not None or self.cut or self.rows or (self.choice and self.choice.trials)
         )
-        return max(
-            3 if needs_3 else 2 if needs_2 else 1,
-            self.reading.format_version,
-            scheme_of(self.hasher).format_version,
-        )
+        needed = [version for version, needs in [(2, needs_2), (3, needs_3)] if needs]
+        return max(*needed, self.reading.format_version, scheme_of(self.hasher).format_version)
 
     @property
     def _main_metric(self) -> str:

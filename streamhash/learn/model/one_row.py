@@ -149,10 +149,10 @@ def one_row(row: Any) -> Any:
 
 def row_scores(model: LinearModel, row: object) -> Array:
     """Return the (1, outputs) scores of one row, which is never taken for a path."""
-    own = _SCORERS.get(model) or _SCORERS.setdefault(model, threading.local())
-    if not hasattr(own, "scorer"):
-        own.scorer = RowScorer(model)
-    scores: Array | None = own.scorer.scores(row)
+    local = _SCORERS.get(model) or _SCORERS.setdefault(model, threading.local())
+    if not hasattr(local, "scorer"):
+        local.scorer = RowScorer(model)
+    scores: Array | None = local.scorer.scores(row)
     if scores is None:
         ((scores, _),) = scored_parts(model, InMemory(one_row(row)))
     return scores

@@ -9,7 +9,7 @@ from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.selection.features import TableSample, choose_features
-from streamhash.learn.selection.hasher import GivenHasher, choose_hasher, is_small_input
+from streamhash.learn.selection.hasher import choose_hasher, is_small_input
 from streamhash.learn.settings import Settings
 from streamhash.sources.finding import Source
 
@@ -25,19 +25,18 @@ class Coding(NamedTuple):
 def choose_coding(
     sources: Sequence[Source],
     options: JobOptions,
-    requested: GivenHasher,
     settings: Settings,
     trials: list[Trial],
     *,
     needs_label: bool = False,
     plans: bool = True,
 ) -> Coding:
-    """Choose whatever the options and the `requested` hasher leave open, on a sample.
+    """Choose whatever the options and the settings leave open, on a sample.
 
     Where the scheme is given, a table keeps the plain reading unless that would misread it. Its
     codes are then those of any store that has the same hasher.
     """
-    keeps_reading = "scheme" in requested.given and "features" not in options.given
+    keeps_reading = "scheme" in settings.hashing and "features" not in options.given
     purpose = Purpose()
     if plans:
         purpose = Purpose("always", needs_label, settings.task, settings.memory)
@@ -47,11 +46,11 @@ def choose_coding(
     reading = options.scan.reading
     settings = replace(settings, client=None)
     if sample is None or not reading.plan:
-        hasher, sources, rows = choose_hasher(sources, options.scan, requested, settings, trials)
+        hasher, sources, rows = choose_hasher(sources, options.scan, settings, trials)
         return Coding(options, sources, hasher, None, rows)
     table = TableSample(sample, reading, settings)
     is_small = is_small_input(sources)
     del sample  # whose cells take more room than their values
-    plan, hasher = choose_features(table, options.given, requested, is_small, settings, trials)
+    plan, hasher = choose_features(table, options.given, is_small, settings, trials)
     scan = replace(options.scan, reading=replace(reading, plan=plan))
     return Coding(replace(options, scan=scan), sources, hasher, table, table.total_rows)

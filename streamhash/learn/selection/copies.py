@@ -18,6 +18,7 @@ _LEAST_ROWS_PER_FOLD = 2
 
 @kernel
 def _checksums(indptr: Array, ids: Array, sums: Array, counts: Array) -> None:
+    """Add each row's checksum to `sums`, and count the features by the top bits of their hashes."""
     for row in range(len(sums)):
         for feature in ids[indptr[row] : indptr[row + 1]]:
             mixed = mix(np.uint64(feature) + GOLDEN)
@@ -42,8 +43,8 @@ def folds_with_copies_together(
     firsts = np.minimum.reduceat(order, starts)
     are_copies = sizes > 1
     if not labels.multilabel:
-        own = labels.members[order]
-        are_copies &= np.minimum.reduceat(own, starts) == np.maximum.reduceat(own, starts)
+        members = labels.members[order]
+        are_copies &= np.minimum.reduceat(members, starts) == np.maximum.reduceat(members, starts)
     lengths = np.diff(indptr)[firsts[are_copies]]
     features = ids[spans(indptr[firsts[are_copies]], lengths)].astype(np.uint64)
     shares = counts[mix_array(features + GOLDEN) >> np.uint64(64 - _COUNTER_BITS)] / labels.rows

@@ -90,12 +90,12 @@ def _find_cells(codes: _Codes, members: Array, cells: Array) -> int:
 def _add_up(cells: Array, moments: Array, sums: Array) -> None:
     for row in range(len(cells)):
         cell = np.uint64(cells[row])
-        own = moments[row]
+        row_moments = moments[row]
         added = (
-            sums[cell, 0] + own[0],
-            sums[cell, 1] + own[1],
-            sums[cell, 2] + own[2],
-            sums[cell, 3] + own[3],
+            sums[cell, 0] + row_moments[0],
+            sums[cell, 1] + row_moments[1],
+            sums[cell, 2] + row_moments[2],
+            sums[cell, 3] + row_moments[3],
         )
         sums[cell, 0], sums[cell, 1], sums[cell, 2], sums[cell, 3] = added
 
@@ -104,7 +104,11 @@ def _add_up(cells: Array, moments: Array, sums: Array) -> None:
 def _gains(
     codes: _Codes, terms: Array, moments: Array, cells: Array, sums: Array, results: Array
 ) -> None:
-    """Fill in each term's gain, and the variance that the gain would have by chance."""
+    """Add each term's gain, and the variance that it would have by chance, to (terms, 2) `results`.
+
+    `terms` is (terms, 3) members, and `moments` is (outputs, rows, 4). `cells` has room for the
+    rows, and `sums` is (cells, 4) zeros, before and afterwards.
+    """
     for term in range(len(terms)):
         size = _find_cells(codes, terms[term], cells)
         for output in range(len(moments)):
@@ -140,8 +144,8 @@ class CrossRanking:
 
         def number(member: tuple[int, int]) -> None:
             ids = TermTable.of([(member,)], fields).ids(values, bins)
-            own = self._numbers[member]
-            codes[own], counts[own] = numbered(ids[:, 0])
+            place = self._numbers[member]
+            codes[place], counts[place] = numbered(ids[:, 0])
 
         parallel_map(number, members, threads)
         self._codes = _Codes(codes, counts)  # member 0 is constant, and pads a pair
@@ -161,16 +165,16 @@ class CrossRanking:
 
         def score(part: Array) -> None:
             cells = np.empty(rows, np.uint32)
-            own = np.zeros((len(part), 2))
+            scored = np.zeros((len(part), 2))
             _gains(
                 self._codes,
                 members[part],
                 moments,
                 cells,
                 np.zeros((_MOST_CELLS, 4), np.float32),
-                own,
+                scored,
             )
-            results[part] = own
+            results[part] = scored
 
         parts = [np.arange(first, len(members), self._threads) for first in range(self._threads)]
         parallel_map(score, parts, self._threads)
@@ -247,11 +251,11 @@ class CrossRanking:
         first, second, third = self._codes.codes[members].astype(np.uint64)
         cells = numbered((first * GOLDEN + second) * GOLDEN + third)[0]
         residuals = [
-            own
+            output
             - curvatures
-            * (np.bincount(cells, own)[cells] - own)
+            * (np.bincount(cells, output)[cells] - output)
             / (np.bincount(cells, curvatures)[cells] - curvatures + PRIOR)
-            for own, curvatures in zip(*left, strict=True)
+            for output, curvatures in zip(*left, strict=True)
         ]
         return Residuals(np.array(residuals), left.curvatures)
 

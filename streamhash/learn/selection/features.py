@@ -20,7 +20,7 @@ from streamhash.formats.plan import Plan
 from streamhash.formats.reading import Reading, feature_columns
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher
-from streamhash.hashing.schemes import scheme_of
+from streamhash.hashing.schemes import SCHEMES, scheme_of
 from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import read_labels
@@ -28,9 +28,6 @@ from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.selection.crosses import CrossRanking, Places, Residuals
 from streamhash.learn.selection.hasher import (
-    MOST_TRIAL_ROWS,
-    TRIAL_ROWS,
-    GivenHasher,
     best_hasher,
     gain_needed,
     hasher_candidates,
@@ -38,23 +35,14 @@ from streamhash.learn.selection.hasher import (
     trial_settings,
 )
 from streamhash.learn.selection.holdout import FOLDS, JUDGING_FOLDS, LEAST_ROWS, HoldoutSearch
-from streamhash.learn.selection.hyperparameters import (
-    GivenParameters,
-    best_cost,
-    default_candidate,
-    first_trial,
-    nearest_cost,
-)
+from streamhash.learn.selection.hyperparameters import best_cost, first_trial, nearest_cost
 from streamhash.learn.selection.leaks import warn_of_leaks
 from streamhash.learn.selection.numbers import without_idle_features
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, Targets
 from streamhash.store.view import View
 
-_MOST_ENTRIES = 6_000_000  # of the rows on which crosses are sought
-_ROUNDS, _CROSSES_PER_ROUND = 4, 8
-_LEAST_CROSS_ROWS, _MUCH_DATA = 100, 300_000
-_CROSS_GAIN = 0.002  # of the loss, that a round must save
+_LEAST_CROSS_ROWS = 100
 _MOST_OUTPUTS = 3  # whose residuals are searched: more are added up with random signs
 _BINS_PER_FEATURE, _MOST_BINS = 256, 65_536  # a row then loses one feature in 500 to another
 
@@ -67,8 +55,9 @@ class TableSample:
         self.reading, self.plan, self.total_rows = reading, reading.plan, sample.total_rows
         features = PlannedFeatures(self.plan)
         places = sample.places(feature_columns(reading))
-        self.fields, self.is_fair = features.fields, sample.is_fair
-        most = max(_MOST_ENTRIES // max(len(features.terms), 1), 1000)
+        self.fields = features.fields
+        self.is_large = sample.total_rows > settings.policy.many_rows  # so that features cost time
+        most = max(settings.policy.table_sample_entries // max(len(features.terms), 1), 1000)
         cells = sample.cells
         if len(sample) > most:
             cells = cells.take(np.linspace(0, len(sample) - 1, most).astype(np.int64))
@@ -80,11 +69,8 @@ class TableSample:
         spelling = Spelling(sample.decimal, bool(self.plan.day_first))
         self.values, self.bins, faults = features.values(cells, places, spelling)
         is_sound = ~np.isnan(self.targets.labels)
-        if (
-            settings.task == "multilabel"
-            or self.targets.label_set_sizes is not None
-            or not is_sound.any()
-        ):
+        has_sets = settings.task == "multilabel" or self.targets.label_set_sizes is not None
+        if has_sets or not is_sound.any():
             is_sound[:] = True
         is_sound[list(faults)] = False
         if not is_sound.all():
@@ -103,21 +89,22 @@ class TableSample:
         return replace(view, reading=replace(self.reading, plan=plan))
 
 
-def _binned_hasher(given: Mapping[str, Any], batch: Batch, total_rows: float) -> MinHasher:
+def _binned_hasher(given: Mapping[str, Any], batch: Batch, is_large: bool) -> MinHasher:
     """Return the hasher for binned features. Each of them counts, so few may share a bin."""
     if given.get("interactions") or given.get("dimension"):
         raise UsageError("binned features take neither interactions nor a dimension; see --cross")
-    if given.get("scheme", "sparse") != "sparse" or "k" in given:
+    hasher = MinHasher(**{"scheme": "sparse", "k": 1, **given})
+    if "k" in given or not scheme_of(hasher).is_sparse:
         return MinHasher(**{"scheme": "sparse", **given})
     wanted = _BINS_PER_FEATURE * max(len(batch.ids) / max(len(batch), 1), 16)
-    wanted /= 4 if total_rows > _MUCH_DATA else 1  # which keeps the bins in the nearest cache
+    wanted /= 4 if is_large else 1  # which keeps the bins in the nearest cache
     k = min(2 ** math.ceil(math.log2(wanted)), _MOST_BINS, MAX_COLUMNS >> given.get("b", 0))
     return MinHasher(**{**given, "scheme": "sparse", "k": k})
 
 
 def _residuals(labels: Labels, scores: Array | None, link: Link, seed: int) -> Residuals:
     """Return the residuals of some rows' scores, or those of no model at all."""
-    targets = labels.targets_of(np.arange(labels.rows), range(labels.outputs))
+    targets = labels.target_matrix()
     if labels.is_regression:
         residuals = targets - (0 if scores is None else scores)
         curvatures = np.ones(targets.shape)
@@ -138,19 +125,13 @@ def _with_crosses(
     table: TableSample, view: View, labels: Labels, settings: Settings, trials: list[Trial]
 ) -> Plan:
     """Add crosses in rounds, for as long as rows that had no say in them are predicted better."""
-    plan = table.plan
+    plan, policy = table.plan, settings.policy
     chosen = list[Places]()
-    given = GivenParameters(None, None, None)
     search = HoldoutSearch(
-        view, labels, settings, trials, most_folds=JUDGING_FOLDS, title="--no-crosses"
+        view, labels, settings, trials, title="--no-crosses", most_folds=JUDGING_FOLDS
     )
-    candidate = first_trial(
-        search,
-        default_candidate(replace(settings, max_passes=None), given),
-        False,
-        table.total_rows,
-    )
-    candidate = best_cost(search, candidate, is_fine=False)
+    left_open = replace(settings, solver=None, scale=None, C=None, max_passes=None)
+    candidate = best_cost(search, first_trial(search, left_open, table.total_rows), is_fine=False)
     folds = range(search.folds, FOLDS)
     order = random_order(settings.seed, len(search.rows_of(folds)))
     rows = search.rows_of(folds)[order]
@@ -159,39 +140,34 @@ def _with_crosses(
         table.values.take(rows, axis=1),
         table.bins.take(rows, axis=1),
         settings.threads,
-        table.total_rows > _MUCH_DATA,
+        table.is_large,
     )
-    own = labels.take(rows)
-    centred = _residuals(own, None, Link(False, False), settings.seed)
-    for _ in range(_ROUNDS):
+    suggesting = labels.take(rows)
+    centred = _residuals(suggesting, None, Link(False, False), settings.seed)
+    for _ in range(policy.cross_rounds):
         result = search.results[candidate]
         left = _residuals(
-            own, search.scores(candidate, folds)[order], search.link(result.scores), settings.seed
+            suggesting,
+            search.scores(candidate, folds)[order],
+            search.link(result.scores),
+            settings.seed,
         )
-        if not (found := ranking.next_crosses(chosen, left, centred, _CROSSES_PER_ROUND)):
+        if not (found := ranking.next_crosses(chosen, left, centred, policy.crosses_per_round)):
             break
         names = [tuple(table.fields[place].name for place in cross) for cross in (*chosen, *found)]
         longer = replace(plan, crosses=tuple(names))
         view = table.view(longer, view.hasher)
         title = f"{len(names)} crosses:"
-        trial = HoldoutSearch(
-            view,
-            labels,
-            settings,
-            trials,
-            assigned=search.assigned,
-            folds=search.folds,
-            title=title,
-        )
+        trial = HoldoutSearch(view, labels, settings, trials, search.assigned, search.folds, title)
         # Rows have unit norm, so each feature of a longer row needs a larger C to weigh as much.
         cost = nearest_cost(candidate.C * view.code_count() / search.sample.code_count())
-        factors = (1,) if table.total_rows > _MUCH_DATA else (1, 3, 0.3)
+        factors = (1,) if table.is_large else (1, 3, 0.3)
         best = trial.best(candidate._replace(C=nearest_cost(cost * each)) for each in factors)
-        if not trial.leads(trial.results[best], result, _CROSS_GAIN):
+        if not trial.leads(trial.results[best], result, policy.cross_gain):
             break
         plan, chosen, search = longer, [*chosen, *found], trial
         # With too small a C, any cross that merely repeats these would seem to help.
-        candidate = best if table.total_rows > _MUCH_DATA else best_cost(trial, best, is_fine=False)
+        candidate = best if table.is_large else best_cost(trial, best, is_fine=False)
     return plan
 
 
@@ -207,7 +183,9 @@ def _plain_if_better(
     assert table.reading.plan  # which is the plan as it was before any choosing
     plain_plan = replace(table.reading.plan, features="plain", crosses=())
     batches = {"binned": table.batch(plan), "plain": table.batch(plain_plan)}
-    for count in (TRIAL_ROWS, MOST_TRIAL_ROWS):  # bins need more rows, so a lead must last
+    policy = settings.policy
+    # Bins need more rows, so a lead must last.
+    for count in (policy.hasher_trial_rows, policy.costly_hasher_trial_rows):
         chosen = random_order(settings.seed, len(batches["plain"]))[:count]
         rows = {name: batch.take(chosen) for name, batch in batches.items()}
         search, result = trial_result(
@@ -219,12 +197,8 @@ def _plain_if_better(
                 hasher, rows["plain"], settings, trials, search.assigned, "--features plain "
             )[1]
             is_dearer = winner is None and not scheme_of(hasher).is_sparse
-            if search.leads(
-                other,
-                result,
-                gain_needed(table.total_rows if is_dearer else 0),
-                errors=2 if winner is None else 1,
-            ):
+            gain = gain_needed(policy, table.total_rows if is_dearer else 0)
+            if search.leads(other, result, gain, errors=2 if winner is None else 1):
                 winner, result = hasher, other
         if winner is None:
             return plan, binned
@@ -237,7 +211,6 @@ def _plain_if_better(
 def choose_features(
     table: TableSample,
     given: Mapping[str, Any],
-    requested: GivenHasher,
     is_small: bool,
     settings: Settings,
     trials: list[Trial],
@@ -245,26 +218,28 @@ def choose_features(
     """Choose whichever of a table's features, crosses and hasher the `given` options leave open."""
     plan = table.plan
     reading = table.reading
-    scheme = requested.given.get("scheme")
+    scheme = SCHEMES.get(settings.hashing.get("scheme", ""))
     suits_plain = (
-        scheme == "weighted" or requested.standardize or requested.given.get("interactions")
+        (scheme and scheme.suits_dense_data)
+        or settings.standardize
+        or settings.hashing.get("interactions")
     )
     features = given.get("features", "plain" if suits_plain else None)
 
     def plain_hashers() -> tuple[list[MinHasher], Batch]:
         batch = table.batch(replace(plan, features="plain"))
-        return hasher_candidates(requested, batch, reading, is_small), batch
+        return hasher_candidates(settings, batch, reading, is_small), batch
 
     if features == "plain":
         hasher = best_hasher(*plain_hashers(), settings, trials, table.total_rows)
         return replace(plan, features="plain"), hasher
-    if requested.standardize:
+    if settings.standardize:
         raise UsageError("binned features have no values to standardise; see --features plain")
     batch = table.batch(plan)
-    hasher = _binned_hasher(requested.given, batch, table.total_rows)
+    hasher = _binned_hasher(settings.hashing, batch, table.is_large)
     if len(batch) < LEAST_ROWS:
         return plan, hasher
-    trial_hasher = hasher if scheme_of(hasher).is_sparse else _binned_hasher({}, batch, 0)
+    trial_hasher = hasher if scheme_of(hasher).is_sparse else _binned_hasher({}, batch, False)
     view = replace(view_in_memory(trial_hasher, batch), reading=reading)
     try:
         settings = trial_settings(view, settings)
@@ -279,7 +254,8 @@ def choose_features(
         table.bins,
         labels,
         keep_bins=set(map(column_key, given.get("columns", ()))),
-        is_costly=table.total_rows > _MUCH_DATA,
+        is_costly=table.is_large,
+        threads=settings.threads,
     )
     if columns != plan.columns:
         table.plan = plan = replace(plan, columns=columns)

@@ -18,12 +18,13 @@ from streamhash._support.jit import Array
 from streamhash._support.threads import Stop, map_ahead, parallel_map
 from streamhash.learn.data.loaders import RowLoader, shuffled
 from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander, RowBlock, block_entries, scores_of
+from streamhash.learn.data.rows import Block
 from streamhash.learn.distributed.shards import send_problem
 from streamhash.learn.fitting import with_scales
 from streamhash.learn.model.pruning import pruned_products
 from streamhash.learn.solvers import online, packed, shortlist
 from streamhash.learn.solvers.memory import MemoryPlan
-from streamhash.learn.solvers.problem import Problem, PrunedSolution
+from streamhash.learn.solvers.problem import PrunedSolution, StoredProblem
 
 
 class Candidate(NamedTuple):
@@ -56,12 +57,12 @@ class Fit(NamedTuple):
 _Expanded: TypeAlias = list[tuple[Array, RowBlock]]
 
 
-def _expanded(problem: Problem, wanted: Array) -> _Expanded:
+def _expanded(problem: StoredProblem, wanted: Array) -> _Expanded:
     """Expand the wanted rows once, in one random order, for all online fits to come."""
     ((rows, addresses),) = shuffled(
-        problem.loaders.factory(None)(), wanted, problem.settings.seed, 1
+        problem.rows.loaders.factory(None)(), wanted, problem.settings.seed, 1
     )
-    expander = Expander(problem.expansion, min(BLOCK_ENTRIES, problem.view.code_count()))
+    expander = Expander(problem.expansion, min(BLOCK_ENTRIES, problem.rows.view.code_count()))
     return [(rows[part], block) for part, block in expander.copied_blocks(addresses)]
 
 
@@ -69,7 +70,11 @@ class _Fold:
     """One split of the rows. The problem's column scales come from the training rows alone."""
 
     def __init__(
-        self, number: int, problem: Problem, assigned: Array, expanded: _Expanded | None = None
+        self,
+        number: int,
+        problem: StoredProblem,
+        assigned: Array,
+        expanded: _Expanded | None = None,
     ) -> None:
         self.number, self.problem, self._assigned = number, problem, assigned
         self._expanded = expanded
@@ -138,33 +143,45 @@ class _Fold:
             scores = (sums + learner.intercepts).astype(np.float32)
             yield Fit(self.number, candidate, outputs, scores, seconds, True)
 
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        """The rows that are expanded already, in which those held out have no weight."""
+        blocks = []
+        for rows, features in self._expanded or ():
+            labels, is_training = (
+                self.problem.labels.take(rows),
+                self._assigned[rows] != self.number,
+            )
+            weights = is_training * (1.0 if labels.weights is None else labels.weights)
+            blocks.append(Block(features, replace(labels, weights=weights)))
+        return blocks
+
     def _online_pass(self, learner: online.OnlineLearner, loader: RowLoader, stop: Stop) -> None:
         learner.begin_pass()
-        if self._expanded is None:
-            problem = self.problem
-            training = self._assigned != self.number
-            expander = Expander(problem.expansion, block_entries(problem.settings.memory))
-            learner.learn_from(loader, training, expander, lambda rows: stop.check())
-            return
-        for rows, block in self._expanded:
+        for block in self._blocks:
             stop.check()
-            learner.learn(rows, block, self._assigned[rows] != self.number)
+            learner.learn(block)
+        if self._expanded is None:
+            rows, training = self.problem.rows, self._assigned != self.number
+            expander = Expander(rows.expansion, block_entries(self.problem.settings.memory))
+            rows = replace(rows, wanted=training, loader=loader, expander=expander)
+            learner.make_pass(rows, lambda count: stop.check())
 
 
 _Task: TypeAlias = tuple[_Fold, Path, range]
 
 
-def _memory_plan(problem: Problem, solver: str, threads: int, row_bytes: int) -> MemoryPlan:
+def _memory_plan(problem: StoredProblem, solver: str, threads: int, row_bytes: int) -> MemoryPlan:
     if solver == "online":
         return online.plan_for(problem, 0, range(problem.labels.outputs), threads, row_bytes)
     return packed.plan_for(problem, 0, threads, row_bytes)
 
 
 def _fits_on_worker(
-    number: int, path: Path, outputs: range, row_bytes: int, problem: Problem, assigned: Array
+    number: int, path: Path, outputs: range, row_bytes: int, problem: StoredProblem, assigned: Array
 ) -> list[Fit]:
     plan = _memory_plan(problem, path[0].solver, 1, row_bytes)
-    loader = problem.loaders.factory(None if shortlist.suits(problem) else plan.block_bytes)()
+    loader = problem.rows.loaders.factory(None if shortlist.suits(problem) else plan.block_bytes)()
     return list(_Fold(number, problem, assigned).fits(path, outputs, loader, Stop()))
 
 
@@ -177,7 +194,7 @@ class CrossValidation:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: StoredProblem,
         assigned: Array,
         *,
         is_sample: bool = False,
@@ -229,7 +246,9 @@ class CrossValidation:
         if solver == "online" and shortlist.suits(self._problem):
             return [outputs]
         if solver == "online":
-            return online.output_groups(self._problem, outputs)
+            return online.output_groups(
+                self._problem.settings, outputs, self._problem.expansion.width
+            )
         return [outputs[output : output + 1] for output in outputs]
 
     def _on_threads(
@@ -240,7 +259,7 @@ class CrossValidation:
             fold, path, _ = tasks[0]
             if not (path[0].solver == "online" and shortlist.suits(fold.problem)):
                 plan = _memory_plan(fold.problem, path[0].solver, self._threads, self._row_bytes)
-        make_loader = self._problem.loaders.factory(plan.block_bytes)
+        make_loader = self._problem.rows.loaders.factory(plan.block_bytes)
 
         def run(task: _Task) -> list[Fit]:
             (fold, path, outputs), fits = task, []

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from streamhash._support.jit.compiler import Array
 from streamhash._support.mixing import random_order
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.values import column_ids
-from streamhash.formats.reading import Reading
+from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.hashing.encoder import grouped
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher, settings_of
@@ -26,6 +26,7 @@ from streamhash.jobs.scan.options import ScanOptions
 from streamhash.learn.data.labels import task_name
 from streamhash.learn.data.task import read_labels, with_default_loss
 from streamhash.learn.model.choice import Trial
+from streamhash.learn.policy import Policy
 from streamhash.learn.selection.folds import Candidate
 from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch, Result
 from streamhash.learn.selection.hyperparameters import best_cost
@@ -34,50 +35,42 @@ from streamhash.rows import Batch, offsets
 from streamhash.sources.finding import Source
 from streamhash.store.view import View
 
-_SAMPLE_BYTES = 2 << 20  # thousands of rows as a rule, and parsed in a few milliseconds
 _BINS_PER_FEATURE = 16  # a row then loses about one feature in 32 to another in its bin
 _MOST_BINS = 16_384  # which leaves 10 bits of an entry for the code
 _LONG_ROW, _LONG_ROW_BINS = 2048, 8192  # such rows are sampled in any case, so each bin costs time
 # LibSVM rows are a table if they have so few columns, so well filled. Text has more, and emptier.
 _TABLE_COLUMNS, _TABLE_DENSITY = 4096, 0.05
 _SMALL_TABLE_BYTES, _SMALL_TABLE_K = 4 << 20, 1000  # where more codes cost only seconds
-TRIAL_ROWS, _TRIAL_K = 4000, 256  # enough to rank hashers, in a fraction of a second each
-MOST_TRIAL_ROWS = 16_000  # for a choice that will cost much
+_BYTES_PER_PAIR = 10  # as text
+_TRIAL_K = 256  # enough to rank hashers, in a fraction of a second each
 _TRIAL = Candidate("online", "none", 10.0, 4)  # between what sparse and what full codes want
 _TRIAL_FOLDS = 2
-_LEAST_GAIN, _CHEAP_ROWS = 0.01, 100_000  # on so many rows, full codes take but a few seconds
 
 
-@dataclass(frozen=True)
-class GivenHasher:
-    """What the caller gave: some of MinHasher's arguments, and whether to standardise."""
+def exact_hashing(hasher: object) -> dict[str, Any]:
+    """Return the settings that leave nothing of a caller's hasher open, if one is given."""
+    if hasher is None:
+        return {}
+    if not isinstance(hasher, MinHasher):
+        raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
+    return {"hashing": {"scaling": None} | settings_of(hasher), "standardize": False}
 
-    given: Mapping[str, Any] = field(default_factory=dict)
-    standardize: bool | None = None
 
-    @classmethod
-    def exactly(cls, hasher: MinHasher) -> "GivenHasher":
-        return cls({"scaling": None} | settings_of(hasher), standardize=False)
-
-    def applied_to(self, stored: MinHasher) -> MinHasher:
-        """Return a store's hasher with these settings, which the store will then check."""
-        if "scaling" not in self.given and self.standardize not in (
-            None,
-            stored.scaling is not None,
-        ):
-            raise UsageError("the store was not standardised in this way, and that cannot change")
-        return replace(stored, **self.given)
+def with_given_hashing(stored: MinHasher, settings: Settings) -> MinHasher:
+    """Return a store's hasher with the settings that are given, which the store will then check."""
+    is_standardised = stored.scaling is not None
+    if "scaling" not in settings.hashing and settings.standardize not in (None, is_standardised):
+        raise UsageError("the store was not standardised in this way, and that cannot change")
+    return replace(stored, **settings.hashing)
 
 
 def sparse_hasher(given: Mapping[str, Any], sample: Batch) -> MinHasher:
     if "k" in given:
         return MinHasher(**{**given, "scheme": "sparse"})
     hasher = MinHasher(**{**given, "scheme": "sparse", "k": 1})
-    sizes = (
-        grouped(hasher, sample.indptr, sample.ids).sizes
-        if hasher.interactions
-        else np.diff(sample.indptr)
-    )
+    sizes = np.diff(sample.indptr)
+    if hasher.interactions:
+        sizes = grouped(hasher, sample.indptr, sample.ids).sizes
     k = scheme_of(hasher).default_k
     size = sizes.mean() if len(sizes) else 0
     while k < min(_BINS_PER_FEATURE * size, _MOST_BINS if size <= _LONG_ROW else _LONG_ROW_BINS):
@@ -107,22 +100,15 @@ def trial_result(
     quick = hasher if scheme_of(hasher).is_sparse else replace(hasher, k=min(hasher.k, _TRIAL_K))
     view = view_in_memory(quick, rows)
     title += f"--scheme {hasher.scheme}" + only_if(hasher.scaling, " --standardize")
-    search = HoldoutSearch(
-        view,
-        read_labels(view, settings),
-        settings,
-        trials,
-        assigned=assigned,
-        folds=_TRIAL_FOLDS,
-        title=title,
-    )
+    labels = read_labels(view, settings)
+    search = HoldoutSearch(view, labels, settings, trials, assigned, _TRIAL_FOLDS, title)
     best = best_cost(search, _TRIAL) if tunes else search.best([_TRIAL])
     return search, search.results[best]
 
 
-def gain_needed(total_rows: float) -> float:
+def gain_needed(policy: Policy, total_rows: float) -> float:
     """Return the share of the loss that a costly scheme must save, which grows with its cost."""
-    return _LEAST_GAIN * math.pow(max(total_rows / _CHEAP_ROWS, 1), 0.6)
+    return policy.hasher_gain * math.pow(max(total_rows / policy.cheap_rows, 1), 0.6)
 
 
 def trial_settings(view: View, settings: Settings) -> Settings:
@@ -144,12 +130,14 @@ def best_hasher(
 
     On a large input the sparse scheme comes first, as the others would cost many times as much.
     """
-    if total_rows > _CHEAP_ROWS:
+    policy = settings.policy
+    is_large = total_rows > policy.cheap_rows
+    if is_large:
         hashers = sorted(hashers, key=lambda each: not scheme_of(each).is_sparse)
     best = hashers[0]
     if len(hashers) == 1 or len(sample) < LEAST_ROWS:
         return best
-    count = MOST_TRIAL_ROWS if total_rows > _CHEAP_ROWS else TRIAL_ROWS
+    count = policy.costly_hasher_trial_rows if is_large else policy.hasher_trial_rows
     rows = sample.take(random_order(settings.seed, len(sample))[:count])
     with suppress(ModelError):
         settings = trial_settings(
@@ -159,7 +147,7 @@ def best_hasher(
         for hasher in hashers[1:]:
             other = trial_result(hasher, rows, settings, trials, search.assigned)[1]
             is_dearer = scheme_of(best).is_sparse and not scheme_of(hasher).is_sparse
-            if search.leads(other, result, gain_needed(total_rows if is_dearer else 0)):
+            if search.leads(other, result, gain_needed(policy, total_rows if is_dearer else 0)):
                 best, result = hasher, other
     return best
 
@@ -175,10 +163,12 @@ def _numeric_part(sample: Batch, reading: Reading) -> Batch:
 
 
 def hasher_candidates(
-    requested: GivenHasher, sample: Batch, reading: Reading, is_small: bool
+    settings: Settings, sample: Batch, reading: Reading, is_small: bool
 ) -> list[MinHasher]:
     """List the hashers that are worth trying, the likeliest first."""
-    given, standardize = requested.given, requested.standardize
+    if _is_fully_given(settings):
+        return [MinHasher(**settings.hashing)]
+    given, standardize = settings.hashing, settings.standardize
     is_table = _is_table(sample) if reading.is_libsvm else bool(reading.numeric)
 
     def with_scalings(hasher: MinHasher) -> list[MinHasher]:
@@ -200,34 +190,36 @@ def hasher_candidates(
     return weighted if standardize or "b" in given else [*weighted, sparse_hasher(given, sample)]
 
 
-def _is_fully_given(requested: GivenHasher) -> bool:
-    if "scheme" not in requested.given or requested.standardize:
+def _is_fully_given(settings: Settings) -> bool:
+    if "scheme" not in settings.hashing or settings.standardize:
         return False
-    scheme = scheme_of(MinHasher(**requested.given))
+    scheme = scheme_of(MinHasher(**settings.hashing))
     if scheme.is_sparse:
-        return "k" in requested.given
-    return not scheme.takes_scaling or requested.standardize is not None
+        return "k" in settings.hashing
+    return not scheme.takes_scaling or settings.standardize is not None
 
 
 def choose_hasher(
-    sources: Sequence[Source],
-    options: ScanOptions,
-    requested: GivenHasher,
-    settings: Settings,
-    trials: list[Trial],
+    sources: Sequence[Source], options: ScanOptions, settings: Settings, trials: list[Trial]
 ) -> tuple[MinHasher, list[Source], float | None]:
     """Choose a hasher. Also return the sources to use, and an estimate of their rows.
 
     Sampling may have read from a pipe, which is therefore sampled only if there is a choice.
     """
-    if _is_fully_given(requested) and (total_bytes(sources) or 0) <= _SAMPLE_BYTES:
-        return MinHasher(**requested.given), list(sources), None
-    sample, share, sources = sample_rows(sources, options, _SAMPLE_BYTES)
+    size = settings.policy.hasher_sample_bytes
+    if _is_fully_given(settings) and (total_bytes(sources) or 0) <= size:
+        return MinHasher(**settings.hashing), list(sources), None
+    sample, share, sources = sample_rows(sources, options, size)
+    hashers = hasher_candidates(settings, sample, options.reading, is_small_input(sources))
     rows = len(sample) / share
-    if _is_fully_given(requested):
-        return MinHasher(**requested.given), sources, rows
-    hashers = hasher_candidates(requested, sample, options.reading, is_small_input(sources))
     return best_hasher(hashers, sample, settings, trials, rows), sources, rows
+
+
+def hasher_for_batch(rows: Batch, settings: Settings, trials: list[Trial]) -> MinHasher:
+    is_small = _BYTES_PER_PAIR * len(rows.ids) < _SMALL_TABLE_BYTES
+    sample = rows.take(random_order(settings.seed, len(rows))[: settings.policy.sample_rows.least])
+    hashers = hasher_candidates(settings, sample, LIBSVM, is_small)
+    return best_hasher(hashers, sample, settings, trials, len(rows))
 
 
 def is_small_input(sources: Sequence[Source]) -> bool:

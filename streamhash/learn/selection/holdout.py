@@ -21,31 +21,17 @@ from streamhash.hashing.entries import Entries
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import has_rare_class, usual_metric
 from streamhash.learn.distributed.passes import packed_by_workers
-from streamhash.learn.fitting import make_problem
+from streamhash.learn.fitting import stored_rows
 from streamhash.learn.model.calibration import Link, best_cut
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.model.metrics import Evaluation, higher_is_better
 from streamhash.learn.selection.copies import folds_with_copies_together
 from streamhash.learn.selection.folds import Candidate, CrossValidation, Fit, Path
 from streamhash.learn.settings import Settings
+from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Targets
 from streamhash.store.view import View, memory_view
 
-
-class _SampleSize(NamedTuple):
-    """One in so many of a total, but within two bounds."""
-
-    least: int
-    most: int
-    one_in: int
-
-    def of(self, total: int) -> int:
-        return min(max(total // self.one_in, self.least), self.most)
-
-
-# A trial must cost a small share of the final fit, yet see enough rows to tell settings apart.
-_SAMPLE_ROWS = _SampleSize(50_000, 200_000, 40)
-_SAMPLE_ENTRIES = _SampleSize(3_000_000, 8_000_000, 10)
 _BUDGET_BYTES_PER_ENTRY = 128  # an entry is held expanded once for each fold and scale
 FOLDS = 5  # so that a trial learns from four fifths of the sample, much like the final model
 JUDGING_FOLDS = 2  # the first ones, whose rows never suggest a cross, and so can judge crosses
@@ -55,11 +41,9 @@ _MOST_SCORES = 1_500_000  # held-out rows times outputs
 _SMALL_WORK = 2_000_000  # entries times output groups; below this a trial takes milliseconds
 _MOST_WORK = 3 * _SMALL_WORK  # over all the folds of one trial
 _OUTPUTS_PER_WORK = 8  # that share a pass over the rows for about the price of one
-_HELD_OUT_ROWS = 6000  # more tell little more, and are not worth another fold
 _RARE_ROW_WORTH = 20  # how many ordinary held-out rows tell as much as one of a rare class
 _RECURRING_ROWS = 4  # a column in fewer rows, on average, has nothing to gain from a second pass
 _PACKED_PASSES = 50  # a fit that needs more is too slow to be chosen
-_LEAST_GAIN = 0.001  # of the loss: a smaller lead does not pay for leaving the default
 _METRIC_NOISE = 0.08  # the standard deviation, on one row, of a lead in a metric such as accuracy
 _HITS = ("accuracy", "precision_at_1")
 _SUMS_OVER_ROWS = ("log_loss", "r2", "rmse", *_HITS)
@@ -78,9 +62,11 @@ class Result(NamedTuple):
 
 def sample_of(view: View, labels: Labels, settings: Settings) -> tuple[View, Labels]:
     """Copy a sample into memory: one row at random from each of many equal runs of rows."""
-    total = max(view.code_count(), 1)
-    entries = min(_SAMPLE_ENTRIES.of(total), settings.memory // _BUDGET_BYTES_PER_ENTRY)
-    most_rows = _SAMPLE_ROWS.most if has_rare_class(labels) else _SAMPLE_ROWS.of(len(view))
+    total, policy = max(view.code_count(), 1), settings.policy
+    entries = min(policy.sample_entries.of(total), settings.memory // _BUDGET_BYTES_PER_ENTRY)
+    most_rows = (
+        policy.sample_rows.most if has_rare_class(labels) else policy.sample_rows.of(len(view))
+    )
     count = int(np.clip(entries * len(view) // total, LEAST_ROWS, most_rows))
     bounds = np.linspace(0, len(view), min(count, len(view)) + 1).astype(np.int64)
     draws = (parameters(settings.seed, Stream.ROW_ORDER, len(bounds) - 1) >> 1).astype(np.int64)
@@ -116,7 +102,7 @@ def _path_to(candidate: Candidate) -> Path:
 def _joined_scores(fits: list[Fit]) -> Array:
     """Return one candidate's (held-out rows, outputs) scores, from its fits in their order."""
     folds = groupby(fits, lambda fit: fit.fold)
-    return np.vstack([np.hstack([fit.scores for fit in own]) for _, own in folds])
+    return np.vstack([np.hstack([fit.scores for fit in parts]) for _, parts in folds])
 
 
 class HoldoutSearch:
@@ -132,16 +118,15 @@ class HoldoutSearch:
         labels: Labels,
         settings: Settings,
         trials: list[Trial],
-        *,
         assigned: Array | None = None,
-        most_folds: int = FOLDS,
         folds: int | None = None,
         title: str = "",
+        most_folds: int = FOLDS,
     ) -> None:
         self.sample, self.labels, self.trials, self._title = sample, labels, trials, title
         # A sample's trials take seconds, so they need no cluster.
-        self._settings = replace(settings, client=None, max_passes=_PACKED_PASSES)
-        problem = make_problem(sample, labels, self._settings)[0]
+        self.settings = replace(settings, client=None, max_passes=_PACKED_PASSES)
+        problem = Problem(stored_rows(sample, labels, self.settings), self.settings)
         self.columns_recur = _RECURRING_ROWS * problem.expansion.width < sample.code_count()
         work = max(sample.code_count(), 1) * -(-labels.outputs // _OUTPUTS_PER_WORK)
         self.is_small = work <= _SMALL_WORK
@@ -153,16 +138,14 @@ class HoldoutSearch:
         if has_rare_class(labels):
             rare_rows = np.bincount(labels.members, minlength=2).min()
             self._telling_rows = min(len(sample), _RARE_ROW_WORTH * max(rare_rows, 1))
-        wanted = math.ceil(_HELD_OUT_ROWS * FOLDS / self._telling_rows)
+        wanted = math.ceil(settings.policy.held_out_rows * FOLDS / self._telling_rows)
         self.folds = folds or int(np.clip(min(wanted, _MOST_WORK // work), 1, most_folds))
         most_rows = max(_MOST_SCORES // labels.outputs, _LEAST_HELD_OUT)
         if len(held := np.flatnonzero(self.assigned < self.folds)) > most_rows:
             self.assigned[held[random_order(settings.seed, len(held))[most_rows:]]] = FOLDS
         self.trained_rows = int(np.count_nonzero(self.assigned))
         self.held_out = labels.take(self.rows_of(range(self.folds)))
-        self._targets = self.held_out.targets_of(
-            np.arange(self.held_out.rows), range(labels.outputs)
-        )
+        self._targets = self.held_out.target_matrix()
         self.results: dict[Candidate, Result] = {}
         self.unconverged: set[Candidate] = set()
         self._link = Link(labels.multilabel, settings.loss == "logistic")
@@ -173,7 +156,7 @@ class HoldoutSearch:
     def metric(self) -> str:
         """The name of what candidates are compared by."""
         usual = usual_metric(self.labels)
-        return self._settings.metric or (usual if usual in ("r2", "precision_at_1") else "log_loss")
+        return self.settings.metric or (usual if usual in ("r2", "precision_at_1") else "log_loss")
 
     def rows_of(self, folds: Iterable[int]) -> Array:
         return np.concatenate([np.flatnonzero(self.assigned == fold) for fold in folds])
@@ -196,9 +179,9 @@ class HoldoutSearch:
             fits[fit.candidate].append(fit)
             if not fit.converged:
                 self.unconverged.add(fit.candidate)
-        for candidate, own in fits.items():
+        for candidate, parts in fits.items():
             if candidate not in self.results:
-                self._record(candidate, _joined_scores(own))
+                self._record(candidate, _joined_scores(parts))
         return max(candidates, key=lambda each: self.results[each].qualities[0])
 
     def default_unless_beaten(self, default: Candidate, others: Iterable[Candidate]) -> Candidate:
@@ -207,9 +190,10 @@ class HoldoutSearch:
         return best if self.leads(self.results[best], self.results[default]) else default
 
     def leads(
-        self, result: Result, other: Result, least_gain: float = _LEAST_GAIN, errors: float = 1.0
+        self, result: Result, other: Result, least_gain: float | None = None, errors: float = 1.0
     ) -> bool:
         """Tell whether one result beats another on the same rows, by so many standard `errors`."""
+        least_gain = self.settings.policy.least_gain if least_gain is None else least_gain
         lead = result.qualities[0] - other.qualities[0]
         rows = len(result.losses)
         if self.metric in _SUMS_OVER_ROWS:
@@ -264,7 +248,7 @@ class HoldoutSearch:
 
     def _metrics(self, scores: Array, rows: Array) -> dict[str, float]:
         labels = self.held_out
-        evaluation = Evaluation(labels.classes, labels.multilabel, self._settings.loss)
+        evaluation = Evaluation(labels.classes, labels.multilabel, self.settings.loss)
         evaluation.add(
             scores.astype(float) * labels.spread + labels.centre, labels.take(rows).targets()
         )

@@ -4,13 +4,16 @@ Each starts from a default, which gives way only to a value that is clearly bett
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
 
 from streamhash._support.checks import note
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.task import has_rare_class, usual_metric
+from streamhash.learn.data.rows import Sample
+from streamhash.learn.data.task import has_rare_class, usual_metric, with_default_loss
+from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.choice import Choice, Trial
+from streamhash.learn.model.metrics import check_metric
+from streamhash.learn.recipe import Recipe, usual_step
 from streamhash.learn.selection.folds import Candidate
 from streamhash.learn.selection.holdout import (
     FOLDS,
@@ -33,22 +36,10 @@ _FIRST_COST, _FIRST_LOGISTIC_COST = 3.0, 10.0
 _LONG_ROW = 1000  # entries; such rows, like full codes, have small values and want a larger C
 _FAR_DECADES = 1.5  # a scale that was chosen this far from the final C is chosen again
 _PACKED_ENTRIES = 1_000_000  # up to here the packed solver is a candidate; it gains most on bins
-_ENOUGH_STEPS = 1_000_000  # rows times passes, after which further passes or scales gain little
 _EXACT_PASSES = 64  # a larger number that is given is taken for a limit
 _MOST_PASSES = 4  # on little sparse data; every trial pays for each of them
-_FEWER_PASSES_GAIN = 0.01  # of the loss, which fewer passes than usual must save
 _MOST_PASSES_ON_MUCH_DATA = 2  # a sample cannot show what a third would gain on all the rows
 _ALIKE_EFFORT = 2  # full codes and bins have columns that are much alike, and take twice the passes
-_ALIKE_TRIAL_PASSES = 4  # for the same reason one pass would rank their settings wrongly
-
-
-@dataclass(frozen=True)
-class GivenParameters:
-    """The hyperparameters that the caller gave. None is one to choose."""
-
-    solver: str | None
-    scale: str | None
-    C: float | None
 
 
 def _neighbours(candidate: Candidate, distance: int) -> list[Candidate]:
@@ -68,9 +59,11 @@ def _best_scale(search: HoldoutSearch, candidate: Candidate, rows: float) -> Can
         return search.best([candidate])
     if _has_shortlists(search):  # whose lists need rare words
         return search.best([candidate._replace(scale="idf")])
-    helps = view.is_sparse and rows < _ENOUGH_STEPS and not _is_binned(view)
+    helps = view.is_sparse and rows < search.settings.policy.enough_steps and not _is_binned(view)
     helps &= not (labels.is_regression or has_rare_class(labels))
-    default = "none" if not helps else "nb" if labels.outputs == 1 else "idf"
+    default = "none"
+    if helps:
+        default = "nb" if labels.outputs == 1 else "idf"
     has_nb = not labels.is_regression and labels.outputs <= MANY_OUTPUTS  # it takes a pass for each
     others = [candidate._replace(scale=scale) for scale in SCALES if scale != "nb" or has_nb]
     return search.default_unless_beaten(candidate._replace(scale=default), others)
@@ -98,11 +91,14 @@ def _most_passes(search: HoldoutSearch, rows: float) -> int:
     if _has_shortlists(search):  # a label has few rows, and further passes over them cost little
         return _MOST_PASSES
     if not view.is_sparse or _is_binned(view):
-        enough = math.ceil((1 if view.is_sparse else _ALIKE_EFFORT) * _ENOUGH_STEPS / rows)
+        enough = math.ceil(
+            (1 if view.is_sparse else _ALIKE_EFFORT) * search.settings.policy.enough_steps / rows
+        )
         return min(enough, _ALIKE_EFFORT * _MOST_PASSES)
     is_all = search.is_small and len(view) == rows
     return min(
-        math.ceil(_ENOUGH_STEPS / rows), _MOST_PASSES if is_all else _MOST_PASSES_ON_MUCH_DATA
+        math.ceil(search.settings.policy.enough_steps / rows),
+        _MOST_PASSES if is_all else _MOST_PASSES_ON_MUCH_DATA,
     )
 
 
@@ -124,7 +120,9 @@ def _best_passes(search: HoldoutSearch, candidate: Candidate, rows: float) -> Ca
     ]
     usual = search.best([candidate._replace(passes=default)])
     best = search.default_unless_beaten(usual, tried)
-    is_clear = search.leads(search.results[best], search.results[usual], _FEWER_PASSES_GAIN)
+    is_clear = search.leads(
+        search.results[best], search.results[usual], search.settings.policy.fewer_passes_gain
+    )
     return best if is_clear or (best.passes or 1) > default else usual
 
 
@@ -145,106 +143,114 @@ def _enough_passes(
     return candidate, limit
 
 
-def first_trial(
-    search: HoldoutSearch, default: Candidate, has_cost: bool, rows: float
-) -> Candidate:
-    view = search.sample
-    if not has_cost and (not view.is_sparse or view.code_count() > _LONG_ROW * len(view)):
-        default = default._replace(C=_COSTS[_COSTS.index(default.C) + 1])
-    if default.solver != "online":
-        return default
-    are_alike = not view.is_sparse or _is_binned(view) or _has_shortlists(search)
-    passes = default.passes or (
-        min(_ALIKE_TRIAL_PASSES, _most_passes(search, rows)) if are_alike else 1
-    )
-    return default._replace(passes=min(passes, _MOST_PASSES))
+def _usual_candidate(settings: Settings) -> Candidate:
+    cost = _FIRST_LOGISTIC_COST if settings.loss == "logistic" else _FIRST_COST
+    solver, scale = settings.solver or "online", settings.scale or "none"
+    return Candidate(solver, scale, settings.C or cost, settings.max_passes)
 
 
-def default_candidate(settings: Settings, given: GivenParameters) -> Candidate:
-    cost = given.C or (_FIRST_LOGISTIC_COST if settings.loss == "logistic" else _FIRST_COST)
-    return Candidate(given.solver or "online", given.scale or "none", cost, settings.max_passes)
+def first_trial(search: HoldoutSearch, settings: Settings, rows: float) -> Candidate:
+    """Return the candidate that a search starts from, which has whatever the settings give."""
+    view, usual = search.sample, _usual_candidate(settings)
+    if not settings.C and (not view.is_sparse or view.code_count() > _LONG_ROW * len(view)):
+        usual = usual._replace(C=_COSTS[_COSTS.index(usual.C) + 1])
+    if usual.solver != "online":
+        return usual
+    passes = 1
+    if not view.is_sparse or _is_binned(view) or _has_shortlists(search):
+        passes = min(settings.policy.alike_trial_passes, _most_passes(search, rows))
+    return usual._replace(passes=min(usual.passes or passes, _MOST_PASSES))
 
 
-class Chosen(NamedTuple):
-    choice: Choice
-    slope: float | None = None
-    cut: float = 0.0
-
-
-def choose(
-    view: View,
-    labels: Labels,
-    settings: Settings,
-    given: GivenParameters,
-    trials: list[Trial],
-    rows: float,
-) -> Chosen:
+def _best_candidate(
+    search: HoldoutSearch, given: Settings, rows: float
+) -> tuple[Candidate, int | None]:
     """Choose the scale, then C, then the passes, and on little data the solver.
 
-    The view has all the `rows` that will be learned from, or a sample of them.
+    Return the best trial, and the passes to make: more than it had, if a high limit stands.
     """
-    default = default_candidate(settings, given)
-    passes = settings.max_passes
-    chooses_passes = default.solver == "online" and passes is None
-    if len(view) < LEAST_ROWS:
-        passes = default_passes(len(view)) if chooses_passes else passes
-        return Chosen(
-            Choice(solver=default.solver, scale=default.scale, C=default.C, passes=passes)
-        )
-
-    has_crosses = view.reading.plan and view.reading.plan.crosses
-    sample, own = sample_of(view, labels, settings)
-    most_folds = 1 if len(sample) < rows else JUDGING_FOLDS if has_crosses else FOLDS
-    search = HoldoutSearch(sample, own, settings, trials, most_folds=most_folds)
-    has_limit = default.solver == "online" and (passes or 0) > _EXACT_PASSES
-    if given.solver and given.scale and given.C and not chooses_passes and not has_limit:
-        # There is nothing to choose, but the flags of a choice must repeat its calibration too.
-        choice = Choice(solver=default.solver, scale=default.scale, C=default.C, passes=passes)
-        return _calibrated(choice, search, default, rows)
-    first = first_trial(search, default, bool(given.C), rows)
+    first = first_trial(search, given, rows)
     best = search.best([first]) if given.scale else _best_scale(search, first, rows)
     if not given.C:
         best = best_cost(search, best, is_fine=not _has_shortlists(search))
     if not given.scale and abs(math.log10(best.C / first.C)) > _FAR_DECADES:
         best = _best_scale(search, best, rows)
-    if chooses_passes:
-        best = _best_passes(search, best, rows)
-    elif has_limit:
-        best, passes = _enough_passes(search, best, passes or 0)
-    elif passes:
-        best = search.best([best._replace(passes=passes)])
-    entries = view.code_count() * rows / len(view)
-    if (
-        not given.solver
-        and chooses_passes
-        and entries * labels.outputs <= _PACKED_ENTRIES * (5 if _is_binned(view) else 1)
-    ):
-        better = search.default_unless_beaten(best, [best._replace(solver="packed", passes=None)])
-        best = best if better in search.unconverged else better
-    metric = settings.metric or usual_metric(labels)
-    scores = search.unbiased_metrics()
-    choice = Choice(
-        solver=best.solver,
-        scale=best.scale,
-        C=best.C,
-        passes=passes or best.passes,
-        metric=metric,
-        score=scores.pop(metric, None),
-        held_out_rows=search.held_out.rows,
-        trained_rows=search.trained_rows,
-        chosen_by=search.metric,
-        other_scores=tuple(scores.items()),
-        trials=tuple(trials),
+    if best.solver != "online":
+        return best, given.max_passes
+    if given.max_passes and given.max_passes > _EXACT_PASSES:
+        return _enough_passes(search, best, given.max_passes)
+    if given.max_passes:
+        return search.best([best._replace(passes=given.max_passes)]), given.max_passes
+    best, view = _best_passes(search, best, rows), search.sample
+    work = view.code_count() * rows / len(view) * search.labels.outputs
+    if not given.solver and work <= _PACKED_ENTRIES * (5 if _is_binned(view) else 1):
+        exact = search.default_unless_beaten(best, [best._replace(solver="packed", passes=None)])
+        best = best if exact in search.unconverged else exact
+    return best, best.passes
+
+
+def _with_loss(settings: Settings, labels: Labels, view: View) -> Settings:
+    """Return the settings with a loss for these labels, and tell of a task that was guessed."""
+    are_numbered = not (labels.multilabel or view.label_names or view.reading.is_libsvm)
+    if labels.is_regression and settings.loss not in REGRESSION_LOSSES:
+        note(
+            "the labels are amounts, so this is a regression; if they are classes, pass --task "
+            "multiclass"
+        )
+    elif are_numbered and len(labels.classes) > 4 and not settings.task:
+        note("the labels are taken for classes; if they are amounts, pass --task regression")
+    settings = with_default_loss(settings, labels, view.reading)
+    if settings.metric:
+        check_metric(settings.metric, len(labels.classes), labels.multilabel, settings.loss, True)
+    return settings
+
+
+def _recipe(sample: Sample, settings: Settings, choice: Choice) -> Recipe:
+    chosen = replace(
+        settings, solver=choice.solver, scale=choice.scale, C=choice.C, max_passes=choice.passes
     )
-    return _calibrated(choice, search, best, rows)
+    recipe = Recipe.of(sample.view, chosen)
+    return replace(recipe, choice=choice, step=usual_step(sample), outputs=sample.labels.outputs)
 
 
-def _calibrated(choice: Choice, search: HoldoutSearch, best: Candidate, rows: float) -> Chosen:
-    labels = search.labels
+def choose(sample: Sample, settings: Settings, trials: list[Trial]) -> Recipe:
+    """Return the recipe that has whatever the settings give, and a choice of all else."""
+    view, labels, rows, _ = sample
+    settings = _with_loss(settings, labels, view)
+    if not sample.is_whole:  # such rows are parsed as they are learned, and once as a rule
+        settings = replace(settings, solver="online", scale="none")
+        rows = max(rows, settings.policy.enough_steps)
+    usual = _usual_candidate(settings)
+    has_open_passes = usual.solver == "online" and not 0 < (usual.passes or 0) <= _EXACT_PASSES
+    if len(view) < LEAST_ROWS:
+        passes = usual.passes or (default_passes(len(view)) if has_open_passes else None)
+        return _recipe(sample, settings, Choice(**usual._replace(passes=passes)._asdict()))
+
+    trial_view, trial_labels = sample_of(view, labels, settings)
+    most_folds = JUDGING_FOLDS if view.reading.plan and view.reading.plan.crosses else FOLDS
+    most_folds = most_folds if len(trial_view) == rows else 1
+    search = HoldoutSearch(trial_view, trial_labels, settings, trials, most_folds=most_folds)
+    if settings.solver and settings.scale and settings.C and not has_open_passes:
+        # There is nothing to choose, but the flags of a choice must repeat its calibration too.
+        best, choice = usual, Choice(**usual._asdict())
+    else:
+        best, passes = _best_candidate(search, settings, rows)
+        metric, scores = settings.metric or usual_metric(labels), search.unbiased_metrics()
+        choice = Choice(
+            **best._replace(passes=passes)._asdict(),
+            metric=metric,
+            score=scores.pop(metric, None),
+            held_out_rows=search.held_out.rows,
+            trained_rows=search.trained_rows,
+            chosen_by=search.metric,
+            other_scores=tuple(scores.items()),
+            trials=tuple(trials),
+        )
+    recipe = _recipe(sample, settings, choice)
     if labels.is_regression:
-        return Chosen(choice)
-    # A sample's logistic model is less sure of itself than the final one has reason to be.
-    is_own = search.is_logistic and labels.outputs == 1 and 2 * len(search.sample) < rows
-    return (
-        Chosen(choice, 1.0) if is_own else Chosen(choice, *search.calibration(search.best([best])))
-    )
+        return recipe
+    if search.is_logistic and labels.outputs == 1 and 2 * len(trial_view) < rows:
+        # A sample's logistic model is less sure of itself than the final one has reason to be.
+        return replace(recipe, slope=1.0)
+    slope, cut = search.calibration(search.best([best]))
+    return replace(recipe, slope=slope, cut=cut)

@@ -53,8 +53,8 @@ def warn_of_leaks(fields: Sequence[Field], values: Array, bins: Array, labels: L
         labels = replace(labels, members=ranks.astype(np.float64))
     most = _UNEXPLAINED_RANKS if labels.is_regression else _UNEXPLAINED
     leaking = []
-    for field, own, fine in zip(fields, values[:, rows], bins[:, rows], strict=True):
-        cells = numbered(np.where(fine == NO_BIN, own, fine))[0]
+    for field, whole, fine in zip(fields, values[:, rows], bins[:, rows], strict=True):
+        cells = numbered(np.where(fine == NO_BIN, whole, fine))[0]
         if _unexplained(cells, labels) <= most:
             leaking.append(field.name)
     if leaking:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamhash._support.jit import Array
+from streamhash._support.threads import parallel_map
 from streamhash.features.planned.fields import Field
 from streamhash.formats.plan import Column
 from streamhash.learn.data.labels import Labels
@@ -23,8 +24,11 @@ def _cells_matter(cells: Array, residuals: Array) -> bool:
     """Tell whether rows of the same cell have alike residuals, by the gain that ranks crosses."""
     shares = 1 / (np.bincount(cells) + PRIOR)
     gain = variance = 0.0
-    for own in residuals:
-        sums, squares, fourths = (np.bincount(cells, each) for each in (own, own**2, own**4))
+    for output in residuals:
+        squared = output * output
+        sums, squares, fourths = (
+            np.bincount(cells, each) for each in (output, squared, squared * squared)
+        )
         gain += shares @ (sums**2 - squares)
         variance += 2 * shares**2 @ (squares**2 - fourths)
     return bool(gain > _SURE * math.sqrt(max(variance, 0)))
@@ -33,7 +37,7 @@ def _cells_matter(cells: Array, residuals: Array) -> bool:
 def _values_add_to_bins(values: Array, bins: Array, targets: Array) -> bool:
     bins = bins.astype(np.intp)
     sizes = np.maximum(np.bincount(bins), 1)
-    residuals = np.array([own - (np.bincount(bins, own) / sizes)[bins] for own in targets])
+    residuals = np.array([output - (np.bincount(bins, output) / sizes)[bins] for output in targets])
     return _cells_matter(numbered(values)[0], residuals)
 
 
@@ -41,7 +45,7 @@ def _neighbours_correlation(ranks: Array, residuals: Array) -> tuple[float, floa
     """Estimate how the effects of neighbouring values correlate, and give its standard error."""
     counts = np.bincount(ranks)
     shares = 1 / (counts + PRIOR)
-    sums = np.array([np.bincount(ranks, own) for own in residuals])
+    sums = np.array([np.bincount(ranks, output) for output in residuals])
     squares = np.bincount(ranks, np.square(residuals).sum(axis=0))
     # Products of different rows alone count, since a row's noise agrees with itself.
     within = shares**2 @ (np.square(sums).sum(axis=0) - squares)
@@ -79,20 +83,26 @@ def without_idle_features(
     *,
     keep_bins: Collection[str],
     is_costly: bool,
+    threads: int,
 ) -> tuple[Column, ...]:
     """Return the columns without the bins of codes, which would only add noise.
 
     Where every feature `is_costly`, values that add nothing to their bins are left out too.
     """
     outputs = range(min(labels.outputs, _MOST_OUTPUTS))
-    targets = labels.targets_of(np.arange(labels.rows), outputs).T.astype(np.float64)
-    changed = {}
-    for field, own, fine in zip(fields, values, bins, strict=True):
-        column = field.column
+    targets = labels.target_matrix(outputs).T.astype(np.float64)
+
+    def judged(place: int) -> Column | None:
+        field, column = fields[place], fields[place].column
         may_be_codes = column.kind == "number" and field.key not in keep_bins
         may_be_idle = is_costly and field.repeats and not column.are_codes
-        if may_be_codes and _are_unordered(own, targets):
-            changed[column.name] = replace(column, has_bins=False)
-        elif may_be_idle and not _values_add_to_bins(own, fine, targets):
-            changed[column.name] = replace(column, repeats=False)
+        if may_be_codes and _are_unordered(values[place], targets):
+            return replace(column, has_bins=False)
+        if may_be_idle and not _values_add_to_bins(values[place], bins[place], targets):
+            return replace(column, repeats=False)
+        return None
+
+    changed = {
+        each.name: each for each in parallel_map(judged, range(len(fields)), threads) if each
+    }
     return tuple(changed.get(column.name, column) for column in columns)

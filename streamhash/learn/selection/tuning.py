@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,14 +20,14 @@ from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.packing import row_bytes
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.fitting import fit_model, make_problem
+from streamhash.learn.fitting import fit, stored_rows
 from streamhash.learn.model.metrics import Evaluation, check_metric, higher_is_better
 from streamhash.learn.model.model import Model
+from streamhash.learn.recipe import Recipe
 from streamhash.learn.selection.folds import Candidate, CrossValidation, Fit, Path
-from streamhash.learn.settings import SCALES, ClassWeight, Settings, checked_settings
-from streamhash.learn.solvers.memory import check_weights
+from streamhash.learn.settings import ClassWeight, Settings, checked_settings
 from streamhash.learn.solvers.online import default_passes
-from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem
+from streamhash.learn.solvers.problem import Problem, StoredProblem, empty_solution
 from streamhash.store.dataset import Dataset, open_dataset, view_of
 from streamhash.store.view import View
 
@@ -81,8 +82,8 @@ class _FoldScores:
         self._labels, self._costs, self._settings = labels, costs, settings
         self.seconds = np.zeros(len(costs))
         self.converged = np.ones(len(costs), np.bool_)
-        self._own = np.full((len(costs), labels.rows), np.inf, np.float32)
-        self._rival = -self._own
+        self._lowest_true = np.full((len(costs), labels.rows), np.inf, np.float32)
+        self._rival = -self._lowest_true
         kept = 0 if settings.metric == "accuracy" else labels.outputs
         self._scores = np.empty((len(costs), labels.rows, kept), np.float32)
 
@@ -90,7 +91,9 @@ class _FoldScores:
         step = self._costs.index(fit.candidate.C)
         for output, scores in zip(fit.outputs, fit.scores.T, strict=True):
             signs = self._labels.signs(output)
-            np.minimum(self._own[step], scores, out=self._own[step], where=signs > 0)
+            np.minimum(
+                self._lowest_true[step], scores, out=self._lowest_true[step], where=signs > 0
+            )
             np.maximum(self._rival[step], scores, out=self._rival[step], where=signs < 0)
             self._scores[step, :, output : output + 1] = scores[:, None]
         self.seconds[step] += fit.seconds
@@ -100,9 +103,9 @@ class _FoldScores:
         """Return, for each C, the weight of the rows that it predicts rightly."""
         labels = self._labels
         if labels.outputs > 1 and not labels.multilabel:
-            right = self._own > self._rival
+            right = self._lowest_true > self._rival
         else:
-            right = (self._own > 0) & (self._rival <= 0)
+            right = (self._lowest_true > 0) & (self._rival <= 0)
         return np.asarray(right.sum(axis=1) if labels.weights is None else right @ labels.weights)
 
     def metric(self) -> Array:
@@ -117,9 +120,9 @@ class _FoldScores:
 
 
 def _cross_validate(
-    problem: Problem, path: Path, assigned: Array, folds: int, on_fit: Callable[[Fit], object]
+    problem: StoredProblem, path: Path, assigned: Array, folds: int, on_fit: Callable[[Fit], object]
 ) -> list[Trial]:
-    view, labels, settings = problem.view, problem.labels, problem.settings
+    view, labels, settings = problem.rows.view, problem.labels, problem.settings
     costs = [candidate.C for candidate in path]
     metric = str(settings.metric)
     row_bytes = 3 + (8 * len(costs) + 24) // folds  # masks, and what _FoldScores keeps
@@ -129,10 +132,10 @@ def _cross_validate(
     converged, by_fold = np.ones(len(costs), np.bool_), []
     validation = CrossValidation(problem, assigned, row_bytes=row_bytes)
     with closing(validation.fits([path], range(folds), on_fit)) as fits:
-        for number, own_fits in groupby(fits, lambda fit: fit.fold):
+        for number, fold_fits in groupby(fits, attrgetter("fold")):
             fold = _FoldScores(labels.take(np.flatnonzero(assigned == number)), costs, settings)
-            for fit in own_fits:
-                fold.add(fit)
+            for part in fold_fits:
+                fold.add(part)
             right += fold.right_weight()
             seconds += fold.seconds
             converged &= fold.converged
@@ -247,9 +250,26 @@ def tune(
     >>> result.model.score("test.svm") > 0.9
     True
     """
-    settings = checked_settings(**locals())
+    settings = checked_settings(
+        loss=loss,
+        solver=solver,
+        scale=scale,
+        metric=metric,
+        task=task,
+        class_weight=class_weight,
+        sample_weight=sample_weight,
+        intercept=intercept,
+        epsilon=epsilon,
+        vw_bins=vw_bins,
+        tol=tol,
+        max_passes=max_passes,
+        seed=seed,
+        memory=memory,
+        threads=threads,
+        progress=progress,
+        client=client,
+    )
     one_of("solver", solver, ("packed", "online"))
-    one_of("scale", scale, SCALES)
     if isinstance(data, str | os.PathLike):
         data = open_dataset(data, storage_options=storage_options)
     labels = read_labels(view_of(data), settings)
@@ -268,10 +288,10 @@ def tune(
     with progress_bar(progress, "tuning", total, "fit") as bar:
         # The largest first: if any is refused for want of memory, that is before the long work.
         for view in sorted(views, key=lambda view: -(view.k << view.b)):
-            problem = make_problem(view, labels, settings)[0]
-            check_weights(problem, 0 if labels.outputs > MANY_OUTPUTS else 8)
+            problem = Problem(stored_rows(view, labels, settings), settings)
+            empty_solution(labels, problem.expansion.width, settings.memory, exact=True)
             trials += _cross_validate(
-                problem, path, assigned, folds, lambda fit: bar.update(len(fit.outputs))
+                problem, path, assigned, folds, lambda part: bar.update(len(part.outputs))
             )
     shapes = [(view.k, view.b) for view in views]
     trials.sort(key=lambda trial: shapes.index((trial.k, trial.b)))
@@ -281,6 +301,5 @@ def tune(
     )
     _warn_if_tied(best, labels)
     view = view_of(data.select(best.k, best.b))
-    return Tuning(
-        trials, best, fit_model(view, labels, settings, solver=solver, C=best.C, scale=scale)
-    )
+    recipe = Recipe.of(view, replace(settings, C=best.C))
+    return Tuning(trials, best, fit(recipe, stored_rows(view, labels, settings)))

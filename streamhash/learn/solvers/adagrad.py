@@ -41,6 +41,11 @@ class State(NamedTuple):
     moves: Array  # its values, times their columns' rates
 
 
+def penalty_of(C: float) -> float:
+    """Return the regularisation of one pass, within what single precision can take."""
+    return min(max(1 / C, 1e-8), 1e30)
+
+
 @inline
 def _score_one(state: State, columns: Array, values: Array, later: Array) -> None:
     """Score a row for a single output, and gather its columns' squared gradients on the way.
@@ -96,16 +101,21 @@ def _find_moves(
         state.squares[j] = squares[stride * columns[j]]
     sensitivity = repeat(values, 0)
     for j in range(0, count, VECTOR_WIDTH):
-        own = first_lanes(load(values, j), count - j)
-        moves = own / (square_root(load(state.squares, j)) * state.damping + penalty)
+        lanes = first_lanes(load(values, j), count - j)
+        moves = lanes / (square_root(load(state.squares, j)) * state.damping + penalty)
         store(state.moves, j, moves)
-        sensitivity = sensitivity + moves * own
+        sensitivity = sensitivity + moves * lanes
     return float(total(sensitivity))
 
 
 @kernel
-def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penalty: float) -> None:
-    """One step for each row and output. `targets` is (rows, outputs) of signs or of targets."""
+def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penalty: float) -> float:
+    """Make one step for each row and output, and return the sum of the loss's squared slopes.
+
+    `targets` is (rows, outputs) of signs or of targets. `row_costs` is (rows,), or empty for all 1.
+    The block's values must be followed by a spare vector.
+    """
+    errors = 0.0
     stride = np.uint64(2 * state.outputs)
     last = stride * np.uint64(state.last_column)
     end = block.indptr[len(targets)]
@@ -136,6 +146,7 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
             bias_rate = state.bias / (math.sqrt(squares[last]) * state.damping + penalty)
             sensitivity = bias_rate + _find_moves(state, squares, columns, values, penalty)
             cost = row_cost * state.costs[output, np.int64(sign > 0)]
+            errors += cost * _implicit_step(state.loss, margin, 1.0, 0.0) ** 2
             step = np.float32(sign * _implicit_step(state.loss, margin, cost, sensitivity))
             for j in range(len(columns)):
                 place, gradient = stride * columns[j], step * values[j]
@@ -143,6 +154,7 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
                 squares[place] += gradient * gradient
             weights[last] += step * bias_rate
             squares[last] += step * step
+    return errors
 
 
 @kernel
@@ -160,27 +172,25 @@ def shrink(state: State, columns: int, penalty: float, new_penalty: float) -> No
 
 
 @kernel
-def mark_moved(state: State, bitmap: Array) -> int:
-    """Mark the columns in which any output has a weight, and return how many there are."""
-    stride, count = np.uint64(2 * state.outputs), 0
-    for output in range(state.outputs):
-        weights, count = state.table[output:], 0
-        for word in range(len(bitmap)):
-            bits = np.uint64(bitmap[word])
-            for bit in range(np.uint64(min(32, state.last_column - 32 * word))):
-                place = (np.uint64(32 * word) + bit) * stride
-                bits |= np.uint64(weights[place] != 0) << bit
-            bitmap[word], count = bits, count + count_bits(bits)
+def mark_moved(table: Array, bitmap: Array) -> int:
+    """Mark the columns of a (columns, 2) table that have a weight, and return how many do."""
+    count = 0
+    for word in range(len(bitmap)):
+        bits = np.uint64(0)
+        for bit in range(np.uint64(min(32, len(table) - 32 * word))):
+            bits |= np.uint64(table[np.uint64(32 * word) + bit, 0] != 0) << bit
+        bitmap[word] = bits
+        count += count_bits(bits)
     return count
 
 
 @kernel
-def copy_marked(state: State, bitmap: Array, weights: Array) -> None:
+def copy_marked(table: Array, bitmap: Array, weights: Array) -> None:
+    """Copy the weights of the marked columns of a (columns, 2) table, in their order."""
     filled = 0
     for word in range(len(bitmap)):
         bits = np.uint64(bitmap[word])
         while bits:
-            first = 2 * state.outputs * (32 * word + trailing_zeros(bits))
-            for output in range(state.outputs):
-                weights[output, filled] = state.table[first + output]
-            bits, filled = bits & (bits - np.uint64(1)), filled + 1
+            weights[filled] = table[32 * word + trailing_zeros(bits), 0]
+            bits &= bits - np.uint64(1)
+            filled += 1

@@ -9,7 +9,7 @@ from streamhash._support.display import format_size
 from streamhash._support.progress import progress_bar
 from streamhash.errors import ModelError, UsageError
 from streamhash.learn.data.matrix import explicit_matrix
-from streamhash.learn.solvers.problem import Problem, Solution
+from streamhash.learn.solvers.problem import Solution, StoredProblem
 from streamhash.store.view import View
 
 _DUAL_SOLVERS = {
@@ -35,9 +35,9 @@ def _refuse_if_too_large(view: View, model_bytes: int, budget: int) -> None:
         )
 
 
-def fit(problem: Problem, solution: Solution) -> None:
+def fit(problem: StoredProblem, solution: Solution) -> None:
     """Train each output with LIBLINEAR, on labels of -1 and 1, since it would truncate others."""
-    view = problem.view
+    view = problem.rows.view
     labels = problem.labels
     expansion = problem.expansion
     settings = problem.settings

@@ -8,11 +8,10 @@ from streamhash.learn.data.column_statistics import LocalColumnStatistics
 from streamhash.learn.data.expansion import Expansion
 from streamhash.learn.data.loaders import ORDER_BYTES
 from streamhash.learn.settings import MAX_COLUMNS
-from streamhash.learn.solvers.problem import Problem
+from streamhash.learn.solvers.problem import SMALLER_MODEL, StoredProblem
 from streamhash.store.chunks import PART_BYTES
 from streamhash.store.view import View
 
-SMALLER_MODEL = "use fewer codes or bits (-k, -b), or fold the columns (--vw-bins)"
 STREAM_BYTES = 256 << 20
 """The most of a store that is held by those who read each row only once in a pass."""
 _MIN_BLOCK_ROWS = 256
@@ -27,23 +26,16 @@ def check_columns(expansion: Expansion) -> None:
         )
 
 
-def check_weights(problem: Problem, weight_bytes: int) -> None:
-    """Raise unless the weights and one working copy fit. Pruned ones have 0 `weight_bytes`."""
-    outputs = problem.labels.outputs
-    width = problem.expansion.width
-    budget = problem.settings.memory
-    if (needed := (weight_bytes * outputs + 8) * width) > budget:
-        raise ModelError(
-            f"the model's {outputs:,} x {width:,} weights need {format_size(needed)} of memory "
-            f"to train, and there is {format_size(budget)}; {SMALLER_MODEL}, "
-            "or allow more (--memory)"
-        )
-
-
-def shared_bytes(problem: Problem) -> int:
+def shared_bytes(problem: StoredProblem) -> int:
     """What a problem holds however many solvers work on it."""
     labels, expansion = problem.labels, problem.expansion
-    arrays = problem.view.rows, labels.members, labels.member_rows, labels.weights, expansion.scales
+    arrays = (
+        problem.rows.view.rows,
+        labels.members,
+        labels.member_rows,
+        labels.weights,
+        expansion.scales,
+    )
     index_bytes = max(expansion.known.nbytes - _FREE_INDEX_BYTES, 0)
     return sum(getattr(array, "nbytes", 0) for array in arrays) + index_bytes + labels.rows
 
@@ -87,11 +79,13 @@ def make_plan(
     return MemoryPlan(solvers, max(min(spare, most_held // 2), least_block))
 
 
-def column_statistics_within_budget(problem: Problem, each_bytes: int) -> LocalColumnStatistics:
+def column_statistics_within_budget(
+    problem: StoredProblem, each_bytes: int
+) -> LocalColumnStatistics:
     """Plan two passes at a time if the memory allows. Each needs `each_bytes`."""
-    view, settings = problem.view, problem.settings
+    view, settings = problem.rows.view, problem.settings
     threads = min(settings.threads, 2)
     each = each_bytes + 3 * len(view)
     plan = make_plan(view, settings.memory, shared_bytes(problem), each, threads, STREAM_BYTES)
-    make_loader = problem.loaders.factory(plan.block_bytes)
+    make_loader = problem.rows.loaders.factory(plan.block_bytes)
     return LocalColumnStatistics(problem.expansion, problem.labels, plan.solvers, make_loader)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,15 +11,21 @@ from streamhash._support.jit import Array
 from streamhash._support.jit.simd import aligned_zeros
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
-from streamhash.learn.data.columns import ColumnSet, empty_bitmap
 from streamhash.learn.data.expansion import SPARE
-from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import RowLoader, shuffled
-from streamhash.learn.data.matrix import Expander, RowBlock, block_entries, expander_bytes
+from streamhash.learn.data.matrix import Expander, block_entries, expander_bytes
+from streamhash.learn.data.rows import Block, Rows
 from streamhash.learn.losses import LOSSES
+from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import adagrad, shortlist
+from streamhash.learn.solvers.adagrad import penalty_of
 from streamhash.learn.solvers.memory import STREAM_BYTES, MemoryPlan, make_plan, shared_bytes
-from streamhash.learn.solvers.problem import MANY_OUTPUTS, Problem, PrunedSolution, Solution
+from streamhash.learn.solvers.problem import (
+    MANY_OUTPUTS,
+    Problem,
+    PrunedSolution,
+    Solution,
+    StoredProblem,
+)
 
 _MOST_OUTPUTS = 4 * adagrad.VECTOR_WIDTH  # that share one reading of the rows
 _TABLE_BYTES = 128 << 20
@@ -36,20 +43,21 @@ def default_passes(rows: int) -> int:
     return min(-(-_STEPS_WANTED // rows), _MOST_PASSES)
 
 
-def passes_of(problem: Problem) -> int:
-    return problem.settings.max_passes or default_passes(len(problem.view))
+def passes_of(problem: StoredProblem) -> int:
+    return problem.settings.max_passes or default_passes(len(problem.rows.view))
 
 
-def damping(problem: Problem) -> float:
+def _damping(problem: Problem[Rows]) -> float:
     """Return what divides the learning rate.
 
     It is larger for longer rows, whose many small steps add up. The law was fitted on held-out
     rows.
     """
-    return problem.caution * _DAMPING[problem.settings.loss] * math.cbrt(max(problem.row_length, 8))
+    length = max(problem.rows.row_length, 8)
+    return _DAMPING[problem.settings.loss] * math.cbrt(length) / problem.step
 
 
-def _no_step_margin(problem: Problem) -> float:
+def _no_step_margin(problem: Problem[Rows]) -> float:
     """Return the margin, or a regression's error, at which a row causes no step.
 
     Among many outputs, steps on negative rows that are nearly right would take all the time.
@@ -63,7 +71,7 @@ def _no_step_margin(problem: Problem) -> float:
     return 0.9 if many else 1.0
 
 
-def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
+def _first_intercepts(problem: Problem[Rows], outputs: range) -> Array | float:
     """Return the starting intercepts.
 
     Many outputs start by saying no, which spares each of them hundreds of steps.
@@ -77,19 +85,22 @@ def _first_intercepts(problem: Problem, outputs: range) -> Array | float:
     return np.asarray(np.log(shares / (1 - shares)))
 
 
-def _state(problem: Problem, outputs: range, width: int) -> adagrad.State:
+def _table(outputs: range, width: int) -> Array:
+    return aligned_zeros(2 * len(outputs) * (width + 1) + adagrad.VECTOR_WIDTH, np.float32)
+
+
+def _state(problem: Problem[Rows], outputs: range, width: int) -> adagrad.State:
     expansion = problem.expansion
     settings = problem.settings
-    size = 2 * len(outputs) * (width + 1)
     return adagrad.State(
         loss=LOSSES.index(settings.loss),
         outputs=len(outputs),
         last_column=width,
         bias=float(settings.intercept),
-        damping=damping(problem),
+        damping=_damping(problem),
         no_step_margin=_no_step_margin(problem),
-        costs=problem.factors[outputs.start : outputs.stop],
-        table=aligned_zeros(size + adagrad.VECTOR_WIDTH, np.float32),
+        costs=np.ones((len(outputs), 2)),
+        table=_table(outputs, width),
         scores=aligned_zeros(len(outputs) + adagrad.VECTOR_WIDTH, np.float32),
         squares=aligned_zeros(expansion.k + SPARE, np.float32),
         moves=aligned_zeros(expansion.k + SPARE, np.float32),
@@ -99,102 +110,88 @@ def _state(problem: Problem, outputs: range, width: int) -> adagrad.State:
 class OnlineLearner:
     """Learns some of a problem's outputs, independently of the others."""
 
-    def __init__(self, problem: Problem, outputs: range, passes_begun: int = 0) -> None:
-        expansion, settings = problem.expansion, problem.settings
-        self._passes, self._seed = passes_begun, settings.seed
-        self._per_pass = float(np.clip(1 / problem.C, 1e-8, 1e30))
-        size = 2 * len(outputs) * (expansion.width + 1)
-        self._state = _state(problem, outputs, expansion.width)
-        self.table = self._state.table[:size].reshape(-1, 2, len(outputs))
-        """For each column and then the intercept: the weights, and their squared gradients."""
-        self._weights = self.table[:, 0]
-        self._weights[-1] = _first_intercepts(problem, outputs)
-        self._labels, self._outputs = problem.labels, outputs
-        self._start: tuple[tuple[Array, Array], Array] | None = None
-        if start := problem.start:
-            own = (start.outputs >= outputs.start) & (start.outputs < outputs.stop)
-            rows = np.append(start.columns[own], np.full(len(outputs), expansion.width))
-            places = rows, np.append(start.outputs[own] - outputs.start, np.arange(len(outputs)))
-            self._start = (
-                places,
-                np.append(start.weights[own], start.intercepts[outputs.start : outputs.stop]),
-            )
-            self._weights[places] = self._start[1]
+    def __init__(
+        self, problem: Problem[Rows], outputs: range, width: int | None = None, passes: int = 0
+    ) -> None:
+        """`width` replaces that of the expansion, and so many `passes` count as begun."""
+        self.outputs, self.passes = outputs, passes
+        self._class_weight = problem.settings.class_weight
+        self._per_pass = penalty_of(problem.C)
+        width = problem.expansion.width if width is None else width
+        self._state = _state(problem, outputs, width)
+        self.table[-1, 0] = _first_intercepts(problem, outputs)
+        self.start = start = problem.start and problem.start.of_outputs(outputs)
+        if start:
+            self.table[-1, 0] = 0
+            self._add_start(1)
             self.table[np.append(start.learned, -1), 1] = start.squares[:, None]
+
+    @property
+    def table(self) -> Array:
+        """For each column and then the intercept: the weights, and their squared gradients."""
+        return self._state.table[: -adagrad.VECTOR_WIDTH].reshape(-1, 2, len(self.outputs))
 
     @property
     def weights(self) -> Array:
         """A view of the weights, as (outputs, columns)."""
-        return self._weights[:-1].T
+        return self.table[:-1, 0].T
 
     @property
     def intercepts(self) -> Array:
-        return np.asarray(self._weights[-1])
+        return np.asarray(self.table[-1, 0])
+
+    def resize(self, width: int, kept: Array | slice) -> None:
+        """Make room for `width` columns, of which the first take over from those `kept`."""
+        columns, intercept = self.table[:-1][kept], self.table[-1]
+        self._state = self._state._replace(last_column=width, table=_table(self.outputs, width))
+        self.table[: len(columns)], self.table[-1] = columns, intercept
+
+    def _add_start(self, sign: int) -> None:
+        if start := self.start:
+            self.table[start.columns, 0, start.outputs] += sign * start.weights
+            self.table[-1, 0] += sign * start.intercepts
 
     def begin_pass(self) -> None:
-        if self._passes:
-            before = self._passes * self._per_pass
+        if self.passes:
+            before = self.passes * self._per_pass
             self._add_start(-1)  # so that the weights shrink towards the earlier model's
             adagrad.shrink(self._state, len(self.table), before, before + self._per_pass)
             self._add_start(1)
-        self._passes += 1
+        self.passes += 1
 
-    def _add_start(self, sign: int) -> None:
-        if self._start:
-            self._weights[self._start[0]] += sign * self._start[1]
+    def learn(self, block: Block) -> float:
+        """Learn from a block. Return how wrong it was predicted, as `adagrad.learn` does."""
+        labels, outputs = block.labels, self.outputs
+        if self._class_weight:  # which may follow the counts so far
+            self._state.costs[:] = labels.costs(self._class_weight)[outputs.start : outputs.stop]
+        targets, weights = labels.target_matrix(outputs), labels.weights_of(slice(None))
+        penalty = self.passes * self._per_pass
+        return adagrad.learn(self._state, block.features, targets, weights, penalty)
 
-    def learn(self, rows: Array, block: RowBlock, wanted: Array | None = None) -> None:
-        """Learn from a block of the rows with these numbers, or from those of them `wanted`."""
-        weights = self._labels.weights_of(rows)
-        if wanted is not None:
-            weights = wanted * weights if len(weights) else wanted.astype(np.float64)
-        targets = self._labels.targets_of(rows, self._outputs)
-        adagrad.learn(self._state, block, targets, weights, self._passes * self._per_pass)
-
-    def learn_labelled(self, block: RowBlock, labels: Labels) -> None:
-        """Learn from rows that are not among the problem's, and come with their own labels."""
-        rows = np.arange(labels.rows)
-        targets = labels.targets_of(rows, self._outputs)
-        weights = labels.weights_of(rows)
-        adagrad.learn(self._state, block, targets, weights, self._passes * self._per_pass)
-
-    def moved_weights(self) -> tuple[ColumnSet, Array]:
-        """Return the columns whose weights have moved, and those (outputs, columns) weights."""
-        bitmap = empty_bitmap(len(self.table) - 1)
-        weights = np.empty(
-            (len(self._outputs), adagrad.mark_moved(self._state, bitmap)), np.float32
-        )
-        adagrad.copy_marked(self._state, bitmap, weights)
-        return ColumnSet(bitmap), weights
-
-    def learn_from(
-        self, loader: RowLoader, wanted: Array, expander: Expander, on_rows: Callable[[int], object]
-    ) -> None:
-        """Learn from the wanted rows, in the random order of this pass."""
-        for rows, addresses in shuffled(loader, wanted, self._seed, self._passes):
-            with closing(expander.blocks(addresses)) as blocks:
-                for places, block in blocks:
-                    self.learn(rows[places], block)
-                    on_rows(places.stop - places.start)
+    def make_pass(self, rows: Rows, on_rows: Callable[[int], object] = lambda count: None) -> None:
+        """Learn from the rows in the order of the pass that has been begun."""
+        with closing(rows.epoch(self.passes)) as blocks:
+            for block in blocks:
+                self.learn(block)
+                on_rows(block.labels.rows)
 
 
-def output_groups(problem: Problem, outputs: range) -> list[range]:
+def output_groups(settings: Settings, outputs: range, width: int) -> list[range]:
     """Split the outputs into the fewest groups that keep tables small and threads busy."""
-    settings = problem.settings
-    most_outputs = min(_TABLE_BYTES, settings.memory // 8) // (8 * (problem.expansion.width + 1))
+    most_outputs = min(_TABLE_BYTES, settings.memory // 8) // (8 * (width + 1))
     size = min(-(-len(outputs) // settings.threads), max(most_outputs, 1), _MOST_OUTPUTS)
     if size > adagrad.VECTOR_WIDTH:
         size -= size % adagrad.VECTOR_WIDTH
     return [outputs[first : first + size] for first in range(0, len(outputs), size)]
 
 
-def _helpers(problem: Problem, groups: list[range]) -> int:
+def _helpers(problem: StoredProblem, groups: list[range]) -> int:
     """Return how many threads expand rows for each group."""
     return max(problem.settings.threads // len(groups), 1)
 
 
 def plan_for(
-    problem: Problem,
+    problem: StoredProblem,
     model_bytes: int,
     outputs: range,
     most_solvers: int = 0,
@@ -202,17 +199,17 @@ def plan_for(
 ) -> MemoryPlan:
     expansion = problem.expansion
     settings = problem.settings
-    groups = output_groups(problem, outputs)
+    groups = output_groups(settings, outputs, expansion.width)
     solvers = most_solvers or min(settings.threads, len(groups))
     size = len(groups[0])
-    each = 8 * size * expansion.width + extra_row_bytes * len(problem.view)
+    each = 8 * size * expansion.width + extra_row_bytes * len(problem.rows.view)
     each += expander_bytes(expansion, settings.memory, _helpers(problem, groups), 4 + size // 8)
     shared = shared_bytes(problem) + model_bytes
-    return make_plan(problem.view, settings.memory, shared, each, solvers, STREAM_BYTES)
+    return make_plan(problem.rows.view, settings.memory, shared, each, solvers, STREAM_BYTES)
 
 
 def fit_shortlisted(
-    problem: Problem,
+    problem: StoredProblem,
     lists: shortlist.Shortlists,
     passes: int,
     solution: PrunedSolution,
@@ -223,8 +220,8 @@ def fit_shortlisted(
     shortlist.fit(problem, lists, state, passes, solution, on_labels)
 
 
-def fit(problem: Problem, solution: Solution) -> None:
-    view = problem.view
+def fit(problem: StoredProblem, solution: Solution) -> None:
+    view = problem.rows.view
     settings = problem.settings
     passes = passes_of(problem)
     if isinstance(solution, PrunedSolution) and shortlist.suits(problem):
@@ -232,11 +229,10 @@ def fit(problem: Problem, solution: Solution) -> None:
         with progress_bar(settings.progress, "training", len(solution.outputs), "class") as bar:
             fit_shortlisted(problem, lists, passes, solution, bar.update)
         return
-    groups = output_groups(problem, solution.outputs)
+    groups = output_groups(settings, solution.outputs, problem.expansion.width)
     plan = plan_for(problem, solution.nbytes, solution.outputs)
-    make_loader = problem.loaders.factory(plan.block_bytes)
+    make_loader = problem.rows.loaders.factory(plan.block_bytes)
     stop = Stop()
-    everything = np.ones(len(view), np.bool_)
     helpers = _helpers(problem, groups)
 
     def on_rows(count: int) -> None:
@@ -245,11 +241,11 @@ def fit(problem: Problem, solution: Solution) -> None:
 
     def fit_group(outputs: range) -> None:
         learner = OnlineLearner(problem, outputs)
-        loader = make_loader()
         expander = Expander(problem.expansion, block_entries(settings.memory), helpers)
+        rows = replace(problem.rows, loader=make_loader(), expander=expander)
         for _ in range(passes):
             learner.begin_pass()
-            learner.learn_from(loader, everything, expander, on_rows)
+            learner.make_pass(rows, on_rows)
         solution.put(outputs, learner.weights, learner.intercepts)
 
     total = len(groups) * passes * len(view)

@@ -11,19 +11,14 @@ from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.loaders import RowLoader, shuffled
-from streamhash.learn.data.matrix import (
-    Expander,
-    block_entries,
-    expander_bytes,
-    scores_of,
-)
+from streamhash.learn.data.matrix import Expander, block_entries, expander_bytes, scores_of
 from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import dual
 from streamhash.learn.solvers.memory import MemoryPlan, make_plan, shared_bytes
 from streamhash.learn.solvers.objective import costs_of, dual_terms
 from streamhash.learn.solvers.parallel_dual import ParallelSweep
-from streamhash.learn.solvers.problem import Problem, Solution
+from streamhash.learn.solvers.problem import Solution, StoredProblem
 
 _SWEEP_CODES = 1 << 26  # between two looks at whether to stop
 _PART_ROWS = 1 << 16
@@ -73,7 +68,7 @@ class Solver:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: StoredProblem,
         loader: RowLoader,
         signs: Array,
         stop: Stop,
@@ -189,9 +184,9 @@ def _scaled(loss: int, duals: Array, scale: float, growth: float) -> Array:
 
 
 def plan_for(
-    problem: Problem, model_bytes: int, most_solvers: int, extra_row_bytes: int = 0
+    problem: StoredProblem, model_bytes: int, most_solvers: int, extra_row_bytes: int = 0
 ) -> MemoryPlan:
-    view, expansion, settings = problem.view, problem.expansion, problem.settings
+    view, expansion, settings = problem.rows.view, problem.expansion, problem.settings
     each = 8 * expansion.width + len(view) * (_ROW_BYTES + extra_row_bytes)
     each += 8 * len(view) * (problem.labels.is_regression + (problem.labels.weights is not None))
     each += 4 * (expansion.width + len(view)) if expansion.bins else 0
@@ -202,10 +197,10 @@ def plan_for(
     return make_plan(view, settings.memory, shared, each, most_solvers)
 
 
-def fit(problem: Problem, solution: Solution) -> None:
+def fit(problem: StoredProblem, solution: Solution) -> None:
     labels, settings = problem.labels, problem.settings
     plan = plan_for(problem, solution.nbytes, min(settings.threads, len(solution.outputs)))
-    make_loader = problem.loaders.factory(plan.block_bytes)
+    make_loader = problem.rows.loaders.factory(plan.block_bytes)
     stop = Stop()
     single = labels.outputs == 1
     total, unit = (None, "pass") if single else (labels.outputs, "class")

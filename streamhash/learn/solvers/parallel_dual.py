@@ -82,12 +82,12 @@ def _do_part(
     batch_rows, width = codes.shape
     first = part * width
     count = min(width, expansion.k - first)
-    own_weights = weights[first << expansion.b :]
+    part_weights = weights[first << expansion.b :]
     offset = np.uint64(first * expansion.stored_b >> 3)
     size = (count * expansion.stored_b + 7) >> 3
     for row in range(batch_rows):
         if shared.steps[row]:
-            _add(own_weights, codes[row][:count], b, shared.steps[row])
+            _add(part_weights, codes[row][:count], b, shared.steps[row])
     for row in range(min(batch_rows, len(addresses) - first_row)):
         address, later = addresses[first_row + row], first_row + row + _BATCH_ROWS
         if later < len(addresses):
@@ -95,9 +95,11 @@ def _do_part(
                 prefetch(addresses[later] + offset + np.uint64(line))
         if not address:
             continue
-        own = codes[row][:count]
-        unpack_row(array_at(address + offset, size, np.uint8), expansion.stored_b, expansion.b, own)
-        sums[row, row] = _score(own_weights, own, b)
+        row_codes = codes[row][:count]
+        unpack_row(
+            array_at(address + offset, size, np.uint8), expansion.stored_b, expansion.b, row_codes
+        )
+        sums[row, row] = _score(part_weights, row_codes, b)
         for other in range(row):  # the padding always matches
             sums[row, other] = equal_lanes(codes[row], codes[other]) - (width - count)
 
@@ -151,7 +153,7 @@ def _run_thread(
 ) -> None:
     """Run one thread. Thread 0 leads: it posts the batches, and does any unclaimed part."""
     parts, batch_rows, _ = shared.codes.shape
-    own, others = thread * parts // thread_count, (thread + 1) * parts // thread_count
+    first_part, stop_part = thread * parts // thread_count, (thread + 1) * parts // thread_count
     cells = shared.cells
     batch = 0
     leads = thread == 0
@@ -165,9 +167,9 @@ def _run_thread(
             publish(cells, _POSTED, batch)
             for row in rows[last : last + batch_rows]:
                 prefetch_dual(state, row)
-        for part in range(own, parts if leads else others):
+        for part in range(first_part, parts if leads else stop_part):
             done = _DONE + _PART_CELLS * part
-            is_own = part < others
+            is_own = part < stop_part
             if not is_own and is_helped and _finishes_soon(cells, done, batch):
                 continue
             claimed = _claim(cells, part, batch)

@@ -3,22 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from streamhash._support.checks import warn
+from streamhash._support.display import format_size
 from streamhash._support.jit import Array
+from streamhash.errors import ModelError
+from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.expansion import Expansion
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import RowLoaders
+from streamhash.learn.data.rows import Rows, StoredRows
 from streamhash.learn.model.pruning import PrunedWeights, by_column, prune
 from streamhash.learn.settings import Settings
-from streamhash.store.view import View
 
 MANY_OUTPUTS = 32
 """Beyond this, most rows are negative for most outputs, and most weights are of no use."""
+SMALL_MODEL_BYTES = 16 << 20
+SMALLER_MODEL = "use fewer codes or bits (-k, -b), or fold the columns (--vw-bins)"
 _PRUNED_BYTES = 16  # a column or an output and a value, by output and then again by column
 
 
@@ -32,25 +36,48 @@ class Start(NamedTuple):
     learned: Array  # the columns that its rows are thought to have had often
     squares: Array  # of their gradients and then the intercept's, which slow the first steps
 
+    def of_outputs(self, outputs: range) -> "Start":
+        """Return the start of some outputs, which are then numbered from 0."""
+        kept = (self.outputs >= outputs.start) & (self.outputs < outputs.stop)
+        return self._replace(
+            columns=self.columns[kept],
+            outputs=self.outputs[kept] - outputs.start,
+            weights=self.weights[kept],
+            intercepts=self.intercepts[outputs.start : outputs.stop],
+        )
+
+    def renumbered(self, numbers_of: Callable[[Array], Array]) -> "Start":
+        return self._replace(columns=numbers_of(self.columns), learned=numbers_of(self.learned))
+
+
+R = TypeVar("R", bound=Rows, covariant=True)
+
 
 @dataclass(frozen=True)
-class Problem:
-    """All that a solver needs: the rows, their labels, their expansion and the settings."""
+class Problem(Generic[R]):
+    """All that a solver needs: the rows, the settings, and any weights to start from."""
 
-    view: View
-    loaders: RowLoaders
-    labels: Labels
-    expansion: Expansion
+    rows: R
     settings: Settings
-    row_length: float  # the mean number of codes or entries
     C: float = 1.0
+    step: float = 1.0  # a factor on the online solver's rate
     start: Start | None = None
-    caution: float = 1.0  # a factor on the online solver's damping
+
+    @property
+    def labels(self) -> Labels:
+        return self.rows.labels
+
+    @property
+    def expansion(self) -> Expansion:
+        return self.rows.expansion
 
     @cached_property
     def factors(self) -> Array:
         """For each output, what multiplies C on its negative and on its positive rows."""
         return self.labels.costs(self.settings.class_weight)
+
+
+StoredProblem: TypeAlias = Problem[StoredRows]
 
 
 class Solution:
@@ -60,6 +87,9 @@ class Solution:
         self.outputs = outputs
         self.intercepts = np.empty(len(outputs))
         self.converged = True
+        self.columns: ColumnSet | None = None  # those that have weights, unless all have
+        self.scales: Array | None = None
+        self.labels: Labels | None = None  # if the solver has found classes of its own
         self._weights = np.empty((len(outputs), width), precision)
 
     @property
@@ -106,8 +136,8 @@ class PrunedSolution(Solution):
 
     def put(self, outputs: range, weights: Array, intercepts: Array, unit: float = 1.0) -> None:
         self.intercepts[self._places(outputs)] = intercepts
-        for output, own in zip(outputs, np.ascontiguousarray(weights), strict=True):
-            columns, values, truncated = prune(own, self._most)
+        for output, row in zip(outputs, np.ascontiguousarray(weights), strict=True):
+            columns, values, truncated = prune(row, self._most)
             self._pruned[output - self.outputs.start] = columns, values * np.float32(unit)
             self._truncated += truncated
 
@@ -134,3 +164,19 @@ class PrunedSolution(Solution):
                 "largest weights; allow more (--memory)"
             )
         return by_column(self._pruned, self._width)
+
+
+def empty_solution(labels: Labels, width: int, memory: int, exact: bool = False) -> Solution:
+    """Return room for the weights, or raise unless they and one working copy fit the memory."""
+    outputs = labels.outputs
+    is_pruned = outputs > MANY_OUTPUTS and not (exact and 8 * outputs * width <= SMALL_MODEL_BYTES)
+    precision = np.dtype(np.float64 if exact or labels.is_regression else np.float32)
+    if (needed := (8 if is_pruned else 8 + precision.itemsize * outputs) * width) > memory:
+        raise ModelError(
+            f"the model's {outputs:,} x {width:,} weights need {format_size(needed)} of memory "
+            f"to train, and there is {format_size(memory)}; {SMALLER_MODEL}, "
+            "or allow more (--memory)"
+        )
+    if is_pruned:
+        return PrunedSolution.within(range(outputs), width, memory // 2)
+    return Solution(range(outputs), width, precision)

@@ -21,7 +21,7 @@ from streamhash.learn.data.loaders import shuffled
 from streamhash.learn.data.matrix import RowBlock
 from streamhash.learn.model.pruning import DROPPED_SHARE
 from streamhash.learn.solvers import adagrad
-from streamhash.learn.solvers.problem import Problem, PrunedSolution
+from streamhash.learn.solvers.problem import PrunedSolution, StoredProblem
 from streamhash.rows import offsets, spans
 from streamhash.store.addresses import entry_counts
 
@@ -65,15 +65,19 @@ def _offer(labels: Array, weights: Array, label: Word, weight: Word) -> None:
 def _index_labels(
     expansion: Expansion,
     addresses: Array,
-    own: _Lists,
+    positives: _Lists,
     row: Row,
     sums: Array,
     seen: Array,
     index: _Index,
 ) -> None:
-    for label in range(len(own.indptr) - 1):
+    """Offer each label to the columns of its mean row.
+
+    `sums` has a 0 for each column, before and afterwards. `seen` has room for all the columns.
+    """
+    for label in range(len(positives.indptr) - 1):
         count, squares = 0, 0.0
-        for number in own.items[own.indptr[label] : own.indptr[label + 1]]:
+        for number in positives.items[positives.indptr[label] : positives.indptr[label + 1]]:
             for j in range(load_row(expansion, addresses[number], row, np.bool_(True))):
                 column, value = row.columns[j], abs(row.values[j])
                 seen[count] = column
@@ -95,6 +99,7 @@ def _index_labels(
 def _shortlist(
     expansion: Expansion, addresses: Array, index: _Index, row: Row, votes: Array, best: _Index
 ) -> None:
+    """Fill in each row's `best` labels. `votes` has a 0 for each label, before and afterwards."""
     for i in range(len(addresses)):
         count = load_row(expansion, addresses[i], row, np.bool_(True))
         for j in range(count):
@@ -132,14 +137,14 @@ def _gather(
     return count
 
 
-def suits(problem: Problem) -> bool:
+def suits(problem: StoredProblem) -> bool:
     """Tell whether a problem has enough labels for this, and the memory for its rows and index."""
-    if problem.labels.outputs < LEAST_OUTPUTS or not problem.view.is_sparse or problem.start:
+    if problem.labels.outputs < LEAST_OUTPUTS or not problem.rows.view.is_sparse or problem.start:
         return False
     needed = (
-        4 * problem.view.code_count()
+        4 * problem.rows.view.code_count()
         + 8 * _INDEXED * problem.expansion.width
-        + 400 * len(problem.view)
+        + 400 * len(problem.rows.view)
     )
     return 2 * needed <= problem.settings.memory and not problem.expansion.bins
 
@@ -147,20 +152,20 @@ def suits(problem: Problem) -> bool:
 class Shortlists:
     """Which rows each label learns from, among those that are `wanted`."""
 
-    def __init__(self, problem: Problem, wanted: Array) -> None:
+    def __init__(self, problem: StoredProblem, wanted: Array) -> None:
         labels, expansion, threads = problem.labels, problem.expansion, problem.settings.threads
         ((self.rows, self.addresses),) = shuffled(
-            problem.loaders.factory(None)(), wanted, problem.settings.seed, 1
+            problem.rows.loaders.factory(None)(), wanted, problem.settings.seed, 1
         )
         taken = labels.take(self.rows)
         owners = np.arange(taken.rows) if taken.member_rows is None else taken.member_rows
-        own = _Lists.of(taken.members, owners, labels.outputs)
+        positives = _Lists.of(taken.members, owners, labels.outputs)
         index = _Index(
             *(np.zeros((expansion.width, _INDEXED), kind) for kind in (np.uint32, np.float32))
         )
         sums = np.zeros(expansion.width, np.float32)
         seen = np.empty(expansion.width + 1, np.uint32)
-        _index_labels(expansion, self.addresses, own, make_row(expansion), sums, seen, index)
+        _index_labels(expansion, self.addresses, positives, make_row(expansion), sums, seen, index)
         best = _Index(
             *(np.zeros((taken.rows, _SHORTLISTED), kind) for kind in (np.uint32, np.float32))
         )
@@ -177,12 +182,12 @@ class Shortlists:
         # By rank, so that a label which is on too many lists keeps those that it heads.
         ranks, rows = np.nonzero(best.weights.T)
         near = _Lists.of(best.labels[rows, ranks], rows, labels.outputs)
-        sizes = np.diff(own.indptr)
+        sizes = np.diff(positives.indptr)
         near_sizes = np.minimum(np.diff(near.indptr), _RANDOM_ROWS + _MOST_ROWS * sizes)
         drawn_sizes = _RANDOM_ROWS + np.minimum(2 * sizes, taken.rows)
         draws = parameters(problem.settings.seed, Stream.ROW_ORDER, int(drawn_sizes.sum()))
         lists = (
-            (sizes, 2 * own.items),
+            (sizes, 2 * positives.items),
             (near_sizes, 2 * near.items[spans(near.indptr[:-1], near_sizes)] + 1),
             (drawn_sizes, 2 * (draws % np.uint64(taken.rows)).astype(np.int64) + 1),
         )
@@ -251,7 +256,7 @@ def _fit_label(
 
 
 def fit(
-    problem: Problem,
+    problem: StoredProblem,
     shortlists: Shortlists,
     state: adagrad.State,
     passes: int,
@@ -260,7 +265,7 @@ def fit(
 ) -> None:
     """Learn the solution's outputs. `state` has the solver's settings for a single one."""
     expansion = problem.expansion
-    per_pass = float(np.clip(1 / problem.C, 1e-8, 1e30))
+    per_pass = adagrad.penalty_of(problem.C)
     (indptr, items), addresses = shortlists.lists, shortlists.addresses
     row_costs = problem.labels.weights_of(shortlists.rows)
     lengths = entry_counts(addresses)
@@ -285,15 +290,17 @@ def fit(
         arrays = {
             name: getattr(state, name).copy() for name in ("scores", "squares", "moves", "costs")
         }
-        own = state._replace(
+        task_state = state._replace(
             table=np.empty(2 * min(size, expansion.width + SPARE) + 2, np.float32), **arrays
         )
         for label in outputs:
-            own.table[0], own.costs[0] = state.table[0], problem.factors[label]
+            task_state.table[0], task_state.costs[0] = state.table[0], problem.factors[label]
             listed = items[indptr[label] : indptr[label + 1]]
-            kept = _fit_label(expansion, listed, addresses, row_costs, own, passes, per_pass, space)
+            kept = _fit_label(
+                expansion, listed, addresses, row_costs, task_state, passes, per_pass, space
+            )
             solution.put_pruned(
-                label, block.columns[:kept].copy(), block.values[:kept].copy(), own.table[0]
+                label, block.columns[:kept].copy(), block.values[:kept].copy(), task_state.table[0]
             )
         on_labels(len(outputs))
 

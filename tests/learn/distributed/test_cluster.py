@@ -14,9 +14,10 @@ from streamhash._support.dask_tasks import Tasks, tasks_on
 from streamhash.cli import main
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.distributed import averaging, cocoa, shards
-from streamhash.learn.fitting import make_problem
+from streamhash.learn.fitting import stored_rows
 from streamhash.learn.settings import checked_settings
 from streamhash.learn.solvers import packed
+from streamhash.learn.solvers.problem import Problem
 from streamhash.store.chunks import StoredChunks
 from streamhash.store.dataset import view_of
 from tests.helpers import as_text, click_log, topical_sets
@@ -109,7 +110,9 @@ def test_one_pass_over_large_shards_needs_one_round(client, dataset, monkeypatch
 def test_a_round_may_run_twice_at_once_on_a_shard_that_does_not_fit(solver, dataset):
     view = view_of(dataset(*topical_sets(30_000), k=400))
     settings = checked_settings(threads=1, memory="8M")
-    shard = shards.Shard(make_problem(view, read_labels(view, settings), settings)[0])
+    shard = shards.Shard(
+        Problem(stored_rows(view, read_labels(view, settings), settings), settings)
+    )
     assert packed.plan_for(shard.problem, 0, 1).block_bytes < view.width * len(view) / 2
 
     def run(number):
@@ -134,7 +137,7 @@ def test_quick_tasks_are_spread_even_if_one_worker_has_their_data(client):
 @pytest.mark.parametrize("scheme", ["fast", "sparse"])
 def test_dask_takes_a_shard_for_as_large_as_its_codes(scheme, dataset):
     view, settings = view_of(dataset(SETS, LABELS, scheme=scheme)), checked_settings()
-    problem, _ = make_problem(view, read_labels(view, settings), settings)
+    problem = Problem(stored_rows(view, read_labels(view, settings), settings), settings)
     layout = view.code_array.layout
     assert sizeof(shards.Shard(problem)) == pytest.approx(layout.length * layout.row_bytes, 0.01)
 

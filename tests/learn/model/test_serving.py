@@ -12,9 +12,8 @@ from sklearn.linear_model import LogisticRegressionCV
 from sklearn.metrics import log_loss
 
 import streamhash as sh
-from streamhash.learn import streaming
 from tests.formats.documents import as_csv, as_jsonl, documents, people
-from tests.helpers import DATA, as_text, topical_sets
+from tests.helpers import DATA, as_text, topical_sets, train_by
 from tests.learn.test_tables import orders
 
 TEXT = {"text": "body", "label": "topic"}
@@ -172,8 +171,8 @@ def test_a_skipped_record_keeps_its_line(run, write, suffix):
 
 
 @pytest.mark.parametrize("streams", [False, True])
-def test_one_half_and_then_the_other_is_like_both_at_once(run, write, monkeypatch, streams):
-    monkeypatch.setattr(streaming, "ENOUGH_ROWS", 1000 if streams else 10**9)
+def test_one_half_and_then_the_other_is_like_both_at_once(run, write, streams):
+    policy = {"streamed_rows": 1000 if streams else 10**9}
     rng = np.random.default_rng(0)
     sets, worth = (3000 ** rng.random((50_000, 12))).astype(int), rng.normal(0, 0.6, 3000)
     labels = 1 * (rng.logistic(size=50_000) < [worth[np.unique(each)].sum() for each in sets])
@@ -186,10 +185,12 @@ def test_one_half_and_then_the_other_is_like_both_at_once(run, write, monkeypatc
             as_text([sorted(set(each)) for each in sets[rows].tolist()], labels[rows]),
             f"{name}.svm",
         )
-    flags = "--test t.svm --json --loss logistic --scale none --passes 1 -C 10"
-    both, first = run(f"train a.svm b.svm {flags}")["auc"], run(f"train a.svm -o m {flags}")["auc"]
-    assert run("train b.svm --init m -o m --test t.svm --json")["auc"] >= both - 0.002 > first
-    assert sh.load_model("m").rows == 40_000
+    given = {"loss": "logistic", "scale": "none", "max_passes": 1, "C": 10}
+    both, first = (train_by(policy, data, **given) for data in (["a.svm", "b.svm"], "a.svm"))
+    second = train_by(policy, "b.svm", init=first)
+    after, at_once, before = (each.evaluate("t.svm")["auc"] for each in (second, both, first))
+    assert after >= at_once - 0.002 > before
+    assert second.rows == 40_000
 
 
 def test_new_classes_and_words_are_learned_and_the_old_model_is_unharmed(write):

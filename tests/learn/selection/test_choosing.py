@@ -13,9 +13,8 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash.learn import inputs
-from streamhash.learn.selection import holdout
-from tests.helpers import as_text, random_sets, topical_sets
+from streamhash.learn.policy import SampleSize
+from tests.helpers import as_text, random_sets, topical_sets, train_by
 
 SETS, LABELS = topical_sets(1500)
 TEXT = as_text(SETS[:1000], LABELS[:1000])
@@ -38,13 +37,12 @@ def settings_of(model):
     }
 
 
-def test_the_choice_repeats_the_model(write, temporary, monkeypatch):
+def test_the_choice_repeats_the_model(write, temporary):
     model = sh.train(path := write(TEXT))
     assert model.hasher.scheme == "sparse"
     assert model.choice.score == pytest.approx(model.score(SETS[1000:], LABELS[1000:]), abs=0.02)
     assert model.choice.score > 0.95
-    monkeypatch.setattr(inputs, "_HELD_BYTES", 0)  # so that this store goes to the disk
-    again = sh.train(path, hasher=model.hasher, **settings_of(model))
+    again = train_by({"held_store_bytes": 0}, path, hasher=model.hasher, **settings_of(model))
     assert again.choice.score is None
     assert np.array_equal(again.decision_function(SETS), model.decision_function(SETS))
     assert not list(temporary.iterdir())
@@ -81,10 +79,10 @@ def test_the_held_out_score_knows_nothing_of_random_labels(write):
     assert model.choice.score == pytest.approx(0.5, abs=0.03)
 
 
-def test_the_sample_is_bounded_and_from_all_over_a_sorted_file(write, monkeypatch):
-    monkeypatch.setattr(holdout, "_SAMPLE_ROWS", holdout._SampleSize(500, 500, 1))
+def test_the_sample_is_bounded_and_from_all_over_a_sorted_file(write):
     order = np.argsort(LABELS)
-    choice = sh.train(write(as_text([SETS[row] for row in order], LABELS[order]))).choice
+    path = write(as_text([SETS[row] for row in order], LABELS[order]))
+    choice = train_by({"sample_rows": SampleSize(500, 500, 1)}, path).choice
     assert (choice.trained_rows, choice.held_out_rows) == (400, 100)
     assert choice.score > 0.85
 
@@ -149,11 +147,6 @@ def test_sigterm_leaves_nothing(temporary, tmp_path):
     assert not list(temporary.iterdir())
 
 
-def test_rows_in_memory_are_refused_with_advice():
-    with pytest.raises(sh.StreamHashError, match=r"not ndarray; .*hash_batches"):
-        sh.train(np.eye(3), np.arange(3))
-
-
 @pytest.mark.parametrize(
     ("train", "test", "least"),
     [("rcv1/train.svm.xz", "rcv1/test.svm.xz", 0.963), ("public/a9a", "public/a9a.test", 0.847)],
@@ -181,3 +174,7 @@ def test_tables(name, least, shared):
     model = sh.train(shared / "tables" / f"{name}.train.svm.xz")
     assert model.hasher.scheme == "weighted"
     assert model.score(shared / "tables" / f"{name}.test.svm.xz") >= least
+
+
+def test_a_large_number_of_passes_is_a_limit(write):
+    assert sh.train(write(TEXT), max_passes=1000).choice.passes <= 64

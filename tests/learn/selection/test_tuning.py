@@ -7,11 +7,12 @@ import pytest
 import streamhash as sh
 from streamhash._support.threads import Stop
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.fitting import make_problem
+from streamhash.learn.fitting import stored_rows
 from streamhash.learn.losses import LOSSES
 from streamhash.learn.settings import SETTING_NAMES, checked_settings
 from streamhash.learn.solvers.objective import costs_of, dual_terms, primal_terms
 from streamhash.learn.solvers.packed import Solver
+from streamhash.learn.solvers.problem import Problem
 from tests.helpers import topical_sets
 
 
@@ -72,8 +73,8 @@ def test_tuning_within_a_budget(dataset):
 def test_the_duality_gap_closes_at_the_optimum(loss, dataset):
     view = dataset(*topical_sets(300), k=30)._view
     settings = checked_settings(loss=loss, tol=1e-6, sample_weight=1 + np.arange(300) % 3)
-    problem = make_problem(view, read_labels(view, settings), settings)[0]
-    solver = Solver(problem, problem.loaders.factory(None)(), problem.labels.signs(0), Stop())
+    problem = Problem(stored_rows(view, read_labels(view, settings), settings), settings)
+    solver = Solver(problem, problem.rows.loaders.factory(None)(), problem.labels.signs(0), Stop())
     state, rows, costs = solver.state, np.arange(300), np.array([0.1, 0.2])
 
     def gap():
@@ -125,5 +126,6 @@ def test_a_store_is_taken_by_its_path(store):
 @pytest.mark.parametrize("function", [sh.train, sh.tune])
 def test_the_signatures_have_the_defaults_of_the_settings(function):
     defaults = {name: each.default for name, each in inspect.signature(function).parameters.items()}
-    given = checked_settings(**{name: defaults[name] for name in SETTING_NAMES})
+    shared = set(SETTING_NAMES) & set(defaults) - {"solver", "scale", "C"}
+    given = checked_settings(**{name: defaults[name] for name in shared})
     assert replace(given, memory=1) == replace(checked_settings(), memory=1)

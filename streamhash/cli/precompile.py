@@ -14,9 +14,7 @@ import numpy as np
 from streamhash._support.jit import Compilations
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
-from streamhash.learn.data.task import read_labels
-from streamhash.learn.fitting import fit_model
-from streamhash.learn.settings import checked_settings
+from streamhash.learn.train import train
 from streamhash.rows import Targets
 from streamhash.store.dataset import Dataset
 from streamhash.store.view import memory_view
@@ -26,11 +24,8 @@ def compile_solver() -> None:
     """Train and score a tiny model, which puts the online solver's kernels in the cache."""
     entries = Entries(np.arange(3), np.array([1 << 8, 2 << 8], np.uint32))
     hasher = MinHasher(4, scheme="sparse")
-    settings = checked_settings(max_passes=2, threads=1)
     view = memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0)))
-    model = fit_model(
-        view, read_labels(view, settings), settings, solver="online", C=1, scale="none"
-    )
+    model = train(Dataset(view), solver="online", max_passes=2, threads=1)
     model.decision_function(Dataset(view))
 
 
