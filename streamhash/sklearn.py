@@ -1,9 +1,12 @@
 """scikit-learn estimators. They need the extra [sklearn].
 
-X is a matrix, sparse or dense, whose rows are the sets of their non-zero columns. Or it is a
-sequence of token collections, where a token is a string, bytes or a whole number. Nested lists of
-floats count as a matrix, and nested lists of ints as tokens. In a dict or a data frame, text is a
-category: the token `name=text`.
+`StreamHashClassifier` and `StreamHashRegressor` are `train`, for tables and texts. The `MinHash`
+estimators are the paper's method on sets.
+
+For those, X is a matrix, sparse or dense, whose rows are the sets of their non-zero columns. Or it
+is a sequence of token collections, where a token is a string, bytes or a whole number. Nested lists
+of floats count as a matrix, and nested lists of ints as tokens. In a dict or a data frame, text is
+a category: the token `name=text`.
 """
 
 import functools
@@ -41,9 +44,18 @@ from sklearn.utils.metaestimators import available_if  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["MinHashClassifier", "MinHashRegressor", "MinHashTransformer"]
+from streamhash.estimators import StreamHashClassifier, StreamHashRegressor  # noqa: E402
+
+__all__ = [
+    "MinHashClassifier",
+    "MinHashRegressor",
+    "MinHashTransformer",
+    "StreamHashClassifier",
+    "StreamHashRegressor",
+]
 
 _TINY_ROWS = 64
+_TABLE_ROWS, _LEAST_TABLE_ROWS, _FEW_VALUES = 1000, 20, 5  # by which a table of amounts is told
 _COLLECTIONS = (list, tuple, set, frozenset)
 
 
@@ -127,6 +139,19 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
         """scikit-learn's checks demand a good score on dense data unless a tag waives that."""
         return self.scheme in SCHEMES and SCHEMES[self.scheme].suits_dense_data
 
+    def _misreads(self, X: Any, is_matrix: bool) -> bool:
+        """Tell whether X is a table with a column of amounts, which this scheme cannot compare."""
+        if sparse.issparse(X) or not (is_matrix or hasattr(X, "columns")) or self._suits_dense_data:
+            return False
+        table = np.asarray(X)[:_TABLE_ROWS]
+        if table.ndim != 2 or len(table) < _LEAST_TABLE_ROWS:
+            return False
+        for column in table.T.tolist():
+            numbers = [cell for cell in column if isinstance(cell, int | float) and cell]
+            if 2 * len(numbers) > len(column) and len(set(numbers)) > _FEW_VALUES:
+                return True
+        return False
+
     def _rows(self, X: Any, fitting: bool) -> Any:
         if fitting:
             k, b = (None if isinstance(each, _SchemeDefault) else each for each in (self.k, self.b))
@@ -142,6 +167,11 @@ class _HashingEstimator(BaseEstimator):  # type: ignore[misc]
             warn(
                 f"X is read as {ours}, but the estimator was fitted on {fitted}; "
                 "nested lists of ints are tokens, and arrays of numbers are matrices"
+            )
+        if fitting and self._misreads(X, is_matrix):
+            warn(
+                f"{type(self).__name__} takes each row for a set, and so hardly sees the values of "
+                "this table's numbers; use StreamHashClassifier or StreamHashRegressor"
             )
         if is_matrix:
             X = validate_data(self, X, accept_sparse="csr", reset=fitting)

@@ -2,16 +2,28 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import RidgeClassifier
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    parametrize_with_checks,
+)
 
 import streamhash as sh
-from streamhash.sklearn import MinHashClassifier, MinHashRegressor, MinHashTransformer
+from streamhash.sklearn import (
+    MinHashClassifier,
+    MinHashRegressor,
+    MinHashTransformer,
+    StreamHashClassifier,
+    StreamHashRegressor,
+)
 from tests.helpers import topical_sets
+from tests.learn.test_tables import orders
 
 SETS, LABELS = topical_sets(300)
 WORDS, NAMES = [[f"w{t}" for t in row] for row in SETS], np.array(["ham", "spam"])[LABELS]
@@ -26,9 +38,12 @@ WORDS, NAMES = [[f"w{t}" for t in row] for row in SETS], np.array(["ham", "spam"
         MinHashRegressor(16, 4),
         MinHashRegressor(100, scheme="weighted"),
         MinHashClassifier(16, 4, loss="logistic"),
+        StreamHashClassifier(),
+        StreamHashRegressor(),
     ],
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(hardly sees the values|gives the label away|unlike those)")
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -109,3 +124,36 @@ def test_tables_of_strings(X, tokens):
     assert (
         MinHashTransformer().fit_transform(X) != MinHashTransformer().fit_transform(tokens)
     ).nnz == 0
+
+
+ORDERS = pd.DataFrame(orders(900))
+TABLE = ORDERS.drop(columns="label")
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.from_pandas, lambda X: X.to_dict("records")])
+def test_the_classifier_is_train(frame):
+    classifier = StreamHashClassifier().fit(frame(TABLE[:700]), ORDERS["label"][:700])
+    expected = sh.train(ORDERS[:700])
+    assert np.allclose(classifier.predict_proba(frame(TABLE)), expected.predict_proba(TABLE))
+    assert classifier.score(frame(TABLE[700:]), ORDERS["label"][700:]) > 0.8
+
+
+def test_in_a_pipeline_and_cross_validation():
+    X = pd.DataFrame({"a": np.arange(300) % 17, "b": list("xyz") * 100})
+    pipeline = make_pipeline(FunctionTransformer(), StreamHashRegressor(crosses=[]))
+    assert cross_val_score(pipeline, X, X["a"] + 9 * (X["b"] == "x"), cv=2).min() > 0.95
+    texts = [" ".join(row) for row in WORDS]
+    assert cross_val_score(StreamHashClassifier(), texts, NAMES, cv=2).min() > 0.9
+
+
+@pytest.mark.parametrize("estimator", [StreamHashClassifier(), StreamHashRegressor()])
+def test_column_names_are_checked(estimator):
+    check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+@pytest.mark.parametrize("columns", [["a"], ["a", "b"]])
+@pytest.mark.parametrize("estimator", [MinHashClassifier(), MinHashRegressor()])
+def test_the_set_estimators_warn_of_a_table_of_amounts(estimator, columns):
+    X = pd.DataFrame({"a": np.arange(60) * 1.5, "b": list("xyz") * 20})
+    with pytest.warns(sh.StreamHashWarning, match="use StreamHashClassifier"):
+        estimator.fit(X[columns], np.arange(60) % 2)
