@@ -1,40 +1,46 @@
 """The online solver for very many labels: each label learns only from the rows that matter to it.
 
 Those are its own rows, the rows that are likeliest to be taken for its own, and some at random.
-The second kind come from an index that has, for each column, the labels whose mean rows have most
-of it. So the cost follows the entries and the labels, and not their product. Compare the
-shortlists of SLICE (Jain, Balasubramanian, Chunduri and Varma, 2019).
+The second kind come from a draft model, which has seen only the other two: an index has, for each
+column, the labels with the greatest weights in it. So the cost follows the entries and the labels,
+and not their product. Compare SLICE (Jain, Balasubramanian, Chunduri and Varma, 2019).
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from streamhash._support.display import format_size
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.compiler import subroutine
 from streamhash._support.mixing import Stream, parameters
 from streamhash._support.threads import parallel_map
+from streamhash.errors import ModelError
 from streamhash.learn.data.expansion import SPARE, Expansion, Row, load_row, make_row, prefetch_row
 from streamhash.learn.data.loaders import shuffled
 from streamhash.learn.data.matrix import RowBlock
-from streamhash.learn.model.pruning import DROPPED_SHARE
+from streamhash.learn.model.pruning import DROPPED_SHARE, PrunedWeights
 from streamhash.learn.solvers import adagrad
 from streamhash.learn.solvers.problem import PrunedSolution, StoredProblem
-from streamhash.rows import offsets, spans
+from streamhash.rows import offsets
 from streamhash.store.addresses import entry_counts
 
 LEAST_OUTPUTS = 257
-_INDEXED, _SHORTLISTED = 8, 16  # labels for each column, and for each row
+ESSENTIAL_OUTPUTS = 1024
+"""Beyond this, showing every label every row would take many times as long."""
+_INDEXED, _SHORTLISTED = 16, 20  # labels for each column, and for each row
 _RANDOM_ROWS = 100  # for each label, besides twice as many as it has itself
 _MOST_ROWS = 20  # on the shortlists of a label, for each of its own
-_TASK_OUTPUTS = 128
+_COLUMN_BYTES, _ITEM_BYTES = 48, 40  # for numbering columns and for the lists, on all threads
+_TASK_OUTPUTS, _TASK_ROWS = 128, 4096
 _DROPPED_BITS = 20  # of a weight, when weights are ranked for pruning
 
 
-class _Index(NamedTuple):
-    labels: Array  # (columns, _INDEXED)
+class _Ranking(NamedTuple):
+    """For each of some things its best labels, in descending order. A weight of 0 is no label."""
+
+    labels: Array
     weights: Array
 
 
@@ -43,11 +49,6 @@ class _Lists(NamedTuple):
 
     indptr: Array
     items: Array
-
-    @classmethod
-    def of(cls, owners: Array, items: Array, count: int) -> "_Lists":
-        order = np.sort(owners.astype(np.int64) << 32 | np.arange(len(owners))) & 0xFFFFFFFF
-        return cls(offsets(np.bincount(owners, minlength=count)), items[order].astype(np.int64))
 
 
 @inline
@@ -62,53 +63,48 @@ def _offer(labels: Array, weights: Array, label: Word, weight: Word) -> None:
 
 
 @kernel
-def _index_labels(
-    expansion: Expansion,
-    addresses: Array,
-    positives: _Lists,
-    row: Row,
-    sums: Array,
-    seen: Array,
-    index: _Index,
-) -> None:
-    """Offer each label to the columns of its mean row.
-
-    `sums` has a 0 for each column, before and afterwards. `seen` has room for all the columns.
-    """
-    for label in range(len(positives.indptr) - 1):
-        count, squares = 0, 0.0
-        for number in positives.items[positives.indptr[label] : positives.indptr[label + 1]]:
-            for j in range(load_row(expansion, addresses[number], row, np.bool_(True))):
-                column, value = row.columns[j], abs(row.values[j])
-                seen[count] = column
-                count += (sums[column] == 0) & (value > 0)
-                sums[column] += value
-        for column in seen[:count]:
-            squares += sums[column] ** 2
-        for column in seen[:count]:
+def _index_labels(weights: PrunedWeights, best: _Ranking) -> None:
+    """Keep in place just the greatest positive weights of each column, as many as `best` holds."""
+    start = kept = 0
+    for column in range(len(weights.indptr) - 1):
+        best.weights[0][:] = 0
+        for place in range(start, weights.indptr[column + 1]):
             _offer(
-                index.labels[column],
-                index.weights[column],
-                label,
-                sums[column] / math.sqrt(squares),
+                best.labels[0],
+                best.weights[0],
+                np.uint32(weights.outputs[place]),
+                weights.values[place],
             )
-            sums[column] = 0
+        filled = 0
+        while filled < best.weights.shape[1] and best.weights[0, filled] > 0:
+            filled += 1
+        for rank in range(filled):
+            weights.outputs[kept], weights.values[kept] = (
+                best.labels[0, rank],
+                best.weights[0, rank],
+            )
+            kept += 1
+        start, weights.indptr[column + 1] = weights.indptr[column + 1], kept
 
 
 @kernel
 def _shortlist(
-    expansion: Expansion, addresses: Array, index: _Index, row: Row, votes: Array, best: _Index
+    expansion: Expansion,
+    addresses: Array,
+    index: PrunedWeights,
+    row: Row,
+    votes: Array,
+    best: _Ranking,
 ) -> None:
     """Fill in each row's `best` labels. `votes` has a 0 for each label, before and afterwards."""
     for i in range(len(addresses)):
         count = load_row(expansion, addresses[i], row, np.bool_(True))
         for j in range(count):
-            for m in range(_INDEXED):
-                label = index.labels[row.columns[j], m]
-                votes[label] += index.weights[row.columns[j], m] * abs(row.values[j])
-        for j in range(count):
-            for label in index.labels[row.columns[j]]:
-                _offer(best.labels[i], best.weights[i], label, votes[label])
+            for place in range(index.indptr[row.columns[j]], index.indptr[row.columns[j] + 1]):
+                votes[index.outputs[place]] += index.values[place] * row.values[j]
+        for column in row.columns[:count]:
+            for label in index.outputs[index.indptr[column] : index.indptr[column + 1]]:
+                _offer(best.labels[i], best.weights[i], np.uint32(label), votes[label])
                 votes[label] = 0
 
 
@@ -137,66 +133,94 @@ def _gather(
     return count
 
 
-def suits(problem: StoredProblem) -> bool:
-    """Tell whether a problem has enough labels for this, and the memory for its rows and index."""
-    if problem.labels.outputs < LEAST_OUTPUTS or not problem.rows.view.is_sparse or problem.start:
-        return False
-    needed = (
-        4 * problem.rows.view.code_count()
-        + 8 * _INDEXED * problem.expansion.width
-        + 400 * len(problem.rows.view)
+def _applies(problem: StoredProblem) -> bool:
+    has_many = problem.labels.outputs >= LEAST_OUTPUTS
+    return (
+        has_many and problem.rows.view.is_sparse and not (problem.start or problem.expansion.bins)
     )
-    return 2 * needed <= problem.settings.memory and not problem.expansion.bins
+
+
+def _needed_bytes(problem: StoredProblem) -> int:
+    """Return the budget that holds the rows and their lists, and leaves a third for the weights."""
+    view = problem.rows.view
+    items = (_SHORTLISTED + 3) * len(view) + _RANDOM_ROWS * problem.labels.outputs
+    held = 4 * view.code_count() + _COLUMN_BYTES * problem.expansion.width + _ITEM_BYTES * items
+    return 3 * held // 2
+
+
+def suits(problem: StoredProblem) -> bool:
+    """Tell whether a problem has enough labels for this, and the memory."""
+    return _applies(problem) and _needed_bytes(problem) <= problem.settings.memory
+
+
+def check_memory(problem: StoredProblem) -> None:
+    """Refuse a problem that has too many labels to do without this, and too little memory."""
+    if problem.labels.outputs > ESSENTIAL_OUTPUTS and _applies(problem) and not suits(problem):
+        raise ModelError(
+            f"training {problem.labels.outputs:,} classes on {problem.rows.count:,} rows needs "
+            f"{format_size(_needed_bytes(problem) * 21 // 20)} of memory, and there is "
+            f"{format_size(problem.settings.memory)}; allow more (--memory)"
+        )
+
+
+def _empty_ranking(rows: int, width: int) -> _Ranking:
+    return _Ranking(np.zeros((rows, width), np.uint32), np.zeros((rows, width), np.float32))
 
 
 class Shortlists:
-    """Which rows each label learns from, among those that are `wanted`."""
+    """Which rows each label learns from, among those that are `wanted`.
+
+    At first those are its own and some at random, and `add_confusions` adds the rest.
+    """
 
     def __init__(self, problem: StoredProblem, wanted: Array) -> None:
-        labels, expansion, threads = problem.labels, problem.expansion, problem.settings.threads
-        ((self.rows, self.addresses),) = shuffled(
-            problem.rows.loaders.factory(None)(), wanted, problem.settings.seed, 1
-        )
-        taken = labels.take(self.rows)
+        self._problem, seed, outputs = problem, problem.settings.seed, problem.labels.outputs
+        loader = problem.rows.loaders.factory(None)()
+        ((self.rows, self.addresses),) = shuffled(loader, wanted, seed, 1)
+        taken = problem.labels.take(self.rows)
         owners = np.arange(taken.rows) if taken.member_rows is None else taken.member_rows
-        positives = _Lists.of(taken.members, owners, labels.outputs)
-        index = _Index(
-            *(np.zeros((expansion.width, _INDEXED), kind) for kind in (np.uint32, np.float32))
-        )
-        sums = np.zeros(expansion.width, np.float32)
-        seen = np.empty(expansion.width + 1, np.uint32)
-        _index_labels(expansion, self.addresses, positives, make_row(expansion), sums, seen, index)
-        best = _Index(
-            *(np.zeros((taken.rows, _SHORTLISTED), kind) for kind in (np.uint32, np.float32))
-        )
+        self._sizes = np.bincount(taken.members, minlength=outputs)
+        drawn_sizes = _RANDOM_ROWS + np.minimum(2 * self._sizes, taken.rows)
+        draws = parameters(seed, Stream.ROW_ORDER, int(drawn_sizes.sum())) % np.uint64(taken.rows)
+        self.lists = _Lists(np.zeros(outputs + 1, np.int64), np.empty(0, np.int64))
+        """For each label, twice the place of each of its rows, plus 1 if that is not its own."""
+        self._add(taken.members, 2 * owners)
+        self._add(np.repeat(np.arange(outputs), drawn_sizes), 2 * draws.astype(np.int64) + 1)
 
-        def shortlist(part: slice) -> None:
-            votes = np.zeros(labels.outputs, np.float32)
-            found = _Index(best.labels[part], best.weights[part])
-            _shortlist(expansion, self.addresses[part], index, make_row(expansion), votes, found)
+    def _add(self, labels: Array, items: Array) -> None:
+        """Add items to their labels' lists. A row that is there already stays as it is."""
+        firsts = np.arange(len(self.lists.indptr)) << 33
+        keys = np.concatenate([np.repeat(firsts[:-1], np.diff(self.lists.indptr)), firsts[labels]])
+        keys[: len(self.lists.items)] |= self.lists.items
+        keys[len(self.lists.items) :] |= items
+        keys.sort()
+        keys = keys[np.append(True, keys[1:] ^ keys[:-1] > 1)]
+        self.lists = _Lists(np.searchsorted(keys, firsts), keys & (1 << 33) - 1)
 
-        step = -(-taken.rows // threads)
+    def add_confusions(self, draft: PrunedWeights) -> None:
+        """Add to each label the rows for which a draft ranks it high. The draft is used up."""
+        expansion, outputs = self._problem.expansion, self._problem.labels.outputs
+        _index_labels(draft, _empty_ranking(1, _INDEXED))
+        best = _empty_ranking(len(self.rows), _SHORTLISTED)
+
+        def shortlist(first: int) -> None:
+            part = slice(first, first + _TASK_ROWS)
+            votes, found = (
+                np.zeros(outputs, np.float32),
+                _Ranking(best.labels[part], best.weights[part]),
+            )
+            _shortlist(expansion, self.addresses[part], draft, make_row(expansion), votes, found)
+
         parallel_map(
-            shortlist, [slice(first, first + step) for first in range(0, taken.rows, step)], threads
+            shortlist, range(0, len(self.rows), _TASK_ROWS), self._problem.settings.threads
         )
         # By rank, so that a label which is on too many lists keeps those that it heads.
-        ranks, rows = np.nonzero(best.weights.T)
-        near = _Lists.of(best.labels[rows, ranks], rows, labels.outputs)
-        sizes = np.diff(positives.indptr)
-        near_sizes = np.minimum(np.diff(near.indptr), _RANDOM_ROWS + _MOST_ROWS * sizes)
-        drawn_sizes = _RANDOM_ROWS + np.minimum(2 * sizes, taken.rows)
-        draws = parameters(problem.settings.seed, Stream.ROW_ORDER, int(drawn_sizes.sum()))
-        lists = (
-            (sizes, 2 * positives.items),
-            (near_sizes, 2 * near.items[spans(near.indptr[:-1], near_sizes)] + 1),
-            (drawn_sizes, 2 * (draws % np.uint64(taken.rows)).astype(np.int64) + 1),
-        )
-        firsts = np.arange(labels.outputs + 1) << 33
-        keys = np.concatenate([np.repeat(firsts[:-1], counts) | items for counts, items in lists])
-        keys.sort()
-        keys = keys[np.append(True, np.diff(keys >> 1) > 0)]
-        self.lists = _Lists(np.searchsorted(keys, firsts), keys & (1 << 33) - 1)
-        """For each label, twice the place of each of its rows, plus 1 if that is not its own."""
+        room = _RANDOM_ROWS + _MOST_ROWS * self._sizes
+        for labels, weights in zip(best.labels.T, best.weights.T, strict=True):
+            weights[room[labels] <= 0] = 0
+            room -= np.bincount(labels[weights > 0], minlength=outputs)
+        items = np.repeat(2 * np.arange(len(self.rows)) + 1, np.count_nonzero(best.weights, axis=1))
+        self._add(best.labels[best.weights > 0], items)
 
 
 class _Space(NamedTuple):

@@ -1,6 +1,9 @@
 """Learning very many labels."""
 
+import re
+
 import numpy as np
+import pytest
 
 import streamhash as sh
 from streamhash.learn.solvers import shortlist
@@ -17,3 +20,20 @@ def test_shortlists_learn_as_well_as_all_the_rows(dataset, monkeypatch):
     dense = sh.train(data, **options)
     assert not np.array_equal(one.decision_function(test), dense.decision_function(test))
     assert one.score(test) >= dense.score(test) - 0.01
+
+
+@pytest.mark.filterwarnings("ignore:check how the labels")
+def test_real_labels_are_learned_as_well_as_from_all_the_rows(shared):
+    train, test = (shared / "text" / f"cooking.{part}.txt.xz" for part in ("train", "test"))
+    assert sh.train(train).evaluate(test)["precision_at_1"] >= 0.695
+
+
+@pytest.mark.filterwarnings("ignore:to fit the memory")
+def test_too_little_memory_for_very_many_classes_is_refused_with_the_amount(dataset):
+    data = dataset(*topical_sets(9000, 1500), scheme="sparse")
+    with pytest.raises(
+        sh.StreamHashError, match=r"classes on 9,000 rows needs [\d.]+ MiB"
+    ) as caught:
+        sh.train(data, task="multiclass", memory="10M")
+    enough = re.search(r"needs ([\d.]+) MiB", str(caught.value))[1]
+    assert len(sh.train(data, task="multiclass", memory=f"{enough}M", C=1).classes) > 1024
