@@ -54,6 +54,8 @@ def _fail(error: BaseException, message: str, status: int) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse_arguments(sys.argv[1:] if argv is None else argv)
+    if getattr(args, "memory", None):  # Arrow's own allocator keeps a hundred megabytes to hand
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", StreamHashWarning)

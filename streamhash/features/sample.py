@@ -14,6 +14,7 @@ from streamhash._support.jit.compiler import Array
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import InputError
 from streamhash.formats.arrow.columns import leaves_of
+from streamhash.formats.arrow.files import CELL_BYTES
 from streamhash.formats.cells import CellTable, joined_tables
 from streamhash.formats.columns import (
     Request,
@@ -37,7 +38,6 @@ SAMPLE_BYTES = 2 << 20
 _PLACES, _PLACE_BYTES = 16, 256 << 10  # at least so many places, each of at most so much
 _BLOCK_BYTES = 64 << 10
 _STREAM_BYTES = 8 << 20  # that are read at least, of what can only be read from its top
-_BYTES_PER_ARROW_CELL = 8  # about what a cell would take as text
 _JSON_BYTES = 4 << 20  # in which keys are looked for, as that is slow
 _LEAST_ROWS = 16
 _CONNECTIONS = 16  # to an object, as each place takes several round trips
@@ -149,14 +149,14 @@ def _blocks_of(
     ) as opened:
         dialect, total = opened.dialect, source.size or 0
         if opened.arrow:
-            rows = max(size // (_BYTES_PER_ARROW_CELL * max(len(dialect.columns), 1)), _LEAST_ROWS)
+            rows = max(size // (CELL_BYTES * max(len(dialect.columns), 1)), _LEAST_ROWS)
             ignored = Request((), unused=frozenset(map(column_key, reading.ignore)))
             used = (
                 [*reading.text, reading.label or ""]
                 if reading.text
                 else [name for name in dialect.columns if not ignored.is_unused(name)]
             )
-            blocks, share = opened.arrow.sample_blocks(used, rows)
+            blocks, share = opened.arrow.sample_blocks(used, rows, size)
             return SampledBlocks([(dialect, block) for block in blocks], share)
         has_spans = opened.has_ranges and total > size
         places = max(_PLACES, size // _PLACE_BYTES)

@@ -110,8 +110,9 @@ def job_options(
     memory: int | str | None = None,
     **reading: Unpack[ReadingOptions],
 ) -> JobOptions:
+    scan = scan_options(on_error, threads, max_line_bytes, label_weights)
     return JobOptions(
-        scan_options(on_error, threads, max_line_bytes, label_weights),
+        scan if memory is None else replace(scan, memory=memory_budget(memory)),
         one_of("device", device, ("cpu", "gpu")),
         whole_number("max_features", max_features, 1),
         checked_options(reading),

@@ -30,12 +30,14 @@ from streamhash.sources.progress import SourceProgress
 from streamhash.sources.signatures import ARROW_FILE_MARK
 from streamhash.sources.streams import SharedFileView, read_exactly
 
-_BLOCK_BYTES, _BLOCK_ROWS = 2 << 20, 1 << 14
+CELL_BYTES = 8  # about what a cell takes, decoded or as text
+_BLOCK_ROWS = 1 << 14
 _FOOTER_BYTES = 1 << 16
 _READ_BYTES = 1 << 18  # the buffer of each open column
-_WHOLE_GROUP_BYTES = 32 << 20  # a larger row group is streamed, and not decoded ahead in one piece
+_WHOLE_GROUP_BLOCKS = 16  # a larger row group is streamed, and not decoded ahead in one piece
 _MOST_DECODERS = 4
-_SAMPLED_GROUPS, _SAMPLED_BYTES = 16, 64 << 20  # the latter is decoded, to take rows evenly from
+_SAMPLED_GROUPS, _SAMPLED_BYTES = 16, 64 << 20  # the latter at most are decoded, to take rows from
+_DECODED_PER_SAMPLED_BYTE = 8
 _NANOSECOND_LIMIT = 2**63 // 1000  # in microseconds
 
 
@@ -44,6 +46,7 @@ class ArrowFile(ABC):
 
     format: str
     schema: Any
+    _block_bytes = 2 << 20
 
     def __init__(self, name: str, file: Any) -> None:
         self._name = name
@@ -57,8 +60,11 @@ class ArrowFile(ABC):
         """Yield the rows in tables of a block's size, each with the file's bytes read so far."""
 
     @abstractmethod
-    def _tables_to_sample(self, names: list[str]) -> tuple[list[Any], float]:
+    def _tables_to_sample(self, names: list[str], most_bytes: int) -> tuple[list[Any], float]:
         """Return tables from all over the file, and their share of its rows."""
+
+    def _block_rows(self, rows: int, size: int) -> int:
+        return min(max(self._block_bytes * rows // max(size, 1), 1), _BLOCK_ROWS)
 
     def _within(self, span: tuple[int, int] | None, shares: Array) -> list[int]:
         """Narrow the file to a span, and list the parts within it, which start at these shares."""
@@ -79,13 +85,14 @@ class ArrowFile(ABC):
         return [name for name in self.schema.names if name in needed]
 
     def blocks(
-        self, wanted: Sequence[str] | None, progress: SourceProgress, threads: int
+        self, wanted: Sequence[str] | None, progress: SourceProgress, threads: int, block_bytes: int
     ) -> Iterator[Block]:
         """Yield the rows that `progress` does not count yet, with the wanted columns or all."""
         if progress.lines and progress.text.checksum != self._checksum:
             raise InputError(
                 f"cannot resume: {self._name} has changed; start again with --overwrite"
             )
+        self._block_bytes = block_bytes
         rows = length = consumed = 0
         began = time.perf_counter()
         for table, consumed in self._tables(self._top_names(wanted), threads):
@@ -97,9 +104,12 @@ class ArrowFile(ABC):
                 began = time.perf_counter()
         yield self._block(None, length, self._size, began)
 
-    def sample_blocks(self, wanted: Sequence[str], rows: int) -> tuple[list[Block], float]:
-        """Return about so many rows from all over the file, and their share of all its rows."""
-        tables, share = self._tables_to_sample(self._top_names(wanted))
+    def sample_blocks(
+        self, wanted: Sequence[str], rows: int, size: int
+    ) -> tuple[list[Block], float]:
+        """Return about so many rows, from all over the file, and their share of its rows."""
+        most_bytes = min(_DECODED_PER_SAMPLED_BYTE * size, _SAMPLED_BYTES)
+        tables, share = self._tables_to_sample(self._top_names(wanted), most_bytes)
         step = max(sum(table.num_rows for table in tables) // rows, 1)
         share /= step
         if step > 1:
@@ -130,10 +140,6 @@ def take_rows(table: Any, rows: Any) -> Any:
         return pa.concat_tables(
             [table.slice(0, 0), *(table.slice(run[0], len(run)) for run in runs)]
         )
-
-
-def _block_rows(rows: int, size: int) -> int:
-    return min(max(_BLOCK_BYTES * rows // max(size, 1), 1), _BLOCK_ROWS)
 
 
 def _within_budget(tables: Iterable[Any], budget: int) -> Iterator[Any]:
@@ -210,9 +216,14 @@ class _ParquetFile(ArrowFile):
                 self.schema = arrow().schema(fields, schema.metadata)
                 return
 
+    def _decoded_bytes(self, group: int, names: list[str]) -> int:
+        """Estimate a row group's size in memory. Its own figure is that of encoded values."""
+        about = self._about.row_group(group)
+        return int(max(about.total_byte_size, CELL_BYTES * about.num_rows * len(names)))
+
     def _group_tables(self, names: list[str], group: int) -> Iterator[Any]:
         about, pa = self._about.row_group(group), arrow()
-        size = _block_rows(about.num_rows, about.total_byte_size)
+        size = self._block_rows(about.num_rows, self._decoded_bytes(group, names))
         schema = pa.schema([self.schema.field(name) for name in names], self.schema.metadata)
         for batch in self._open().iter_batches(size, [group], names, use_threads=False):
             if names:  # Arrow takes `a.b` for a nested field too, and may give `a` as well
@@ -222,8 +233,9 @@ class _ParquetFile(ArrowFile):
     def _tables(self, names: list[str], threads: int) -> Iterator[tuple[Any, int]]:
         def decoded(group: int) -> Iterable[Any]:
             tables = self._group_tables(names, group)
-            is_small = self._about.row_group(group).total_byte_size <= _WHOLE_GROUP_BYTES
-            return _started(tables) if is_small and threads > 1 else tables
+            most = _WHOLE_GROUP_BLOCKS * self._block_bytes
+            is_small = self._decoded_bytes(group, names) <= most
+            return _started(tables, most) if is_small and threads > 1 else tables
 
         rows, threads = 0, min(threads, _MOST_DECODERS)
         with closing(map_ahead(decoded, self._groups, threads, threads)) as groups:
@@ -231,17 +243,17 @@ class _ParquetFile(ArrowFile):
                 rows += table.num_rows
                 yield table, self._size * rows // max(self._rows, 1)
 
-    def _tables_to_sample(self, names: list[str]) -> tuple[list[Any], float]:
+    def _tables_to_sample(self, names: list[str], most_bytes: int) -> tuple[list[Any], float]:
         count, tables = min(len(self._groups), _SAMPLED_GROUPS), list[Any]()
         for place in np.linspace(0, len(self._groups) - 1, count).astype(int):
             group = self._group_tables(names, self._groups[place])
-            tables += _within_budget(group, _SAMPLED_BYTES // count)
+            tables += _within_budget(group, most_bytes // count)
         return tables, sum(table.num_rows for table in tables) / max(self._rows, 1)
 
 
-def _started(tables: Iterator[Any]) -> Iterable[Any]:
+def _started(tables: Iterator[Any], most_bytes: int) -> Iterable[Any]:
     """Decode a row group now, but only so far: a dictionary can stand for any amount of text."""
-    return chain(list(_within_budget(tables, _WHOLE_GROUP_BYTES)), tables)
+    return chain(list(_within_budget(tables, most_bytes)), tables)
 
 
 class _IpcFile(ArrowFile):
@@ -268,7 +280,7 @@ class _IpcFile(ArrowFile):
     def _slices(self, batch: Any, names: list[str]) -> list[Any]:
         table = arrow().Table.from_batches([batch]).select(names)
         table.validate(full=True)  # kernels will trust its offsets
-        size = _block_rows(table.num_rows, table.nbytes)
+        size = self._block_rows(table.num_rows, table.nbytes)
         return [table.slice(first, size) for first in range(0, table.num_rows, size)]
 
     def _tables(self, names: list[str], threads: int) -> Iterator[tuple[Any, int]]:
@@ -281,16 +293,16 @@ class _IpcFile(ArrowFile):
             for table in self._slices(batch, names):
                 yield table, consumed
 
-    def _tables_to_sample(self, names: list[str]) -> tuple[list[Any], float]:
-        step = -(-self._size // _SAMPLED_BYTES)
+    def _tables_to_sample(self, names: list[str], most_bytes: int) -> tuple[list[Any], float]:
+        step = -(-self._size // most_bytes)
         if self._has_index and len(self._batches) >= _SAMPLED_GROUPS * step:
             reader, chosen = self._open(), self._batches[step // 2 :: step]
             tables = [each for i in chosen for each in self._slices(reader.get_batch(i), names)]
             return tables, len(chosen) / len(self._batches)
         # Read from the top, and pass over as much as must be.
-        step, share = min(step, _SAMPLED_GROUPS), min(_SAMPLED_BYTES / self._size, 1.0)
+        step, share = min(step, _SAMPLED_GROUPS), min(most_bytes / self._size, 1.0)
         every = islice((table for table, _ in self._tables(names, 1)), 0, None, step)
-        return list(_within_budget(every, _SAMPLED_BYTES)), share
+        return list(_within_budget(every, most_bytes)), share
 
 
 @contextmanager

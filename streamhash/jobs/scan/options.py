@@ -10,6 +10,8 @@ from streamhash.formats.records import request_for
 from streamhash.sources.blocks import FIRST_BLOCK_BYTES, MAX_LINE_BYTES, BlockSizes
 from streamhash.sources.finding import Source
 
+_BUDGET_PER_BLOCK_BYTE = 256  # as many blocks are under way, and each grows tenfold as cells
+
 
 @dataclass(frozen=True)
 class ScanOptions:
@@ -20,6 +22,7 @@ class ScanOptions:
     max_line_bytes: int = MAX_LINE_BYTES
     block_bytes: int | None = None
     line_bytes: float | None = None  # on average, if a sample has shown that
+    memory: int | None = None  # the job's budget, if one is given
     batch_rows: int = 8192
     reading: Reading = LIBSVM
     required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
@@ -58,6 +61,10 @@ class ScanOptions:
         if not self.reading.is_libsvm:  # ten times the work for a byte, and the memory
             usual = 2 << 20
         block_bytes = min(self.block_bytes or usual, self.max_line_bytes)
+        if self.memory:
+            block_bytes = min(
+                block_bytes, max(self.memory // _BUDGET_PER_BLOCK_BYTE, FIRST_BLOCK_BYTES)
+            )
         lines = max(self.batch_rows * 3 // 4, 1)
         first = max(round(lines * self.line_bytes), 1) if self.line_bytes else FIRST_BLOCK_BYTES
         return BlockSizes(block_bytes, lines, self.max_line_bytes, first, self.lanes > 0)

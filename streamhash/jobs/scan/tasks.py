@@ -150,7 +150,7 @@ class TaskProducer:
         options, text = self._options, opened.text
         if opened.arrow:
             wanted = None if options.keeps_records else self._check.request.names
-            return opened.arrow.blocks(wanted, progress, threads)
+            return opened.arrow.blocks(wanted, progress, threads, options.block_sizes.block_bytes)
         _skip_done_part(source, text, progress)
         if progress.finished:
             return iter(())
