@@ -189,9 +189,11 @@ def _planned_groups(cells: CellTable, plan: Plan, spelling: Spelling) -> Iterato
                 )
                 for i, count in terms[-1]
             )
-            return {int(ids[row, -1]): " & ".join(parts)}
+            return {int(ids[row, -1]): title if is_whole_row else " & ".join(parts)}
 
+        is_whole_row = bool(plan.row_value) and len(terms[-1]) == len(fields)
         title = " & ".join(fields[place].name for place, _ in terms[-1])
+        title = "the whole row" if is_whole_row else title
         indptr = np.arange(len(ids) + 1) * len(terms)
         return Group(title, indptr, ids.ravel(), names, True, numbers[first] if is_number else None)
 

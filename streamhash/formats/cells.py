@@ -105,6 +105,12 @@ class CellTable(NamedTuple):
     def take(self, rows: Array | slice) -> "CellTable":
         return CellTable.at(self.starts[rows], self.stops[rows], self.forms[rows], self.data)
 
+    def only(self, place: int) -> "CellTable":
+        column = slice(place, place + 1)
+        return CellTable.at(
+            self.starts[:, column], self.stops[:, column], self.forms[:, column], self.data
+        )
+
     def compact(self) -> "CellTable":
         """Return a copy that holds no bytes but those of its cells."""
         sizes = (self.stops - self.starts).ravel()

@@ -14,6 +14,7 @@ KINDS = ("number", "category", "text", "date", "list", "id")
 FEATURES = ("plain", "binned")
 DATE_PARTS = ("hour", "weekday", "month", "day")
 MOST_BINS = 128
+_FLAT_SHARE = 0.02  # of the rows, that the commonest values of such a column have at most
 
 Cross: TypeAlias = tuple[str, ...]
 """The names of two or three columns, or of parts of dates such as `when.hour`."""
@@ -35,7 +36,7 @@ class Column:
     # What the sample was like, by which new data is checked:
     filled: float = 1.0  # the share of cells that are not empty
     usual: tuple[int, ...] = ()  # checksums of the commonest categories
-    usual_share: float = 0.0  # of the filled cells
+    usual_share: float = 0.0  # of the filled cells, that those or the commonest numbers have
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,17 @@ class Plan:
     crosses: tuple[Cross, ...] = ()
     tokens: str | None = None  # of the text columns
     day_first: bool | None = None  # as the sample's dates were, if that mattered
+    row_value: float = 0.0  # of a feature for all of a row's fields at once, which recalls copies
 
     @property
     def used(self) -> list[Column]:
         return [column for column in self.columns if column.kind != "id"]
+
+    @property
+    def has_many_ids(self) -> bool:
+        """Whether a column has so many equally rare values that a sample has few of them twice."""
+        whole = (each for each in self.columns if each.kind == "category" or each.repeats)
+        return any(each.filled and each.usual_share < _FLAT_SHARE for each in whole)
 
     def names(self, kind: str) -> list[str]:
         return [column.name for column in self.columns if column.kind == kind]

@@ -133,6 +133,8 @@ class Reading:
     @property
     def format_version(self) -> int:
         """The oldest format of stores and models that can hold this reading."""
+        if self.plan and self.plan.row_value:
+            return 4
         exact_names = any(name != column_key(name) for name in (*self.text, *self.unused))
         if (
             self.named_labels is not None

@@ -24,7 +24,7 @@ from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import RowStats, SourceProgress
 from streamhash.store.backends.storage import Storage
 
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4
 METADATA = "zarr.json"
 CHECKSUM_BYTES = 4
 

@@ -134,15 +134,15 @@ def _kind_of_words(sample: Sample, some: CellTable, place: int, keys: Array) -> 
     distinct = len(distinct_counts(keys[filled])[0])
     if not distinct or (distinct <= 2 and len(filled) > 2 * distinct):
         return "category"
-    shown = some.take(filled[spread(len(filled), _TEXTS_READ)])
-    texts = _texts_of(shown, place)
+    shown = some.only(place).take(filled[spread(len(filled), _TEXTS_READ)])
+    texts = _texts_of(shown, 0)
     if not "".join(texts).isalnum() and _is_written_list(some, place, texts, distinct):
         return "list"
     is_one_word = all(text.isascii() and " " not in text for text in texts)
     words = (
         1
         if is_one_word
-        else tokenise(shown.column(place), parse_ngrams("words")).values.sum() / len(texts)
+        else tokenise(shown.column(0), parse_ngrams("words")).values.sum() / len(texts)
     )
     is_varied = 2 * distinct > len(filled)
     if (words >= _SHORT_PROSE and is_varied) or (words >= _LONG_PROSE and distinct > _FEW_TEXTS):

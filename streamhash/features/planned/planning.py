@@ -35,6 +35,7 @@ _LEAST_WORD_ROWS = 3  # a rarer text among numbers is more likely a fault than a
 _USUAL_CATEGORIES, _MOST_WORDS = 64, 16
 _TOKEN_VALUE = 0.5  # of an average text's token, beside 1 for a bin or a category
 _ROUGH = 0.25  # from 0 for even counts, to 1 for spikes among values that hardly occur
+_LEAST_REPEATS = 100
 _ROWS_READ = 50_000
 _LEAST_NEW_ELEMENTS = 1000
 
@@ -66,12 +67,22 @@ def _look_like_codes(distinct: Array, counts: Array) -> bool:
     )
 
 
-def _numeric_column(column: Column, values: Array, bins: int) -> Column:
+def _numeric_column(column: Column, values: Array, bins: int, share: float) -> Column:
     numbers = values.view(np.float64)
     distinct, counts = distinct_counts(numbers[~np.isnan(numbers)])
     words, word_counts = distinct_counts(values[are_words(values)])
     common = np.argsort(-word_counts, kind="stable")[:_MOST_WORDS]
-    repeats = bins < len(distinct) <= int(counts.sum()) // 2
+    filled = int(counts.sum())
+    repeats = bins < len(distinct) <= filled // 2
+    if (
+        column.kind == "number"
+        and 0 < share < 1
+        and len(distinct) > bins
+        and not (distinct % 1).any()
+    ):
+        # Ids that recur in the input are seldom twice in a sample.
+        repeats |= 2 * (filled - len(distinct)) >= max(share * filled, _LEAST_REPEATS)
+    commonest = np.sort(counts)[-_USUAL_CATEGORIES:]
     return replace(
         column,
         edges=quantile_edges(distinct, counts, bins),
@@ -79,6 +90,7 @@ def _numeric_column(column: Column, values: Array, bins: int) -> Column:
         are_codes=repeats and column.kind == "number" and _look_like_codes(distinct, counts),
         words=tuple((words[common][word_counts[common] >= _LEAST_WORD_ROWS] ^ WORD).tolist()),
         filled=_rounded(np.count_nonzero(values != EMPTY_NUMBER), len(values)),
+        usual_share=_rounded((commonest - 1).sum(), filled) * repeats,
     )
 
 
@@ -192,10 +204,12 @@ def make_plan(
     numbers, dates, categories = map(plan.names, ("number", "date", "category"))
     values, units = numbers_and_units(sample.cells, sample.places(numbers), spelling)
     for name, own, unit in zip(numbers, values, units, strict=True):
-        columns[name] = _numeric_column(Column(name, "number", unit=unit), own, max(bins))
+        columns[name] = _numeric_column(
+            Column(name, "number", unit=unit), own, max(bins), sample.share
+        )
     values = values_as("date", sample.cells, sample.places(dates), spelling)
     for name, own in zip(dates, values, strict=True):
-        columns[name] = _numeric_column(columns[name], own, max(bins))
+        columns[name] = _numeric_column(columns[name], own, max(bins), sample.share)
     some = sample.cells.take(spread(len(sample), _ROWS_READ))
     values = values_as("category", some, sample.places(categories), spelling)
     for name, own in zip(categories, values, strict=True):

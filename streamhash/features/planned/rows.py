@@ -77,7 +77,12 @@ class PlannedFeatures:
             else np.zeros(len(ids) + 1, np.int64)
         )
         if self._plan.features == "binned":
-            return side_by_side([RowArrays(indptr, ids.ravel(), _ALL_ONES), *collections])
+            weights = _ALL_ONES
+            if self._plan.row_value:  # whose term is the last
+                weights = np.tile(
+                    np.append(np.ones(ids.shape[1] - 1), self._plan.row_value), len(ids)
+                )
+            return side_by_side([RowArrays(indptr, ids.ravel(), weights), *collections])
         return sum_repeated_hashes(side_by_side([self._with_numbers(ids, values), *collections]))
 
     def rows(self, table: CellTable, places: Array, spelling: Spelling) -> tuple[RowArrays, Faults]:

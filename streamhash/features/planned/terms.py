@@ -61,6 +61,8 @@ def terms_of(plan: Plan, fields: Sequence[Field]) -> list[Term]:
     places = {field.key: place for place, field in enumerate(fields)}
     for cross in plan.crosses:
         terms += cross_terms(fields, sorted(places[column_key(name)] for name in cross))
+    if plan.row_value:
+        terms.append(tuple((place, WHOLE) for place in range(len(fields))))
     return terms
 
 
@@ -162,7 +164,7 @@ class TermTable(NamedTuple):
             np.cumsum([0, *map(len, terms)]),
             places,
             np.array([_multiplier(fields[place], count) for place, count in members], np.uint64),
-            column_ids([field.key for field in fields])[places] + bins * GOLDEN,
+            column_ids([fields[place].key for place, _ in members]) + bins * GOLDEN,
         )
 
     def ids(self, values: Array, bins: Array) -> Array:

@@ -8,8 +8,10 @@ from streamhash.features.inference.columns import Purpose
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.learn.model.choice import Trial
-from streamhash.learn.selection.features import TableSample, choose_features
+from streamhash.learn.selection.features import choose_features
 from streamhash.learn.selection.hasher import choose_hasher, is_small_input
+from streamhash.learn.selection.screening import screened
+from streamhash.learn.selection.table import TableSample
 from streamhash.learn.settings import Settings
 from streamhash.sources.finding import Source
 
@@ -48,6 +50,7 @@ def choose_coding(
     if sample is None or not reading.plan:
         hasher, sources, rows = choose_hasher(sources, options.scan, settings, trials)
         return Coding(options, sources, hasher, None, rows)
+    reading = screened(sample, reading, options.given, settings)
     table = TableSample(sample, reading, settings)
     is_small = is_small_input(sources)
     del sample  # whose cells take more room than their values

@@ -9,10 +9,12 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash._support.mixing import GOLDEN, mix, mix_array
 from streamhash.learn.data.labels import Labels
+from streamhash.learn.policy import Policy
 from streamhash.rows import spans
 
 _BY_CHANCE = 0.01  # equal rows to expect if features were independent: with fewer they are copies
 _COUNTER_BITS = 18
+_LEAST_COPIES = 5
 _LEAST_ROWS_PER_FOLD = 2
 
 
@@ -26,11 +28,20 @@ def _checksums(indptr: Array, ids: Array, sums: Array, counts: Array) -> None:
             counts[mixed >> np.uint64(64 - _COUNTER_BITS)] += 1
 
 
+def are_copies_common(share: float, rows: int, total_rows: float, policy: Policy) -> bool:
+    """Tell that from the `share` of copies among a sample's rows.
+
+    A sample has a row's original only as often as it has any one row.
+    """
+    return share > max(policy.many_copies * rows / max(total_rows, rows), _LEAST_COPIES / rows)
+
+
 def folds_with_copies_together(
     indptr: Array, ids: Array, labels: Labels, count: int, seed: int, columns: int | None = None
-) -> Array:
-    """Return the fold of each row, whose features are `ids[indptr[row]:indptr[row + 1]]`.
+) -> tuple[Array, float]:
+    """Return the fold of each row, and the share of the rows that are copies of earlier ones.
 
+    A row's features are `ids[indptr[row]:indptr[row + 1]]`.
     Where they come from a table's `columns`, only so many of them can be independent.
     """
     sums, counts = np.zeros(labels.rows, np.uint64), np.zeros(1 << _COUNTER_BITS, np.uint32)
@@ -39,7 +50,7 @@ def folds_with_copies_together(
     starts = np.flatnonzero(np.append(True, np.diff(sums[order]) != 0))
     sizes = np.diff(np.append(starts, labels.rows))
     if sizes.max() == 1:
-        return labels.folds(count, seed)
+        return labels.folds(count, seed), 0.0
     firsts = np.minimum.reduceat(order, starts)
     are_copies = sizes > 1
     if not labels.multilabel:
@@ -58,5 +69,5 @@ def folds_with_copies_together(
     originals[order] = np.where(np.repeat(are_copies, sizes), np.repeat(firsts, sizes), order)
     kept, places = np.unique(originals, return_inverse=True)
     if len(kept) < _LEAST_ROWS_PER_FOLD * count:
-        return labels.folds(count, seed)
-    return np.asarray(labels.take(kept).folds(count, seed)[places])
+        return labels.folds(count, seed), 0.0
+    return np.asarray(labels.take(kept).folds(count, seed)[places]), 1 - len(kept) / labels.rows

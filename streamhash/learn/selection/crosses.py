@@ -13,10 +13,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
-from streamhash._support.mixing import GOLDEN, mix_array
+from streamhash._support.mixing import GOLDEN, Stream, mix_array, parameters
 from streamhash._support.threads import parallel_map
 from streamhash.features.planned.fields import Field
 from streamhash.features.planned.terms import Term, TermTable, cross_terms
+from streamhash.learn.data.labels import Labels
+from streamhash.learn.model.calibration import Link
 
 Places: TypeAlias = tuple[int, ...]
 """A cross, as the ascending places of its fields."""
@@ -26,6 +28,10 @@ _MOST_CELLS = 1 << 17  # of a term. Further ones share a place, which dilutes it
 _SCREENING_WORK = 60_000_000  # terms times rows
 _LEAST_SCREENED_ROWS = 3000
 _SHORTLIST = 48
+_MOST_OUTPUTS = 3  # whose residuals are searched: more are added up with random signs
+_TRIES = 10  # that chance gets for each term of a pair, where a cross is costly
+_FEW_FIELDS = 32
+_ALL, _COARSEST = slice(None), slice(1)  # of a cross's terms
 _MOST_FIELDS = 120
 _LEAST_SHARE = 0.02  # of the first cross's gain: a smaller one is not worth an entry in each row
 _ODD = np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32)
@@ -42,6 +48,25 @@ class _Codes(NamedTuple):
 class Residuals(NamedTuple):
     residuals: Array  # (outputs, rows)
     curvatures: Array
+
+
+def residuals_of(labels: Labels, scores: Array | None, link: Link, seed: int) -> Residuals:
+    """Return the residuals of some rows' scores, or those of no model at all."""
+    targets = labels.target_matrix()
+    if labels.is_regression:
+        residuals = targets - (0 if scores is None else scores)
+        curvatures = np.ones(targets.shape)
+        residuals = np.clip(residuals, *(4 * residuals.std() * np.array([-1, 1])))  # for outliers
+    else:
+        chances = np.broadcast_to((targets > 0).mean(axis=0), targets.shape)
+        if scores is not None:
+            chances = np.exp(link.log_probabilities(scores))[:, -labels.outputs :]
+        residuals, curvatures = (targets > 0) - chances, chances * (1 - chances)
+    if labels.outputs > _MOST_OUTPUTS:
+        words = parameters(seed, Stream.ROW_ORDER, labels.outputs * _MOST_OUTPUTS)
+        signs = (1 - 2.0 * (words & np.uint64(1))).reshape(-1, _MOST_OUTPUTS)
+        residuals, curvatures = residuals @ signs, curvatures @ signs**2
+    return Residuals(residuals.T, curvatures.T)
 
 
 @kernel
@@ -132,8 +157,9 @@ class CrossRanking:
     ) -> None:
         """A cross that `is_costly`, as on much data, needs more evidence and more gain."""
         self._fields, self._threads = fields, threads
-        # About so many standard deviations are what the best of all the pairs reaches by chance.
-        self._doubt = math.sqrt(4 * math.log(max(len(fields), 2))) / (1 if is_costly else 2)
+        self._pair_terms = min(len(fields), _MOST_FIELDS) ** 2 * (_TRIES if is_costly else 1)
+        # The crosses of a small table cost little, and its held-out rows can judge so few.
+        self._is_lenient = not is_costly and len(fields) <= _FEW_FIELDS
         self._least_share = _LEAST_SHARE / (1 if is_costly else 4)
         members = [
             member for place in range(len(fields)) for (member,) in cross_terms(fields, [place])
@@ -156,9 +182,32 @@ class CrossRanking:
         rows = [[*(self._numbers[member] for member in term), 0, 0][:3] for term in terms]
         return np.array(rows, np.int64).reshape(-1, 3)
 
-    def _scored(self, crosses: Sequence[Places], moments: Array, rows: int) -> tuple[Array, Array]:
-        """Return each cross's gain by its best term, in standard deviations too, and that term."""
-        terms = [cross_terms(self._fields, cross) for cross in crosses]
+    def _by_chance(self, deviations: Array, moments: Array, candidates: float) -> Array:
+        """Return the gain that the best of so many candidates could have if all were noise.
+
+        A gain is like a centred chi-square, whose tail is longer than a normal one's.
+        """
+        surprise = math.sqrt(2 * math.log(max(candidates, 2)))
+        if self._is_lenient:
+            return surprise / 2 * deviations
+        unit = moments[:, :, _SQUARES].sum() / max(moments[:, :, _CURVATURE].sum(), 1e-12)
+        return np.asarray(surprise * deviations + unit * 2 / 3 * (surprise**2 - 1))
+
+    def alone(self, centred: Residuals) -> Array:
+        """Return each field's own gain beyond chance, and its gain in standard deviations."""
+        singles, moments = [(place,) for place in range(len(self._fields))], _moments(centred)
+        return self._scored(singles, moments, moments.shape[1], len(singles), _COARSEST)[0]
+
+    def _scored(
+        self,
+        crosses: Sequence[Places],
+        moments: Array,
+        rows: int,
+        candidates: float,
+        which: slice = _ALL,
+    ) -> tuple[Array, Array]:
+        """Return each cross's gain beyond chance, in standard deviations too, and its best term."""
+        terms = [cross_terms(self._fields, cross)[which] for cross in crosses]
         members = self._members(list(itertools.chain(*terms)))
         results = np.zeros((len(members), 2))
         moments = np.ascontiguousarray(moments[:, :rows])
@@ -180,7 +229,7 @@ class CrossRanking:
         parallel_map(score, parts, self._threads)
         gains = results[:, 0]
         deviations = np.sqrt(np.maximum(results[:, 1], 1e-12))
-        sure_gains = gains - self._doubt * deviations
+        sure_gains = gains - self._by_chance(deviations, moments, candidates)
         bounds = itertools.pairwise(np.cumsum([0, *map(len, terms)]).tolist())
         best = np.array([start + sure_gains[start:stop].argmax() for start, stop in bounds], int)
         return np.stack([sure_gains[best], gains[best] / deviations[best]]), members[best]
@@ -191,7 +240,7 @@ class CrossRanking:
             return crosses
         affordable = _SCREENING_WORK // (2 * len(crosses) * len(moments))
         rows = min(max(affordable, _LEAST_SCREENED_ROWS), moments.shape[1])
-        gains, surprises = self._scored(crosses, moments, rows)[0]
+        gains, surprises = self._scored(crosses, moments, rows, self._pair_terms)[0]
         order = np.stack([np.argsort(-gains, kind="stable"), np.argsort(-surprises, kind="stable")])
         return [
             crosses[place] for place in list(dict.fromkeys(order.T.ravel().tolist()))[:_SHORTLIST]
@@ -205,8 +254,7 @@ class CrossRanking:
         )
         if len(places) <= _MOST_FIELDS:
             return places
-        moments = _moments(centred)
-        gains = self._scored([(place,) for place in places], moments, moments.shape[1])[0][1]
+        gains = self.alone(centred)[1][places]
         return sorted(np.array(places)[np.argsort(-gains, kind="stable")[:_MOST_FIELDS]].tolist())
 
     def next_crosses(
@@ -231,7 +279,7 @@ class CrossRanking:
         )
         self._candidates, found = list(crosses), list[Places]()
         while crosses and len(found) < most:
-            (gains, _), members = self._scored(crosses, moments, moments.shape[1])
+            (gains, _), members = self._scored(crosses, moments, moments.shape[1], self._pair_terms)
             best = int(gains.argmax())
             self._first_gain = self._first_gain or max(gains[best], 0)
             if gains[best] <= self._least_share * self._first_gain:

@@ -5,28 +5,23 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from streamhash._support.checks import note
-from streamhash._support.jit import Array
-from streamhash._support.mixing import Stream, parameters, random_order
+from streamhash._support.mixing import random_order
 from streamhash.errors import ModelError, UsageError
-from streamhash.features.labels import read_targets
-from streamhash.features.planned.fields import Spelling, fields_of
-from streamhash.features.planned.rows import PlannedFeatures
-from streamhash.features.sample import Sample
+from streamhash.features.planned.fields import fields_of
 from streamhash.formats.columns import column_key, listed
 from streamhash.formats.plan import Plan
-from streamhash.formats.reading import Reading, feature_columns
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.packing import MAX_B
 from streamhash.hashing.schemes import SCHEMES, scheme_of
 from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.choice import Trial
-from streamhash.learn.selection.crosses import CrossRanking, Places, Residuals
+from streamhash.learn.selection.copies import are_copies_common
+from streamhash.learn.selection.crosses import CrossRanking, Places, residuals_of
 from streamhash.learn.selection.hasher import (
     best_hasher,
     gain_needed,
@@ -38,58 +33,20 @@ from streamhash.learn.selection.holdout import FOLDS, JUDGING_FOLDS, LEAST_ROWS,
 from streamhash.learn.selection.hyperparameters import best_cost, first_trial, nearest_cost
 from streamhash.learn.selection.leaks import warn_of_leaks
 from streamhash.learn.selection.numbers import without_idle_features
+from streamhash.learn.selection.table import TableSample
 from streamhash.learn.settings import Settings
-from streamhash.rows import Batch, Targets
+from streamhash.learn.solvers import shortlist
+from streamhash.rows import Batch
 from streamhash.store.view import View
 
 _LEAST_CROSS_ROWS = 100
-_MOST_OUTPUTS = 3  # whose residuals are searched: more are added up with random signs
+_ROW_SHARES = (16, 2, 0.25)  # the whole row's squared value, over that of all the other features
 _BINS_PER_FEATURE, _MOST_BINS = 256, 65_536  # a row then loses one feature in 500 to another
 
 
-class TableSample:
-    """A sample's sound rows, read once, from which the rows of any plan's features can be made."""
-
-    def __init__(self, sample: Sample, reading: Reading, settings: Settings) -> None:
-        assert reading.plan
-        self.reading, self.plan, self.total_rows = reading, reading.plan, sample.total_rows
-        features = PlannedFeatures(self.plan)
-        places = sample.places(feature_columns(reading))
-        self.fields = features.fields
-        self.is_large = sample.total_rows > settings.policy.many_rows  # so that features cost time
-        most = max(settings.policy.table_sample_entries // max(len(features.terms), 1), 1000)
-        cells = sample.cells
-        if len(sample) > most:
-            cells = cells.take(np.linspace(0, len(sample) - 1, most).astype(np.int64))
-        self.targets = Targets(np.full(len(cells.starts), np.nan))
-        if reading.label:
-            self.targets = read_targets(
-                cells, sample.places([reading.label])[0], sample.decimal, reading
-            )
-        spelling = Spelling(sample.decimal, bool(self.plan.day_first))
-        self.values, self.bins, faults = features.values(cells, places, spelling)
-        is_sound = ~np.isnan(self.targets.labels)
-        has_sets = settings.task == "multilabel" or self.targets.label_set_sizes is not None
-        if has_sets or not is_sound.any():
-            is_sound[:] = True
-        is_sound[list(faults)] = False
-        if not is_sound.all():
-            rows = np.flatnonzero(is_sound)
-            cells, self.targets = cells.take(rows), self.targets.take(rows)
-            self.values, self.bins = self.values.take(rows, axis=1), self.bins.take(rows, axis=1)
-        self._collections = features.collections(cells, places)
-
-    def batch(self, plan: Plan) -> Batch:
-        return Batch.of(
-            PlannedFeatures(plan).joined(self.values, self.bins, self._collections), self.targets
-        )
-
-    def view(self, plan: Plan, hasher: MinHasher) -> View:
-        view = view_in_memory(hasher, self.batch(plan))
-        return replace(view, reading=replace(self.reading, plan=plan))
-
-
-def _binned_hasher(given: Mapping[str, Any], batch: Batch, is_large: bool) -> MinHasher:
+def _binned_hasher(
+    given: Mapping[str, Any], batch: Batch, is_large: bool, has_many_ids: bool = False
+) -> MinHasher:
     """Return the hasher for binned features. Each of them counts, so few may share a bin."""
     if given.get("interactions") or given.get("dimension"):
         raise UsageError("binned features take neither interactions nor a dimension; see --cross")
@@ -99,26 +56,10 @@ def _binned_hasher(given: Mapping[str, Any], batch: Batch, is_large: bool) -> Mi
     wanted = _BINS_PER_FEATURE * max(len(batch.ids) / max(len(batch), 1), 16)
     wanted /= 4 if is_large else 1  # which keeps the bins in the nearest cache
     k = min(2 ** math.ceil(math.log2(wanted)), _MOST_BINS, MAX_COLUMNS >> given.get("b", 0))
-    return MinHasher(**{**given, "scheme": "sparse", "k": k})
-
-
-def _residuals(labels: Labels, scores: Array | None, link: Link, seed: int) -> Residuals:
-    """Return the residuals of some rows' scores, or those of no model at all."""
-    targets = labels.target_matrix()
-    if labels.is_regression:
-        residuals = targets - (0 if scores is None else scores)
-        curvatures = np.ones(targets.shape)
-        residuals = np.clip(residuals, *(4 * residuals.std() * np.array([-1, 1])))  # for outliers
-    else:
-        chances = np.broadcast_to((targets > 0).mean(axis=0), targets.shape)
-        if scores is not None:
-            chances = np.exp(link.log_probabilities(scores))[:, -labels.outputs :]
-        residuals, curvatures = (targets > 0) - chances, chances * (1 - chances)
-    if labels.outputs > _MOST_OUTPUTS:
-        words = parameters(seed, Stream.ROW_ORDER, labels.outputs * _MOST_OUTPUTS)
-        signs = (1 - 2.0 * (words & np.uint64(1))).reshape(-1, _MOST_OUTPUTS)
-        residuals, curvatures = residuals @ signs, curvatures @ signs**2
-    return Residuals(residuals.T, curvatures.T)
+    bits = (
+        {"b": min((MAX_COLUMNS // k).bit_length() - 1, MAX_B)} if is_large and has_many_ids else {}
+    )
+    return MinHasher(**{**bits, **given, "scheme": "sparse", "k": k})
 
 
 def _with_crosses(
@@ -143,10 +84,10 @@ def _with_crosses(
         table.is_large,
     )
     suggesting = labels.take(rows)
-    centred = _residuals(suggesting, None, Link(False, False), settings.seed)
+    centred = residuals_of(suggesting, None, Link(False, False), settings.seed)
     for _ in range(policy.cross_rounds):
         result = search.results[candidate]
-        left = _residuals(
+        left = residuals_of(
             suggesting,
             search.scores(candidate, folds)[order],
             search.link(result.scores),
@@ -168,6 +109,40 @@ def _with_crosses(
         plan, chosen, search = longer, [*chosen, *found], trial
         # With too small a C, any cross that merely repeats these would seem to help.
         candidate = best if table.is_large else best_cost(trial, best, is_fine=False)
+    return plan
+
+
+def _with_whole_rows(
+    table: TableSample,
+    plan: Plan,
+    hasher: MinHasher,
+    labels: Labels,
+    settings: Settings,
+    trials: list[Trial],
+) -> Plan:
+    """Where copies are common, add the strongest feature for whole rows that spares new ones."""
+    if not are_copies_common(table.copies(labels), labels.rows, table.total_rows, settings.policy):
+        return plan
+    view = table.view(plan, hasher)
+    search = HoldoutSearch(view, labels, settings, trials, title="without whole rows:")
+    left_open = replace(settings, solver=None, scale=None, C=None, max_passes=None)
+    usual = best_cost(search, first_trial(search, left_open, table.total_rows))
+    for share in _ROW_SHARES:
+        longer = replace(plan, row_value=round(math.sqrt(share * view.code_count() / len(view)), 1))
+        title = f"whole rows at {longer.row_value:g}:"
+        trial = HoldoutSearch(
+            table.view(longer, hasher),
+            labels,
+            settings,
+            trials,
+            search.assigned,
+            search.folds,
+            title,
+        )
+        best = best_cost(trial, usual._replace(C=nearest_cost(usual.C * (1 + share))))
+        if not search.leads(search.results[usual], trial.results[best]):
+            note("many rows are copies of others, so the model also recalls whole rows")
+            return longer
     return plan
 
 
@@ -236,7 +211,7 @@ def choose_features(
     if settings.standardize:
         raise UsageError("binned features have no values to standardise; see --features plain")
     batch = table.batch(plan)
-    hasher = _binned_hasher(settings.hashing, batch, table.is_large)
+    hasher = _binned_hasher(settings.hashing, batch, table.is_large, plan.has_many_ids)
     if len(batch) < LEAST_ROWS:
         return plan, hasher
     trial_hasher = hasher if scheme_of(hasher).is_sparse else _binned_hasher({}, batch, False)
@@ -247,6 +222,7 @@ def choose_features(
     except ModelError:  # there is nothing to choose by, and the job will say why if it matters
         return plan, hasher
     warn_of_leaks(table.fields, table.values, table.bins, labels)
+    has_shortlists = labels.outputs >= shortlist.LEAST_OUTPUTS
     columns = without_idle_features(
         plan.columns,
         table.fields,
@@ -261,13 +237,16 @@ def choose_features(
         table.plan = plan = replace(plan, columns=columns)
         table.fields = fields_of(plan.used)
         view = table.view(plan, trial_hasher)
-    if "crosses" not in given and len(table.fields) > 1 and len(batch) >= _LEAST_CROSS_ROWS:
+    may_cross = len(table.fields) > 1 and len(batch) >= _LEAST_CROSS_ROWS and not has_shortlists
+    if may_cross and "crosses" not in given:
         plan = _with_crosses(table, view, labels, settings, trials)
     codes = [column.name for column in columns if not column.has_bins]
     amounts = len(reading.numeric) - len(codes)
     is_mostly_numbers = 3 * amounts > len(plan.used) and not plan.names("text")
-    if is_mostly_numbers and not (features or scheme or given.get("crosses")):
+    if is_mostly_numbers and not (has_shortlists or features or scheme or given.get("crosses")):
         plan, hasher = _plain_if_better(table, plan, hasher, plain_hashers()[0], settings, trials)
+    if plan.features == "binned" and scheme_of(hasher).is_sparse and table.fields:
+        plan = _with_whole_rows(table, plan, hasher, labels, settings, trials)
     if codes and plan.features == "binned":
         note(
             f"the numbers of {listed(codes)} are taken for codes, as the labels show no order in "

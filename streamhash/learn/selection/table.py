@@ -1,0 +1,78 @@
+"""A table's sample, from which the rows of any plan's features can be made."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamhash.features.labels import read_targets
+from streamhash.features.planned.fields import Spelling
+from streamhash.features.planned.kinds import distinct_counts
+from streamhash.features.planned.rows import PlannedFeatures
+from streamhash.features.planned.terms import WHOLE, TermTable
+from streamhash.features.sample import Sample
+from streamhash.formats.plan import Plan
+from streamhash.formats.reading import Reading, feature_columns
+from streamhash.hashing.hasher import MinHasher
+from streamhash.jobs.queries import view_in_memory
+from streamhash.learn.data.labels import Labels
+from streamhash.learn.selection.copies import folds_with_copies_together
+from streamhash.learn.settings import Settings
+from streamhash.rows import Batch, Targets
+from streamhash.store.view import View
+
+
+class TableSample:
+    """A sample's sound rows, read once."""
+
+    def __init__(
+        self, sample: Sample, reading: Reading, settings: Settings, is_whole: bool = False
+    ) -> None:
+        """Unless it `is_whole`, it keeps only as many rows as trials can afford."""
+        assert reading.plan
+        self.reading, self.plan, self.total_rows = reading, reading.plan, sample.total_rows
+        features = PlannedFeatures(self.plan)
+        places = sample.places(feature_columns(reading))
+        self.fields = features.fields
+        self.is_large = sample.total_rows > settings.policy.many_rows  # so that features cost time
+        most = max(settings.policy.table_sample_entries // max(len(features.terms), 1), 1000)
+        cells = sample.cells
+        if len(sample) > most and not is_whole:
+            cells = cells.take(np.linspace(0, len(sample) - 1, most).astype(np.int64))
+        self.targets = Targets(np.full(len(cells.starts), np.nan))
+        if reading.label:
+            self.targets = read_targets(
+                cells, sample.places([reading.label])[0], sample.decimal, reading
+            )
+        spelling = Spelling(sample.decimal, bool(self.plan.day_first))
+        self.values, self.bins, faults = features.values(cells, places, spelling)
+        is_sound = ~np.isnan(self.targets.labels)
+        has_sets = settings.task == "multilabel" or self.targets.label_set_sizes is not None
+        if has_sets or not is_sound.any():
+            is_sound[:] = True
+        is_sound[list(faults)] = False
+        if not is_sound.all():
+            rows = np.flatnonzero(is_sound)
+            cells, self.targets = cells.take(rows), self.targets.take(rows)
+            self.values, self.bins = self.values.take(rows, axis=1), self.bins.take(rows, axis=1)
+        self._collections = features.collections(cells, places)
+
+    def batch(self, plan: Plan) -> Batch:
+        return Batch.of(
+            PlannedFeatures(plan).joined(self.values, self.bins, self._collections), self.targets
+        )
+
+    def copies(self, labels: Labels) -> float:
+        """Return the share of the rows that are copies of others."""
+        whole = TermTable.of(
+            [tuple((place, WHOLE) for place in range(len(self.fields)))], self.fields
+        )
+        if len(distinct_counts(whole.ids(self.values, self.bins)[:, 0])[0]) == labels.rows:
+            return 0.0
+        indptr, ids, _ = PlannedFeatures(self.plan).joined(
+            self.values, self.bins, self._collections
+        )
+        return folds_with_copies_together(indptr, ids, labels, 1, 0, len(self.plan.used))[1]
+
+    def view(self, plan: Plan, hasher: MinHasher) -> View:
+        view = view_in_memory(hasher, self.batch(plan))
+        return replace(view, reading=replace(self.reading, plan=plan))
