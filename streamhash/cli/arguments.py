@@ -88,6 +88,12 @@ def _train(options: Options) -> None:
     )
     add(
         "model",
+        "--step X",
+        "A factor on the online solver's learning rate. By default it is 1, or chosen.",
+        type=float,
+    )
+    add(
+        "model",
         "--solver",
         "Solve exactly (packed), in a few passes that suit many rows (online), or with LIBLINEAR "
         "in memory. By default it is chosen.",

@@ -25,7 +25,7 @@ from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model
 from streamhash.learn.model.pruning import PrunedWeights
-from streamhash.learn.recipe import Recipe, usual_step
+from streamhash.learn.recipe import Recipe
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers.problem import Problem, Start
 from streamhash.store.view import View
@@ -61,6 +61,7 @@ def continued_settings(model: Model, settings: Settings) -> Settings:
         solver="online",
         scale=model.scale,
         C=settings.C or model.C,
+        step=settings.step or (model.choice.step if model.choice else 1.0),
     )
 
 
@@ -73,8 +74,13 @@ def continued_recipe(model: Model, sample: Sample, settings: Settings) -> Recipe
     passes = settings.max_passes or min(usual or _MOST_PASSES, enough)
     return replace(
         Recipe.of(sample.view, replace(settings, max_passes=passes)),
-        step=usual_step(sample),
-        choice=Choice(solver="online", scale=model.scale, C=settings.C or model.C, passes=passes),
+        choice=Choice(
+            solver="online",
+            scale=model.scale,
+            C=settings.C or model.C,
+            passes=passes,
+            step=settings.step or 1.0,
+        ),
         slope=model.slope,
         cut=model.cut,
         outputs=len(model.intercepts),

@@ -1,6 +1,7 @@
 """From a recipe and its rows to a model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from streamhash.learn.distributed.passes import ClusterColumnStatistics
 from streamhash.learn.model.model import Model
 from streamhash.learn.recipe import Recipe
 from streamhash.learn.settings import Settings
-from streamhash.learn.solvers import growing, liblinear, online, packed
+from streamhash.learn.solvers import growing, liblinear, online, packed, racing
 from streamhash.learn.solvers.memory import check_columns, column_statistics_within_budget
 from streamhash.learn.solvers.problem import (
     SMALL_MODEL_BYTES,
@@ -74,7 +75,9 @@ def _solve_stored(recipe: Recipe, problem: StoredProblem) -> Solution:
         problem = with_start(recipe.init, problem, view, len(view), problem.rows.columns)
     else:
         problem = with_scales(problem, scale, np.ones(len(view), np.bool_))
-    if settings.client is None:
+    if problem.rivals:
+        racing.fit(problem, solution)
+    elif settings.client is None:
         _SOLVERS[solver](problem, solution)
     else:
         fit_on_cluster(solver, problem, solution)
@@ -92,11 +95,14 @@ def _solve_streamed(recipe: Recipe, problem: Problem[StreamedRows]) -> Solution:
 def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
     """Learn the weights, and return them as a model in the labels' own unit."""
     settings, init = recipe.settings, recipe.init
+    problem: Problem[Any] = Problem(
+        rows, settings, settings.C or 1.0, settings.step or 1.0, None, recipe.rivals
+    )
+    solve = _solve_stored if isinstance(rows, StoredRows) else _solve_streamed
+    solution = solve(recipe, problem)
+    recipe = recipe.after_race(solution.results, rows.count)
+    settings = recipe.settings
     assert settings.C
-    if isinstance(rows, StoredRows):
-        solution = _solve_stored(recipe, Problem(rows, settings, settings.C, recipe.step))
-    else:
-        solution = _solve_streamed(recipe, Problem(rows, settings, settings.C, recipe.step))
     if not solution.converged:
         advice = "lower C, or raise tol" + only_if(settings.solver == "packed", " or max_passes")
         warn(f"training at C={settings.C:g} stopped before it converged; {advice}")

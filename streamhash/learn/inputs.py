@@ -9,6 +9,7 @@ import numpy as np
 
 from streamhash._support.checks import note
 from streamhash._support.files import PathLike, StorageOptions
+from streamhash._support.machine import release_free_memory
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.sample import SAMPLE_BYTES
 from streamhash.hashing.hasher import differences
@@ -20,7 +21,7 @@ from streamhash.jobs.scan.parts import has_parts
 from streamhash.jobs.shuffling import ShuffledFiles
 from streamhash.jobs.spooling import as_paths, spooled_rows
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.data.rows import Sample, StoredRows
+from streamhash.learn.data.rows import Sample, StoredRows, reserve_share
 from streamhash.learn.data.streamed import StreamedRows
 from streamhash.learn.data.task import labelled_rows, read_labels, warn_of_unlabelled
 from streamhash.learn.fitting import stored_rows
@@ -29,7 +30,9 @@ from streamhash.learn.model.model import Model
 from streamhash.learn.selection.coding import Coding, choose_coding
 from streamhash.learn.selection.hasher import hasher_for_batch, with_given_hashing
 from streamhash.learn.settings import Settings
-from streamhash.learn.solvers.growing import MOST_OUTPUTS, table_bytes
+from streamhash.learn.solvers import shortlist
+from streamhash.learn.solvers.growing import table_bytes
+from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Batch
 from streamhash.sources.finding import Source
 from streamhash.sources.progress import names_of
@@ -39,7 +42,6 @@ from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import View
 
-_RESERVE_SHARE, _RESERVE_ROWS, _RESERVE_ENTRIES = 1 / 16, 130_000, 6_000_000
 _NEW_COLUMNS = 0.7  # the power of the rows by which the columns that they touch usually grow
 
 
@@ -77,6 +79,13 @@ class StoredInput:
         )
         labels = read_labels(view, settings, self.chooses, init.classes if init else None)
         self.sample = Sample(view, labels, len(view))
+        is_online = settings.solver == "online" or (self.chooses and not settings.solver)
+        if (
+            labels.outputs > shortlist.ESSENTIAL_OUTPUTS
+            and is_online
+            and not (init or settings.client)
+        ):
+            shortlist.check_memory(Problem(self.rows(settings), settings))
 
     def rows(self, settings: Settings) -> StoredRows:
         return stored_rows(self.sample.view, self.sample.labels, settings)
@@ -135,9 +144,7 @@ class FileInput:
 
     def rows(self, settings: Settings) -> StreamedRows:
         (job, sources, hasher, _, _), (view, labels, count, _) = self.coding, self.sample
-        entries = min(_RESERVE_ENTRIES, settings.memory // 64)
-        reserved = min(_RESERVE_ROWS, entries * len(view) / max(view.code_count(), 1))
-        share = min(_RESERVE_SHARE, reserved / count)
+        share = reserve_share(count, view.code_count() / len(view), settings.memory)
         job = replace(job, scan=replace(job.scan, line_bytes=(total_bytes(sources) or 0) / count))
         files = ShuffledFiles(
             sources, hasher, job, seed=settings.seed, memory=settings.memory, reserve_share=share
@@ -150,6 +157,7 @@ class FileInput:
         self.coding = self.coding._replace(table=None)
         vars(self).pop("sample", None)
         job, sources, hasher, _, _ = self.coding
+        release_free_memory()
         storage: Storage
         if options.store is not None:
             storage = open_storage(options.store, options.storage_options)
@@ -161,6 +169,7 @@ class FileInput:
         hashed = hash_sources(
             sources, storage, hasher, "resume", job, settings.progress, settings.client
         )
+        release_free_memory()
         view = replace(view_of(hashed), name=names_of(sources))
         return StoredInput(view, settings, options, self.trials)
 
@@ -187,7 +196,7 @@ def store_reason(files: FileInput) -> str | None:
     except (ModelError, UsageError):  # all the rows may mend that, or else show where the fault is
         return "a sample does not show what its labels are"
     columns = float(view.k << view.b)
-    if labels.outputs > MOST_OUTPUTS:
+    if labels.outputs > shortlist.ESSENTIAL_OUTPUTS:
         return f"each of its {labels.outputs:,} classes learns from a shortlist of the rows"
     if labels.outputs > 1:
         touched = stored_rows(view, labels, settings).expansion.width

@@ -36,6 +36,7 @@ class Policy:
     table_sample_entries: int = 6_000_000
     held_out_rows: int = 6000  # more tell little more, and are not worth another fold
     alike_trial_passes: int = 4  # one pass would rank settings wrongly where columns are alike
+    wide_columns: int = 200  # from which a table's columns are screened
     cross_rounds: int = 4
     crosses_per_round: int = 8
 
@@ -44,3 +45,7 @@ class Policy:
     fewer_passes_gain: float = 0.01
     cross_gain: float = 0.002  # a round of crosses
     hasher_gain: float = 0.01  # a costlier scheme
+
+    many_copies: float = (
+        0.05  # of the rows: so many are recalled, and kept out of the printed score
+    )

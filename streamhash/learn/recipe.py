@@ -1,13 +1,14 @@
 """All that is decided before learning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from streamhash.formats.reading import Reading
 from streamhash.hashing.hasher import MinHasher
-from streamhash.learn.data.rows import Sample
-from streamhash.learn.model.choice import Choice
+from streamhash.learn.model.choice import Choice, Trial
 from streamhash.learn.model.model import Model
 from streamhash.learn.settings import Settings
+from streamhash.learn.solvers.problem import Result
 from streamhash.store.view import View
 
 
@@ -19,8 +20,8 @@ class Recipe:
     hasher: MinHasher
     k: int
     b: int
-    settings: Settings  # with the task's loss, and with the solver, scale, C and passes to use
-    step: float = 1.0  # a factor on the online solver's rate
+    settings: Settings  # with the task's loss, and with the solver, scale, C, step and passes
+    rivals: tuple[tuple[float, float], ...] = ()  # C and the step of all that race, those first
     choice: Choice | None = None  # the record of choosing
     slope: float | None = None  # of the calibration
     cut: float = 0.0
@@ -35,10 +36,34 @@ class Recipe:
             solver=settings.solver or "packed",
             scale=settings.scale or "none",
             C=settings.C or 1.0,
+            step=settings.step or 1.0,
         )
         return cls(reading=view.reading, hasher=view.hasher, k=view.k, b=view.b, settings=settings)
 
-
-def usual_step(sample: Sample) -> float:
-    """So many rows of a table leave time for smaller steps, which are less noisy."""
-    return 0.5 if sample.view.reading.is_table and not sample.is_whole else 1.0
+    def after_race(self, results: Sequence[Result], rows: int) -> "Recipe":
+        """Return the recipe with the winner's settings and calibration, and with its score."""
+        if not results or not (choice := self.choice):
+            return self
+        winner, by = results[0], str(choice.chosen_by)
+        choice = replace(choice, C=winner.C, step=winner.step)
+        scores = dict(winner.metrics)
+        if choice.metric in scores and by in scores:
+            trials = [
+                Trial(
+                    f"on all the rows: -C {each.C:g} --step {each.step:g}",
+                    by,
+                    each.metrics[by],
+                    each.rows,
+                )
+                for each in results
+            ]
+            choice = replace(
+                choice,
+                score=scores.pop(str(choice.metric)),
+                held_out_rows=winner.rows,
+                trained_rows=rows - winner.rows,
+                other_scores=tuple(scores.items()),
+                trials=(*choice.trials, *trials),
+            )
+        settings = replace(self.settings, C=winner.C, step=winner.step)
+        return replace(self, settings=settings, choice=choice, slope=winner.slope)

@@ -40,7 +40,7 @@ ClassWeight: TypeAlias = Mapping[float, float] | Mapping[str, float] | str | Non
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Checked settings. Where `solver`, `scale`, `C` or `max_passes` is None, it is left open."""
+    """Checked settings. The solver, scale, C, step and passes are left open where they are None."""
 
     loss: str
     memory: int
@@ -48,6 +48,7 @@ class Settings:
     solver: str | None = None
     scale: str | None = None
     C: float | None = None
+    step: float | None = None
     task: str | None = None
     metric: str | None = None
     class_weight: ClassWeight = None
@@ -75,6 +76,7 @@ _CHECKS: dict[str, Any] = {
     "solver": lambda solver: one_of("solver", solver, SOLVERS),
     "scale": lambda scale: one_of("scale", scale, SCALES),
     "C": lambda cost: positive_number("C", cost),
+    "step": lambda step: positive_number("step", step),
     "task": lambda task: one_of("task", task, TASKS),
     "metric": lambda metric: one_of("metric", metric, METRICS),
     "intercept": bool,

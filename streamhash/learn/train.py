@@ -37,6 +37,7 @@ def train(
     *,
     labels: Iterable[Any] | None = None,
     scale: str | None = None,
+    step: float | None = None,
     task: str | None = None,
     metric: str | None = None,
     class_weight: ClassWeight = None,
@@ -87,6 +88,8 @@ def train(
         that `label` names instead.
     scale : {"none", "idf", "nb"}, optional
         Learn a factor for each column: its inverse document frequency or its naive Bayes ratio.
+    step : float, optional
+        A factor on the online solver's learning rate. By default it is 1, or chosen.
     task : {"multiclass", "multilabel", "regression"}, optional
         What the labels are. By default that is inferred from them.
     metric : str, optional
@@ -159,6 +162,7 @@ def train(
         C=C,
         solver=solver,
         scale=scale,
+        step=step,
         task=task,
         metric=metric,
         class_weight=class_weight,

@@ -170,7 +170,7 @@ def test_sorted_rows_are_learned_as_well_as_shuffled_ones(form, column, tmp_path
     job = {"crosses": [], "ignore": ["part"] * (form == "partitions")}
     model = train(in_order, job, **GIVEN)
     assert not stores()
-    shuffled = sh.train(records, crosses=[], **GIVEN)
+    shuffled = train(written(form, records, tmp_path / "shuffled"), job, **GIVEN)
     assert model.evaluate(test)["log_loss"] < shuffled.evaluate(test)["log_loss"] + 0.015
 
 

@@ -47,6 +47,7 @@ def _choice_report(model: Model, is_verbose: bool) -> tuple[dict[str, Any], str]
     if not choice:
         return {}, ""
     chosen = {"--solver": choice.solver, "--scale": choice.scale, "-C": format_number(choice.C)}
+    chosen |= {} if choice.step == 1 else {"--step": format_number(choice.step)}
     selected = (
         plan_flags(model.reading) | hasher_flags(model.hasher) | {"-k": model.k, "-b": model.b}
     )
@@ -66,7 +67,8 @@ def _choice_report(model: Model, is_verbose: bool) -> tuple[dict[str, Any], str]
     text = (
         f"{only_if(is_verbose, trials)}chose {printable(line)}\n"
         f"held-out {choice.metric} {format_score(str(choice.metric), choice.score)} on "
-        f"{choice.held_out_rows:,} rows, learning from {choice.trained_rows:,}\n"
+        f"{choice.held_out_rows:,} rows{only_if(choice.has_copies, ' that are no copies')}, "
+        f"learning from {choice.trained_rows:,}\n"
     )
     if (by := str(choice.chosen_by)) != choice.metric and by in scores:
         text += f"held-out {by} {format_score(by, scores[by])}, by which the trials were compared\n"

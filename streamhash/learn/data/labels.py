@@ -1,7 +1,7 @@
 """A view's labels, as two-class problems or as one regression."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from streamhash._support.mixing import random_order
 from streamhash.errors import UsageError
 from streamhash.formats.labels import as_written, numbers_of, with_aliases
 from streamhash.learn.settings import ClassWeight
-from streamhash.rows import Targets, spans
+from streamhash.rows import Targets, offsets, spans
 
 
 def task_name(is_regression: bool, multilabel: bool) -> str:
@@ -45,6 +45,32 @@ class Labels:
     weights: Array | None = None
     centre: float = 0.0
     spread: float = 1.0
+
+    @classmethod
+    def joined(cls, parts: Sequence["Labels"]) -> "Labels":
+        """Concatenate some rows' labels. The classes and the counts are those of the last part."""
+        firsts, last = offsets([part.rows for part in parts]), parts[-1]
+        member_rows = weights = None
+        if last.multilabel:
+            member_rows = np.concatenate(
+                [first + part.member_rows for first, part in zip(firsts, parts, strict=False)]
+            )
+        if any(part.weights is not None for part in parts):
+            weights = np.concatenate(
+                [np.ones(part.rows) if part.weights is None else part.weights for part in parts]
+            )
+        members = np.concatenate([part.members for part in parts])
+        return replace(
+            last, rows=int(firsts[-1]), members=members, member_rows=member_rows, weights=weights
+        )
+
+    def by_class_weight(self, class_weight: ClassWeight) -> "Labels":
+        """Return the labels with each row's weight times its class's, as held-out rows count."""
+        if class_weight is None or self.multilabel:
+            return self
+        costs = self.costs(class_weight)
+        factors = (costs[0] if self.outputs == 1 else costs[:, 1])[self.members]
+        return replace(self, weights=factors if self.weights is None else factors * self.weights)
 
     def weighted(self, weights: Array | None) -> "Labels":
         if weights is None or self.is_regression:

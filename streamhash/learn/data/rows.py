@@ -15,6 +15,14 @@ from streamhash.learn.data.loaders import RowLoader, RowLoaders, shuffled
 from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander, RowBlock
 from streamhash.store.view import View
 
+_RESERVE_SHARE, _RESERVE_ROWS, _RESERVE_ENTRIES = 1 / 16, 130_000, 6_000_000
+
+
+def reserve_share(rows: int, row_length: float, memory: int) -> float:
+    """Return the share of the rows to set aside, to be learned last."""
+    affordable = min(_RESERVE_ENTRIES, memory // 64) / max(row_length, 1)
+    return min(_RESERVE_SHARE, min(_RESERVE_ROWS, affordable) / rows)
+
 
 class Sample(NamedTuple):
     """The rows that settings are chosen by: all of a store's, or some from all over the files."""
@@ -48,6 +56,9 @@ class Rows(Protocol):
 
     def epoch(self, number: int) -> Generator[Block]:
         """Yield the rows of the pass with this number, from 1, in a random order."""
+
+    def reserve(self) -> Generator[Block]:
+        """Yield the rows that the passes have left out, which are a fair sample of them all."""
 
 
 @dataclass(frozen=True)
@@ -94,3 +105,7 @@ class StoredRows:
             with closing(expander.blocks(addresses)) as blocks:
                 for places, block in blocks:
                     yield Block(block, self.labels.take(rows[places]))
+
+    def reserve(self) -> Generator[Block]:
+        if self.wanted is not None and not self.wanted.all():
+            yield from replace(self, wanted=~self.wanted).epoch(0)

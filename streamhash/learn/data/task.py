@@ -251,6 +251,12 @@ def usual_metric(labels: Labels) -> str:
     return "auc" if has_rare_class(labels) else "accuracy"
 
 
+def trial_metric(labels: Labels, settings: Settings) -> str:
+    """Return the metric that trials are compared by."""
+    usual = usual_metric(labels)
+    return settings.metric or (usual if usual in ("r2", "precision_at_1") else "log_loss")
+
+
 def with_default_loss(settings: Settings, labels: Labels, reading: Reading) -> Settings:
     """Return the settings with a loss that suits the labels, if none is given.
 

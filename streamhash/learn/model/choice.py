@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
+_LATER_FIELDS = ("step", "has_copies")
+
 
 class Trial(NamedTuple):
     """Settings that `train` tried, and their held-out score."""
@@ -28,10 +30,19 @@ class Choice:
     chosen_by: str | None = None  # the metric by which the trials were compared
     other_scores: tuple[tuple[str, float], ...] = ()  # on the same rows, by metric
     trials: tuple[Trial, ...] = ()
+    step: float = 1.0  # a factor on the online solver's rate
+    has_copies: bool = False  # many rows recur, and the score is that of rows which do not
+
+    @property
+    def later_fields(self) -> list[str]:
+        """Those of the fields that format 3 lacks which do not have their defaults."""
+        return [name for name in _LATER_FIELDS if getattr(self, name) != getattr(Choice, name)]
 
     def to_json(self) -> dict[str, Any]:
         trials = [trial._asdict() for trial in self.trials]
-        return asdict(self) | {"other_scores": dict(self.other_scores), "trials": trials}
+        later = {name: getattr(self, name) for name in self.later_fields}
+        first = {name: each for name, each in asdict(self).items() if name not in _LATER_FIELDS}
+        return first | later | {"other_scores": dict(self.other_scores), "trials": trials}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Choice":

@@ -10,10 +10,11 @@ from streamhash._support.display import format_label, only_if
 from streamhash._support.jit import Array, kernel
 from streamhash.errors import ModelError, UsageError
 from streamhash.formats.labels import as_written, numbers_of, truth_aliases, with_aliases
+from streamhash.learn.data.labels import Labels
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.auc import AreaUnderCurve
 from streamhash.learn.model.calibration import Link
-from streamhash.learn.settings import METRICS
+from streamhash.learn.settings import METRICS, Settings
 from streamhash.rows import Targets
 
 _LOWER_IS_BETTER = ("log_loss", "rmse")
@@ -299,3 +300,18 @@ def required(results: dict[str, float], metric: str) -> float:
             else f"these rows' labels give no {metric}"
         )
     return results[metric]
+
+
+def reserve_metrics(
+    scores: Array, labels: Labels, settings: Settings
+) -> tuple[float | None, dict[str, float]]:
+    """Calibrate on the reserve's scores. Return the slope, and the metrics with it."""
+    labels, slope = labels.by_class_weight(settings.class_weight), None
+    if not labels.is_regression:
+        link = Link(labels.multilabel, settings.loss == "logistic")
+        slope = 1.0  # one logistic output of so many rows is calibrated as it is
+        if labels.outputs > 1 or not link.is_logistic:
+            slope = link.fitted(scores, labels.target_matrix(), labels.weights).slope
+    evaluation = Evaluation(labels.classes, labels.multilabel, settings.loss, slope)
+    evaluation.add(scores.astype(float) * labels.spread + labels.centre, labels.targets())
+    return slope, evaluation.results()

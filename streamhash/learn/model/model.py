@@ -420,7 +420,8 @@ class Model:
         needs_3 = (
             self.slope is not None or self.cut or self.rows or (self.choice and self.choice.trials)
         )
-        needed = [version for version, needs in [(2, needs_2), (3, needs_3)] if needs]
+        needs_4 = self.choice and self.choice.later_fields
+        needed = [version for version, needs in [(2, needs_2), (3, needs_3), (4, needs_4)] if needs]
         return max(*needed, self.reading.format_version, scheme_of(self.hasher).format_version)
 
     @property

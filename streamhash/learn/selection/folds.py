@@ -87,7 +87,7 @@ class _Fold:
 
     @cached_property
     def _shortlists(self) -> shortlist.Shortlists:
-        return shortlist.Shortlists(self.problem, self._assigned != self.number)
+        return online.shortlists_for(self.problem, self._assigned != self.number)
 
     def _shortlisted_fits(
         self, path: Path, outputs: range, loader: RowLoader, stop: Stop
@@ -97,12 +97,12 @@ class _Fold:
         for candidate in path:
             began = time.perf_counter()
             problem = replace(self.problem, C=candidate.C)
-            solution = PrunedSolution.within(outputs, expansion.width, problem.settings.memory // 2)
+            solution = PrunedSolution.within(outputs, expansion.width, problem.settings.memory // 4)
             online.fit_shortlisted(
                 problem, lists, candidate.passes or 1, solution, lambda count: stop.check()
             )
             seconds = time.perf_counter() - began
-            weights = solution.weights()
+            weights = solution.pruned_weights()
             scores = (
                 pruned_products(expansion, addresses, weights, len(outputs)) + solution.intercepts
             )

@@ -19,7 +19,7 @@ from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, parameters, random_order
 from streamhash.hashing.entries import Entries
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.task import has_rare_class, usual_metric
+from streamhash.learn.data.task import has_rare_class, trial_metric
 from streamhash.learn.distributed.passes import packed_by_workers
 from streamhash.learn.fitting import stored_rows
 from streamhash.learn.model.calibration import Link, best_cut
@@ -36,7 +36,8 @@ _BUDGET_BYTES_PER_ENTRY = 128  # an entry is held expanded once for each fold an
 FOLDS = 5  # so that a trial learns from four fifths of the sample, much like the final model
 JUDGING_FOLDS = 2  # the first ones, whose rows never suggest a cross, and so can judge crosses
 LEAST_ROWS = 2 * FOLDS  # each half of the held-out rows needs one
-_LEAST_HELD_OUT = 500
+_BUDGET_BYTES_PER_SCORE = 256  # every trial's are kept, and judging them takes several copies
+_LEAST_HELD_OUT = 200
 _MOST_SCORES = 1_500_000  # held-out rows times outputs
 _SMALL_WORK = 2_000_000  # entries times output groups; below this a trial takes milliseconds
 _MOST_WORK = 3 * _SMALL_WORK  # over all the folds of one trial
@@ -77,7 +78,7 @@ def sample_of(view: View, labels: Labels, settings: Settings) -> tuple[View, Lab
     return replace(held, k=view.k, b=view.b, reading=view.reading), labels.take(rows)
 
 
-def _folds_of(sample: View, labels: Labels, seed: int) -> Array:
+def _folds_of(sample: View, labels: Labels, seed: int) -> tuple[Array, float]:
     codes = sample.packed()
     if isinstance(codes, Entries):
         plan = sample.reading.plan if sample.reading.is_table else None
@@ -130,21 +131,27 @@ class HoldoutSearch:
         self.columns_recur = _RECURRING_ROWS * problem.expansion.width < sample.code_count()
         work = max(sample.code_count(), 1) * -(-labels.outputs // _OUTPUTS_PER_WORK)
         self.is_small = work <= _SMALL_WORK
-        self.assigned = (
-            _folds_of(sample, labels, settings.seed) if assigned is None else assigned.copy()
-        )
+        self.copies = 0.0  # their share of the rows, where that has been looked at
+        if assigned is None:
+            assigned, self.copies = _folds_of(sample, labels, settings.seed)
+        self.assigned = assigned.copy()
         self._validation = CrossValidation(problem, self.assigned, is_sample=True)
         self._telling_rows = float(len(sample))
         if has_rare_class(labels):
             rare_rows = np.bincount(labels.members, minlength=2).min()
             self._telling_rows = min(len(sample), _RARE_ROW_WORTH * max(rare_rows, 1))
+        self.telling_share = self._telling_rows / len(sample)
         wanted = math.ceil(settings.policy.held_out_rows * FOLDS / self._telling_rows)
         self.folds = folds or int(np.clip(min(wanted, _MOST_WORK // work), 1, most_folds))
-        most_rows = max(_MOST_SCORES // labels.outputs, _LEAST_HELD_OUT)
-        if len(held := np.flatnonzero(self.assigned < self.folds)) > most_rows:
-            self.assigned[held[random_order(settings.seed, len(held))[most_rows:]]] = FOLDS
+        most_scores = min(_MOST_SCORES, settings.memory // _BUDGET_BYTES_PER_SCORE)
+        most_rows = max(most_scores // labels.outputs, _LEAST_HELD_OUT)
+        for folds_at_once in (range(self.folds), range(self.folds, FOLDS)):
+            if len(held := np.flatnonzero(np.isin(self.assigned, folds_at_once))) > most_rows:
+                self.assigned[held[random_order(settings.seed, len(held))[most_rows:]]] = FOLDS
         self.trained_rows = int(np.count_nonzero(self.assigned))
-        self.held_out = labels.take(self.rows_of(range(self.folds)))
+        self.held_out = labels.take(self.rows_of(range(self.folds))).by_class_weight(
+            settings.class_weight
+        )
         self._targets = self.held_out.target_matrix()
         self.results: dict[Candidate, Result] = {}
         self.unconverged: set[Candidate] = set()
@@ -155,8 +162,7 @@ class HoldoutSearch:
     @property
     def metric(self) -> str:
         """The name of what candidates are compared by."""
-        usual = usual_metric(self.labels)
-        return self.settings.metric or (usual if usual in ("r2", "precision_at_1") else "log_loss")
+        return trial_metric(self.labels, self.settings)
 
     def rows_of(self, folds: Iterable[int]) -> Array:
         return np.concatenate([np.flatnonzero(self.assigned == fold) for fold in folds])

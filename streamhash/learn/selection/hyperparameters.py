@@ -13,7 +13,8 @@ from streamhash.learn.data.task import has_rare_class, usual_metric, with_defaul
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.choice import Choice, Trial
 from streamhash.learn.model.metrics import check_metric
-from streamhash.learn.recipe import Recipe, usual_step
+from streamhash.learn.recipe import Recipe
+from streamhash.learn.selection.copies import are_copies_common
 from streamhash.learn.selection.folds import Candidate
 from streamhash.learn.selection.holdout import (
     FOLDS,
@@ -23,7 +24,7 @@ from streamhash.learn.selection.holdout import (
     sample_of,
 )
 from streamhash.learn.settings import SCALES, Settings
-from streamhash.learn.solvers import shortlist
+from streamhash.learn.solvers import racing, shortlist
 from streamhash.learn.solvers.online import default_passes
 from streamhash.learn.solvers.problem import MANY_OUTPUTS
 from streamhash.store.view import View
@@ -34,6 +35,7 @@ _DECADE = 2  # places in that list
 # Where the search starts, for rows of unit norm. The logistic loss has smaller gradients.
 _FIRST_COST, _FIRST_LOGISTIC_COST = 3.0, 10.0
 _LONG_ROW = 1000  # entries; such rows, like full codes, have small values and want a larger C
+_SHORT_ROW = 40  # entries; on such rows a further rival costs little
 _FAR_DECADES = 1.5  # a scale that was chosen this far from the final C is chosen again
 _PACKED_ENTRIES = 1_000_000  # up to here the packed solver is a candidate; it gains most on bins
 _EXACT_PASSES = 64  # a larger number that is given is taken for a limit
@@ -87,17 +89,19 @@ def _has_shortlists(search: HoldoutSearch) -> bool:
 
 
 def _most_passes(search: HoldoutSearch, rows: float) -> int:
-    view = search.sample
+    view, steps = search.sample, search.settings.policy.enough_steps
     if _has_shortlists(search):  # a label has few rows, and further passes over them cost little
         return _MOST_PASSES
     if not view.is_sparse or _is_binned(view):
-        enough = math.ceil(
-            (1 if view.is_sparse else _ALIKE_EFFORT) * search.settings.policy.enough_steps / rows
-        )
+        enough = math.ceil((1 if view.is_sparse else _ALIKE_EFFORT) * steps / rows)
+        if search.telling_share < 1:  # a rare class has far fewer steps than there are rows
+            enough = max(
+                enough, min(math.ceil(steps / (rows * search.telling_share)), _MOST_PASSES)
+            )
         return min(enough, _ALIKE_EFFORT * _MOST_PASSES)
     is_all = search.is_small and len(view) == rows
     return min(
-        math.ceil(search.settings.policy.enough_steps / rows),
+        math.ceil(steps / rows),
         _MOST_PASSES if is_all else _MOST_PASSES_ON_MUCH_DATA,
     )
 
@@ -210,7 +214,32 @@ def _recipe(sample: Sample, settings: Settings, choice: Choice) -> Recipe:
         settings, solver=choice.solver, scale=choice.scale, C=choice.C, max_passes=choice.passes
     )
     recipe = Recipe.of(sample.view, chosen)
-    return replace(recipe, choice=choice, step=usual_step(sample), outputs=sample.labels.outputs)
+    return replace(recipe, choice=choice, outputs=sample.labels.outputs)
+
+
+def _is_judged_on_reserve(sample: Sample, recipe: Recipe) -> bool:
+    """Tell whether a table is so much larger than its sample that the real model should be judged.
+
+    A reserve would have copies of the other rows, and scales are learned from all of them.
+    """
+    settings, labels, choice = recipe.settings, sample.labels, recipe.choice
+    is_large = not sample.is_whole or sample.total_rows >= 2 * settings.policy.sample_rows.least
+    is_plain = (settings.solver, settings.scale, settings.client) == ("online", "none", None)
+    has_few_outputs = labels.outputs <= racing.MOST_OUTPUTS and not labels.multilabel
+    has_copies = choice and choice.has_copies
+    return is_large and is_plain and has_few_outputs and _is_binned(sample.view) and not has_copies
+
+
+def _rivals(sample: Sample, given: Settings, choice: Choice) -> tuple[tuple[float, float], ...]:
+    """List C and the step of the sample's choice, and of rivals where it could not judge."""
+    view, plan, cost, step = sample.view, sample.view.reading.plan, choice.C, choice.step
+    rivals = [(cost, step)]
+    if plan and (plan.has_many_ids or has_rare_class(sample.labels)):
+        costs = [cost] if given.C else [nearest_cost(math.sqrt(cost * _COSTS[-1])), _COSTS[-1]]
+        rivals += ((each, step) for each in costs)
+        if not given.step and view.code_count() <= _SHORT_ROW * len(view):
+            rivals += [(costs[0], 2.0), (costs[-1], 0.5)]
+    return tuple(dict.fromkeys(rivals))
 
 
 def choose(sample: Sample, settings: Settings, trials: list[Trial]) -> Recipe:
@@ -246,7 +275,13 @@ def choose(sample: Sample, settings: Settings, trials: list[Trial]) -> Recipe:
             other_scores=tuple(scores.items()),
             trials=tuple(trials),
         )
+    has_copies = are_copies_common(
+        search.copies, len(trial_view), sample.total_rows, settings.policy
+    )
+    choice = replace(choice, step=settings.step or 1.0, has_copies=has_copies)
     recipe = _recipe(sample, settings, choice)
+    if _is_judged_on_reserve(sample, recipe):
+        recipe = replace(recipe, rivals=_rivals(sample, settings, choice))
     if labels.is_regression:
         return recipe
     if search.is_logistic and labels.outputs == 1 and 2 * len(trial_view) < rows:

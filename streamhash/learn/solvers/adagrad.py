@@ -158,6 +158,16 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
 
 
 @kernel
+def score(state: State, block: RowBlock, scores: Array) -> None:
+    """Fill in the block's (rows, outputs) scores."""
+    for row in range(len(scores)):
+        start, stop = block.indptr[row], block.indptr[row + 1]
+        _score_many(state, block.columns[start:stop], block.values[start:])
+        for output in range(state.outputs):
+            scores[row, output] = state.scores[output]
+
+
+@kernel
 def shrink(state: State, columns: int, penalty: float, new_penalty: float) -> None:
     """Give the weights of the first so many columns the regularisation of one more pass."""
     damping, old, new = np.float32(state.damping), np.float32(penalty), np.float32(new_penalty)

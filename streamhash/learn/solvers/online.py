@@ -9,6 +9,7 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.jit.simd import aligned_zeros
+from streamhash._support.machine import release_free_memory
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.expansion import SPARE
@@ -36,6 +37,7 @@ _DAMPING = {
     "squared": 0.75,
     "epsilon_insensitive": 0.6,
 }
+_DRAFT_COST, _DRAFT_PASSES = 1.0, 1
 _STEPS_WANTED, _MOST_PASSES = 100_000, 20  # where nothing is chosen, a small file gets more passes
 
 
@@ -168,6 +170,12 @@ class OnlineLearner:
         penalty = self.passes * self._per_pass
         return adagrad.learn(self._state, block.features, targets, weights, penalty)
 
+    def scores(self, block: Block) -> Array:
+        """Return the (rows, outputs) scores of a block."""
+        scores = np.empty((block.labels.rows, len(self.outputs)), np.float32)
+        adagrad.score(self._state, block.features, scores)
+        return scores
+
     def make_pass(self, rows: Rows, on_rows: Callable[[int], object] = lambda count: None) -> None:
         """Learn from the rows in the order of the pass that has been begun."""
         with closing(rows.epoch(self.passes)) as blocks:
@@ -220,12 +228,29 @@ def fit_shortlisted(
     shortlist.fit(problem, lists, state, passes, solution, on_labels)
 
 
+def shortlists_for(problem: StoredProblem, wanted: Array) -> shortlist.Shortlists:
+    lists, width = shortlist.Shortlists(problem, wanted), problem.expansion.width
+    draft = PrunedSolution.within(
+        range(problem.labels.outputs), width, problem.settings.memory // 4
+    )
+    fit_shortlisted(
+        replace(problem, C=_DRAFT_COST), lists, _DRAFT_PASSES, draft, lambda count: None
+    )
+    weights = draft.pruned_weights()
+    del draft
+    release_free_memory()
+    lists.add_confusions(weights)
+    del weights
+    release_free_memory()
+    return lists
+
+
 def fit(problem: StoredProblem, solution: Solution) -> None:
     view = problem.rows.view
     settings = problem.settings
     passes = passes_of(problem)
     if isinstance(solution, PrunedSolution) and shortlist.suits(problem):
-        lists = shortlist.Shortlists(problem, np.ones(len(view), np.bool_))
+        lists = shortlists_for(problem, np.ones(len(view), np.bool_))
         with progress_bar(settings.progress, "training", len(solution.outputs), "class") as bar:
             fit_shortlisted(problem, lists, passes, solution, bar.update)
         return

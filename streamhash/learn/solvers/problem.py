@@ -50,6 +50,16 @@ class Start(NamedTuple):
         return self._replace(columns=numbers_of(self.columns), learned=numbers_of(self.learned))
 
 
+class Result(NamedTuple):
+    """How some settings did on the reserve."""
+
+    C: float
+    step: float
+    slope: float | None
+    metrics: dict[str, float]
+    rows: int
+
+
 R = TypeVar("R", bound=Rows, covariant=True)
 
 
@@ -62,6 +72,7 @@ class Problem(Generic[R]):
     C: float = 1.0
     step: float = 1.0  # a factor on the online solver's rate
     start: Start | None = None
+    rivals: tuple[tuple[float, float], ...] = ()  # C and the step of each that races, these first
 
     @property
     def labels(self) -> Labels:
@@ -88,6 +99,7 @@ class Solution:
         self.intercepts = np.empty(len(outputs))
         self.converged = True
         self.columns: ColumnSet | None = None  # those that have weights, unless all have
+        self.results = list[Result]()  # of a race, the winner's first
         self.scales: Array | None = None
         self.labels: Labels | None = None  # if the solver has found classes of its own
         self._weights = np.empty((len(outputs), width), precision)
@@ -157,13 +169,16 @@ class PrunedSolution(Solution):
         self._pruned[self._places(part.outputs)] = part._pruned
         self._truncated += part._truncated
 
+    def pruned_weights(self) -> PrunedWeights:
+        return by_column(self._pruned, self._width)
+
     def weights(self) -> PrunedWeights:
         if self._truncated:
             warn(
                 f"to fit the memory, {self._truncated:,} classes keep only their {self._most:,} "
                 "largest weights; allow more (--memory)"
             )
-        return by_column(self._pruned, self._width)
+        return self.pruned_weights()
 
 
 def empty_solution(labels: Labels, width: int, memory: int, exact: bool = False) -> Solution:
@@ -178,5 +193,5 @@ def empty_solution(labels: Labels, width: int, memory: int, exact: bool = False)
             "or allow more (--memory)"
         )
     if is_pruned:
-        return PrunedSolution.within(range(outputs), width, memory // 2)
+        return PrunedSolution.within(range(outputs), width, memory // 3)
     return Solution(range(outputs), width, precision)
