@@ -12,7 +12,7 @@ from streamhash._support.jit.simd import lanes_of, load, repeat, store
 NO_QID = -(2**63)
 _RANKED_ROW, _PLACE_BITS = 256, 8  # up to here, hashes are sorted by counting the smaller ones
 _SHORT_ROW = 48  # up to here, an insertion sort beats a call to NumPy
-_ROW_COLUMNS = ("labels", "qids", "weights", "ids", "text_lengths")  # of Targets
+_ROW_COLUMNS = ("labels", "qids", "weights", "ids", "times", "groups", "text_lengths")  # of Targets
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Targets:
     weights: Array | None = None
     ids: Array | None = None  # strings
     names: tuple[str, ...] = ()  # those among the labels, and perhaps more
+    times: Array | None = None  # in seconds since 1970 or any other unit, and NaN where unknown
+    groups: Array | None = None  # a key for each row's group
     text_lengths: Array | None = None  # of the features' cells in bytes, where a job asks for them
 
     @classmethod
@@ -44,7 +46,7 @@ class Targets:
 
     @classmethod
     def joined(cls, parts: Sequence["Targets"]) -> Self:
-        """Concatenate the labels and the weights. Query ids and row ids are left out."""
+        """Concatenate all that is learned from. Query ids and row ids are left out."""
 
         def column(name: str, default: float) -> Array | None:
             arrays = [getattr(part, name) for part in parts]
@@ -63,6 +65,8 @@ class Targets:
             label_set_sizes=column("label_set_sizes", 0),
             label_set_values=np.concatenate(sets) if sets else None,
             weights=column("weights", 1.0),
+            times=column("times", np.nan),
+            groups=column("groups", 0),
             names=tuple(dict.fromkeys(name for part in parts for name in part.names)),
         )
 

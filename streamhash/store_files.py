@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
 from streamhash.features.inference.columns import Purpose, asks_for_plan
-from streamhash.formats.reading import ReadingOptions
+from streamhash.formats.columns import column_key
+from streamhash.formats.reading import ROLE_OPTIONS, ReadingOptions
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import JobOptions, job_options
@@ -76,7 +77,8 @@ def hash_files(
         `encoding` override what is detected. With `named_labels=True`, labels like "3.10" and "NA"
         stand as they are written, and `day_first` settles dates like 3/2/2024. For a table,
         `features` is "plain" or "binned", `columns` maps names to kinds, and `crosses` lists pairs
-        or triples of names. The store remembers them all.
+        or triples of names. `time`, `group` and `weight_column` name columns that are kept for
+        `train`. The store remembers them all.
 
     Returns
     -------
@@ -137,6 +139,9 @@ def settle_coding(
     known = stored_reading(storage, mode)
     stored = stored_hasher(storage, mode)
     sources = options.find_sources(inputs, storage_options, known)
+    for name in ROLE_OPTIONS if known else ():
+        if (column := options.given.get(name)) and column_key(column) != getattr(known, name):
+            raise UsageError(f"{storage.name} has not kept the column {column!r} of its other rows")
     wants_plan = asks_for_plan(options.given, Purpose())
     if not (is_auto or standardize is not None or (wants_plan and not stored)):
         if not isinstance(hasher, MinHasher):

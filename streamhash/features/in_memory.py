@@ -10,7 +10,7 @@ from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import UsageError
-from streamhash.features.planned.checks import warn_of_changes
+from streamhash.features.planned.checks import KnownIds, warn_of_changes
 from streamhash.features.planned.fields import Spelling
 from streamhash.features.planned.planning import date_order
 from streamhash.features.rows import RowMaker
@@ -70,13 +70,15 @@ def _warn_of_absent(reading: Reading, request: Request, present: list[str]) -> N
         warn(f"the key {listed(expected)} is absent, but always had a value in training")
 
 
-def _spelling_of(records: TableRecords, reading: Reading, request: Request) -> Spelling:
+def _spelling_of(
+    records: TableRecords, reading: Reading, request: Request, knows: KnownIds | None
+) -> Spelling:
     """Check a table's rows as a file's are checked, and return how they write dates."""
     if not (reading.plan and reading.is_table):
         return Spelling()
     sample = Sample(request.names, records.requested(), ".", 1.0)
     if ABSENT not in records.places[: len(reading.plan.used)]:  # or else that has been told
-        warn_of_changes(_NAME, sample, reading.plan)
+        warn_of_changes(_NAME, sample, reading.plan, knows)
     order = date_order(_NAME, sample, reading.plan) if reading.plan.names("date") else None
     return Spelling(day_first=bool(order))
 
@@ -236,7 +238,7 @@ def _sound_batch(maker: RowMaker, records: TableRecords, written: Spelling) -> B
     return batch
 
 
-def batches_from(rows: Any, reading: Reading) -> Iterator[Batch]:
+def batches_from(rows: Any, reading: Reading, knows: KnownIds | None = None) -> Iterator[Batch]:
     """Yield the features of rows in memory."""
     request = request_for(reading, for_queries=True, is_strict=False)
     if isinstance(parts := _records_from(rows, reading, request), Cells):
@@ -247,7 +249,7 @@ def batches_from(rows: Any, reading: Reading) -> Iterator[Batch]:
         return
     maker = RowMaker(reading, request)
     for records in parts:
-        yield _sound_batch(maker, records, _spelling_of(records, reading, request))
+        yield _sound_batch(maker, records, _spelling_of(records, reading, request, knows))
 
 
 def cells_from(rows: Any, reading: Reading) -> tuple[CellTable, Spelling]:
@@ -258,7 +260,7 @@ def cells_from(rows: Any, reading: Reading) -> tuple[CellTable, Spelling]:
             parts.starts[:, None], parts.stops[:, None], None, parts.data
         ), Spelling()
     (records,) = parts
-    written = _spelling_of(records, reading, request)
+    written = _spelling_of(records, reading, request, None)
     _sound_batch(RowMaker(reading, request), records, written)
     return records.requested(), written
 

@@ -12,6 +12,7 @@ from streamhash.features.labels import read_targets
 from streamhash.features.namespaces import namespace_rows
 from streamhash.features.planned.fields import Spelling
 from streamhash.features.planned.rows import PlannedFeatures
+from streamhash.features.roles import with_roles
 from streamhash.features.table import Faults, PlainFeatures
 from streamhash.features.tokens import tokenise
 from streamhash.features.values import read_numbers
@@ -89,6 +90,9 @@ class RowMaker:
             targets = replace(
                 targets, weights=_weights(cells, self._place(records, vw.WEIGHT), faults)
             )
+        if self._reading.role_columns:
+            roles = {name: self._place(records, name) for name in self._reading.role_columns}
+            targets = with_roles(targets, records.cells, roles, self._reading, spelling, faults)
         return Batch.of(arrays, targets), faults
 
     def _place(self, records: TableRecords, name: str | None) -> int:

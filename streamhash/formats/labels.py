@@ -88,3 +88,21 @@ def with_aliases(numbers: Array, aliases: dict[float, float]) -> Array:
     for alias, number in aliases.items():
         numbers = np.where(numbers == alias, number, numbers)
     return numbers
+
+
+def numbers_meant_by(label: str) -> list[float]:
+    """Return the numbers of all the spellings that a label which a user names may have."""
+    is_truth = label.lower() in ("true", "false")
+    spellings = [label.lower(), label.title(), label.upper()] if is_truth else [label]
+    return list(map(label_number, [*spellings, usual_spelling(label)]))
+
+
+def against_others(targets: Targets, positive: Sequence[str]) -> Targets:
+    """Return the targets with 1 for a row that has a positive label, and 0 for any other label."""
+    rows, labels = targets.memberships()
+    binary = np.full(len(targets.labels), np.nan)
+    binary[rows] = 0
+    binary[
+        rows[np.isin(labels, [each for name in positive for each in numbers_meant_by(name)])]
+    ] = 1
+    return replace(targets, labels=binary, label_set_sizes=None, label_set_values=None, names=())

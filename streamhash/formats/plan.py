@@ -14,6 +14,7 @@ KINDS = ("number", "category", "text", "date", "list", "id")
 FEATURES = ("plain", "binned")
 DATE_PARTS = ("hour", "weekday", "month", "day")
 MOST_BINS = 128
+QUARTILES = (0.25, 0.5, 0.75)
 _FLAT_SHARE = 0.02  # of the rows, that the commonest values of such a column have at most
 
 Cross: TypeAlias = tuple[str, ...]
@@ -33,10 +34,14 @@ class Column:
     words: tuple[int, ...] = ()  # checksums of texts, such as "unknown", that recur among numbers
     weight: float = 1.0  # the norm of the features of a text or a list
     unit: str = ""  # that its numbers may be written with, such as "kg"
+    unused_parts: tuple[str, ...] = ()  # of a history's dates: "instant", and any that do not recur
+    is_marked: bool = False  # a history's ids have the value -1, by which a solver can tell them
     # What the sample was like, by which new data is checked:
     filled: float = 1.0  # the share of cells that are not empty
     usual: tuple[int, ...] = ()  # checksums of the commonest categories
     usual_share: float = 0.0  # of the filled cells, that those or the commonest numbers have
+    quartiles: tuple[float, ...] = ()  # of its numbers
+    moves_on: bool = False  # the input's later rows bring new values, as months and counters do
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,14 @@ class Plan:
     @property
     def used(self) -> list[Column]:
         return [column for column in self.columns if column.kind != "id"]
+
+    @property
+    def needs_format_4(self) -> bool:
+        later = (
+            each.unused_parts or each.is_marked or each.quartiles or each.moves_on
+            for each in self.columns
+        )
+        return bool(self.row_value) or any(later)
 
     @property
     def has_many_ids(self) -> bool:

@@ -40,10 +40,14 @@ class ReadingOptions(TypedDict, total=False):
     features: str | None
     columns: Mapping[str, str] | None
     crosses: Iterable[Iterable[str]] | None
+    time: str | bool | None
+    group: str | None
+    weight_column: str | None
 
 
 PLAN_OPTIONS = ("features", "columns", "crosses")
 """The options that ask for a plan. They are no fields of a Reading."""
+ROLE_OPTIONS = ("time", "group", "weight_column")
 
 
 class NGrams(NamedTuple):
@@ -95,6 +99,10 @@ class Reading:
     no_label: str | None = None  # a text that stands for a missing label
     plan: Plan | None = None  # of a table; `categorical` then has all its columns but the numbers
     whole_lists: bool | None = None  # a list is one value, so that its order counts, as in `dedupe`
+    time: str | bool | None = None  # the column that puts a history in order, or False for no guess
+    time_is_date: bool | None = None  # or else it is a plain number
+    group: str | None = None  # the column whose values are held out together
+    weight_column: str | None = None
 
     @property
     def features(self) -> tuple[object, ...]:
@@ -118,13 +126,22 @@ class Reading:
     def unused(self) -> tuple[str, ...]:
         """The columns that are known, and are no features."""
         ids = map(column_key, self.plan.names("id") if self.plan else ())
-        return *self.ignore, *ids, *filter(None, [self.label, self.id])
+        return *self.ignore, *ids, *filter(None, [self.label, self.id, self.weight_column])
+
+    @property
+    def time_column(self) -> str | None:
+        return self.time if isinstance(self.time, str) else None
+
+    @property
+    def role_columns(self) -> tuple[str, ...]:
+        """The columns that say when a row was, whose it is and what it weighs."""
+        return tuple(filter(None, [self.time_column, self.group, self.weight_column]))
 
     @property
     def for_storing(self) -> "Reading":
         """The reading for later files. They tell their own format, unless that defines the rows."""
         own = self.format if self.format in ("vw", "files") else None
-        return replace(self, format=own, day_first=None)
+        return replace(self, format=own, day_first=None, time=self.time_column)
 
     @property
     def is_table(self) -> bool:
@@ -133,7 +150,7 @@ class Reading:
     @property
     def format_version(self) -> int:
         """The oldest format of stores and models that can hold this reading."""
-        if self.plan and self.plan.row_value:
+        if self.role_columns or (self.plan and self.plan.needs_format_4):
             return 4
         exact_names = any(name != column_key(name) for name in (*self.text, *self.unused))
         if (
@@ -183,8 +200,12 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
         if name in ("text", "categorical", "ignore"):
             names = [value] if isinstance(value, str | int) else value
             given[name] = tuple(dict.fromkeys(map(str, names)))
-        elif name in ("label", "id"):
+        elif name in ("label", "id", "group", "weight_column"):
             given[name] = str(value)
+        elif name == "time":
+            if value is True:
+                raise UsageError("time must name a column, or be '@line' or False")
+            given[name] = value is not False and str(value)
     if "tokens" in given:
         given["tokens"] = str(parse_ngrams(given["tokens"]))
     if "columns" in given:
@@ -210,7 +231,9 @@ def reading_from_json(data: Mapping[str, Any] | None) -> Reading:
     columns: dict[str, Any] = {
         name: tuple(map(str, options.pop(name, ()))) for name in ("numeric", "open")
     }
-    columns |= {name: options.pop(name, None) for name in ("label_form", "no_label")}
+    columns |= {
+        name: options.pop(name, None) for name in ("label_form", "no_label", "time_is_date")
+    }
     if "plan" in options:
         columns["plan"] = plan_from_json(options.pop("plan"))
     return Reading(**checked_options(options) | columns)

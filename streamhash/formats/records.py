@@ -38,8 +38,8 @@ def request_for(reading: Reading, for_queries: bool = False, is_strict: bool = T
     features = [vw.FEATURES, vw.WEIGHT] if reading.format == "vw" else feature_columns(reading)
     others = [name for name in (reading.label, reading.id) if name and name != LINE_ID]
     return Request(
-        names=tuple(dict.fromkeys([*features, *others])),
-        numbers=frozenset(reading.numeric),
+        names=tuple(dict.fromkeys([*features, *others, *reading.role_columns])),
+        numbers=frozenset([*reading.numeric, *filter(None, [reading.weight_column])]),
         verbatim=frozenset(others),
         texts=frozenset(reading.text),
         unused=frozenset(map(column_key, ["", *reading.unused]))

@@ -16,6 +16,7 @@ from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
 from streamhash.features.inference.columns import Purpose
 from streamhash.features.inference.reading import infer_reading
+from streamhash.features.planned.checks import KnownIds
 from streamhash.features.sample import Sample
 from streamhash.formats.reading import LINE_ID, Reading, ReadingOptions, checked_options
 from streamhash.hashing.encoder import (
@@ -63,13 +64,18 @@ class JobOptions:
         return find_sources(inputs, storage_options, documents=format_name == "files")
 
     def with_reading(
-        self, sources: Sequence[Source], known: Reading | None = None, *, for_queries: bool = False
+        self,
+        sources: Sequence[Source],
+        known: Reading | None = None,
+        *,
+        for_queries: bool = False,
+        knows: KnownIds | None = None,
     ) -> tuple["JobOptions", list[Source]]:
         """Return these options with the reading inferred, and the sources to use.
 
-        `known` is the reading of a store or a model.
+        `known` is the reading of a store or a model, and `knows` tells the ids that a model has.
         """
-        return self.with_sample(sources, known, Purpose(), for_queries=for_queries)[:2]
+        return self.with_sample(sources, known, Purpose(knows=knows), for_queries=for_queries)[:2]
 
     def with_sample(
         self,
@@ -89,6 +95,7 @@ class JobOptions:
         reading, sources, orders, sample = infer_reading(sources, self.given, known, purpose, limit)
         named = self.given if for_queries else vars(reading)  # new rows may have no label or id
         required = tuple(filter(None, (named.get("label"), named.get("id"))))
+        required += () if for_queries else reading.role_columns
         scan = replace(
             self.scan, reading=reading, required=required, for_queries=for_queries, day_first=orders
         )

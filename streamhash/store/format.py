@@ -36,6 +36,8 @@ ARRAYS: dict[str, tuple[str, int]] = {
     "labels": ("float64", 0),
     "sizes": ("int64", 0),
     "weights": ("float64", 1),
+    "times": ("float64", 0),
+    "groups": ("int64", 0),
     "qids": ("int64", NO_QID),
     "label_set_sizes": ("int64", 0),
     "label_set_values": ("float64", 0),
@@ -166,7 +168,16 @@ class Contents:
         )
         lengths = {layout.length for name, layout in arrays.items() if name not in RAGGED}
         codes = {"entries", "entry_ends"} if scheme_of(hasher).is_sparse else {"codes"}
-        optional = {"weights", "qids", "label_set_sizes", SET_VALUES, "id_sizes", "id_bytes"}
+        optional = {
+            "weights",
+            "times",
+            "groups",
+            "qids",
+            "label_set_sizes",
+            SET_VALUES,
+            "id_sizes",
+            "id_bytes",
+        }
         complete = not arrays or set(arrays) - optional == {"labels", "sizes", *codes}
         if (lengths or {0}) != {data["rows"]} or not complete:
             raise ValueError("its row count and its arrays disagree")

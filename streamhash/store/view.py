@@ -68,15 +68,14 @@ class View:
 
     @cached_property
     def targets(self) -> Targets:
-        qids, weights = (
-            self.column(name) if name in self.arrays else None for name in ("qids", "weights")
-        )
-        if SET_VALUES not in self.arrays:
-            return Targets(self.column("labels"), qids, weights=weights, names=self.label_names)
-        sizes = self.column("label_set_sizes")
-        rows = np.asarray(self.rows, np.int64)
-        values = self.arrays[SET_VALUES].take(spans(self.set_starts()[rows], sizes))
-        return Targets(self.column("labels"), qids, sizes, values, weights, names=self.label_names)
+        optional = ("qids", "weights", "times", "groups", "label_set_sizes")
+        columns = {name: self.column(name) for name in optional if name in self.arrays}
+        if SET_VALUES in self.arrays:
+            starts = self.set_starts()[np.asarray(self.rows, np.int64)]
+            columns[SET_VALUES] = self.arrays[SET_VALUES].take(
+                spans(starts, columns["label_set_sizes"])
+            )
+        return Targets(self.column("labels"), names=self.label_names, **columns)
 
     @cached_property
     def ids(self) -> Array | None:

@@ -13,9 +13,11 @@ from streamhash._support.display import counted, printable
 from streamhash.errors import InputError, UsageError
 from streamhash.features.inference.plain import with_plain_kinds
 from streamhash.features.labels import with_label_form
+from streamhash.features.planned.checks import KnownIds
 from streamhash.features.planned.fields import Spelling, values_as
 from streamhash.features.planned.kinds import describe_kinds, find_kinds
 from streamhash.features.planned.planning import make_plan, resolved_crosses
+from streamhash.features.roles import with_time
 from streamhash.features.sample import Sample, SampledBlocks
 from streamhash.features.values import OTHER, read_numbers
 from streamhash.formats.arrow.columns import is_amount, is_chat
@@ -47,6 +49,7 @@ class Purpose:
     memory: int | None = None  # the job's budget, of which a plan's sample takes a share
     # For finding duplicates. They replace the default tokens, and values count as they are written.
     tokens: str | None = None
+    knows: KnownIds | None = None  # of a model that is to score the rows
 
 
 def with_keys(reading: Reading, columns: Sequence[str]) -> Reading:
@@ -64,6 +67,9 @@ def with_keys(reading: Reading, columns: Sequence[str]) -> Reading:
         reading,
         label=reading.label and stored(reading.label),
         id=reading.id and stored(reading.id),
+        time=stored(reading.time) if isinstance(reading.time, str) else reading.time,
+        group=reading.group and stored(reading.group),
+        weight_column=reading.weight_column and stored(reading.weight_column),
         **lists,
     )
 
@@ -83,6 +89,7 @@ def _with_usual_columns(
     name: str, reading: Reading, columns: list[str], chats: list[str], tokens: str | None
 ) -> Reading:
     named = [*reading.text, *reading.categorical, *filter(None, [reading.label, reading.id])]
+    named += reading.role_columns
     require_columns(name, [each for each in named if each != LINE_ID], columns)
     require_columns(
         name,
@@ -111,12 +118,16 @@ def _with_usual_columns(
     return reading
 
 
-def _parsed(sampled: SampledBlocks, names: list[str], label: str | None) -> Sample:
+def _parsed(
+    sampled: SampledBlocks, names: list[str], label: str | None, roles: Sequence[str]
+) -> Sample:
     types = {column_key(name): kind for name, kind in sampled.types.items()}
     keys = [column_key(name) for name in names]
     numbers = frozenset(key for key in keys if key not in types or is_amount(types[key]))
     labels = [label] if label else []
-    return sampled.parse(Request((*keys, *labels), numbers, frozenset(labels)))
+    return sampled.parse(
+        Request(tuple(dict.fromkeys([*keys, *labels, *roles])), numbers, frozenset(labels))
+    )
 
 
 def _given_kinds(
@@ -237,7 +248,7 @@ def reading_of_columns(
     label = reading.label if values else None
     is_text = bool(reading.text or (reading.tokens and not asks_for_plan(given, purpose)))
     if is_text and not purpose.tokens:
-        _tell_of_unused(reading, given, free)
+        _tell_of_unused(reading, given, [each for each in free if each not in reading.role_columns])
     if not is_text and not free and not reading.categorical:
         raise InputError(f"{name} has no rows, or no column that is left for features")
     twins = [key for key in repeated_keys(dialect.columns) if key in free and not is_text]
@@ -249,11 +260,11 @@ def reading_of_columns(
     features = list(
         {key: each.strip() for each in values if (key := column_key(each)) in wanted}.values()
     )
-    sample = _parsed(sampled, features, label)
+    sample = _parsed(sampled, features, label, reading.role_columns)
     if label:
         reading = with_label_form(reading, sample, purpose.task)
     if is_text:
-        return reading, sample
+        return with_time(name, reading, sample, guesses=False), sample
     if purpose.tokens:
         return _for_comparing(reading, sample, free, purpose.tokens), sample
     if asks_for_plan(given, purpose):
@@ -263,8 +274,19 @@ def reading_of_columns(
             or any(map(given.get, (*PLAN_OPTIONS, "tokens")))
             or _needs_plan(sample, kinds)
         ):
-            return _with_plan(name, replace(reading, tokens=None), sample, kinds, given), sample
-    return with_plain_kinds(name, reading, sample, free, dialect), sample
+            if (
+                kinds.get(
+                    time := next(
+                        (each for each in features if column_key(each) == reading.time), ""
+                    )
+                )
+                == "number"
+            ):
+                kinds[time] = "id"  # later rows will have none of its values
+            reading = _with_plan(name, replace(reading, tokens=None), sample, kinds, given)
+            return with_time(name, reading, sample, guesses=purpose.plans == "always"), sample
+    reading = with_plain_kinds(name, reading, sample, free, dialect)
+    return with_time(name, reading, sample, guesses=False), sample
 
 
 def asks_for_plan(given: Mapping[str, Any], purpose: Purpose) -> bool:

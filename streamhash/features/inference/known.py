@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from streamhash.errors import InputError, UsageError
-from streamhash.features.planned.checks import warn_of_changes
+from streamhash.features.planned.checks import KnownIds, warn_of_changes
 from streamhash.features.planned.planning import date_order, resolved_crosses
 from streamhash.features.sample import SAMPLE_BYTES, readable_again, sample_spare_blocks
 from streamhash.formats.columns import ABSENT, column_key, places_of
@@ -15,6 +15,7 @@ from streamhash.formats.plan import Plan
 from streamhash.formats.reading import (
     LIBSVM,
     PLAN_OPTIONS,
+    ROLE_OPTIONS,
     TRAINING_TOKENS,
     Reading,
     feature_columns,
@@ -46,6 +47,12 @@ def continued_reading(known: Reading, given: Mapping[str, Any]) -> Reading:
     given = {name: value for name, value in given.items() if name not in PLAN_OPTIONS}
     if known.plan and known.is_table and given.get("tokens") == known.plan.tokens:
         given.pop("tokens", None)
+    for name in ROLE_OPTIONS:
+        given |= {name: column_key(given[name])} if given.get(name) else {}
+    if given.get("time") and given["time"] != known.time:
+        given["time_is_date"] = {column_key(name): kind for name, kind in known.kinds.items()}.get(
+            given["time"]
+        ) == "date"
     ignore = tuple(dict.fromkeys([*known.ignore, *map(column_key, given.get("ignore", ()))]))
     reading = replace(known, **{**given, "ignore": ignore, "categorical": known.categorical})
     if known.format == "files" != reading.format:  # those columns came from the files' paths
@@ -79,7 +86,7 @@ def as_documents(reading: Reading, tokens: str | None) -> Reading:
 
 
 def _check_file(
-    source: Source, reading: Reading, plan: Plan, limit: int, warns: bool
+    source: Source, reading: Reading, plan: Plan, limit: int, warns: bool, knows: KnownIds | None
 ) -> bool | None:
     sampled = sample_spare_blocks([source], reading, SAMPLE_BYTES, limit)
     dialects = {each: without_absent_label(each, reading) for each, _ in sampled.blocks}
@@ -90,12 +97,12 @@ def _check_file(
         return None  # the job will refuse the file
     sample = sampled.parse(request_for(reading, for_queries=True, is_strict=False))
     if warns:
-        warn_of_changes(source.name, sample, plan)
+        warn_of_changes(source.name, sample, plan, knows)
     return date_order(source.name, sample, plan) if reading.day_first is None else None
 
 
 def check_files(
-    sources: list[Source], reading: Reading, limit: int, warns: bool
+    sources: list[Source], reading: Reading, limit: int, warns: bool, knows: KnownIds | None
 ) -> tuple[dict[str, bool], list[Source]]:
     """Sample a table's files, and return by name whether their dates have the day first.
 
@@ -112,6 +119,6 @@ def check_files(
             continue
         spare, sources[number] = readable_again(source, SAMPLE_BYTES)
         with suppress(InputError):  # the job will report it in its turn
-            if (order := _check_file(spare, reading, plan, limit, warns)) is not None:
+            if (order := _check_file(spare, reading, plan, limit, warns, knows)) is not None:
                 orders[source.name] = order
     return orders, sources

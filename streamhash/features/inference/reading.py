@@ -95,7 +95,9 @@ def infer_reading(
         return Inferred(reading, list(sources))
     if known is None and len(sources) == 1:
         return Inferred(reading, list(sources), {}, sample)
-    orders, sources = check_files(list(sources), reading, max_line_bytes, known is not None)
+    orders, sources = check_files(
+        list(sources), reading, max_line_bytes, known is not None, purpose.knows
+    )
     return Inferred(reading, sources, orders, sample)
 
 
@@ -105,6 +107,7 @@ def _new_reading(
     reading = Reading(**{name: each for name, each in given.items() if name not in PLAN_OPTIONS})
     first, tokens = sources[0], purpose.tokens
     named = {name for name, value in given.items() if value not in ((), {}, "plain")}
+    named -= {"time"} if given.get("time") is False else set()
     format_name = reading.format or ("vw" if format_by_name(first.name) == "vw" else None)
     if not named - _FILE_OPTIONS - {*PLAN_OPTIONS} and reading.id in (None, LINE_ID):
         format_name = _detected_format(first, prose=tokens is not None)
@@ -113,6 +116,10 @@ def _new_reading(
         if named - {"format", "id", "encoding"} or reading.id not in (None, LINE_ID):
             raise UsageError(f"LibSVM rows have no columns and no tokens, and no id but {LINE_ID}")
         return reading, sources, None
+    if format_name in ("files", "text", "vw") and reading.role_columns:
+        raise UsageError(
+            f"{first.name} has no column {reading.role_columns[0]!r}, as it is no table"
+        )
     if format_name in ("files", "text", "vw") and named & {*PLAN_OPTIONS}:
         raise UsageError(
             f"{first.name} is no table, so it takes no --features, --column or --cross"

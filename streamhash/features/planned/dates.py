@@ -1,8 +1,9 @@
 """Dates in their usual spellings, as seconds since 1970.
 
 A date has a year, a month and a day, with the month perhaps by its English name. A weekday may
-precede it, and a time and a zone may follow. A time with a zone is moved to UTC. A plain number is
-a date too, if it is like 20240302 or counts the time since 1970.
+precede it, and a time and a zone may follow. A time with a zone is moved to UTC. A month like
+2024-03 is its first day. A plain number is a date too, if it is like 20240302 or counts the time
+since 1970.
 """
 
 import numpy as np
@@ -195,6 +196,9 @@ def read_date(data: Array, start: int, stop: int, day_first: bool) -> float:
     first, first_size, after_first = _part(data, start, stop)
     second, second_size, after_second = _part(data, after_first, stop)
     third, third_size, position = _part(data, after_second, stop)
+    if first_size == 4 and second_size == 2 and after_second == stop == start + 7:
+        is_month = data[after_first] == MINUS and 1900 <= first < 2100
+        return _midnight(first, second, 1) if is_month else np.nan
     if not (first_size and second_size and third_size > 0) or data[start] in (MINUS, DOT):
         return np.nan
     if first_size == _NAMED and third_size <= 2 and position < stop and data[position] == COLON:

@@ -43,6 +43,11 @@ class Field(NamedTuple):
     def key(self) -> str:
         return column_key(self.name)
 
+    @property
+    def is_used(self) -> bool:
+        part = self.name.removeprefix(self.column.name).lstrip(".") or "instant"
+        return part not in self.column.unused_parts
+
 
 def fields_of(columns: Sequence[Column]) -> list[Field]:
     """List the fields of some columns, in their order."""

@@ -102,8 +102,19 @@ def _kinds_of_numbers(sample: Sample, places: Array, numbers: Array) -> list[str
     for place, own in zip(places, numbers, strict=True):
         are_dates = np.fmax.reduce(own, initial=0) > _LEAST_DATE and _are_dates(sample, place, own)
         is_id = _is_running_number(own, sample.total_rows, are_dates)
-        kinds.append("id" if is_id else "date" if are_dates else "number")
+        if is_id or are_dates:
+            kinds.append("id" if is_id else "date")
+        else:
+            kinds.append("category" if _are_long_ids(sample, place, own) else "number")
     return kinds
+
+
+def _are_long_ids(sample: Sample, place: int, numbers: Array) -> bool:
+    """Tell whether a column has whole numbers with more digits than a double can tell apart."""
+    if not (are_long := np.abs(numbers) > 2**53).any():
+        return False
+    cells = sample.cells.only(place).take(np.flatnonzero(are_long)[:_UNIT_ROWS])
+    return all(text.lstrip("-").isdigit() for text in _texts_of(cells, 0))
 
 
 def _are_dates(sample: Sample, place: int, numbers: Array) -> bool:

@@ -24,7 +24,7 @@ from streamhash.features.planned.kinds import distinct_counts, numbers_and_units
 from streamhash.features.sample import Sample
 from streamhash.formats.cells import decoded
 from streamhash.formats.columns import ABSENT, listed, places_of
-from streamhash.formats.plan import Column, Cross, Plan
+from streamhash.formats.plan import QUARTILES, Column, Cross, Plan
 
 _FINE_BINS = 96
 # Coarse and fine bins at once make a fit smooth. Much data needs no such help, and pays for each.
@@ -35,6 +35,11 @@ _LEAST_WORD_ROWS = 3  # a rarer text among numbers is more likely a fault than a
 _USUAL_CATEGORIES, _MOST_WORDS = 64, 16
 _TOKEN_VALUE = 0.5  # of an average text's token, beside 1 for a bin or a category
 _ROUGH = 0.25  # from 0 for even counts, to 1 for spikes among values that hardly occur
+_TAIL_SHARES = (
+    np.array([7, 5, 3.5, 2.5, 1.8, 1.2, 0.8, 0.4, 0.1]) / 1000
+)  # beyond the edges of a tail
+_LEAST_TAIL_ROWS = 10
+_LEAST_LAST_ROWS, _MOVED_SHARE, _MOST_PERIODS = 20, 0.25, 1000
 _LEAST_REPEATS = 100
 _ROWS_READ = 50_000
 _LEAST_NEW_ELEMENTS = 1000
@@ -51,6 +56,30 @@ def quantile_edges(distinct: Array, counts: Array, bins: int) -> tuple[float, ..
         places = (np.cumsum(counts) - counts) * bins // counts.sum()
         distinct = distinct[np.flatnonzero(np.diff(places, prepend=-1))]
     return tuple(distinct[1:].tolist())
+
+
+def _with_tails(distinct: Array, counts: Array, bins: int) -> tuple[float, ...]:
+    """Return the edges of so many bins at most, which get ever finer towards both ends."""
+    if len(distinct) <= bins or bins < _FINE_BINS:
+        return quantile_edges(distinct, counts, bins)
+    ends, total = np.cumsum(counts), int(counts.sum())
+    rows = (total * _TAIL_SHARES)[total * _TAIL_SHARES >= _LEAST_TAIL_ROWS]
+    tails = distinct[np.searchsorted(ends, np.append(rows, total - rows), "right")]
+    body = quantile_edges(distinct, counts, bins - 2 * len(rows))
+    return tuple(sorted({*body, *tails[tails > distinct[0]].tolist()}))
+
+
+def _moves_on(values: Array, is_number: bool) -> bool:
+    """Tell whether many of the last rows have values that those before lack, or do not reach."""
+    earlier, last = np.split(values, [len(values) * 4 // 5])
+    if len(last) < _LEAST_LAST_ROWS:
+        return False
+    if is_number:
+        return bool(np.mean((last > earlier.max()) | (last < earlier.min())) > _MOVED_SHARE)
+    return bool(
+        np.mean(~np.isin(last, earlier))
+        > _MOVED_SHARE + np.mean(~np.isin(values[::5], np.delete(values, slice(None, None, 5))))
+    )
 
 
 def _look_like_codes(distinct: Array, counts: Array) -> bool:
@@ -72,7 +101,7 @@ def _numeric_column(column: Column, values: Array, bins: int, share: float) -> C
     distinct, counts = distinct_counts(numbers[~np.isnan(numbers)])
     words, word_counts = distinct_counts(values[are_words(values)])
     common = np.argsort(-word_counts, kind="stable")[:_MOST_WORDS]
-    filled = int(counts.sum())
+    filled, is_number = int(counts.sum()), column.kind == "number"
     repeats = bins < len(distinct) <= filled // 2
     if (
         column.kind == "number"
@@ -85,7 +114,13 @@ def _numeric_column(column: Column, values: Array, bins: int, share: float) -> C
     commonest = np.sort(counts)[-_USUAL_CATEGORIES:]
     return replace(
         column,
-        edges=quantile_edges(distinct, counts, bins),
+        edges=(_with_tails if is_number else quantile_edges)(distinct, counts, bins),
+        quartiles=tuple(
+            distinct[np.searchsorted(np.cumsum(counts), np.array(QUARTILES) * filled)].tolist()
+        )
+        if is_number and filled
+        else (),
+        moves_on=is_number and _moves_on(numbers[~np.isnan(numbers)], True),
         repeats=repeats,
         are_codes=repeats and column.kind == "number" and _look_like_codes(distinct, counts),
         words=tuple((words[common][word_counts[common] >= _LEAST_WORD_ROWS] ^ WORD).tolist()),
@@ -102,6 +137,7 @@ def _category_column(column: Column, keys: Array) -> Column:
         filled=_rounded(counts.sum(), len(keys)),
         usual=tuple(checksums(distinct[common]).tolist()),
         usual_share=_rounded((counts[common] - 1).sum(), counts.sum()),
+        moves_on=len(distinct) <= _MOST_PERIODS and _moves_on(keys, False),
     )
 
 
@@ -133,7 +169,7 @@ def date_order(source: str, sample: Sample, plan: Plan) -> bool | None:
     Where both orders give dates, a known plan's range of dates or else its order settles it.
     """
     columns = [each for each in plan.columns if each.kind == "date"]
-    cells = sample.cells
+    cells = sample.cells.take(spread(len(sample), _ROWS_READ))
     places = sample.places([each.name for each in columns])
     months, days = (
         values_as("date", cells, places, Spelling(day_first=order)) for order in (False, True)

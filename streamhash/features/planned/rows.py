@@ -8,7 +8,7 @@ from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.features.planned.collections import collection_rows
 from streamhash.features.planned.fields import SOUND, FieldReader, Spelling, fields_of
-from streamhash.features.planned.terms import Binner, TermTable, terms_of
+from streamhash.features.planned.terms import WHOLE, Binner, TermTable, terms_of
 from streamhash.features.table import Faults, no_number
 from streamhash.features.values import column_ids
 from streamhash.formats.cells import CellTable
@@ -49,6 +49,12 @@ class PlannedFeatures:
         self._reader = FieldReader([self._columns[i] for i in self._single])
         self._binner = Binner(self.fields)
         self._table = TermTable.of(self.terms, self.fields)
+        self._values = np.ones(len(self.terms))
+        for number, term in enumerate(self.terms):
+            if any(self.fields[place].column.is_marked and bins == WHOLE for place, bins in term):
+                self._values[number] = -1
+        if plan.row_value:
+            self._values[-1] = plan.row_value
 
     def values(
         self, table: CellTable, places: Array, spelling: Spelling
@@ -77,11 +83,7 @@ class PlannedFeatures:
             else np.zeros(len(ids) + 1, np.int64)
         )
         if self._plan.features == "binned":
-            weights = _ALL_ONES
-            if self._plan.row_value:  # whose term is the last
-                weights = np.tile(
-                    np.append(np.ones(ids.shape[1] - 1), self._plan.row_value), len(ids)
-                )
+            weights = np.tile(self._values, len(ids)) if (self._values != 1).any() else _ALL_ONES
             return side_by_side([RowArrays(indptr, ids.ravel(), weights), *collections])
         return sum_repeated_hashes(side_by_side([self._with_numbers(ids, values), *collections]))
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.mixing import GOLDEN, mix
-from streamhash.features.planned.fields import Field
+from streamhash.features.planned.fields import Field, fields_of
 from streamhash.features.values import column_ids
 from streamhash.formats.columns import column_key
-from streamhash.formats.plan import MOST_BINS, Plan
+from streamhash.formats.plan import MOST_BINS, Column, Plan
 
 WHOLE = 0
 """In place of a number of bins: the value itself."""
@@ -56,6 +56,8 @@ def terms_of(plan: Plan, fields: Sequence[Field]) -> list[Term]:
         if plan.features == "plain" and field.column.kind == "number":
             terms.append(((place, WHOLE),))
             continue
+        if not field.is_used:
+            continue
         counts = (*(_CODE_BINS if field.column.are_codes else plan.bins), WHOLE)
         terms += dict.fromkeys((_member(place, field, bins),) for bins in counts)
     places = {field.key: place for place, field in enumerate(fields)}
@@ -64,6 +66,12 @@ def terms_of(plan: Plan, fields: Sequence[Field]) -> list[Term]:
     if plan.row_value:
         terms.append(tuple((place, WHOLE) for place in range(len(fields))))
     return terms
+
+
+def category_ids(column: Column, keys: Array) -> Array:
+    """Return the ids of the features that a category's keys give by themselves."""
+    table = TermTable.of([((0, WHOLE),)], fields_of([column]))
+    return table.ids(keys[None], np.full((1, len(keys)), NO_BIN, np.uint8))[:, 0]
 
 
 def bin_range(field: Field, bins: int, fine: int) -> tuple[int, int]:

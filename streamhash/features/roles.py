@@ -1,0 +1,134 @@
+"""The columns that say when a row was, whose it is and what it weighs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamhash._support.checks import note
+from streamhash._support.display import excerpt
+from streamhash._support.jit import Array
+from streamhash.errors import InputError
+from streamhash.features.planned.dates import DAY
+from streamhash.features.planned.fields import Spelling, are_words, values_as
+from streamhash.features.planned.kinds import spread
+from streamhash.features.sample import Sample
+from streamhash.features.table import Faults
+from streamhash.formats.cells import CellTable
+from streamhash.formats.columns import ABSENT, column_key
+from streamhash.formats.plan import Column, Plan
+from streamhash.formats.reading import Reading
+from streamhash.rows import Targets
+
+_IN_ORDER = 0.95  # a correlation of ranks, which leaves room for partitions and for late arrivals
+_ROWS_READ = 20_000
+_LEAST_ROWS, _LEAST_TIMES = 100, 5
+# A part of a date can be learned once the rows span so many days, and it has come round again.
+_RECURS_AFTER = {"hour": 2, "weekday": 14, "day": 365, "month": 730}
+
+
+def _numbers(cells: CellTable, place: int, is_date: bool, spelling: Spelling) -> Array:
+    return np.asarray(
+        values_as("date" if is_date else "number", cells, np.array([place]), spelling)[0]
+    )
+
+
+def with_roles(
+    targets: Targets,
+    cells: CellTable,
+    places: dict[str, int],
+    reading: Reading,
+    spelling: Spelling,
+    faults: Faults,
+) -> Targets:
+    """Add the times, groups and weights that the cells have, and enter invalid ones in `faults`.
+
+    `places` are those of the reading's `role_columns`.
+    """
+    if (place := places.get(reading.time_column or "", ABSENT)) != ABSENT:
+        values = _numbers(cells, place, bool(reading.time_is_date), spelling)
+        if column_key(reading.time) not in (*reading.numeric, *reading.categorical):
+            for row in np.flatnonzero(are_words(values)).tolist():
+                faults[row] = (
+                    f"column {reading.time!r} holds the time, and this is none",
+                    excerpt(cells.raw(row, place)),
+                )
+        targets = replace(targets, times=values.view(np.float64))
+    if (place := places.get(reading.group or "", ABSENT)) != ABSENT:
+        kind = "number" if reading.group in reading.numeric else "category"
+        targets = replace(
+            targets, groups=values_as(kind, cells, np.array([place]), spelling)[0].view(np.int64)
+        )
+    if (place := places.get(reading.weight_column or "", ABSENT)) != ABSENT:
+        weights = _numbers(cells, place, False, spelling).view(np.float64)
+        for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))).tolist():
+            cause = (
+                f"column {reading.weight_column!r} holds weights, and this is no number from 0 up"
+            )
+            faults[row] = cause, excerpt(cells.raw(row, place))
+        targets = replace(targets, weights=weights)
+    return targets
+
+
+def _agreement(first: Array, second: Array) -> float:
+    """Return the correlation of two columns' ranks, where both have a number."""
+    are_known = ~(np.isnan(first) | np.isnan(second))
+    ranks = [np.searchsorted(np.sort(each[are_known]), each[are_known]) for each in (first, second)]
+    is_varied = are_known.any() and all(np.ptp(each) for each in ranks)
+    return float(np.corrcoef(np.array(ranks, float))[0, 1]) if is_varied else 0.0
+
+
+def _guessed_time(dates: dict[str, Array]) -> str | None:
+    """Return the finest of the date columns that the rows are in the order of, up or down."""
+    counts = {
+        name: len(np.unique(instants[~np.isnan(instants)]))
+        for name, instants in dates.items()
+        if len(instants) >= _LEAST_ROWS
+        and np.isnan(instants).mean() < 0.1
+        and abs(_agreement(instants, np.arange(len(instants), dtype=float))) >= _IN_ORDER
+    }
+    finest = max(counts, key=counts.__getitem__, default=None)
+    return finest if finest and counts[finest] >= _LEAST_TIMES else None
+
+
+def _without_calendar(column: Column, instants: Array) -> Column:
+    """Leave out those parts of a history's dates that later rows will not share."""
+    days = (np.nanmax(instants) - np.nanmin(instants)) / DAY
+    unused = (part for part, least in _RECURS_AFTER.items() if days < least)
+    return replace(column, unused_parts=("instant", *unused))
+
+
+def with_time(name: str, reading: Reading, sample: Sample, guesses: bool) -> Reading:
+    """Settle which column is the time, if any, and how it is read."""
+    plan = reading.plan if reading.plan and reading.is_table else Plan(())
+    spelling = Spelling(sample.decimal, bool(plan.day_first or reading.day_first))
+
+    cells = sample.cells.take(spread(len(sample), _ROWS_READ))
+
+    def column_as(column: str, is_date: bool) -> Array:
+        return _numbers(cells, sample.places([column])[0], is_date, spelling)
+
+    dates = {each: column_as(each, True).view(np.float64) for each in plan.names("date")}
+    if guesses and reading.time is None and (guess := _guessed_time(dates)):
+        note(
+            f"the rows are in the order of {guess!r}, so the model is judged on the latest ones; "
+            "--no-time is for one that will score rows of the same period"
+        )
+        reading = replace(reading, time=column_key(guess))
+    if not (time := reading.time_column):
+        return reading
+    kinds = {column_key(each.name): each.kind for each in plan.columns}
+    as_dates, as_numbers = column_as(time, True), column_as(time, False)
+    is_date = kinds.get(time) == "date" or are_words(as_dates).sum() <= are_words(as_numbers).sum()
+    times = (as_dates if is_date else as_numbers).view(np.float64)
+    if np.isnan(times).mean() > 0.5:
+        raise InputError(
+            f"{name}: --time needs dates or numbers, which the column {time!r} has not"
+        )
+    columns = tuple(
+        _without_calendar(each, dates[each.name])
+        if each.name in dates and _agreement(dates[each.name], times) >= _IN_ORDER
+        else each
+        for each in plan.columns
+    )
+    reading = replace(reading, time_is_date=bool(is_date))
+    return replace(reading, plan=replace(plan, columns=columns)) if columns else reading
