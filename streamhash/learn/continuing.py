@@ -6,7 +6,7 @@ rows. Common columns then move slowly from the start, as they would have in one 
 
 import math
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,15 +26,21 @@ from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model
 from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.recipe import Recipe
-from streamhash.learn.settings import Settings
+from streamhash.learn.settings import ClassWeight, Settings
 from streamhash.learn.solvers.problem import Problem, Start
 from streamhash.store.view import View
 
 R = TypeVar("R", bound=Rows)
 
 _SAMPLE_ROWS, _MOST_PASSES = 20_000, 8
-_MEAN_SQUARE = {"logistic": 0.15}  # of a loss's slope on a row
+# Twice the mean square of a loss's slope on a row: the smaller steps forget less of the past.
+_MEAN_SQUARE = {"logistic": 0.3}
 _USUAL_MEAN_SQUARE = 0.4
+
+
+def _class_weight_of(model: Model) -> ClassWeight:
+    kept = model.class_weight
+    return dict[Any, float](kept) if isinstance(kept, tuple) else kept
 
 
 def continued_settings(model: Model, settings: Settings) -> Settings:
@@ -45,6 +51,7 @@ def continued_settings(model: Model, settings: Settings) -> Settings:
         "loss": settings.loss_given and settings.loss != model.loss,
         "task": settings.task not in (None, task),
         "scale": settings.scale not in (None, model.scale),
+        "positive labels": set(settings.positive) not in (set(), set(model.positive)),
         "vw_bins": settings.vw_bins not in (None, model.vw_bins),
         "hasher": any(hashing.get(name) != value for name, value in settings.hashing.items()),
     }
@@ -52,12 +59,16 @@ def continued_settings(model: Model, settings: Settings) -> Settings:
         raise UsageError(f"a model goes on with its own {found[0]}; leave that out, or --init")
     if settings.solver not in (None, "online") or settings.client or settings.metric:
         raise UsageError("--init uses the online solver on one machine, and chooses by no metric")
+    is_history = bool(model.choice and model.choice.split == "time")
     return replace(
         settings,
         loss=model.loss,
         loss_given=True,
         task=task,
         vw_bins=model.vw_bins,
+        positive=model.positive,
+        class_weight=settings.class_weight or _class_weight_of(model),
+        is_history=is_history if settings.is_history is None else settings.is_history,
         solver="online",
         scale=model.scale,
         C=settings.C or model.C,
@@ -72,15 +83,20 @@ def continued_recipe(model: Model, sample: Sample, settings: Settings) -> Recipe
     usual = model.choice.passes if model.choice else None
     enough = math.ceil(settings.policy.enough_steps / sample.total_rows) if sample.is_whole else 1
     passes = settings.max_passes or min(usual or _MOST_PASSES, enough)
+    choice = Choice(
+        solver="online",
+        scale=model.scale,
+        C=settings.C or model.C,
+        passes=passes,
+        step=settings.step or 1.0,
+    )
+    if (earlier := model.choice) and settings.is_history:
+        # The half-life stays so many rows long, and these rows are too few to have periods.
+        half_life = earlier.half_life * (model.rows or sample.total_rows) / sample.total_rows
+        choice = replace(choice, split="time", half_life=half_life)
     return replace(
         Recipe.of(sample.view, replace(settings, max_passes=passes)),
-        choice=Choice(
-            solver="online",
-            scale=model.scale,
-            C=settings.C or model.C,
-            passes=passes,
-            step=settings.step or 1.0,
-        ),
+        choice=choice,
         slope=model.slope,
         cut=model.cut,
         outputs=len(model.intercepts),
@@ -134,7 +150,8 @@ def with_start(
     is_known[columns] = True
     learned, places, counts = np.unique(seen, return_inverse=True, return_counts=True)
     sums = np.bincount(places, values**2) * is_known[learned] * (1 - 1 / counts)
-    each = _MEAN_SQUARE.get(model.loss, _USUAL_MEAN_SQUARE) * (model.rows or rows) / len(sample)
+    steps = (model.rows or rows) * ((model.choice and model.choice.passes) or 1)
+    each = _MEAN_SQUARE.get(model.loss, _USUAL_MEAN_SQUARE) * steps / len(sample)
     squares = each * np.append(sums, len(sample))
     return replace(
         problem,

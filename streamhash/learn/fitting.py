@@ -17,7 +17,7 @@ from streamhash.learn.data.rows import StoredRows
 from streamhash.learn.data.streamed import StreamedRows
 from streamhash.learn.distributed.fit import fit_on_cluster
 from streamhash.learn.distributed.passes import ClusterColumnStatistics
-from streamhash.learn.model.model import Model
+from streamhash.learn.model.model import Model, kept_class_weight
 from streamhash.learn.recipe import Recipe
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import growing, liblinear, online, packed, racing
@@ -96,7 +96,7 @@ def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
     """Learn the weights, and return them as a model in the labels' own unit."""
     settings, init = recipe.settings, recipe.init
     problem: Problem[Any] = Problem(
-        rows, settings, settings.C or 1.0, settings.step or 1.0, None, recipe.rivals
+        rows, settings, settings.C or 1.0, settings.step or 1.0, None, recipe.rivals, recipe.aging
     )
     solve = _solve_stored if isinstance(rows, StoredRows) else _solve_streamed
     solution = solve(recipe, problem)
@@ -137,4 +137,6 @@ def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
         slope=slope,
         cut=recipe.cut,
         rows=count if recipe.choice else None,
+        positive=settings.positive,
+        class_weight=kept_class_weight(settings.class_weight),
     )

@@ -12,6 +12,8 @@ from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.machine import release_free_memory
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.sample import SAMPLE_BYTES
+from streamhash.formats.columns import column_key
+from streamhash.formats.reading import ROLE_OPTIONS
 from streamhash.hashing.hasher import differences
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, total_bytes
@@ -27,6 +29,7 @@ from streamhash.learn.data.task import labelled_rows, read_labels, warn_of_unlab
 from streamhash.learn.fitting import stored_rows
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.model.model import Model
+from streamhash.learn.model.scoring import known_ids
 from streamhash.learn.selection.coding import Coding, choose_coding
 from streamhash.learn.selection.hasher import hasher_for_batch, with_given_hashing
 from streamhash.learn.settings import Settings
@@ -109,7 +112,7 @@ class FileInput:
         """Settle how the files are hashed. An earlier model or store decides that, if any."""
         job, init = self.options.job, self.options.init
         if init:
-            job, sources = job.with_reading(sources, init.reading)
+            job, sources = job.with_reading(sources, init.reading, knows=known_ids(init))
             if any(source.is_pipe for source in sources):
                 return Coding(job, sources, init.hasher)
             sample, share, _ = sample_rows(sources, job.scan, SAMPLE_BYTES)
@@ -177,6 +180,7 @@ class FileInput:
 def store_reason(files: FileInput) -> str | None:
     """Say why the files need a store, or return None if they can be learned as they are parsed."""
     settings, init, hasher = files.settings, files.options.init, files.coding.hasher
+    reading = files.coding.options.scan.reading
     has_all_codes = not init or (init.k, init.b) == (hasher.k, hasher.b)
     reasons = {
         "one is to be kept": files.options.store is not None,
@@ -185,6 +189,7 @@ def store_reason(files: FileInput) -> str | None:
         f"the {hasher.scheme} scheme is too costly to repeat": not scheme_of(hasher).is_sparse,
         f"the {settings.solver} solver revisits rows": settings.solver not in (None, "online"),
         "column scales are learned before the first pass": settings.scale not in (None, "none"),
+        "its time is the order of its rows": settings.is_history and not reading.time_column,
         "the weights go by the rows' numbers": settings.sample_weight is not None,
         "only some of the codes are used": settings.vw_bins or not has_all_codes,
     }
@@ -210,6 +215,12 @@ def _selected(view: View, settings: Settings, options: InputOptions) -> View:
     """Return a store's view with the k and b that are given. Its other settings cannot change."""
     if options.store is not None:
         raise UsageError(f"{view.name} is a store already, so there are no new codes to keep")
+    for name in ROLE_OPTIONS:
+        if (column := options.job.given.get(name)) and column_key(column) != getattr(
+            view.reading, name
+        ):
+            flag = "--" + name.replace("_", "-")
+            raise UsageError(f"{view.name} has not kept {column!r}; hash its files with {flag}")
     if options.init:
         return view
     hashing = dict(settings.hashing)

@@ -37,6 +37,7 @@ class Policy:
     held_out_rows: int = 6000  # more tell little more, and are not worth another fold
     alike_trial_passes: int = 4  # one pass would rank settings wrongly where columns are alike
     wide_columns: int = 200  # from which a table's columns are screened
+    half_lives: tuple[float, ...] = (0.3, 0.1, 0.02)  # to try on a history, in shares of its rows
     cross_rounds: int = 4
     crosses_per_round: int = 8
 
@@ -44,6 +45,7 @@ class Policy:
     least_gain: float = 0.001  # any setting other than the usual one
     fewer_passes_gain: float = 0.01
     cross_gain: float = 0.002  # a round of crosses
+    level_gain: float = 0.02  # predicting at a history's latest level
     hasher_gain: float = 0.01  # a costlier scheme
 
     many_copies: float = (

@@ -8,6 +8,7 @@ from streamhash.hashing.hasher import MinHasher
 from streamhash.learn.model.choice import Choice, Trial
 from streamhash.learn.model.model import Model
 from streamhash.learn.settings import Settings
+from streamhash.learn.solvers.aging import Aging
 from streamhash.learn.solvers.problem import Result
 from streamhash.store.view import View
 
@@ -28,6 +29,13 @@ class Recipe:
     outputs: int = 0  # of the model that those two were found for
     init: Model | None = None  # to go on from
 
+    @property
+    def aging(self) -> Aging:
+        choice = self.choice
+        return (
+            Aging(choice.has_periods, choice.half_life, choice.keeps_level) if choice else Aging()
+        )
+
     @classmethod
     def of(cls, view: View, settings: Settings) -> "Recipe":
         """Return the recipe for rows like a view's. What is left open is as in the paper."""
@@ -46,6 +54,9 @@ class Recipe:
             return self
         winner, by = results[0], str(choice.chosen_by)
         choice = replace(choice, C=winner.C, step=winner.step)
+        settings = replace(self.settings, C=winner.C, step=winner.step)
+        if choice.split != "random":  # as the reserve is, so its score would flatter
+            return replace(self, settings=settings, choice=choice)
         scores = dict(winner.metrics)
         if choice.metric in scores and by in scores:
             trials = [
@@ -65,5 +76,4 @@ class Recipe:
                 other_scores=tuple(scores.items()),
                 trials=(*choice.trials, *trials),
             )
-        settings = replace(self.settings, C=winner.C, step=winner.step)
         return replace(self, settings=settings, choice=choice, slope=winner.slope)

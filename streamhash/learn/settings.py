@@ -1,6 +1,6 @@
 """What the caller of `train` or `tune` gave, checked and with the defaults filled in."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ from streamhash._support.checks import (
 )
 from streamhash._support.dask_tasks import check_client
 from streamhash.errors import UsageError
+from streamhash.formats.spelling import cell_of
 from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
 from streamhash.learn.policy import Policy
 
@@ -27,11 +28,13 @@ METRICS = (
     "balanced_accuracy",
     "f1",
     "auc",
+    "average_precision",
     "log_loss",
     "precision_at_1",
     "precision_at_5",
     "r2",
     "rmse",
+    "mae",
 )
 MAX_COLUMNS = 2**31 - 2  # kernels count columns in int32, and the intercept takes one more
 
@@ -63,6 +66,8 @@ class Settings:
     client: Any = None  # of a Dask cluster
     hashing: Mapping[str, Any] = field(default_factory=dict)  # those of MinHasher's that are given
     standardize: bool | None = None
+    positive: tuple[str, ...] = ()  # labels that count as one class against all others
+    is_history: bool | None = None  # by default it is one if its rows have times
     policy: Policy = field(default_factory=Policy)
     loss_given: bool = False
     memory_given: bool = False
@@ -70,6 +75,13 @@ class Settings:
 
 _OPTIONAL = {each.name for each in fields(Settings) if each.default is None}
 SETTING_NAMES = tuple(each.name for each in fields(Settings) if not each.name.endswith("_given"))
+
+
+def _checked_positive(labels: Any) -> tuple[str, ...]:
+    several = isinstance(labels, Iterable) and not isinstance(labels, str)
+    listed = labels if several else [labels] * (labels is not None)
+    return tuple(dict.fromkeys(cell_of(label)[0].decode() for label in listed))
+
 
 # What checks a setting that is given, and gives it its plain form.
 _CHECKS: dict[str, Any] = {
@@ -79,6 +91,7 @@ _CHECKS: dict[str, Any] = {
     "step": lambda step: positive_number("step", step),
     "task": lambda task: one_of("task", task, TASKS),
     "metric": lambda metric: one_of("metric", metric, METRICS),
+    "positive": _checked_positive,
     "intercept": bool,
     "epsilon": lambda epsilon: 0.0 if epsilon == 0 else positive_number("epsilon", epsilon),
     "vw_bins": lambda bins: whole_number("vw_bins", bins, 1, MAX_COLUMNS),
@@ -90,7 +103,7 @@ _CHECKS: dict[str, Any] = {
 
 def _checked_loss(loss: str | None, task: str | None, metric: str | None) -> str:
     if loss is None:
-        if task == "regression" or (task is None and metric in ("r2", "rmse")):
+        if task == "regression" or (task is None and metric in ("r2", "rmse", "mae")):
             return "squared"
         return "logistic" if metric == "log_loss" else "squared_hinge"
     one_of("loss", loss, LOSSES)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
 
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.machine import release_free_memory
-from streamhash.formats.reading import ReadingOptions
+from streamhash.formats.reading import LINE_ID, ReadingOptions
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import job_options
@@ -40,6 +41,7 @@ def train(
     step: float | None = None,
     task: str | None = None,
     metric: str | None = None,
+    positive: Iterable[Any] | str | float | None = None,
     class_weight: ClassWeight = None,
     sample_weight: ArrayLike | None = None,
     intercept: bool = True,
@@ -95,6 +97,8 @@ def train(
     metric : str, optional
         What settings are chosen by, such as "accuracy", "auc", "log_loss", "f1" or "r2". By
         default it suits the labels.
+    positive : label or iterable of labels, optional
+        Learn these labels, as the class 1, against all others as the class 0.
     class_weight : "balanced" or mapping, optional
         A factor on C for the rows of some labels.
     sample_weight : array-like, optional
@@ -131,6 +135,8 @@ def train(
         As for `hash_files`.
     **reading
         `text`, `label` and the other reading options of `hash_files`. The model remembers them.
+        With `time`, a column or "@line" for the rows' order, settings are judged on the latest
+        rows; False forbids the guess of such a column. With `group` they are judged on new groups.
 
     Returns
     -------
@@ -165,6 +171,7 @@ def train(
         step=step,
         task=task,
         metric=metric,
+        positive=positive,
         class_weight=class_weight,
         sample_weight=sample_weight,
         intercept=intercept,
@@ -203,6 +210,12 @@ def run_training(
 
     A command checks its test rows with `check_coding`, before the long work.
     """
+    if (time := options.job.given.get("time")) is not None:
+        settings = replace(settings, is_history=bool(time))
+    if time == LINE_ID:  # which is no column to read
+        options = replace(
+            options, job=replace(options.job, given={**options.job.given, "time": False})
+        )
     if options.init:
         settings = continued_settings(options.init, settings)
 

@@ -286,7 +286,12 @@ def test_a_model_and_a_store_of_format_3_keep_their_meaning():
         ("amazon.{}.csv", {"label": "ACTION"}, "auc", 0.86),
         ("criteo.{}.csv", {}, "auc", 0.66),
         ("diamonds.{}.csv", {"label": "price"}, "r2", 0.977),
-        ("bikeshare.{}.csv", {"label": "count", "ignore": ["casual", "registered"]}, "r2", 0.94),
+        (
+            "bikeshare.{}.csv",
+            {"label": "count", "ignore": ["casual", "registered"], "time": False},
+            "r2",
+            0.94,
+        ),
         ("winereviews.{}.csv", {"label": "points"}, "r2", 0.55),
         ("ames.{}.csv", {"label": "SalePrice"}, "r2", 0.83),
         ("banking77.{}.csv", {"label": "category"}, "accuracy", 0.87),

@@ -45,6 +45,8 @@ class Labels:
     weights: Array | None = None
     centre: float = 0.0
     spread: float = 1.0
+    ages: Array | None = None  # in a history, the share of the rows that are later than each
+    groups: Array | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Labels"]) -> "Labels":
@@ -61,7 +63,13 @@ class Labels:
             )
         members = np.concatenate([part.members for part in parts])
         return replace(
-            last, rows=int(firsts[-1]), members=members, member_rows=member_rows, weights=weights
+            last,
+            rows=int(firsts[-1]),
+            members=members,
+            member_rows=member_rows,
+            weights=weights,
+            ages=None,
+            groups=None,
         )
 
     def by_class_weight(self, class_weight: ClassWeight) -> "Labels":
@@ -141,8 +149,11 @@ class Labels:
 
     def take(self, rows: Array) -> "Labels":
         """Return the labels of some rows. The classes and counts stay those of all."""
+        columns = {name: getattr(self, name) for name in ("weights", "ages", "groups")}
         taken = replace(
-            self, rows=len(rows), weights=None if self.weights is None else self.weights[rows]
+            self,
+            rows=len(rows),
+            **{name: each[rows] for name, each in columns.items() if each is not None},
         )
         if not self.multilabel:
             return replace(taken, members=self.members[rows])

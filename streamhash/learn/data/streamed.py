@@ -9,6 +9,7 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash.formats.delimited.parser import CutInQuotesError
 from streamhash.formats.labels import (
+    against_others,
     as_written,
     names_among,
     numbers_of,
@@ -21,7 +22,7 @@ from streamhash.learn.data.expansion import make_expansion
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.matrix import Expander, block_entries
 from streamhash.learn.data.rows import Block
-from streamhash.learn.data.task import warn_of_unlabelled
+from streamhash.learn.data.task import timeline_of, warn_of_unlabelled
 from streamhash.learn.settings import Settings
 from streamhash.rows import Targets
 from streamhash.sources.progress import names_of, total_stats, warn_of_skipped_lines
@@ -38,7 +39,7 @@ class LabelReader:
     """Reads labels as a sample's were read. Classes that it lacked follow its own as they come."""
 
     def __init__(self, sampled: Labels, skips_unlabelled: bool) -> None:
-        self.known, self._skips = sampled, skips_unlabelled
+        self.known, self._skips = replace(sampled, ages=None, groups=None), skips_unlabelled
         self._numbers = numbers_of(sampled.classes)
         self._aliases = truth_aliases(sampled.classes)
         self._names = set(sampled.classes.tolist() if sampled.classes.dtype.kind == "U" else ())
@@ -107,6 +108,7 @@ class StreamedRows:
         self.row_length = sample.code_count() / len(sample)
         self.id_range: tuple[int, int] | None = None
         self.on_bytes: Callable[[int], object] = lambda count: None
+        self._positive, self._timeline = settings.positive, timeline_of(sample, settings)
         skips = files.options.scan.skip_bad_lines or not sample.reading.is_libsvm
         self._label_reader = LabelReader(labels, skips)
         helpers = max(settings.threads // _THREADS_PER_HELPER, 1)
@@ -117,8 +119,12 @@ class StreamedRows:
         return self._label_reader.known
 
     def _blocks(self, rows: CodedRows) -> Generator[Block]:
+        if self._positive:
+            rows = rows._replace(targets=against_others(rows.targets, self._positive))
         rows = rows.take(self._label_reader.labelled(rows.targets))
         labels = self._label_reader.read(rows.targets)
+        if self._timeline and rows.targets.times is not None:
+            labels = replace(labels, ages=self._timeline.ages(rows.targets.times))
         with closing(self._expander.blocks(rows.addresses)) as blocks:
             for places, block in blocks:
                 yield Block(block, labels.take(np.arange(places.start, places.stop)))

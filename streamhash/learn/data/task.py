@@ -12,9 +12,17 @@ from streamhash._support.dask_tasks import tasks_on
 from streamhash._support.display import counted, format_label
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
-from streamhash.formats.labels import names_among, numbers_of, truth_aliases, with_aliases
+from streamhash.formats.labels import (
+    against_others,
+    names_among,
+    numbers_meant_by,
+    numbers_of,
+    truth_aliases,
+    with_aliases,
+)
 from streamhash.formats.libsvm.diagnosis import LABEL_WEIGHT
 from streamhash.formats.reading import Reading
+from streamhash.learn.data.history import Timeline
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.order import neighbour_likeness
 from streamhash.learn.losses import REGRESSION_LOSSES
@@ -202,6 +210,28 @@ def _row_weights(view: View, given: ArrayLike | None) -> Array | None:
     return weights if stored is None else weights * stored
 
 
+def _against_others(view: View, settings: Settings, must_have_all: bool) -> Labels:
+    if settings.loss in REGRESSION_LOSSES or settings.task == "multilabel":
+        raise UsageError("--positive makes two classes, and so no regression and no label sets")
+    labels = view.targets.memberships()[1]
+    absent = [
+        name for name in settings.positive if not np.isin(labels, numbers_meant_by(name)).any()
+    ]
+    if absent and must_have_all:
+        raise ModelError(
+            f"no row of {view.name} has the label {absent[0]!r}, which --positive names"
+        )
+    members = np.nan_to_num(against_others(view.targets, settings.positive).labels).astype(np.uint8)
+    return Labels(len(view), np.arange(2.0), np.bincount(members, minlength=2), members, None)
+
+
+def timeline_of(view: View, settings: Settings) -> Timeline | None:
+    """Return the times of a history that has a column of them."""
+    if "times" not in view.arrays or settings.is_history is False:
+        return None
+    return Timeline.of(view.name, view.column("times"))
+
+
 def read_labels(
     view: View, settings: Settings, may_regress: bool = False, known: Array | None = None
 ) -> Labels:
@@ -212,7 +242,9 @@ def read_labels(
     """
     if not len(view):
         raise ModelError("there are no rows to train on")
-    if settings.loss in REGRESSION_LOSSES:
+    if settings.positive:
+        labels = _against_others(view, settings, must_have_all=known is None)
+    elif settings.loss in REGRESSION_LOSSES:
         labels = _amounts(view)
     elif settings.task == "multilabel":
         labels = _label_sets(view)
@@ -220,7 +252,7 @@ def read_labels(
         labels = _classes(view, refuse_amounts=False)
     else:
         labels = _inferred_labels(view, may_regress and not settings.loss_given, settings.client)
-    names = view.label_names
+    names = () if settings.positive else view.label_names
     if known is not None and len(known):
         labels = labels.among(numbers_of(known), truth_aliases(known))
         names = (*names, *names_among(known.tolist() if known.dtype.kind == "U" else ()))
@@ -231,6 +263,12 @@ def read_labels(
     weights = _row_weights(view, settings.sample_weight)
     if weights is not None and not weights.any():
         raise UsageError("every row's weight is zero")
+    if settings.is_history and "times" not in view.arrays:
+        labels = replace(labels, ages=np.linspace(1, 0, len(view) + 1, dtype=np.float32)[1:])
+    elif timeline := timeline_of(view, settings):
+        labels = replace(labels, ages=timeline.ages(view.column("times")))
+    if "groups" in view.arrays:
+        labels = replace(labels, groups=view.column("groups"))
     return labels.weighted(weights).standardised(settings.intercept)
 
 

@@ -39,6 +39,12 @@ def _learn(learner: OnlineLearner, shard: Shard, wanted: Array) -> None:
         )
 
 
+def _put(problem: StoredProblem, table: Array, solution: Solution) -> None:
+    learner = OnlineLearner(problem, range(1))
+    learner.table[:] = table
+    solution.put(range(1), learner.weights, learner.intercepts)
+
+
 def _evidence(shard: Shard) -> Array:
     """Learn a shard alone. Return its weights times their precisions, and its own precisions."""
     learner = OnlineLearner(shard.problem, range(1))
@@ -56,9 +62,13 @@ def _fit_in_one_round(problem: StoredProblem, solution: Solution, count: int) ->
     """
     with tasks_on(problem.settings.client) as tasks:
         shards = shards_of(tasks, problem, count)
-        sums = tasks.reduce(np.add, [tasks.submit(_evidence, shard) for shard in shards]).result()
-    weights = (sums[:, 0] / (sums[:, 1] + np.float32(1 / problem.C))).T
-    solution.put(range(1), weights[:, :-1], weights[:, -1])
+        sums = (
+            tasks.reduce(np.add, [tasks.submit(_evidence, shard) for shard in shards])
+            .result()
+            .copy()
+        )
+    sums[:, 0] /= sums[:, 1] + np.float32(1 / problem.C)
+    _put(problem, sums, solution)
 
 
 @dataclass(frozen=True)
@@ -132,5 +142,4 @@ def fit(problem: StoredProblem, solution: Solution) -> None:
                 )
                 tasks.submit(len, average).result()
                 bar.update()
-        weights = average.result().table[:, 0].T
-    solution.put(range(1), weights[:, :-1], weights[:, -1])
+        _put(problem, average.result().table, solution)

@@ -31,6 +31,16 @@ class AreaUnderCurve:
         pairs = positives.sum() * negatives.sum()
         return float(positives @ (negatives.cumsum() - negatives / 2) / pairs) if pairs else None
 
+    def precision_and_recall(self) -> tuple[Array, Array]:
+        """Return both at each score, from the highest down."""
+        table = self._table()
+        _, positives, negatives = table[:, table[1:].any(axis=0)][:, ::-1].cumsum(axis=1)
+        return positives / (positives + negatives), positives / (positives[-1:].sum() or 1)
+
+    def average_precision(self) -> float | None:
+        precision, recall = self.precision_and_recall()
+        return float(precision @ np.diff(recall, prepend=0)) if recall.any() else None
+
 
 def _merged(table: Array, begins: Array) -> Array:
     starts = np.flatnonzero(begins)

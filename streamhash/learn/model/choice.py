@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
-_LATER_FIELDS = ("step", "has_copies")
+_LATER_FIELDS = ("step", "has_copies", "split", "span", "has_periods", "half_life", "keeps_level")
 
 
 class Trial(NamedTuple):
@@ -32,6 +32,11 @@ class Choice:
     trials: tuple[Trial, ...] = ()
     step: float = 1.0  # a factor on the online solver's rate
     has_copies: bool = False  # many rows recur, and the score is that of rows which do not
+    split: str = "random"  # or "time" or "group": how rows were held out
+    span: tuple[str, ...] = ()  # the first and the last time of the latest rows, as they are shown
+    has_periods: bool = False  # that absorb the drift while it learns
+    keeps_level: bool = False  # of the latest period, for new rows
+    half_life: float = 0.0  # of the copies that learn what has been true of late, in shares of rows
 
     @property
     def later_fields(self) -> list[str]:
@@ -48,4 +53,5 @@ class Choice:
     def from_json(cls, data: dict[str, Any]) -> "Choice":
         scores, trials = data.pop("other_scores", {}), data.pop("trials", ())
         trials = tuple(Trial(**each) for each in trials)
+        data["span"] = tuple(data.get("span", ()))
         return cls(**data, other_scores=tuple(scores.items()), trials=trials)

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,13 @@ from streamhash._support.checks import one_of, warn
 from streamhash._support.display import format_label, only_if
 from streamhash._support.jit import Array, kernel
 from streamhash.errors import ModelError, UsageError
-from streamhash.formats.labels import as_written, numbers_of, truth_aliases, with_aliases
+from streamhash.formats.labels import (
+    against_others,
+    as_written,
+    numbers_of,
+    truth_aliases,
+    with_aliases,
+)
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.auc import AreaUnderCurve
@@ -17,7 +24,7 @@ from streamhash.learn.model.calibration import Link
 from streamhash.learn.settings import METRICS, Settings
 from streamhash.rows import Targets
 
-_LOWER_IS_BETTER = ("log_loss", "rmse")
+_LOWER_IS_BETTER = ("log_loss", "rmse", "mae")
 _SHARES = ("accuracy", "balanced_accuracy", "majority_accuracy", "precision_at_1", "precision_at_5")
 _LABELS_SHOWN = 5
 _RARE_CLASS_ADVICE = (
@@ -32,17 +39,13 @@ _USEFUL_AUC = 0.55
 
 def metrics_for(classes: int, multilabel: bool, loss: str, is_calibrated: bool) -> list[str]:
     if loss in REGRESSION_LOSSES:
-        return ["r2", "rmse"]
+        return ["r2", "rmse", "mae"]
     if multilabel:
         return ["precision_at_1", "precision_at_5", "accuracy", "f1"]
-    ranking = ["auc"] if classes == 2 else ["precision_at_1", "precision_at_5"]
-    return [
-        "accuracy",
-        "balanced_accuracy",
-        "f1",
-        *ranking,
-        *(["log_loss"] if loss == "logistic" or is_calibrated else []),
-    ]
+    ranking = ["auc", "average_precision"] if classes == 2 else ["precision_at_1", "precision_at_5"]
+    of_chances = ["log_loss", "calibration"] if classes == 2 else ["log_loss"]
+    has_chances = loss == "logistic" or is_calibrated
+    return ["accuracy", "balanced_accuracy", "f1", *ranking, *(of_chances if has_chances else [])]
 
 
 def check_metric(
@@ -52,7 +55,7 @@ def check_metric(
     if one_of("metric", metric, METRICS) not in suitable:
         raise UsageError(
             f"the metric {metric} does not suit these labels with loss={loss!r}; "
-            f"choose from {', '.join(suitable)}"
+            f"choose from {', '.join(name for name in suitable if name in METRICS)}"
         )
     return metric
 
@@ -99,7 +102,7 @@ class _RegressionMetrics:
     """Accumulates R² and RMSE. The variance is merged so that a large mean cannot swamp it."""
 
     def __init__(self) -> None:
-        self._weight = self._mean = self._spread = self._squares = 0.0
+        self._weight = self._mean = self._spread = self._squares = self._errors = 0.0
 
     def add(self, scores: Array, targets: Targets, weights: Array) -> None:
         if targets.names:
@@ -113,12 +116,16 @@ class _RegressionMetrics:
         self._spread += (mean - self._mean) ** 2 * self._weight * weight / total
         self._mean, self._weight = self._mean + (mean - self._mean) * weight / total, total
         self._squares += weights @ (scores[known, 0] - truth) ** 2
+        self._errors += weights @ np.abs(scores[known, 0] - truth)
 
     def results(self) -> dict[str, float]:
         if not self._weight:
             return {}
-        rmse = {"rmse": math.sqrt(self._squares / self._weight)}
-        return {"r2": float(1 - self._squares / self._spread), **rmse} if self._spread else rmse
+        errors = {
+            "rmse": math.sqrt(self._squares / self._weight),
+            "mae": float(self._errors / self._weight),
+        }
+        return {"r2": float(1 - self._squares / self._spread), **errors} if self._spread else errors
 
 
 class _ClassMetrics:
@@ -136,11 +143,11 @@ class _ClassMetrics:
         self._aliases = truth_aliases(classes)
         self._wanted = metrics_for(len(classes), multilabel, loss, slope is not None)
         self._sums = dict.fromkeys(
-            ["rows", "accuracy", "log_loss", "precision_at_1", "precision_at_5"], 0.0
+            ["rows", "accuracy", "log_loss", "calibration", "precision_at_1", "precision_at_5"], 0.0
         )
         self._true, self._predicted, self._hits = np.zeros((3, len(classes)))
         self._unknown_weights: Counter[float] = Counter()
-        self._curve = AreaUnderCurve()
+        self.curve = AreaUnderCurve()
 
     def _known(self, targets: Targets, weights: Array) -> tuple[Array, Array, Array]:
         """The distinct (rows, classes) of the labels that the model knows, and the others' rows."""
@@ -193,9 +200,11 @@ class _ClassMetrics:
             sums["precision_at_1"] += weights[rows] @ found[:, 0]
             sums["precision_at_5"] += weights[rows] @ found.any(axis=1) / 5
         if "log_loss" in self._wanted:
-            sums["log_loss"] -= weights[rows] @ self._link.log_probabilities(scores)[rows, members]
+            logs = self._link.log_probabilities(scores)
+            sums["log_loss"] -= weights[rows] @ logs[rows, members]
+            sums["calibration"] += weights[rows] @ np.exp(logs[rows, -1])
         if "auc" in self._wanted:
-            self._curve.add(scores[rows, 0], members == 1, weights[rows])
+            self.curve.add(scores[rows, 0], members == 1, weights[rows])
 
     def results(self) -> dict[str, float]:
         unknown_labels = np.array(list(self._unknown_weights.values()))
@@ -216,9 +225,13 @@ class _ClassMetrics:
             values["f1"] = 2 * hits[1] / both[1] if both[1] else 0.0
         else:
             values["f1"] = np.mean(2 * hits[both > 0] / both[both > 0])
-        values["auc"] = self._curve.value()
+        values["auc"] = self.curve.value()
+        values["average_precision"] = self.curve.average_precision()
+        values["calibration"] = (
+            self._sums["calibration"] / self._true[-1] if self._true[-1] else None
+        )
         if self.unknown:  # they have no probability and no score
-            values["auc"] = values["log_loss"] = None
+            values |= dict.fromkeys(["auc", "average_precision", "log_loss", "calibration"])
         results = {name: values[name] for name in self._wanted}
         if not self._multilabel:
             results["majority_accuracy"] = true.max() / self._sums["rows"]
@@ -240,9 +253,10 @@ class Evaluation:
         loss: str,
         slope: float | None = None,
         cut: float = 0.0,
+        positive: Sequence[str] = (),
     ) -> None:
         """`slope` is that of a calibrated model. A label is predicted if its score passes `cut`."""
-        self.rows = 0
+        self.rows, self._positive = 0, positive
         self._classes, self._names = classes, set[str]()
         self._counts = (
             _RegressionMetrics()
@@ -252,6 +266,7 @@ class Evaluation:
 
     def add(self, scores: Array, targets: Targets) -> None:
         self.rows += len(scores)
+        targets = against_others(targets, self._positive) if self._positive else targets
         self._names.update(targets.names)
         weights = np.ones(len(scores)) if targets.weights is None else targets.weights
         self._counts.add(scores.astype(np.float64, copy=False), targets, weights)
@@ -260,9 +275,14 @@ class Evaluation:
         """Return the metrics that apply. There are none if no row had a label."""
         return self._counts.results()
 
-    def warn_if_no_better(self) -> None:
-        """Warn if the model does no better than guessing, unless unknown labels explain that."""
+    def warn_if_no_better(self, weighs_classes: bool) -> None:
+        """Warn if the model is no better than guessing, unless unknown labels explain that.
+
+        A model that `weighs_classes` is not meant to be the most accurate.
+        """
         results = self.results()
+        if weighs_classes and results.get("balanced_accuracy", 0) * len(self._classes) > 1.1:
+            return
         baseline = results.get("majority_accuracy", 1.0)
         if baseline == 1 or results["accuracy"] > baseline + 1e-12:
             return
@@ -270,7 +290,7 @@ class Evaluation:
         if 2 * self._counts.unknown.total() > (1 - results["accuracy"]) * self.rows:
             return
         ranks_well = results["auc"] > _USEFUL_AUC if "auc" in results else baseline > 0.9
-        advice = _RARE_CLASS_ADVICE if ranks_well else _WEAK_FEATURES_ADVICE
+        advice = _RARE_CLASS_ADVICE if ranks_well and not weighs_classes else _WEAK_FEATURES_ADVICE
         warn(
             f"the accuracy of {results['accuracy']:.2%} is no better than always guessing the "
             f"commonest class ({baseline:.2%}); {advice}"

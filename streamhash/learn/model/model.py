@@ -119,6 +119,8 @@ class Model:
     slope: float | None = None  # of the calibration, if there is one
     cut: float = 0.0  # the score that a label, or the second of two classes, must pass
     rows: int | None = None  # that it has learned from, if that is known
+    positive: tuple[str, ...] = ()  # the labels that its class 1 stands for, against all others
+    class_weight: str | tuple[tuple[float | str, float], ...] | None = None  # that it learned with
 
     def __post_init__(self) -> None:
         weights = self._weights
@@ -367,7 +369,7 @@ class Model:
         evaluation = self._evaluation(data, labels)
         results = evaluation.results()
         required(results, next(iter(results), self._main_metric))
-        evaluation.warn_if_no_better()
+        evaluation.warn_if_no_better(bool(self.class_weight))
         return results
 
     def save(self, path: PathLike) -> None:
@@ -398,6 +400,8 @@ class Model:
         if self._version > 1:
             meta |= {"scale": self.scale, "choice": self.choice and self.choice.to_json()}
             meta["reading"] = self.reading.to_json()
+        if self._version > 3:
+            meta |= {"positive": self.positive, "class_weight": self.class_weight}
         if self._version > 2:
             meta |= {"slope": self.slope, "cut": self.cut, "rows": self.rows}
         elif self.choice:  # format 2 has no place for these, which are then empty
@@ -420,7 +424,7 @@ class Model:
         needs_3 = (
             self.slope is not None or self.cut or self.rows or (self.choice and self.choice.trials)
         )
-        needs_4 = self.choice and self.choice.later_fields
+        needs_4 = self.positive or self.class_weight or (self.choice and self.choice.later_fields)
         needed = [version for version, needs in [(2, needs_2), (3, needs_3), (4, needs_4)] if needs]
         return max(*needed, self.reading.format_version, scheme_of(self.hasher).format_version)
 
@@ -433,7 +437,7 @@ class Model:
         return np.concatenate([np.empty((0, len(self.intercepts))), *parts])
 
     def _targets(self, labels: Iterable[Any]) -> Targets:
-        if self.classes.dtype.kind != "U":
+        if self.classes.dtype.kind != "U" and not self.positive:
             return as_targets(labels)
         sets = [
             row if isinstance(row, Iterable) and not isinstance(row, str) else [row]
@@ -461,6 +465,14 @@ def _query(data: Query | None, rows: Any) -> Query:
     if (data is None) == (rows is None):
         raise UsageError("pass either data or rows=")
     return InMemory(rows) if data is None else data
+
+
+def kept_class_weight(given: Any) -> str | tuple[tuple[float | str, float], ...] | None:
+    """Return class weights, which may be a mapping or pairs, in the form that a model keeps."""
+    if not given or isinstance(given, str):
+        return given or None
+    pairs = dict(given).items()
+    return tuple((key if isinstance(key, str) else float(key), float(each)) for key, each in pairs)
 
 
 def with_fields(model: Model, **changes: Any) -> Model:
@@ -562,6 +574,8 @@ def load_model(path: PathLike) -> Model:
             "weights": _loaded_weights(arrays),
             "intercepts": arrays["intercepts"].astype(np.float64),
         }
+        fields["positive"] = tuple(meta.get("positive", ()))
+        fields["class_weight"] = kept_class_weight(meta.get("class_weight"))
         if "columns" in arrays:
             fields["columns"] = ColumnSet(arrays["columns"].astype(np.uint8).view(np.uint32))
         if "scales" in arrays:

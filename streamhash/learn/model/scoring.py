@@ -10,16 +10,20 @@ import numpy as np
 from streamhash._support.checks import warn
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
+from streamhash.features.planned.checks import KnownIds
+from streamhash.hashing.encoder import CpuEncoder
+from streamhash.hashing.entries import Entries
 from streamhash.hashing.inputs import is_sparse
+from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.queries import CodeSpec, Query, coded_parts
 from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.expansion import Expansion, make_expansion
-from streamhash.learn.data.matrix import products
+from streamhash.learn.data.matrix import expand_entries, products
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.metrics import Evaluation, best_classes, ranked
 from streamhash.learn.model.pruning import PrunedWeights, pruned_products
-from streamhash.rows import Targets
+from streamhash.rows import Batch, Targets
 
 Predictions: TypeAlias = Array | list[tuple[float | str, ...]]
 
@@ -50,12 +54,30 @@ class LinearModel(CodeSpec, Protocol):
     @property
     def cut(self) -> float: ...
     @property
+    def positive(self) -> tuple[str, ...]: ...
+    @property
     def _weights(self) -> Array | PrunedWeights: ...
 
 
 def expansion_of(model: LinearModel) -> Expansion:
     expansion = make_expansion(model.hasher, model.k, model.b, model.vw_bins)
     return expansion.within(model.columns).scaled(model.scales)
+
+
+def known_ids(model: LinearModel) -> KnownIds | None:
+    """Return what tells the ids that a model has weights for, if its codes show that."""
+    if model.columns is None or not scheme_of(model.hasher).is_sparse or model.vw_bins:
+        return None
+
+    def knows(ids: Array) -> Array:
+        alone = Batch(
+            np.arange(len(ids) + 1), np.ascontiguousarray(ids), None, Targets(np.empty(0))
+        )
+        entries = CpuEncoder(model.hasher).encode(alone)[0]
+        assert isinstance(entries, Entries)
+        return np.diff(expand_entries(expansion_of(model), entries, np.float32).indptr) > 0
+
+    return knows
 
 
 def _warn_if_shifted(model: LinearModel, matrix: Any) -> None:
@@ -81,7 +103,7 @@ def scored_parts(
     expansion = expansion_of(model)
     weights = model._weights
     outputs = len(model.intercepts)
-    for coded in coded_parts(data, model, **reading):
+    for coded in coded_parts(data, model, knows=known_ids(model), **reading):
         for part in coded.parts(max(_PART_SCORES // outputs, 1)):
             in_memory = part.in_memory()
             if isinstance(weights, PrunedWeights):
@@ -125,7 +147,9 @@ def cut_for(model: LinearModel, threshold: float) -> float:
 
 
 def evaluation_of(model: LinearModel) -> Evaluation:
-    return Evaluation(model.classes, model.multilabel, model.loss, model.slope, model.cut)
+    return Evaluation(
+        model.classes, model.multilabel, model.loss, model.slope, model.cut, model.positive
+    )
 
 
 def best_labels(

@@ -250,7 +250,11 @@ class CrossRanking:
         """Return the fields that vary, or of very many those that tell most about the label."""
         counts = self._codes.counts
         places = sorted(
-            {place for (place, _), number in self._numbers.items() if counts[number] > 1}
+            {
+                place
+                for (place, _), number in self._numbers.items()
+                if counts[number] > 1 and self._fields[place].is_used
+            }
         )
         if len(places) <= _MOST_FIELDS:
             return places

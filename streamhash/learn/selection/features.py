@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from streamhash._support.checks import note
-from streamhash._support.mixing import random_order
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.planned.fields import fields_of
+from streamhash.features.planned.kinds import distinct_counts
 from streamhash.formats.columns import column_key, listed
-from streamhash.formats.plan import Plan
+from streamhash.formats.plan import Column, Plan
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import MAX_B
@@ -18,28 +20,29 @@ from streamhash.hashing.schemes import SCHEMES, scheme_of
 from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.selection.copies import are_copies_common
-from streamhash.learn.selection.crosses import CrossRanking, Places, residuals_of
+from streamhash.learn.selection.crossing import with_crosses
 from streamhash.learn.selection.hasher import (
     best_hasher,
     gain_needed,
     hasher_candidates,
     trial_result,
+    trial_rows,
     trial_settings,
 )
-from streamhash.learn.selection.holdout import FOLDS, JUDGING_FOLDS, LEAST_ROWS, HoldoutSearch
+from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch
 from streamhash.learn.selection.hyperparameters import best_cost, first_trial, nearest_cost
-from streamhash.learn.selection.leaks import warn_of_leaks
+from streamhash.learn.selection.leaks import leaks_and_groups
 from streamhash.learn.selection.numbers import without_idle_features
+from streamhash.learn.selection.strictness import note_stricter_scores
 from streamhash.learn.selection.table import TableSample
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import shortlist
 from streamhash.rows import Batch
-from streamhash.store.view import View
 
 _LEAST_CROSS_ROWS = 100
+_MANY_VALUES = 250
 _ROW_SHARES = (16, 2, 0.25)  # the whole row's squared value, over that of all the other features
 _BINS_PER_FEATURE, _MOST_BINS = 256, 65_536  # a row then loses one feature in 500 to another
 
@@ -60,56 +63,6 @@ def _binned_hasher(
         {"b": min((MAX_COLUMNS // k).bit_length() - 1, MAX_B)} if is_large and has_many_ids else {}
     )
     return MinHasher(**{**bits, **given, "scheme": "sparse", "k": k})
-
-
-def _with_crosses(
-    table: TableSample, view: View, labels: Labels, settings: Settings, trials: list[Trial]
-) -> Plan:
-    """Add crosses in rounds, for as long as rows that had no say in them are predicted better."""
-    plan, policy = table.plan, settings.policy
-    chosen = list[Places]()
-    search = HoldoutSearch(
-        view, labels, settings, trials, title="--no-crosses", most_folds=JUDGING_FOLDS
-    )
-    left_open = replace(settings, solver=None, scale=None, C=None, max_passes=None)
-    candidate = best_cost(search, first_trial(search, left_open, table.total_rows), is_fine=False)
-    folds = range(search.folds, FOLDS)
-    order = random_order(settings.seed, len(search.rows_of(folds)))
-    rows = search.rows_of(folds)[order]
-    ranking = CrossRanking(
-        table.fields,
-        table.values.take(rows, axis=1),
-        table.bins.take(rows, axis=1),
-        settings.threads,
-        table.is_large,
-    )
-    suggesting = labels.take(rows)
-    centred = residuals_of(suggesting, None, Link(False, False), settings.seed)
-    for _ in range(policy.cross_rounds):
-        result = search.results[candidate]
-        left = residuals_of(
-            suggesting,
-            search.scores(candidate, folds)[order],
-            search.link(result.scores),
-            settings.seed,
-        )
-        if not (found := ranking.next_crosses(chosen, left, centred, policy.crosses_per_round)):
-            break
-        names = [tuple(table.fields[place].name for place in cross) for cross in (*chosen, *found)]
-        longer = replace(plan, crosses=tuple(names))
-        view = table.view(longer, view.hasher)
-        title = f"{len(names)} crosses:"
-        trial = HoldoutSearch(view, labels, settings, trials, search.assigned, search.folds, title)
-        # Rows have unit norm, so each feature of a longer row needs a larger C to weigh as much.
-        cost = nearest_cost(candidate.C * view.code_count() / search.sample.code_count())
-        factors = (1,) if table.is_large else (1, 3, 0.3)
-        best = trial.best(candidate._replace(C=nearest_cost(cost * each)) for each in factors)
-        if not trial.leads(trial.results[best], result, policy.cross_gain):
-            break
-        plan, chosen, search = longer, [*chosen, *found], trial
-        # With too small a C, any cross that merely repeats these would seem to help.
-        candidate = best if table.is_large else best_cost(trial, best, is_fine=False)
-    return plan
 
 
 def _with_whole_rows(
@@ -146,6 +99,25 @@ def _with_whole_rows(
     return plan
 
 
+def _with_marked_ids(columns: tuple[Column, ...], table: TableSample) -> tuple[Column, ...]:
+    """Mark the columns that have very many values, each of which is a feature."""
+    ids = {
+        field.name
+        for field, values in zip(table.fields, table.values, strict=True)
+        if len(distinct_counts(values)[0]) > _MANY_VALUES
+        and (
+            field.column.kind == "category"
+            or (field.column.kind == "number" and not np.nansum(values.view(np.float64) % 1))
+        )
+    }
+    return tuple(
+        replace(each, is_marked=True)
+        if each.name in ids and (each.kind == "category" or not each.has_bins or each.repeats)
+        else each
+        for each in columns
+    )
+
+
 def _plain_if_better(
     table: TableSample,
     plan: Plan,
@@ -161,7 +133,7 @@ def _plain_if_better(
     policy = settings.policy
     # Bins need more rows, so a lead must last.
     for count in (policy.hasher_trial_rows, policy.costly_hasher_trial_rows):
-        chosen = random_order(settings.seed, len(batches["plain"]))[:count]
+        chosen = trial_rows(len(batches["plain"]), count, settings)
         rows = {name: batch.take(chosen) for name, batch in batches.items()}
         search, result = trial_result(
             binned, rows["binned"], settings, trials, None, "--features binned ", tunes=True
@@ -221,7 +193,6 @@ def choose_features(
         labels = read_labels(view, settings)
     except ModelError:  # there is nothing to choose by, and the job will say why if it matters
         return plan, hasher
-    warn_of_leaks(table.fields, table.values, table.bins, labels)
     has_shortlists = labels.outputs >= shortlist.LEAST_OUTPUTS
     columns = without_idle_features(
         plan.columns,
@@ -233,13 +204,18 @@ def choose_features(
         is_costly=table.is_large,
         threads=settings.threads,
     )
+    if labels.ages is not None:
+        columns = _with_marked_ids(columns, table)
     if columns != plan.columns:
         table.plan = plan = replace(plan, columns=columns)
         table.fields = fields_of(plan.used)
         view = table.view(plan, trial_hasher)
+    groups = leaks_and_groups(table.fields, table.values, table.bins, labels)
+    if not has_shortlists:
+        note_stricter_scores(view, labels, settings, groups)
     may_cross = len(table.fields) > 1 and len(batch) >= _LEAST_CROSS_ROWS and not has_shortlists
     if may_cross and "crosses" not in given:
-        plan = _with_crosses(table, view, labels, settings, trials)
+        plan = with_crosses(table, view, labels, settings, trials)
     codes = [column.name for column in columns if not column.has_bins]
     amounts = len(reading.numeric) - len(codes)
     is_mostly_numbers = 3 * amounts > len(plan.used) and not plan.names("text")

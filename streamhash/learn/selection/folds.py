@@ -16,6 +16,7 @@ import numpy as np
 from streamhash._support.dask_tasks import in_order, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.threads import Stop, map_ahead, parallel_map
+from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.loaders import RowLoader, shuffled
 from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander, RowBlock, block_entries, scores_of
 from streamhash.learn.data.rows import Block
@@ -23,8 +24,12 @@ from streamhash.learn.distributed.shards import send_problem
 from streamhash.learn.fitting import with_scales
 from streamhash.learn.model.pruning import pruned_products
 from streamhash.learn.solvers import online, packed, shortlist
+from streamhash.learn.solvers.aging import Aging
 from streamhash.learn.solvers.memory import MemoryPlan
 from streamhash.learn.solvers.problem import PrunedSolution, StoredProblem
+
+UNUSED = 255
+"""In place of a fold: rows that are neither held out nor learned from."""
 
 
 class Candidate(NamedTuple):
@@ -34,6 +39,10 @@ class Candidate(NamedTuple):
     scale: str
     C: float
     passes: int | None
+    step: float = 1.0
+    has_periods: bool = False
+    half_life: float = 0.0
+    keeps_level: bool = False
 
 
 Path: TypeAlias = Sequence[Candidate]
@@ -66,6 +75,12 @@ def _expanded(problem: StoredProblem, wanted: Array) -> _Expanded:
     return [(rows[part], block) for part, block in expander.copied_blocks(addresses)]
 
 
+def training_rows(assigned: Array, fold: int, labels: Labels) -> Array:
+    """Tell which rows a fold's model learns from. A history's latest are fold 0, and only judge."""
+    is_training = (assigned != fold) & (assigned != UNUSED)
+    return np.asarray(is_training if labels.ages is None else is_training & (assigned != 0))
+
+
 class _Fold:
     """One split of the rows. The problem's column scales come from the training rows alone."""
 
@@ -77,6 +92,7 @@ class _Fold:
         expanded: _Expanded | None = None,
     ) -> None:
         self.number, self.problem, self._assigned = number, problem, assigned
+        self._training = training_rows(assigned, number, problem.labels)
         self._expanded = expanded
 
     def fits(self, path: Path, outputs: range, loader: RowLoader, stop: Stop) -> Iterator[Fit]:
@@ -87,7 +103,7 @@ class _Fold:
 
     @cached_property
     def _shortlists(self) -> shortlist.Shortlists:
-        return online.shortlists_for(self.problem, self._assigned != self.number)
+        return online.shortlists_for(self.problem, self._training)
 
     def _shortlisted_fits(
         self, path: Path, outputs: range, loader: RowLoader, stop: Stop
@@ -96,7 +112,7 @@ class _Fold:
         ((_, addresses),) = loader.blocks(self._assigned == self.number, 0)
         for candidate in path:
             began = time.perf_counter()
-            problem = replace(self.problem, C=candidate.C)
+            problem = replace(self.problem, C=candidate.C, step=candidate.step)
             solution = PrunedSolution.within(outputs, expansion.width, problem.settings.memory // 4)
             online.fit_shortlisted(
                 problem, lists, candidate.passes or 1, solution, lambda count: stop.check()
@@ -114,7 +130,7 @@ class _Fold:
         problem = self.problem
         held_out = self._assigned == self.number
         (output,) = outputs
-        solver = packed.Solver(problem, loader, problem.labels.signs(output) * ~held_out, stop)
+        solver = packed.Solver(problem, loader, problem.labels.signs(output) * self._training, stop)
         for candidate in path:
             began = time.perf_counter()
             converged = solver.solve(candidate.C * problem.factors[output], lambda violation: None)
@@ -126,15 +142,21 @@ class _Fold:
         self, path: Path, outputs: range, loader: RowLoader, stop: Stop
     ) -> Iterator[Fit]:
         held_out = self._assigned == self.number
-        cost = None
+        last = None
+        ages = self.problem.labels.ages
+        now = 0.0 if ages is None else float(ages[self._training].min(initial=1))
         passes_done = 0
         expansion = self.problem.expansion._replace(plain=False)  # as this solver's weights are
         for candidate in path:
             began = time.perf_counter()
             passes = candidate.passes or 1
-            if cost != candidate.C or passes < passes_done:
-                cost, passes_done = candidate.C, 0
-                learner = online.OnlineLearner(replace(self.problem, C=cost), outputs)
+            if last != candidate._replace(passes=None) or passes < passes_done:
+                last, passes_done = candidate._replace(passes=None), 0
+                aging = Aging(
+                    candidate.has_periods, candidate.half_life, candidate.keeps_level, now
+                )
+                problem = replace(self.problem, C=candidate.C, step=candidate.step, aging=aging)
+                learner = online.OnlineLearner(problem, outputs)
             for _ in range(passes_done, passes):
                 self._online_pass(learner, loader, stop)
             seconds = time.perf_counter() - began
@@ -150,7 +172,7 @@ class _Fold:
         for rows, features in self._expanded or ():
             labels, is_training = (
                 self.problem.labels.take(rows),
-                self._assigned[rows] != self.number,
+                self._training[rows],
             )
             weights = is_training * (1.0 if labels.weights is None else labels.weights)
             blocks.append(Block(features, replace(labels, weights=weights)))
@@ -162,7 +184,7 @@ class _Fold:
             stop.check()
             learner.learn(block)
         if self._expanded is None:
-            rows, training = self.problem.rows, self._assigned != self.number
+            rows, training = self.problem.rows, self._training
             expander = Expander(rows.expansion, block_entries(self.problem.settings.memory))
             rows = replace(rows, wanted=training, loader=loader, expander=expander)
             learner.make_pass(rows, lambda count: stop.check())
@@ -236,10 +258,11 @@ class CrossValidation:
 
     def _make_fold(self, key: tuple[int, str]) -> _Fold:
         number, scale = key
-        problem = with_scales(self._problem, scale, self._assigned != number)
+        training = training_rows(self._assigned, number, self._problem.labels)
+        problem = with_scales(self._problem, scale, training)
         if not self._is_sample or scale == "none" or shortlist.suits(problem):
             return _Fold(number, problem, self._assigned, self._unscaled)
-        return _Fold(number, problem, self._assigned, _expanded(problem, self._assigned != number))
+        return _Fold(number, problem, self._assigned, _expanded(problem, training))
 
     def _output_groups(self, solver: str) -> list[range]:
         outputs = range(self._problem.labels.outputs)

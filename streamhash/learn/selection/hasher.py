@@ -106,6 +106,12 @@ def trial_result(
     return search, search.results[best]
 
 
+def trial_rows(rows: int, count: int, settings: Settings) -> Array:
+    """Return so many of the rows at random. Those of a history stay in their order."""
+    chosen = random_order(settings.seed, rows)[:count]
+    return np.sort(chosen) if settings.is_history else chosen
+
+
 def gain_needed(policy: Policy, total_rows: float) -> float:
     """Return the share of the loss that a costly scheme must save, which grows with its cost."""
     return policy.hasher_gain * math.pow(max(total_rows / policy.cheap_rows, 1), 0.6)
@@ -113,8 +119,12 @@ def gain_needed(policy: Policy, total_rows: float) -> float:
 
 def trial_settings(view: View, settings: Settings) -> Settings:
     """Return the settings for trials on a sample, with the task that its labels show."""
-    settings = replace(settings, sample_weight=None, class_weight=None, vw_bins=None, metric=None)
+    settings = replace(settings, sample_weight=None, vw_bins=None, metric=None)
     labels = read_labels(view, settings, may_regress=True)
+    try:
+        labels.costs(settings.class_weight)
+    except UsageError:  # the sample may lack a class, and if all the rows do the job will say so
+        settings = replace(settings, class_weight=None)
     task = task_name(labels.is_regression, labels.multilabel)
     return replace(with_default_loss(settings, labels, view.reading), task=task)
 
@@ -138,7 +148,7 @@ def best_hasher(
     if len(hashers) == 1 or len(sample) < LEAST_ROWS:
         return best
     count = policy.costly_hasher_trial_rows if is_large else policy.hasher_trial_rows
-    rows = sample.take(random_order(settings.seed, len(sample))[:count])
+    rows = sample.take(trial_rows(len(sample), count, settings))
     with suppress(ModelError):
         settings = trial_settings(
             view_in_memory(replace(best, k=min(best.k, _TRIAL_K)), rows), settings

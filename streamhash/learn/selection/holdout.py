@@ -17,7 +17,6 @@ import numpy as np
 from streamhash._support.display import only_if
 from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, parameters, random_order
-from streamhash.hashing.entries import Entries
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import has_rare_class, trial_metric
 from streamhash.learn.distributed.passes import packed_by_workers
@@ -25,15 +24,21 @@ from streamhash.learn.fitting import stored_rows
 from streamhash.learn.model.calibration import Link, best_cut
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.model.metrics import Evaluation, higher_is_better
-from streamhash.learn.selection.copies import folds_with_copies_together
-from streamhash.learn.selection.folds import Candidate, CrossValidation, Fit, Path
+from streamhash.learn.selection.folds import (
+    UNUSED,
+    Candidate,
+    CrossValidation,
+    Fit,
+    Path,
+    training_rows,
+)
+from streamhash.learn.selection.splits import FOLDS, folds_of
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Targets
 from streamhash.store.view import View, memory_view
 
 _BUDGET_BYTES_PER_ENTRY = 128  # an entry is held expanded once for each fold and scale
-FOLDS = 5  # so that a trial learns from four fifths of the sample, much like the final model
 JUDGING_FOLDS = 2  # the first ones, whose rows never suggest a cross, and so can judge crosses
 LEAST_ROWS = 2 * FOLDS  # each half of the held-out rows needs one
 _BUDGET_BYTES_PER_SCORE = 256  # every trial's are kept, and judging them takes several copies
@@ -46,6 +51,7 @@ _RARE_ROW_WORTH = 20  # how many ordinary held-out rows tell as much as one of a
 _RECURRING_ROWS = 4  # a column in fewer rows, on average, has nothing to gain from a second pass
 _PACKED_PASSES = 50  # a fit that needs more is too slow to be chosen
 _METRIC_NOISE = 0.08  # the standard deviation, on one row, of a lead in a metric such as accuracy
+_STRETCHES = 10  # of time, over which a lead must hold
 _HITS = ("accuracy", "precision_at_1")
 _SUMS_OVER_ROWS = ("log_loss", "r2", "rmse", *_HITS)
 # The width of the soft accuracy's edge, in standard deviations of the margins. It follows the
@@ -64,9 +70,12 @@ class Result(NamedTuple):
 def sample_of(view: View, labels: Labels, settings: Settings) -> tuple[View, Labels]:
     """Copy a sample into memory: one row at random from each of many equal runs of rows."""
     total, policy = max(view.code_count(), 1), settings.policy
-    entries = min(policy.sample_entries.of(total), settings.memory // _BUDGET_BYTES_PER_ENTRY)
+    entries = policy.sample_entries.of(total) if labels.ages is None else policy.sample_entries.most
+    entries = min(entries, settings.memory // _BUDGET_BYTES_PER_ENTRY)
     most_rows = (
-        policy.sample_rows.most if has_rare_class(labels) else policy.sample_rows.of(len(view))
+        policy.sample_rows.most
+        if has_rare_class(labels) or labels.ages is not None
+        else policy.sample_rows.of(len(view))
     )
     count = int(np.clip(entries * len(view) // total, LEAST_ROWS, most_rows))
     bounds = np.linspace(0, len(view), min(count, len(view)) + 1).astype(np.int64)
@@ -76,20 +85,6 @@ def sample_of(view: View, labels: Labels, settings: Settings) -> tuple[View, Lab
     packed = part.packed() if settings.client is None else packed_by_workers(settings.client, part)
     held = memory_view(view.hasher, packed, part.sizes, Targets(np.zeros(len(rows))))
     return replace(held, k=view.k, b=view.b, reading=view.reading), labels.take(rows)
-
-
-def _folds_of(sample: View, labels: Labels, seed: int) -> tuple[Array, float]:
-    codes = sample.packed()
-    if isinstance(codes, Entries):
-        plan = sample.reading.plan if sample.reading.is_table else None
-        return folds_with_copies_together(
-            *codes, labels, FOLDS, seed, len(plan.used) if plan else None
-        )
-    codes = codes[:, :64]  # which tell rows apart as well as all of them would
-    ids = (codes + (np.arange(codes.shape[1], dtype=np.uint32) << 8)).ravel()
-    return folds_with_copies_together(
-        np.arange(len(codes) + 1) * codes.shape[1], ids, labels, FOLDS, seed
-    )
 
 
 def _path_to(candidate: Candidate) -> Path:
@@ -133,7 +128,7 @@ class HoldoutSearch:
         self.is_small = work <= _SMALL_WORK
         self.copies = 0.0  # their share of the rows, where that has been looked at
         if assigned is None:
-            assigned, self.copies = _folds_of(sample, labels, settings.seed)
+            assigned, self.copies = folds_of(sample, labels, settings.seed)
         self.assigned = assigned.copy()
         self._validation = CrossValidation(problem, self.assigned, is_sample=True)
         self._telling_rows = float(len(sample))
@@ -143,12 +138,16 @@ class HoldoutSearch:
         self.telling_share = self._telling_rows / len(sample)
         wanted = math.ceil(settings.policy.held_out_rows * FOLDS / self._telling_rows)
         self.folds = folds or int(np.clip(min(wanted, _MOST_WORK // work), 1, most_folds))
+        if labels.ages is not None:
+            self.folds = 1
         most_scores = min(_MOST_SCORES, settings.memory // _BUDGET_BYTES_PER_SCORE)
         most_rows = max(most_scores // labels.outputs, _LEAST_HELD_OUT)
         for folds_at_once in (range(self.folds), range(self.folds, FOLDS)):
             if len(held := np.flatnonzero(np.isin(self.assigned, folds_at_once))) > most_rows:
-                self.assigned[held[random_order(settings.seed, len(held))[most_rows:]]] = FOLDS
-        self.trained_rows = int(np.count_nonzero(self.assigned))
+                spare = held[random_order(settings.seed, len(held))[most_rows:]]
+                is_latest = labels.ages is not None and 0 in folds_at_once
+                self.assigned[spare] = UNUSED if is_latest else FOLDS
+        self.trained_rows = int(np.count_nonzero(training_rows(self.assigned, 0, labels)))
         self.held_out = labels.take(self.rows_of(range(self.folds))).by_class_weight(
             settings.class_weight
         )
@@ -203,10 +202,47 @@ class HoldoutSearch:
         lead = result.qualities[0] - other.qualities[0]
         rows = len(result.losses)
         if self.metric in _SUMS_OVER_ROWS:
-            error = np.std(result.losses - other.losses) / math.sqrt(rows)
+            error = self._standard_error(result.losses - other.losses)
             return bool(lead > max(errors * error, least_gain * -other.qualities[0]))
         error = _METRIC_NOISE / math.sqrt(self._telling_rows * rows / len(self.sample))
         return bool(lead > max(errors * error, least_gain * (1 - other.qualities[0])))
+
+    def leads_as_it_is(self, candidate: Candidate, other: Candidate) -> bool:
+        """Tell whether a history's candidate clearly beats another, each with its own intercept."""
+        self.best([candidate, other])
+        ours, theirs = (
+            self._weighted_losses(self.results[each].scores) for each in (candidate, other)
+        )
+        lead = float(np.mean(theirs - ours))
+        return lead > max(
+            2 * self._standard_error(theirs - ours), self.settings.policy.level_gain * theirs.mean()
+        )
+
+    def _weighted_losses(self, scores: Array) -> Array:
+        losses, weights = self._losses(scores), self.held_out.weights
+        return losses if weights is None else np.asarray(losses * weights / (weights.mean() or 1))
+
+    def _standard_error(self, leads: Array) -> float:
+        """Return that of the rows' mean lead. Rows of one time or group are not independent."""
+        ages, groups = self.held_out.ages, self.held_out.groups
+        order = ages if groups is None else groups
+        if order is None or len(leads) < 2 * _STRETCHES:
+            return float(np.std(leads)) / math.sqrt(len(leads))
+        stretches = np.array_split(leads[np.argsort(order, kind="stable")], _STRETCHES)
+        return float(np.std([each.mean() for each in stretches], ddof=1)) / math.sqrt(_STRETCHES)
+
+    def _recentred(self, scores: Array) -> Array:
+        """Return the scores with the intercept that suits the latest rows' own base rate."""
+        labels = self.held_out
+        if labels.is_regression:
+            return np.asarray(scores + np.average(self._targets - scores, 0, labels.weights))
+        if not (self.is_logistic and labels.outputs == 1):
+            return scores
+        rate = np.average(self._targets > 0, 0, labels.weights).clip(1e-6, 1 - 1e-6)
+        for _ in range(4):
+            mean = np.average((1 + np.tanh(scores / 2)) / 2, 0, labels.weights).clip(1e-9, 1 - 1e-9)
+            scores = scores + np.log(rate / (1 - rate) * (1 - mean) / mean).astype(np.float32)
+        return scores
 
     def _soft_errors(self, scores: Array) -> Array:
         """Return each row's error, with a soft edge so that a few rows near it sway no choice."""
@@ -231,9 +267,8 @@ class HoldoutSearch:
         return self._link.losses(scores, self._targets)
 
     def _record(self, candidate: Candidate, scores: Array) -> None:
-        labels, losses = self.held_out, self._losses(scores)
-        if labels.weights is not None:
-            losses = losses * labels.weights / (labels.weights.mean() or 1)
+        labels = self.held_out
+        losses = self._weighted_losses(scores if labels.ages is None else self._recentred(scores))
         halves = slice(None), slice(0, None, 2), slice(1, None, 2)
         qualities = np.array([self._quality(scores, losses, rows) for rows in halves])
         self.results[candidate] = Result(losses, np.nan_to_num(qualities, nan=-np.inf), scores)
@@ -243,6 +278,12 @@ class HoldoutSearch:
         if math.isfinite(score):
             flags = f"--solver {candidate.solver} --scale {candidate.scale} -C {candidate.C:g}"
             flags += only_if(candidate.passes, f" --passes {candidate.passes}")
+            flags += only_if(candidate.step != 1, f" --step {candidate.step:g}")
+            flags += only_if(candidate.has_periods, ", with periods")
+            flags += only_if(candidate.keeps_level, " and the latest level")
+            flags += only_if(
+                candidate.half_life, f", with a half-life of {candidate.half_life:.0%}"
+            )
             self.trials.append(
                 Trial(f"{self._title} {flags}".strip(), self.metric, float(score), labels.rows)
             )
@@ -260,15 +301,18 @@ class HoldoutSearch:
         )
         return evaluation.results()
 
-    def unbiased_metrics(self) -> dict[str, float]:
+    def unbiased_metrics(self, chosen: Candidate) -> dict[str, float]:
         """Estimate the metrics of the search's choice, free of the bias of picking the best.
 
         Each half of the held-out rows is scored by the candidate that the other half would pick.
+        In a history that would be the same candidate, so the `chosen` one is scored as it is.
         """
         results = self.results.values()
         by_even, by_odd = (max(results, key=lambda each: each.qualities[half]) for half in (1, 2))
         scores = by_even.scores.copy()
         scores[::2] = by_odd.scores[::2]
+        if self.labels.ages is not None:
+            scores = self.results[self.best([chosen])].scores
         metrics = self._metrics(scores, np.arange(len(scores)))
         if not (self.labels.is_regression or self.labels.multilabel):
             losses = self.link(scores).losses(scores, self._targets)
@@ -279,7 +323,11 @@ class HoldoutSearch:
         """Return the link that is calibrated on a candidate's scores."""
         if self.labels.is_regression:
             return self._link
-        return self._link._replace(slope=1.0).fitted(scores, self._targets, self.held_out.weights)
+        link = self._link._replace(slope=1.0).fitted(scores, self._targets, self.held_out.weights)
+        if self.labels.ages is not None and self.is_logistic and self.labels.outputs == 1:
+            # Later rows may be less like the earlier ones than these are, but hardly more.
+            return link._replace(slope=min(link.slope, 1.0))
+        return link
 
     def calibration(self, candidate: Candidate) -> tuple[float, float]:
         """Return the slope for a candidate's probabilities, and the cut for its label sets."""

@@ -7,9 +7,10 @@ import math
 from dataclasses import replace
 
 from streamhash._support.checks import note
+from streamhash.learn.data.history import format_time
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.rows import Sample
-from streamhash.learn.data.task import has_rare_class, usual_metric, with_default_loss
+from streamhash.learn.data.task import has_rare_class, timeline_of, usual_metric, with_default_loss
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.choice import Choice, Trial
 from streamhash.learn.model.metrics import check_metric
@@ -17,12 +18,12 @@ from streamhash.learn.recipe import Recipe
 from streamhash.learn.selection.copies import are_copies_common
 from streamhash.learn.selection.folds import Candidate
 from streamhash.learn.selection.holdout import (
-    FOLDS,
     JUDGING_FOLDS,
     LEAST_ROWS,
     HoldoutSearch,
     sample_of,
 )
+from streamhash.learn.selection.splits import FOLDS, split_of
 from streamhash.learn.settings import SCALES, Settings
 from streamhash.learn.solvers import racing, shortlist
 from streamhash.learn.solvers.online import default_passes
@@ -36,6 +37,9 @@ _DECADE = 2  # places in that list
 _FIRST_COST, _FIRST_LOGISTIC_COST = 3.0, 10.0
 _LONG_ROW = 1000  # entries; such rows, like full codes, have small values and want a larger C
 _SHORT_ROW = 40  # entries; on such rows a further rival costs little
+_HISTORY_PASSES = 3
+_BLIND = 8  # times the sample's rows, from which ids may recur in the whole and not in the sample
+_LEAST_STEP, _MOST_STEP = 1 / 16, 16
 _FAR_DECADES = 1.5  # a scale that was chosen this far from the final C is chosen again
 _PACKED_ENTRIES = 1_000_000  # up to here the packed solver is a candidate; it gains most on bins
 _EXACT_PASSES = 64  # a larger number that is given is taken for a limit
@@ -150,7 +154,7 @@ def _enough_passes(
 def _usual_candidate(settings: Settings) -> Candidate:
     cost = _FIRST_LOGISTIC_COST if settings.loss == "logistic" else _FIRST_COST
     solver, scale = settings.solver or "online", settings.scale or "none"
-    return Candidate(solver, scale, settings.C or cost, settings.max_passes)
+    return Candidate(solver, scale, settings.C or cost, settings.max_passes, settings.step or 1.0)
 
 
 def first_trial(search: HoldoutSearch, settings: Settings, rows: float) -> Candidate:
@@ -163,7 +167,50 @@ def first_trial(search: HoldoutSearch, settings: Settings, rows: float) -> Candi
     passes = 1
     if not view.is_sparse or _is_binned(view) or _has_shortlists(search):
         passes = min(settings.policy.alike_trial_passes, _most_passes(search, rows))
-    return usual._replace(passes=min(usual.passes or passes, _MOST_PASSES))
+    if search.labels.ages is not None:
+        passes = min(
+            math.ceil(_HISTORY_PASSES * settings.policy.enough_steps / rows), _HISTORY_PASSES
+        )
+        passes *= 2 if rows <= settings.policy.sample_rows.least else 1
+    return usual._replace(passes=min(usual.passes, _MOST_PASSES) if usual.passes else passes)
+
+
+def _best_aging(search: HoldoutSearch, candidate: Candidate) -> Candidate:
+    """Try a history's periods, recent copies and latest level, whichever of them it had."""
+    best = candidate._replace(has_periods=False, half_life=0.0, keeps_level=False)
+    if search.labels.ages is None or best.solver != "online" or _has_shortlists(search):
+        return best
+    best = search.best([best, best._replace(has_periods=True)])
+    plan = search.sample.reading.plan
+    if plan and plan.features == "binned" and any(each.is_marked for each in plan.columns):
+        others = [best._replace(half_life=each) for each in search.settings.policy.half_lives]
+        best = search.default_unless_beaten(best, others)
+    at_level = best._replace(has_periods=True, keeps_level=True)
+    return at_level if search.leads_as_it_is(at_level, best) else best
+
+
+def _best_step(search: HoldoutSearch, candidate: Candidate) -> Candidate:
+    """Double or halve the step while that helps."""
+    while True:
+        steps = (candidate.step * factor for factor in (0.5, 2))
+        others = [
+            candidate._replace(step=step) for step in steps if _LEAST_STEP <= step <= _MOST_STEP
+        ]
+        if (best := search.default_unless_beaten(candidate, others)) == candidate:
+            return best
+        candidate = best
+
+
+def _best_for_history(
+    search: HoldoutSearch, best: Candidate, given: Settings, rows: float
+) -> Candidate:
+    """Choose the aging, and then C and the step again, as those suit each other."""
+    best = _best_aging(search, best)
+    best = best if given.C else best_cost(search, best)
+    best = best if given.step else _best_step(search, best)
+    if given.max_passes:
+        best = best._replace(passes=min(given.max_passes, _EXACT_PASSES))
+    return _best_aging(search, best)
 
 
 def _best_candidate(
@@ -181,6 +228,9 @@ def _best_candidate(
         best = _best_scale(search, best, rows)
     if best.solver != "online":
         return best, given.max_passes
+    if search.labels.ages is not None:
+        best = _best_for_history(search, best, given, rows)
+        return best, given.max_passes or best.passes
     if given.max_passes and given.max_passes > _EXACT_PASSES:
         return _enough_passes(search, best, given.max_passes)
     if given.max_passes:
@@ -211,23 +261,33 @@ def _with_loss(settings: Settings, labels: Labels, view: View) -> Settings:
 
 def _recipe(sample: Sample, settings: Settings, choice: Choice) -> Recipe:
     chosen = replace(
-        settings, solver=choice.solver, scale=choice.scale, C=choice.C, max_passes=choice.passes
+        settings,
+        solver=choice.solver,
+        scale=choice.scale,
+        C=choice.C,
+        step=choice.step,
+        max_passes=choice.passes,
     )
     recipe = Recipe.of(sample.view, chosen)
     return replace(recipe, choice=choice, outputs=sample.labels.outputs)
 
 
-def _is_judged_on_reserve(sample: Sample, recipe: Recipe) -> bool:
+def _is_judged_on_reserve(sample: Sample, recipe: Recipe, trial_rows: int) -> bool:
     """Tell whether a table is so much larger than its sample that the real model should be judged.
 
-    A reserve would have copies of the other rows, and scales are learned from all of them.
+    A reserve is random and may have copies of other rows, and scales are learned from all of them.
     """
     settings, labels, choice = recipe.settings, sample.labels, recipe.choice
     is_large = not sample.is_whole or sample.total_rows >= 2 * settings.policy.sample_rows.least
     is_plain = (settings.solver, settings.scale, settings.client) == ("online", "none", None)
     has_few_outputs = labels.outputs <= racing.MOST_OUTPUTS and not labels.multilabel
-    has_copies = choice and choice.has_copies
-    return is_large and is_plain and has_few_outputs and _is_binned(sample.view) and not has_copies
+    is_fair = bool(choice and choice.split == "random" and not choice.has_copies)
+    if choice and choice.split == "time" and (plan := recipe.reading.plan):
+        # Random rows flatter a history, but nothing else can tell how fast to learn such ids.
+        is_fair = (
+            plan.has_many_ids and sample.total_rows > _BLIND * trial_rows and not choice.half_life
+        )
+    return is_large and is_plain and has_few_outputs and _is_binned(sample.view) and is_fair
 
 
 def _rivals(sample: Sample, given: Settings, choice: Choice) -> tuple[tuple[float, float], ...]:
@@ -240,6 +300,14 @@ def _rivals(sample: Sample, given: Settings, choice: Choice) -> tuple[tuple[floa
         if not given.step and view.code_count() <= _SHORT_ROW * len(view):
             rivals += [(costs[0], 2.0), (costs[-1], 0.5)]
     return tuple(dict.fromkeys(rivals))
+
+
+def _span(view: View, settings: Settings, search: HoldoutSearch) -> tuple[str, ...]:
+    """Return the first and the last time of the held-out rows, as they are shown."""
+    if (ages := search.held_out.ages) is None or not (timeline := timeline_of(view, settings)):
+        return ()
+    times = [timeline.time_at(age) for age in (ages.max(), 0)]
+    return tuple(format_time(time, bool(view.reading.time_is_date)) for time in times)
 
 
 def choose(sample: Sample, settings: Settings, trials: list[Trial]) -> Recipe:
@@ -261,10 +329,11 @@ def choose(sample: Sample, settings: Settings, trials: list[Trial]) -> Recipe:
     search = HoldoutSearch(trial_view, trial_labels, settings, trials, most_folds=most_folds)
     if settings.solver and settings.scale and settings.C and not has_open_passes:
         # There is nothing to choose, but the flags of a choice must repeat its calibration too.
-        best, choice = usual, Choice(**usual._asdict())
+        best = _best_aging(search, usual)
+        choice = Choice(**best._asdict())
     else:
         best, passes = _best_candidate(search, settings, rows)
-        metric, scores = settings.metric or usual_metric(labels), search.unbiased_metrics()
+        metric, scores = settings.metric or usual_metric(labels), search.unbiased_metrics(best)
         choice = Choice(
             **best._replace(passes=passes)._asdict(),
             metric=metric,
@@ -278,14 +347,16 @@ def choose(sample: Sample, settings: Settings, trials: list[Trial]) -> Recipe:
     has_copies = are_copies_common(
         search.copies, len(trial_view), sample.total_rows, settings.policy
     )
-    choice = replace(choice, step=settings.step or 1.0, has_copies=has_copies)
+    choice = replace(
+        choice, has_copies=has_copies, split=split_of(labels), span=_span(view, settings, search)
+    )
     recipe = _recipe(sample, settings, choice)
-    if _is_judged_on_reserve(sample, recipe):
+    if _is_judged_on_reserve(sample, recipe, len(trial_view)):
         recipe = replace(recipe, rivals=_rivals(sample, settings, choice))
     if labels.is_regression:
         return recipe
-    if search.is_logistic and labels.outputs == 1 and 2 * len(trial_view) < rows:
-        # A sample's logistic model is less sure of itself than the final one has reason to be.
-        return replace(recipe, slope=1.0)
     slope, cut = search.calibration(search.best([best]))
+    is_small_share = 2 * len(trial_view) < rows and choice.split == "random"
+    if search.is_logistic and labels.outputs == 1 and is_small_share:
+        slope = 1.0  # a sample's model is less sure of itself than the final one has reason to be
     return replace(recipe, slope=slope, cut=cut)

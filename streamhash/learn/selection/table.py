@@ -9,6 +9,7 @@ from streamhash.features.planned.fields import Spelling
 from streamhash.features.planned.kinds import distinct_counts
 from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.planned.terms import WHOLE, TermTable
+from streamhash.features.roles import with_roles
 from streamhash.features.sample import Sample
 from streamhash.formats.plan import Plan
 from streamhash.formats.reading import Reading, feature_columns
@@ -45,6 +46,10 @@ class TableSample:
             )
         spelling = Spelling(sample.decimal, bool(self.plan.day_first))
         self.values, self.bins, faults = features.values(cells, places, spelling)
+        roles = dict(
+            zip(reading.role_columns, sample.places(reading.role_columns).tolist(), strict=True)
+        )
+        self.targets = with_roles(self.targets, cells, roles, reading, spelling, faults)
         is_sound = ~np.isnan(self.targets.labels)
         has_sets = settings.task == "multilabel" or self.targets.label_set_sizes is not None
         if has_sets or not is_sound.any():

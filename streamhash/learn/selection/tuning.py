@@ -272,7 +272,7 @@ def tune(
     one_of("solver", solver, ("packed", "online"))
     if isinstance(data, str | os.PathLike):
         data = open_dataset(data, storage_options=storage_options)
-    labels = read_labels(view_of(data), settings)
+    labels = read_labels(view_of(data), replace(settings, is_history=False))
     metric = metric or ("r2" if labels.is_regression else "accuracy")
     check_metric(metric, len(labels.classes), labels.multilabel, settings.loss)
     settings = replace(settings, metric=metric)

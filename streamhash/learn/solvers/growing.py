@@ -39,7 +39,7 @@ class _GrowingLearners(racing.Learners):
         self._slots: Slots | None = None
         self._width = problem.expansion.width
         outputs = range(problem.labels.outputs)
-        if len(outputs) > 1 or len(problem.rivals) > 1:
+        if len(outputs) > 1 or len(problem.rivals) > 1 or problem.aging.is_on:
             self._slots = slots = Slots(self._width)
             problem = replace(problem, start=problem.start and problem.start.renumbered(slots.of))
             self._width = max(slots.count, _FIRST_SLOTS)
@@ -91,7 +91,7 @@ class _GrowingLearners(racing.Learners):
         if self._slots is None:
             return
         self._slots.renumber(columns[: indptr[-1]])
-        tables = len(self.learners) if self.is_judged else 1
+        tables = len(self.learners) if self.is_judged else self._problem.aging.tables
         if labels.outputs > ESSENTIAL_OUTPUTS:
             raise StoreNeededError("it has far more classes than its sample")
         if table_bytes(tables * labels.outputs, self._slots.count) > self._problem.settings.memory:

@@ -19,6 +19,7 @@ from streamhash.learn.losses import LOSSES
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import adagrad, shortlist
 from streamhash.learn.solvers.adagrad import penalty_of
+from streamhash.learn.solvers.aging import PERIOD_VALUE, RECENT_VALUE
 from streamhash.learn.solvers.memory import STREAM_BYTES, MemoryPlan, make_plan, shared_bytes
 from streamhash.learn.solvers.problem import (
     MANY_OUTPUTS,
@@ -94,6 +95,7 @@ def _table(outputs: range, width: int) -> Array:
 def _state(problem: Problem[Rows], outputs: range, width: int) -> adagrad.State:
     expansion = problem.expansion
     settings = problem.settings
+    longest = problem.aging.width(expansion.k)  # of a row
     return adagrad.State(
         loss=LOSSES.index(settings.loss),
         outputs=len(outputs),
@@ -104,8 +106,8 @@ def _state(problem: Problem[Rows], outputs: range, width: int) -> adagrad.State:
         costs=np.ones((len(outputs), 2)),
         table=_table(outputs, width),
         scores=aligned_zeros(len(outputs) + adagrad.VECTOR_WIDTH, np.float32),
-        squares=aligned_zeros(expansion.k + SPARE, np.float32),
-        moves=aligned_zeros(expansion.k + SPARE, np.float32),
+        squares=aligned_zeros(longest + SPARE, np.float32),
+        moves=aligned_zeros(longest + SPARE, np.float32),
     )
 
 
@@ -119,8 +121,10 @@ class OnlineLearner:
         self.outputs, self.passes = outputs, passes
         self._class_weight = problem.settings.class_weight
         self._per_pass = penalty_of(problem.C)
-        width = problem.expansion.width if width is None else width
-        self._state = _state(problem, outputs, width)
+        self._width = problem.expansion.width if width is None else width
+        self._aging = problem.aging
+        self._period_value = PERIOD_VALUE / math.sqrt(max(problem.rows.row_length, 1))
+        self._state = _state(problem, outputs, self._aging.width(self._width))
         self.table[-1, 0] = _first_intercepts(problem, outputs)
         self.start = start = problem.start and problem.start.of_outputs(outputs)
         if start:
@@ -135,18 +139,30 @@ class OnlineLearner:
 
     @property
     def weights(self) -> Array:
-        """A view of the weights, as (outputs, columns)."""
-        return self.table[:-1, 0].T
+        """The weights for new rows, as (outputs, columns)."""
+        weights, width = self.table[:-1, 0], self._width
+        if self._aging.half_life:
+            return np.asarray(
+                weights[:width] + np.float32(RECENT_VALUE) * weights[width : 2 * width]
+            ).T
+        return weights[:width].T
 
     @property
     def intercepts(self) -> Array:
-        return np.asarray(self.table[-1, 0])
+        intercepts = np.array(self.table[-1, 0])
+        if self._aging.has_periods and self._aging.keeps_level:
+            intercepts += self._period_value * self.table[self._aging.latest_period(self._width), 0]
+        return intercepts
 
     def resize(self, width: int, kept: Array | slice) -> None:
         """Make room for `width` columns, of which the first take over from those `kept`."""
-        columns, intercept = self.table[:-1][kept], self.table[-1]
-        self._state = self._state._replace(last_column=width, table=_table(self.outputs, width))
-        self.table[: len(columns)], self.table[-1] = columns, intercept
+        before, old, tables = self.table, self._width, self._aging.tables
+        self._width, total = width, self._aging.width(width)
+        self._state = self._state._replace(last_column=total, table=_table(self.outputs, total))
+        for number in range(tables):
+            columns = before[number * old : (number + 1) * old][kept]
+            self.table[number * width :][: len(columns)] = columns
+        self.table[tables * width :] = before[tables * old :]
 
     def _add_start(self, sign: int) -> None:
         if start := self.start:
@@ -168,7 +184,15 @@ class OnlineLearner:
             self._state.costs[:] = labels.costs(self._class_weight)[outputs.start : outputs.stop]
         targets, weights = labels.target_matrix(outputs), labels.weights_of(slice(None))
         penalty = self.passes * self._per_pass
-        return adagrad.learn(self._state, block.features, targets, weights, penalty)
+        features = block.features
+        if self._aging.is_on and labels.ages is not None:
+            features = self._aging.applied(features, labels.ages, self._width, self._period_value)
+        state = self._state
+        if (
+            labels.ages is not None
+        ):  # steps get smaller, so that the last rows hardly move the level
+            state = state._replace(damping=state.damping * self.passes)
+        return adagrad.learn(state, features, targets, weights, penalty)
 
     def scores(self, block: Block) -> Array:
         """Return the (rows, outputs) scores of a block."""
@@ -210,7 +234,9 @@ def plan_for(
     groups = output_groups(settings, outputs, expansion.width)
     solvers = most_solvers or min(settings.threads, len(groups))
     size = len(groups[0])
-    each = 8 * size * expansion.width + extra_row_bytes * len(problem.rows.view)
+    each = 8 * size * problem.aging.width(expansion.width) + extra_row_bytes * len(
+        problem.rows.view
+    )
     each += expander_bytes(expansion, settings.memory, _helpers(problem, groups), 4 + size // 8)
     shared = shared_bytes(problem) + model_bytes
     return make_plan(problem.rows.view, settings.memory, shared, each, solvers, STREAM_BYTES)

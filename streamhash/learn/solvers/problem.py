@@ -18,6 +18,7 @@ from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.rows import Rows, StoredRows
 from streamhash.learn.model.pruning import PrunedWeights, by_column, prune
 from streamhash.learn.settings import Settings
+from streamhash.learn.solvers.aging import Aging
 
 MANY_OUTPUTS = 32
 """Beyond this, most rows are negative for most outputs, and most weights are of no use."""
@@ -60,6 +61,7 @@ class Result(NamedTuple):
     rows: int
 
 
+_TIMELESS = Aging()
 R = TypeVar("R", bound=Rows, covariant=True)
 
 
@@ -73,6 +75,7 @@ class Problem(Generic[R]):
     step: float = 1.0  # a factor on the online solver's rate
     start: Start | None = None
     rivals: tuple[tuple[float, float], ...] = ()  # C and the step of each that races, these first
+    aging: Aging = _TIMELESS
 
     @property
     def labels(self) -> Labels:
