@@ -33,6 +33,7 @@ def _hash(options: Options) -> None:
     shared.seed(options, "features", "the hash functions")
     shared.hashing(options, "fast")
     shared.file_reading(options)
+    shared.roles(options)
     modes = options.groups["output"].add_mutually_exclusive_group()
     for mode, sentence in [
         (
@@ -130,7 +131,16 @@ def _train(options: Options) -> None:
         "List every trial and its held-out score. By default only the choice is shown.",
     )
     shared.hashing(options, "auto")
+    add(
+        "model",
+        "--positive LABEL,...",
+        "Learn these labels, as 1, against all others as 0. By default each label is a class.",
+        action="extend",
+        type=list_of(str),
+    )
+    shared.review_plot(options, "the test rows")
     shared.file_reading(options)
+    shared.roles(options)
     shared.learning(options)
 
 
@@ -216,6 +226,7 @@ def _predict(options: Options) -> None:
         "default is 0.5, or for label sets the model's own.",
         type=float,
     )
+    shared.review_plot(options, "the labelled rows")
     shared.file_reading(options, "the model's")
     shared.threads(options)
 

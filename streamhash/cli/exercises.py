@@ -119,6 +119,7 @@ def _choosing() -> None:
         "explain m a.csv",
         "train a.csv -o m --init m",
         "train a.vw -o m",
+        "train a.csv -o m --time when --group age --test a.csv",
     )
     _one_pass()
 

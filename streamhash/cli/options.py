@@ -199,6 +199,35 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
     )
 
 
+def roles(options: Options) -> None:
+    """Add the options that name the columns for a row's time, group and weight."""
+    either = options.groups["input"].add_mutually_exclusive_group().add_argument
+    either(
+        "--time",
+        metavar="COLUMN",
+        help="The rows are a history, and the model is judged on the latest. @line is their order "
+        "in the input. By default it is a date column that they are in the order of.",
+    )
+    either(
+        "--no-time",
+        dest="time",
+        action="store_const",
+        const=False,
+        help="The model is for rows of the same period. By default a history is looked for.",
+    )
+    options.add(
+        "input",
+        "--group COLUMN",
+        "Judge the model on values of this column that it has not seen, such as new customers. "
+        "By default rows are held out one by one.",
+    )
+    options.add(
+        "input",
+        "--weight-column COLUMN",
+        "The column with each row's weight, which is no feature. By default every row weighs 1.",
+    )
+
+
 def hashing(options: Options, default_scheme: str) -> None:
     """Add the options of the hasher, but for -k and -b, whose meaning depends on the command."""
     add = options.add
@@ -307,9 +336,9 @@ def learning(options: Options) -> None:
     add(
         "model",
         "--metric NAME",
-        "What settings are chosen by: accuracy, balanced_accuracy, f1, auc, log_loss, "
-        "precision_at_1, precision_at_5, r2 or rmse. By default train goes by log_loss and tune "
-        "by accuracy, or both by r2.",
+        "What settings are chosen by: accuracy, balanced_accuracy, f1, auc, average_precision, "
+        "log_loss, precision_at_1, precision_at_5, r2, rmse or mae. By default train goes by "
+        "log_loss and tune by accuracy, or both by r2.",
     )
     add(
         "model",
@@ -357,6 +386,14 @@ def learning(options: Options) -> None:
     memory(options)
     threads(options)
     scheduler(options)
+
+
+def review_plot(options: Options, rows: str) -> None:
+    options.add(
+        "output",
+        "--plot FILE",
+        f"Draw how the model does on {rows}, as .png, .svg or .pdf. By default nothing is drawn.",
+    )
 
 
 def memory(options: Options) -> None:

@@ -6,15 +6,26 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from streamhash._support.checks import import_extra, one_of
 from streamhash._support.display import format_label, printable
 from streamhash._support.files import output_file
+from streamhash.learn.model.review import (
+    Review,
+    ReviewedRows,
+    calibration_of,
+    confusions_of,
+    curve_of,
+)
 
 if TYPE_CHECKING:
     from streamhash.learn.model.explaining import Summary
     from streamhash.learn.selection.tuning import Trial
 
 _BARS, _PANELS_ACROSS = 20, 3
+_CONFUSIONS, _DOTS = 12, 5000
+_GUIDE = {"color": "grey", "linewidth": 0.8, "linestyle": "--"}
 
 
 class Plot:
@@ -69,6 +80,79 @@ class Plot:
             if summary.curve_labels and not place:
                 axes.legend([_plain(each) for each in summary.curve_labels], fontsize="small")
         self._save(14, max(2.4 * rows, 5))
+
+    def draw_review(self, review: Review) -> None:
+        """Draw how a model ranks or errs, whether its figures can be believed, and how it lasts."""
+        first, second, last = self._figure.subplots(1, 3)
+        rows, labels = (
+            review.rows,
+            [_plain(format_label(each)) for each in review.model.classes.tolist()],
+        )
+        if review.is_regression:
+            _draw_errors(first, second, rows)
+        elif review.is_binary:
+            _draw_precision(first, rows, labels[1])
+        else:
+            labels.append("unknown")
+            pairs = [
+                (f"{labels[truth][:22]} as {labels[guess][:22]}", weight)
+                for truth, guess, weight in confusions_of(rows)
+            ]
+            first.barh(
+                range(len(shown := pairs[:_CONFUSIONS][::-1])),
+                [count for _, count in shown],
+                tick_label=[name for name, _ in shown],
+            )
+            first.set(title="The commonest confusions", xlabel="rows")
+        if review.has_chances:
+            _draw_calibration(second, rows, labels[1] if review.is_binary else "the best guess")
+        elif not review.is_regression:
+            second.set_axis_off()
+            second.text(0.5, 0.5, "This model has no probabilities.", ha="center")
+        _draw_periods(last, review)
+        self._save(15, 4.6)
+
+
+def _draw_precision(axes: Any, rows: ReviewedRows, label: str) -> None:
+    precision, recall = curve_of(rows).precision_and_recall()
+    axes.step(recall, precision, where="pre")
+    axes.axhline(np.average(rows.hits, weights=rows.weights), **_GUIDE, label="guessing")
+    axes.set(title=f"Precision and recall of {label}", xlabel="recall", ylabel="precision")
+    axes.set(xlim=(0, 1), ylim=(0, 1.02))
+    axes.legend()
+
+
+def _draw_calibration(axes: Any, rows: ReviewedRows, label: str) -> None:
+    chances, rates = calibration_of(rows)
+    axes.plot(chances, rates, marker="o")
+    axes.axline((0, 0), slope=1, **_GUIDE)
+    axes.set(title="Calibration", xlabel=f"probability of {label}", ylabel="observed rate")
+
+
+def _draw_errors(scatter: Any, histogram: Any, rows: ReviewedRows) -> None:
+    step = -(-len(rows.truths) // _DOTS)
+    scatter.plot(rows.guesses[::step], rows.truths[::step], ".", alpha=0.3, rasterized=True)
+    scatter.axline((rows.truths.mean(),) * 2, slope=1, **_GUIDE)
+    scatter.set(title="True against predicted", xlabel="predicted", ylabel="true")
+    errors = rows.guesses - rows.truths
+    histogram.hist(
+        errors, 50, range=tuple(np.quantile(errors, [0.002, 0.998])), weights=rows.weights
+    )
+    histogram.axvline(0, **_GUIDE)
+    histogram.set(title="Errors", xlabel="predicted less true", ylabel="rows")
+
+
+def _draw_periods(axes: Any, review: Review) -> None:
+    middles, scores, has_times = review.over_time()
+    are_dates = has_times and bool(review.model.reading.time_is_date)
+    axes.plot(middles.astype("datetime64[s]") if are_dates else middles, scores, marker="o")
+    axes.axhline(review.score_of(review.rows), **_GUIDE, label="all the rows")
+    metric = "AUC" if review.is_binary else "share of best guesses that are right"
+    axes.set_ylabel("mean absolute error" if review.is_regression else metric)
+    axes.set_title("Over time" if has_times else "In the order of the rows")
+    axes.set_xlabel(_plain(str(review.model.reading.time)) if has_times else "row")
+    axes.tick_params(axis="x", labelrotation=30 * are_dates)
+    axes.legend()
 
 
 def _plain(text: str) -> str:
