@@ -20,6 +20,7 @@ nav:
   - index.md
   - Tutorials:
       - tutorial-table.md
+      - tutorial-log.md
       - tutorial-text.md
       - tutorial-dedupe.md
       - tutorial-paper.md
@@ -30,6 +31,7 @@ nav:
       - tables.md
       - text.md
       - training.md
+      - histories.md
       - serving.md
       - dedupe.md
       - stores.md

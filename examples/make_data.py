@@ -46,6 +46,20 @@ def customers(count, draw, first=1):
         }
 
 
+def payments(days, draw):
+    """Every 20 days a terminal may be tampered with or mended. A day has 480 payments."""
+    for step in range(480 * days.start, 480 * days.stop):
+        terminal = draw.randrange(200)
+        spell = (step // 480 + terminal) // 20
+        is_tampered = random.Random(f"{terminal} {spell}").random() < 0.25
+        yield {
+            "time": datetime.datetime(2024, 3, 1) + datetime.timedelta(minutes=3 * step),
+            "terminal": f"t{terminal}",
+            "amount": f"{draw.lognormvariate(3, 1):.2f}",
+            "fraud": int(draw.random() < (0.9 if is_tampered else 0.01)),
+        }
+
+
 def tickets(count, draw):
     """Half of the telling words have a slip of the finger."""
     for _ in range(count):
@@ -91,6 +105,9 @@ def write_files(folder):
         (folder / "crawl" / f"part-{number}.jsonl").write_text(
             "".join(lines[1000 * number :][:1000])
         )
+    write_csv(folder / "payments.csv", payments(range(60), draw))
+    for day in (1, 2):
+        write_csv(folder / f"payments-day{day}.csv", payments(range(59 + day, 60 + day), draw))
     for seed, name in enumerate(["train.svm", "test.svm"]):
         write_corpus(folder / name, 3000, seed)
 

@@ -36,7 +36,7 @@ def _figure(metric, truth, predicted):
 
 
 class VowpalWabbit:
-    """One pass over its own format, with 24 bits and the logistic loss."""
+    """One pass over its own format, with 24 bits and the logistic loss, or for R² the squared."""
 
     def __init__(self, metric="accuracy", classes=2):
         self.metric, self.classes = metric, classes
@@ -45,7 +45,8 @@ class VowpalWabbit:
         from vowpalwabbit import Workspace
 
         many = f"--oaa {self.classes}" if self.classes > 2 else ""
-        Workspace(f"-d {train} --quiet -b 24 --loss_function logistic {many} -f {model}").finish()
+        loss = "squared" if self.metric == "r2" else "logistic"
+        Workspace(f"-d {train} --quiet -b 24 --loss_function {loss} {many} -f {model}").finish()
 
     def score(self, test, model):
         import numpy as np
@@ -138,7 +139,9 @@ class Table(_Estimator):
         labels = frame.pop(options["label"])
         frame = frame.drop(columns=options.get("ignore", []))
         for name in options.get("dates", []):
-            dates = pd.to_datetime(frame.pop(name)).dt
+            cells = frame.pop(name)
+            unit = "s" if cells.dtype.kind == "i" else None
+            dates = pd.to_datetime(cells, unit=unit, dayfirst=options.get("day_first", False)).dt
             frame = frame.assign(
                 year=dates.year,
                 month=dates.month,
@@ -146,9 +149,8 @@ class Table(_Estimator):
                 weekday=dates.weekday,
                 hour=dates.hour,
             )
-        for name in (
-            frame.columns if options.get("codes") else frame.select_dtypes(exclude="number")
-        ):
+        codes = frame.columns if options.get("codes") else options.get("ids", [])
+        for name in (*codes, *frame.select_dtypes(exclude="number")):
             frame[name] = frame[name].fillna("").astype(str)
         return frame, labels
 
@@ -203,6 +205,22 @@ class Table(_Estimator):
         return make_pipeline(
             columns,
             linear_model.Ridge() if regresses else linear_model.LogisticRegression(max_iter=1000),
+        )
+
+
+class LightGBM(Table):
+    """As it comes, with ids as categories and dates in parts."""
+
+    def load(self, path):
+        frame, labels = super().load(path)
+        frame = frame.astype(dict.fromkeys(frame.select_dtypes(exclude="number"), "category"))
+        return frame.set_axis(range(frame.shape[1]), axis=1), labels  # it refuses many names
+
+    def estimator(self, rows):
+        from lightgbm import LGBMClassifier, LGBMRegressor
+
+        return (LGBMRegressor if self.metric == "r2" else LGBMClassifier)(
+            n_jobs=THREADS, verbose=-1
         )
 
 
@@ -316,7 +334,18 @@ class Daft:
 
 PEERS = {
     each.__name__: each
-    for each in (VowpalWabbit, Liblinear, Dense, Table, TfIdf, FastText, Napkin, Rensa, Daft)
+    for each in (
+        VowpalWabbit,
+        Liblinear,
+        Dense,
+        Table,
+        LightGBM,
+        TfIdf,
+        FastText,
+        Napkin,
+        Rensa,
+        Daft,
+    )
 }
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ EXPORTS = {
     "criteo": Export("", "auc", 0.66, {"label": "Label", "ignore": ["Id"]}),
     "diamonds": Export("--label price", "r2", 0.977, {"label": "price"}),
     "bikeshare": Export(
-        "--label count --ignore casual,registered",
+        "--label count --ignore casual,registered --no-time",
         "r2",
         0.94,
         {"label": "count", "ignore": ["casual", "registered"], "dates": ["datetime"]},

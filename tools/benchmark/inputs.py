@@ -77,6 +77,23 @@ def click_log(bench: Bench, rows: int = 10_000_000, seed: int = 0) -> Path:
     return folder
 
 
+def hard_table(bench: Bench, kind: str, size: int) -> list[Path]:
+    from tools.make_hard_tables import make_hard_table
+
+    folder = bench.work / f"{kind}-{size}"
+    if not (folder / "test.csv").exists():
+        make_hard_table(kind, size, folder)
+    return [folder / "train.csv", folder / "test.csv"]
+
+
+def unpacked(bench: Bench, folder: str, name: str, suffix: str = "csv") -> list[Path]:
+    """The training and the test file of a public set, as every peer can read them."""
+    paths = [bench.work / f"{name}.{part}.{suffix}" for part in ("train", "test")]
+    for path in paths:
+        path.write_bytes(lzma.decompress((bench.data / folder / f"{path.name}.xz").read_bytes()))
+    return paths
+
+
 def seeded_table(rows: int) -> tuple[Any, Any]:
     """20 columns, and two classes of 16 clusters each."""
     from sklearn.datasets import make_classification

@@ -1,11 +1,11 @@
-"""Many labels: bibtex and two seeded sets, beside fastText and napkinXC."""
+"""Many labels: bibtex, cooking and two seeded sets, beside fastText and napkinXC."""
 
 from pathlib import Path
 
 import numpy as np
 
 from tools.benchmark.harness import Bench
-from tools.benchmark.inputs import split_files
+from tools.benchmark.inputs import split_files, unpacked
 from tools.benchmark.processes import columns_of, ours, peer
 
 _WORDS, _OWN_WORDS, _TEST_ROWS = 50_000, 20, 30_000
@@ -40,6 +40,13 @@ def _for_fasttext(path: Path) -> Path:
 
 def labels(bench: Bench) -> None:
     """Precision at 1 from the file. fastText has its hierarchical softmax and 25 epochs."""
+    texts = unpacked(bench, "text", "cooking", "txt")
+    contenders = {
+        "streamhash": ours(*texts, "precision_at_1"),
+        "fastText": peer("FastText", *texts, loss="hs", epoch=25, lr=0.5, wordNgrams=2),
+    }
+    found = bench.compare("cooking", contenders)["streamhash"]
+    bench.target("cooking: precision at 1", found["score"], 0.695)
     sets = {"bibtex": (split_files(bench, "bibtex"), 0.635)}
     sets |= {
         f"{count:,} labels": (seeded(bench, count, 100_000), 0.992) for count in (1000, 10_000)
