@@ -168,10 +168,14 @@ def test_sorted_rows_are_learned_as_well_as_shuffled_ones(form, column, tmp_path
     records, test = visits(12_000), visits(3000, seed=1)
     in_order = written(form, sorted(records, key=lambda row: row[column]), tmp_path / "sorted")
     job = {"crosses": [], "ignore": ["part"] * (form == "partitions")}
-    model = train(in_order, job, **GIVEN)
+
+    def mean_loss(path):  # one pass ends in a different place for each seed
+        models = (train(path, job, seed=seed, **GIVEN) for seed in range(3))
+        return np.mean([model.evaluate(test)["log_loss"] for model in models])
+
+    loss = mean_loss(in_order)
     assert not stores()
-    shuffled = train(written(form, records, tmp_path / "shuffled"), job, **GIVEN)
-    assert model.evaluate(test)["log_loss"] < shuffled.evaluate(test)["log_loss"] + 0.015
+    assert loss < mean_loss(written(form, records, tmp_path / "shuffled")) + 0.015
 
 
 @pytest.mark.parametrize(("form", "classes"), [("csv", 2), ("gzip shards", 6), ("row groups", 4)])

@@ -8,8 +8,8 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import roc_auc_score
 
 import streamhash as sh
-from streamhash.learn import fitting
 from streamhash.learn.model import pruning
+from streamhash.learn.solvers import problem
 from tests.helpers import as_text, click_log, topical_sets
 from tests.learn.solvers.test_training import train_liblinear
 
@@ -97,7 +97,7 @@ def test_many_classes_keep_only_the_weights_that_matter(
 ):
     train, test = dataset(*topical_sets(4000, 40), k=500, b=8, scheme=scheme).split(0.7)
     model = sh.train(train, solver=solver, max_passes=None if solver == "packed" else 2)
-    monkeypatch.setattr(fitting, "MANY_OUTPUTS", 99)
+    monkeypatch.setattr(problem, "MANY_OUTPUTS", 99)
     whole = sh.train(train, solver=solver, max_passes=None if solver == "packed" else 2)
     weights, kept = whole.weights, model.weights != 0
     assert np.allclose(model.weights[kept], weights[kept], atol=1e-6)

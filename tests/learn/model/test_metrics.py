@@ -41,6 +41,8 @@ def test_classes(classes, dataset):
         expected |= {
             "f1": metrics.f1_score(truth, predicted, pos_label=2),
             "auc": metrics.roc_auc_score(truth, scores),
+            "average_precision": metrics.average_precision_score(truth, scores, pos_label=2),
+            "calibration": model.predict_proba(test)[:, 1].sum() / (truth == 2).sum(),
         }
     else:
         expected["f1"] = metrics.f1_score(truth, predicted, average="macro")
@@ -76,7 +78,11 @@ def test_regression(dataset):
     model = sh.train(train, "squared")
     pair = test.labels, model.predict(test)
     assert model.evaluate(test) == pytest.approx(
-        {"r2": metrics.r2_score(*pair), "rmse": metrics.root_mean_squared_error(*pair)}
+        {
+            "r2": metrics.r2_score(*pair),
+            "rmse": metrics.root_mean_squared_error(*pair),
+            "mae": metrics.mean_absolute_error(*pair),
+        }
     )
     assert model.score(test) == model.evaluate(test)["r2"] > 0.3
 
