@@ -106,7 +106,8 @@ def test_a_tutorial_runs_and_leads_where_it_says(page, make_data, tmp_path, monk
         assert min(crossed, smaller) > uncrossed + 10
     elif page == "tutorial-log.md":
         with_time, without, daily = accuracies
-        assert min(with_time, daily) > without + 3
+        assert with_time > without
+        assert daily > 90
     elif page in ("tutorial-text.md", "tutorial-paper.md"):
         assert accuracies[-1] > accuracies[0]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamhash._support.checks import note
+from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.planned.fields import fields_of
 from streamhash.features.planned.kinds import distinct_counts
@@ -43,6 +44,7 @@ from streamhash.rows import Batch
 
 _LEAST_CROSS_ROWS = 100
 _MANY_VALUES = 250
+_MANY_CATEGORIES = 32  # fewer are sooner kinds of things than things
 _ROW_SHARES = (16, 2, 0.25)  # the whole row's squared value, over that of all the other features
 _BINS_PER_FEATURE, _MOST_BINS = 256, 65_536  # a row then loses one feature in 500 to another
 
@@ -100,16 +102,16 @@ def _with_whole_rows(
 
 
 def _with_marked_ids(columns: tuple[Column, ...], table: TableSample) -> tuple[Column, ...]:
-    """Mark the columns that have very many values, each of which is a feature."""
-    ids = {
-        field.name
-        for field, values in zip(table.fields, table.values, strict=True)
-        if len(distinct_counts(values)[0]) > _MANY_VALUES
-        and (
-            field.column.kind == "category"
-            or (field.column.kind == "number" and not np.nansum(values.view(np.float64) % 1))
-        )
-    }
+    """Mark the columns that have many values, each of which is a feature."""
+
+    def has_ids(kind: str, values: Array) -> bool:
+        count = len(distinct_counts(values)[0])
+        if kind == "number":
+            return count > _MANY_VALUES and not np.nansum(values.view(np.float64) % 1)
+        return kind == "category" and count > _MANY_CATEGORIES
+
+    fields = zip(table.fields, table.values, strict=True)
+    ids = {field.name for field, values in fields if has_ids(field.column.kind, values)}
     return tuple(
         replace(each, is_marked=True)
         if each.name in ids and (each.kind == "category" or not each.has_bins or each.repeats)
