@@ -31,16 +31,20 @@ LOGS = {
 
 
 def _for_vowpal_wabbit(paths: list[Path], log: Log, bins: int) -> list[Path]:
-    """Write numbers as standardised values, or in so many quantile bins."""
+    """Write numbers as standardised values, or in so many quantile bins.
+
+    It does much better with standardised amounts as labels, and without the calendar.
+    """
     from tools.peers import Table
 
     tables = [Table(label=log.label, **log.told).load(path) for path in paths]
-    train, classes = tables[0][0], np.unique(tables[0][1])
+    train, truth = tables[0]
     targets = [path.with_suffix(f".{bins}.vw") for path in paths]
     for (rows, labels), target in zip(tables, targets, strict=True):
-        words = [labels if log.metric == "r2" else np.where(labels == classes[-1], 1, -1)]
-        words.append(["|"] * len(rows))
-        for place, (name, cells) in enumerate(rows.items()):
+        amounts, signs = (labels - truth.mean()) / truth.std(), 2 * (labels == truth.max()) - 1
+        words = [amounts if log.metric == "r2" else signs, ["|"] * len(rows)]
+        features = rows.drop(columns=["year", "month", "day"], errors="ignore")
+        for place, (name, cells) in enumerate(features.items()):
             known = train[name]
             if known.dtype.kind not in "if":
                 words.append(f"{place}=" + cells.str.replace(r"[\s:|]", "_", regex=True))
