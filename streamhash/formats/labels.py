@@ -61,6 +61,13 @@ def numbers_of(classes: Array) -> Array:
     return np.array(list(map(label_number, classes.tolist()))) if is_named else classes
 
 
+def places_among(classes: Array, labels: Array) -> Array:
+    """Return each label's place among the classes, or -1. Both are numbers, in any order."""
+    order = classes.argsort()
+    places = order.take(classes.searchsorted(labels, sorter=order), mode="clip")
+    return np.where(classes[places] == labels, places, -1)
+
+
 def named_targets(label_sets: Sequence[Sequence[str]], are_names: bool = False) -> Targets:
     """Return the targets of rows with these labels, which `are_names` if their spelling counts."""
     spelt = {

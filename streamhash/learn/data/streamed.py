@@ -13,6 +13,7 @@ from streamhash.formats.labels import (
     as_written,
     names_among,
     numbers_of,
+    places_among,
     truth_aliases,
     with_aliases,
 )
@@ -60,9 +61,8 @@ class LabelReader:
         return np.flatnonzero(~is_missing)
 
     def _members(self, labels: Array, names: tuple[str, ...]) -> Array:
-        order = self._numbers.argsort()
-        members = order.take(self._numbers.searchsorted(labels, sorter=order), mode="clip")
-        if not len(new := np.unique(labels[self._numbers[members] != labels])):
+        members = places_among(self._numbers, labels)
+        if not len(new := np.unique(labels[members < 0])):
             return members
         self._names.update(names)
         self._numbers = np.append(self._numbers, new + 0.0)

@@ -14,6 +14,7 @@ from streamhash.formats.labels import (
     against_others,
     as_written,
     numbers_of,
+    places_among,
     truth_aliases,
     with_aliases,
 )
@@ -139,7 +140,6 @@ class _ClassMetrics:
         self.unknown: Counter[float] = Counter()
         self._classes = numbers_of(classes)
         self._multilabel = multilabel
-        self._order = self._classes.argsort()
         self._aliases = truth_aliases(classes)
         self._wanted = metrics_for(len(classes), multilabel, loss, slope is not None)
         self._sums = dict.fromkeys(
@@ -153,10 +153,8 @@ class _ClassMetrics:
         """The distinct (rows, classes) of the labels that the model knows, and the others' rows."""
         rows, labels = targets.memberships()
         labels = with_aliases(labels, self._aliases)
-        members = self._order.take(
-            self._classes.searchsorted(labels, sorter=self._order), mode="clip"
-        )
-        known = self._classes[members] == labels
+        members = places_among(self._classes, labels)
+        known = members >= 0
         unknown_labels, which = np.unique(labels[~known], return_inverse=True)
         self.unknown.update(
             dict(zip(unknown_labels.tolist(), np.bincount(which).tolist(), strict=True))

@@ -6,7 +6,13 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.mixing import GOLDEN, mix_array
-from streamhash.formats.labels import against_others, numbers_of, truth_aliases, with_aliases
+from streamhash.formats.labels import (
+    against_others,
+    numbers_of,
+    places_among,
+    truth_aliases,
+    with_aliases,
+)
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.auc import AreaUnderCurve
 from streamhash.learn.model.metrics import ranked
@@ -55,13 +61,8 @@ class Review:
             return scores[:, 0], targets.labels, scores[:, 0]
         guesses = np.ones(len(scores), np.int64) if self.is_binary else ranked(scores, 1)[:, 0]
         rows, labels = targets.memberships()
-        labels, numbers = (
-            with_aliases(labels, truth_aliases(model.classes)),
-            numbers_of(model.classes),
-        )
-        order = numbers.argsort()
-        places = order.take(numbers.searchsorted(labels, sorter=order), mode="clip")
-        places[numbers[places] != labels] = -1
+        labels = with_aliases(labels, truth_aliases(model.classes))
+        places = places_among(numbers_of(model.classes), labels)
         truths = np.full(len(scores), np.nan)
         truths[rows] = places
         truths[rows[places == guesses[rows]]] = places[places == guesses[rows]]  # of several labels

@@ -60,28 +60,14 @@ class _CrossSearch:
         ]
         plan = replace(self.plan, crosses=tuple(names))
         view = table.view(plan, search.sample.hasher)
-        title = f"{len(names)} crosses:"
-        trial = HoldoutSearch(
-            view,
-            search.labels,
-            search.settings,
-            search.trials,
-            search.assigned,
-            search.folds,
-            title,
-        )
+        trial = search.on(view, f"{len(names)} crosses:")
+        is_history = search.labels.ages is not None
         # Rows have unit norm, so each feature of a longer row needs a larger C to weigh as much.
         cost = nearest_cost(candidate.C * view.code_count() / search.sample.code_count())
-        factors = (
-            (1,)
-            if table.is_large or (len(crosses) == 1 and search.labels.ages is not None)
-            else (1, 3, 0.3)
-        )
+        factors = (1,) if table.is_large or (is_history and len(crosses) == 1) else (1, 3, 0.3)
         best = trial.best(candidate._replace(C=nearest_cost(cost * each)) for each in factors)
-        errors = 1.0
-        if search.labels.ages is not None:  # a cross of ids has cells enough to learn any session
-            has_ids = any(table.fields[place].column.is_marked for place in chain(*crosses))
-            errors = 2.0 if has_ids else 1.0
+        has_ids = any(table.fields[place].column.is_marked for place in chain(*crosses))
+        errors = 2.0 if is_history and has_ids else 1.0  # such a cross can learn any session
         gain = search.settings.policy.cross_gain
         if not trial.leads(trial.results[best], search.results[candidate], gain, errors):
             return False

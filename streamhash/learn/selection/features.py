@@ -84,16 +84,7 @@ def _with_whole_rows(
     usual = best_cost(search, first_trial(search, left_open, table.total_rows))
     for share in _ROW_SHARES:
         longer = replace(plan, row_value=round(math.sqrt(share * view.code_count() / len(view)), 1))
-        title = f"whole rows at {longer.row_value:g}:"
-        trial = HoldoutSearch(
-            table.view(longer, hasher),
-            labels,
-            settings,
-            trials,
-            search.assigned,
-            search.folds,
-            title,
-        )
+        trial = search.on(table.view(longer, hasher), f"whole rows at {longer.row_value:g}:")
         best = best_cost(trial, usual._replace(C=nearest_cost(usual.C * (1 + share))))
         if not search.leads(search.results[usual], trial.results[best]):
             note("many rows are copies of others, so the model also recalls whole rows")

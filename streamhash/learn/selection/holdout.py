@@ -163,6 +163,12 @@ class HoldoutSearch:
         """The name of what candidates are compared by."""
         return trial_metric(self.labels, self.settings)
 
+    def on(self, sample: View, title: str) -> "HoldoutSearch":
+        """Return a search on other features of the same rows, with the same folds."""
+        return HoldoutSearch(
+            sample, self.labels, self.settings, self.trials, self.assigned, self.folds, title
+        )
+
     def rows_of(self, folds: Iterable[int]) -> Array:
         return np.concatenate([np.flatnonzero(self.assigned == fold) for fold in folds])
 
