@@ -14,7 +14,8 @@ from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import JobOptions, job_options
 from streamhash.jobs.stores import hash_sources
 from streamhash.sources.blocks import MAX_LINE_BYTES
-from streamhash.sources.finding import Inputs, Source
+from streamhash.sources.finding import Inputs
+from streamhash.sources.source import Source
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset
 from streamhash.store.transaction import stored_hasher, stored_reading

@@ -94,8 +94,19 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
     add(
         "input",
         "--format NAME",
-        "Read the files as libsvm, vw, text, jsonl, json, csv, tsv, parquet or arrow; or "
-        "with files, each as one document. By default their content and names decide.",
+        "Read the input as libsvm, vw, text, jsonl, json, csv, tsv, parquet, arrow, xlsx, delta or "
+        "iceberg; or with files, each as one document. By default its content and names decide.",
+    )
+    add(
+        "input",
+        "--split NAME",
+        "Read just this split of a data set's folder. By default a saved Hugging Face data set "
+        "gives train, and any other folder all its files.",
+    )
+    add(
+        "input",
+        "--sheet NAME",
+        "The sheet of a workbook to read. By default it is the first that has a table.",
     )
     add(
         "input",

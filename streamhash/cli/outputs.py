@@ -8,8 +8,9 @@ from pathlib import Path
 
 from streamhash._support.files import StorageOptions, display_name, is_url, location
 from streamhash.errors import StreamHashError, UsageError
-from streamhash.sources.finding import MEMBER_SEPARATOR, STDIN, find_sources
+from streamhash.sources.finding import require_files
 from streamhash.sources.progress import SourceProgress
+from streamhash.sources.source import MEMBER_SEPARATOR, STDIN
 from streamhash.store.backends.storage import open_storage
 from streamhash.store.format import read_manifest
 from streamhash.store.guard import enclosing_store
@@ -62,7 +63,7 @@ def _refuse_inputs(path: str, status: os.stat_result, name: str, options: Storag
         ):
             raise UsageError(f"{shown} is a source of {display_name(name)}; it was left alone")
     elif not is_url(location(name)):
-        read = [source.path for source in find_sources(name)]
+        read = [source.path for source in require_files(name, None)]
         if any(_is_file(status, each) for each in read):
             raise UsageError(f"{shown} is also an input; it was left alone")
 

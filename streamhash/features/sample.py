@@ -30,9 +30,9 @@ from streamhash.formats.reading import Reading
 from streamhash.formats.records import RecordParser
 from streamhash.formats.spelling import has_no_cell
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block, BlockSizes, BufferRing
-from streamhash.sources.finding import Source
 from streamhash.sources.raw import peek, spooled
 from streamhash.sources.signatures import typed_format_of
+from streamhash.sources.source import Source
 
 SAMPLE_BYTES = 2 << 20
 _PLACES, _PLACE_BYTES = 16, 256 << 10  # at least so many places, each of at most so much

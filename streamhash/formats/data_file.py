@@ -25,7 +25,8 @@ from streamhash.formats.json.parser import last_value_end
 from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LINE_ID, Reading, feature_columns
 from streamhash.sources.blocks import MAX_LINE_BYTES, RecordEndFinder
-from streamhash.sources.finding import Source
+from streamhash.sources.names import partitions_of
+from streamhash.sources.source import Source
 from streamhash.sources.streams import read_exactly
 from streamhash.sources.unpacking import TextStream, is_plain, open_bytes, open_text, with_head
 
@@ -84,13 +85,17 @@ def overlong_cause(most_bytes: int, has_quotes: bool) -> str:
     )
 
 
-def _with_partitions(source: Source, dialect: Dialect) -> Dialect:
-    if dialect.format == "files" or not source.partitions:
+def _with_partitions(source: Source, dialect: Dialect, reading: Reading) -> Dialect:
+    """Add a file's partitions, and any other `column=value` folder above it that is asked for."""
+    if dialect.format == "files":
         return dialect
+    asked = [*feature_columns(reading), reading.label, reading.id, *reading.role_columns]
+    keys = set(map(column_key, filter(None, asked)))
+    above = {name: value for name, value in partitions_of(source.path) if column_key(name) in keys}
     own = set(map(column_key, dialect.columns))
+    constants = (above | dict(source.partitions)).items()
     return replace(
-        dialect,
-        constants=tuple(each for each in source.partitions if column_key(each[0]) not in own),
+        dialect, constants=tuple(each for each in constants if column_key(each[0]) not in own)
     )
 
 
@@ -114,7 +119,7 @@ def open_data_file(
     if known and known.schema is not None:
         with (
             open_bytes(source, stop) as raw,
-            open_arrow_file(source.name, known.format, raw, source.span) as file,
+            open_arrow_file(source, known.format, raw) as file,
         ):
             yield DataFile(TextStream(raw, raw.tell), known, file)
         return
@@ -129,10 +134,12 @@ def open_data_file(
             return
         dialect, text = _detected(source, text, reading, max_line_bytes)
         if dialect.format not in ("parquet", "arrow"):
-            yield DataFile(text, _with_partitions(source, replace(dialect, encoding=text.encoding)))
+            yield DataFile(
+                text, _with_partitions(source, replace(dialect, encoding=text.encoding), reading)
+            )
             return
-        with open_arrow_file(source.name, dialect.format, text.stream, None) as file:
-            yield DataFile(text, _with_partitions(source, file.dialect()), file)
+        with open_arrow_file(replace(source, span=None), dialect.format, text.stream) as file:
+            yield DataFile(text, _with_partitions(source, file.dialect(), reading), file)
 
 
 def without_absent_label(dialect: Dialect, reading: Reading) -> Dialect:

@@ -13,7 +13,7 @@ from streamhash.formats.columns import column_key
 from streamhash.formats.plan import FEATURES, Plan, checked_crosses, checked_kinds, plan_from_json
 
 _FORMATS_2 = ("libsvm", "text", "jsonl", "csv", "tsv", "parquet")
-FORMATS = (*_FORMATS_2, "json", "arrow", "vw", "files")
+FORMATS = (*_FORMATS_2, "json", "arrow", "vw", "files", "delta", "iceberg", "xlsx")
 LINE_ID = "@line"
 """In place of a column: each row's file and line."""
 TRAINING_TOKENS = "words:1-2"
@@ -24,6 +24,8 @@ class ReadingOptions(TypedDict, total=False):
     """See docs/files.md. Columns are named in any case, or without a header numbered from 1."""
 
     format: str | None
+    split: str | None
+    sheet: str | None
     text: str | Iterable[str] | None
     label: str | None
     id: str | None
@@ -200,7 +202,7 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
         if name in ("text", "categorical", "ignore"):
             names = [value] if isinstance(value, str | int) else value
             given[name] = tuple(dict.fromkeys(map(str, names)))
-        elif name in ("label", "id", "group", "weight_column"):
+        elif name in ("label", "id", "group", "weight_column", "split", "sheet"):
             given[name] = str(value)
         elif name == "time":
             if value is True:

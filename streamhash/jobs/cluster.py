@@ -20,8 +20,8 @@ from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import JobOptions, fill_store
 from streamhash.jobs.scan.parts import split_source
 from streamhash.jobs.scan.tasks import FileCheck
-from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress, joined_progress
+from streamhash.sources.source import Source
 from streamhash.store.backends.storage import Storage
 from streamhash.store.dataset import Timings
 from streamhash.store.format import Contents

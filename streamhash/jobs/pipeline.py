@@ -34,8 +34,9 @@ from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Origin, Scan
 from streamhash.rows import NO_ROWS, Batch, Targets
 from streamhash.sources.blocks import MAX_LINE_BYTES
-from streamhash.sources.finding import Inputs, Source, find_sources
+from streamhash.sources.finding import Inputs, Selection, find_sources
 from streamhash.sources.progress import SourceProgress
+from streamhash.sources.source import Source
 from streamhash.store.dataset import Timings
 from streamhash.store.transaction import Transaction
 from streamhash.store.writer import Writer
@@ -55,13 +56,19 @@ class JobOptions:
     max_features: int = MAX_FEATURES
     given: Mapping[str, Any] = field(default_factory=dict)
     memory: int | str | None = None
+    selection: Selection = field(default_factory=Selection)
 
     def find_sources(
         self, inputs: Inputs, storage_options: StorageOptions, known: Reading | None = None
     ) -> list[Source]:
-        """Expand the inputs into files. Where each is a document, a README is one too."""
+        """Expand the inputs into files."""
         format_name = self.given.get("format", known.format if known else None)
-        return find_sources(inputs, storage_options, documents=format_name == "files")
+        return find_sources(inputs, storage_options, replace(self.selection, format=format_name))
+
+    @property
+    def for_test_rows(self) -> "JobOptions":
+        """The options for rows that a model is tested on, in the job that has trained it."""
+        return replace(self, selection=replace(self.selection, split=None, is_test=True))
 
     def with_reading(
         self,
@@ -118,12 +125,15 @@ def job_options(
     **reading: Unpack[ReadingOptions],
 ) -> JobOptions:
     scan = scan_options(on_error, threads, max_line_bytes, label_weights)
+    given = checked_options(reading)
+    selection = Selection(split=given.pop("split", None), sheet=given.pop("sheet", None))
     return JobOptions(
         scan if memory is None else replace(scan, memory=memory_budget(memory)),
         one_of("device", device, ("cpu", "gpu")),
         whole_number("max_features", max_features, 1),
-        checked_options(reading),
+        given,
         memory,
+        selection,
     )
 
 

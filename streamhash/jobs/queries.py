@@ -20,8 +20,9 @@ from streamhash.hashing.inputs import GivenLabels, Rows
 from streamhash.jobs.pipeline import JobOptions, Pipeline, job_options, total_bytes
 from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.rows import batch_parts
-from streamhash.sources.finding import STDIN, find_sources
+from streamhash.sources.finding import require_files
 from streamhash.sources.progress import names_of, warn_of_skipped_lines
+from streamhash.sources.source import STDIN
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, open_view, view_of
 from streamhash.store.format import METADATA
@@ -103,7 +104,7 @@ def require_coding(view: View, wanted: CodeSpec) -> None:
 def check_readable(path: str, wanted: CodeSpec | None, storage_options: StorageOptions) -> None:
     """Raise now, before any long work, if `coded_parts` could not even start on `path`."""
     if (view := stored_view_of(path, storage_options)) is None:
-        find_sources(path, storage_options)
+        require_files(path, storage_options)
     elif wanted:
         require_coding(view, wanted)
 

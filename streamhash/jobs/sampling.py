@@ -14,8 +14,8 @@ from streamhash.jobs.pipeline import total_bytes
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch, joined, offsets
-from streamhash.sources.finding import Source
 from streamhash.sources.raw import peek
+from streamhash.sources.source import Source
 
 _PLACES = 16
 _BLOCK_BYTES = 256 << 10

@@ -26,8 +26,8 @@ from streamhash.hashing.schemes.sparse import unordered_entries
 from streamhash.jobs.pipeline import JobOptions, Pipeline, total_bytes
 from streamhash.jobs.scan.parts import interleaved
 from streamhash.rows import Batch, Targets
-from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress
+from streamhash.sources.source import Source
 from streamhash.store.addresses import entries_at, entry_addresses
 
 _STEPS = 8  # over which a run is dealt out, and for which it stays in memory

@@ -26,7 +26,8 @@ from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.formats.spelling import as_json_value, is_missing
 from streamhash.hashing.inputs import as_arrays, as_targets, is_sparse
 from streamhash.rows import Batch
-from streamhash.sources.finding import Source, find_sources
+from streamhash.sources.finding import find_sources
+from streamhash.sources.source import Source
 from streamhash.store.dataset import Dataset
 
 _NAME = "the data"

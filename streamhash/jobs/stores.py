@@ -25,8 +25,8 @@ from streamhash.jobs.pipeline import (
 from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
-from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress, names_of, total_stats, warn_of_skipped_lines
+from streamhash.sources.source import Source
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, Timings, open_view
 from streamhash.store.format import Contents

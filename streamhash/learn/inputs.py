@@ -37,8 +37,8 @@ from streamhash.learn.solvers import shortlist
 from streamhash.learn.solvers.growing import table_bytes
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Batch
-from streamhash.sources.finding import Source
 from streamhash.sources.progress import names_of
+from streamhash.sources.source import Source
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.backends.temporary import temporary_storage
 from streamhash.store.dataset import Dataset, view_of

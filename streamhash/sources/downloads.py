@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 from streamhash._support import remote
 from streamhash._support.threads import Stop
-from streamhash.sources.finding import Source, remote_stamp
+from streamhash.sources.listing import remote_stamp
+from streamhash.sources.source import Source
 from streamhash.sources.streams import Stream
 
 Data = TypeVar("Data")

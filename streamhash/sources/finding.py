@@ -1,67 +1,41 @@
 """Expanding the paths, folders, globs and URLs that the user names into a list of files."""
 
-import glob
-import io
 import os
 import re
-import stat
-import time
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from pathlib import Path, PurePosixPath
-from typing import Any, TypeAlias
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
+from typing import TypeAlias
 
-from streamhash._support import remote
 from streamhash._support.checks import warn
-from streamhash._support.display import printable, reason
-from streamhash._support.files import (
-    PathLike,
-    StorageOptions,
-    display_name,
-    is_url,
-    location,
-)
-from streamhash.errors import InputError, StreamHashError, UsageError
-from streamhash.sources.names import is_bookkeeping, is_data, is_meant, natural_order, partitions_of
+from streamhash._support.display import printable
+from streamhash._support.files import PathLike, StorageOptions, display_name, location
+from streamhash.errors import InputError, UsageError
+from streamhash.sources.folders.splits import one_split
+from streamhash.sources.folders.tables import TABLE_FORMATS, live_files, warn_of_table_files
+from streamhash.sources.listing import list_files
+from streamhash.sources.names import is_bookkeeping, is_workbook_name, partitions_of
+from streamhash.sources.source import MEMBER_SEPARATOR, STDIN, Source
 
 Inputs: TypeAlias = PathLike | Iterable[PathLike]
 
-STDIN = "-"
-MEMBER_SEPARATOR = "::"
-
 
 @dataclass(frozen=True)
-class Source:
-    """One file, pipe or URL. A pipe has no `size`; `stamp` changes when a file is rewritten."""
+class Selection:
+    """Which part of the inputs is wanted."""
 
-    name: str
-    path: str
-    size: int | None = None
-    stamp: str | None = None
-    member: str | None = None
-    span: tuple[int, int] | None = None  # only the lines that start in this range of bytes
-    partitions: tuple[tuple[str, str], ...] = ()  # from folders like `lang=en` on the way to it
-    storage_options: StorageOptions = field(default=None, repr=False)
-    head: bytes = field(default=b"", repr=False)  # what has been taken from a pipe already
-    rest: io.FileIO | None = field(default=None, repr=False)  # that pipe, which must stay open
-
-    @property
-    def is_pipe(self) -> bool:
-        return self.size is None and not is_url(self.path)
-
-    @property
-    def own_bytes(self) -> int | None:
-        """The size of its span, or else of the whole file."""
-        return self.span[1] - self.span[0] if self.span else self.size
+    format: str | None = None
+    split: str | None = None
+    sheet: str | None = None
+    is_test: bool = False  # then a data set with several splits gives its test split by default
 
 
 def find_sources(
-    inputs: Inputs, storage_options: StorageOptions = None, documents: bool = False
+    inputs: Inputs, storage_options: StorageOptions = None, selection: Selection | None = None
 ) -> list[Source]:
-    """The inputs in the order given, with folders and globs expanded in natural order.
-
-    Where the files are `documents`, those like README.md are data too.
-    """
+    """The inputs in the order given, with folders and globs expanded in natural order."""
+    selection = selection or Selection()
     single = isinstance(inputs, str | bytes) or not isinstance(inputs, Iterable)
     names = [location(name) for name in ([inputs] if single else inputs)]  # type: ignore[union-attr]
     if not names:
@@ -71,146 +45,80 @@ def find_sources(
     for name in names:
         if len(names) > 1 and is_bookkeeping(PurePosixPath(name).name):
             warn(f"{display_name(name)} is read because it was named, but looks like Spark's own")
-    return [source for name in names for source in _expand(name, storage_options, documents)]
+    sources = [source for name in names for source in _expand(name, storage_options, selection)]
+    warn_of_table_files(sources)
+    return _with_sheet(_with_named_partitions(sources), selection)
 
 
-def _expand(name: str, storage_options: StorageOptions, documents: bool) -> list[Source]:
+def _expand(name: str, storage_options: StorageOptions, selection: Selection) -> list[Source]:
     if name == STDIN:
         return [Source("<stdin>", STDIN)]
-    path, member = name, None
-    if (split := re.fullmatch(r"(.+?)::([^\]]+)", name)) and not os.path.lexists(name):
-        path, member = split.groups()
-    try:
-        found = list(
-            _remote(path, storage_options, documents) if is_url(path) else _local(path, documents)
-        )
-    except (OSError, ValueError) as error:
-        if isinstance(error, UsageError):
-            raise
-        where = getattr(error, "filename", None) or path
-        raise InputError(f"cannot read {display_name(where)}: {reason(error)}") from error
-    if not found:
-        raise InputError(f"{display_name(path)} names no data files")
+    path, member = _split_member(name)
+    shown, documents = display_name(path), selection.format == "files"
     found = [
-        replace(source, partitions=partitions_of(source.name, display_name(path)))
-        for source in found
+        replace(source, partitions=partitions_of(source.name, shown))
+        for source in list_files(path, storage_options, documents)
     ]
-    if member:
-        suffix = MEMBER_SEPARATOR + printable(member)
-        return [replace(source, name=source.name + suffix, member=member) for source in found]
+    if not documents:  # of which a README is one too, and whose folders are their classes
+        found = one_split(shown, live_files(found), selection.split, selection.is_test)
+    if not found:
+        raise InputError(f"{shown} names no data files")
+    if selection.format in TABLE_FORMATS and not all(source.edits for source in found):
+        raise InputError(f"{shown} is no table with {TABLE_FORMATS[selection.format]}")
+    return [_with_member(source, member) for source in found] if member else found
+
+
+def require_files(name: str, storage_options: StorageOptions) -> list[Source]:
+    """Return all the files that an input names, whether its job will read them or not."""
+    path = _split_member(location(name))[0]
+    if path == STDIN:
+        return [Source("<stdin>", STDIN)]
+    if not (found := list_files(path, storage_options)):
+        raise InputError(f"{display_name(path)} names no data files")
     return found
 
 
-def _local(name: str, documents: bool) -> Iterator[Source]:
-    is_pattern = glob.has_magic(name) and not os.path.lexists(name)
-    matches = natural_order(glob.glob(name, recursive=True)) if is_pattern else [name]  # noqa: PTH207
-    if is_pattern and "**" in name:  # its matches include both a folder and the files in it
-        matches = [match for match in matches if not Path(match).is_dir()]
-    if is_pattern:
-        others = set(matches)
-        matches = [match for match in matches if is_meant(match, name, others, documents)]
-        matches = [match for match in matches if not _in_store(Path(match), name)]
-    for match in matches:
-        if Path(match, "zarr.json").exists():
-            raise InputError(f"{display_name(match)} is a Zarr store, not a data file")
-        is_folder = Path(match).is_dir()
-        for path in natural_order(_walk(Path(match), set(), documents)) if is_folder else [match]:
-            status = Path(path).stat()
-            source = Source(display_name(path), str(Path(path).absolute()))
-            if stat.S_ISREG(status.st_mode):
-                stamp = f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
-                source = replace(source, size=status.st_size, stamp=stamp)
-            yield source
+def _split_member(name: str) -> tuple[str, str | None]:
+    """Split ARCHIVE::MEMBER, unless a file has that very name."""
+    split = re.fullmatch(r"(.+?)::([^\]]+)", name)
+    return (split[1], split[2]) if split and not os.path.lexists(name) else (name, None)
 
 
-def _in_store(match: Path, pattern: str) -> bool:
-    """Whether a wildcard has led to a store, or into one."""
-    wild = (folder for folder in (match, *match.parents) if not pattern.startswith(f"{folder}/"))
-    return any((folder / "zarr.json").is_file() for folder in wild if folder.name)
+def _with_member(source: Source, member: str) -> Source:
+    return replace(source, name=source.name + MEMBER_SEPARATOR + printable(member), member=member)
 
 
-def _walk(folder: Path, seen: set[Path], documents: bool) -> Iterator[str]:
-    """The data files below a folder. Links are followed once, and stores are passed over."""
-    if folder.resolve() in seen or (folder / "zarr.json").exists():
-        return
-    seen.add(folder.resolve())
-    names = {entry.name for entry in folder.iterdir()}
-    for entry in sorted(folder / name for name in names):
-        if is_data(entry.name, names, documents):
-            yield from _walk(entry, seen, documents) if entry.is_dir() else [str(entry)]
+def _with_sheet(sources: list[Source], selection: Selection) -> list[Source]:
+    if selection.sheet is None:
+        return sources
+    are_books = [selection.format == "xlsx" or is_workbook_name(each.name) for each in sources]
+    if not any(are_books) and not selection.is_test:
+        raise UsageError(f"--sheet is for workbooks, and {sources[0].name} is not named like one")
+    return [
+        _with_member(source, selection.sheet) if is_book and not source.member else source
+        for source, is_book in zip(sources, are_books, strict=True)
+    ]
 
 
-def remote_stamp(info: dict[str, Any]) -> str | None:
-    versions = (info.get(key) for key in ("ETag", "etag", "Last-Modified", "mtime", "created"))
-    version = next(filter(None, versions), None)
-    return f"{info.get('size')}:{version}" if version else None
-
-
-def _listing(system: Any, path: str, listable: bool, documents: bool) -> dict[str, Any]:
-    """The objects that a path names. As with files, a name that exists is no pattern."""
-    try:
-        info = system.info(path)
-    except FileNotFoundError:
-        if not listable or not glob.has_magic(path):
-            raise
-        found = system.glob(path, detail=True)
-        meant = {key: found[key] for key in found if is_meant(key, path, found, documents)}
-        folders = (
-            [] if "**" in path else [key for key in meant if meant[key]["type"] == "directory"]
+def _with_named_partitions(sources: list[Source]) -> list[Source]:
+    """Take a `column=value` folder that was named for a partition too, if its value varies."""
+    in_paths = [dict(partitions_of(source.name)) for source in sources]
+    values = defaultdict[str, list[str]](list)
+    for column, value in (pair for folders in in_paths for pair in folders.items()):
+        values[column].append(value)
+    varied = [
+        column
+        for column, found in values.items()
+        if len(found) == len(sources) and len(set(found)) > 1
+    ]
+    return [
+        replace(
+            source,
+            partitions=tuple(
+                ({column: folders[column] for column in varied} | dict(source.partitions)).items()
+            ),
         )
-        for folder in folders:
-            meant |= _below(system, folder, documents)
-        return _without_stores(meant)
-    if info["type"] != "directory" and not (listable and path.endswith("/")):
-        return {path: info}
-    found = _below(system, path, documents)
-    if f"{path.rstrip('/')}/zarr.json" in found:
-        raise ValueError("it is a Zarr store, not a data file")
-    return _without_stores(found)
-
-
-def _below(system: Any, folder: str, documents: bool) -> dict[str, Any]:
-    found = system.find(folder, detail=True)
-    relative = {key: key.removeprefix(folder).lstrip("/") for key in found}
-    others = set(relative.values())
-    return {key: found[key] for key in found if is_data(relative[key], others, documents)}
-
-
-def _without_stores(infos: dict[str, Any]) -> dict[str, Any]:
-    stores = tuple(key.removesuffix("zarr.json") for key in infos if key.endswith("/zarr.json"))
-    return {key: info for key, info in infos.items() if not key.startswith(stores)}
-
-
-def _patient_listing(
-    url: str, storage_options: StorageOptions, documents: bool
-) -> tuple[dict[str, Any], str]:
-    failure = ""
-    for delay in remote.RETRY_DELAYS:
-        time.sleep(delay)
-        try:
-            system, path = remote.filesystem(url, storage_options)
-            return _listing(system, path, remote.family_of(url) != "http", documents), path
-        except StreamHashError:
-            raise
-        except Exception as error:  # each back end has exceptions of its own
-            failure = remote.remote_reason(error)
-            if not remote.is_transient(error):
-                break
-    raise OSError(failure)  # with no cause, whose text may hold a secret
-
-
-def _remote(url: str, storage_options: StorageOptions, documents: bool) -> Iterator[Source]:
-    infos, path = _patient_listing(url, storage_options, documents)
-    protocol, _, rest = url.partition("://")
-    host = rest.partition("/")[0]
-    for key in natural_order(infos):
-        if key == path or not remote.is_folder_marker(key, infos[key]):
-            # A bucket is part of the path, and a server is not.
-            root = "" if path.startswith(host) else f"{host}/"
-            full = url if key == path else f"{protocol}://{root}{key.lstrip('/') if root else key}"
-            size = infos[key].get("size")
-            stamp = remote_stamp(infos[key])
-            if remote.family_of(url) == "http":
-                size = size or None  # some servers answer every HEAD with a length of 0
-            if infos[key]["type"] != "directory":
-                yield Source(display_name(full), full, size, stamp, storage_options=storage_options)
+        if varied and not source.edits
+        else source
+        for source, folders in zip(sources, in_paths, strict=True)
+    ]

@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable
 from pathlib import PurePosixPath
 from urllib.parse import unquote
 
+DELTA_LOG = "_delta_log"
+SAVED_STATE, SAVED_SPLITS = "state.json", "dataset_dict.json"  # of Hugging Face's `save_to_disk`
 _HIDDEN = re.compile(r"\..*|__MACOSX|Thumbs\.db|desktop\.ini", re.IGNORECASE)
 _ABOUT_THE_DATA = re.compile(r".*\.md|(README|LICEN[CS]E|COPYING)(\.\w+)?", re.IGNORECASE)
 _LEFT_BY_HUGGING_FACE = re.compile(r"state\.json|dataset_info\.json|cache-\w+\.arrow")
@@ -37,7 +39,7 @@ def _is_hugging_faces(path: PurePosixPath, others: Collection[str]) -> bool:
         return str(path.with_name("dataset_info.json")) in others and any(
             each.endswith(".arrow") for each in others
         )
-    return path.name == "dataset_dict.json"
+    return path.name == SAVED_SPLITS
 
 
 def is_data(relative_path: str, others: Collection[str] = (), documents: bool = False) -> bool:
@@ -51,7 +53,18 @@ def is_data(relative_path: str, others: Collection[str] = (), documents: bool = 
     )
 
 
-def partitions_of(path: str, named: str) -> tuple[tuple[str, str], ...]:
+def is_listed(relative_path: str, others: Collection[str], documents: bool) -> bool:
+    """Tell whether a file in a folder is data, or else says which of the folder's files are."""
+    path = PurePosixPath(relative_path)
+    if DELTA_LOG in path.parts:
+        path = PurePosixPath(*path.parts[: path.parts.index(DELTA_LOG)])
+        return not documents and is_data(str(path))
+    if path.name in (SAVED_STATE, SAVED_SPLITS):
+        return is_data(str(path.parent), (), documents)
+    return is_data(relative_path, others, documents)
+
+
+def partitions_of(path: str, named: str = "") -> tuple[tuple[str, str], ...]:
     """Return Hive's `column=value` folders of a path, but for those that were `named` outright."""
     spelt = PurePosixPath(named).parts
     folders = (part.partition("=") for part in PurePosixPath(path).parts[:-1] if part not in spelt)
@@ -97,3 +110,7 @@ def decompressing_share(name: str) -> float:
     if name.lower().endswith((".bz2", ".xz", ".lzma")):
         return 1
     return 0.5 if name.lower().endswith((".gz", ".zst", ".zstd", ".zip", ".tgz")) else 0
+
+
+def is_workbook_name(name: str) -> bool:
+    return re.search(r"\.xls[xm](::.*)?$", name, re.IGNORECASE) is not None

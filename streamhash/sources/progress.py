@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash.errors import ParseError
-from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import Fingerprint
+from streamhash.sources.source import Source
 
 EXAMPLES = 5
 

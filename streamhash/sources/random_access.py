@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from streamhash._support.display import reason
 from streamhash.errors import InputError
 from streamhash.sources.downloads import RemoteObject
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 
 _CONNECTIONS = 16
 

@@ -18,7 +18,8 @@ from streamhash._support.remote import family_of
 from streamhash._support.threads import POLL_SECONDS, Stop
 from streamhash.errors import InputError
 from streamhash.sources.downloads import RemoteObject, WebPage
-from streamhash.sources.finding import STDIN, Source
+from streamhash.sources.listing import local_stamp
+from streamhash.sources.source import STDIN, Source
 from streamhash.sources.streams import Stream, read_exactly
 
 
@@ -82,7 +83,12 @@ class _SharedFile(io.RawIOBase):
 def _open_local(source: Source) -> io.FileIO:
     if source.path == STDIN:
         return io.FileIO(sys.stdin.fileno(), closefd=False)
-    return io.FileIO(source.path)
+    file = io.FileIO(source.path)
+    size_and_time = local_stamp(os.fstat(file.fileno())).split(":")[:2]
+    if source.stamp and source.stamp.split(":")[:2] != size_and_time:
+        file.close()  # what was settled from the old content may not hold for the new
+        raise OSError("the file has changed since the job began")
+    return file
 
 
 def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
@@ -96,6 +102,15 @@ def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
     with contextlib.suppress(OSError, AttributeError):  # the system then reads further ahead
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
     return file
+
+
+def read_whole(source: Source) -> bytes:
+    """Return all the bytes of a small file."""
+    try:
+        with open_raw(source, Stop()) as file:
+            return file.readall()
+    except OSError as error:
+        raise InputError(f"cannot read {source.name}: {reason(error)}") from error
 
 
 def peek(source: Source, count: int) -> tuple[Source, Source]:

@@ -23,11 +23,11 @@ from streamhash.errors import InputError
 from streamhash.sources.compressed import xz
 from streamhash.sources.compressed.archives import TarMember, archive_of, open_zip_member
 from streamhash.sources.compressed.decompression import Decompressed, ParallelBzip2, compression_of
-from streamhash.sources.finding import Source
 from streamhash.sources.lines import after_first_line_end
 from streamhash.sources.random_access import PlainBytes, plain_bytes
 from streamhash.sources.raw import open_raw
 from streamhash.sources.signatures import refuse_unreadable, typed_format_of
+from streamhash.sources.source import Source
 from streamhash.sources.streams import Stream, read_exactly
 
 _HEAD_BYTES = 512

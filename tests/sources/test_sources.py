@@ -17,7 +17,7 @@ import streamhash as sh
 from streamhash._support.threads import Stop
 from streamhash.sources import fingerprint, unpacking
 from streamhash.sources.compressed import decompression
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 from tests.helpers import as_text, random_sets, read_sets
 
 if sys.version_info >= (3, 14):

@@ -67,6 +67,7 @@ def predict_file(
         "storage_options": args.storage_options,
     }
     options = given_options(args)
+    options = options.for_test_rows if args.command == "train" else options
     # The model has the columns that `train` was told of, and new rows need not.
     given = {name: each for name, each in options.given.items() if name not in ROLE_OPTIONS}
     options = replace(options, given=given)

@@ -21,7 +21,7 @@ from streamhash.formats.reading import (
     feature_columns,
 )
 from streamhash.formats.records import request_for
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 
 _FILES_CHECKED = 16  # of a job's files, unless they have dates that can be read in two ways
 

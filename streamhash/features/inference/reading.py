@@ -23,7 +23,7 @@ from streamhash.formats.characters import BYTE_ORDER_MARK
 from streamhash.formats.detection import format_by_name, format_without_flags
 from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, Reading
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 from streamhash.sources.streams import read_exactly
 from streamhash.sources.unpacking import open_text
 

@@ -21,6 +21,7 @@ from streamhash._support.jit import Array
 from streamhash._support.threads import map_ahead
 from streamhash.errors import InputError
 from streamhash.formats.arrow.columns import INT96_MARK, leaves_of
+from streamhash.formats.arrow.edits import Editor
 from streamhash.formats.arrow.library import arrow
 from streamhash.formats.columns import ABSENT, places_of
 from streamhash.formats.parsed import Dialect
@@ -28,6 +29,7 @@ from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import SourceProgress
 from streamhash.sources.signatures import ARROW_FILE_MARK
+from streamhash.sources.source import Source, TableEdits
 from streamhash.sources.streams import SharedFileView, read_exactly
 
 CELL_BYTES = 8  # about what a cell takes, decoded or as text
@@ -154,8 +156,8 @@ class _ParquetFile(ArrowFile):
 
     format = "parquet"
 
-    def __init__(self, name: str, file: Any, span: tuple[int, int] | None) -> None:
-        super().__init__(name, file)
+    def __init__(self, source: Source, file: Any) -> None:
+        super().__init__(source.name, file)
         lock = threading.Lock()
 
         def reader(**options: Any) -> Any:
@@ -171,10 +173,13 @@ class _ParquetFile(ArrowFile):
         self._open = partial(reader, metadata=about)
         self.schema = self._open().schema_arrow
         self._widen_timestamps()
+        self._editor = Editor(source.edits or TableEdits(), self.schema)
+        self.schema = self._editor.schema
         counts = np.array(
             [about.row_group(group).num_rows for group in range(about.num_row_groups)], np.int64
         )
-        self._groups = self._within(span, (np.cumsum(counts) - counts) / max(about.num_rows, 1))
+        self._first_rows = np.cumsum(counts) - counts
+        self._groups = self._within(source.span, self._first_rows / max(about.num_rows, 1))
         self._rows = int(counts[self._groups].sum())
 
     def dialect(self) -> Dialect:
@@ -193,6 +198,8 @@ class _ParquetFile(ArrowFile):
                 chunk.physical_type == "INT96" for chunk in chunks
             ),
         }
+        if self._editor.renames:  # the codecs go by the names in the file
+            options["compression"] = max(codecs.values(), default="NONE")
         return replace(super().dialect(), write_options=tuple(options.items()))
 
     def _widen_timestamps(self) -> None:
@@ -225,10 +232,16 @@ class _ParquetFile(ArrowFile):
         about, pa = self._about.row_group(group), arrow()
         size = self._block_rows(about.num_rows, self._decoded_bytes(group, names))
         schema = pa.schema([self.schema.field(name) for name in names], self.schema.metadata)
-        for batch in self._open().iter_batches(size, [group], names, use_threads=False):
+        editor, first = self._editor, int(self._first_rows[group])
+        in_file = [editor.names_in_file[name] for name in names]
+        for batch in self._open().iter_batches(size, [group], in_file, use_threads=False):
             if names:  # Arrow takes `a.b` for a nested field too, and may give `a` as well
-                batch = pa.record_batch([batch.column(name) for name in names], schema=schema)
-            yield pa.Table.from_batches([batch])
+                batch = pa.record_batch(
+                    [editor.column(batch, name) for name in names], schema=schema
+                )
+            table, live = pa.Table.from_batches([batch]), editor.live_rows(first, len(batch))
+            first += len(batch)
+            yield table if live is None else take_rows(table, live)
 
     def _tables(self, names: list[str], threads: int) -> Iterator[tuple[Any, int]]:
         def decoded(group: int) -> Iterable[Any]:
@@ -262,15 +275,15 @@ class _IpcFile(ArrowFile):
     Only the first has an index. With a `span` it has the batches at that share of their number.
     """
 
-    def __init__(self, name: str, file: Any, span: tuple[int, int] | None) -> None:
-        super().__init__(name, file)
+    def __init__(self, source: Source, file: Any) -> None:
+        super().__init__(source.name, file)
         self._file = file
         self._has_index = file.read(len(ARROW_FILE_MARK)) == ARROW_FILE_MARK
         self.format = "arrow" if self._has_index else "arrow stream"
         reader = self._open()
         self.schema = reader.schema
         count = reader.num_record_batches if self._has_index else 0
-        self._batches = self._within(span, np.arange(count) / max(count, 1))
+        self._batches = self._within(source.span, np.arange(count) / max(count, 1))
 
     def _open(self) -> Any:
         self._file.seek(0)
@@ -306,11 +319,9 @@ class _IpcFile(ArrowFile):
 
 
 @contextmanager
-def open_arrow_file(
-    name: str, format_name: str, stream: Any, span: tuple[int, int] | None
-) -> Iterator[ArrowFile]:
+def open_arrow_file(source: Source, format_name: str, stream: Any) -> Iterator[ArrowFile]:
     """Open a file. One that is piped or compressed is first copied to a temporary file."""
-    kind = "Parquet" if format_name == "parquet" else "Arrow"
+    name, kind = source.name, "Parquet" if format_name == "parquet" else "Arrow"
     with ExitStack() as stack:
         if stream.seekable():
             file: Any = io.BufferedReader(stream)
@@ -318,9 +329,7 @@ def open_arrow_file(
         else:
             shutil.copyfileobj(stream, file := stack.enter_context(tempfile.TemporaryFile()))
         try:
-            yield (
-                _ParquetFile(name, file, span) if kind == "Parquet" else _IpcFile(name, file, span)
-            )
+            yield (_ParquetFile if kind == "Parquet" else _IpcFile)(source, file)
         except (arrow().ArrowException, OSError) as error:
             if "crypt" in str(error).lower():
                 raise InputError(f"cannot read {name}: the {kind} file is encrypted") from error

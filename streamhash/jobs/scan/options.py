@@ -8,7 +8,7 @@ from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.formats.records import request_for
 from streamhash.sources.blocks import FIRST_BLOCK_BYTES, MAX_LINE_BYTES, BlockSizes
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 
 _BUDGET_PER_BLOCK_BYTE = 256  # as many blocks are under way, and each grows tenfold as cells
 

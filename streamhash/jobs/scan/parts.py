@@ -14,8 +14,8 @@ from streamhash.formats.data_file import aligned_cut, open_data_file, splittable
 from streamhash.formats.parsed import Dialect
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.tasks import FileCheck
-from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress, joined_progress
+from streamhash.sources.source import Source
 from streamhash.sources.unpacking import is_plain
 
 _LANES = 64

@@ -26,10 +26,10 @@ from streamhash.jobs.scan.row_stats import stats_of
 from streamhash.jobs.scan.tasks import Task, TaskProducer
 from streamhash.rows import Batch
 from streamhash.sources.blocks import NO_BUFFER, Block
-from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import EXAMPLES, SourceProgress
 from streamhash.sources.ranges import RangeReader
+from streamhash.sources.source import Source
 
 R = TypeVar("R")
 _Parse: TypeAlias = Callable[[Block, Dialect, BlockReport], Iterator[ParsedRows]]

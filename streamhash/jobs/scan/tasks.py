@@ -18,11 +18,11 @@ from streamhash.formats.parsed import Dialect
 from streamhash.jobs.scan.interleaving import in_turn
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.sources.blocks import Block, BufferRing
-from streamhash.sources.finding import Source
 from streamhash.sources.fingerprint import CHECKED_IN_FULL
 from streamhash.sources.names import decompressing_share
 from streamhash.sources.progress import SourceProgress
 from streamhash.sources.ranges import ByteRange, byte_ranges
+from streamhash.sources.source import Source
 from streamhash.sources.unpacking import TextStream
 
 _RANGES_PER_LANE = 1  # that are unread at once

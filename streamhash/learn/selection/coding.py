@@ -13,7 +13,7 @@ from streamhash.learn.selection.hasher import choose_hasher, is_small_input
 from streamhash.learn.selection.screening import screened
 from streamhash.learn.selection.table import TableSample
 from streamhash.learn.settings import Settings
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 
 
 class Coding(NamedTuple):

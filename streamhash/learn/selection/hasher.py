@@ -32,7 +32,7 @@ from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch, Result
 from streamhash.learn.selection.hyperparameters import best_cost
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, offsets
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 from streamhash.store.view import View
 
 _BINS_PER_FEATURE = 16  # a row then loses about one feature in 32 to another in its bin

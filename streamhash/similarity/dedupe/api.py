@@ -27,7 +27,7 @@ from streamhash.similarity.dedupe.report import Family, warn_of_large_family, wr
 from streamhash.similarity.dedupe.sketches import Comparison
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.compressed.compression import text_output
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 from streamhash.store.dataset import Dataset
 from streamhash.store.guard import refuse_part_of_a_store
 from streamhash.store.view import View

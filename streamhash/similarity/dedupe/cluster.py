@@ -47,8 +47,8 @@ from streamhash.similarity.dedupe.outputs import (
 from streamhash.similarity.dedupe.report import RowNames, largest_families
 from streamhash.similarity.dedupe.resemblance import resemblances
 from streamhash.similarity.dedupe.sketches import Comparison, Features, Sketch
-from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress, joined_progress, names_of
+from streamhash.sources.source import Source
 from streamhash.store.view import View
 
 _STORED_ROWS = 1 << 19  # of a piece of a store

@@ -24,8 +24,8 @@ from streamhash.similarity.dedupe.local import LocalRows
 from streamhash.similarity.dedupe.outputs import Output, open_output
 from streamhash.similarity.dedupe.report import Family, RowNames, first_words, largest_families
 from streamhash.similarity.dedupe.sketches import Comparison, Sketch
-from streamhash.sources.finding import Source
 from streamhash.sources.progress import SourceProgress, names_of, warn_of_skipped_lines
+from streamhash.sources.source import Source
 from streamhash.store.view import View
 
 

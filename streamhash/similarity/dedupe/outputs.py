@@ -21,7 +21,7 @@ from streamhash.formats.parsed import Dialect, RawRecords
 from streamhash.formats.reading import Reading
 from streamhash.similarity.dedupe.writers import RecordWriter, delimited_lines, writer_class
 from streamhash.sources.compressed.compression import compressing, text_output
-from streamhash.sources.finding import Source
+from streamhash.sources.source import Source
 from streamhash.sources.unpacking import open_bytes
 
 _KIND_NAMES = {
