@@ -1,24 +1,28 @@
 """Writing local files atomically, and telling paths from URLs."""
 
+import fcntl
 import os
 import re
 import secrets
 import shutil
 import stat
 import sys
+import tempfile
+import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 from streamhash._support.display import printable, reason
-from streamhash._support.signals import removed_if_terminated
+from streamhash._support.signals import remove, removed_if_terminated
 from streamhash.errors import StreamHashError, UsageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = Mapping[str, Any] | None
 
 TEMPORARY_PREFIX = ".tmp-"
+_WORK_PREFIX = "streamhash-work-"
 
 
 def location(path: object) -> str:
@@ -62,17 +66,48 @@ def _create_like(path: Path, original: Path) -> BinaryIO:
     return os.fdopen(descriptor, "wb")
 
 
+def _temporary_prefix(target: Path) -> str:
+    return f"{TEMPORARY_PREFIX}{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+def _temporary_for(target: Path) -> Path:
+    return target.with_name(_temporary_prefix(target) + secrets.token_hex(8))
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[bool]:
+    """Lock a file or a folder while this process uses it, and yield whether that worked."""
+    with ExitStack() as stack:
+        try:
+            stack.callback(os.close, descriptor := os.open(path, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            is_locked = True
+        except OSError:
+            is_locked = False
+        yield is_locked
+
+
+def _clear_leftovers(folder: Path, prefix: str) -> None:
+    """Remove what runs that were killed had written under this prefix. A live run holds a lock."""
+    for leftover in folder.glob(prefix + "*"):
+        with _locked(leftover) as is_abandoned:
+            if is_abandoned:
+                remove(leftover)
+
+
 @contextmanager
 def replacing(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
     """Yield a temporary file that replaces `path` once all its bytes are on the disk."""
-    temporary = path.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
+    temporary = _temporary_for(path)
     try:
-        with removed_if_terminated(temporary), _create_like(temporary, path) as file:
-            yield file
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-        temporary.replace(path)
+        with ExitStack() as lock:
+            with removed_if_terminated(temporary), _create_like(temporary, path) as file:
+                lock.enter_context(_locked(temporary))
+                yield file
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+            temporary.replace(path)
     except BaseException:
         temporary.unlink(missing_ok=True)
         raise
@@ -91,6 +126,7 @@ def output_file(path: PathLike) -> Iterator[BinaryIO]:
                 yield file
         else:
             target = Path(name).resolve()
+            _clear_leftovers(target.parent, _temporary_prefix(target))
             with replacing(target) as file:
                 yield file
             sync_folder(target.parent)
@@ -104,18 +140,35 @@ def output_file(path: PathLike) -> Iterator[BinaryIO]:
 def output_folder(name: str) -> Iterator[Path]:
     """Yield a temporary folder that takes this name once it is complete."""
     target = Path(name).resolve()
-    temporary = target.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
+    temporary = _temporary_for(target)
     try:
         if target.exists() and (not target.is_dir() or any(target.iterdir())):
             raise StreamHashError(
                 f"cannot write {display_name(name)}: it exists, and is not an empty folder"
             )
+        _clear_leftovers(target.parent, _temporary_prefix(target))
         temporary.mkdir()
-        with removed_if_terminated(temporary):
+        with removed_if_terminated(temporary), _locked(temporary):
             yield temporary
-        temporary.replace(target)
+            temporary.replace(target)
         sync_folder(target.parent)
     except OSError as error:
         raise StreamHashError(f"cannot write {display_name(name)}: {reason(error)}") from error
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """Yield a folder in TMPDIR. If this run is killed, the next one that needs one removes it."""
+    root = Path(tempfile.gettempdir())
+    _clear_leftovers(root, _WORK_PREFIX)
+    folder = Path(tempfile.mkdtemp(prefix="streamhash-"))
+    with _locked(folder) as is_locked:
+        if is_locked:  # only now may other runs judge it by its lock
+            folder = folder.rename(root / folder.name.replace("streamhash-", _WORK_PREFIX, 1))
+        try:
+            with removed_if_terminated(folder):
+                yield folder
+        finally:
+            remove(folder)

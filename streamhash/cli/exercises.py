@@ -8,11 +8,11 @@ import json
 import os
 import random
 import sys
-import tempfile
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
+from streamhash._support.files import temporary_folder
 from streamhash.cli import main
 
 
@@ -172,7 +172,7 @@ EXERCISES: dict[str, Callable[[], None]] = {
 }
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory(prefix="streamhash-") as folder:
+    with temporary_folder() as folder:
         os.chdir(folder)
         _write_files()
         EXERCISES[sys.argv[1]]()

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from streamhash._support.jit import Compilations
+from streamhash._support.signals import if_terminated
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.learn.train import train
@@ -47,13 +48,17 @@ def precompiling(compilations: Compilations) -> Iterator[None]:
                 )
             )
 
-    compilations.at_first.append(start)
-    try:
-        yield
-    finally:
+    def stop() -> None:
         for process in processes:
             process.kill()
             process.wait()
+
+    compilations.at_first.append(start)
+    try:
+        with if_terminated(stop):
+            yield
+    finally:
+        stop()
 
 
 if __name__ == "__main__":

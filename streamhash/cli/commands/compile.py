@@ -6,11 +6,13 @@ import subprocess
 import sys
 import time
 from argparse import Namespace
+from typing import Any
 
 from streamhash._support.checks import one_of, thread_count
 from streamhash._support.display import printable
 from streamhash._support.jit.cache import EXACT_CPU, PORTABLE_CPUS, cache_folders
 from streamhash._support.progress import progress_bar
+from streamhash._support.signals import if_terminated
 from streamhash._support.threads import parallel_map
 from streamhash.cli.console import report, show_progress
 from streamhash.cli.exercises import EXERCISES
@@ -27,17 +29,26 @@ def run(args: Namespace) -> None:
             )
         environment |= {"NUMBA_CPU_NAME": args.cpu, "NUMBA_CPU_FEATURES": ""}
 
+    processes = list[subprocess.Popen[str]]()
+
+    def stop() -> None:
+        for process in processes:
+            process.terminate()
+
     def exercise(name: str) -> None:
         command = [sys.executable, "-Pm", "streamhash.cli.exercises", name]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-        if done.returncode:
-            cause = (
-                done.stderr.strip().rpartition("\n")[2] or f"it ended with status {done.returncode}"
-            )
+        pipes: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+        processes.append(process := subprocess.Popen(command, env=environment, text=True, **pipes))
+        last_line = process.communicate()[1].strip().rpartition("\n")[2]
+        if process.returncode:
+            cause = last_line or f"it ended with status {process.returncode}"
             raise SetupError(f"cannot compile the kernels for {name}: {cause}")
         bar.update()
 
-    with progress_bar(show_progress(), "compiling", len(EXERCISES), "job") as bar:
+    with (
+        if_terminated(stop),
+        progress_bar(show_progress(), "compiling", len(EXERCISES), "job") as bar,
+    ):
         parallel_map(exercise, EXERCISES, thread_count(args.threads))
     folder = next((each for each in cache_folders() if os.access(each, os.W_OK)), None)
     if not folder:

@@ -2,7 +2,6 @@
 
 import json
 import re
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from streamhash._support.checks import import_extra
 from streamhash._support.display import printable, reason
-from streamhash._support.files import is_url, location
+from streamhash._support.files import is_url, location, temporary_folder
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
 from streamhash.sources.folders.contents import Contents, edited
@@ -34,8 +33,8 @@ _READER_FEATURES = {
 
 def delta_files(folder: Contents) -> list[Source]:
     deltalake = import_extra("deltalake", "lakes", f"the Delta table {folder.name}")
-    with tempfile.TemporaryDirectory(prefix="streamhash-") as copy:
-        root = _copied_log(folder, Path(copy)) if is_url(folder.root) else Path(folder.root)
+    with temporary_folder() as copy:
+        root = _copied_log(folder, copy) if is_url(folder.root) else Path(folder.root)
         try:
             return list(_live_files(folder, deltalake.DeltaTable(root), root.resolve()))
         except deltalake.exceptions.DeltaError as error:

@@ -1,6 +1,5 @@
 """A store that will not outlive the process."""
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from streamhash._support.display import printable
+from streamhash._support.files import temporary_folder
 from streamhash._support.jit import Array
-from streamhash._support.signals import removed_if_terminated
 from streamhash.store.backends.storage import LocalStorage
 
 
@@ -44,12 +43,9 @@ class TemporaryStorage(LocalStorage):
 @contextmanager
 def temporary_storage(capacity: int) -> Iterator[TemporaryStorage]:
     """Yield storage that is removed afterwards, and holds up to `capacity` bytes in memory."""
-    with (
-        tempfile.TemporaryDirectory(prefix="streamhash-") as folder,
-        removed_if_terminated(Path(folder)),
-    ):
+    with temporary_folder() as folder:
         try:
-            yield TemporaryStorage(Path(folder), capacity)
+            yield TemporaryStorage(folder / "codes", capacity)
         except BaseException as error:
             vars(error).pop("__notes__", None)  # there will be nothing to resume
             raise
