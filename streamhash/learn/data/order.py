@@ -19,6 +19,30 @@ def _add_rows(expansion: Expansion, addresses: Array, groups: Array, row: Row, s
             group_sums[row.columns[j]] += row.values[j]
 
 
+def _group_means(view: View, groups: Array, count: int) -> Array:
+    """Return the (count, width) means of each group's features, which are folded to that width."""
+    width = int(np.clip(2 * _CELLS // count, 64, 1 << 14))
+    expansion = make_expansion(view.hasher, view.k, view.b, width)
+    sums = np.zeros((count, width), np.float32)
+    resident = view.copy()
+    _add_rows(expansion, resident.addresses, groups, make_row(expansion), sums)
+    sizes = np.maximum(np.bincount(groups, minlength=count), 1).astype(np.float32)
+    return np.asarray(sums / sizes[:, None])
+
+
+def size_correlation(view: View, labels: Array) -> float:
+    """Return how well the features tell the rank of a label that was not learned from, up to 1.
+
+    Every other label is learned from. A correlation that chance could give counts as 0.
+    """
+    classes, members = np.unique(labels, return_inverse=True)
+    means = _group_means(view, members, len(classes))
+    ranks = np.arange(len(classes), dtype=np.float32)
+    scores = means[1::2] @ ((ranks[::2] - ranks[::2].mean()) @ means[::2])
+    correlation = float(np.corrcoef(scores, ranks[1::2])[0, 1]) if np.ptp(scores) else 0.0
+    return correlation if correlation * np.sqrt(len(scores)) > _SURE - 1 else 0.0
+
+
 def neighbour_likeness(view: View, labels: Array) -> float | None:
     """Return how alike rows with neighbouring labels are, as a share of how alike a label's are.
 
@@ -29,13 +53,8 @@ def neighbour_likeness(view: View, labels: Array) -> float | None:
     ranks = np.empty(len(labels), np.int64)
     ranks[np.argsort(members, kind="stable")] = spans(0 * counts, counts)
     groups = 2 * members + (2 * ranks >= counts[members])
-    width = int(np.clip(_CELLS // len(counts), 64, 1 << 14))
-    expansion = make_expansion(view.hasher, view.k, view.b, width)
-    sums = np.zeros((2 * len(counts), width), np.float32)
-    resident = view.copy()
-    _add_rows(expansion, resident.addresses, groups, make_row(expansion), sums)
-    sizes = np.maximum(np.bincount(groups, minlength=len(sums)), 1).astype(np.float32)
-    firsts, seconds = (sums[half::2] / sizes[half::2, None] for half in (0, 1))
+    means = _group_means(view, groups, 2 * len(counts))
+    firsts, seconds = means[::2], means[1::2]
     pairs = np.flatnonzero((counts[:-1] > 1) & (counts[1:] > 1))
     if len(pairs) < _LEAST_PAIRS:
         return None

@@ -1,8 +1,9 @@
 """Reading a view's labels as classes, label sets or numbers, or saying why they are none."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,11 +25,13 @@ from streamhash.formats.libsvm.diagnosis import LABEL_WEIGHT
 from streamhash.formats.reading import Reading
 from streamhash.learn.data.history import Timeline
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.order import neighbour_likeness
+from streamhash.learn.data.order import neighbour_likeness, size_correlation
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.settings import Settings
 from streamhash.store.format import SET_VALUES
 from streamhash.store.view import View
+
+T = TypeVar("T")
 
 _FEW_CLASSES = 20  # up to here, numbers are taken for classes unless they are fractional and rare
 _SCATTER = 5  # class ids fill at least one in so many of the numbers in their range
@@ -36,6 +39,7 @@ _SINGLETON_SHARE = 0.2  # of the labels: if so many occur once, they are hardly 
 _ROWS_PER_CLASS = 10  # with fewer on average, likewise
 _SURELY_CLASSES = 10  # so few whole numbers, such as digits or stars, stay classes in any case
 _LEAST_STEPS = 5
+_MOSTLY_ROUND = 0.8
 _ALIKE, _ALIKE_IF_NUMBERED = 0.4, 0.8
 _ORDER_ROWS, _ORDER_ENTRIES = 30_000, 1_000_000
 _PART_ROWS = 1 << 16
@@ -142,12 +146,25 @@ def _has_one_hump(labels: Labels) -> bool:
     return bool(is_smooth and max(logs[0], logs[-1]) < logs.max() - 2)
 
 
-def _likeness(sample: View, labels: Array, client: Any) -> float | None:
+def _measured(measure: Callable[[View, Array], T], sample: View, labels: Array, client: Any) -> T:
     if client is None:
-        return neighbour_likeness(sample, labels)
+        return measure(sample, labels)
     with tasks_on(client) as tasks:  # as only workers read the codes
-        likeness: float | None = tasks.submit(partial(neighbour_likeness, sample, labels)).result()
-    return likeness
+        result: T = tasks.submit(partial(measure, sample, labels)).result()
+    return result
+
+
+def _are_prices(sample: View, labels: Array, classes: Array, client: Any) -> bool:
+    """Tell whether scattered labels are amounts, though each recurs with features of its own.
+
+    Amounts are round, or the features tell their size. They tell a code's too, if it has a
+    hierarchy, but less well, and such codes are all of one length.
+    """
+    if np.mean(np.isin(classes % 10, (0, 5, 9))) > _MOSTLY_ROUND:
+        return True
+    are_of_one_length = len({len(f"{each:.0f}") for each in classes[[0, -1]]}) == 1
+    correlation = _measured(size_correlation, sample, labels, client)
+    return correlation > (_ALIKE_IF_NUMBERED if are_of_one_length else _ALIKE)
 
 
 def _are_amounts(view: View, client: Any) -> bool | None:
@@ -164,7 +181,11 @@ def _are_amounts(view: View, client: Any) -> bool | None:
     if np.isnan(labels).any() or (labels % 1).any():
         return None
     classes = np.unique(labels)
-    if len(classes) <= _SURELY_CLASSES or (likeness := _likeness(sample, labels, client)) is None:
+    if len(classes) <= _SURELY_CLASSES:
+        return None
+    if _are_scattered(classes) and _are_prices(sample, labels, classes, client):
+        return True
+    if (likeness := _measured(neighbour_likeness, sample, labels, client)) is None:
         return None
     look_like_ids = classes[0] in (0, 1) and np.ptp(classes) < 1.05 * len(classes)
     return likeness > (_ALIKE_IF_NUMBERED if look_like_ids else _ALIKE)
