@@ -57,6 +57,14 @@ def _class_weight(text: str) -> str | dict[float | str, float]:
         raise argparse.ArgumentTypeError("expected 'balanced' or LABEL=WEIGHT,...") from None
 
 
+class _ClassWeights(argparse.Action):
+    """Collects the weights of a repeated option. `balanced` stands alone."""
+
+    def __call__(self, parser: Any, args: Any, weights: Any, option: str | None = None) -> None:
+        are_lists = isinstance(weights, dict) and isinstance(args.class_weight, dict)
+        args.class_weight = args.class_weight | weights if are_lists else weights
+
+
 class _ColumnKinds(argparse.Action):
     """Collects each NAME=KIND in a mapping."""
 
@@ -135,7 +143,8 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
     add(
         "input",
         "--delimiter CHARACTER",
-        "What separates cells: one character, or the word tab. By default it is detected.",
+        "What separates cells: one character, the word tab, or a code like \\x01. By default it "
+        "is detected.",
     )
     add(
         "input",
@@ -151,6 +160,23 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
         "input",
         "--quotes",
         "Whether quotation marks enclose cells, or are plain text. By default that is detected.",
+    )
+    options.yes_or_no(
+        "input",
+        "--escapes",
+        "Whether a backslash escapes the next character, as Spark and PostgreSQL write. By "
+        "default that is detected.",
+    )
+    options.yes_or_no(
+        "input",
+        "--short-rows",
+        "Whether a row may leave out its last cells, which are then empty. By default it may if "
+        "the first rows do so.",
+    )
+    options.yes_or_no(
+        "input",
+        "--totals",
+        "Whether a labelled table may end with a total, which is left out. By default it may.",
     )
     add(
         "input",
@@ -361,8 +387,10 @@ def learning(options: Options) -> None:
     add(
         "model",
         "--class-weight WEIGHTS",
-        "Weigh the classes: balanced, or a list like spam=5,ham=1. By default each weighs 1.",
+        "Weigh the classes: balanced, or a list like spam=5,ham=1, which can be repeated. By "
+        "default each weighs 1.",
         type=_class_weight,
+        action=_ClassWeights,
     )
     add(
         "model",

@@ -17,12 +17,15 @@ from streamhash.features.rows import RowMaker
 from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
 from streamhash.formats import spelling
-from streamhash.formats.arrow.columns import ArrowParser, leaves_of
+from streamhash.formats.arrow.columns import ArrowParser
 from streamhash.formats.arrow.library import arrow
+from streamhash.formats.arrow.schema import leaves_of
 from streamhash.formats.cells import Cells, CellTable
+from streamhash.formats.column_checks import absent_columns
 from streamhash.formats.columns import (
     ABSENT,
     Request,
+    as_spelled,
     column_key,
     enclosing_keys,
     listed,
@@ -36,6 +39,7 @@ from streamhash.formats.records import RecordParser, request_for
 from streamhash.formats.vw import vw_columns
 from streamhash.rows import Batch, Targets
 from streamhash.sources.blocks import block_of
+from streamhash.sources.remarks import outcome_of, too_many
 
 _NAME = "the data"
 _TABLE_BYTES = 8 << 20  # up to which a stream's batches are joined
@@ -83,10 +87,19 @@ def _spelling_of(
     return Spelling(day_first=bool(order))
 
 
+def _columns_of(row: Mapping[Any, Any], parents: set[str]) -> Iterator[str]:
+    """Yield a mapping's columns, with those of the vectors among the `parents`."""
+    for name, value in spelling.flattened(row).items():
+        yield name
+        if isinstance(value, list) and column_key(name) in parents:
+            yield from (f"{name}.{place}" for place in range(len(value)))
+
+
 def _mapping_records(
     rows: list[Mapping[Any, Any]], reading: Reading, request: Request
 ) -> TableRecords:
-    present = list(dict.fromkeys(name for row in rows for name in spelling.flattened(row)))
+    parents = parent_keys(request.names)
+    present = list(dict.fromkeys(name for row in rows for name in _columns_of(row, parents)))
     places = np.array(places_of(request.names, present))
     features = feature_columns(reading)
     if reading.tokens or (places[: len(features)] == ABSENT).all():
@@ -184,8 +197,9 @@ def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterator[T
     first = 0
     for table in arrow_tables(frame, request):
         dialect = Dialect("arrow", tuple(leaves_of(table.schema)), schema=table.schema)
-        require_columns(_NAME, feature_columns(reading), dialect.columns)
-        for records in ArrowParser(request, dialect).table_records(table):
+        absent = absent_columns(feature_columns(reading), dialect)
+        require_columns(_NAME, as_spelled(absent, list(reading.kinds)), dialect.columns)
+        for records in ArrowParser(request, dialect).table_records(table, BlockReport()):
             yield records._replace(lines=records.lines + first)
         first += table.num_rows
 
@@ -230,8 +244,10 @@ def _records_from(rows: Any, reading: Reading, request: Request) -> Iterable[Tab
     raise UsageError(f"the codes are those of {reading}; pass {forms} or a file")
 
 
-def _sound_batch(maker: RowMaker, records: TableRecords, written: Spelling) -> Batch:
-    batch, faults = maker.batch(records, written)
+def _sound_batch(
+    maker: RowMaker, records: TableRecords, written: Spelling, report: BlockReport
+) -> Batch:
+    batch, faults = maker.batch(records, written, report)
     if faults:
         row = min(faults)
         raise UsageError(f"row {records.lines[row]}: {': '.join(filter(None, faults[row]))}")
@@ -247,9 +263,14 @@ def batches_from(rows: Any, reading: Reading, knows: KnownIds | None = None) -> 
             Targets(np.full(len(parts.starts), np.nan)),
         )
         return
-    maker = RowMaker(reading, request)
+    maker, report = RowMaker(reading, request, mends=True), BlockReport()
     for records in parts:
-        yield _sound_batch(maker, records, _spelling_of(records, reading, request, knows))
+        yield _sound_batch(maker, records, _spelling_of(records, reading, request, knows), report)
+        report.rows += len(records.lines)
+    for remark in report.remarks:
+        if fault := too_many(remark, report.rows):
+            raise UsageError(f"row {remark.line}: {fault}: {remark.text}")
+        warn(f"row {remark.line}: {remark.cause}: '{remark.text}'; {outcome_of(remark)}")
 
 
 def cells_from(rows: Any, reading: Reading) -> tuple[CellTable, Spelling]:
@@ -261,7 +282,7 @@ def cells_from(rows: Any, reading: Reading) -> tuple[CellTable, Spelling]:
         ), Spelling()
     (records,) = parts
     written = _spelling_of(records, reading, request, None)
-    _sound_batch(RowMaker(reading, request), records, written)
+    _sound_batch(RowMaker(reading, request), records, written, BlockReport())
     return records.requested(), written
 
 

@@ -9,14 +9,17 @@ import numpy as np
 from streamhash._support.checks import note, warn
 from streamhash.features.planned.collections import ELEMENT_BREAK
 from streamhash.features.planned.fields import Spelling, are_words, values_as
-from streamhash.features.sample import Sample
+from streamhash.features.sample import Sample, SampledBlocks
 from streamhash.features.values import MISSING, NUMBER, OTHER, distinct_texts, read_numbers
-from streamhash.formats.cells import LIST, SEPARATOR, TEXT, Cells, CellTable
+from streamhash.formats.cells import LIST, SEPARATOR, TEXT, Cells, CellTable, decoded
 from streamhash.formats.labels import LONGEST_NUMBER, named_targets
 from streamhash.formats.reading import Reading
+from streamhash.formats.text import labels_in
 from streamhash.rows import Targets
+from streamhash.sources.remarks import MOST_ODD_CELLS
 
 _FEW_CLASSES, _ROWS_PER_CLASS = 20, 10
+_SCATTER = 5  # class ids fill at least one in so many of the numbers in their range
 
 
 def _label_set(text: str, reading: Reading) -> list[str]:
@@ -38,6 +41,8 @@ def read_targets(table: CellTable, place: int, decimal: str, reading: Reading) -
         numbers = values_as("number", table, np.array([place]), Spelling(decimal))[0].view(float)
         kinds = np.where(np.isnan(numbers), kinds, NUMBER)
         numbers = numbers.copy()
+        if reading.revision is not None:  # a cell like #DIV/0! is no label
+            return Targets(np.where(np.isnan(numbers), np.nan, numbers))
         sizes = np.minimum(sizes, LONGEST_NUMBER)
     is_long = (sizes > LONGEST_NUMBER) & (np.floor(numbers) == numbers)
     rows = np.flatnonzero(
@@ -93,6 +98,24 @@ def _are_amounts(texts: list[str], decimal: str) -> bool:
     return not are_words(values_as("number", table, first, Spelling(decimal))).any()
 
 
+def _odd_label(sample: Sample, place: int, task: str | None) -> str | None:
+    """Return a rare word among labels that are surely amounts, if there is one."""
+    values = values_as("number", sample.cells, np.array([place]), Spelling(sample.decimal))[0]
+    odd, numbers = np.flatnonzero(are_words(values)), values.view(np.float64)
+    if not 0 < len(odd) <= MOST_ODD_CELLS * len(values):
+        return None
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    is_spread = len(distinct) > _FEW_CLASSES and (
+        (distinct % 1).any() or np.ptp(distinct) > _SCATTER * len(distinct)
+    )
+    text = decoded(sample.cells.raw(odd[0], place)).strip()
+    return (
+        text
+        if task == "regression" or (is_spread and sample.cells.forms[odd[0], place] == TEXT)
+        else None
+    )
+
+
 def _warn_of_respelt_labels(texts: list[str]) -> None:
     """Warn of classes like `Yes` and `yes`. Single letters and truths may differ so on purpose."""
     spellings = defaultdict[str, list[str]](list)
@@ -127,6 +150,20 @@ def with_label_form(reading: Reading, sample: Sample, task: str | None) -> Readi
     if task != "multiclass" and _are_amounts(texts, sample.decimal):
         note("the labels are read as amounts; if they are classes, pass --named-labels")
         return replace(reading, label_form="amount")
+    if task in (None, "regression") and (odd := _odd_label(sample, place, task)):
+        warn(
+            f"the labels are amounts, so a row with one like {odd[:60]!r} has no label; if they "
+            "are classes, pass --named-labels"
+        )
+        return replace(reading, label_form="amount")
     if task is None and 4 * len(lists) > len(texts) > 2 and sample.decimal != ",":
         note(f"a label like {lists[0][:60]!r} is one class; --task multilabel makes it several")
     return _with_names(reading, texts, len(sample))
+
+
+def with_text_labels(reading: Reading, sampled: SampledBlocks) -> Reading:
+    """Return the reading with the way in which a sample writes fastText's labels."""
+    if reading.named_labels is not None:
+        return reading
+    labels = [label for _, block in sampled.blocks for label in labels_in(block)]
+    return _with_names(reading, sorted(set(labels)), len(labels))

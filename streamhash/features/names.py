@@ -30,6 +30,7 @@ from streamhash.formats.cells import (
     joined_cells,
 )
 from streamhash.formats.columns import column_key
+from streamhash.formats.parsed import BlockReport
 from streamhash.formats.plan import Column, Plan
 from streamhash.formats.reading import (
     TRAINING_TOKENS,
@@ -226,7 +227,7 @@ def _vw_group(cells: CellTable) -> Group:
     def names(row: int) -> dict[int, str]:
         pairs = []
         for part in decoded(cells.raw(row, 0)).split("|"):
-            space, *words = [each.partition(":")[0] for each in re.split(r"\s+", part)]
+            space, *words = [re.sub(r":[-+.\d].*", "", each) for each in re.split(r"\s+", part)]
             pairs += [(space, word) for word in words if word]
         table = CellTable.of(
             [(f"|{space} {word}".encode(), 0) for space, word in pairs], len(pairs), 1
@@ -248,8 +249,10 @@ def named_cells(cells: CellTable, reading: Reading, spelling: Spelling) -> Named
         texts = joined_cells(cells, places)
         batch = Batch.of(tokenise(texts, grams), Targets(np.zeros(len(texts.starts))))
         return NamedRows(batch, [_text_group(" + ".join(reading.text) or "text", texts, grams)])
-    maker = RowMaker(replace(reading, label=None, id=None), request)
-    batch = maker.batch(records_at(cells, np.arange(len(request.names))), spelling)[0]
+    maker = RowMaker(replace(reading, label=None, id=None), request, mends=True)
+    batch = maker.batch(records_at(cells, np.arange(len(request.names))), spelling, BlockReport())[
+        0
+    ]
     if reading.format == "vw":
         return NamedRows(batch, [_vw_group(cells)])
     if reading.plan:

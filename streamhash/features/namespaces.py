@@ -5,13 +5,14 @@ import numpy as np
 from streamhash._support.display import excerpt
 from streamhash._support.jit.compiler import Array, inline, kernel
 from streamhash.features.table import Faults
-from streamhash.features.values import NUMBER, PADDED, NumberReader, name_id, text_number
+from streamhash.features.values import NUMBER, OTHER, PADDED, NumberReader, name_id, text_number
 from streamhash.formats.cells import Cells, CellTable, composed_cells
-from streamhash.formats.characters import COLON, SPACE
+from streamhash.formats.characters import COLON, DOT, MINUS, PLUS, SPACE, is_digit
 from streamhash.formats.vw import BAR
 from streamhash.rows import RowArrays, sum_repeated_hashes
 
 _SOUND = -1
+_INFINITY = np.frombuffer(b"infinity", np.uint8)
 _NO_NAMESPACE = np.uint64(0)
 
 
@@ -27,6 +28,17 @@ def _token(data: Array, position: int, stop: int) -> tuple[int, int]:
     return min(colon, position), position
 
 
+@inline
+def _is_word(data: Array, start: int, stop: int) -> bool:
+    """Tell whether a value is a string, and no number that is faulty or infinite."""
+    if is_digit(data[start]) or data[start] in (PLUS, MINUS, DOT):
+        return False
+    is_infinity = stop - start in (3, len(_INFINITY))
+    for i in range(min(stop - start, len(_INFINITY))):
+        is_infinity &= data[start + i] | 0x20 == _INFINITY[i]
+    return not is_infinity
+
+
 @kernel
 def _namespace_rows(cells: Cells, reader: NumberReader, out: RowArrays, faults: Array) -> None:
     filled, data = 0, cells.data
@@ -40,7 +52,10 @@ def _namespace_rows(cells: Cells, reader: NumberReader, out: RowArrays, faults: 
             value = 1.0
             if name_stop < position:
                 kind, value = text_number(data, name_stop + 1, position, reader)
-                faults[row] = faults[row] if kind in (NUMBER, PADDED) else start
+                if kind == OTHER and not opens and _is_word(data, name_stop + 1, position):
+                    name_stop, value = position, 1.0  # `city:paris` is a feature of its own
+                elif kind not in (NUMBER, PADDED):
+                    faults[row] = start
             if opens:
                 namespace = name_id(data, start, name_stop, _NO_NAMESPACE)
                 scale = value

@@ -1,5 +1,6 @@
 """The columns that say when a row was, whose it is and what it weighs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from streamhash.features.planned.kinds import spread
 from streamhash.features.sample import Sample
 from streamhash.features.table import Faults
 from streamhash.formats.cells import CellTable
-from streamhash.formats.columns import ABSENT, column_key
+from streamhash.formats.columns import ABSENT, as_spelled, column_key
 from streamhash.formats.plan import Column, Plan
 from streamhash.formats.reading import Reading
 from streamhash.rows import Targets
@@ -26,10 +27,14 @@ _LEAST_ROWS, _LEAST_TIMES = 100, 5
 _RECURS_AFTER = {"hour": 2, "weekday": 14, "day": 365, "month": 730}
 
 
-def _numbers(cells: CellTable, place: int, is_date: bool, spelling: Spelling) -> Array:
-    return np.asarray(
-        values_as("date" if is_date else "number", cells, np.array([place]), spelling)[0]
-    )
+def _numbers(cells: CellTable, place: int, kind: str, spelling: Spelling, unit: str = "") -> Array:
+    return np.asarray(values_as(kind, cells, np.array([place]), spelling, [unit])[0])
+
+
+def _date_unit(reading: Reading, name: str) -> str:
+    columns = reading.plan.columns if reading.plan else ()
+    dates = (each for each in columns if each.kind == "date")
+    return next((each.unit for each in dates if column_key(each.name) == column_key(name)), "")
 
 
 def with_roles(
@@ -39,17 +44,20 @@ def with_roles(
     reading: Reading,
     spelling: Spelling,
     faults: Faults,
+    written: Sequence[str] = (),
 ) -> Targets:
     """Add the times, groups and weights that the cells have, and enter invalid ones in `faults`.
 
-    `places` are those of the reading's `role_columns`.
+    `places` are those of the reading's `role_columns`, which a file has `written` so.
     """
+    names = dict(zip(places, as_spelled(list(places), written), strict=True))
     if (place := places.get(reading.time_column or "", ABSENT)) != ABSENT:
-        values = _numbers(cells, place, bool(reading.time_is_date), spelling)
-        if column_key(reading.time) not in (*reading.numeric, *reading.categorical):
+        time, kind = str(reading.time), "date" if reading.time_is_date else "number"
+        values = _numbers(cells, place, kind, spelling, _date_unit(reading, time))
+        if column_key(time) not in (*reading.numeric, *reading.categorical):
             for row in np.flatnonzero(are_words(values)).tolist():
                 faults[row] = (
-                    f"column {reading.time!r} holds the time, and this is none",
+                    f"column {names[time]!r} holds the time, and this is none",
                     excerpt(cells.raw(row, place)),
                 )
         targets = replace(targets, times=values.view(np.float64))
@@ -59,11 +67,10 @@ def with_roles(
             targets, groups=values_as(kind, cells, np.array([place]), spelling)[0].view(np.int64)
         )
     if (place := places.get(reading.weight_column or "", ABSENT)) != ABSENT:
-        weights = _numbers(cells, place, False, spelling).view(np.float64)
+        weights = _numbers(cells, place, "number", spelling).view(np.float64)
         for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))).tolist():
-            cause = (
-                f"column {reading.weight_column!r} holds weights, and this is no number from 0 up"
-            )
+            name = names[str(reading.weight_column)]
+            cause = f"column {name!r} holds weights, and this is no number from 0 up"
             faults[row] = cause, excerpt(cells.raw(row, place))
         targets = replace(targets, weights=weights)
     return targets
@@ -105,7 +112,8 @@ def with_time(name: str, reading: Reading, sample: Sample, guesses: bool) -> Rea
     cells = sample.cells.take(spread(len(sample), _ROWS_READ))
 
     def column_as(column: str, is_date: bool) -> Array:
-        return _numbers(cells, sample.places([column])[0], is_date, spelling)
+        kind, unit = "date" if is_date else "number", _date_unit(reading, column)
+        return _numbers(cells, sample.places([column])[0], kind, spelling, unit)
 
     dates = {each: column_as(each, True).view(np.float64) for each in plan.names("date")}
     if guesses and reading.time is None and (guess := _guessed_time(dates)):

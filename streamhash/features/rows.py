@@ -1,6 +1,6 @@
 """From the records of any format but LibSVM to rows of feature ids."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -10,10 +10,10 @@ from streamhash._support.display import excerpt
 from streamhash._support.jit.compiler import Array
 from streamhash.features.labels import read_targets
 from streamhash.features.namespaces import namespace_rows
+from streamhash.features.odd_cells import TableFeatures
 from streamhash.features.planned.fields import Spelling
-from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.roles import with_roles
-from streamhash.features.table import Faults, PlainFeatures
+from streamhash.features.table import Faults
 from streamhash.features.tokens import tokenise
 from streamhash.features.values import read_numbers
 from streamhash.formats import vw
@@ -33,16 +33,22 @@ class RowMaker:
     """One thread's way from blocks, or from records, to the rows that a reading makes of them."""
 
     def __init__(
-        self, reading: Reading, request: Request, keeps_cells: bool = False, measures: bool = False
+        self,
+        reading: Reading,
+        request: Request,
+        *,
+        keeps_cells: bool = False,
+        measures: bool = False,
+        mends: bool = False,
     ) -> None:
-        self._measures = measures
+        """If it `mends`, a table's odd cell is missing, and does not make its row a bad one."""
+        self._measures, self._mends = measures, mends
         self._reading, self._request, self._keeps_cells = reading, request, keeps_cells
         self._numbers = {name: number for number, name in enumerate(request.names)}
         self._features = np.array(
             [self._numbers[name] for name in feature_columns(reading)], np.int64
         )
-        self._planned = PlannedFeatures(reading.plan) if reading.plan and reading.is_table else None
-        self._table = PlainFeatures(reading) if reading.is_table and not reading.plan else None
+        self._table = TableFeatures(reading) if reading.is_table else None
         self._parser_for = lru_cache(_OPEN_FILES)(partial(RecordParser, request))
 
     def rows(self, block: Block, dialect: Dialect, report: BlockReport) -> Iterator[ParsedRows]:
@@ -51,7 +57,8 @@ class RowMaker:
             yield self._text_rows(block, report)
             return
         for records in self._parser_for(dialect).records(block, report):
-            batch, faults = self.batch(records, Spelling(dialect.decimal, dialect.day_first))
+            spelling = Spelling(dialect.decimal, dialect.day_first)
+            batch, faults = self.batch(records, spelling, report, dialect.columns)
             raw = _as_raw(records.requested()) if self._keeps_cells else records.raw
             yield report.without(ParsedRows(batch, records.lines, raw), faults)
 
@@ -66,8 +73,17 @@ class RowMaker:
         features = tokenise(texts, parse_ngrams(self._reading.tokens))
         return ParsedRows(Batch(*features, targets), lines, raw)
 
-    def batch(self, records: TableRecords, spelling: Spelling) -> tuple[Batch, Faults]:
-        """Return a row for each record, and the faults of those that must be rejected."""
+    def batch(
+        self,
+        records: TableRecords,
+        spelling: Spelling,
+        report: BlockReport,
+        written: Sequence[str] = (),
+    ) -> tuple[Batch, Faults]:
+        """Return a row for each record, and the faults of those that must be rejected.
+
+        Messages spell the columns as they are `written`.
+        """
         cells, places = records.cells, records.places
         if (places[self._features] == ABSENT).any():
             cells = records.requested()
@@ -77,10 +93,15 @@ class RowMaker:
         if self._measures:
             sizes = (cells.stops - cells.starts)[:, places[self._features]]
             targets = replace(targets, text_lengths=sizes.sum(axis=1))
-        if self._planned:
-            arrays, faults = self._planned.rows(cells, places[self._features], spelling)
-        elif self._table:
-            arrays, faults = self._table.rows(cells, places[self._features], spelling.decimal)
+        if self._table:
+            own = places[self._features]
+            arrays, odd = self._table.rows(cells, own, spelling)
+            if odd and self._mends:
+                cells = self._table.mended(
+                    odd, cells, own, spelling, written, records.lines, report
+                )
+                arrays, odd = self._table.rows(cells, own, spelling)
+            faults = self._table.faults(odd, cells, own, spelling, written)
         elif self._reading.tokens:
             arrays = tokenise(
                 joined_cells(cells, places[self._features]), parse_ngrams(self._reading.tokens)
@@ -92,7 +113,9 @@ class RowMaker:
             )
         if self._reading.role_columns:
             roles = {name: self._place(records, name) for name in self._reading.role_columns}
-            targets = with_roles(targets, records.cells, roles, self._reading, spelling, faults)
+            targets = with_roles(
+                targets, records.cells, roles, self._reading, spelling, faults, written
+            )
         return Batch.of(arrays, targets), faults
 
     def _place(self, records: TableRecords, name: str | None) -> int:

@@ -4,7 +4,7 @@ import io
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,8 +13,8 @@ from streamhash._support.files import is_url
 from streamhash._support.jit.compiler import Array
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import InputError
-from streamhash.formats.arrow.columns import leaves_of
 from streamhash.formats.arrow.files import CELL_BYTES
+from streamhash.formats.arrow.schema import is_revised, leaves_of
 from streamhash.formats.cells import CellTable, joined_tables
 from streamhash.formats.columns import (
     Request,
@@ -26,7 +26,7 @@ from streamhash.formats.columns import (
 from streamhash.formats.data_file import DataFile, aligned_cut, open_data_file
 from streamhash.formats.json.parser import find_records, first_records, flat_records
 from streamhash.formats.parsed import BlockReport, Dialect
-from streamhash.formats.reading import Reading
+from streamhash.formats.reading import USUAL_LABELS, Reading
 from streamhash.formats.records import RecordParser
 from streamhash.formats.spelling import has_no_cell
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block, BlockSizes, BufferRing
@@ -71,14 +71,35 @@ class SampledBlocks:
     blocks: list[tuple[Dialect, Block]]
     share: float
 
-    @property
-    def types(self) -> dict[str, Any]:
-        """Each column's type, if the first file is Parquet or Arrow."""
-        return {name: kind for name, (_, kind) in leaves_of(self.blocks[0][0].schema or []).items()}
+    @cached_property
+    def _dialects(self) -> list[Dialect]:
+        """Those of the files that share most of the first one's columns, as a table's shards do."""
+        first, *others = dict.fromkeys(dialect for dialect, _ in self.blocks)
+        keys = set(map(column_key, first.all_columns))
+        shared = (len(keys.intersection(map(column_key, each.all_columns))) for each in others)
+        are_named = (bool(each.header) or each.format != "csv" for each in others)
+        triples = zip(others, shared, are_named, strict=True)
+        return [
+            first,
+            *(each for each, count, is_named in triples if is_named and 2 * count >= len(keys)),
+        ]
 
-    def first_values(self) -> dict[str, object]:
-        """Return every column's name, with its first value if it is in JSON and else None."""
-        values: dict[str, object] = dict.fromkeys(self.blocks[0][0].all_columns)
+    @cached_property
+    def types(self) -> dict[str, Any]:
+        """The type of each column of Parquet or Arrow, as the first file with it has it."""
+        if self._dialects[0].schema is None:
+            return {}
+        leaves = (leaves_of(each.schema or []).items() for each in reversed(self._dialects))
+        return {name: kind for each in leaves for name, (_, kind) in each}
+
+    @property
+    def needs_revision(self) -> bool:
+        """Whether the sample would be read otherwise by a reading without a revision."""
+        has_escapes = any(each.escapes and not each.quotes for each in self._dialects)
+        return has_escapes or any(map(is_revised, self.types.values()))
+
+    def json_records(self) -> Iterator[dict[str, Any]]:
+        """Yield the values, by dotted name, of some of the records that are JSON."""
         step = -(-sum(block.stop for _, block in self.blocks) // _JSON_BYTES)
         for dialect, block in self.blocks[:: max(step, 1)]:
             if dialect.format in ("jsonl", "json"):
@@ -87,12 +108,20 @@ class SampledBlocks:
                     raw.data[start:stop].tobytes()
                     for start, stop in zip(raw.starts.tolist(), stops.tolist(), strict=True)
                 )
-                for record in flat_records(texts):
-                    values |= {
-                        name: None if has_no_cell(value) else value
-                        for name, value in record.items()
-                        if values.get(name) is None
-                    }
+                yield from flat_records(texts)
+
+    def first_values(self) -> dict[str, object]:
+        """Return every column's name, with its first value if it is in JSON and else None."""
+        values: dict[str, object] = dict.fromkeys(self._dialects[0].all_columns)
+        for dialect in self._dialects[1:]:
+            keys = set(map(column_key, values))
+            values |= {name: None for name in dialect.all_columns if column_key(name) not in keys}
+        for record in self.json_records():
+            values |= {
+                name: None if has_no_cell(value) else value
+                for name, value in record.items()
+                if values.get(name) is None
+            }
         # A key that is null or an empty list in one record may hold objects in another.
         parents = parent_keys(values)
         is_json = self.blocks[0][0].format in ("jsonl", "json")
@@ -151,11 +180,10 @@ def _blocks_of(
         if opened.arrow:
             rows = max(size // (CELL_BYTES * max(len(dialect.columns), 1)), _LEAST_ROWS)
             ignored = Request((), unused=frozenset(map(column_key, reading.ignore)))
-            used = (
-                [*reading.text, reading.label or ""]
-                if reading.text
-                else [name for name in dialect.columns if not ignored.is_unused(name)]
-            )
+            used = [name for name in dialect.columns if not ignored.is_unused(name)]
+            if reading.text:
+                labels = [reading.label] if reading.label else USUAL_LABELS
+                used = [*reading.text, *labels, *reading.role_columns]
             blocks, share = opened.arrow.sample_blocks(used, rows, size)
             return SampledBlocks([(dialect, block) for block in blocks], share)
         has_spans = opened.has_ranges and total > size

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamhash._support.display import excerpt
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
 from streamhash._support.jit.simd import word_at
 from streamhash.features.values import (
@@ -25,9 +24,7 @@ from streamhash.formats.cells import (
     TEXT,
     CellTable,
     composed_cells,
-    decoded,
 )
-from streamhash.formats.columns import column_key
 from streamhash.formats.libsvm.fast_numbers import short_whole
 from streamhash.formats.reading import Reading
 from streamhash.rows import RowArrays, sum_repeated_hashes
@@ -40,6 +37,8 @@ _TILE_ROWS = 16
 
 Faults = dict[int, tuple[str, str]]
 """The cause and the text for each row that is refused."""
+OddCells = dict[int, int]
+"""For each row with a cell that is not of its column's kind, the number of that feature."""
 
 
 class _Columns(NamedTuple):
@@ -181,16 +180,15 @@ class PlainFeatures:
     """Makes the features of one reading's tables."""
 
     def __init__(self, reading: Reading) -> None:
-        self._names = [*reading.numeric, *reading.categorical]
         is_open = set(reading.open)
         kinds = [_OPEN if name in is_open else _NUMERIC for name in reading.numeric]
         self._kinds = np.array(kinds + [_CATEGORY] * len(reading.categorical), np.uint8)
         self._has_whole_lists = reading.whole_lists
-        self._ids = column_ids(self._names)
+        self._ids = column_ids([*reading.numeric, *reading.categorical])
         self._numeric = len(reading.numeric)
 
-    def rows(self, table: CellTable, places: Array, decimal: str) -> tuple[RowArrays, Faults]:
-        """Return the rows' features and faults. `places` has the numeric columns first."""
+    def rows(self, table: CellTable, places: Array, decimal: str) -> tuple[RowArrays, OddCells]:
+        """Return the rows' features and odd cells. `places` has the numeric columns first."""
         if self._has_whole_lists:
             table = table._replace(forms=np.where(table.forms == LIST, TEXT, table.forms))
         table = composed_cells(table, places[self._kinds != _NUMERIC])
@@ -201,21 +199,5 @@ class PlainFeatures:
         out = RowArrays.with_room(rows, most_elements(table, len(places)) + 1)
         wrong = np.full(rows, _SOUND)
         _plain_rows(table, columns, NumberReader.with_mark(decimal), tile, out, wrong)
-        faults = {
-            row: no_number(table, row, places[wrong[row]], self._names[wrong[row]], decimal)
-            for row in np.flatnonzero(wrong != _SOUND).tolist()
-        }
-        return sum_repeated_hashes(out), faults
-
-
-def no_number(table: CellTable, row: int, place: int, name: str, decimal: str) -> tuple[str, str]:
-    """Return the cause and the text for a cell that ought to be a number."""
-    if table.forms[row, place] == DOUBLE:
-        return f"column {name!r} is not finite", ""
-    if column_key(decoded(table.raw(row, place))) == name:
-        return "the header is repeated here; --skip-bad-lines leaves such lines out", name
-    cause = (
-        f"column {name!r} holds numbers with '{decimal}' for a point, and this is none "
-        "(see --categorical, --decimal and --skip-bad-lines)"
-    )
-    return cause, excerpt(table.raw(row, place).replace(bytes([SEPARATOR]), b", "))
+        odd = np.flatnonzero(wrong != _SOUND)
+        return sum_repeated_hashes(out), dict(zip(odd.tolist(), wrong[odd].tolist(), strict=True))

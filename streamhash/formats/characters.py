@@ -6,7 +6,7 @@ from streamhash._support.jit import Array, Word, inline
 
 TAB, LF, VT, FF, CR, CTRL_Z, SPACE = b"\t\n\v\f\r\x1a "
 HASH, PLUS, COMMA, MINUS, DOT, ZERO, NINE, COLON, LOWER_E = b"#+,-.09:e"
-QUOTE = ord('"')
+QUOTE, BACKSLASH = b'"\\'
 BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 

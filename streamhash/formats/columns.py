@@ -50,9 +50,15 @@ def parent_keys(names: Iterable[str]) -> set[str]:
     return {key for name in names for key in enclosing_keys(name)[:-1]}
 
 
+def as_spelled(names: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """Return some columns' names as a file with these columns spells them."""
+    pairs = zip(names, places_of(names, columns), strict=True)
+    return [name if place == ABSENT else columns[place].strip() for name, place in pairs]
+
+
 def listed(names: Sequence[str], most: int = _COLUMNS_SHOWN) -> str:
     """List the first few columns for a message."""
-    shown = ", ".join(repr(column_key(name)[:40]) for name in names[:most]) or "none"
+    shown = ", ".join(repr(name.strip(" \ufeff")[:40]) for name in names[:most]) or "none"
     return printable(shown + (f" and {len(names) - most:,} more" if len(names) > most else ""))
 
 
@@ -76,6 +82,8 @@ class Request:
     unused: frozenset[str] | None = None  # keys; if given, any further column makes a bad record
     optional: str | None = None  # the id, which is delivered only if the file is seen to have it
     keeps_empty_rows: bool = True
+    drops_totals: bool = False
+    by_value: bool = False  # a typed value is read as its text would be, whatever its type
 
     def is_unused(self, name: str) -> bool:
         """Tell whether a column that is not requested may be passed over."""

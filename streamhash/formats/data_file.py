@@ -1,6 +1,6 @@
 """Opening a source in its own format, and cutting it into spans that can be read apart."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,18 +8,14 @@ from pathlib import PurePosixPath
 
 from streamhash._support.display import format_size, only_if
 from streamhash._support.threads import Stop
-from streamhash.errors import InputError, ParseError
+from streamhash.errors import ParseError
 from streamhash.formats.arrow.files import ArrowFile, open_arrow_file
+from streamhash.formats.characters import BYTE_ORDER_MARK
 from streamhash.formats.columns import (
-    Request,
     column_key,
-    is_saved_index,
-    listed,
-    parent_keys,
-    require_columns,
 )
 from streamhash.formats.delimited.detection import likely_record_start
-from streamhash.formats.delimited.split import record_end
+from streamhash.formats.delimited.split import Syntax, record_end
 from streamhash.formats.detection import dialect_of
 from streamhash.formats.json.parser import last_value_end
 from streamhash.formats.parsed import Dialect
@@ -50,7 +46,7 @@ class DataFile:
             return lambda *_: 0
         if self.dialect.format == "json":
             return last_value_end
-        return partial(record_end, ord(self.dialect.delimiter)) if self.dialect.quotes else None
+        return partial(record_end, Syntax.of(self.dialect, 0)) if self.dialect.quotes else None
 
     @property
     def has_ranges(self) -> bool:
@@ -66,21 +62,26 @@ def _detected(
         return Dialect(
             "files", ("text",), constants=(("folder", path.parent.name), ("path", source.name))
         ), text
-    size = HEAD_BYTES
+    size, notes = HEAD_BYTES, text.sheet.notes if text.sheet else ()
+    if text.sheet:
+        reading = replace(reading, format="csv", delimiter=",", quotes=True, escapes=False)
     while True:
         head, text = with_head(text, size)
         is_whole = len(head) < size
         if dialect := dialect_of(source.name, head, is_whole, reading):
-            return dialect, text
+            return replace(dialect, notes=(*notes, *dialect.notes)), text
         if size > most_bytes:
-            raise ParseError(source.name, 1, overlong_cause(most_bytes, b'"' in head))
+            is_array = head.removeprefix(BYTE_ORDER_MARK)[:100].lstrip().startswith(b"[")
+            raise ParseError(source.name, 1, overlong_cause(most_bytes, b'"' in head, is_array))
         size = min(4 * size, most_bytes + 2)
 
 
-def overlong_cause(most_bytes: int, has_quotes: bool) -> str:
+def overlong_cause(most_bytes: int, has_quotes: bool, is_array: bool) -> str:
+    what = "record of the JSON array" if is_array else "line"
+    other = "never ends" if is_array else "has a quotation mark that is never closed"
     return (
-        f"the line is longer than {format_size(most_bytes)}"
-        + only_if(has_quotes, ", or has a quotation mark that is never closed")
+        f"the {what} is longer than {format_size(most_bytes)}"
+        + only_if(has_quotes or is_array, f", or {other}")
         + "; if it really is one row, raise max_line_bytes (--max-line-bytes)"
     )
 
@@ -157,42 +158,6 @@ def without_absent_label(dialect: Dialect, reading: Reading) -> Dialect:
         f"{reading.label}"
     )
     return replace(dialect, columns=columns[:width], notes=(*dialect.notes, told))
-
-
-def check_columns(
-    name: str, dialect: Dialect, reading: Reading, required: Sequence[str], request: Request
-) -> list[str]:
-    """Refuse a file that lacks a column, and return notes on its unknown ones if it may have any.
-
-    `required` are wanted besides the features, of which a JSON record may lack any but the text.
-    """
-    is_json = dialect.format in ("jsonl", "json")
-    if dialect.format in ("libsvm", "text") or (is_json and not dialect.columns):
-        return []
-    if reading.tokens and not reading.text:
-        raise InputError(f"{name} has columns; name the one with the text with --text")
-    if not is_json:  # whose parser checks each record
-        wanted = [*feature_columns(reading), *(each for each in required if each != LINE_ID)]
-        require_columns(name, wanted, dialect.all_columns)
-    known = Request((), unused=frozenset(map(column_key, ["", *request.names, *reading.unused])))
-    parents = (
-        parent_keys(request.names) if is_json else set()
-    )  # which are columns where they are empty
-    new = [
-        each
-        for each in (dialect.columns if reading.is_table else ())
-        if not (known.is_unused(each) or column_key(each) in parents or is_saved_index(each))
-    ]
-    if new and request.unused is not None and not is_json:
-        raise InputError(
-            f"{name} has the column {listed(new[:1])}, which the first file had not; --ignore "
-            "leaves it out"
-        )
-    return (
-        [f"the training data had no column {listed(new)}, so that is not used"]
-        if new and request.unused is None
-        else []
-    )
 
 
 def splittable_dialect(

@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from streamhash.errors import InputError
 from streamhash.formats.cells import decoded
 from streamhash.formats.characters import BYTE_ORDER_MARK
+from streamhash.formats.columns import ABSENT, places_of
 from streamhash.formats.delimited.detection import detect_delimited
 from streamhash.formats.json.parser import first_records, flat_records
 from streamhash.formats.parsed import Dialect
@@ -26,6 +28,8 @@ _SUFFIXES = {
     "feather": "arrow",
     "tab": "tsv",
     "txt": "text",
+    "xlsx": "xlsx",
+    "xlsm": "xlsx",
 }
 _SUFFIX = re.compile(rf"\.({'|'.join(_SUFFIXES)})(\.(gz|bz2|xz|lzma|zst|zip))?$", re.I)
 _LABELS = rb"\s*([,:]?[-+]?[\d.]+([eE][-+]?\d+)?(?![\d.-]))*+"
@@ -65,6 +69,12 @@ def format_without_flags(name: str, head: bytes, prose: bool) -> str:
     named, lines = format_by_name(name), _first_lines(head)
     if typed := typed_format_of(head):
         return typed
+    if (
+        lines
+        and all(b"\x01" in line for line in lines[: max(len(lines) - 1, 1)])
+        and b"\0" not in head
+    ):
+        return "csv"  # as Hive writes it, under any name
     if not lines or (named != "vw" and _looks_like_libsvm(lines, named)):
         return "libsvm"
     if _has_fasttext_labels(lines, named):
@@ -77,7 +87,7 @@ def format_without_flags(name: str, head: bytes, prose: bool) -> str:
 def _format_of(name: str, head: bytes, reading: Reading) -> str:
     start = head[: 1 << 16].removeprefix(BYTE_ORDER_MARK).lstrip()
     named = format_by_name(name)
-    if reading.format:
+    if reading.format and reading.format not in ("xlsx", "delta", "iceberg"):
         return (
             "jsonl" if reading.format == "json" and not start.startswith(b"[") else reading.format
         )
@@ -91,7 +101,7 @@ def _format_of(name: str, head: bytes, reading: Reading) -> str:
             named == "jsonl" and start.startswith(b"[")
         ):
             return "json"
-    if named in (None, "text"):
+    if named in (None, "text", "xlsx"):
         return "text" if wants_lines else "csv"
     return named
 
@@ -155,6 +165,11 @@ def _text_dialect(
         return detect_delimited(
             name, head, is_whole, reading, "\t" if format_name == "tsv" else ","
         )
-    texts = first_records(head, format_name)[:_RECORDS_READ]
-    names = dict.fromkeys(name for record in flat_records(texts) for name in record)
+    texts = first_records(head, format_name)
+    # Spark leaves out a text that is null, so the records that have one tell the columns.
+    whole = (
+        each for each in flat_records(texts) if ABSENT not in places_of(reading.text, list(each))
+    )
+    records = list(islice(whole, _RECORDS_READ)) or flat_records(texts[:_RECORDS_READ])
+    names = dict.fromkeys(name for record in records for name in record)
     return Dialect(format_name, tuple(names)) if texts or is_whole else None

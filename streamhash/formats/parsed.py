@@ -11,6 +11,7 @@ from streamhash.formats.cells import Cells, CellTable
 from streamhash.formats.columns import ABSENT
 from streamhash.rows import Batch, Targets, batch_parts
 from streamhash.sources.progress import EXAMPLES, RowStats
+from streamhash.sources.remarks import Outcome, Remark, merged
 
 RowCheck: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""
@@ -64,6 +65,8 @@ class Dialect:
     # Of delimited text:
     delimiter: str = ","
     quotes: bool = False
+    escapes: bool = False  # by a backslash: within quotes as in Spark, or else as in COPY's text
+    has_short_rows: bool = False  # rows leave out their last cells if those are empty
     decimal: str = "."
     header: bytes = b""  # as it is written
     header_end: int = 0  # in bytes, a title and empty rows included
@@ -138,9 +141,18 @@ class BlockReport:
     blank_lines: int = 0  # in a table, where they are no records
     bad_count: int = 0
     bad_lines: list[BadLine] = field(default_factory=list)  # at least the first EXAMPLES
-    bad_places: list[int] = field(default_factory=list)  # the lines of them all
+    bad_places: list[int] = field(default_factory=list)  # of them all, and of those left out
     stats: RowStats = field(default_factory=RowStats)
     declared_rows: int | None = None  # by an extreme-classification header
+    remarks: tuple[Remark, ...] = ()
+
+    def remark(self, remark: Remark) -> None:
+        self.remarks = merged((), sorted([*self.remarks, remark], key=lambda each: each.line))
+
+    def leave_out(self, lines: Array, cause: str, text: str, is_doubtful: bool) -> None:
+        """Leave out lines that are no records, and yet no fault."""
+        self.bad_places += lines.tolist()
+        self.remark(Remark(Outcome.LEFT_OUT, cause, int(lines[0]), text, len(lines), is_doubtful))
 
     def reject(self, line: int, cause: str, text: str = "") -> None:
         self.bad_count += 1

@@ -3,12 +3,15 @@
 A plan is fixed from a sample, and stores and models remember it. docs/tables.md describes it.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, TypeAlias
 
+from streamhash._support.annotations import check_types
 from streamhash._support.checks import one_of, whole_number
 from streamhash.errors import UsageError
+from streamhash.formats.columns import column_key
 
 KINDS = ("number", "category", "text", "date", "list", "id")
 FEATURES = ("plain", "binned")
@@ -99,11 +102,32 @@ def plan_from_json(data: Mapping[str, Any]) -> Plan:
     columns = tuple(Column(**_with_tuples(each)) for each in data["columns"])
     crosses = checked_crosses(data.get("crosses", ()))
     plan = Plan(**_with_tuples({**data, "columns": columns, "crosses": crosses}))
+    check_types(plan)
     one_of("features", plan.features, FEATURES)
+    for bins in plan.bins:
+        whole_number("a number of bins", bins, 1, MOST_BINS)
     for column in columns:
-        one_of("a column's kind", column.kind, KINDS)
-        whole_number("the number of bins", len(column.edges) + 1, 1, MOST_BINS)
+        _check_column(column)
+    singles = [each.name for each in columns if each.kind in ("number", "category", "date")]
+    parts = [f"{name}.{part}" for name in plan.names("date") for part in DATE_PARTS]
+    crossed = {column_key(name) for cross in crosses for name in cross}
+    if not crossed <= set(map(column_key, [*singles, *parts])) or not math.isfinite(plan.row_value):
+        raise ValueError("its crosses do not fit its columns")
     return plan
+
+
+def _check_column(column: Column) -> None:
+    one_of("a column's kind", column.kind, KINDS)
+    whole_number("the number of bins", len(column.edges) + 1, 1, MOST_BINS)
+    numbers = (*column.edges, *column.quartiles, column.weight, column.filled, column.usual_share)
+    is_sound = (
+        all(map(math.isfinite, numbers))
+        and list(column.edges) == sorted(column.edges)
+        and len(column.quartiles) in (0, len(QUARTILES))
+        and all(0 <= checksum < 2**32 for checksum in (*column.words, *column.usual))
+    )
+    if not is_sound:
+        raise ValueError(f"the numbers of its column {column.name!r} are not valid")
 
 
 def checked_kinds(columns: object) -> dict[str, str]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypedDict
 
+from streamhash._support.annotations import check_types
 from streamhash._support.checks import one_of
 from streamhash._support.display import counted
 from streamhash.errors import UsageError
@@ -16,8 +17,13 @@ _FORMATS_2 = ("libsvm", "text", "jsonl", "csv", "tsv", "parquet")
 FORMATS = (*_FORMATS_2, "json", "arrow", "vw", "files", "delta", "iceberg", "xlsx")
 LINE_ID = "@line"
 """In place of a column: each row's file and line."""
+USUAL_LABELS = ("label", "labels", "target", "class")
 TRAINING_TOKENS = "words:1-2"
+REVISION = 2
+"""The rules by which new readings take values. One without a revision keeps its codes, and so takes
+a float32 as its bits are, a duration as a count of its unit, and COPY's escapes as written."""
 _MAX_N = 32
+_DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "^A": "\x01"}
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -36,6 +42,9 @@ class ReadingOptions(TypedDict, total=False):
     delimiter: str | None
     decimal: str | None
     quotes: bool | None
+    escapes: bool | None
+    short_rows: bool | None
+    totals: bool | None
     encoding: str | None
     named_labels: bool | None
     day_first: bool | None
@@ -105,6 +114,10 @@ class Reading:
     time_is_date: bool | None = None  # or else it is a plain number
     group: str | None = None  # the column whose values are held out together
     weight_column: str | None = None
+    escapes: bool | None = None  # by a backslash, in delimited text
+    short_rows: bool | None = None  # whether a row may leave out its last cells
+    totals: bool | None = None  # whether a table may end with a total, which is no record
+    revision: int | None = None  # of the rules for values; see REVISION
 
     @property
     def features(self) -> tuple[object, ...]:
@@ -152,6 +165,9 @@ class Reading:
     @property
     def format_version(self) -> int:
         """The oldest format of stores and models that can hold this reading."""
+        settings = self.escapes, self.short_rows, self.totals, self.revision
+        if any(each is not None for each in settings):
+            return 4
         if self.role_columns or (self.plan and self.plan.needs_format_4):
             return 4
         exact_names = any(name != column_key(name) for name in (*self.text, *self.unused))
@@ -193,6 +209,13 @@ def feature_columns(reading: Reading) -> list[str]:
     return [*reading.text, *reading.numeric, *reading.categorical]
 
 
+def _delimiter(written: str) -> str:
+    """Return the character that a name, or an escape like `\\x01` or `\\001`, stands for."""
+    if re.fullmatch(r"\\(x[0-7][0-9a-fA-F]|u00[0-7][0-9a-fA-F]|[01]?[0-7]{1,2})", written):
+        return codecs.decode(written, "unicode_escape")
+    return _DELIMITER_NAMES.get(written, written)
+
+
 def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Check the reading options that are given, and return them in the types of a Reading."""
     if unknown := options.keys() - ReadingOptions.__annotations__.keys():
@@ -218,7 +241,7 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
     one_of("format", given.get("format"), (None, *FORMATS))
     one_of("decimal", given.get("decimal"), (None, ".", ","))
     if delimiter := given.get("delimiter"):
-        given["delimiter"] = delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
+        given["delimiter"] = delimiter = _delimiter(delimiter)
         if len(delimiter.encode()) != 1 or delimiter in '"\r\n':
             raise UsageError(f"delimiter must be one ASCII character or 'tab', not {delimiter!r}")
     try:
@@ -234,8 +257,18 @@ def reading_from_json(data: Mapping[str, Any] | None) -> Reading:
         name: tuple(map(str, options.pop(name, ()))) for name in ("numeric", "open")
     }
     columns |= {
-        name: options.pop(name, None) for name in ("label_form", "no_label", "time_is_date")
+        name: options.pop(name, None)
+        for name in ("label_form", "no_label", "time_is_date", "revision")
     }
     if "plan" in options:
         columns["plan"] = plan_from_json(options.pop("plan"))
-    return Reading(**checked_options(options) | columns)
+    check_types(reading := Reading(**checked_options(options) | columns))
+    one_of("the revision", reading.revision, (None, REVISION))
+    if reading.plan and reading.plan.tokens is not None:
+        parse_ngrams(reading.plan.tokens)
+    kinds = {*reading.numeric, *reading.categorical}
+    if reading.plan and reading.is_table and kinds != set(feature_columns(reading)):
+        raise ValueError("its plan does not fit its columns")
+    if reading.text and not reading.tokens:
+        raise ValueError("its text has no tokens")
+    return reading

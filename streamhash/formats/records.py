@@ -29,6 +29,12 @@ _PARSERS: dict[str, Any] = {
 }
 
 
+def drops_totals(reading: Reading) -> bool:
+    """Tell whether a total is left out. It would spoil a model, but is copied like any row."""
+    is_compared = reading.whole_lists or not reading.label
+    return reading.totals is not False and not reading.tokens and not is_compared
+
+
 def request_for(reading: Reading, for_queries: bool = False, is_strict: bool = True) -> Request:
     """Return the request for the columns that a reading needs.
 
@@ -47,6 +53,8 @@ def request_for(reading: Reading, for_queries: bool = False, is_strict: bool = T
         else None,
         optional=reading.id,
         keeps_empty_rows=for_queries or not reading.label,
+        drops_totals=drops_totals(reading),
+        by_value=reading.revision is not None,
     )
 
 

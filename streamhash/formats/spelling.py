@@ -3,19 +3,20 @@
 - A nested field is a column with a dotted name, unless a column has that very name.
 - Where a key holds now an object and now a plain value, its own column has just the plain values.
 - A list of objects gives a list for each of their fields.
+- The numbers of a vector are columns like `embedding.0`, where a reading asks for those.
 - A list of chat turns is the list of their contents, without the system turn.
 - A number that is no amount has its shortest spelling, so 3.0 is 3.
 """
 
 import datetime
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from streamhash.formats.cells import LIST, SEPARATOR, TEXT, decoded
-from streamhash.formats.columns import Request, column_key, parent_keys
+from streamhash.formats.columns import Request, column_key, enclosing_keys, parent_keys
 
 Cell = tuple[bytes, int]
 """A cell's bytes and its form."""
@@ -126,6 +127,8 @@ def as_json_value(value: Any) -> Any:
         return decoded(value) if isinstance(value, bytes) else None
     if isinstance(value, np.bool_ | np.integer):
         return value.item()
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
     return float(str(value)) if isinstance(value, np.floating) else _scalar_text(value, False)
 
 
@@ -143,14 +146,27 @@ def cell_of(value: Any, verbatim: bool = False) -> Cell:
     return _SEPARATOR.join(filter(None, elements)), LIST
 
 
+def _element(record: Mapping[str, Any], key: str) -> Any:
+    """Return the number of a vector that a column like `embedding.7` stands for, or None."""
+    parent, _, place = key.rpartition(".")
+    vector = record.get(parent)
+    return vector[int(place)] if isinstance(vector, list) and int(place) < len(vector) else None
+
+
 class RecordSpeller:
     """Turns records into the requested cells."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, usual_columns: Iterable[str] = ()) -> None:
+        self._usual = {key for name in usual_columns for key in enclosing_keys(name)}
         self._request = request
         self._keys = [column_key(name) for name in request.names]
         self._known = set(self._keys)
         self._parents = parent_keys(request.names)
+
+    def _omits_null(self, key: str, record: Mapping[str, Any]) -> bool:
+        """Tell whether a record lacks one of its file's columns, and has no text in its place."""
+        texts = {name for name, value in record.items() if type(value) is str}
+        return key in self._usual and texts <= self._usual
 
     def cells(self, record: Mapping[Any, Any]) -> list[Cell]:
         """Return a record's cells, or raise a ValueError that says what is wrong with it."""
@@ -159,20 +175,27 @@ class RecordSpeller:
         cells = []
         similar = {column_key(name): value for name, value in exact.items()}
         for key, value in similar.items() if request.unused is not None else ():
-            if not (key in self._known or has_no_cell(value) or request.is_unused(key)):
+            is_vector = key in self._parents and f"{key}.0" in self._known
+            if not (
+                key in self._known or is_vector or has_no_cell(value) or request.is_unused(key)
+            ):
                 raise ValueError(
                     f"column {key!r} was not in the sampled rows; --ignore leaves it out"
                 )
         for name, key in zip(request.names, self._keys, strict=True):
-            if name in request.texts and key not in similar:
+            if name in request.texts and key not in similar and not self._omits_null(key, similar):
                 present = ", ".join(map(repr, list(similar)[:9])) or "none"
                 raise ValueError(f"the record has no column {name!r}; it has {present}")
             value = exact[name] if name in exact else similar.get(key)
+            if value is None and key.rpartition(".")[2].isdecimal():
+                value = _element(similar, key)
             if isinstance(value, Mapping) and value and key not in self._parents:
                 inner = f"{name}.{next(iter(value))}"
                 raise ValueError(
                     f"column {name!r} holds an object; name a field in it, like {inner!r}"
                 )
             verbatim = name in request.verbatim or name in request.numbers
+            if request.by_value and isinstance(value, datetime.timedelta):
+                value = value.total_seconds()
             cells.append(cell_of(None if isinstance(value, Mapping) else value, verbatim))
         return cells

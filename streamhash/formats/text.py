@@ -30,6 +30,10 @@ def lines_of(block: Block) -> RawRecords:
     return RawRecords(block.buffer, found["start"], found["end"])
 
 
+def labels_in(block: Block) -> list[str]:
+    return [decoded(label) for label in _LABEL.findall(block.buffer.data[START : block.stop])]
+
+
 def text_records(block: Block, report: BlockReport, named_labels: bool) -> TextRecords:
     """Split a block into documents. A blank line is one too, so that rows match lines."""
     text = block.buffer

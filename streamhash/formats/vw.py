@@ -1,6 +1,6 @@
-"""Vowpal Wabbit's text format: `label weight 'tag|namespace:scale feature:value ...`.
+"""Vowpal Wabbit's text format: `label weight base 'tag|namespace:scale feature:value ...`.
 
-A line becomes a record of four cells, the first of which has all that follows its first bar.
+A line becomes a record of five cells, the first of which has all that follows its first bar.
 """
 
 import re
@@ -16,8 +16,10 @@ from streamhash.formats.columns import Request, places_of
 from streamhash.formats.delimited.split import split_lines
 from streamhash.formats.parsed import BlockReport, Dialect, RawRecords, TableRecords
 from streamhash.sources.blocks import START, Block
+from streamhash.sources.remarks import Outcome, Remark
 
 COLUMNS = FEATURES, LABEL, WEIGHT, TAG = "features", "label", "weight", "tag"
+_BASE = len(COLUMNS)  # the place of a cell that is no column
 BAR, _APOSTROPHE = b"|'"
 _LINE = re.compile(rb"\s*(([-+\d.eE,:]+|shared|ccb \w+)\s+)*('\S*\s*|[^\s|]*)\|[^|]*[^\s|].*")
 _KINDS_OF_EXAMPLE = b"shared", b"ccb", b"slates", b"ca"  # which stand where a label would
@@ -57,9 +59,9 @@ def _split(text: Array, lines: Array, starts: Array, stops: Array, is_valid: Arr
                 position += 1
             elif text[start] == _APOSTROPHE or text[position] == BAR:
                 starts[row, 3], stops[row, 3] = start + (text[start] == _APOSTROPHE), position
-            elif place < 3 and not has_colon:
+            elif place <= _BASE and not has_colon:
                 starts[row, place], stops[row, place] = start, position
-                place += 1
+                place += 1 + (place == 2)  # the tag's cell lies between the weight's and the base's
             else:
                 position = stop
         is_valid[row] = position < stop
@@ -71,7 +73,7 @@ def _cause(line: bytes) -> str:
     if not bar:
         return "the line has no |, which comes before the features in Vowpal Wabbit's format"
     found = (what for pattern, what in _UNSUPPORTED.items() if re.match(pattern, header))
-    what = next(found, "a base prediction after the weight")
+    what = next(found, "more than a label, a weight and a base before the tag")
     return (
         f"only classification and regression are read from Vowpal Wabbit's format, and not {what}"
     )
@@ -89,7 +91,7 @@ class VwParser:
         report.lines = len(found)
         found = found[found["is_blank"] == 0]
         report.blank_lines += report.lines - len(found)
-        starts, stops = np.zeros((2, len(found), len(COLUMNS)), np.int64)
+        starts, stops = np.zeros((2, len(found), _BASE + 1), np.int64)
         _split(text, found, starts, stops, valid := np.empty(len(found), np.bool_))
         for row in np.flatnonzero(np.isin(text[starts[:, 1]], list(b"cs"))).tolist():
             valid[row] &= text[starts[row, 1] : stops[row, 1]].tobytes() not in _KINDS_OF_EXAMPLE
@@ -98,6 +100,10 @@ class VwParser:
             report.reject(int(record["line"]), _cause(line), excerpt(line))
         cells = CellTable.at(starts, stops, None, text[: block.stop + MARGIN]).take(valid)
         found = found[valid]
+        if len(based := np.flatnonzero(cells.stops[:, _BASE] > cells.starts[:, _BASE])):
+            cause = "the row has a base prediction after its weight"
+            first, shown = int(found["line"][based[0]]), excerpt(cells.raw(based[0], _BASE))
+            report.remark(Remark(Outcome.UNUSED, cause, first, shown, len(based), is_doubtful=True))
         yield TableRecords(
             cells, self._places, found["line"], RawRecords(text, found["start"], found["end"])
         )

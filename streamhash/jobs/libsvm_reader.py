@@ -12,7 +12,7 @@ from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs, find_sources
-from streamhash.sources.progress import warn_of_skipped_lines
+from streamhash.sources.progress import tell_of_lines
 
 
 def scan_options(
@@ -74,7 +74,7 @@ def read_libsvm(
 
 def read_batches(scan: Scan[Batch]) -> Generator[Batch]:
     yield from scan.run(lambda: detached)
-    warn_of_skipped_lines(scan.source_progress)
+    tell_of_lines(scan.source_progress)
     if len(scan.source_progress) > 1:
         warn_of_featureless(scan.source_progress)
 

@@ -66,6 +66,11 @@ class JobOptions:
         return find_sources(inputs, storage_options, replace(self.selection, format=format_name))
 
     @property
+    def for_modelling(self) -> "JobOptions":
+        """The options for training and predicting, which a rare odd cell does not stop."""
+        return replace(self, scan=replace(self.scan, mends_odd_cells=not self.scan.skip_bad_lines))
+
+    @property
     def for_test_rows(self) -> "JobOptions":
         """The options for rows that a model is tested on, in the job that has trained it."""
         return replace(self, selection=replace(self.selection, split=None, is_test=True))
@@ -82,29 +87,33 @@ class JobOptions:
 
         `known` is the reading of a store or a model, and `knows` tells the ids that a model has.
         """
-        return self.with_sample(sources, known, Purpose(knows=knows), for_queries=for_queries)[:2]
+        return self.with_sample(sources, known, Purpose(knows=knows, for_queries=for_queries))[:2]
 
     def with_sample(
         self,
         sources: Sequence[Source],
         known: Reading | None,
         purpose: Purpose,
-        *,
-        for_queries: bool = False,
     ) -> tuple["JobOptions", list[Source], Sample | None]:
         """Do as `with_reading` does, and also return the sample from which a new plan was made."""
-        limit = self.scan.max_line_bytes
+        limit, for_queries = self.scan.max_line_bytes, purpose.for_queries
         if limit == MAX_LINE_BYTES:
             limit = min(
                 limit,
                 max(memory_budget(self.memory) // _BYTES_PER_RECORD_BYTE, _LEAST_RECORD_LIMIT),
             )
-        reading, sources, orders, sample = infer_reading(sources, self.given, known, purpose, limit)
+        inferred = infer_reading(sources, self.given, known, purpose, limit)
+        reading, sources, orders, sample, may_lack = inferred
         named = self.given if for_queries else vars(reading)  # new rows may have no label or id
         required = tuple(filter(None, (named.get("label"), named.get("id"))))
         required += () if for_queries else reading.role_columns
         scan = replace(
-            self.scan, reading=reading, required=required, for_queries=for_queries, day_first=orders
+            self.scan,
+            reading=reading,
+            required=required,
+            for_queries=for_queries,
+            day_first=orders,
+            may_lack=may_lack,
         )
         return (
             replace(self, scan=scan if reading.is_libsvm else replace(scan, max_line_bytes=limit)),

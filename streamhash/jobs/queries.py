@@ -21,7 +21,7 @@ from streamhash.jobs.pipeline import JobOptions, Pipeline, job_options, total_by
 from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.rows import batch_parts
 from streamhash.sources.finding import require_files
-from streamhash.sources.progress import names_of, warn_of_skipped_lines
+from streamhash.sources.progress import names_of, tell_of_lines
 from streamhash.sources.source import STDIN
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, open_view, view_of
@@ -131,7 +131,7 @@ def _from_text(
         for batch in batches:
             yield memory_view(hasher, batch.packed, batch.sizes, batch.targets)
             bar.update(scan.bytes_done - bar.n)
-    warn_of_skipped_lines(scan.source_progress)
+    tell_of_lines(scan.source_progress)
     warn_of_featureless(scan.source_progress)
     if not any(each.rows for each in scan.source_progress):
         raise InputError(f"no rows in {names_of(scan.source_progress)}")

@@ -6,7 +6,6 @@ A frame that is a stream passes through in bounded memory.
 import itertools
 import json
 import os
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamhash._support.signals import removed_if_terminated
+from streamhash._support.files import temporary_folder
 from streamhash.errors import UsageError
 from streamhash.features.in_memory import arrow_tables, as_rows, is_frame
 from streamhash.formats.arrow.columns import without_dictionary
@@ -58,12 +57,6 @@ def as_paths(data: Any) -> tuple[Any, list[Any] | None]:
     is_empty = isinstance(data, list | tuple) and not data
     are_paths = isinstance(first, named) and isinstance(data, list | tuple | Iterator)
     return data, list(data) if are_paths or is_empty else None
-
-
-def temporary_folder(stack: ExitStack) -> Path:
-    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streamhash-")))
-    stack.enter_context(removed_if_terminated(folder))
-    return folder
 
 
 def as_record(row: Any, text_column: str, number: int) -> Mapping[Any, Any]:
@@ -192,7 +185,7 @@ def spooled_rows(
         return _id_rows(data, labels)
     if is_text:
         given.setdefault("text", known.text[:1] or ("text",))
-    label, path = known.label or "label", temporary_folder(stack) / "data"
+    label, path = known.label or "label", stack.enter_context(temporary_folder()) / "data"
     if is_frame(data):
         label = _write_frame(data, labels, label, path)
     else:

@@ -105,7 +105,8 @@ class FileInput:
                 "on a cluster the files' codes need a place that every worker can reach; "
                 "name one with --store (store=...)"
             )
-        self.settings, self.options, self.trials = settings, options, list[Trial]()
+        self.settings, self.trials = settings, list[Trial]()
+        self.options = replace(options, job=options.job.for_modelling)
         self.coding = self._coding(sources)
 
     def _coding(self, sources: list[Source]) -> Coding:

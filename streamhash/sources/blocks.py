@@ -39,6 +39,7 @@ class Block:
     consumed: int  # the source's own, perhaps compressed, bytes so far
     seconds: float
     table: Any = None  # in place of text, some rows of a Parquet file
+    has_last_line: bool = False  # though an empty block may follow it
 
 
 RecordEndFinder: TypeAlias = Callable[[Array, int, int, int], int]

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from streamhash._support.checks import warn
+from streamhash._support.checks import note, warn
 from streamhash._support.display import only_if
 from streamhash.errors import ParseError
 from streamhash.sources.fingerprint import Fingerprint
+from streamhash.sources.remarks import Remark, merged, outcome_of, too_many
 from streamhash.sources.source import Source
 
 EXAMPLES = 5
@@ -48,6 +49,7 @@ class SourceProgress:
     declared_rows: int | None = None
     text: Fingerprint = field(default_factory=Fingerprint)
     stats: RowStats = field(default_factory=RowStats)
+    remarks: tuple[Remark, ...] = ()
 
 
 def names_of(source_progress: Sequence[SourceProgress | Source]) -> str:
@@ -78,12 +80,26 @@ def joined_progress(pieces: Sequence[SourceProgress]) -> SourceProgress:
             skipped_examples=(*total.skipped_examples, *examples)[:EXAMPLES],
             text=Fingerprint(total.text.length + piece.text.length),
             stats=total.stats + piece.stats,
+            remarks=merged(total.remarks, piece.remarks, total.lines),
         )
     return total
 
 
-def warn_of_skipped_lines(source_progress: Sequence[SourceProgress]) -> None:
-    """Warn of lines that did not become rows, and of rows that a header promised in vain."""
+def tell_of_remarks(source_progress: Sequence[SourceProgress]) -> None:
+    """Tell of each kind of remark once, or raise if a column has too many odd cells."""
+    rows = sum(progress.rows for progress in source_progress)
+    names = {each[:2]: own.name for own in source_progress[::-1] for each in own.remarks}
+    for remark in merged((), (each for own in source_progress for each in own.remarks)):
+        name = names[remark[:2]]
+        if fault := too_many(remark, rows):
+            raise ParseError(name, remark.line, fault, remark.text)
+        first = ParseError(name, remark.line, remark.cause, remark.text)
+        (warn if remark.is_doubtful else note)(f"{first}; {outcome_of(remark)}")
+
+
+def tell_of_lines(source_progress: Sequence[SourceProgress]) -> None:
+    """Tell of lines that were skipped or unusual, and of rows that a header promised in vain."""
+    tell_of_remarks(source_progress)
     if skipped := sum(progress.skipped_lines for progress in source_progress):
         examples = [
             ParseError(progress.name, *bad)

@@ -10,7 +10,7 @@ then still read and parse side by side, but take turns in the quick search for e
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from queue import SimpleQueue
 
 from streamhash._support.jit import Array
@@ -122,9 +122,10 @@ class RangeReader:
             sample = self._sizes.sample_of(offset, lines.data)
             opens_file = byte_range.from_top and not offset
             stop, seconds = START + len(lines), time.perf_counter() - began
-            return Block(
+            read = Block(
                 buffer, stop, opens_file, is_last, overlong, sample, sample.length, seconds
             )
+            return replace(read, has_last_line=sample.length == byte_range.text.size)
 
         if overlong:
             return [block(lines, offset, False, False), block(lines[:0], offset, True, False)]

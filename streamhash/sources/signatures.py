@@ -16,6 +16,13 @@ _UNREADABLE = {
     rb"Obj\x01": "an Avro file; convert it to Parquet or JSON lines",
     rb"version https://git-lfs\.": "only a Git LFS pointer; `git lfs pull` fetches the data",
     rb"FEA1[^\t\n\r -\xff]": "a Feather file of version 1; save it again as version 2",
+    rb"SQLite format 3\0": "an SQLite database; export a table with "
+    "`sqlite3 -header -csv FILE 'select * from TABLE' > table.csv`",
+    rb"\xd0\xcf\x11\xe0": "an old or an encrypted Excel workbook; save it as plain .xlsx or as CSV",
+    rb"(?i)(\s*%[^\n]*\n)*\s*@relation\s": "an ARFF file; convert it with `pandas.DataFrame("
+    "scipy.io.arff.loadarff(FILE)[0]).to_parquet('table.parquet')`",
+    rb"[-+.\d]+( +\d+:\d+:[-+.\deE]+)+ *[\r\n]|[-+.\d]+( +\d+:\d+:[-+.\deE]+){8}": "in libffm's "
+    "format; drop the fields with `sed -E 's/ [0-9]+:([0-9]+:)/ \\1/g' FILE > rows.svm`",
 }
 
 

@@ -29,6 +29,7 @@ from streamhash.sources.raw import open_raw
 from streamhash.sources.signatures import refuse_unreadable, typed_format_of
 from streamhash.sources.source import Source
 from streamhash.sources.streams import Stream, read_exactly
+from streamhash.sources.workbooks import Sheet, is_workbook, sheet_of
 
 _HEAD_BYTES = 512
 _PROBE_BYTES = 8 << 10  # in which a line end is sought; of an object, each is fetched twice
@@ -45,6 +46,7 @@ class TextStream:
     """How many of the source's own bytes have been read."""
     encoding: str | None = None  # of the source, if the stream is a translation into UTF-8
     plain: PlainBytes | None = None  # the same text, if several threads can read it at once
+    sheet: Sheet | None = None  # if the text is that of a workbook
 
 
 class _Prefixed(Stream):
@@ -138,6 +140,13 @@ def _decompress(source: Source, stream: Any, format_name: str, threads: int) -> 
     return Decompressed(stream, format_name)
 
 
+def _sheet_text(source: Source, workbook: bytes) -> TextStream:
+    sheet = sheet_of(workbook, source.member)
+    stream = io.BytesIO(sheet.text)
+    scale = len(workbook) / max(len(sheet.text), 1)
+    return TextStream(stream, lambda: round(scale * stream.tell()), sheet=sheet)
+
+
 def _unwrap(
     source: Source, raw: Any, threads: int, encoding: str | None, is_exact: bool, layers: ExitStack
 ) -> TextStream:
@@ -151,6 +160,8 @@ def _unwrap(
             raw.seek(0)
         else:
             stream = _Prefixed(head, stream)
+        if archive == "zip" and is_workbook(stream):
+            return _sheet_text(source, stream.read())
         if archive:
             in_archive = True
             stream = (open_zip_member if archive == "zip" else TarMember)(source, stream)

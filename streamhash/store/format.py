@@ -13,6 +13,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
+from streamhash._support.annotations import check_types
 from streamhash._support.checks import whole_number
 from streamhash.errors import StoreError
 from streamhash.formats.reading import LIBSVM, Reading, reading_from_json
@@ -22,6 +23,7 @@ from streamhash.hashing.schemes import scheme_of
 from streamhash.rows import NO_QID
 from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import RowStats, SourceProgress
+from streamhash.sources.remarks import Outcome, Remark
 from streamhash.store.backends.storage import Storage
 
 NEWEST_VERSION = 4
@@ -46,9 +48,11 @@ ARRAYS: dict[str, tuple[str, int]] = {
 }
 SET_VALUES = "label_set_values"
 RAGGED = ("entries", SET_VALUES, "id_bytes")  # the arrays that have not one element for each row
+SIZES_OF = {"label_set_sizes": SET_VALUES, "id_sizes": "id_bytes"}
 _AXES = {"entries": "entry", SET_VALUES: "label", "id_bytes": "id_byte"}
 
 _MIN_CHUNK_BYTES, _MAX_CHUNK_BYTES = 32 << 10, 32 << 20
+_MOST_LENGTH = 2**48
 _CHUNKS_WANTED = 16  # so the last chunk's padding adds at most a sixteenth
 
 
@@ -105,7 +109,9 @@ def new_layout(name: str, hasher: MinHasher, length: int = 0, chunk_length: int 
     )
 
 
-def _source_progress(fields: dict[str, Any], stats: dict[str, Any]) -> SourceProgress:
+def _source_progress(
+    fields: dict[str, Any], stats: dict[str, Any], remarks: list[list[Any]]
+) -> SourceProgress:
     id_range = stats.get("id_range") and tuple(stats["id_range"])
     counts: dict[str, Any] = stats | {
         "id_range": id_range,
@@ -115,8 +121,10 @@ def _source_progress(fields: dict[str, Any], stats: dict[str, Any]) -> SourcePro
         "text": Fingerprint(**fields["text"]),
         "skipped_examples": tuple(map(tuple, fields["skipped_examples"])),
         "stats": RowStats(**counts),
+        "remarks": tuple(Remark(Outcome(outcome), *rest) for outcome, *rest in remarks),
     }
-    return SourceProgress(**fields | nested)
+    check_types(progress := SourceProgress(**fields | nested))
+    return progress
 
 
 @dataclass(frozen=True)
@@ -142,12 +150,14 @@ class Contents:
         }
         sources = [vars(progress) | {"text": vars(progress.text)} for progress in self.sources]
         row_stats = [vars(source.pop("stats")) for source in sources]  # apart, for older readers
+        remarks = [source.pop("remarks") for source in sources]
         return {
             "rows": self.rows,
             "skipped_lines": self.skipped_lines,
             "arrays": arrays,
             "sources": sources,
             "censuses": row_stats,
+            "remarks": remarks,
             "last_job": self.last_job,
         }
 
@@ -157,15 +167,17 @@ class Contents:
             name: new_layout(
                 name,
                 hasher,
-                whole_number("length", sizes["length"], 0),
-                whole_number("chunk_length", sizes["chunk_length"], 1),
+                whole_number("length", sizes["length"], 0, _MOST_LENGTH),
+                whole_number("chunk_length", sizes["chunk_length"], 1, _MOST_LENGTH),
             )
             for name, sizes in data["arrays"].items()
         }
         row_stats = data.get("censuses") or [{}] * len(data["sources"])
-        sources = tuple(
-            itertools.starmap(_source_progress, zip(data["sources"], row_stats, strict=True))
-        )
+        remarks = data.get("remarks", ())
+        if len(remarks) != len(row_stats):  # an older release has written or added to the store
+            remarks = [[]] * len(row_stats)
+        parts = zip(data["sources"], row_stats, remarks, strict=True)
+        sources = tuple(itertools.starmap(_source_progress, parts))
         lengths = {layout.length for name, layout in arrays.items() if name not in RAGGED}
         codes = {"entries", "entry_ends"} if scheme_of(hasher).is_sparse else {"codes"}
         optional = {
@@ -179,6 +191,9 @@ class Contents:
             "id_bytes",
         }
         complete = not arrays or set(arrays) - optional == {"labels", "sizes", *codes}
+        complete &= all(
+            (sizes in arrays) == (ragged in arrays) for sizes, ragged in SIZES_OF.items()
+        )
         if (lengths or {0}) != {data["rows"]} or not complete:
             raise ValueError("its row count and its arrays disagree")
         return cls(arrays, sources, whole_number("last_job", data["last_job"], 0))
@@ -267,7 +282,8 @@ def read_manifest(storage: Storage) -> Manifest | None:
         job = data["job"] and Contents.from_json(data["job"], hasher)
         manifest = Manifest(data["id"], hasher, contents, job, data["writer"], data["replacing"])
         manifest = replace(manifest, reading=reading_from_json(data.get("reading")))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        check_types(manifest, ("id", "writer", "replacing"))
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise StoreError(f"{storage.name}/{METADATA} is damaged: {error!r}") from error
     if data.get("hasher_checksum") not in (
         None,

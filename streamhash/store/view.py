@@ -19,7 +19,14 @@ from streamhash.sources.progress import total_stats
 from streamhash.store.addresses import RowAddresses, copied, gather, mapped
 from streamhash.store.backends.storage import Storage, store_errors
 from streamhash.store.chunks import Chunks, MemoryChunks, StoredChunks
-from streamhash.store.format import METADATA, SET_VALUES, Contents, Manifest, read_manifest
+from streamhash.store.format import (
+    METADATA,
+    SET_VALUES,
+    SIZES_OF,
+    Contents,
+    Manifest,
+    read_manifest,
+)
 from streamhash.store.writer import named_arrays
 
 MAX_MAPS = 8192  # well under the 65,530 that Linux allows a process
@@ -196,7 +203,13 @@ class _SetStarts:
     def __call__(self) -> Array:
         if self._starts is None:
             sizes = self._arrays[self._name]
-            self._starts = offsets(sizes.take(range(sizes.layout.length)))
+            starts = offsets(sizes.take(range(sizes.layout.length)))
+            ragged = self._arrays[SIZES_OF[self._name]].layout
+            if starts[-1] != ragged.length or (np.diff(starts) < 0).any():
+                raise StoreError(
+                    f"the store is damaged: its {self._name} do not fit its {ragged.name}"
+                )
+            self._starts = starts
         return self._starts
 
 

@@ -3,16 +3,20 @@
 import bz2
 import gzip
 import lzma
+import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import pytest
 
+import streamhash as sh
+from streamhash._support.files import output_file, output_folder, temporary_folder
 from streamhash.sources.compressed.decompression import zstd_module
-from tests.helpers import file_contents, python
+from tests.helpers import ROOT, file_contents, python
 from tests.sources.test_sources import tar_of
 
 TEXT = b"1 1:1 2:1\n-1 3:1 4:1\n"
@@ -101,3 +105,41 @@ def test_sigterm_leaves_no_temporary_file(tmp_path):
         process.terminate()
         assert process.wait(60) == -signal.SIGTERM
     assert not list(tmp_path.glob(".*"))
+
+
+def test_what_a_killed_run_left_is_cleared_but_not_what_a_live_one_writes(tmp_path, monkeypatch):
+    (tmp_path / "tmp").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
+    program = (
+        "import os; from streamhash._support.files import *\n"
+        "with output_file('a'), output_folder('b'), temporary_folder(): os._exit(0)"
+    )
+    environment = os.environ | {"TMPDIR": str(tmp_path / "tmp"), "PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=environment, check=True)
+    assert len([*tmp_path.glob(".tmp-*"), *tmp_path.glob("tmp/*")]) == 3
+    with output_file(tmp_path / "a") as outer, temporary_folder() as kept:
+        outer.write(b"outer")
+        with output_file(tmp_path / "a"), output_folder(str(tmp_path / "b")), temporary_folder():
+            assert kept.is_dir()
+    assert not [*tmp_path.glob(".tmp-*"), *tmp_path.glob("tmp/*")]
+    assert (tmp_path / "a").read_bytes() == b"outer"
+
+
+def test_compile_stops_its_workers_when_it_is_terminated(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "TMPDIR": str(tmp_path)}
+    command = [sys.executable, "-m", "streamhash", "compile", "--threads", "1"]
+    with subprocess.Popen(command, env=environment, cwd=ROOT) as process:
+        while not list(tmp_path.glob("streamhash-work-*/a.svm")):
+            assert process.poll() is None
+            time.sleep(0.05)
+        process.terminate()
+    deadline = time.monotonic() + 60
+    while list(tmp_path.glob("streamhash-work-*")) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not list(tmp_path.glob("streamhash-work-*"))
+    assert len(list(tmp_path.glob("streamhash/*"))) < 5  # a worker that went on would fill it
+
+
+def test_class_weights_can_be_given_one_by_one(run):
+    run("train train.svm -o m -C 1 --class-weight 0=2 --class-weight 1=5")
+    assert sh.load_model("m").class_weight == ((0, 2), (1, 5))

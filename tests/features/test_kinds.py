@@ -75,8 +75,10 @@ def test_a_column_gives_away_an_amount_with_a_long_tail(write):
         sh.train(write(as_csv(records), "a.csv"))
 
 
-def test_a_vector_in_a_list_draws_a_warning(write):
+def test_numbers_in_lists_of_many_lengths_draw_a_warning(write):
     draw = random.Random(0)
-    records = [{"v": [draw.random() for _ in range(9)], "label": row % 2} for row in range(200)]
+    records = [
+        {"v": [draw.random() for _ in range(9 + row % 3)], "label": row % 2} for row in range(200)
+    ]
     with pytest.warns(sh.StreamHashWarning, match="list 'v' hardly recur"):
         sh.train(write(as_jsonl(records), "a.jsonl"))

@@ -233,7 +233,8 @@ def test_partition_columns_and_compression_are_kept(cases):
         ("1:0.5 2:1 | a", "cost-sensitive"),
         ("1:2:0.4 | a", "contextual bandits"),
         ("shared | a", "shared features"),
-        ("1 | a:b", "not a finite number"),
+        ("1 | a:1b", "not a finite number"),
+        ("1 | a:inf", "not a finite number"),
     ],
 )
 def test_what_vowpal_wabbit_has_besides_is_refused_by_name(write, store, line, cause):

@@ -68,8 +68,32 @@ def test_a_block_ends_where_a_record_of_the_reference_does():
         raw = well_formed(rng).encode()
         stop = rng.randrange(1, len(raw) + 1)
         end = record_end(
-            ord(","), buffer_of(raw), START, START + stop, START + rng.randrange(stop + 1)
+            Syntax(ord(","), True, 0),
+            buffer_of(raw),
+            START,
+            START + stop,
+            START + rng.randrange(stop + 1),
         )
         records, is_faulty = reference(raw[: max(end - START, 0)].decode(), True)
         assert not is_faulty
         assert records == reference(raw.decode(), True)[0][: len(records)]
+
+
+@pytest.mark.parametrize("quotes", [True, False])
+def test_escaped_cells_come_back_as_they_were(quotes):
+    """With quotes they are written as Spark does, and without as PostgreSQL's COPY does."""
+    rng = random.Random(2)
+    table = str.maketrans({"\\": "\\\\", '"': '\\"'})
+    if not quotes:
+        table = str.maketrans({"\\": "\\\\", ",": "\\,", "\n": "\\n", "\r": "\\r", "\t": "\\t"})
+    for _ in range(1000):
+        rows = [
+            ["".join(rng.choices([*PIECES, "\\", "N", "n"], k=rng.randrange(4))) for _ in range(5)]
+            for _ in range(3)
+        ]
+        form = '"{}"' if quotes else "{}"
+        lines = (",".join(form.format(cell.translate(table)) for cell in row) for row in rows)
+        raw = "\n".join(lines).encode()
+        syntax = Syntax(ord(","), quotes, 5, escapes=True)
+        (part,) = split_records(buffer_of(raw), START, START + len(raw), syntax)
+        assert [[cell.decode() for cell in part.cells_of(each)] for each in part.found] == rows

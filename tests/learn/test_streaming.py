@@ -229,10 +229,17 @@ def test_a_bad_line_has_its_true_number(form, tmp_path):
     records[8000]["size"] = records[7000]["size"] = "tall"
     path = written(form, records, tmp_path / "in")
     lines = (7002, 8002) if form == "csv" else (252, 1252)
-    with pytest.raises(sh.ParseError, match=f":{lines[0]}: "):
-        train(path, **GIVEN)
+    with pytest.warns(sh.StreamHashWarning, match=f":{lines[0]}: .*2 such cells are taken as"):
+        assert train(path, **GIVEN).rows == 9000
     with pytest.warns(sh.StreamHashWarning, match=f"(?s)skipped 2 .*:{lines[0]}: .*:{lines[1]}: "):
         assert train(path, {"on_error": "skip"}, **GIVEN).rows == 8998
+    records[8000]["size"] = records[7000]["size"] = "1,2"
+    path = written(form, records, tmp_path / "other")
+    for file in path.iterdir() if path.is_dir() else [path]:
+        unpack, pack = (gzip.decompress, gzip.compress) if file.suffix == ".gz" else (bytes, bytes)
+        file.write_bytes(pack(unpack(file.read_bytes()).replace(b'"1,2"', b"1,2")))
+    with pytest.raises(sh.ParseError, match=f":{lines[0]}: the row has"):
+        train(path, **GIVEN)
 
 
 def test_sorted_rows_that_cannot_be_mixed_go_through_a_store(tmp_path, stores):

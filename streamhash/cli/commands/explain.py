@@ -30,7 +30,7 @@ from streamhash.learn.model.explaining import (
 )
 from streamhash.learn.model.model import Model, load_model
 from streamhash.rows import Batch, joined
-from streamhash.sources.progress import names_of, warn_of_skipped_lines
+from streamhash.sources.progress import names_of, tell_of_lines
 
 _MOST_ROWS = 20_000
 _SHOWN, _MOST_CURVES = 20, 12
@@ -43,7 +43,7 @@ class _Part(NamedTuple):
 
 def _named_rows(model: Model, args: Namespace) -> NamedRows:
     """Return the row that was asked for, or else rows at even distances in all the file."""
-    options, reading = given_options(args), model.reading
+    options, reading = given_options(args).for_modelling, model.reading
     if find_store(args.data, args.storage_options):
         raise UsageError("a store has codes and no names; pass the file that it was made from")
     sources = options.find_sources(args.data, args.storage_options, reading)
@@ -72,7 +72,7 @@ def _named_rows(model: Model, args: Namespace) -> NamedRows:
                 step *= 2
                 kept = [(each, np.flatnonzero(each.numbers % step == 0)) for each in parts]
                 parts = [_Part(each.numbers[own], each.rows.take(own)) for each, own in kept]
-    warn_of_skipped_lines(scan.source_progress)
+    tell_of_lines(scan.source_progress)
     if not parts:
         raise InputError(
             f"{names_of(sources)} has only {counted(count, 'row')}, and they count from 0"

@@ -9,8 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from streamhash._support.checks import note, warn
-from streamhash._support.display import counted, printable
-from streamhash.errors import InputError, UsageError
+from streamhash._support.display import counted
+from streamhash.errors import InputError, ParseError, UsageError
+from streamhash.features.inference.parts import with_parts
 from streamhash.features.inference.plain import with_plain_kinds
 from streamhash.features.labels import with_label_form
 from streamhash.features.planned.checks import KnownIds
@@ -20,9 +21,10 @@ from streamhash.features.planned.planning import make_plan, resolved_crosses
 from streamhash.features.roles import with_time
 from streamhash.features.sample import Sample, SampledBlocks
 from streamhash.features.values import OTHER, read_numbers
-from streamhash.formats.arrow.columns import is_amount, is_chat
+from streamhash.formats.arrow.schema import is_amount, is_chat
 from streamhash.formats.columns import (
     Request,
+    as_spelled,
     column_key,
     enclosing_keys,
     listed,
@@ -30,12 +32,13 @@ from streamhash.formats.columns import (
     repeated_keys,
     require_columns,
 )
+from streamhash.formats.json.parser import TOO_DEEP
+from streamhash.formats.parsed import BlockReport
 from streamhash.formats.plan import Column, Plan
-from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, Reading
+from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, USUAL_LABELS, Reading
+from streamhash.formats.records import RecordParser, drops_totals
 from streamhash.formats.spelling import Chat
 from streamhash.sources.blocks import START
-
-_USUAL_LABELS = ("label", "labels", "target", "class")
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Purpose:
     # For finding duplicates. They replace the default tokens, and values count as they are written.
     tokens: str | None = None
     knows: KnownIds | None = None  # of a model that is to score the rows
+    for_queries: bool = False  # the rows are scored or compared, and not stored or learned from
 
 
 def with_keys(reading: Reading, columns: Sequence[str]) -> Reading:
@@ -100,7 +104,7 @@ def _with_usual_columns(
     free = _free_columns(reading, columns)
     if not reading.label and not tokens:
         reading = replace(
-            reading, label=next((each for each in _USUAL_LABELS if each in free), None)
+            reading, label=next((each for each in USUAL_LABELS if each in free), None)
         )
     texts = (
         ["text"]
@@ -110,7 +114,8 @@ def _with_usual_columns(
     if texts and not reading.text:
         if texts != ["text"]:
             note(
-                f"each row is the conversation in {listed(texts)}; if not, see --text and --ignore"
+                f"each row is the conversation in {listed(as_spelled(texts, columns))}; if not, "
+                "see --text and --ignore"
             )
         reading = replace(
             reading, text=tuple(texts), tokens=reading.tokens or tokens or TRAINING_TOKENS
@@ -118,16 +123,18 @@ def _with_usual_columns(
     return reading
 
 
-def _parsed(
-    sampled: SampledBlocks, names: list[str], label: str | None, roles: Sequence[str]
-) -> Sample:
+def _parsed(sampled: SampledBlocks, names: list[str], reading: Reading) -> Sample:
     types = {column_key(name): kind for name, kind in sampled.types.items()}
     keys = [column_key(name) for name in names]
-    numbers = frozenset(key for key in keys if key not in types or is_amount(types[key]))
-    labels = [label] if label else []
-    return sampled.parse(
-        Request(tuple(dict.fromkeys([*keys, *labels, *roles])), numbers, frozenset(labels))
+    labels = [reading.label] if reading.label else []
+    request = Request(
+        names=tuple(dict.fromkeys([*keys, *labels, *reading.role_columns])),
+        numbers=frozenset(key for key in keys if key not in types or is_amount(types[key])),
+        verbatim=frozenset(labels),
+        drops_totals=drops_totals(reading),
+        by_value=True,
     )
+    return sampled.parse(request)
 
 
 def _given_kinds(
@@ -183,12 +190,13 @@ def _for_comparing(reading: Reading, sample: Sample, free: list[str], tokens: st
             f"records are compared by their text in {listed(texts)}; if not, see --text, "
             "--ignore and --categorical"
         )
-        return replace(reading, text=tuple(texts), tokens=reading.tokens or tokens, categorical=())
-    columns = (*reading.categorical, *free)
+        keys = tuple(map(column_key, texts))
+        return replace(reading, text=keys, tokens=reading.tokens or tokens, categorical=())
+    columns = (*reading.categorical, *map(column_key, free))
     ids = [name for name in free if kinds[name] == "id"]
-    if len(ids) == 1 and (others := [name for name in columns if name not in ids]):
-        keys = values_as("category", sample.cells, sample.places(others), Spelling())
-        if repeats := len(sample) - np.unique(keys, axis=1).shape[1]:
+    if len(ids) == 1 and (others := [name for name in columns if name != column_key(ids[0])]):
+        values = values_as("category", sample.cells, sample.places(others), Spelling())
+        if repeats := len(sample) - np.unique(values, axis=1).shape[1]:
             note(
                 f"but for {listed(ids)}, which is compared too, the sample has "
                 f"{counted(repeats, 'repeat')}; --id {shlex.quote(ids[0])} would find them"
@@ -214,6 +222,12 @@ def _require_records(
 ) -> None:
     """Refuse JSON of another shape than records, such as one object that holds a whole table."""
     dialect, block = sampled.blocks[0]
+    if dialect.format in ("json", "jsonl") and not has_columns:
+        report = BlockReport()
+        list(RecordParser(Request(()), dialect).records(block, report))
+        for bad in report.bad_lines[:1]:
+            if dialect.format == "json" or bad.cause == TOO_DEEP:
+                raise ParseError(name, bad.line + 1, bad.cause, bad.text)
     if dialect.format != "jsonl" or (sampled.share < 1 and has_columns):
         return
     lines = block.buffer[START : block.stop].tobytes().split(b"\n", 2)
@@ -225,18 +239,20 @@ def _require_records(
         )
 
 
-def reading_of_columns(
+def _columns_of(
     name: str, reading: Reading, sampled: SampledBlocks, given: Mapping[str, Any], purpose: Purpose
-) -> tuple[Reading, Sample]:
-    dialect = sampled.blocks[0][0]
-    values = sampled.first_values()
-    types = sampled.types
+) -> tuple[Reading, list[str]]:
+    """Return the reading with its label and any text, and the columns as they are written."""
+    values, types = sampled.first_values(), sampled.types
     chats = [
         column_key(column)
         for column, value in values.items()
         if isinstance(value, Chat) or (column in types and is_chat(types[column]))
     ]
     _require_records(name, sampled, bool(values), purpose)
+    if not (purpose.tokens or reading.text):
+        named = [*reading.categorical, *reading.unused, *given.get("columns", ()), *USUAL_LABELS]
+        values = with_parts(values, sampled, named)
     if values:
         reading = _with_usual_columns(name, reading, list(values), chats, purpose.tokens)
     if purpose.needs_label and values and not reading.label:
@@ -244,48 +260,67 @@ def reading_of_columns(
             f"{name} has no column called label; name the one to predict with --label. "
             f"It has {listed(list(values))}"
         )
-    free = _free_columns(reading, list(values))
-    label = reading.label if values else None
+    return reading, list(values)
+
+
+def _refuse_twins(name: str, sampled: SampledBlocks, free: list[str]) -> None:
+    columns = sampled.blocks[0][0].columns
+    for key in repeated_keys(columns):
+        if key in free and (sampled.types or sampled.has_twins(key)):
+            twin = listed(as_spelled([key], columns))
+            raise InputError(f"{name}: two columns are called {twin}; --ignore leaves out both")
+
+
+def _planned(
+    name: str,
+    reading: Reading,
+    sample: Sample,
+    features: list[str],
+    given: Mapping[str, Any],
+    purpose: Purpose,
+) -> Reading | None:
+    """Return the reading with a plan, or None if none is wanted or needed."""
+    if not asks_for_plan(given, purpose):
+        return None
+    kinds = find_kinds(sample, features, _given_kinds(name, reading, given, features))
+    is_asked = purpose.plans != "if needed" or any(map(given.get, (*PLAN_OPTIONS, "tokens")))
+    if not (is_asked or _needs_plan(sample, kinds)):
+        return None
+    for column, kind in kinds.items():
+        if kind == "number" and column_key(column) == reading.time:
+            kinds[column] = "id"  # later rows will have none of its values
+    reading = _with_plan(name, replace(reading, tokens=None), sample, kinds, given)
+    return with_time(name, reading, sample, guesses=purpose.plans == "always")
+
+
+def reading_of_columns(
+    name: str, reading: Reading, sampled: SampledBlocks, given: Mapping[str, Any], purpose: Purpose
+) -> tuple[Reading, Sample]:
+    """Return the reading of files that have columns, and the sample from which it was inferred."""
+    reading, columns = _columns_of(name, reading, sampled, given, purpose)
+    free = _free_columns(reading, columns)
     is_text = bool(reading.text or (reading.tokens and not asks_for_plan(given, purpose)))
     if is_text and not purpose.tokens:
-        _tell_of_unused(reading, given, [each for each in free if each not in reading.role_columns])
+        unused = [each for each in free if each not in reading.role_columns]
+        _tell_of_unused(reading, given, as_spelled(unused, columns))
     if not is_text and not free and not reading.categorical:
         raise InputError(f"{name} has no rows, or no column that is left for features")
-    twins = [key for key in repeated_keys(dialect.columns) if key in free and not is_text]
-    if twins := [key for key in twins if types or sampled.has_twins(key)]:
-        raise InputError(
-            printable(f"{name}: two columns are called {twins[0]!r}; --ignore leaves out both")
-        )
+    if not is_text:
+        _refuse_twins(name, sampled, free)
     wanted = set() if is_text else {*free, *map(column_key, reading.categorical)}
     features = list(
-        {key: each.strip() for each in values if (key := column_key(each)) in wanted}.values()
+        {key: each.strip() for each in columns if (key := column_key(each)) in wanted}.values()
     )
-    sample = _parsed(sampled, features, label, reading.role_columns)
-    if label:
+    sample = _parsed(sampled, features, reading)
+    if reading.label and columns:
         reading = with_label_form(reading, sample, purpose.task)
     if is_text:
         return with_time(name, reading, sample, guesses=False), sample
     if purpose.tokens:
-        return _for_comparing(reading, sample, free, purpose.tokens), sample
-    if asks_for_plan(given, purpose):
-        kinds = find_kinds(sample, features, _given_kinds(name, reading, given, features))
-        if (
-            purpose.plans != "if needed"
-            or any(map(given.get, (*PLAN_OPTIONS, "tokens")))
-            or _needs_plan(sample, kinds)
-        ):
-            if (
-                kinds.get(
-                    time := next(
-                        (each for each in features if column_key(each) == reading.time), ""
-                    )
-                )
-                == "number"
-            ):
-                kinds[time] = "id"  # later rows will have none of its values
-            reading = _with_plan(name, replace(reading, tokens=None), sample, kinds, given)
-            return with_time(name, reading, sample, guesses=purpose.plans == "always"), sample
-    reading = with_plain_kinds(name, reading, sample, free, dialect)
+        return _for_comparing(reading, sample, as_spelled(free, columns), purpose.tokens), sample
+    if planned := _planned(name, reading, sample, features, given, purpose):
+        return planned, sample
+    reading = with_plain_kinds(name, reading, sample, as_spelled(free, columns), sampled)
     return with_time(name, reading, sample, guesses=False), sample
 
 

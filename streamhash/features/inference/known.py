@@ -1,16 +1,18 @@
 """Reading new files in the way of a store or a model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from streamhash._support.threads import Stop
 from streamhash.errors import InputError, UsageError
 from streamhash.features.planned.checks import KnownIds, warn_of_changes
 from streamhash.features.planned.planning import date_order, resolved_crosses
 from streamhash.features.sample import SAMPLE_BYTES, readable_again, sample_spare_blocks
-from streamhash.formats.columns import ABSENT, column_key, places_of
-from streamhash.formats.data_file import without_absent_label
+from streamhash.formats.column_checks import absent_columns
+from streamhash.formats.columns import column_key
+from streamhash.formats.data_file import open_data_file, without_absent_label
 from streamhash.formats.plan import Plan
 from streamhash.formats.reading import (
     LIBSVM,
@@ -85,6 +87,19 @@ def as_documents(reading: Reading, tokens: str | None) -> Reading:
     )
 
 
+def features_present(sources: Sequence[Source], reading: Reading, limit: int) -> frozenset[str]:
+    """Return the feature columns that some file has. As a rule the first or the last has all."""
+    absent = features = feature_columns(reading)
+    for source in (sources[-1], *sources[:-1]):
+        if absent and not source.is_pipe:
+            with (
+                suppress(InputError),  # the job will report it in its turn
+                open_data_file(source, reading, Stop(), max_line_bytes=limit) as opened,
+            ):
+                absent = absent_columns(absent, opened.dialect)
+    return frozenset(features) - set(absent)
+
+
 def _check_file(
     source: Source, reading: Reading, plan: Plan, limit: int, warns: bool, knows: KnownIds | None
 ) -> bool | None:
@@ -92,9 +107,10 @@ def _check_file(
     dialects = {each: without_absent_label(each, reading) for each, _ in sampled.blocks}
     sampled = replace(sampled, blocks=[(dialects[each], block) for each, block in sampled.blocks])
     dialect = sampled.blocks[0][0]
-    places = places_of(feature_columns(reading), dialect.all_columns)
-    if ABSENT in places and dialect.format not in ("json", "jsonl"):
-        return None  # the job will refuse the file
+    if dialect.format not in ("json", "jsonl") and absent_columns(
+        feature_columns(reading), dialect
+    ):
+        warns = False  # the job will tell of that
     sample = sampled.parse(request_for(reading, for_queries=True, is_strict=False))
     if warns:
         warn_of_changes(source.name, sample, plan, knows)

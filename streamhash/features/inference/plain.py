@@ -10,12 +10,11 @@ from streamhash._support.checks import warn
 from streamhash._support.display import printable
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import InputError
-from streamhash.features.sample import Sample
+from streamhash.features.sample import Sample, SampledBlocks
 from streamhash.features.values import MISSING, NUMBER, OTHER, PADDED, distinct_texts, read_numbers
-from streamhash.formats.arrow.columns import is_amount, leaves_of
+from streamhash.formats.arrow.schema import is_amount
 from streamhash.formats.cells import LIST, Cells, decoded
 from streamhash.formats.columns import column_key
-from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import Reading
 
 _HEAD_ROWS = 2000
@@ -60,20 +59,19 @@ def _warn_of_prose(sample: Sample, columns: list[str]) -> None:
 
 
 def with_plain_kinds(
-    name: str, reading: Reading, sample: Sample, free: list[str], dialect: Dialect
+    name: str, reading: Reading, sample: Sample, free: list[str], sampled: SampledBlocks
 ) -> Reading:
     """Tell the numeric columns from the others, once, for this file and for all that follow."""
     places = sample.places(free)
     kinds = read_numbers(sample.cells, places, sample.decimal)[1]
     is_numeric = _are_numeric(kinds) & _are_numeric(kinds[:_HEAD_ROWS])
     is_open = (kinds == MISSING).all(axis=0)
-    types = {
-        column_key(column): kind for column, (_, kind) in leaves_of(dialect.schema or []).items()
-    }
-    constants = {column_key(column) for column, _ in dialect.constants}
-    for number, column in enumerate(free):
-        if column in constants or (column in types and str(types[column]) != "null"):
-            is_numeric[number] = column in types and is_amount(types[column])
+    types = {column_key(column): kind for column, kind in sampled.types.items()}
+    constants = {column_key(column) for column, _ in sampled.blocks[0][0].constants}
+    keys = list(map(column_key, free))
+    for number, key in enumerate(keys):
+        if key in constants or (key in types and str(types[key]) != "null"):
+            is_numeric[number] = key in types and is_amount(types[key])
             is_open[number] = False
     others = [column for column, numeric in zip(free, is_numeric, strict=True) if not numeric]
     last_bytes = sample.cells.data[sample.cells.stops[:_HEAD_ROWS, places] - 1]
@@ -84,7 +82,7 @@ def with_plain_kinds(
     _warn_of_prose(sample, others)
     return replace(
         reading,
-        numeric=tuple(itertools.compress(free, is_numeric)),
-        categorical=(*reading.categorical, *others),
-        open=tuple(itertools.compress(free, is_open)),
+        numeric=tuple(itertools.compress(keys, is_numeric)),
+        categorical=(*reading.categorical, *map(column_key, others)),
+        open=tuple(itertools.compress(keys, is_open)),
     )

@@ -1,10 +1,12 @@
 """From the given options and the first file's format to a job's reading."""
 
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
+from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
 from streamhash._support.files import is_url
@@ -16,13 +18,26 @@ from streamhash.features.inference.columns import (
     reading_of_columns,
     with_keys,
 )
-from streamhash.features.inference.known import as_documents, check_files, continued_reading
-from streamhash.features.sample import SAMPLE_BYTES, Sample, sample_blocks
+from streamhash.features.inference.known import (
+    as_documents,
+    check_files,
+    continued_reading,
+    features_present,
+)
+from streamhash.features.labels import with_text_labels
+from streamhash.features.sample import SAMPLE_BYTES, Sample, readable_again, sample_blocks
 from streamhash.formats import vw
 from streamhash.formats.characters import BYTE_ORDER_MARK
 from streamhash.formats.detection import format_by_name, format_without_flags
 from streamhash.formats.parsed import Dialect
-from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, Reading
+from streamhash.formats.reading import (
+    LINE_ID,
+    PLAN_OPTIONS,
+    REVISION,
+    TRAINING_TOKENS,
+    Reading,
+    feature_columns,
+)
 from streamhash.sources.source import Source
 from streamhash.sources.streams import read_exactly
 from streamhash.sources.unpacking import open_text
@@ -31,7 +46,7 @@ _PLAN_BYTES = 24 << 20  # from which a plan is made, and its crosses are chosen
 _MEMORY_PER_BYTE = 32  # of that sample, as cells, values and trials
 _MOST_BLANK_BYTES = 1024  # of an empty file, which may be compressed
 # These say nothing of a file's format.
-_FILE_OPTIONS = {"id", "encoding", "named_labels", "day_first"}
+_FILE_OPTIONS = {"id", "encoding", "named_labels", "day_first", "totals"}
 
 
 class Inferred(NamedTuple):
@@ -39,6 +54,7 @@ class Inferred(NamedTuple):
     sources: list[Source]  # as the job must be given them, since a pipe may have been sampled
     day_first: Mapping[str, bool] = {}  # by the source's name, where that has been found
     sample: Sample | None = None  # from which a new plan was made
+    may_lack: frozenset[str] = frozenset()  # the features that some of several files have
 
 
 def _is_blank(source: Source) -> bool:
@@ -55,8 +71,33 @@ def _detected_format(source: Source, prose: bool) -> str:
     if source.is_pipe or (is_url(source.path) and format_by_name(source.name) is None):
         return "libsvm"
     with suppress(InputError), open_text(source, Stop()) as text:  # the job will tell the fault
+        if text.sheet:
+            return "csv"
         head = read_exactly(text.stream, 1 << 14)
     return format_without_flags(source.name, head, prose)
+
+
+def _refuse_documents(sources: Sequence[Source]) -> None:
+    """Refuse folders of prose, which would else be taken for LibSVM and fail at the first word."""
+    folders = {PurePosixPath(each.path).parent for each in sources}
+    if len(folders) < 2 or len(sources) < 2 * len(folders) or sources[0].is_pipe:
+        return
+    with open_text(sources[0], Stop()) as text:
+        words = read_exactly(text.stream, 1000).split()
+    if words and not words[0].startswith(b"#") and re.search(rb"[^\d.,:eE+-]", words[0]):
+        raise InputError(
+            f"{sources[0].name} and the other files look like documents in a folder for each "
+            "class; read them with --format files"
+        )
+
+
+def _with_tags(reading: Reading, source: Source) -> tuple[Reading, Source]:
+    """Name rows by their tags if Vowpal Wabbit's rows have them, though the model's had none."""
+    spare, source = readable_again(source, 1 << 16)
+    with suppress(InputError), open_text(spare, Stop()) as text:  # the job will tell the fault
+        if vw.TAG in vw.vw_columns(read_exactly(text.stream, 1 << 16)):
+            reading = replace(reading, id=vw.TAG)
+    return reading, source
 
 
 def _as_vw(source: Source, reading: Reading, dialect: Dialect) -> Reading:
@@ -91,14 +132,21 @@ def infer_reading(
         sources = [*blank, *others]
     else:
         reading, sample = continued_reading(known, given), None
+        if reading.format == "vw" and not reading.id and purpose.for_queries:
+            reading, first = _with_tags(reading, sources[0])
+            sources = [first, *sources[1:]]
+    may_lack = frozenset[str]()
+    if len(sources) > 1 and reading.is_table and reading.header is not False:
+        features = frozenset(feature_columns(reading))
+        may_lack = features if known is None else features_present(sources, reading, max_line_bytes)
     if not (reading.plan and reading.is_table):
-        return Inferred(reading, list(sources))
+        return Inferred(reading, list(sources), may_lack=may_lack)
     if known is None and len(sources) == 1:
         return Inferred(reading, list(sources), {}, sample)
     orders, sources = check_files(
         list(sources), reading, max_line_bytes, known is not None, purpose.knows
     )
-    return Inferred(reading, sources, orders, sample)
+    return Inferred(reading, sources, orders, sample, may_lack)
 
 
 def _new_reading(
@@ -113,6 +161,8 @@ def _new_reading(
         format_name = _detected_format(first, prose=tokens is not None)
         format_name = None if first.is_pipe and named & {*PLAN_OPTIONS} else format_name
     if format_name == "libsvm":
+        if not reading.format:
+            _refuse_documents(sources)
         if named - {"format", "id", "encoding"} or reading.id not in (None, LINE_ID):
             raise UsageError(f"LibSVM rows have no columns and no tokens, and no id but {LINE_ID}")
         return reading, sources, None
@@ -135,11 +185,14 @@ def _new_reading(
     )
     affordable = min((purpose.memory or sys.maxsize) // _MEMORY_PER_BYTE, _PLAN_BYTES)
     size = max(affordable, SAMPLE_BYTES) if may_plan else SAMPLE_BYTES
-    sampled, sources = sample_blocks(sources, reading, size, max_line_bytes)
+    newest = replace(reading, revision=REVISION)
+    sampled, sources = sample_blocks(sources, newest, size, max_line_bytes)
     dialect = sampled.blocks[0][0]
     if dialect.format == "text":
-        return with_keys(reading, []), sources, None
+        return with_text_labels(with_keys(reading, []), sampled), sources, None
     if dialect.format == "vw":
         return _as_vw(first, with_keys(reading, []), dialect), sources, None
-    reading, sample = reading_of_columns(first.name, reading, sampled, given, purpose)
+    reading, sample = reading_of_columns(first.name, newest, sampled, given, purpose)
+    if purpose.plans != "always" and not (purpose.tokens or reading.plan or sampled.needs_revision):
+        reading = replace(reading, revision=None)  # so that the store keeps an older format
     return reading, sources, sample

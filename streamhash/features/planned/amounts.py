@@ -16,6 +16,8 @@ from streamhash.formats.libsvm.numbers import read_decimal
 
 CLOCK = "h:mm"
 """The unit of a column of times of day or of durations."""
+SCALED = "K/M/B"
+"""The unit of a column whose numbers may be in thousands, millions or billions, like `12.5K`."""
 _SIGNS = "$£¥€₹₩₽₺₪₫₴₦₱฿"
 _CURRENCIES = np.array(list(map(ord, _SIGNS)))
 # A currency's code or a country's letters may come first, and a word of any kind last.
@@ -30,6 +32,9 @@ _LONGEST = 60
 
 def usual_unit(texts: Sequence[str]) -> str:
     """Return what most of these texts have beside a number, such as `kg` or `USD`, or ""."""
+    scaled = sum(bool(re.fullmatch(rf"[-+]?[{_SIGNS}]?\d[\d.,]* ?[KkMB]", text)) for text in texts)
+    if 2 * scaled > sum(not text[-1:].isdigit() for text in texts):
+        return SCALED
     units = Counter(map(_unit_of, texts)).most_common(1)
     return units[0][0] if units and 2 * units[0][1] > len(texts) else ""
 
@@ -47,6 +52,11 @@ def unit_key(unit: str) -> int:
     for letter in unit:
         key = (key * int(GOLDEN) + ord(letter)) % 2**64
     return key
+
+
+_SCALED = np.uint64(unit_key(SCALED))
+_POWERS = np.zeros(128, np.int64)  # of ten, that a letter stands for
+_POWERS[list(b"KkMB")] = 3, 3, 6, 9
 
 
 @inline
@@ -132,7 +142,8 @@ def read_amount(data: Array, start: int, stop: int, reader: NumberReader, unit: 
             units, percents = units + 1, percents + (point == _PERCENT)
         elif not _is_among(point, _GROUPERS):
             letters = letters * GOLDEN + np.uint64(point)
-    if letters and letters != unit:
+    power = _POWERS[letters] if unit == _SCALED and letters < len(_POWERS) else 0
+    if letters and letters != unit and not power:
         return np.nan
     has_unit = units > 0 or letters != 0
     copy = reader.copy
@@ -144,6 +155,8 @@ def read_amount(data: Array, start: int, stop: int, reader: NumberReader, unit: 
         copy[size] = DOT if position == mark else data[position]
         size += 1
     copy[size], copy[size + 1], copy[size + 2] = LOWER_E, MINUS, ZERO + 2 * percents
+    if power:
+        copy[size + 1], copy[size + 2] = PLUS, ZERO + power
     copy[size + 3] = SPACE
     zero: Word = np.int64(0)  # a literal would have the reader compiled once more
     end, number = read_decimal(copy, zero, reader.scratch, np.bool_(True))

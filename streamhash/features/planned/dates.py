@@ -2,13 +2,14 @@
 
 A date has a year, a month and a day, with the month perhaps by its English name. A weekday may
 precede it, and a time and a zone may follow. A time with a zone is moved to UTC. A month like
-2024-03 is its first day. A plain number is a date too, if it is like 20240302 or counts the time
-since 1970.
+2024-03 or Mar 2024 is its first day. A plain number is a date too, if it is like 20240302 or
+counts the time since 1970.
 """
 
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, subroutine
+from streamhash.features.planned.amounts import unit_key
 from streamhash.formats.characters import COLON, COMMA, DOT, MINUS, PLUS, SPACE, ZERO, is_digit
 
 DAY = 86_400
@@ -21,6 +22,9 @@ _MONTH_NAMES = (
 _WEEKDAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
 _DAYS_IN_MONTH = np.array([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 LEAST_STAMP, _MOST_STAMP = 1e8, 1e11  # seconds, in 1973 and 5138; more count a finer unit
+SHORT_DATES = ("YYMMDDHH", "YYYYMM")
+"""The units of a column whose numbers are dates in short."""
+_HOURS_OF_CENTURY, _MONTHS_OF_YEAR = (np.uint64(unit_key(each)) for each in SHORT_DATES)
 _NAMED = -1  # in place of the number of a part's digits
 
 
@@ -125,11 +129,12 @@ def _time_seconds(data: Array, position: int, stop: int, most_hours: Word) -> fl
     position += data[position] in (COMMA, COLON) or _letters(data, position, stop)[0] == _T
     position = _after_spaces(data, position, stop)
     hour, end = _digits(data, position, stop, 4)
-    if end == position or end >= stop or data[end] != COLON:
+    is_oracles = most_hours == _DAY_HOURS and end + 3 < stop and data[end] == data[end + 3] == DOT
+    if end == position or end >= stop or not (data[end] == COLON or is_oracles):
         return np.nan
     minute, position = _digits(data, end + 1, stop, 2)
     second, is_sound = 0, position == end + 3
-    if position < stop and data[position] == COLON:
+    if position < stop and (data[position] == COLON or is_oracles):
         second, position = _digits(data, position + 1, stop, 2)
         if position < stop and data[position] in (DOT, COMMA):
             position = _digits(data, position + 1, stop, 12)[1]
@@ -170,8 +175,15 @@ def _compact_date(number: int) -> float:
 
 
 @subroutine
-def number_as_date(number: float) -> float:
-    """Return the instant that a number stands for, or NaN. Its size tells a time stamp's unit."""
+def number_as_date(number: float, unit: Word) -> float:
+    """Return the instant that a number stands for, or NaN. Its size tells a time stamp's unit.
+
+    `unit` is the `unit_key` of the column's way of shortening dates, if it has one.
+    """
+    if unit == _HOURS_OF_CENTURY and 0 < number < 1e8:
+        return _compact_date(2000_00_00_00 + int(number))
+    if unit == _MONTHS_OF_YEAR and 0 < number < 1e6:
+        return _compact_date(100 * int(number) + 1)
     if number % 1 == 0 and 0 < number < 1e14:
         instant = _compact_date(int(number))
         if instant == instant:
@@ -196,9 +208,13 @@ def read_date(data: Array, start: int, stop: int, day_first: bool) -> float:
     first, first_size, after_first = _part(data, start, stop)
     second, second_size, after_second = _part(data, after_first, stop)
     third, third_size, position = _part(data, after_second, stop)
-    if first_size == 4 and second_size == 2 and after_second == stop == start + 7:
-        is_month = data[after_first] == MINUS and 1900 <= first < 2100
-        return _midnight(first, second, 1) if is_month else np.nan
+    if after_second == stop and is_digit(data[start]) | (first_size == _NAMED):
+        year, month, month_size = first, second, second_size
+        if first_size != 4:
+            year, month, month_size = second, first, first_size
+        is_marked = month_size == 2 and data[after_first] in (MINUS, _SLASH) and stop == start + 7
+        is_month = (is_marked or month_size == _NAMED) and 1900 <= year < 2100
+        return _midnight(year, month, 1) if is_month else np.nan
     if not (first_size and second_size and third_size > 0) or data[start] in (MINUS, DOT):
         return np.nan
     if first_size == _NAMED and third_size <= 2 and position < stop and data[position] == COLON:

@@ -130,7 +130,7 @@ def _any_value(table: CellTable, row: Word, place: Word, column: int, reader: _R
     if form == OTHER:
         return _written_value(table, row, place, column, reader)
     if kind == _DATE and number == number:
-        instant = number_as_date(number)
+        instant = number_as_date(number, reader.units[column])
         if instant != instant:  # a word, by its value so that the format does not matter
             return WORD | mix(np.float64(number).view(np.uint64)) >> 32
         number = instant

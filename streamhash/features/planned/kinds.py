@@ -9,7 +9,7 @@ from streamhash._support.jit import Array
 from streamhash.features.planned.amounts import usual_unit
 from streamhash.features.planned.categories import EMPTY_KEY
 from streamhash.features.planned.collections import ELEMENT_BREAK, list_elements
-from streamhash.features.planned.dates import DAY, LEAST_STAMP
+from streamhash.features.planned.dates import DAY, LEAST_STAMP, SHORT_DATES
 from streamhash.features.planned.fields import EMPTY_NUMBER, WORD, Spelling, are_words, values_as
 from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
@@ -26,7 +26,7 @@ _LEAST_ID_ROWS = 30  # among fewer, values often differ by chance
 _SHORT_PROSE, _LONG_PROSE = 2.5, 6  # words in a cell, on average
 _FEW_TEXTS, _UNIT_ROWS = 20, 50
 _MANY_VALUES, _FEW_WORDS = 50, 4  # beside so many numbers, so many words are codes for a gap
-_LEAST_DATE = 1900_00_00
+_LEAST_DATE, _LEAST_SHORT_DATES = 1900_00_00, 6
 _OUR_TIMES = 631_152_000, 2_208_988_800  # from 1990 to 2040
 _NAMES_SHOWN = 12
 
@@ -100,7 +100,7 @@ def _kinds_of_numbers(sample: Sample, places: Array, numbers: Array) -> list[str
     """Return the kinds of columns of numbers, which may be time stamps or ids."""
     kinds = []
     for place, own in zip(places, numbers, strict=True):
-        are_dates = np.fmax.reduce(own, initial=0) > _LEAST_DATE and _are_dates(sample, place, own)
+        are_dates = date_unit(sample, place, own) is not None
         is_id = _is_running_number(own, sample.total_rows, are_dates)
         if is_id or are_dates:
             kinds.append("id" if is_id else "date")
@@ -117,15 +117,29 @@ def _are_long_ids(sample: Sample, place: int, numbers: Array) -> bool:
     return all(text.lstrip("-").isdigit() for text in _texts_of(cells, 0))
 
 
-def _are_dates(sample: Sample, place: int, numbers: Array) -> bool:
-    """Tell whether all of a column's numbers are like 20240302, or stamps of our own times."""
-    instants = values_as("date", sample.cells, np.array([place]), Spelling(sample.decimal))[0]
+def date_unit(sample: Sample, place: int, numbers: Array) -> str | None:
+    """Tell how a column's numbers are dates, or return None if they are none.
+
+    They may be like 20240302 or stamps of our own times, which need no unit, or `SHORT_DATES`.
+    """
     is_filled = ~np.isnan(numbers) & (numbers != 0)
-    instants, numbers = instants.view(np.float64)[is_filled], numbers[is_filled]
-    least = -np.inf if numbers.max() < LEAST_STAMP else _OUR_TIMES[0]
-    are_plausible = ((instants >= least) & (instants < _OUR_TIMES[1])).all()
-    is_one_unit = numbers.max() < 4 * numbers.min()
-    return bool(are_plausible and is_one_unit and np.ptp(instants) >= DAY)
+    numbers = numbers[is_filled]
+    if not len(numbers) or not numbers.max() < 4 * numbers.min():
+        return None
+    hours, months = SHORT_DATES
+    units = {"": numbers.max() > _LEAST_DATE, hours: 1e7 <= numbers.min() <= numbers.max() < 1e8}
+    units[months] = 1900_00 < numbers.min() <= numbers.max() < 2100_00
+    for unit in itertools.compress(units, units.values()):
+        values = values_as(
+            "date", sample.cells, np.array([place]), Spelling(sample.decimal), [unit]
+        )
+        instants = values[0].view(np.float64)[is_filled]
+        least = -np.inf if numbers.max() < LEAST_STAMP else _OUR_TIMES[0]
+        are_plausible = ((instants >= least) & (instants < _OUR_TIMES[1])).all()
+        is_varied = not unit or len(distinct_counts(numbers)[0]) >= _LEAST_SHORT_DATES
+        if are_plausible and is_varied and np.ptp(instants) >= DAY:
+            return unit
+    return None
 
 
 def _is_written_list(table: CellTable, place: int, texts: list[str], distinct: int) -> bool:

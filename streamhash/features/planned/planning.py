@@ -20,8 +20,9 @@ from streamhash.features.planned.fields import (
     fields_of,
     values_as,
 )
-from streamhash.features.planned.kinds import distinct_counts, numbers_and_units, spread
+from streamhash.features.planned.kinds import date_unit, distinct_counts, numbers_and_units, spread
 from streamhash.features.sample import Sample
+from streamhash.features.values import read_numbers
 from streamhash.formats.cells import decoded
 from streamhash.formats.columns import ABSENT, listed, places_of
 from streamhash.formats.plan import QUARTILES, Column, Cross, Plan
@@ -243,9 +244,14 @@ def make_plan(
         columns[name] = _numeric_column(
             Column(name, "number", unit=unit), own, max(bins), sample.share
         )
-    values = values_as("date", sample.cells, sample.places(dates), spelling)
-    for name, own in zip(dates, values, strict=True):
-        columns[name] = _numeric_column(columns[name], own, max(bins), sample.share)
+    for name, place in zip(dates, sample.places(dates), strict=True):
+        as_numbers = read_numbers(sample.cells, np.array([place]), sample.decimal)[0][:, 0]
+        if unit := date_unit(sample, place, as_numbers) or "":
+            note(f"the numbers of {listed([name])} are dates as {unit}; if not, see --column")
+        (own,) = values_as("date", sample.cells, np.array([place]), spelling, [unit])
+        columns[name] = _numeric_column(
+            Column(name, "date", unit=unit), own, max(bins), sample.share
+        )
     some = sample.cells.take(spread(len(sample), _ROWS_READ))
     values = values_as("category", some, sample.places(categories), spelling)
     for name, own in zip(categories, values, strict=True):

@@ -4,15 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.features.planned.collections import collection_rows
 from streamhash.features.planned.fields import SOUND, FieldReader, Spelling, fields_of
 from streamhash.features.planned.terms import WHOLE, Binner, TermTable, terms_of
-from streamhash.features.table import Faults, no_number
+from streamhash.features.table import OddCells
 from streamhash.features.values import column_ids
 from streamhash.formats.cells import CellTable
-from streamhash.formats.columns import column_key
 from streamhash.formats.plan import Plan
 from streamhash.rows import RowArrays, offsets, spans, sum_repeated_hashes
 
@@ -58,14 +56,11 @@ class PlannedFeatures:
 
     def values(
         self, table: CellTable, places: Array, spelling: Spelling
-    ) -> tuple[Array, Array, Faults]:
-        """Return the fields' (fields, rows) values and bins, and the rows' faults."""
+    ) -> tuple[Array, Array, OddCells]:
+        """Return the fields' (fields, rows) values and bins, and the odd cells."""
         values, wrong = self._reader.values(table, places[self._single], spelling)
-        faults = {
-            row: self._fault(table, row, places, self._single[wrong[row]], spelling)
-            for row in (wrong != SOUND).nonzero()[0].tolist()
-        }
-        return values, self._binner.bins(values), faults
+        odd = {row: int(self._single[wrong[row]]) for row in (wrong != SOUND).nonzero()[0].tolist()}
+        return values, self._binner.bins(values), odd
 
     def collections(self, table: CellTable, places: Array) -> list[RowArrays]:
         """Return the features of each column of texts or lists."""
@@ -87,9 +82,11 @@ class PlannedFeatures:
             return side_by_side([RowArrays(indptr, ids.ravel(), weights), *collections])
         return sum_repeated_hashes(side_by_side([self._with_numbers(ids, values), *collections]))
 
-    def rows(self, table: CellTable, places: Array, spelling: Spelling) -> tuple[RowArrays, Faults]:
-        values, bins, faults = self.values(table, places, spelling)
-        return self.joined(values, bins, self.collections(table, places)), faults
+    def rows(
+        self, table: CellTable, places: Array, spelling: Spelling
+    ) -> tuple[RowArrays, OddCells]:
+        values, bins, odd = self.values(table, places, spelling)
+        return self.joined(values, bins, self.collections(table, places)), odd
 
     def _with_numbers(self, ids: Array, values: Array) -> RowArrays:
         """Return plain rows, in which a number is the value of its column's id."""
@@ -107,16 +104,3 @@ class PlannedFeatures:
         weights[:, terms] = np.where(is_empty, 1.0, numbers)
         kept = weights != 0
         return RowArrays(offsets(kept.sum(axis=1)), ids[kept], weights[kept])
-
-    def _fault(
-        self, table: CellTable, row: int, places: Array, number: int, spelling: Spelling
-    ) -> tuple[str, str]:
-        name = column_key(self._columns[number].name)
-        if self._columns[number].kind == "number":
-            return no_number(table, row, places[number], name, spelling.decimal)
-        order = "day" if spelling.day_first else "month"
-        cause = (
-            f"column {name!r} holds dates with the year or the {order} first, and this is none "
-            "(see --day-first, --column and --skip-bad-lines)"
-        )
-        return cause, excerpt(table.raw(row, places[number]))

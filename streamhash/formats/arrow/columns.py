@@ -1,67 +1,25 @@
 """From the columns of an Arrow table to cells, by the rules of `formats.spelling`."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from streamhash._support.display import printable, reason
+from streamhash._support.jit import Array
 from streamhash.errors import InputError
 from streamhash.formats.arrow.library import arrow
+from streamhash.formats.arrow.schema import INT96_MARK, Leaf, Path, find_leaves
 from streamhash.formats.cells import DOUBLE, MARGIN, CellTable, joined_tables
-from streamhash.formats.columns import ABSENT, Request, places_of
+from streamhash.formats.columns import ABSENT, Request, column_key, listed
 from streamhash.formats.parsed import BATCH_CELLS, BlockReport, Dialect, RawRecords, TableRecords
-from streamhash.formats.spelling import cell_of, flattened, respelt, turn_fields
+from streamhash.formats.spelling import cell_of, flattened, respelt
+from streamhash.rows import offsets, spans
 from streamhash.sources.blocks import Block
+from streamhash.sources.remarks import Outcome, Remark
 
-Path = tuple[str, ...]
-"""A column's name, and then those of the nested fields that lead to a value."""
-
-INT96_MARK = b"streamhash:int96"
-"""In a field's metadata: it is one of Spark's timestamps, and is read in microseconds."""
-
-
-def _is_list(kind: Any) -> bool:
-    return bool(arrow().types.is_nested(kind)) and hasattr(kind, "value_type")
-
-
-def is_amount(kind: Any) -> bool:
-    types = arrow().types
-    kind = kind.value_type if types.is_dictionary(kind) else kind
-    return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
-
-
-def is_chat(kind: Any) -> bool:
-    """Tell whether a column that `leaves_of` has found is a list of chat turns."""
-    return (
-        _is_list(kind)
-        and bool(arrow().types.is_struct(kind.value_type))
-        and not arrow().types.is_map(kind)
-    )
-
-
-def _leaves(path: Path, kind: Any, is_listed: bool) -> Iterator[tuple[Path, Any]]:
-    pa = arrow()
-    if pa.types.is_map(kind):
-        yield path, kind
-    elif _is_list(kind):
-        yield from _leaves(path, kind.value_type, True)
-    elif pa.types.is_struct(kind) and not (is_listed and turn_fields([each.name for each in kind])):
-        for field in kind:
-            yield from _leaves((*path, field.name), field.type, is_listed)
-    else:
-        yield path, pa.list_(kind) if is_listed else kind
-
-
-def leaves_of(schema: Any) -> dict[str, tuple[Path, Any]]:
-    """Return the path and the type of each column, by dotted name. The shorter path wins."""
-    leaves = [leaf for field in schema for leaf in _leaves((field.name,), field.type, False)]
-    found: dict[str, tuple[Path, Any]] = {}
-    for path, kind in leaves:
-        name = ".".join(path)
-        if name not in found or len(path) < len(found[name][0]):
-            found[name] = path, kind
-    return found
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 def _as_text(column: Any) -> Any:
@@ -113,69 +71,146 @@ def without_dictionary(column: Any) -> Any:
     return column.dictionary_decode()
 
 
-def _cells(table: Any, path: Path, as_number: bool, verbatim: bool) -> CellTable:
+def _by_value(column: Any) -> Any:
+    """Return durations in seconds, and narrow floats as the doubles that their texts are."""
+    pa = arrow()
+    if pa.types.is_duration(column.type):
+        counts = column.view("int64").cast("float64", safe=False)
+        return arrow("pyarrow.compute").divide(counts, _PER_SECOND[column.type.unit])
+    if pa.types.is_float16(column.type):
+        return pa.array(column.to_numpy(zero_copy_only=False).astype(str).astype(float))
+    return column.cast("string").cast("float64") if pa.types.is_float32(column.type) else column
+
+
+def _fits_doubles(column: Any) -> bool:
+    """Tell whether whole numbers are all exact as doubles. Longer ones may be ids."""
+    ends = arrow("pyarrow.compute").min_max(column).as_py().values()
+    return all(abs(each or 0) <= 2**53 for each in ends)
+
+
+def column_at(table: Any, path: Path) -> tuple[Any, list[str]]:
+    """Follow a path through structs. Return that column, and the rest of the path within lists."""
     pa, column = arrow(), table.column(path[0])
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     rest = list(path[1:])
     while rest and pa.types.is_struct(column.type):
         column = column.flatten()[column.type.get_field_index(rest.pop(0))]
     column = without_dictionary(column)
-    if isinstance(column.type, pa.BaseExtensionType):
-        column = column.storage
-    if pa.types.is_nested(column.type):
-        name = ".".join(["", *rest])
-        values = (flattened({"": value}).get(name) for value in column.to_pylist())
-        return CellTable.of([cell_of(value) for value in values], len(column), 1)
-    if (pa.types.is_floating(column.type) and not verbatim) or (
-        as_number and pa.types.is_integer(column.type)
-    ):
-        return _double_cells(column) if as_number else _respelt_cells(column)
-    if INT96_MARK in (table.schema.field(path[0]).metadata or {}):  # spelled in nanoseconds
-        column = arrow("pyarrow.compute").binary_join_element_wise(column.cast("string"), "000", "")
-    return _text_cells(column)
+    return column.storage if isinstance(column.type, pa.BaseExtensionType) else column, rest
+
+
+class Parts:
+    """A column of maps or of vectors, from which a column is taken for each key or place."""
+
+    def __init__(self, column: Any) -> None:
+        pa, compute = arrow(), arrow("pyarrow.compute")
+        self._count, is_map = len(column), pa.types.is_map(column.type)
+        if is_map:
+            column = column.cast(
+                pa.list_(pa.struct([column.type.key_field, column.type.item_field]))
+            )
+        self.sizes = compute.list_value_length(column).fill_null(0).to_numpy()
+        self._values, self._rows = column.flatten(), np.repeat(np.arange(len(column)), self.sizes)
+        self.names = [str(place) for place in range(self.sizes.max(initial=0))]
+        self._codes = spans(0 * self.sizes, self.sizes)
+        if is_map:
+            keys, self._values = self._values.flatten()
+            coded = without_dictionary(keys).cast(pa.large_string()).dictionary_encode()
+            self.names, self._codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        self._by_code = np.argsort(self._codes, kind="stable")
+        self._bounds = offsets(np.bincount(self._codes, minlength=len(self.names)))
+        self._codes_of = defaultdict[str, list[int]](list)
+        for code, name in enumerate(self.names):
+            self._codes_of[column_key(name)].append(code)
+
+    def _entries(self, name: str) -> Array:
+        runs = (
+            self._by_code[slice(*self._bounds[code : code + 2])]
+            for code in self._codes_of[column_key(name)]
+        )
+        return np.concatenate([self._by_code[:0], *runs])
+
+    def rows_with(self, name: str) -> Array:
+        return np.asarray(self._rows[self._entries(name)])
+
+    def column(self, name: str) -> Any:
+        places, entries = np.full(self._count, -1), self._entries(name)
+        places[self._rows[entries]] = entries
+        return without_dictionary(self._values.take(arrow().array(places, mask=places < 0)))
 
 
 class ArrowParser:
     """Converts the requested columns of the tables of one file, and no others."""
 
     def __init__(self, request: Request, dialect: Dialect) -> None:
-        leaves = leaves_of(dialect.schema)
-        paths = [path for path, _ in leaves.values()]
-        places = places_of(request.names, list(leaves))
-        self._columns = [
-            (name, paths[place], name in request.numbers, name in request.verbatim)
-            for name, place in zip(request.names, places, strict=True)
-            if place != ABSENT
-        ]
-        is_present = np.array(places, np.int64) != ABSENT
+        self._request = request
+        leaves = find_leaves(request.names, dialect.schema)
+        self._columns = [pair for pair in zip(request.names, leaves, strict=True) if pair[1]]
+        is_present = np.array([leaf is not None for leaf in leaves], np.bool_)
         self._places = np.where(is_present, np.cumsum(is_present) - 1, ABSENT)
+        self._wholes = {leaf.path for leaf in leaves if leaf and leaf.part is not None}
+        self._keys = set(map(column_key, request.names))
 
     def records(self, block: Block, report: BlockReport) -> Iterator[TableRecords]:
         if block.table is not None:
             report.lines = block.table.num_rows
-            yield from self.table_records(block.table)
+            yield from self.table_records(block.table, report)
 
-    def table_records(self, table: Any) -> Iterator[TableRecords]:
+    def table_records(self, table: Any, report: BlockReport) -> Iterator[TableRecords]:
         # Converting a column takes some calls, so even a wide table goes many rows at a time.
         step = max(BATCH_CELLS // max(len(self._columns), 1), 256)
         for first in range(0, table.num_rows, step):
-            part = table.slice(first, step)
-            rows = np.arange(first, first + part.num_rows)
+            some = table.slice(first, step)
+            rows = np.arange(first, first + some.num_rows)
+            parts = {path: Parts(column_at(some, path)[0]) for path in self._wholes}
+            self._remark_on_unknown(parts, first, report)
             columns = [
                 CellTable.of([], len(rows), 0),
-                *(self._column(part, *each) for each in self._columns),
+                *(self._column(some, parts, name, leaf) for name, leaf in self._columns if leaf),
             ]
             yield TableRecords(
                 joined_tables(columns, 1), self._places, rows, RawRecords(table, rows, rows + 1)
             )
 
-    def _column(
-        self, table: Any, name: str, path: Path, as_number: bool, verbatim: bool
-    ) -> CellTable:
+    def _remark_on_unknown(self, parts: dict[Path, Parts], first: int, report: BlockReport) -> None:
+        for path, whole in parts.items():
+            names = {each: ".".join([*path, each]) for each in whole.names}
+            unknown = [
+                each
+                for each, name in names.items()
+                if column_key(name) not in self._keys and not self._request.is_unused(name)
+            ]
+            if unknown:
+                rows = np.unique(np.concatenate(list(map(whole.rows_with, unknown))))
+                cause = f"{listed(['.'.join(path)])} has a part that the sampled rows had not"
+                line, shown = first + int(rows[0]), printable(unknown[0][:60])
+                report.remark(Remark(Outcome.UNUSED, cause, line, shown, len(rows), True))
+
+    def _column(self, table: Any, parts: dict[Path, Parts], name: str, leaf: Leaf) -> CellTable:
         try:
-            return _cells(table, path, as_number, verbatim)
+            if leaf.part is not None:
+                return self._cells(name, parts[leaf.path].column(leaf.part), [], False)
+            is_int96 = INT96_MARK in (table.schema.field(leaf.path[0]).metadata or {})
+            return self._cells(name, *column_at(table, leaf.path), is_int96)
         except (arrow().ArrowException, OverflowError, ValueError) as error:
             raise InputError(
                 printable(f"column {name!r} cannot be read as text or numbers ({reason(error)}); ")
                 + "--ignore leaves it out"
             ) from error
+
+    def _cells(self, name: str, column: Any, rest: list[str], is_int96: bool) -> CellTable:
+        types, request = arrow().types, self._request
+        if types.is_nested(column.type):
+            field = ".".join(["", *rest])
+            values = (flattened({"": value}).get(field) for value in column.to_pylist())
+            return CellTable.of([cell_of(value) for value in values], len(column), 1)
+        column = _by_value(column) if request.by_value else column
+        is_number = name in request.numbers and name not in request.verbatim
+        if types.is_floating(column.type) and name not in request.verbatim:
+            return _double_cells(column) if is_number else _respelt_cells(column)
+        if types.is_integer(column.type) and is_number and _fits_doubles(column):
+            return _double_cells(column)
+        if is_int96 and types.is_timestamp(column.type):  # spelled in nanoseconds
+            join = arrow("pyarrow.compute").binary_join_element_wise
+            column = join(column.cast("string"), "000", "")
+        return _text_cells(column)

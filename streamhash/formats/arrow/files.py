@@ -20,10 +20,9 @@ from streamhash._support.display import reason
 from streamhash._support.jit import Array
 from streamhash._support.threads import map_ahead
 from streamhash.errors import InputError
-from streamhash.formats.arrow.columns import INT96_MARK, leaves_of
 from streamhash.formats.arrow.edits import Editor
 from streamhash.formats.arrow.library import arrow
-from streamhash.formats.columns import ABSENT, places_of
+from streamhash.formats.arrow.schema import INT96_MARK, find_leaves, leaves_of
 from streamhash.formats.parsed import Dialect
 from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.fingerprint import Fingerprint
@@ -81,9 +80,7 @@ class ArrowFile(ABC):
     def _top_names(self, wanted: Sequence[str] | None) -> list[str]:
         if wanted is None:
             return list(self.schema.names)
-        leaves = leaves_of(self.schema)
-        paths = [path for path, _ in leaves.values()]
-        needed = {paths[place][0] for place in places_of(wanted, list(leaves)) if place != ABSENT}
+        needed = {leaf.path[0] for leaf in find_leaves(wanted, self.schema) if leaf}
         return [name for name in self.schema.names if name in needed]
 
     def blocks(

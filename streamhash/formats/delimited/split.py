@@ -2,7 +2,8 @@
 
 A record without a quotation mark is split 64 bytes at a time. Any other is walked cell by cell. A
 quotation mark that is never closed, or that closes in the middle of a cell, spoils only the line on
-which it stands. `text[stop]` must be a line end, with a block's margin after it.
+which it stands. With escapes, a backslash within quotes is Spark's, and where there is no quoting
+it is that of PostgreSQL's COPY. `text[stop]` must be a line end, with a block's margin after it.
 """
 
 from collections.abc import Iterator
@@ -13,8 +14,16 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
 from streamhash._support.jit.intrinsics import count_bits, trailing_zeros
 from streamhash._support.jit.simd import equal, load
-from streamhash.formats.characters import CR, LF, QUOTE, SPACE, skip_byte_order_mark, skip_line_end
-from streamhash.formats.parsed import BATCH_CELLS
+from streamhash.formats.characters import (
+    BACKSLASH,
+    CR,
+    LF,
+    QUOTE,
+    SPACE,
+    skip_byte_order_mark,
+    skip_line_end,
+)
+from streamhash.formats.parsed import BATCH_CELLS, Dialect
 from streamhash.sources.lines import after_first_line_end, after_last_line_end
 
 WELL_FORMED, STRAY_QUOTE, OPEN_QUOTE = range(3)
@@ -34,6 +43,9 @@ RECORD = np.dtype(
 )
 _ONE = np.uint64(1)
 _WINDOW, _UNROLLED = 64, 8
+_NULL = ord("N")
+_ESCAPED = np.zeros(256, np.uint8)  # the byte that one after a backslash stands for
+_ESCAPED[list(b"\\bfnrtv")] = list(b"\\\b\f\n\r\t\v")
 _SPARE = _WINDOW + _UNROLLED  # bounds that may be written beyond those of a record
 
 
@@ -41,6 +53,11 @@ class Syntax(NamedTuple):
     delimiter: int
     quotes: bool
     most_cells: int  # of a record: further ones are counted, but get no bounds
+    escapes: bool = False
+
+    @classmethod
+    def of(cls, dialect: Dialect, most_cells: int) -> "Syntax":
+        return cls(ord(dialect.delimiter), dialect.quotes, most_cells, dialect.escapes)
 
 
 class _Bounds(NamedTuple):
@@ -74,7 +91,16 @@ def _next_of(text: Array, position: int, byte: Word) -> int:
 
 
 @inline
-def _pass_quoted(text: Array, position: int, stop: int) -> tuple[int, int, bool]:
+def _is_escaped(text: Array, position: int) -> bool:
+    """Tell whether an odd number of backslashes precede a place within a quoted cell."""
+    first = position
+    while text[first - 1] == BACKSLASH:
+        first -= 1
+    return (position - first) % 2 == 1
+
+
+@inline
+def _pass_quoted(text: Array, position: int, stop: int, escapes: bool) -> tuple[int, int, bool]:
     """Go from an opening quote to just after its closing one, or to -1.
 
     Also return the number of line ends in between, and whether any quote there is doubled.
@@ -87,6 +113,8 @@ def _pass_quoted(text: Array, position: int, stop: int) -> tuple[int, int, bool]
         if text[position] != QUOTE:
             position = skip_line_end(text, position, stop)
             lines = lines + 1
+        elif escapes and _is_escaped(text, position):
+            position += 1
         elif text[position + 1] == QUOTE:
             position, doubled = position + 2, True
         else:
@@ -94,14 +122,30 @@ def _pass_quoted(text: Array, position: int, stop: int) -> tuple[int, int, bool]
 
 
 @inline
-def _unescape(text: Array, start: int, stop: int, data: Array) -> int:
-    """Copy a cell to the same place in `data` with one of each two quotes. Return its new stop."""
+def _unescape(text: Array, start: int, stop: int, escapes: bool, data: Array) -> int:
+    """Copy a quoted cell to the same place in `data` without its escapes. Return its new stop."""
     filled = start
     while start < stop:
+        is_escape = escapes and text[start] == BACKSLASH and text[start + 1] in (QUOTE, BACKSLASH)
+        start += is_escape or text[start] == QUOTE
         data[filled] = text[start]
-        start += 2 if text[start] == QUOTE else 1
-        filled += 1
+        start, filled = start + 1, filled + 1
     return filled
+
+
+@inline
+def _copy_cell(text: Array, position: int, delimiter: int, data: Array) -> tuple[int, int]:
+    """Unescape a cell of COPY's text into `data`. Return its stop there, and its end in `text`."""
+    start = filled = position
+    while text[position] != delimiter and text[position] != LF and text[position] != CR:
+        byte, following = text[position], text[position + 1]
+        if byte == BACKSLASH and (following == delimiter or _ESCAPED[following]):
+            byte = following if following == delimiter else _ESCAPED[following]
+            position += 1
+        data[filled] = byte
+        position, filled = position + 1, filled + 1
+    is_null = position == start + 2 and text[start] == BACKSLASH and text[start + 1] == _NULL
+    return start if is_null else filled, position
 
 
 @subroutine
@@ -115,7 +159,7 @@ def _walk(
         cell_stop = -1
         is_kept = record["cells"] < syntax.most_cells
         if syntax.quotes and text[position] == QUOTE and record["fault"] == WELL_FORMED:
-            end, lines, doubled = _pass_quoted(text, position, stop)
+            end, lines, doubled = _pass_quoted(text, position, stop, syntax.escapes)
             if end < 0:
                 record["fault"] = OPEN_QUOTE
             elif text[end] != syntax.delimiter and text[end] != LF and text[end] != CR:
@@ -123,8 +167,10 @@ def _walk(
             else:
                 start, cell_stop, position = position + 1, end - 1, end
                 record["lines"] += lines
-                if doubled and is_kept:
-                    cell_stop = _unescape(text, start, cell_stop, bounds.data)
+                if (doubled or syntax.escapes) and is_kept:
+                    cell_stop = _unescape(text, start, cell_stop, syntax.escapes, bounds.data)
+        elif syntax.escapes and not syntax.quotes and is_kept:
+            cell_stop, position = _copy_cell(text, position, syntax.delimiter, bounds.data)
         position = _next_of(text, position, syntax.delimiter)
         if is_kept:
             place = record["first"] + record["cells"]
@@ -140,17 +186,18 @@ def _walk(
 def _split_unquoted(
     text: Array, position: int, syntax: Syntax, record: Word, bounds: _Bounds
 ) -> int:
-    """Fill in a record and return its line end, or -1 if it has a quote or too many cells."""
+    """Fill in a record and return its line end, or -1 if it must be walked instead."""
     starts = bounds.starts
     stops = bounds.stops
     place = np.uint64(record["first"])
     limit = place + np.uint64(syntax.most_cells)
+    special = QUOTE if syntax.quotes else BACKSLASH
     starts[place] = position
     while place < limit:
         window = load(text, position)
         ends = equal(window, LF) | equal(window, CR)
         own = (ends - _ONE) & ~ends  # the bytes before the first line end, or all
-        if syntax.quotes and equal(window, QUOTE) & own:
+        if (syntax.quotes | syntax.escapes) and equal(window, special) & own:
             break
         delimiters = equal(window, syntax.delimiter) & own
         slot = place
@@ -217,7 +264,7 @@ def split_records(
 ) -> Iterator[Records]:
     """Yield all the records of `text[start:stop]`, blank ones too, a bounded number at a time."""
     data = text[: stop + _WINDOW]
-    if syntax.quotes and _has_quote(text, start, stop):
+    if syntax.escapes or (syntax.quotes and _has_quote(text, start, stop)):
         data = data.copy()
     while start < stop:
         cells = min(BATCH_CELLS, stop - start) + syntax.most_cells + _SPARE + 1
@@ -257,7 +304,7 @@ def _record_end(
     return whole
 
 
-def record_end(delimiter: int, text: Array, start: int, stop: int, enough: int) -> int:
+def record_end(syntax: Syntax, text: Array, start: int, stop: int, enough: int) -> int:
     """Return the end of the first record that reaches `enough`, or else of the last whole one.
 
     It is 0 if there is none. The text starts with a record. This is a `RecordEndFinder`.
@@ -271,7 +318,7 @@ def record_end(delimiter: int, text: Array, start: int, stop: int, enough: int) 
     nowhere = np.empty(0, np.int64)
     bounds = _Bounds(nowhere, nowhere, text)
     end = _record_end(
-        text, start, stop, enough, Syntax(delimiter, True, 0), np.zeros(1, RECORD), bounds
+        text, start, stop, enough, syntax._replace(most_cells=0), np.zeros(1, RECORD), bounds
     )
     text[stop] = byte
     return end if end > start else 0

@@ -13,14 +13,16 @@ from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.formats.cells import CellTable, decoded
 from streamhash.formats.characters import BYTE_ORDER_MARK
-from streamhash.formats.columns import ABSENT, Request, column_key, parent_keys, places_of
+from streamhash.formats.columns import ABSENT, Request, column_key, listed, parent_keys, places_of
 from streamhash.formats.delimited.split import split_lines
 from streamhash.formats.json import scan
 from streamhash.formats.parsed import BATCH_CELLS, BlockReport, Dialect, RawRecords, TableRecords
 from streamhash.formats.spelling import Cell, RecordSpeller, WrittenNumber, flattened
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block, buffer_of
+from streamhash.sources.remarks import Outcome, Remark
 
 MAX_DEPTH = 100
+TOO_DEEP = f"the record is nested more than {MAX_DEPTH} levels deep"
 _FIRST_KEYS, _MOST_IDLE_KEYS = 1 << 10, 1 << 20
 _VALUES_AT_ONCE = 1 << 14
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"', re.DOTALL)
@@ -36,7 +38,7 @@ def _depth(text: bytes) -> int:
 def decode_record(text: bytes) -> dict[str, Any]:
     """Decode one record, or raise a ValueError that says what is wrong with it."""
     if text.count(b"[") + text.count(b"{") > MAX_DEPTH and _depth(text) > MAX_DEPTH:
-        raise ValueError(f"the record is nested more than {MAX_DEPTH} levels deep")
+        raise ValueError(TOO_DEEP)
     try:
         record = _DECODER.decode(decoded(text).lstrip("\ufeff"))
     except json.JSONDecodeError as error:
@@ -96,7 +98,8 @@ def _array_records(block: Block, report: BlockReport) -> tuple[Array, Array, Arr
                 if is_after_all
                 else "holds something other than objects with commas between them"
             )
-            report.reject(number, f"the JSON array {what}", excerpt(gap.strip()))
+            cause = TOO_DEEP if _depth(gap[: 1 << 16]) > MAX_DEPTH else f"the JSON array {what}"
+            report.reject(number, cause, excerpt(gap.strip()))
     report.lines = len(bounds)
     return bounds[:, 0], bounds[:, 1], np.arange(len(bounds))
 
@@ -156,7 +159,7 @@ class JsonParser:
     def __init__(self, request: Request, dialect: Dialect) -> None:
         self._request, self._dialect = request, dialect
         self._keys = _Keys(request)
-        self._speller = RecordSpeller(request)
+        self._speller = RecordSpeller(request, dialect.columns)
         self._texts = [place for place, name in enumerate(request.names) if name in request.texts]
         self._places = np.arange(len(request.names))
         if dialect.columns:  # a file without ids must not get empty ones
@@ -212,6 +215,13 @@ class JsonParser:
                 report.reject(int(lines[row]), f"{where}{error}", excerpt(record))
                 valid[row] = False
         others = others[valid[others]]
+        for place in self._texts:
+            lacking = others[out.is_ordinary[others] & (out.starts[others, place] == 0)]
+            if len(lacking):
+                cause = f"the record has no {listed([self._request.names[place]])}"
+                report.remark(
+                    Remark(Outcome.EMPTY, cause, int(lines[lacking[0]]), "", len(lacking))
+                )
         rows = np.flatnonzero(valid)
         cells = cells.replaced(others, CellTable.of(spelt, len(others), len(self._places)))
         return TableRecords(cells.take(rows), self._places, lines[rows], raw.take(rows))

@@ -26,6 +26,10 @@ class ScanOptions:
     batch_rows: int = 8192
     reading: Reading = LIBSVM
     required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
+    may_lack: frozenset[str] = frozenset()  # the features that some of several files have
+    mends_odd_cells: bool = (
+        False  # a cell that is not of its column's kind is missing, and no fault
+    )
     dialects: Mapping[str, Dialect] = field(default_factory=dict)  # by path, of those cut in spans
     day_first: Mapping[str, bool] = field(default_factory=dict)  # by name, where that was found
     for_queries: bool = False  # the rows are scored or compared, and not stored or learned from

@@ -29,6 +29,7 @@ from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import EXAMPLES, SourceProgress
 from streamhash.sources.ranges import RangeReader
+from streamhash.sources.remarks import merged
 from streamhash.sources.source import Source
 
 R = TypeVar("R")
@@ -56,7 +57,7 @@ class _BatchResult(NamedTuple, Generic[R]):
 @dataclass(frozen=True)
 class _BlockEnd:
     index: int
-    has_quotes: bool
+    dialect: Dialect
     block: Block
     report: BlockReport
     seconds: float
@@ -146,7 +147,13 @@ class Scan(Generic[R]):
             return partial(
                 _other_rows,
                 options,
-                RowMaker(options.reading, options.request, options.keeps_cells, options.measures),
+                RowMaker(
+                    options.reading,
+                    options.request,
+                    keeps_cells=options.keeps_cells,
+                    measures=options.measures,
+                    mends=options.mends_odd_cells,
+                ),
                 check_rows,
             )
         parser = Parser(
@@ -181,7 +188,7 @@ class Scan(Generic[R]):
             if block is work and dialect.schema is None:
                 self._producer.ring.release(block)
             yield _BlockEnd(
-                index, dialect.quotes, replace(block, buffer=NO_BUFFER, table=None), report, seconds
+                index, dialect, replace(block, buffer=NO_BUFFER, table=None), report, seconds
             )
 
     def _record_gaps(self, bad_places: Sequence[int], lines: Array | None) -> None:
@@ -213,7 +220,8 @@ class Scan(Generic[R]):
             (before.lines + bad.line + 1, bad.cause, bad.text) for bad in sorted(report.bad_lines)
         ]
         if block.overlong:
-            cause = overlong_cause(self._options.max_line_bytes, end.has_quotes)
+            is_array = end.dialect.format == "json"
+            cause = overlong_cause(self._options.max_line_bytes, end.dialect.quotes, is_array)
             raise ParseError(source.name, before.lines + 1, cause)
         if bad and not self._options.skip_bad_lines:
             raise ParseError(source.name, *bad[0])
@@ -232,6 +240,7 @@ class Scan(Generic[R]):
             if isinstance(fingerprint, Fingerprint)
             else before.text.extended(fingerprint),
             stats=before.stats + report.stats,
+            remarks=merged(before.remarks, report.remarks, before.lines + 1),
         )
         self.source_progress[end.index : end.index + 1] = [progress]
         self._blank_lines[source.name] += report.blank_lines

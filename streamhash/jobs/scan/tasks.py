@@ -8,9 +8,9 @@ from typing import NamedTuple
 from streamhash._support.checks import note, warn
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
+from streamhash.formats.column_checks import check_columns
 from streamhash.formats.data_file import (
     DataFile,
-    check_columns,
     open_data_file,
     without_absent_label,
 )
@@ -51,11 +51,14 @@ class FileCheck:
 
     def file(self, source: Source, dialect: Dialect) -> None:
         options = self.options
-        notes = check_columns(source.name, dialect, options.reading, options.required, self.request)
-        for message in () if options.is_sample else (*dialect.notes, *notes, *dialect.doubts):
+        notes, doubts = check_columns(
+            source.name, dialect, options.reading, self.request, options.required, options.may_lack
+        )
+        notes, doubts = (*dialect.notes, *notes), (*dialect.doubts, *doubts)
+        for message in () if options.is_sample else (*notes, *doubts):
             if message not in self._told:
                 self._told.add(message)
-                (warn if message in dialect.doubts else note)(f"{source.name}: {message}")
+                (warn if message in doubts else note)(f"{source.name}: {message}")
 
 
 class TaskProducer:

@@ -26,7 +26,7 @@ from streamhash.learn.data.rows import Block
 from streamhash.learn.data.task import timeline_of, warn_of_unlabelled
 from streamhash.learn.settings import Settings
 from streamhash.rows import Targets
-from streamhash.sources.progress import names_of, total_stats, warn_of_skipped_lines
+from streamhash.sources.progress import names_of, tell_of_lines, total_stats
 from streamhash.store.view import View
 
 _THREADS_PER_HELPER = 3  # that expands rows ahead of the learner, while the others parse
@@ -145,7 +145,7 @@ class StreamedRows:
         progress = self.files.source_progress
         stats = total_stats(progress)
         unlabelled = 0 if self.labels.multilabel else stats.unlabelled_rows
-        warn_of_skipped_lines(progress)
+        tell_of_lines(progress)
         warn_of_featureless(progress)
         warn_of_unlabelled(names_of(progress), unlabelled)
         self.count = sum(each.rows for each in progress) - unlabelled

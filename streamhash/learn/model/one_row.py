@@ -14,9 +14,8 @@ import numpy as np
 
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import UsageError
+from streamhash.features.odd_cells import TableFeatures
 from streamhash.features.planned.fields import Spelling
-from streamhash.features.planned.rows import PlannedFeatures
-from streamhash.features.table import PlainFeatures
 from streamhash.features.tokens import Tokeniser
 from streamhash.formats.cells import MARGIN, CellTable
 from streamhash.formats.columns import ABSENT, places_of
@@ -59,8 +58,7 @@ class RowScorer:
         self._bounds = bounds
         self._table = CellTable.at(bounds[None, :-2], bounds[None, 1:-1], None, data)
         self._tokeniser = Tokeniser(parse_ngrams(reading.tokens), data) if reading.tokens else None
-        self._planned = PlannedFeatures(reading.plan) if reading.plan and reading.is_table else None
-        self._plain = PlainFeatures(reading) if reading.is_table and not reading.plan else None
+        self._maker = TableFeatures(reading) if reading.is_table else None
         self._spelling = Spelling(day_first=bool(reading.plan and reading.plan.day_first))
         unsettled = reading.plan and reading.plan.day_first is None
         kinds = [column.kind for column in reading.plan.used] if reading.plan and unsettled else []
@@ -107,12 +105,9 @@ class RowScorer:
             else [each.encode("utf-8", "replace") for each in texts]
         )
         self._bounds[1:-1] = list(accumulate(map(len, cells)))
-        if self._planned:
-            features, faults = self._planned.rows(self._table, self._places, self._spelling)
-        else:
-            assert self._plain
-            features, faults = self._plain.rows(self._table, self._places, ".")
-        return None if faults else features
+        assert self._maker
+        features, odd = self._maker.rows(self._table, self._places, self._spelling)
+        return None if odd else features
 
     def scores(self, row: object) -> Array | None:
         """Return the (1, outputs) scores, or None to leave the row to the batch path."""

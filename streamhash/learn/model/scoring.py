@@ -15,6 +15,7 @@ from streamhash.hashing.encoder import CpuEncoder
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.inputs import is_sparse
 from streamhash.hashing.schemes import scheme_of
+from streamhash.jobs.pipeline import JobOptions, job_options
 from streamhash.jobs.queries import CodeSpec, Query, coded_parts
 from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.expansion import Expansion, make_expansion
@@ -35,6 +36,8 @@ class LinearModel(CodeSpec, Protocol):
 
     @property
     def loss(self) -> str: ...
+    @property
+    def C(self) -> float: ...
     @property
     def vw_bins(self) -> int | None: ...
     @property
@@ -95,7 +98,7 @@ def _warn_if_shifted(model: LinearModel, matrix: Any) -> None:
 
 
 def scored_parts(
-    model: LinearModel, data: Query, **reading: Any
+    model: LinearModel, data: Query, options: JobOptions | None = None, **reading: Any
 ) -> Iterator[tuple[Array, Targets]]:
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
     if is_sparse(data):
@@ -103,7 +106,8 @@ def scored_parts(
     expansion = expansion_of(model)
     weights = model._weights
     outputs = len(model.intercepts)
-    for coded in coded_parts(data, model, knows=known_ids(model), **reading):
+    options = (options or job_options()).for_modelling
+    for coded in coded_parts(data, model, options=options, knows=known_ids(model), **reading):
         for part in coded.parts(max(_PART_SCORES // outputs, 1)):
             in_memory = part.in_memory()
             if isinstance(weights, PrunedWeights):

@@ -11,6 +11,7 @@ from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.planned.terms import WHOLE, TermTable
 from streamhash.features.roles import with_roles
 from streamhash.features.sample import Sample
+from streamhash.features.table import Faults
 from streamhash.formats.plan import Plan
 from streamhash.formats.reading import Reading, feature_columns
 from streamhash.hashing.hasher import MinHasher
@@ -45,7 +46,8 @@ class TableSample:
                 cells, sample.places([reading.label])[0], sample.decimal, reading
             )
         spelling = Spelling(sample.decimal, bool(self.plan.day_first))
-        self.values, self.bins, faults = features.values(cells, places, spelling)
+        self.values, self.bins, odd = features.values(cells, places, spelling)
+        faults = Faults()
         roles = dict(
             zip(reading.role_columns, sample.places(reading.role_columns).tolist(), strict=True)
         )
@@ -54,7 +56,7 @@ class TableSample:
         has_sets = settings.task == "multilabel" or self.targets.label_set_sizes is not None
         if has_sets or not is_sound.any():
             is_sound[:] = True
-        is_sound[list(faults)] = False
+        is_sound[[*odd, *faults]] = False
         if not is_sound.all():
             rows = np.flatnonzero(is_sound)
             cells, self.targets = cells.take(rows), self.targets.take(rows)

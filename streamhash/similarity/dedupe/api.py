@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from streamhash._support.checks import memory_budget, note, one_of, positive_number, warn
-from streamhash._support.files import PathLike, StorageOptions, display_name, is_url, location
+from streamhash._support.files import (
+    PathLike,
+    StorageOptions,
+    display_name,
+    is_url,
+    location,
+    temporary_folder,
+)
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import InputError, UsageError
 from streamhash.features.inference.columns import Purpose
@@ -20,7 +27,6 @@ from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.jobs.pipeline import JobOptions, job_options_among
 from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.sampling import sample_rows
-from streamhash.jobs.spooling import temporary_folder
 from streamhash.similarity.dedupe.in_memory import are_files, written
 from streamhash.similarity.dedupe.job import Files, Job, run_locally
 from streamhash.similarity.dedupe.report import Family, warn_of_large_family, write_report
@@ -163,7 +169,7 @@ def dedupe(
             if client is not None:
                 raise UsageError("a cluster de-duplicates files, and not rows in memory")
             texts = options.given.get("text", ())
-            folder = temporary_folder(stack)
+            folder = stack.enter_context(temporary_folder())
             wanted = (
                 [*texts, *filter(None, [column, options.given.get("id")])]
                 if texts and target is None
@@ -264,7 +270,7 @@ def _job(
     hasher = _hasher(arguments, stored)
     known = None if stored is None else stored.reading
     sources = options.find_sources(data, remote, known)
-    own, sources, _ = options.with_sample(sources, known, Purpose(tokens=_TOKENS), for_queries=True)
+    own, sources, _ = options.with_sample(sources, known, Purpose(tokens=_TOKENS, for_queries=True))
     reading = own.scan.reading
     if rule == "max" and not (reading.text or reading.is_table):
         raise UsageError("these records have no columns, so none can say which to keep")

@@ -24,7 +24,7 @@ from streamhash.similarity.dedupe.local import LocalRows
 from streamhash.similarity.dedupe.outputs import Output, open_output
 from streamhash.similarity.dedupe.report import Family, RowNames, first_words, largest_families
 from streamhash.similarity.dedupe.sketches import Comparison, Sketch
-from streamhash.sources.progress import SourceProgress, names_of, warn_of_skipped_lines
+from streamhash.sources.progress import SourceProgress, names_of, tell_of_lines
 from streamhash.sources.source import Source
 from streamhash.store.view import View
 
@@ -123,7 +123,7 @@ def outcome_of(
 
 
 def require_rows(progress: Sequence[SourceProgress]) -> None:
-    warn_of_skipped_lines(progress)
+    tell_of_lines(progress)
     if not any(each.rows for each in progress):
         raise InputError(f"no rows in {names_of(progress)}")
 

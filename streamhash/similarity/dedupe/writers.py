@@ -9,9 +9,9 @@ from contextlib import suppress
 from typing import Any, BinaryIO
 
 from streamhash._support.display import reason
-from streamhash.formats.arrow.columns import INT96_MARK
 from streamhash.formats.arrow.files import take_rows
 from streamhash.formats.arrow.library import arrow
+from streamhash.formats.arrow.schema import INT96_MARK
 from streamhash.formats.cells import decoded
 from streamhash.formats.columns import places_of
 from streamhash.formats.delimited.split import Syntax, split_records
