@@ -20,6 +20,7 @@ from streamhash.store.format import check_version
 
 _FORMAT, _NEWEST_VERSION = "streamhash-model", 4
 _DAMAGE = (
+    ArithmeticError,
     AttributeError,
     EOFError,
     LookupError,

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._support.checks import one_of, positive_number, whole_number
+from streamhash._support.checks import whole_number
 from streamhash._support.files import PathLike, location
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.formats.labels import named_targets, numbers_of
+from streamhash.formats.labels import named_targets
 from streamhash.formats.reading import LIBSVM, Reading, reading_from_json
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.inputs import GivenLabels, as_targets
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.queries import InMemory, Query
 from streamhash.learn.data.columns import ColumnSet
-from streamhash.learn.data.labels import output_count
-from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
+from streamhash.learn.losses import REGRESSION_LOSSES
+from streamhash.learn.model.checks import check_arrays, check_model
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.file import read_archive, write_archive
 from streamhash.learn.model.metrics import Evaluation, required
@@ -496,39 +496,6 @@ def describe_model(model: Model) -> dict[str, Any]:
     }
 
 
-def _checked(model: Model) -> Model:
-    """Check a loaded model's shapes and numbers, since the kernels trust them."""
-    whole_number("k", model.k, 1, model.hasher.k)
-    whole_number("b", model.b, 1, model.hasher.b)
-    one_of("loss", model.loss, LOSSES)
-    positive_number("C", model.C)
-    if model.slope is not None:
-        positive_number("the slope", model.slope)
-    if model.vw_bins is not None:
-        whole_number("vw_bins", model.vw_bins, 1)
-    if (model.loss in REGRESSION_LOSSES) != (len(model.classes) < 2):
-        raise ValueError("its classes do not suit its loss")
-    outputs = output_count(len(model.classes), model.multilabel)
-    expansion = expansion_of(model)
-    if isinstance(weights := model._weights, PrunedWeights):
-        weights.check(outputs, expansion.width)
-    shapes = [
-        (numbers_of(model.classes), (model.classes.size,)),
-        (weights.values, weights.values.shape)
-        if isinstance(weights, PrunedWeights)
-        else (weights, (outputs, expansion.width)),
-        (model.intercepts, (outputs,)),
-        (model.scales, (expansion.width,)),
-        (None if model.columns is None else model.columns.index, (-(-expansion.columns // 32),)),
-    ]
-    for array, shape in shapes:
-        if array is not None and array.shape != shape:
-            raise ValueError("its arrays have the wrong shapes")
-        if array is not None and not np.isfinite(array).all():
-            raise ValueError("it has numbers that are not finite")
-    return model
-
-
 def _loaded_weights(arrays: dict[str, Array]) -> Array | PrunedWeights:
     if "weights" in arrays:
         single = arrays["weights"].dtype == np.float32
@@ -566,6 +533,7 @@ def load_model(path: PathLike) -> Model:
     300
     """
     with read_archive(path) as (meta, arrays):
+        check_arrays(arrays)
         classes = arrays["classes"]
         fields: dict[str, Any] = meta | {
             "hasher": MinHasher(**meta["hasher"]),
@@ -585,4 +553,5 @@ def load_model(path: PathLike) -> Model:
             fields["id_range"] = least, greatest
         if meta.get("choice"):
             fields["choice"] = Choice.from_json(meta["choice"])
-        return _checked(Model(**fields))
+        check_model(model := Model(**fields))
+        return model
