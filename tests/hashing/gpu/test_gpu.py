@@ -46,9 +46,10 @@ def on_gpu(hasher, rows):
     return unpack(wait(), hasher.b, hasher.k, hasher.b).tolist()
 
 
-@pytest.mark.parametrize("architecture", ["60", "120"])
-def test_nvrtc_compiles_the_source(architecture):
+@pytest.mark.parametrize("end", [min, max])
+def test_nvrtc_compiles_the_source(end):
     nvrtc = pytest.importorskip("cupy").cuda.nvrtc
+    architecture = end(each for each in nvrtc.getSupportedArchs() if each >= 60)
     program = nvrtc.createProgram(cuda.source(), "kernels.cu", [], [])
     nvrtc.compileProgram(program, [*cuda.OPTIONS, f"-arch=sm_{architecture}"])
     binary = nvrtc.getCUBIN(program)
