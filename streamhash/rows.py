@@ -12,7 +12,7 @@ from streamhash._support.jit.simd import lanes_of, load, repeat, store
 NO_QID = -(2**63)
 _RANKED_ROW, _PLACE_BITS = 256, 8  # up to here, hashes are sorted by counting the smaller ones
 _SHORT_ROW = 48  # up to here, an insertion sort beats a call to NumPy
-_ROW_COLUMNS = ("labels", "qids", "weights", "ids", "times", "groups", "text_lengths")  # of Targets
+_ROW_COLUMNS = ("labels", "qids", "weights", "ids", "times", "groups")  # of Targets
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Targets:
     names: tuple[str, ...] = ()  # those among the labels, and perhaps more
     times: Array | None = None  # in seconds since 1970 or any other unit, and NaN where unknown
     groups: Array | None = None  # a key for each row's group
-    text_lengths: Array | None = None  # of the features' cells in bytes, where a job asks for them
+    cells: Any = None  # a CellTable of the features, where a job asks for it
 
     @classmethod
     def from_label_sets(cls, label_sets: Sequence[Sequence[float]]) -> Self:
@@ -101,6 +101,8 @@ class Targets:
         taken = replace(
             self, **{name: each[rows] for name, each in columns.items() if each is not None}
         )
+        if self.cells:
+            taken = replace(taken, cells=self.cells.take(rows))
         if self.label_set_sizes is None or self.label_set_values is None:
             return taken
         sizes = self.label_set_sizes[rows]

@@ -63,8 +63,13 @@ def format_label(label: float | str) -> str:
     return printable(label) if isinstance(label, str) else format_number(label)
 
 
+def without_formula(text: str) -> str:
+    """Put an apostrophe before a text that a spreadsheet would take for a formula."""
+    is_number = re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", text)
+    return "'" + text if text.lstrip().startswith(tuple("=+-@\"'")) and not is_number else text
+
+
 def tsv_cell(value: float | str) -> str:
     """Format a value so that it stays one cell, and no spreadsheet takes it for a formula."""
     text = format_label(value.replace("\\", "\\\\") if isinstance(value, str) else value)
-    is_number = re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", text)
-    return "'" + text if text.lstrip().startswith(tuple("=+-@\"'")) and not is_number else text
+    return without_formula(text)

@@ -4,6 +4,7 @@ import json
 import shlex
 import sys
 from argparse import Namespace
+from dataclasses import dataclass
 from typing import Any
 
 from streamhash.formats.reading import Reading
@@ -11,6 +12,16 @@ from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, job_options_among
 from streamhash.store.dataset import Dataset, open_dataset
+
+
+@dataclass(frozen=True)
+class InputName:
+    """A path, a glob or a URL, which is then never taken for a text."""
+
+    text: str
+
+    def __fspath__(self) -> str:
+        return self.text
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:

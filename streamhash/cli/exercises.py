@@ -151,7 +151,7 @@ def _similarity() -> None:
     Candidates(1, 0).merge(Candidates(1, 0).exported())  # as on a cluster
     _run(
         "dedupe a.svm -o k --scheme weighted",
-        "dedupe a.jsonl -o k",
+        "dedupe a.jsonl -o k --text note --text plan --containing a.csv",
         "dedupe a.csv -o k --ignore note",
     )
 

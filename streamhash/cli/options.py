@@ -470,6 +470,16 @@ def threshold(options: Options) -> None:
     )
 
 
+def kept_records(options: Options) -> None:
+    options.add(
+        "output",
+        "-o --output KEPT",
+        "The file or URL for the kept records, in the input's format; or FOLDER/ to mirror the "
+        "input files.",
+        required=True,
+    )
+
+
 def output_or_stdout(options: Options, what: str) -> None:
     options.add(
         "output", "-o --output FILE", f"Where to write {what}. The default is standard output."

@@ -73,7 +73,8 @@ def check_output(args: Namespace, path: str | None, *inputs: str | None) -> None
     path = "-" if path is None else location(path)
     if is_url(path):
         raise UsageError(
-            f"only stores can be written to a URL, and {display_name(path)} is not one"
+            "only stores, records and predictions can be written to a URL, and "
+            f"{display_name(path)} is none of those"
         )
     if (status := _status(path, 1)) and (path != "-" or status.st_size):
         for name in filter(None, inputs):
@@ -87,6 +88,12 @@ def check_output(args: Namespace, path: str | None, *inputs: str | None) -> None
         raise StreamHashError(f"cannot write {shown}: it is a folder")
     if not target.exists() and not os.access(target.parent, os.W_OK):
         raise StreamHashError(f"cannot write {shown}: its folder is missing or read-only")
+
+
+def check_records_output(args: Namespace, path: str | None, *inputs: str | None) -> None:
+    """Do as `check_output` does, unless this is a folder or a URL, which its job checks."""
+    if path is None or not (is_url(location(path)) or path.endswith("/") or Path(path).is_dir()):
+        check_output(args, path, *inputs)
 
 
 def check_apart(path: str | None, other: str | None) -> None:

@@ -23,7 +23,7 @@ from streamhash.formats.parsed import BlockReport, Dialect, ParsedRows, RawRecor
 from streamhash.formats.reading import Reading, feature_columns, parse_ngrams
 from streamhash.formats.records import RecordParser
 from streamhash.formats.text import text_records
-from streamhash.rows import Batch, Targets
+from streamhash.rows import Batch, RowArrays, Targets
 from streamhash.sources.blocks import Block
 
 _OPEN_FILES = 64  # whose blocks may come in turn
@@ -38,11 +38,12 @@ class RowMaker:
         request: Request,
         *,
         keeps_cells: bool = False,
-        measures: bool = False,
+        keeps_texts: bool = False,
+        tokenises: bool = True,
         mends: bool = False,
     ) -> None:
-        """If it `mends`, a table's odd cell is missing, and does not make its row a bad one."""
-        self._measures, self._mends = measures, mends
+        """The options are those of a scan. If it `mends`, a table's odd cell is missing."""
+        self._keeps_texts, self._tokenises, self._mends = keeps_texts, tokenises, mends
         self._reading, self._request, self._keeps_cells = reading, request, keeps_cells
         self._numbers = {name: number for number, name in enumerate(request.names)}
         self._features = np.array(
@@ -64,14 +65,17 @@ class RowMaker:
 
     def _text_rows(self, block: Block, report: BlockReport) -> ParsedRows:
         texts, targets, lines, raw = text_records(block, report, bool(self._reading.named_labels))
+        cells = CellTable.at(texts.starts[:, None], texts.stops[:, None], None, texts.data)
         if self._keeps_cells:
-            raw = _as_raw(
-                CellTable.at(texts.starts[:, None], texts.stops[:, None], None, texts.data)
-            )
-        if self._measures:
-            targets = replace(targets, text_lengths=texts.stops - texts.starts)
-        features = tokenise(texts, parse_ngrams(self._reading.tokens))
-        return ParsedRows(Batch(*features, targets), lines, raw)
+            raw = _as_raw(cells)
+        if self._keeps_texts:
+            targets = replace(targets, cells=cells)
+        return ParsedRows(Batch(*self._tokens(cells, np.arange(1)), targets), lines, raw)
+
+    def _tokens(self, cells: CellTable, places: Array) -> RowArrays:
+        if not self._tokenises:
+            return RowArrays.with_room(len(cells.starts), 0)
+        return tokenise(joined_cells(cells, places), parse_ngrams(self._reading.tokens))
 
     def batch(
         self,
@@ -90,9 +94,8 @@ class RowMaker:
             places = np.arange(len(places))
         targets = self._targets(records, spelling.decimal)
         faults = Faults()
-        if self._measures:
-            sizes = (cells.stops - cells.starts)[:, places[self._features]]
-            targets = replace(targets, text_lengths=sizes.sum(axis=1))
+        if self._keeps_texts:
+            targets = replace(targets, cells=cells.columns(places[self._features]))
         if self._table:
             own = places[self._features]
             arrays, odd = self._table.rows(cells, own, spelling)
@@ -103,9 +106,7 @@ class RowMaker:
                 arrays, odd = self._table.rows(cells, own, spelling)
             faults = self._table.faults(odd, cells, own, spelling, written)
         elif self._reading.tokens:
-            arrays = tokenise(
-                joined_cells(cells, places[self._features]), parse_ngrams(self._reading.tokens)
-            )
+            arrays = self._tokens(cells, places[self._features])
         else:
             arrays, faults = namespace_rows(cells, self._place(records, vw.FEATURES))
             targets = replace(

@@ -105,11 +105,13 @@ class CellTable(NamedTuple):
     def take(self, rows: Array | slice) -> "CellTable":
         return CellTable.at(self.starts[rows], self.stops[rows], self.forms[rows], self.data)
 
-    def only(self, place: int) -> "CellTable":
-        column = slice(place, place + 1)
+    def columns(self, places: Array | slice) -> "CellTable":
         return CellTable.at(
-            self.starts[:, column], self.stops[:, column], self.forms[:, column], self.data
+            self.starts[:, places], self.stops[:, places], self.forms[:, places], self.data
         )
+
+    def only(self, place: int) -> "CellTable":
+        return self.columns(slice(place, place + 1))
 
     def compact(self) -> "CellTable":
         """Return a copy that holds no bytes but those of its cells."""

@@ -39,6 +39,11 @@ class RawRecords(NamedTuple):
             self.data.data[start:stop] for start, stop in zip(starts, stops, strict=True)
         )
 
+    def texts(self) -> list[bytes]:
+        bounds = zip(self.starts.tolist(), self.stops.tolist(), strict=True)
+        data = self.data.data
+        return [bytes(data[start:stop]) for start, stop in bounds]
+
     def detached(self) -> "RawRecords":
         """Return a copy that stays valid when the block's buffer is used again."""
         if not isinstance(self.data, np.ndarray):

@@ -18,7 +18,13 @@ from streamhash.features.inference.columns import Purpose
 from streamhash.features.inference.reading import infer_reading
 from streamhash.features.planned.checks import KnownIds
 from streamhash.features.sample import Sample
-from streamhash.formats.reading import LINE_ID, Reading, ReadingOptions, checked_options
+from streamhash.formats.reading import (
+    LINE_ID,
+    ROLE_OPTIONS,
+    Reading,
+    ReadingOptions,
+    checked_options,
+)
 from streamhash.hashing.encoder import (
     MAX_FEATURES,
     Codes,
@@ -69,6 +75,12 @@ class JobOptions:
     def for_modelling(self) -> "JobOptions":
         """The options for training and predicting, which a rare odd cell does not stop."""
         return replace(self, scan=replace(self.scan, mends_odd_cells=not self.scan.skip_bad_lines))
+
+    @property
+    def without_roles(self) -> "JobOptions":
+        """The options for new rows, which need not have the columns that `train` was told of."""
+        given = {name: each for name, each in self.given.items() if name not in ROLE_OPTIONS}
+        return replace(self, given=given)
 
     @property
     def for_test_rows(self) -> "JobOptions":

@@ -70,7 +70,8 @@ def check(result, sets, order):
 
 
 def test_every_drop_is_exact_and_nearly_none_is_missed(write):
-    check(sh.dedupe(write(as_text(SETS))), list(map(set, SETS)), range(len(SETS)))
+    result = sh.dedupe(write(as_text(SETS, [1] * len(SETS))))
+    check(result, list(map(set, SETS)), range(len(SETS)))
 
 
 @pytest.mark.parametrize(
@@ -103,7 +104,8 @@ def test_values_count_exactly_in_the_weighted_scheme(write):
         {name: value * (0.9, 0.7)[i % 2] for name, value in row.items()}
         for i, row in enumerate(rows)
     ]
-    result = sh.dedupe(write(valued_text(rows)), scheme="weighted")
+    with pytest.warns(sh.StreamHashWarning, match="had another label"):
+        result = sh.dedupe(write(valued_text(rows)), scheme="weighted")
     assert result.dropped.tolist() == list(range(len(rows) // 2, len(rows), 2))
     assert np.allclose(result.resemblances, 0.9)
 
@@ -254,7 +256,7 @@ def test_a_cluster_gives_the_same_even_if_a_worker_is_killed(client, write, tmp_
     assert outcome("killed", client=client) == expected
     assert not victims
     client.wait_for_workers(2, timeout=120)
-    stored = sh.hash_files(old, tmp_path / "s", text="text")
+    stored = sh.hash_files(old, tmp_path / "s", text="text", tokens="terms:3")
     for name, more in (("one.jsonl", {}), ("other.jsonl", {"client": client})):
         sh.dedupe(tmp_path / "in" / "part1.jsonl", tmp_path / name, against=stored, **more)
     assert (tmp_path / "one.jsonl").read_bytes() == (tmp_path / "other.jsonl").read_bytes()
@@ -305,3 +307,72 @@ def test_shards_without_records_are_mirrored_too(on_cluster, client, write, tmp_
     sh.dedupe(tmp_path / "in", f"{tmp_path}/out/", client=client if on_cluster else None)
     written = {path.name: path.read_text() for path in (tmp_path / "out").iterdir()}
     assert written == shards | {"3.csv": "a,b\n"}
+
+
+@pytest.mark.parametrize("name", ["qa.jsonl.xz", "preferences.jsonl"])
+def test_records_with_several_texts_are_copies_only_if_each_is(cases, name):
+    assert cases(f"dedupe {name} -o k.jsonl --json")["dropped"] == 0
+
+
+@pytest.mark.parametrize("scheme", ["fast", "weighted"])
+def test_the_resemblance_of_several_texts_is_the_least_of_theirs(scheme):
+    draw, (passage, *others) = random.Random(0), (each["text"] for each in corpus(200))
+    questions = [" ".join(f"q{draw.randrange(10**6)}" for _ in range(30)) for _ in others]
+    rows = [{"a": passage, "b": "", "c": question} for question in questions]
+    rows += [row | {"c": row["c"] + " more"} for row in rows]
+    rows += [rows[0] | {"b": "something"}, {"a": questions[0], "b": "", "c": passage}]
+    result = sh.dedupe(rows, text=["a", "b", "c"], scheme=scheme)
+    assert result.dropped.tolist() == list(range(len(questions), 2 * len(questions)))
+    assert result.kept_for.tolist() == list(range(len(questions)))
+    assert np.allclose(result.resemblances, 28 / 29)
+
+
+def test_copies_with_another_label_are_counted_and_marked(cases):
+    assert "6 of the 10 dropped copies" in cases("dedupe conflicts.jsonl -o k.jsonl").err
+    assert cases("dedupe conflicts.jsonl -o k.jsonl --report r.tsv --json")["label_conflicts"] == 6
+    labels = [each["label"] for each in read_back(Path("conflicts.jsonl"))]
+    for line in read_back(Path("r.tsv")):
+        differs = labels[int(line["row"])] != labels[int(line["kept_row"])]
+        assert line["reason"] == ("label_conflict" if differs else "duplicate")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "options"),
+    [
+        ("a.txt", "__label__x a b\n__label__x a b\n__label__y a b\na b\n", {}),
+        ("a.svm", "1,2 1:1\n2,1 1:1\n0 1:1\n1,2 1:1\n", {}),
+        ("a.vw", "1 | a b\n1 | a b\n-1 | a b\n1 | a b\n", {}),
+        ("a.csv", "text,y\na b,x\na b,x\na b,z\na b,\n", {"label": "y"}),
+        ("a.csv", "text,y,n\na b,x,9\na b,x,1\na b,z,2\na b,,3\n", {"label": "y", "keep": "max:n"}),
+        ("a.csv", "text,class,n\na b,x,9\na b,x,1\na b,z,2\na b,,3\n", {"keep": "max:n"}),
+    ],
+)
+def test_labels_are_compared_in_every_format(write, name, text, options):
+    with pytest.warns(sh.StreamHashWarning, match="1 of the 3 dropped copies"):
+        assert sh.dedupe(write(text, name), **options).conflicts.tolist() == [2]
+
+
+def test_a_store_with_other_tokens_draws_a_warning(cases):
+    cases("hash seen.jsonl --text text -o usual")
+    assert "--tokens terms:3" in cases("dedupe fresh.jsonl --against usual -o k.jsonl").err
+    cases("hash seen.jsonl --text text --tokens terms:3 -o agreeing")
+    assert "warning" not in cases("dedupe fresh.jsonl --against agreeing -o k.jsonl").err
+
+
+def test_shards_that_are_taken_for_documents_draw_a_warning(cases):
+    assert "leave out the flag" in cases("dedupe jsonl_shards --format files -o k/").err
+    assert cases("dedupe jsonl_shards -o k.jsonl --json")["kept"] == 20
+
+
+def test_arrays_are_compared_by_all_their_numbers():
+    vectors = np.random.default_rng(0).integers(1, 1000, (10, 2000))
+    vectors[:, :3] = vectors[:, -3:] = 0
+    assert sh.dedupe([{"v": each} for each in [*vectors, vectors[3]]]).dropped.tolist() == [10]
+
+
+def test_with_keep_all_only_what_resembles_the_other_files_goes(write):
+    old = write(as_jsonl([{"text": "a b c"}]), "old.jsonl")
+    result = sh.dedupe(["x y z", "a b c", "x y z", "a b c"], against=old, keep="all")
+    assert result.dropped.tolist() == [1, 3]
+    with pytest.raises(ValueError, match="would drop nothing"):
+        sh.dedupe(["a"], keep="all")

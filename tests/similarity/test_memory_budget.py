@@ -71,7 +71,7 @@ def test_dedupe(against, write, dataset, tmp_path, monkeypatch, capsys):
         assert main(["dedupe", *words, *["--against", "data0.zarr"] * against]) == 0
         out, err = capsys.readouterr()
         counts = json.loads(out) | {"seconds": None}
-        return (counts, Path("kept").read_bytes(), Path("report").read_text()), "warning" in err
+        return (counts, Path("kept").read_bytes(), Path("report").read_text()), "of memory" in err
 
     expected, _ = run("1G")
     assert expected[0]["dropped"] > 1000

@@ -102,10 +102,11 @@ def _with_usual_columns(
     )
     reading = with_keys(reading, columns)
     free = _free_columns(reading, columns)
-    if not reading.label and not tokens:
-        reading = replace(
-            reading, label=next((each for each in USUAL_LABELS if each in free), None)
-        )
+    usual_label = next((each for each in USUAL_LABELS if each in free), None)
+    if tokens:  # as a group it stays among a table's cells, and copies can be checked for it
+        reading = replace(reading, group=reading.group or usual_label)
+    elif not reading.label:
+        reading = replace(reading, label=usual_label)
     texts = (
         ["text"]
         if "text" in free and (reading.tokens or tokens)

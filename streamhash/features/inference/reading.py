@@ -9,6 +9,7 @@ from itertools import takewhile
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
+from streamhash._support.checks import warn
 from streamhash._support.files import is_url
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, UsageError
@@ -28,6 +29,8 @@ from streamhash.features.labels import with_text_labels
 from streamhash.features.sample import SAMPLE_BYTES, Sample, readable_again, sample_blocks
 from streamhash.formats import vw
 from streamhash.formats.characters import BYTE_ORDER_MARK
+from streamhash.formats.columns import ABSENT, places_of
+from streamhash.formats.data_file import HEAD_BYTES, open_data_file
 from streamhash.formats.detection import format_by_name, format_without_flags
 from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import (
@@ -45,6 +48,7 @@ from streamhash.sources.unpacking import open_text
 _PLAN_BYTES = 24 << 20  # from which a plan is made, and its crosses are chosen
 _MEMORY_PER_BYTE = 32  # of that sample, as cells, values and trials
 _MOST_BLANK_BYTES = 1024  # of an empty file, which may be compressed
+_RECORD_FORMATS = ("jsonl", "csv", "tsv", "parquet", "arrow")
 # These say nothing of a file's format.
 _FILE_OPTIONS = {"id", "encoding", "named_labels", "day_first", "totals"}
 
@@ -91,6 +95,28 @@ def _refuse_documents(sources: Sequence[Source]) -> None:
         )
 
 
+def _warn_of_shards(sources: Sequence[Source]) -> None:
+    """Warn where files that are named like many records are each taken for one document."""
+    names = (each.name for each in sources if not each.name.endswith(".json"))
+    if name := next((each for each in names if format_by_name(each) in _RECORD_FORMATS), None):
+        warn(
+            f"--format files makes one document of each file, but {name} is named like a file of "
+            "many records; leave out the flag to read those"
+        )
+
+
+def _with_usual_text(reading: Reading, source: Source, limit: int) -> tuple[Reading, Source]:
+    """Read a column called text where the model's or the store's own texts were plain lines."""
+    spare, source = readable_again(source, HEAD_BYTES)
+    with (
+        suppress(InputError),
+        open_data_file(spare, reading, Stop(), max_line_bytes=limit) as opened,
+    ):
+        if places_of(["text"], opened.dialect.columns) != [ABSENT]:
+            reading = replace(reading, text=("text",))
+    return reading, source
+
+
 def _with_tags(reading: Reading, source: Source) -> tuple[Reading, Source]:
     """Name rows by their tags if Vowpal Wabbit's rows have them, though the model's had none."""
     spare, source = readable_again(source, 1 << 16)
@@ -135,6 +161,9 @@ def infer_reading(
         if reading.format == "vw" and not reading.id and purpose.for_queries:
             reading, first = _with_tags(reading, sources[0])
             sources = [first, *sources[1:]]
+        elif reading.tokens and not reading.text and purpose.for_queries:
+            reading, first = _with_usual_text(reading, sources[0], max_line_bytes)
+            sources = [first, *sources[1:]]
     may_lack = frozenset[str]()
     if len(sources) > 1 and reading.is_table and reading.header is not False:
         features = frozenset(feature_columns(reading))
@@ -175,6 +204,7 @@ def _new_reading(
             f"{first.name} is no table, so it takes no --features, --column or --cross"
         )
     if format_name == "files":
+        _warn_of_shards(sources)
         return with_keys(as_documents(reading, tokens), []), sources, None
     if format_name == "text" or reading.text:
         reading = replace(reading, tokens=reading.tokens or tokens or TRAINING_TOKENS)

@@ -201,23 +201,19 @@ class _ParquetFile(ArrowFile):
 
     def _widen_timestamps(self) -> None:
         """Read Spark's INT96 timestamps in microseconds if any would overflow in nanoseconds."""
-        columns = self._about.schema
-        names = [
-            columns.column(i).path
-            for i in range(len(columns))
-            if columns.column(i).physical_type == "INT96"
-        ]
-        names = [name for name in names if name in self.schema.names]
         wide = partial(self._open, coerce_int96_timestamp_unit="us")
+        schema = wide().schema_arrow
+        names = [one.name for one, other in zip(schema, self.schema, strict=True) if one != other]
         for batch in wide().iter_batches(columns=names) if names else ():
-            values = (column.cast("int64").fill_null(0).to_numpy() for column in batch.columns)
+            values = (each for column in batch.columns for each in _microseconds_in(column))
             if any(np.abs(each).max(initial=0) >= _NANOSECOND_LIMIT for each in values):
-                self._open, schema = wide, wide().schema_arrow
                 fields = [
-                    field.with_metadata({INT96_MARK: b""}) if field.name in names else field
+                    field.with_metadata((field.metadata or {}) | {INT96_MARK: b""})
+                    if field.name in names
+                    else field
                     for field in schema
                 ]
-                self.schema = arrow().schema(fields, schema.metadata)
+                self._open, self.schema = wide, arrow().schema(fields, schema.metadata)
                 return
 
     def _decoded_bytes(self, group: int, names: list[str]) -> int:
@@ -259,6 +255,18 @@ class _ParquetFile(ArrowFile):
             group = self._group_tables(names, self._groups[place])
             tables += _within_budget(group, most_bytes // count)
         return tables, sum(table.num_rows for table in tables) / max(self._rows, 1)
+
+
+def _microseconds_in(column: Any) -> Iterator[Array]:
+    """Yield the values of a column's timestamps in that unit, however deeply they are nested."""
+    types = arrow().types
+    if types.is_struct(column.type):
+        for field in column.flatten():
+            yield from _microseconds_in(field)
+    elif types.is_nested(column.type):
+        yield from _microseconds_in(column.values)
+    elif types.is_timestamp(column.type) and column.type.unit == "us":
+        yield column.cast("int64").fill_null(0).to_numpy()
 
 
 def _started(tables: Iterator[Any], most_bytes: int) -> Iterable[Any]:

@@ -27,15 +27,15 @@ class ScanOptions:
     reading: Reading = LIBSVM
     required: tuple[str, ...] = ()  # the label's and the id's columns, unless they may be missing
     may_lack: frozenset[str] = frozenset()  # the features that some of several files have
-    mends_odd_cells: bool = (
-        False  # a cell that is not of its column's kind is missing, and no fault
-    )
+    mends_odd_cells: bool = False  # a cell of another kind than its column's is missing
     dialects: Mapping[str, Dialect] = field(default_factory=dict)  # by path, of those cut in spans
     day_first: Mapping[str, bool] = field(default_factory=dict)  # by name, where that was found
     for_queries: bool = False  # the rows are scored or compared, and not stored or learned from
     is_sample: bool = False  # the job itself will tell what there is to tell about the files
     keeps_records: bool = False
-    measures: bool = False  # the rows' targets then have their `text_lengths`
+    compares_records: bool = False  # then a table's row with an unknown column is a bad one
+    keeps_texts: bool = False  # the rows' targets then have the `cells` of their features
+    tokenises: bool = True  # or else a text's row has no ids, for a job that needs none
     keeps_cells: bool = False  # in the place of the records
     in_parallel: bool = False  # compressed files, for which the handlers' results must pickle
     lanes: int = 0  # if set, so many sources are open at once, and give their blocks in turn
@@ -50,9 +50,9 @@ class ScanOptions:
 
     @property
     def request(self) -> Request:
-        """The columns to parse. Records that are copied must be compared by all that they have."""
+        """The columns to parse."""
         return request_for(
-            self.reading, self.for_queries, self.keeps_records or not self.for_queries
+            self.reading, self.for_queries, self.compares_records or not self.for_queries
         )
 
     @property

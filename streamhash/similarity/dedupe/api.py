@@ -2,47 +2,48 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from streamhash._support.checks import memory_budget, note, one_of, positive_number, warn
+from streamhash._support.checks import note, positive_number, warn
 from streamhash._support.files import (
     PathLike,
     StorageOptions,
-    display_name,
-    is_url,
     location,
     temporary_folder,
 )
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import InputError, UsageError
-from streamhash.features.inference.columns import Purpose
-from streamhash.features.sample import SAMPLE_BYTES
-from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, ReadingOptions, checked_options
+from streamhash.formats.reading import (
+    PLAN_OPTIONS,
+    USUAL_LABELS,
+    ReadingOptions,
+    checked_options,
+)
 from streamhash.hashing.encoder import MAX_FEATURES
-from streamhash.hashing.hasher import MinHasher, differences
-from streamhash.jobs.pipeline import JobOptions, job_options_among
-from streamhash.jobs.queries import stored_view_of
-from streamhash.jobs.sampling import sample_rows
-from streamhash.similarity.dedupe.in_memory import are_files, written
-from streamhash.similarity.dedupe.job import Files, Job, run_locally
-from streamhash.similarity.dedupe.report import Family, warn_of_large_family, write_report
-from streamhash.similarity.dedupe.sketches import Comparison
+from streamhash.jobs.copying.in_memory import are_files, written
+from streamhash.jobs.copying.writing import refuse_inputs
+from streamhash.jobs.pipeline import job_options
+from streamhash.similarity.dedupe.decisions import NO_DROPS
+from streamhash.similarity.dedupe.job import Job, Outcome, run_locally
+from streamhash.similarity.dedupe.planning import Wanted, plan_job
+from streamhash.similarity.dedupe.report import (
+    Family,
+    largest_families,
+    warn_of_large_family,
+    write_report,
+)
 from streamhash.sources.blocks import MAX_LINE_BYTES
-from streamhash.sources.compressed.compression import text_output
-from streamhash.sources.source import Source
 from streamhash.store.dataset import Dataset
-from streamhash.store.guard import refuse_part_of_a_store
-from streamhash.store.view import View
+from streamhash.writers.destinations import file_output
+from streamhash.writers.outputs import Destination
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_TOKENS, _CODES = "terms:3", 256
-_COMMON_SHARE, _LEAST_COMMON = 0.25, 3  # of a table's sampled rows
 _NEARLY_ALL, _MANY_ROWS = 0.9, 100
 
 
@@ -57,14 +58,19 @@ class Deduplication:
     kept, dropped : ndarray
         Their row numbers, in ascending order.
     kept_for : ndarray
-        For each dropped row, the kept one that it resembles, or -1 for a row of `against`.
+        For each dropped row, the kept one that it resembles, or -1 for a row of `against` and for
+        one that it contains.
     resemblances : ndarray
-        For each dropped row, its resemblance to that one.
+        For each dropped row, its resemblance to that one, or the share of it that it contains.
     families : list
         The largest few, each with its `kept_row`, how many were `dropped` for it, how many of
         those were `unequal` to it, and the first `words` of one.
     compared : str
         How the records were read.
+    containing : ndarray
+        The dropped rows that contain a record of `containing`.
+    conflicts : ndarray
+        The dropped rows that have another label than the one that is kept for them.
     """
 
     rows: int
@@ -73,6 +79,12 @@ class Deduplication:
     resemblances: Array
     families: list[Family]
     compared: str
+    containing: Array = field(default_factory=NO_DROPS.rows.copy)
+    conflicts: Array = field(default_factory=NO_DROPS.rows.copy)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles lack the last two fields."""
+        vars(self).update({"containing": NO_DROPS.rows, "conflicts": NO_DROPS.rows} | state)
 
     @property
     def kept(self) -> Array:
@@ -86,6 +98,7 @@ def dedupe(
     threshold: float = 0.8,
     keep: str = "first",
     against: Dataset | PathLike | Sequence[PathLike] | None = None,
+    containing: Any = None,
     report: PathLike | None = None,
     scheme: str | None = None,
     k: int | None = None,
@@ -112,15 +125,18 @@ def dedupe(
         Files as `hash_files` takes them, texts, mappings, or a table of pandas, Polars or Arrow.
         A list of strings is taken for files only if each of them names one.
     output : path, optional
-        A file for the kept records, or with a trailing slash a folder that mirrors the input's.
-        By default nothing is written.
+        A file or a URL for the kept records, or with a trailing slash a folder that mirrors the
+        input's. By default nothing is written.
     threshold : float, default=0.8
         The share of their features that two records must have in common.
     keep : str, default="first"
-        Which of the duplicates stays: "first", "longest", or "max:COLUMN".
+        Which of the duplicates stays: "first", "longest", or "max:COLUMN". With "all", only
+        `against` and `containing` drop records.
     against : path, list of paths or Dataset, optional
         Also drop what resembles a record of these files, or a row of this store. A store has only
         codes, so for its rows the resemblance is an estimate.
+    containing : path, list or data frame, optional
+        Also drop what has one of these texts inside it, whatever its case, spacing or punctuation.
     report : path, optional
         A TSV file that lists each dropped record and the one that it resembles.
     scheme : {"fast", "weighted"}, optional
@@ -155,146 +171,120 @@ def dedupe(
     >>> result.kept.tolist(), result.dropped.tolist()
     ([0, 1], [2])
     """
-    arguments = dict(locals()) | checked_options(reading)
-    positive_number("threshold", threshold, 1)
     rule, _, column = keep.partition(":")
-    if rule not in ("first", "longest", "max") or bool(column) != (rule == "max"):
-        raise UsageError(f"keep must be first, longest or max:COLUMN, not {keep!r}")
-    options = job_options_among(arguments | ({"label": column} if column else {}))
-    if given := options.given.keys() & set(PLAN_OPTIONS):
-        raise UsageError(f"dedupe compares cells as they are written, so it takes no {min(given)}")
-    target, listing = (None if each is None else location(each) for each in (output, report))
+    if rule not in ("first", "longest", "max", "all") or bool(column) != (rule == "max"):
+        raise UsageError(f"keep must be first, longest, max:COLUMN or all, not {keep!r}")
+    if rule == "all" and against is None and containing is None:
+        raise UsageError("keep='all' would drop nothing; add containing or against")
+    given = checked_options(reading)
+    if planned := given.keys() & set(PLAN_OPTIONS):
+        raise UsageError(
+            f"dedupe compares cells as they are written, so it takes no {min(planned)}"
+        )
+    if "label" in given:  # a row's group is where the job looks for its label
+        given["group"] = given["label"]
+    if column:
+        given["label"] = column
+    options = job_options(
+        on_error=on_error,
+        threads=1 if client and threads is None else threads,
+        max_line_bytes=max_line_bytes,
+        max_features=max_features,
+        label_weights=label_weights,
+        memory=memory,
+        **given,
+    )
+    listing = None if report is None else location(report)
+    destination = None if output is None else Destination(location(output), storage_options)
     with ExitStack() as stack:
         if not are_files(data):
             if client is not None:
                 raise UsageError("a cluster de-duplicates files, and not rows in memory")
-            texts = options.given.get("text", ())
-            folder = stack.enter_context(temporary_folder())
-            wanted = (
-                [*texts, *filter(None, [column, options.given.get("id")])]
-                if texts and target is None
-                else []
-            )
-            if (data := written(data, folder, texts, wanted)) is None:
-                if target is not None:
-                    raise InputError("there are no rows to write")
-                return Deduplication(
-                    0, np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), [], "no rows"
-                )
-        elif isinstance(data, list | tuple) and target is None and isinstance(data[0], str):
+            data = _as_file(data, options.given, destination is None, stack)
+            if data is None and destination:
+                raise InputError("there are no rows to write")
+            if data is None:
+                return Deduplication(0, *NO_DROPS, [], "no rows")
+        elif isinstance(data, list | tuple) and not destination and isinstance(data[0], str):
             note("each of these strings names a file, so the files are de-duplicated")
-        job = _job(data, against, options, rule, target, listing is not None, arguments)
-        _check_outputs(job, listing)
-        file = stack.enter_context(text_output(listing)) if listing else None
-        if client is None:
-            outcome = run_locally(job, stack)
-        else:
-            from streamhash.similarity.dedupe.cluster import run_on_cluster
+        if containing is not None and not are_files(containing):
+            containing = _as_file(containing, {}, False, stack)
+            if containing is None:
+                raise InputError("containing has no rows")
+        wanted = Wanted(
+            threshold=positive_number("threshold", threshold, 1),
+            keep=rule,
+            hashing={"scheme": scheme, "k": k, "seed": seed},
+            against=against,
+            containing=containing,
+            output=destination,
+            with_ids=listing is not None,
+            progress=progress,
+        )
+        job = plan_job(data, wanted, options, storage_options)
+        refuse_inputs([output, listing], job.all_sources)
+        outcome = _run(job, client, listing, storage_options, stack)
+    result = _result(outcome, job)
+    _warn_of(result, job, knows_scheme=scheme is not None)
+    return result
 
-            outcome = run_on_cluster(client, job, stack)
-        (dropped, kept_for, figures), first, rows, families, names = outcome
-        if file:
-            write_report(file, outcome.drops, names, first)
-    own = job.files.options.scan.reading
-    if (
-        own.is_libsvm
-        and not scheme
-        and np.count_nonzero(kept_for >= first) >= _NEARLY_ALL * max(rows, _MANY_ROWS)
-    ):
-        warn("nearly all rows have the same ids; if their values matter, pass --scheme weighted")
+
+def _as_file(
+    rows: Any, given: Mapping[str, Any], is_only_read: bool, stack: ExitStack
+) -> Path | None:
+    """Write rows in memory to a temporary file, or return None if there are none."""
+    texts, wanted = given.get("text", ()), []
+    if texts and is_only_read:
+        wanted = [*texts, *filter(None, map(given.get, ("label", "id", "group"))), *USUAL_LABELS]
+    return written(rows, stack.enter_context(temporary_folder()), texts, wanted)
+
+
+def _run(
+    job: Job, client: Any, listing: str | None, storage_options: StorageOptions, stack: ExitStack
+) -> Outcome:
+    file = stack.enter_context(file_output(listing, storage_options)) if listing else None
+    if client is None:
+        outcome = run_locally(job, stack)
     else:
-        warn_of_large_family(families, rows)
+        from streamhash.similarity.dedupe.cluster import run_on_cluster
+
+        outcome = run_on_cluster(client, job, stack)
+    if file:
+        write_report(
+            file, outcome.findings, outcome.names, job.queries.names if job.queries else ()
+        )
+    return outcome
+
+
+def _result(outcome: Outcome, job: Job) -> Deduplication:
+    duplicates, conflicts, containing, first = outcome.findings
+    order = np.append(duplicates.rows, containing.rows).argsort()
+    kept_for = np.append(
+        np.maximum(duplicates.kept_rows - first, -1), np.full(len(containing.rows), -1)
+    )
+    families = largest_families(duplicates, first)
     return Deduplication(
-        rows, dropped - first, np.maximum(kept_for - first, -1), figures, families, str(own)
+        rows=outcome.rows,
+        dropped=outcome.findings.dropped,
+        kept_for=kept_for[order],
+        resemblances=np.append(duplicates.resemblances, containing.resemblances)[order],
+        families=[each._replace(words=outcome.words[row]) for row, each in families.items()],
+        compared=str(job.files.options.scan.reading),
+        containing=containing.rows - first,
+        conflicts=duplicates.rows[conflicts] - first,
     )
 
 
-def _check_outputs(job: Job, listing: str | None) -> None:
-    against = job.against.sources if isinstance(job.against, Files) else ()
-    inputs = [each.path for each in (*job.files.sources, *against) if not is_url(each.path)]
-    for path in filter(None, (job.output, listing)):
-        if Path(path).is_file() and any(
-            Path(each).is_file() and Path(path).samefile(each) for each in inputs
-        ):
-            raise UsageError(f"the output {display_name(path)} is also an input; it was left alone")
-        refuse_part_of_a_store(Path(path))
-
-
-def _hasher(arguments: Mapping[str, Any], stored: View | None) -> MinHasher:
-    settings = {
-        name: arguments[name] for name in ("scheme", "k", "seed") if arguments[name] is not None
-    }
-    if stored is None:
-        one_of("scheme", settings.get("scheme"), (None, "fast", "weighted"))
-        return replace(MinHasher(_CODES), **settings)
-    if found := differences(replace(stored.hasher, **settings), stored.hasher):
-        raise UsageError(f"{stored.name} was hashed with {found}")
-    if (stored.k, stored.b) != (stored.hasher.k, stored.hasher.b):
-        raise UsageError("against takes a store with all of its codes")
-    note(
-        f"{stored.name} has only codes, so a resemblance to its rows is an estimate; with "
-        "--against FILES it is exact"
-    )
-    return stored.hasher
-
-
-def _for_sketching(options: JobOptions, rule: str, with_ids: bool) -> JobOptions:
-    """Return the options that read no label and no id but those that the job needs."""
-    reading = options.scan.reading
-    label = reading.label if rule == "max" else None
-    row_id = (reading.id or LINE_ID) if with_ids else None
-    ignore = tuple(each for each in reading.unused if each != label)
-    reading = replace(
-        reading, id=row_id, label=label, ignore=ignore, named_labels=None, label_form=None
-    )
-    return replace(options, scan=replace(options.scan, reading=reading, measures=rule == "longest"))
-
-
-def _common_cells(options: JobOptions, sources: Sequence[Source]) -> tuple[Array, list[Source]]:
-    sample, _, sources = sample_rows(sources, options.scan, SAMPLE_BYTES)
-    ids, counts = np.unique(sample.ids, return_counts=True)
-    return ids[counts >= max(_COMMON_SHARE * len(sample), _LEAST_COMMON)], sources
-
-
-def _job(
-    data: Any,
-    against: Any,
-    options: JobOptions,
-    rule: str,
-    output: str | None,
-    with_ids: bool,
-    arguments: Mapping[str, Any],
-) -> Job:
-    remote, other, common = arguments["storage_options"], None, None
-    stored = None if against is None else stored_view_of(against, remote)
-    hasher = _hasher(arguments, stored)
-    known = None if stored is None else stored.reading
-    sources = options.find_sources(data, remote, known)
-    own, sources, _ = options.with_sample(sources, known, Purpose(tokens=_TOKENS, for_queries=True))
-    reading = own.scan.reading
-    if rule == "max" and not (reading.text or reading.is_table):
-        raise UsageError("these records have no columns, so none can say which to keep")
-    if reading.is_table and stored is None:
-        common, sources = _common_cells(own, sources)
-    if against is not None and stored is None:
-        named = {
-            name: each
-            for name, each in options.given.items()
-            if name in ("format", "header", "encoding")
-        }
-        plain = replace(options, given=named)
-        others = plain.find_sources(against, remote, reading)
-        theirs, others = plain.with_reading(others, reading.for_storing, for_queries=True)
-        other = Files(others, _for_sketching(theirs, "first", with_ids))
-    comparison = Comparison(hasher, arguments["threshold"], rule, common, stored is not None)
-    files = Files(sources, _for_sketching(own, rule, with_ids))
-    memory = memory_budget(arguments["memory"])
-    return Job(
-        comparison,
-        files,
-        stored if other is None else other,
-        output,
-        with_ids,
-        memory,
-        arguments["progress"],
-    )
+def _warn_of(result: Deduplication, job: Job, knows_scheme: bool) -> None:
+    """Warn of drops that were probably not meant."""
+    copies = np.count_nonzero(result.kept_for >= 0)
+    are_all_alike = copies >= _NEARLY_ALL * max(result.rows, _MANY_ROWS)
+    if job.files.options.scan.reading.is_libsvm and not knows_scheme and are_all_alike:
+        warn("nearly all rows have the same ids; if their values matter, pass --scheme weighted")
+        return
+    warn_of_large_family(result.families, result.rows)
+    if count := len(result.conflicts):
+        warn(
+            f"{count:,} of the {copies:,} dropped copies had another label than the record that "
+            f"was kept, the first of them row {result.conflicts[0]:,}; --report marks them"
+        )

@@ -4,7 +4,7 @@ Rows are taken in the order of keeping, so no chain of rows can drop one. Where 
 itself been dropped, the row is also compared with the one for which that went.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +12,8 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash.errors import UsageError
 from streamhash.similarity.dedupe.candidates import Candidates
+from streamhash.similarity.dedupe.passages import NO_QUERY
+from streamhash.similarity.dedupe.sketches import Comparison
 
 KEPT = -1
 _MOST_ROUNDS = 12
@@ -27,6 +29,9 @@ class SketchedRows(Protocol):
 
     def priorities(self) -> Array: ...
 
+    def marks(self) -> Iterator[Array]:
+        """Yield the rows' marks in order, a part at a time."""
+
     def find_candidates(self, order: Array, fixed: int) -> Candidates:
         """Search the bands of the rows in `order`, of which the first are `fixed`."""
 
@@ -39,6 +44,9 @@ class Drops(NamedTuple):
     rows: Array
     kept_rows: Array
     resemblances: Array
+
+
+NO_DROPS = Drops(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
 class _Matches(NamedTuple):
@@ -77,8 +85,10 @@ def _joined(parts: list[_Matches]) -> _Matches:
     return _Matches(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 
-def decide(rows: SketchedRows, threshold: float, on_bytes: Callable[[int], object]) -> Drops:
-    """Return the rows to drop. `on_bytes` hears how much memory that takes."""
+def decide(rows: SketchedRows, comparison: Comparison, on_bytes: Callable[[int], object]) -> Drops:
+    """Return the rows to drop as duplicates. `on_bytes` hears how much memory that takes."""
+    if not comparison.compares:
+        return NO_DROPS
     priorities = rows.priorities()
     if len(priorities) >= 2**31:
         raise UsageError("dedupe takes fewer than 2**31 rows at a time")
@@ -86,8 +96,10 @@ def decide(rows: SketchedRows, threshold: float, on_bytes: Callable[[int], objec
     del priorities
 
     def verified(ranks: Array, earlier: Array) -> _Matches:
+        if comparison.keep == "all":
+            ranks, earlier = ranks[earlier < fixed], earlier[earlier < fixed]
         found = rows.resemblances(order[ranks].astype(np.int64), order[earlier].astype(np.int64))
-        reaches = found >= threshold - _ROUNDING
+        reaches = found >= comparison.threshold - _ROUNDING
         return _Matches(
             ranks[reaches].astype(np.int32), earlier[reaches].astype(np.int32), found[reaches]
         )
@@ -122,3 +134,25 @@ def decide(rows: SketchedRows, threshold: float, on_bytes: Callable[[int], objec
     dropped, kept = (order[each[chosen]].astype(np.int64) for each in matches[:2])
     by_row = dropped.argsort()
     return Drops(dropped[by_row], kept[by_row], matches.resemblances[chosen][by_row])
+
+
+def containing_rows(rows: SketchedRows) -> Drops:
+    """Return the rows that contain a query, with its number in the place of a kept row."""
+    parts, start = [NO_DROPS], 0
+    for marks in rows.marks():
+        found = np.flatnonzero(marks["query"] != NO_QUERY)
+        parts.append(Drops(start + found, marks["query"][found], marks["share"][found]))
+        start += len(marks)
+    return Drops(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def label_conflicts(rows: SketchedRows, drops: Drops, first: int) -> Array:
+    """Tell which dropped rows have another label than their kept one, if that is of the input."""
+    wanted, places = np.unique(np.append(drops.rows, drops.kept_rows), return_inverse=True)
+    labels, start = np.empty(len(wanted), np.uint64), 0
+    for marks in rows.marks():
+        within = slice(*wanted.searchsorted([start, start + len(marks)]))
+        labels[within] = marks["label"][wanted[within] - start]
+        start += len(marks)
+    dropped, kept = labels[places].reshape(2, -1)
+    return np.asarray((dropped != kept) & (dropped > 0) & (kept > 0) & (drops.kept_rows >= first))

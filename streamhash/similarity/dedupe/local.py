@@ -1,6 +1,7 @@
 """The rows' sketches and records on one machine, where they wait in temporary files."""
 
 import itertools
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -11,7 +12,7 @@ from streamhash._support.threads import parallel_map
 from streamhash.rows import RowArrays, offsets
 from streamhash.similarity.dedupe.candidates import Candidates
 from streamhash.similarity.dedupe.resemblance import resemblances
-from streamhash.similarity.dedupe.sketches import Comparison, Features, Sketch
+from streamhash.similarity.dedupe.sketches import MARK, Comparison, Features, Sketch
 
 _PAGE_BYTES = 64 << 10  # that reading one byte of a mapped file may bring in
 _AMPLE_BYTES = 1 << 30  # more memory would not make comparing quicker
@@ -28,6 +29,7 @@ class LocalRows:
         self._memory = min(memory, _AMPLE_BYTES)
         self._threads = threads
         files = (stack.enter_context(closing(SpillFile())) for _ in range(6))
+        self._marks = stack.enter_context(closing(SpillFile()))
         self._keys, self._priorities, self._ends, self._ids, self._values, self._codes = files
         self._counts = list[int]()
         self._no_codes = np.empty((0, 0))
@@ -40,6 +42,7 @@ class LocalRows:
         (indptr, ids, values), codes = sketch.features
         self._counts.append(len(codes))
         self._no_codes = np.empty_like(codes[:0])
+        self._marks.write(sketch.marks.view(np.uint8))
         self._ends.write(indptr[1:] + self._ids.size // 8)
         for file, array in zip(
             (self._keys, self._priorities, self._ids, self._values, self._codes),
@@ -50,6 +53,11 @@ class LocalRows:
 
     def priorities(self) -> Array:
         return self._priorities.read_into(np.empty(len(self)), 0)
+
+    def marks(self) -> Iterator[Array]:
+        for start in range(0, len(self), _RANKS_AT_ONCE):
+            marks = np.empty(min(len(self) - start, _RANKS_AT_ONCE), MARK)
+            yield self._marks.read_into(marks, start * MARK.itemsize)
 
     def find_candidates(self, order: Array, fixed: int) -> Candidates:
         candidates = Candidates(len(order), fixed)

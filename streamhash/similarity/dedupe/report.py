@@ -1,30 +1,37 @@
 """Telling what was dropped: record by record in a file, and by family in a few lines."""
 
-import csv
-import io
-import json
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, closing, suppress
-from typing import Any, BinaryIO, NamedTuple
+import heapq
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from streamhash._support.checks import warn
-from streamhash._support.display import only_if, tsv_cell
+from streamhash._support.display import tsv_cell
+from streamhash._support.jit import Array
 from streamhash._support.spill import SpillFile
-from streamhash.formats.arrow.files import take_rows
-from streamhash.formats.cells import decoded
-from streamhash.formats.columns import ABSENT, places_of
-from streamhash.formats.parsed import Dialect, RawRecords
-from streamhash.formats.reading import Reading, feature_columns
-from streamhash.formats.spelling import cell_of, flattened
 from streamhash.rows import offsets
-from streamhash.similarity.dedupe.decisions import Drops
+from streamhash.similarity.dedupe.decisions import (
+    Drops,
+    SketchedRows,
+    containing_rows,
+    label_conflicts,
+)
+from streamhash.sources.source import Source
 
-REPORT_HEADER = b"row\tid\tkept_row\tkept_id\tresemblance\n"
-_FAMILIES, _WORDS = 3, 10
+_HEADER = b"row\tid\tkept_row\tkept_id\tresemblance"
+_FAMILIES = 3
 _LARGE_SHARE, _LARGE_FAMILY = 0.1, 20
-_PART_ROWS = 1 << 14
+
+
+def row_names(ids: Array | None, source: Source, lines: Array) -> list[str]:
+    """Return some rows' ids, or their places where they have none."""
+    given = [""] * len(lines) if ids is None else ids
+    return [
+        name or f"{source.name}:{line}" for name, line in zip(given, lines.tolist(), strict=True)
+    ]
 
 
 class RowNames:
@@ -43,16 +50,57 @@ class RowNames:
         return self._names.read(start, stop - start)
 
 
-def write_report(file: BinaryIO, drops: Drops, names: RowNames, first: int) -> None:
-    """List the dropped records. The input's rows begin at `first`, and no others have a number."""
-    file.write(REPORT_HEADER)
-    for start in range(0, len(drops.rows), _PART_ROWS):
-        columns = (each[start : start + _PART_ROWS].tolist() for each in drops)
-        for row, kept, figure in zip(*columns, strict=True):
-            number = b"%d" % (kept - first) if kept >= first else b""
-            file.write(
-                b"%d\t%b\t%b\t%b\t%.4f\n" % (row - first, names[row], number, names[kept], figure)
-            )
+class Findings(NamedTuple):
+    """The rows that go. Those of `against` count too, so the input's begin at `first`."""
+
+    duplicates: Drops
+    conflicts: Array  # whether each duplicate has another label than the row that is kept
+    containing: Drops
+    first: int
+
+    @classmethod
+    def of(cls, rows: SketchedRows, duplicates: Drops, first: int) -> "Findings":
+        return cls(
+            duplicates, label_conflicts(rows, duplicates, first), containing_rows(rows), first
+        )
+
+    @property
+    def dropped(self) -> Array:
+        """The rows' ascending numbers within the input."""
+        return np.sort(np.append(self.duplicates.rows, self.containing.rows) - self.first)
+
+
+def _report_lines(
+    drops: Drops,
+    reasons: Iterable[bytes],
+    match: Callable[[int], bytes],
+    names: RowNames,
+    first: int,
+) -> Iterator[tuple[int, bytes, bytes]]:
+    for row, matched, figure, reason in zip(*drops, reasons, strict=False):
+        yield row, b"%d\t%b\t%b\t%.4f" % (row - first, names[row], match(matched), figure), reason
+
+
+def write_report(
+    file: BinaryIO, findings: Findings, names: RowNames, queries: Sequence[str]
+) -> None:
+    """List the dropped records. Their reasons are a further column, where there can be several."""
+    duplicates, conflicts, containing, first = findings
+
+    def kept_row(row: int) -> bytes:
+        return (b"%d" % (row - first) if row >= first else b"") + b"\t" + names[row]
+
+    def query(number: int) -> bytes:
+        return b"\t" + tsv_cell(queries[number]).encode()
+
+    reasons = (b"label_conflict" if each else b"duplicate" for each in conflicts)
+    lines = heapq.merge(
+        _report_lines(duplicates, reasons, kept_row, names, first),
+        _report_lines(containing, itertools.repeat(b"containing"), query, names, first),
+    )
+    has_reasons = bool(queries) or conflicts.any()
+    for _, line, reason in itertools.chain([(0, _HEADER, b"reason")], lines):
+        file.write(b"%b\t%b\n" % (line, reason) if has_reasons else line + b"\n")
 
 
 class Family(NamedTuple):
@@ -80,33 +128,6 @@ def largest_families(drops: Drops, first: int) -> dict[int, Family]:
         )
         for i in largest
     }
-
-
-def first_words(record: RawRecords, dialect: Dialect, reading: Reading) -> str:
-    """Return the beginning of one record's text, or of the record itself."""
-    values: Any = None
-    if dialect.schema is not None:
-        with suppress(ValueError, OverflowError):  # Python has no type for some of Arrow's dates
-            (values,) = take_rows(record.data, record.starts).to_pylist()
-        text = ""
-    else:
-        text = decoded(record.joined()).strip()
-        with suppress(ValueError, csv.Error):
-            if dialect.format in ("json", "jsonl"):
-                values = json.loads(text, strict=False)
-            elif dialect.format == "csv" and dialect.quotes and reading.text:
-                cells = next(csv.reader(io.StringIO(text, newline=""), delimiter=dialect.delimiter))
-                values = dict(zip(dialect.columns, cells, strict=False))
-    if values:
-        flat = flattened(values)
-        names = list(flat)
-        places = places_of(reading.text or feature_columns(reading), names)
-        text = " ".join(
-            decoded(cell_of(flat[names[place]])[0]) for place in places if place != ABSENT
-        )
-    words = text[:1000].split()
-    shown = " ".join(words[:_WORDS])
-    return shown[:100] + only_if(len(words) > _WORDS or len(shown) > 100, " ...")
 
 
 def warn_of_large_family(families: Sequence[Family], rows: int) -> None:

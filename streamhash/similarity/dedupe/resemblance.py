@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamhash._support.jit import Array, inline, kernel
+from streamhash._support.jit import Array, inline, kernel, subroutine
 from streamhash.rows import RowArrays
 from streamhash.similarity.dedupe.sketches import Comparison, Features
 from streamhash.similarity.densify import dense_shape
@@ -35,24 +35,44 @@ def _of_values(ours: Array, our_values: Array, theirs: Array, their_values: Arra
     return least / most
 
 
+@subroutine
+def _text_end(ids: Array, start: int, stop: int, text: int, bits: int) -> int:
+    """Return where the ids of a text end, among a row's from `start` on."""
+    while bits and start < stop and np.int64(ids[start] >> np.uint64(64 - bits)) == text:
+        start += 1
+    return start if bits else stop
+
+
 @kernel
-def _exact(ours: RowArrays, rows: Array, theirs: RowArrays, others: Array, found: Array) -> None:
-    for i in range(len(found)):
-        one = slice(ours.indptr[rows[i]], ours.indptr[rows[i] + 1])
-        other = slice(theirs.indptr[others[i]], theirs.indptr[others[i] + 1])
-        if len(ours.values):
-            found[i] = _of_values(
-                ours.ids[one], ours.values[one], theirs.ids[other], theirs.values[other]
-            )
-        else:
-            found[i] = _of_sets(ours.ids[one], theirs.ids[other])
+def _exact(
+    ours: RowArrays, rows: Array, theirs: RowArrays, others: Array, bits: int, found: Array
+) -> None:
+    """Fill in the least resemblance of each pair's texts, whose numbers are their ids' top bits."""
+    for pair in range(len(found)):
+        i, our_stop = ours.indptr[rows[pair]], ours.indptr[rows[pair] + 1]
+        j, their_stop = theirs.indptr[others[pair]], theirs.indptr[others[pair] + 1]
+        found[pair] = 1.0
+        for text in range(1 << bits):
+            our_end = _text_end(ours.ids, i, our_stop, text, bits)
+            their_end = _text_end(theirs.ids, j, their_stop, text, bits)
+            if our_end == i and their_end == j:
+                continue
+            one, other = slice(i, our_end), slice(j, their_end)
+            i, j = our_end, their_end
+            if len(ours.values):
+                share = _of_values(
+                    ours.ids[one], ours.values[one], theirs.ids[other], theirs.values[other]
+                )
+            else:
+                share = _of_sets(ours.ids[one], theirs.ids[other])
+            found[pair] = min(found[pair], share)
 
 
 def resemblances(
     comparison: Comparison, ours: Features, rows: Array, theirs: Features, others: Array
 ) -> Array:
     """Return each pair's resemblance. For a stored row, which has no ids, it is an estimate."""
-    _exact(ours.rows, rows, theirs.rows, others, found := np.empty(len(rows)))
+    _exact(ours.rows, rows, theirs.rows, others, comparison.text_bits, found := np.empty(len(rows)))
     if comparison.has_store:
         stored = np.flatnonzero(theirs.rows.indptr[others] == theirs.rows.indptr[others + 1])
         matches = np.count_nonzero(ours.codes[rows[stored]] == theirs.codes[others[stored]], axis=1)

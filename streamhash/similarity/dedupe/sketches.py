@@ -1,6 +1,6 @@
 """What is kept of each record while duplicates are sought: its bands' keys and its features."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,13 +10,15 @@ import numpy as np
 from streamhash._support.display import printable
 from streamhash._support.jit import Array, kernel
 from streamhash._support.jit.simd import word_at
-from streamhash._support.mixing import mix, mix_array
+from streamhash._support.mixing import GOLDEN, mix, mix_array
 from streamhash.errors import InputError
+from streamhash.features.planned.categories import EMPTY_KEY
 from streamhash.features.planned.fields import Spelling, are_words, values_as
 from streamhash.features.planned.rows import side_by_side
-from streamhash.formats.cells import CellTable
+from streamhash.features.tokens import tokenise
+from streamhash.formats.cells import CellTable, joined_cells
 from streamhash.formats.labels import label_number
-from streamhash.formats.reading import Reading
+from streamhash.formats.reading import Reading, parse_ngrams
 from streamhash.hashing.encoder import Codes, CpuEncoder, wants_values
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.scaling import Scaler
@@ -32,11 +34,15 @@ from streamhash.rows import (
     sum_repeats,
 )
 from streamhash.similarity.bands import Bands
+from streamhash.similarity.dedupe.passages import NO_QUERY, PassageFinder, PassageIndex
 from streamhash.similarity.densify import dense_shape, densified
 from streamhash.store.view import View
 
 _NO_VALUES = np.empty(0)
 _FIXED = np.inf
+
+MARK = np.dtype([("label", np.uint64), ("query", np.int32), ("share", np.float32)])
+"""A key for a row's label or else 0, the query that it contains, and the share of that."""
 
 
 class Features(NamedTuple):
@@ -62,13 +68,27 @@ class Features(NamedTuple):
 
 class Sketch(NamedTuple):
     keys: Array  # (bands, rows), where the last band is all of a row's codes
-    priorities: Array  # the higher of two duplicates is kept; NaN is an empty row, which stays
+    priorities: Array  # the higher of two duplicates is kept; NaN is a row that is not compared
     features: Features
+    marks: Array  # a MARK for each row
 
     @classmethod
     def joined(cls, parts: Sequence["Sketch"]) -> "Sketch":
-        keys, priorities, features = zip(*parts, strict=True)
-        return cls(np.hstack(keys), np.concatenate(priorities), Features.joined(features))
+        keys, priorities, features, marks = zip(*parts, strict=True)
+        return cls(
+            np.hstack(keys),
+            np.concatenate(priorities),
+            Features.joined(features),
+            np.concatenate(marks),
+        )
+
+
+def _no_marks(rows: int) -> Array:
+    return np.full(rows, np.array((0, NO_QUERY, 0), MARK))
+
+
+def _no_features(rows: int) -> RowArrays:
+    return RowArrays(np.zeros(rows + 1, np.int64), np.empty(0, np.uint64), _NO_VALUES)
 
 
 @dataclass(frozen=True)
@@ -77,9 +97,11 @@ class Comparison:
 
     hasher: MinHasher
     threshold: float
-    keep: str = "first"  # or "longest" or "max"
+    keep: str = "first"  # or "longest", "max" or "all"
     common: Array | None = None  # the ascending ids of the cells that many of a table's rows share
     has_store: bool = False
+    texts: int = 1  # that are compared one by one. The top bits of an id are its text's number.
+    compares: bool = True  # or else only passages are looked for
 
     @cached_property
     def bands(self) -> Bands:
@@ -90,59 +112,142 @@ class Comparison:
     def weighs_values(self) -> bool:
         return wants_values(self.hasher) and not scheme_of(self.hasher).is_sparse
 
-    def _sketch(self, codes: Codes, rows: RowArrays, priorities: Array, sizes: Array) -> Sketch:
-        full = np.ascontiguousarray(densified(codes, self.hasher.b))
-        _sum_codes(full.view(np.uint8), whole := np.empty(len(full), np.uint64))
-        keys = np.vstack([self.bands.keys_of_codes(full), whole])
-        features = Features(rows, full if self.has_store else np.empty((len(full), 0), full.dtype))
-        return Sketch(keys, np.where(sizes > 0, priorities, np.nan), features)
+    @property
+    def text_bits(self) -> int:
+        return (self.texts - 1).bit_length()
+
+    def sketch(
+        self, codes: Sequence[Codes], rows: RowArrays, priorities: Array, marks: Array
+    ) -> Sketch:
+        """Sketch rows from the codes of each of their texts.
+
+        Each band has codes of every text, so a long one that many rows share cannot crowd a bucket.
+        """
+        full = [np.ascontiguousarray(densified(each, self.hasher.b)) for each in codes]
+        whole = np.zeros(len(priorities), np.uint64)
+        for number, each in enumerate(full):
+            _sum_codes(each.view(np.uint8), whole)
+            full[0][:, number :: len(full)] = each[:, number :: len(full)]
+        keys = np.vstack([self.bands.keys_of_codes(full[0]), whole])
+        kept_codes = full[0] if self.has_store else np.empty((len(whole), 0), full[0].dtype)
+        return Sketch(keys, priorities, Features(rows, kept_codes), marks)
 
     def stored_sketch(self, view: View) -> Sketch:
         """Sketch some of a store's rows, which are never dropped."""
-        nothing = RowArrays(np.zeros(len(view) + 1, np.int64), np.empty(0, np.uint64), _NO_VALUES)
-        return self._sketch(view.unpacked(), nothing, np.full(len(view), _FIXED), view.sizes)
+        priorities = np.where(view.sizes > 0, _FIXED, np.nan)
+        return self.sketch(
+            [view.unpacked()], _no_features(len(view)), priorities, _no_marks(len(view))
+        )
+
+
+class Sketcher:
+    """One thread's function from a batch to its sketch and its rows' ids.
+
+    Rows are `fixed` if the input is held against them, and then they are never dropped.
+    """
+
+    def __init__(
+        self,
+        comparison: Comparison,
+        reading: Reading,
+        is_fixed: bool,
+        passages: PassageIndex | None,
+    ) -> None:
+        self._comparison, self._reading, self._is_fixed = comparison, reading, is_fixed
+        self._encoder = CpuEncoder(comparison.hasher)
+        self._scaler = comparison.hasher.scaling and Scaler(comparison.hasher.scaling)
+        self._finder = passages and PassageFinder(passages, comparison.threshold)
+
+    def __call__(self, batch: Batch) -> tuple[Sketch, Array | None]:
+        comparison, marks, count = self._comparison, self._marks(batch), len(batch)
+        if not comparison.compares:
+            nothing = Features(_no_features(count), np.empty((count, 0), np.uint8))
+            sketch = Sketch(np.empty((0, count), np.uint64), np.full(count, np.nan), nothing, marks)
+            return sketch, batch.targets.ids
+        texts = self._texts(batch)
+        codes, sizes = zip(*map(self._encoder.encode, texts), strict=True)
+        is_compared = (sum(sizes) > 0) & (marks["query"] == NO_QUERY)
+        priorities = np.where(is_compared, self._priorities(batch), np.nan)
+        rows = _numbered(list(map(self._features, texts)), comparison.text_bits)
+        return comparison.sketch(codes, rows, priorities, marks), batch.targets.ids
+
+    def _marks(self, batch: Batch) -> Array:
+        marks, cells = _no_marks(len(batch)), batch.targets.cells
+        marks["label"] = _label_keys(batch.targets, self._reading)
+        if self._finder:
+            texts = joined_cells(cells, np.arange(cells.starts.shape[1]))
+            marks["query"], marks["share"] = self._finder.find(texts)
+        return marks
+
+    def _texts(self, batch: Batch) -> list[Batch]:
+        """Return the parts of some rows that are compared one by one."""
+        comparison = self._comparison
+        if comparison.common is not None:
+            return [_with_common_cells_as_one(batch, comparison.common)]
+        if comparison.texts == 1:
+            return [batch]
+        columns = map(batch.targets.cells.column, range(comparison.texts))
+        grams = parse_ngrams(self._reading.tokens)
+        return [Batch.of(tokenise(column, grams), batch.targets) for column in columns]
 
     def _priorities(self, batch: Batch) -> Array:
-        if self.keep == "first":
-            return np.zeros(len(batch))
-        if self.keep == "longest":
-            lengths = batch.targets.text_lengths  # which LibSVM rows do not have
-            return (np.diff(batch.indptr) if lengths is None else lengths).astype(float)
-        return np.nan_to_num(_ordered_values(batch.targets), nan=-np.finfo(float).max)
+        keep, cells = self._comparison.keep, batch.targets.cells
+        if self._is_fixed:
+            return np.full(len(batch), _FIXED)
+        if keep == "longest":  # LibSVM rows have no cells
+            return np.asarray(
+                (cells.stops - cells.starts).sum(axis=1) if cells else np.diff(batch.indptr)
+            )
+        if keep == "max":
+            return np.nan_to_num(_ordered_values(batch.targets), nan=-np.finfo(float).max)
+        return np.zeros(len(batch))
 
-    def sketcher(
-        self, reading: Reading, is_fixed: bool
-    ) -> Callable[[Batch], tuple[Sketch, Array | None]]:
-        """Return one thread's function from a batch to its sketch and its rows' ids."""
-        encoder = CpuEncoder(self.hasher)
-        scaler = self.hasher.scaling and Scaler(self.hasher.scaling)
+    def _features(self, batch: Batch) -> RowArrays:
+        reading, weighs_values = self._reading, self._comparison.weighs_values
+        batch = self._scaler.apply(batch) if self._scaler else batch
+        # A LibSVM parser uses its arrays again.
+        indptr = batch.indptr.copy()
+        ids = batch.ids.copy() if reading.is_libsvm else batch.ids
+        values = _NO_VALUES
+        if weighs_values:
+            values = np.ones(len(ids)) if batch.values is None else batch.values.copy()
+        if not (reading.plan and reading.is_table):
+            return RowArrays(indptr, ids, values)
+        if weighs_values:  # a plan's ids come in any order
+            return RowArrays(*sum_repeats(indptr, ids, values))
+        return RowArrays(*make_sets(indptr, ids), values)
 
-        def sketch(batch: Batch) -> tuple[Sketch, Array | None]:
-            priorities = np.full(len(batch), _FIXED) if is_fixed else self._priorities(batch)
-            if self.common is not None:
-                batch = _with_common_cells_as_one(batch, self.common)
-            codes, sizes = encoder.encode(batch)
-            batch = scaler.apply(batch) if scaler else batch
-            # A LibSVM parser uses its arrays again.
-            indptr = batch.indptr.copy()
-            ids = batch.ids.copy() if reading.is_libsvm else batch.ids
-            values = np.ones(len(ids)) if batch.values is None else batch.values
-            rows = RowArrays(indptr, ids, values.copy() if self.weighs_values else _NO_VALUES)
-            if reading.plan and reading.is_table:  # whose ids come in any order
-                rows = (
-                    RowArrays(*sum_repeats(*rows))
-                    if self.weighs_values
-                    else RowArrays(*make_sets(indptr, ids), _NO_VALUES)
-                )
-            return self._sketch(codes, rows, priorities, sizes), batch.targets.ids
 
-        return sketch
+def _numbered(texts: list[RowArrays], bits: int) -> RowArrays:
+    """Join the features of several texts, with each text's number in the top bits of its ids."""
+    if len(texts) == 1:
+        return texts[0]
+    rows = side_by_side(
+        [
+            each._replace(ids=each.ids >> np.uint64(bits) | np.uint64(number << (64 - bits)))
+            for number, each in enumerate(texts)
+        ]
+    )
+    return rows if any(len(each.values) for each in texts) else rows._replace(values=_NO_VALUES)
+
+
+def _label_keys(targets: Targets, reading: Reading) -> Array:
+    """Return a key for each row's label or labels, or 0 if it has none."""
+    if targets.groups is not None:
+        keys = targets.groups.view(np.uint64)
+        return np.where(keys == EMPTY_KEY, 0, mix_array(keys) | np.uint64(1))
+    keys = np.zeros(len(targets.labels), np.uint64)
+    if reading.label is None or reading.format == "vw":  # or else it is the column to keep by
+        rows, labels = targets.memberships()
+        np.add.at(keys, rows, mix_array((labels + 0.0).view(np.uint64) + GOLDEN))
+    return keys
 
 
 @kernel
 def _sum_codes(codes: Array, sums: Array) -> None:
+    """Mix the (rows, bytes) codes into each row's sum."""
     for row in range(len(sums)):
-        own, total = codes[row], np.uint64(0)
+        own, total = codes[row], sums[row]
         for start in range(0, len(own) - 7, 8):
             total = mix(total) + word_at(own, start)
         for byte in own[len(own) // 8 * 8 :]:

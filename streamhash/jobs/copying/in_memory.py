@@ -32,7 +32,10 @@ def _names_a_file(value: object) -> bool:
 
 
 def written(data: Any, folder: Path, texts: Sequence[str], wanted: Collection[str]) -> Path | None:
-    """Write rows to a file in the folder, and return its path, or None if there are no rows."""
+    """Write rows to a file in the folder, and return its path, or None if there are no rows.
+
+    A bare string is the first of the `texts`. Of a frame only the `wanted` columns go, or else all.
+    """
     if is_frame(data):
         table = arrow().concat_tables(
             arrow_tables(data, Request(tuple(wanted)) if wanted else None)
@@ -46,7 +49,7 @@ def written(data: Any, folder: Path, texts: Sequence[str], wanted: Collection[st
         data = data.to_pylist()
     if not isinstance(data, Iterable) or isinstance(data, Mapping | bytes):
         raise UsageError(
-            f"dedupe takes files, texts, mappings or a data frame, not {type(data).__name__}"
+            f"the data must be files, texts, mappings or a data frame, not {type(data).__name__}"
         )
     column, path = texts[0] if texts else "text", folder / "data.jsonl"
     write_records((as_record(row, column, number) for number, row in enumerate(data)), path)

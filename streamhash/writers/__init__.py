@@ -1,0 +1,1 @@
+"""Writing records back in their own formats, with no value altered, and any further columns."""
