@@ -13,6 +13,7 @@ from streamhash._support.moved import keep_old_paths
 from streamhash.errors import ParseError, StreamHashError, StreamHashWarning
 
 if TYPE_CHECKING:
+    from streamhash.curation.filter import filter
     from streamhash.hashing.hasher import MinHasher
     from streamhash.jobs.libsvm_reader import read_libsvm
     from streamhash.jobs.stores import hash_batches
@@ -37,6 +38,7 @@ __all__ = [
     "StreamHashWarning",
     "dedupe",
     "duplicates",
+    "filter",
     "hash_batches",
     "hash_files",
     "load_model",
@@ -55,6 +57,7 @@ _HOMES = {
     "Model": "learn.model.model",
     "dedupe": "similarity.dedupe.api",
     "duplicates": "similarity.groups",
+    "filter": "curation.filter",
     "hash_batches": "jobs.stores",
     "hash_files": "store_files",
     "load_model": "learn.model.model",

@@ -195,12 +195,19 @@ def _tune(options: Options) -> None:
 
 def _predict(options: Options) -> None:
     options.add("input", "model MODEL", "A model file that `streamhash train` wrote.")
+    shared.data_files(options, "; or one store. Files are read as the model's own were")
     options.add(
-        "input",
-        "data STORE_OR_FILE",
-        "The rows to predict. Files are read as the model's own were.",
+        "output",
+        "-o --output FILE",
+        "Where to write the predictions: as a table if it is named .parquet or .arrow, and else as "
+        "text. The default is standard output.",
     )
-    shared.output_or_stdout(options, "the predictions")
+    options.switch(
+        "output",
+        "--records",
+        "Write each record unchanged with its prediction, in the input's format; -o FOLDER/ "
+        "mirrors the input files. By default only the predictions are written.",
+    )
     instead = options.groups["output"].add_mutually_exclusive_group().add_argument
     instead(
         "--scores",
@@ -229,6 +236,36 @@ def _predict(options: Options) -> None:
     shared.review_plot(options, "the labelled rows")
     shared.file_reading(options, "the model's")
     shared.threads(options)
+    shared.scheduler(options)
+
+
+def _filter(options: Options) -> None:
+    options.add("input", "model MODEL", "A model file that `streamhash train` wrote.")
+    shared.data_files(options)
+    shared.kept_records(options)
+    options.add(
+        "model",
+        "--keep LABEL",
+        "The label that is wanted. The default is the second of two classes.",
+    )
+    either = options.groups["model"].add_mutually_exclusive_group().add_argument
+    either(
+        "--threshold",
+        metavar="X",
+        type=float,
+        help="Keep records whose probability of the label, or whose amount, is at least this. By "
+        "default those are kept for which the label is predicted.",
+    )
+    either(
+        "--best",
+        metavar="SHARE",
+        type=float,
+        help="Keep just this share of the records, such as 0.1, with the highest figures. By "
+        "default any number may be kept.",
+    )
+    shared.file_reading(options, "the model's")
+    shared.threads(options)
+    shared.scheduler(options)
 
 
 def _explain(options: Options) -> None:
@@ -306,12 +343,14 @@ def _dedupe(options: Options) -> None:
         "store. By default only the input is compared.",
     )
     add(
-        "output",
-        "-o --output KEPT",
-        "The file for the kept records, in the input's format; or FOLDER/ to mirror the "
-        "input files.",
-        required=True,
+        "input",
+        "--containing FILES",
+        "Also drop records that have a text of these files inside them, such as a benchmark's "
+        "questions; it can be repeated. By default none is looked for.",
+        action="extend",
+        nargs="+",
     )
+    shared.kept_records(options)
     add(
         "output",
         "--report FILE",
@@ -332,7 +371,8 @@ def _dedupe(options: Options) -> None:
     add(
         "model",
         "--keep RULE",
-        "Which of the duplicates stays: first, longest or max:COLUMN. The default is first.",
+        "Which of the duplicates stays: first, longest, max:COLUMN, or all of them. The default "
+        "is first.",
     )
     shared.scheduler(options)
     shared.memory(options)
@@ -381,9 +421,20 @@ COMMANDS = [
     Command(
         "predict",
         _predict,
-        "Apply a model to a data file or a store.",
+        "Apply a model to data files or a store.",
         "It writes a line for each row, and reports the metrics if the rows have labels.",
-        ("model.npz test.svm -o predictions.txt", "model.npz test.svm --top 2 --scores"),
+        (
+            "model.npz test.svm -o predictions.txt",
+            "news.npz news.csv --records --proba -o scored.csv",
+        ),
+    ),
+    Command(
+        "filter",
+        _filter,
+        "Copy the records of data files that a model accepts.",
+        "They are written unchanged and in order. The report shows how the scores are spread, and "
+        "a record from each side of the cut.",
+        ("model.npz test.svm -o kept.svm", "model.npz test.svm --keep 1 --best 0.1 -o best.svm"),
     ),
     Command(
         "explain",

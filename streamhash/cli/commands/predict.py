@@ -3,101 +3,96 @@
 import bisect
 from argparse import Namespace
 from contextlib import nullcontext
-from dataclasses import replace
-from typing import Any, BinaryIO
 
 import numpy as np
 
 from streamhash._support.checks import warn, whole_number
-from streamhash._support.display import counted, format_number, only_if, tsv_cell
+from streamhash._support.dask_tasks import connect
+from streamhash._support.display import counted
+from streamhash._support.files import is_url, location
 from streamhash._support.jit import Array
-from streamhash.cli.console import given_options, report, show_progress
-from streamhash.cli.outputs import check_apart, check_output
+from streamhash.cli.console import InputName, given_options, report, show_progress
+from streamhash.cli.outputs import check_apart, check_output, check_records_output
 from streamhash.cli.plots import Plot
-from streamhash.formats.reading import ROLE_OPTIONS
+from streamhash.cli.predictions import PredictionWriter, columns_for, prediction_writer
+from streamhash.curation.predictions import write_with_predictions
+from streamhash.curation.scoring import files_to_score
+from streamhash.errors import UsageError
+from streamhash.jobs.copying.writing import refuse_inputs
+from streamhash.jobs.queries import Query
 from streamhash.learn.model.metrics import format_score
 from streamhash.learn.model.model import Model, load_model, with_fields
 from streamhash.learn.model.review import Review
 from streamhash.learn.model.scoring import (
-    best_labels,
     cut_for,
     evaluation_of,
-    predictions,
-    probabilities,
     scored_parts,
 )
-from streamhash.sources.compressed.compression import text_output
-
-_SKIPPED = r"\N"  # in the place of a bad record. A label's own backslash is doubled.
-
-
-def _listed_label(label: float | str) -> str:
-    """Format one of a row's labels, with a backslash before each comma or backslash within it."""
-    return tsv_cell(label).replace(",", "\\,")
+from streamhash.rows import Targets
+from streamhash.sources.finding import require_files
+from streamhash.writers.outputs import Destination
 
 
-def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
-    if args.top:
-        labels, values = best_labels(model, scores, args.top, args.proba)
-        form = "{}:{:.8g}" if args.scores or args.proba else "{}"
-        between = "\t" if labels.dtype.kind == "U" else " "  # a name may have spaces
-        return [
-            between.join(map(form.format, map(tsv_cell, own), row))
-            for own, row in zip(labels.tolist(), values.tolist(), strict=True)
-        ]
-    if args.scores or args.proba:
-        values = probabilities(model, scores)[:, -scores.shape[1] :] if args.proba else scores
-        return [" ".join(map("{:.8g}".format, row)) for row in values.tolist()]
-    predicted = predictions(model, scores)
-    if isinstance(predicted, np.ndarray):
-        written = tsv_cell if predicted.dtype.kind == "U" else format_number
-        return list(map(written, predicted.tolist()))
-    return [",".join(map(_listed_label, labels)) for labels in predicted]
+class _Results:
+    """The metrics of the rows that have labels, and any plot of them."""
+
+    def __init__(self, model: Model, plot: Plot | None) -> None:
+        self._model, self._plot = model, plot
+        self._evaluation, self._review = evaluation_of(model), Review(model)
+
+    def add(self, scores: Array, targets: Targets) -> None:
+        if len(scores):
+            self._evaluation.add(scores, targets)
+            if self._plot:
+                self._review.add(scores, targets)
+
+    def metrics(self) -> dict[str, float]:
+        self._evaluation.warn_of_unknown_labels()
+        self._evaluation.warn_if_no_better(bool(self._model.class_weight))
+        if (results := self._evaluation.results()) and self._plot:
+            self._plot.draw_review(self._review)
+        elif self._plot:
+            warn("the rows have no labels, so there is nothing to plot")
+        return results
 
 
 def predict_file(
-    model: Model, data: str, args: Namespace, file: BinaryIO | None, plot: Plot | None
+    model: Model, data: Query, args: Namespace, writer: PredictionWriter | None, plot: Plot | None
 ) -> tuple[int, dict[str, float]]:
-    """Write the predictions, if there is a file. Returns the number of rows, and the metrics."""
-    evaluation, review = evaluation_of(model), Review(model)
-    gaps, gaps_written, has_ids = list[int](), 0, False
-    reading: dict[str, Any] = {
-        "gaps": gaps,
-        "progress": show_progress(),
-        "storage_options": args.storage_options,
-    }
+    """Write the predictions, if there is a writer. Return the number of rows, and the metrics."""
     options = given_options(args)
     options = options.for_test_rows if args.command == "train" else options
-    # The model has the columns that `train` was told of, and new rows need not.
-    given = {name: each for name, each in options.given.items() if name not in ROLE_OPTIONS}
-    options = replace(options, given=given)
-    for scores, targets in scored_parts(model, data, options=options, **reading):
-        first = evaluation.rows
-        evaluation.add(scores, targets)
-        if plot:
-            review.add(scores, targets)
-        if file:
-            lines = _lines(model, scores, args)
-            if targets.ids is not None:
-                lines = list(map("{}\t{}".format, map(tsv_cell, targets.ids), lines))
-                has_ids = True
-            due = gaps[gaps_written : bisect.bisect_left(gaps, evaluation.rows)]
-            for row in reversed(due):
-                lines.insert(row - first, _SKIPPED + only_if(has_ids, f"\t{_SKIPPED}"))
-            gaps_written += len(due)
-            file.write("".join(line + "\n" for line in lines).encode())
-    if file:
-        file.write(
-            f"{_SKIPPED}{only_if(has_ids, chr(9) + _SKIPPED)}\n".encode()
-            * (len(gaps) - gaps_written)
+    results, gaps, rows, written = _Results(model, plot), list[int](), 0, 0
+    parts = scored_parts(
+        model,
+        data,
+        options=options.without_roles,
+        gaps=gaps,
+        progress=show_progress(),
+        storage_options=args.storage_options,
+    )
+    for scores, targets in parts:
+        results.add(scores, targets)
+        due = gaps[written : bisect.bisect_left(gaps, rows + len(scores))]
+        if writer:
+            writer.write(scores, targets.ids, [row - rows for row in due])
+        rows, written = rows + len(scores), written + len(due)
+    if writer:
+        writer.write(np.empty((0, len(model.intercepts))), None, [0] * (len(gaps) - written))
+    return rows, results.metrics()
+
+
+def _predict_records(
+    model: Model, args: Namespace, plot: Plot | None
+) -> tuple[int, dict[str, float]]:
+    inputs, results = list(map(InputName, args.inputs)), _Results(model, plot)
+    files = files_to_score(model, inputs, given_options(args), args.storage_options)
+    destination = Destination(location(args.output), args.storage_options)
+    with connect(args.scheduler) as client:
+        rows = write_with_predictions(
+            columns_for(model, args), files, destination, results.add, client, show_progress()
         )
-    evaluation.warn_of_unknown_labels()
-    evaluation.warn_if_no_better(bool(model.class_weight))
-    if (results := evaluation.results()) and plot:
-        plot.draw_review(review)
-    elif plot:
-        warn("the rows have no labels, so there is nothing to plot")
-    return evaluation.rows, results
+    return rows, results.metrics()
 
 
 def describe_results(results: dict[str, float], rows: str = "") -> str:
@@ -111,19 +106,30 @@ def describe_results(results: dict[str, float], rows: str = "") -> str:
 
 
 def run(args: Namespace) -> None:
-    check_output(args, args.output, args.model, args.data)
-    check_output(args, args.plot, args.model, args.data)
-    check_apart(args.output, args.plot)
+    if args.scheduler and not args.records:
+        raise UsageError("--scheduler is for --records; without that flag the job runs here")
+    if args.records or is_url(args.output or ""):
+        check_records_output(args, args.output, args.model, *args.inputs)
+    else:
+        check_output(args, args.output, args.model, *args.inputs)
+    if is_url(args.output or "") and not args.records:
+        read = [each for name in args.inputs for each in require_files(name, args.storage_options)]
+        refuse_inputs([args.output], read)
+    check_output(args, args.plot, args.model, *args.inputs)
+    check_apart(args.plot, args.output)
     plot = Plot(args.plot) if args.plot else None
     model = load_model(args.model)
     if args.threshold is not None:
         model = with_fields(model, cut=cut_for(model, args.threshold))
     if args.top is not None:
         whole_number("--top", args.top, 1)
-    _lines(model, np.empty((0, len(model.intercepts))), args)  # refuses what the model cannot give
-    args.output = args.output or (None if args.json else "-")
-    with text_output(args.output) if args.output else nullcontext() as file:
-        rows, results = predict_file(model, args.data, args, file, plot)
+    args.output = args.output or (None if args.json and not args.records else "-")
+    if args.records:
+        rows, results = _predict_records(model, args, plot)
+    else:
+        data = args.inputs[0] if len(args.inputs) == 1 else list(map(InputName, args.inputs))
+        with prediction_writer(model, args) if args.output else nullcontext() as writer:
+            rows, results = predict_file(model, data, args, writer, plot)
     text = f"{counted(rows, 'row')}, " + (
         describe_results(results) if results else "with no labels"
     )

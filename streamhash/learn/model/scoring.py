@@ -25,6 +25,7 @@ from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.metrics import Evaluation, best_classes, ranked
 from streamhash.learn.model.pruning import PrunedWeights, pruned_products
 from streamhash.rows import Batch, Targets
+from streamhash.store.view import View
 
 Predictions: TypeAlias = Array | list[tuple[float | str, ...]]
 
@@ -103,19 +104,24 @@ def scored_parts(
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
     if is_sparse(data):
         _warn_if_shifted(model, data)
-    expansion = expansion_of(model)
-    weights = model._weights
-    outputs = len(model.intercepts)
-    options = (options or job_options()).for_modelling
+    expansion, options = expansion_of(model), (options or job_options()).for_modelling
     for coded in coded_parts(data, model, options=options, knows=known_ids(model), **reading):
-        for part in coded.parts(max(_PART_SCORES // outputs, 1)):
-            in_memory = part.in_memory()
-            if isinstance(weights, PrunedWeights):
-                scores = pruned_products(expansion, in_memory.addresses, weights, outputs)
-            else:
-                scores = products(expansion, in_memory.addresses, weights)
-            scores += model.intercepts
-            yield scores, replace(part.targets, ids=part.ids)
+        yield from scores_of(model, expansion, coded)
+
+
+def scores_of(
+    model: LinearModel, expansion: Expansion, coded: View
+) -> Iterator[tuple[Array, Targets]]:
+    """Do as `scored_parts` does for rows that have the model's codes, given its `expansion_of`."""
+    weights, outputs = model._weights, len(model.intercepts)
+    for part in coded.parts(max(_PART_SCORES // outputs, 1)):
+        in_memory = part.in_memory()
+        if isinstance(weights, PrunedWeights):
+            scores = pruned_products(expansion, in_memory.addresses, weights, outputs)
+        else:
+            scores = products(expansion, in_memory.addresses, weights)
+        scores += model.intercepts
+        yield scores, replace(part.targets, ids=part.ids)
 
 
 def predictions(model: LinearModel, scores: Array) -> Predictions:

@@ -1,0 +1,1 @@
+"""Copying records by what a model says of them: all with their predictions, or just some."""
