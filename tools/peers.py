@@ -3,6 +3,7 @@
     python -m tools.peers NAME fit TRAIN MODEL [OPTIONS_AS_JSON]
     python -m tools.peers NAME score TEST MODEL [OPTIONS_AS_JSON]
     python -m tools.peers NAME dedupe INPUT KEPT
+    python -m tools.peers NAME filter INPUT KEPT OPTIONS_AS_JSON
 
 Each imports only what it needs, since that is on its clock.
 """
@@ -16,6 +17,7 @@ import warnings
 from pathlib import Path
 
 WORD = re.compile(r"[\u3400-\u9fff]|[^\W\u3400-\u9fff]+")
+_SPACED = str.maketrans(dict.fromkeys('.,!?;:()"<>/\n', " "))
 THRESHOLD, HASHES, BANDS, THREADS = 0.8, 256, 32, 2
 
 
@@ -261,6 +263,47 @@ class FastText:
         return fasttext.load_model(model).test(test)[1]
 
 
+class FastTextFilter:
+    """Keeps the JSON lines for which a model says `__label__1`, on so many processes.
+
+    The binding holds Python's lock, so threads would not help. Its text is split as in training.
+    """
+
+    def __init__(self, model, processes=1):
+        self.model, self.processes = model, processes
+
+    @staticmethod
+    def words(text):
+        return text.lower().translate(_SPACED)
+
+    def _copy_part(self, model, path, part, kept):
+        size = Path(path).stat().st_size
+        start, stop = (size * each // self.processes for each in (part, part + 1))
+        with Path(path).open("rb") as file, Path(f"{kept}.{part}").open("wb") as output:
+            file.seek(max(start - 1, 0))
+            file.readline(-1 if start else 0)
+            while file.tell() < stop:
+                lines = file.readlines(min(stop - file.tell(), 1 << 20))
+                labels, _ = model.predict([self.words(json.loads(each)["text"]) for each in lines])
+                pairs = zip(lines, labels, strict=True)
+                output.writelines(line for line, (label,) in pairs if label == "__label__1")
+
+    def filter(self, path, kept):
+        from multiprocessing import get_context
+
+        import fasttext
+
+        model = fasttext.load_model(self.model)
+        workers = [
+            get_context("fork").Process(target=self._copy_part, args=(model, path, part, kept))
+            for part in range(self.processes)
+        ]
+        for worker in workers:
+            worker.start()
+        for worker in workers:
+            worker.join()
+
+
 class Napkin:
     """Its probabilistic label tree, as it comes, with precision at 1."""
 
@@ -342,6 +385,7 @@ PEERS = {
         LightGBM,
         TfIdf,
         FastText,
+        FastTextFilter,
         Napkin,
         Rensa,
         Daft,

@@ -13,6 +13,7 @@ from pathlib import Path
 from tools.benchmark import (
     cluster,
     commands,
+    curation,
     exports,
     growth,
     hashing,
@@ -58,6 +59,8 @@ SECTIONS = {
         tables.tables,
         text.text,
         text.dedupe,
+        curation.filtering,
+        curation.passages,
         commands.startup,
         commands.crowd,
         commands.scale,

@@ -2,20 +2,18 @@
 
 import json
 import random
-import re
 import tempfile
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from tools.benchmark.documents import MEGABYTES, corpus
 from tools.benchmark.harness import Bench, Result
 from tools.benchmark.inputs import lines_of
 from tools.benchmark.processes import command, ours, peer, timed
-from tools.peers import THRESHOLD, WORD, examples, shingles
+from tools.peers import THRESHOLD, WORD, examples
 
 _CORPORA = {"agnews": 0.89, "zh-shopping": 0.931}
 _CLEAR = 0.05  # recall counts pairs so far above the threshold, and precision those so far below
-_COPIES = 0.1
 
 
 def _for_fasttext(path: Path) -> Path:
@@ -45,37 +43,6 @@ def text(bench: Bench) -> None:
         bench.target(f"{name}: accuracy", found["score"], least)
         for other, theirs in results.items():
             bench.target(f"{name}: times {other}", theirs["seconds"] / found["seconds"], 3)
-
-
-def _documents(bench: Bench, size: float) -> Iterator[tuple[str, str | None]]:
-    """Twelve real sentences each. Some are an earlier one with words changed, and come with it."""
-    reviews = (json.loads(line)["text"] for line in lines_of(bench.corpus / "reviews.jsonl"))
-    sentences = [each for review in reviews for each in re.split(r"(?<=[.!?]) ", review)]
-    rng, originals = random.Random(0), []
-    while size > 0:
-        if len(originals) > 1000 and rng.random() < _COPIES:
-            words = (original := originals.pop(rng.randrange(len(originals)))).split()
-            for place in rng.sample(range(len(words)), int(len(words) * rng.uniform(0, 0.08))):
-                words[place] = f"x{rng.randrange(10**6)}"
-            document = " ".join(words)
-        else:
-            original = None
-            document = " ".join(rng.sample(sentences, 12))
-            originals.append(document)
-        size -= len(document)
-        yield document, original
-
-
-def _corpus(bench: Bench, megabytes: int) -> Path:
-    """Each record has the exact Jaccard index to its original, or 0."""
-    if not (path := bench.work / f"documents-{megabytes}.jsonl").exists():
-        with (unfinished := path.with_suffix(".part")).open("w") as file:
-            for row, (text, original) in enumerate(_documents(bench, megabytes * 1e6)):
-                own, other = (shingles(text), shingles(original)) if original else ({0}, {1})
-                jaccard = round(len(own & other) / len(own | other), 4)
-                print(json.dumps({"row": row, "jaccard": jaccard, "text": text}), file=file)
-        unfinished.rename(path)
-    return path
 
 
 def _jaccards(path: Path) -> list[float]:
@@ -119,7 +86,7 @@ def _templated(bench: Bench, rows: int) -> Result:
 
 def dedupe(bench: Bench) -> None:
     """From JSONL to the kept file with 256 hashes, against exact Jaccard; and on a template."""
-    path = _corpus(bench, 320)
+    path = corpus(bench, MEGABYTES)
     contenders = {name: partial(_judged, name, path) for name in ("streamhash", "Daft", "Rensa")}
     found, *others = bench.compare("dedupe", contenders).values()
     bench.target(
