@@ -44,6 +44,7 @@ def _write_files() -> None:
     Path("a.svm").write_text("\n".join(lines))
     Path("a.vw").write_text("\n".join(line.replace(" ", " | ", 1) for line in lines))
     Path("a.txt").write_text("".join(f"__label__{row['plan']} {row['note']}\n" for row in rows))
+    Path("long.txt").write_text("a b c " * 100)
     for name, count in (("few", 4), ("some", 40), ("many", 300)):
         Path(f"{name}.svm").write_text(
             "".join(f"{row % count} {row % count + 1}:1 {row + 500}:1\n" for row in range(900))
@@ -153,6 +154,7 @@ def _similarity() -> None:
         "dedupe a.svm -o k --scheme weighted",
         "dedupe a.jsonl -o k --text note --text plan --containing a.csv",
         "dedupe a.csv -o k --ignore note",
+        "dedupe long.txt -o k.txt",
     )
 
 

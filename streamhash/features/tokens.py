@@ -254,6 +254,40 @@ def _tokenise(
     return len(cells.starts), 0
 
 
+@kernel
+def _list_grams(
+    tables: Unicode, grams: NGrams, cells: Cells, units: Array, indptr: Array, ids: Array
+) -> None:
+    """Fill in the ids that `_tokenise` would count, in the order of the text. `ids` has room."""
+    for row in range(len(cells.starts)):
+        text = cells.data[cells.starts[row] : cells.stops[row]]
+        size = _find_units(tables, grams, text, units) or _signs_as_a_unit(text, units)
+        filled = indptr[row]
+        for i in range(size):
+            units[i] = mix(units[i])
+        for n in range(min(grams.least, size), min(grams.most, size) + 1):
+            found = ids[filled : filled + size - n + 1 if n else filled]
+            found[:] = 0
+            for place in range(n):  # a column at a time, of which the compiler makes vectors
+                later = units[place:]
+                for i in range(len(found)):
+                    found[i] = found[i] * GOLDEN + later[i]
+            for i in range(len(found)):
+                found[i] = mix(found[i]) | _ONE
+            filled += len(found)
+        indptr[row + 1] = filled
+
+
+def listed_grams(cells: Cells, grams: NGrams) -> RowArrays:
+    """Return the ids of `tokenise` unsorted and with their repeats, in a third of its time."""
+    sizes = cells.stops - cells.starts
+    units = np.empty(_MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
+    most = (_MOST_UNITS * int(sizes.sum()) + len(sizes)) * (grams.most - grams.least + 1)
+    indptr, ids = np.zeros(len(sizes) + 1, np.int64), np.empty(most, np.uint64)
+    _list_grams(unicode_tables(), grams, cells, units, indptr, ids)
+    return RowArrays(indptr, ids[: indptr[-1]].copy(), np.empty(0))
+
+
 def _grown(array: Array, capacity: int) -> Array:
     grown = np.empty(capacity, array.dtype)
     grown[: len(array)] = array

@@ -3,10 +3,11 @@ import random
 import unicodedata
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash.features.tokens import tokenise
+from streamhash.features.tokens import listed_grams, tokenise
 from streamhash.formats.cells import Cells
 from streamhash.formats.reading import parse_ngrams
 from tests.features import reference
@@ -121,3 +122,21 @@ def test_terms_are_those_of_the_reference():
     for text, start, stop in zip(texts, indptr, indptr[1:], strict=False):
         found = dict(zip(ids[start:stop].tolist(), counts[start:stop].tolist(), strict=True))
         assert found == reference.tokens(text, "terms:1-2"), text
+
+
+@pytest.mark.parametrize("tokens", ["terms:3", "words:1-3", "chars:2-4"])
+def test_listed_grams_are_the_counted_ones(tokens):
+    draw = random.Random(0)
+    texts = ["".join(draw.choices("ab é中+-1 .\ufdfa", k=draw.randrange(40))) for _ in range(300)]
+    counted, listed = (
+        each(Cells.of(texts), parse_ngrams(tokens)) for each in (tokenise, listed_grams)
+    )
+    for row in range(len(texts)):
+        ids, counts = np.unique(
+            listed.ids[slice(*listed.indptr[row : row + 2])], return_counts=True
+        )
+        expected = slice(*counted.indptr[row : row + 2])
+        assert (ids.tolist(), counts.tolist()) == (
+            counted.ids[expected].tolist(),
+            counted.values[expected].tolist(),
+        )

@@ -19,6 +19,7 @@ from pyarrow import parquet
 import streamhash as sh
 from streamhash._support.dask_tasks import Tasks
 from streamhash.jobs import cluster
+from streamhash.similarity.dedupe import local
 from tests.formats.documents import WRITERS, as_jsonl
 from tests.helpers import as_text, python, valued_rows, valued_text
 from tests.similarity.test_memory_budget import SETS
@@ -86,6 +87,13 @@ def test_which_is_kept(keep, worth):
     records = corpus()
     order = sorted(range(len(records)), key=lambda row: -worth(records[row]))
     check(sh.dedupe(records, keep=keep), list(map(shingles, records)), order)
+
+
+@pytest.mark.parametrize("few_pairs", [0, 10**6])
+def test_long_texts_that_wait_unsorted_are_compared_exactly(monkeypatch, few_pairs):
+    monkeypatch.setattr(local, "_FEW_PAIRS", few_pairs)
+    records = [each | {"text": " ".join([each["text"]] * 3)} for each in corpus()]
+    check(sh.dedupe(records), list(map(shingles, records)), range(len(records)))
 
 
 def test_the_latest_can_be_kept():

@@ -14,8 +14,9 @@ from streamhash.similarity.dedupe.candidates import Candidates
 from streamhash.similarity.dedupe.resemblance import resemblances
 from streamhash.similarity.dedupe.sketches import MARK, Comparison, Features, Sketch
 
-_PAGE_BYTES = 64 << 10  # that reading one byte of a mapped file may bring in
 _AMPLE_BYTES = 1 << 30  # more memory would not make comparing quicker
+_FEW_PAIRS = 50_000  # whose rows are read one by one, as a mapping would bring in far more
+_PAIRS_AT_ONCE = 1000
 _RANKS_AT_ONCE = 1 << 17
 
 
@@ -75,14 +76,45 @@ class LocalRows:
         """Cut pairs into parts whose rows fit a share of the memory."""
         size = self._ends.size + self._ids.size + self._values.size + self._codes.size
         regions = -(-8 * size * self._threads // self._memory)
-        if regions <= 2 or 8 * _PAGE_BYTES * len(rows) * 4 <= self._memory:
+        if regions <= 2:
             return np.array_split(np.arange(len(rows)), self._threads)
         cells = (rows * regions // len(self)) * regions + others * regions // len(self)
         order = cells.argsort()
         return np.split(order, np.flatnonzero(np.diff(cells[order])) + 1)
 
+    def _read(self, rows: Array) -> Features:
+        bounds = np.empty((len(rows), 2), np.int64)
+        for row, pair in zip(rows.tolist(), bounds, strict=True):
+            self._ends.read_into(pair, 8 * row)
+        indptr = offsets(bounds[:, 1] - bounds[:, 0])
+        ids, values = (
+            np.empty(indptr[-1], np.uint64),
+            np.empty(indptr[-1] * bool(self._values.size)),
+        )
+        codes = np.empty_like(self._no_codes, shape=(len(rows), self._no_codes.shape[1]))
+        places = zip(
+            rows.tolist(), bounds[:, 0].tolist(), itertools.pairwise(indptr.tolist()), strict=True
+        )
+        for number, (row, start, (first, last)) in enumerate(places):
+            self._ids.read_into(ids[first:last], 8 * start)
+            if len(values):
+                self._values.read_into(values[first:last], 8 * start)
+            if codes.size:
+                self._codes.read_into(codes[number], row * codes[number].nbytes)
+        return Features(RowArrays(indptr, ids, values), codes)
+
     def resemblances(self, rows: Array, others: Array) -> Array:
         found = np.empty(len(rows))
+        if len(rows) <= _FEW_PAIRS:
+            for start in range(0, len(rows), _PAIRS_AT_ONCE):
+                part = slice(start, start + _PAIRS_AT_ONCE)
+                ours, theirs, places = (
+                    self._read(rows[part]),
+                    self._read(others[part]),
+                    np.arange(len(rows[part])),
+                )
+                found[part] = resemblances(self._comparison, ours, places, theirs, places)
+            return found
 
         def compare(part: Array) -> None:
             with (

@@ -83,7 +83,7 @@ def _for_sketching(
         named_labels=None,
         label_form=None,
     )
-    tokenises = comparison.compares and comparison.texts == 1
+    tokenises = comparison.compares and not comparison.texts
     return files.scanning(reading=reading, keeps_texts=True, tokenises=tokenises)
 
 
@@ -134,7 +134,7 @@ def plan_job(data: Any, wanted: Wanted, given: JobOptions, remote: StorageOption
         wanted.keep,
         common,
         has_store=stored is not None,
-        texts=max(len(reading.text), 1) if reading.tokens and stored is None else 1,
+        texts=max(len(reading.text), 1) if reading.tokens and stored is None else 0,
         compares=wanted.keep != "all" or wanted.against is not None,
     )
     files = _for_sketching(

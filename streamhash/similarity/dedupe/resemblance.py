@@ -72,6 +72,8 @@ def resemblances(
     comparison: Comparison, ours: Features, rows: Array, theirs: Features, others: Array
 ) -> Array:
     """Return each pair's resemblance. For a stored row, which has no ids, it is an estimate."""
+    if comparison.is_unsorted:
+        (ours, rows), (theirs, others) = ours.as_sets(rows), theirs.as_sets(others)
     _exact(ours.rows, rows, theirs.rows, others, comparison.text_bits, found := np.empty(len(rows)))
     if comparison.has_store:
         stored = np.flatnonzero(theirs.rows.indptr[others] == theirs.rows.indptr[others + 1])

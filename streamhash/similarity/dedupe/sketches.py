@@ -15,7 +15,7 @@ from streamhash.errors import InputError
 from streamhash.features.planned.categories import EMPTY_KEY
 from streamhash.features.planned.fields import Spelling, are_words, values_as
 from streamhash.features.planned.rows import side_by_side
-from streamhash.features.tokens import tokenise
+from streamhash.features.tokens import listed_grams, tokenise
 from streamhash.formats.cells import CellTable, joined_cells
 from streamhash.formats.labels import label_number
 from streamhash.formats.reading import Reading, parse_ngrams
@@ -40,6 +40,7 @@ from streamhash.store.view import View
 
 _NO_VALUES = np.empty(0)
 _FIXED = np.inf
+_LONG_TEXT = 400  # bytes. Shorter ones are quickly sorted, and often have many candidates.
 
 MARK = np.dtype([("label", np.uint64), ("query", np.int32), ("share", np.float32)])
 """A key for a row's label or else 0, the query that it contains, and the share of that."""
@@ -58,6 +59,12 @@ class Features(NamedTuple):
             RowArrays(offsets(sizes), ids[places], values[places] if len(values) else values),
             self.codes[numbers],
         )
+
+    def as_sets(self, numbers: Array) -> tuple["Features", Array]:
+        """Return some rows with their ids sorted and distinct, and their places among those."""
+        distinct, places = np.unique(numbers, return_inverse=True)
+        (indptr, ids, values), codes = self.take(distinct)
+        return Features(RowArrays(*make_sets(indptr, ids), values), codes), places
 
     @classmethod
     def joined(cls, parts: Sequence["Features"]) -> "Features":
@@ -100,7 +107,9 @@ class Comparison:
     keep: str = "first"  # or "longest", "max" or "all"
     common: Array | None = None  # the ascending ids of the cells that many of a table's rows share
     has_store: bool = False
-    texts: int = 1  # that are compared one by one. The top bits of an id are its text's number.
+    texts: int = (
+        0  # that are cut up here and compared one by one. An id's top bits say whose it is.
+    )
     compares: bool = True  # or else only passages are looked for
 
     @cached_property
@@ -113,8 +122,13 @@ class Comparison:
         return wants_values(self.hasher) and not scheme_of(self.hasher).is_sparse
 
     @property
+    def is_unsorted(self) -> bool:
+        """Whether rows may wait with their ids as they came, since few will be compared."""
+        return bool(self.texts) and not self.weighs_values
+
+    @property
     def text_bits(self) -> int:
-        return (self.texts - 1).bit_length()
+        return max(self.texts - 1, 0).bit_length()
 
     def sketch(
         self, codes: Sequence[Codes], rows: RowArrays, priorities: Array, marks: Array
@@ -184,11 +198,14 @@ class Sketcher:
         comparison = self._comparison
         if comparison.common is not None:
             return [_with_common_cells_as_one(batch, comparison.common)]
-        if comparison.texts == 1:
+        if not comparison.texts:
             return [batch]
-        columns = map(batch.targets.cells.column, range(comparison.texts))
+        cells = batch.targets.cells
+        columns = map(cells.column, range(comparison.texts))
         grams = parse_ngrams(self._reading.tokens)
-        return [Batch.of(tokenise(column, grams), batch.targets) for column in columns]
+        are_long = (cells.stops - cells.starts).sum() > _LONG_TEXT * len(batch)
+        cut_up = listed_grams if comparison.is_unsorted and are_long else tokenise
+        return [Batch.of(cut_up(column, grams), batch.targets) for column in columns]
 
     def _priorities(self, batch: Batch) -> Array:
         keep, cells = self._comparison.keep, batch.targets.cells

@@ -1,7 +1,6 @@
 """Writing files that are compressed as their names say."""
 
 import bz2
-import gzip
 import lzma
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +13,9 @@ from streamhash.sources.compressed.decompression import zstd_module
 
 def _compressor(file: BinaryIO, suffix: str) -> Any:
     if suffix == ".gz":
-        return gzip.GzipFile("", "wb", 6, file, mtime=0)
+        from isal import igzip  # zlib would take several times as long as the job itself
+
+        return igzip.IGzipFile("", "wb", fileobj=file, mtime=0)
     if suffix == ".lzma":
         return lzma.open(file, "wb", format=lzma.FORMAT_ALONE)
     module = {".bz2": bz2, ".xz": lzma}.get(suffix) or zstd_module()
