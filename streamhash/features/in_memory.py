@@ -12,6 +12,7 @@ from streamhash._support.jit.compiler import Array
 from streamhash.errors import UsageError
 from streamhash.features.planned.checks import KnownIds, warn_of_changes
 from streamhash.features.planned.fields import Spelling
+from streamhash.features.planned.kinds import spread
 from streamhash.features.planned.planning import date_order
 from streamhash.features.rows import RowMaker
 from streamhash.features.sample import Sample
@@ -43,6 +44,7 @@ from streamhash.sources.remarks import outcome_of, too_many
 
 _NAME = "the data"
 _TABLE_BYTES = 8 << 20  # up to which a stream's batches are joined
+_CHECKED_ROWS = 2000  # of each part of a frame, as only a sample of a file is checked
 _MOST_KEYS = 100_000  # a longer series is a column
 
 
@@ -51,8 +53,8 @@ def records_at(cells: CellTable, places: Array) -> TableRecords:
     return TableRecords(cells, places, rows, RawRecords(None, rows, rows))
 
 
-def _warn_of_absent(reading: Reading, request: Request, present: list[str]) -> None:
-    """Warn of keys that no mapping has, if they were always there or seem to be misspelt."""
+def doubt_of_absent(reading: Reading, request: Request, present: list[str]) -> str | None:
+    """Return a warning if keys that no mapping has were always there, or seem to be misspelt."""
     features = feature_columns(reading)
     absent = [
         name
@@ -67,11 +69,12 @@ def _warn_of_absent(reading: Reading, request: Request, present: list[str]) -> N
         if each.filled < 1
     }
     if unknown:
-        warn(
+        return (
             f"the key {listed(unknown)} is unknown and {listed(absent)} is absent; is it misspelt?"
         )
-    elif reading.plan and (expected := [name for name in absent if name not in sometimes_empty]):
-        warn(f"the key {listed(expected)} is absent, but always had a value in training")
+    if reading.plan and (expected := [name for name in absent if name not in sometimes_empty]):
+        return f"the key {listed(expected)} is absent, but always had a value in training"
+    return None
 
 
 def _spelling_of(
@@ -80,6 +83,10 @@ def _spelling_of(
     """Check a table's rows as a file's are checked, and return how they write dates."""
     if not (reading.plan and reading.is_table):
         return Spelling()
+    if records.spelled:
+        records = records.spelled(
+            np.arange(rows := len(records.lines))[spread(rows, _CHECKED_ROWS)]
+        )
     sample = Sample(request.names, records.requested(), ".", 1.0)
     if ABSENT not in records.places[: len(reading.plan.used)]:  # or else that has been told
         warn_of_changes(_NAME, sample, reading.plan, knows)
@@ -104,8 +111,10 @@ def _mapping_records(
     features = feature_columns(reading)
     if reading.tokens or (places[: len(features)] == ABSENT).all():
         require_columns(_NAME, features, present)
-    elif ABSENT in places[: len(features)]:
-        _warn_of_absent(reading, request, present)
+    elif ABSENT in places[: len(features)] and (
+        doubt := doubt_of_absent(reading, request, present)
+    ):
+        warn(doubt)
     speller = spelling.RecordSpeller(replace(request, texts=frozenset()))
     cells = []
     for number, row in enumerate(rows):
@@ -189,6 +198,14 @@ def _holds_objects(frame: Any, request: Request) -> bool:
     return not keys.isdisjoint(parent_keys(nested))
 
 
+def _shifted(records: TableRecords, first: int) -> TableRecords:
+    spelled = records.spelled
+    return records._replace(
+        lines=records.lines + first,
+        spelled=spelled and (lambda rows: _shifted(spelled(rows), first)),
+    )
+
+
 def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterator[TableRecords]:
     if _holds_objects(frame, request) and len(frame):
         used = frame[_used_columns(frame.columns, request)]
@@ -200,7 +217,7 @@ def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterator[T
         absent = absent_columns(feature_columns(reading), dialect)
         require_columns(_NAME, as_spelled(absent, list(reading.kinds)), dialect.columns)
         for records in ArrowParser(request, dialect).table_records(table, BlockReport()):
-            yield records._replace(lines=records.lines + first)
+            yield _shifted(records, first)
         first += table.num_rows
 
 
@@ -256,14 +273,14 @@ def _sound_batch(
 
 def batches_from(rows: Any, reading: Reading, knows: KnownIds | None = None) -> Iterator[Batch]:
     """Yield the features of rows in memory."""
-    request = request_for(reading, for_queries=True, is_strict=False)
+    maker = RowMaker(reading, request_for(reading, for_queries=True, is_strict=False), mends=True)
+    request, report = maker.request, BlockReport()
     if isinstance(parts := _records_from(rows, reading, request), Cells):
         yield Batch.of(
             tokenise(parts, parse_ngrams(reading.tokens)),
             Targets(np.full(len(parts.starts), np.nan)),
         )
         return
-    maker, report = RowMaker(reading, request, mends=True), BlockReport()
     for records in parts:
         yield _sound_batch(maker, records, _spelling_of(records, reading, request, knows), report)
         report.rows += len(records.lines)

@@ -7,12 +7,12 @@ import numpy as np
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.features.planned.amounts import SCALED
-from streamhash.features.planned.fields import Spelling, values_as
+from streamhash.features.planned.fields import FIELD_KINDS, Spelling, values_as
 from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.table import Faults, OddCells, PlainFeatures
-from streamhash.formats.cells import DOUBLE, SEPARATOR, CellTable
-from streamhash.formats.columns import as_spelled, listed
-from streamhash.formats.parsed import BlockReport
+from streamhash.formats.cells import DOUBLE, SEPARATOR, TEXT, CellTable
+from streamhash.formats.columns import ABSENT, as_spelled, listed
+from streamhash.formats.parsed import BlockReport, CodedColumn, TableRecords, TypedColumn
 from streamhash.formats.plan import Column
 from streamhash.formats.reading import Reading, feature_columns
 from streamhash.rows import RowArrays
@@ -33,6 +33,21 @@ class TableFeatures:
         if isinstance(self._maker, PlannedFeatures):
             return self._maker.rows(cells, places, spelling)
         return self._maker.rows(cells, places, spelling.decimal)
+
+    def typed_rows(
+        self, records: TableRecords, names: Sequence[str], places: Array, spelling: Spelling
+    ) -> RowArrays | None:
+        """Return the rows of records with typed fields, or None if those must be spelled out."""
+        assert isinstance(self._maker, PlannedFeatures)
+        columns = list[TypedColumn]()
+        for column, name, place in zip(self._columns, names, places.tolist(), strict=True):
+            if name in records.typed:
+                columns.append(records.typed[name])
+            elif column.kind in FIELD_KINDS:
+                columns.append(_column_at(records.cells, place))
+            elif place == ABSENT:
+                return None
+        return self._maker.typed_rows(columns, records.cells, places, spelling)
 
     def _name(self, number: int, written: Sequence[str]) -> str:
         return listed(as_spelled([self._columns[number].name], written))
@@ -98,6 +113,12 @@ class TableFeatures:
                 doubles = [(value.tobytes(), DOUBLE) for value in values]
                 some = some.replaced((own, place), CellTable.of(doubles, len(own), 1))
         return cells.replaced(rows, some)
+
+
+def _column_at(cells: CellTable, place: int) -> CodedColumn:
+    if place == ABSENT:
+        return CodedColumn(CellTable.of([(b"", TEXT)], 1, 1), np.zeros(len(cells.starts), np.int64))
+    return CodedColumn(cells.only(place))
 
 
 def _shown(cells: CellTable, row: int, place: int) -> str:

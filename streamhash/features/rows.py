@@ -11,14 +11,14 @@ from streamhash._support.jit.compiler import Array
 from streamhash.features.labels import read_targets
 from streamhash.features.namespaces import namespace_rows
 from streamhash.features.odd_cells import TableFeatures
-from streamhash.features.planned.fields import Spelling
+from streamhash.features.planned.fields import FIELD_KINDS, Spelling
 from streamhash.features.roles import with_roles
 from streamhash.features.table import Faults
 from streamhash.features.tokens import tokenise
 from streamhash.features.values import read_numbers
 from streamhash.formats import vw
 from streamhash.formats.cells import CellTable, decoded, joined_cells
-from streamhash.formats.columns import ABSENT, Request
+from streamhash.formats.columns import ABSENT, Request, column_key
 from streamhash.formats.parsed import BlockReport, Dialect, ParsedRows, RawRecords, TableRecords
 from streamhash.formats.reading import Reading, feature_columns, parse_ngrams
 from streamhash.formats.records import RecordParser
@@ -44,11 +44,13 @@ class RowMaker:
     ) -> None:
         """The options are those of a scan. If it `mends`, a table's odd cell is missing."""
         self._keeps_texts, self._tokenises, self._mends = keeps_texts, tokenises, mends
-        self._reading, self._request, self._keeps_cells = reading, request, keeps_cells
+        self._reading, self._keeps_cells = reading, keeps_cells
+        self._names = feature_columns(reading)
+        if not (keeps_cells or keeps_texts):
+            request = replace(request, fields=_typed_fields(reading, request))
+        self.request = request
         self._numbers = {name: number for number, name in enumerate(request.names)}
-        self._features = np.array(
-            [self._numbers[name] for name in feature_columns(reading)], np.int64
-        )
+        self._features = np.array([self._numbers[name] for name in self._names], np.int64)
         self._table = TableFeatures(reading) if reading.is_table else None
         self._parser_for = lru_cache(_OPEN_FILES)(partial(RecordParser, request))
 
@@ -88,36 +90,47 @@ class RowMaker:
 
         Messages spell the columns as they are `written`.
         """
-        cells, places = records.cells, records.places
-        if (places[self._features] == ABSENT).any():
-            cells = records.requested()
-            places = np.arange(len(places))
-        targets = self._targets(records, spelling.decimal)
-        faults = Faults()
-        if self._keeps_texts:
-            targets = replace(targets, cells=cells.columns(places[self._features]))
-        if self._table:
-            own = places[self._features]
-            arrays, odd = self._table.rows(cells, own, spelling)
-            if odd and self._mends:
-                cells = self._table.mended(
-                    odd, cells, own, spelling, written, records.lines, report
-                )
-                arrays, odd = self._table.rows(cells, own, spelling)
-            faults = self._table.faults(odd, cells, own, spelling, written)
-        elif self._reading.tokens:
-            arrays = self._tokens(cells, places[self._features])
-        else:
-            arrays, faults = namespace_rows(cells, self._place(records, vw.FEATURES))
-            targets = replace(
-                targets, weights=_weights(cells, self._place(records, vw.WEIGHT), faults)
-            )
+        targets, faults, arrays = self._targets(records, spelling.decimal), Faults(), None
+        if records.spelled and self._table:
+            places = records.places[self._features]
+            arrays = self._table.typed_rows(records, self._names, places, spelling)
+            records = records.spelled(None) if arrays is None else records
+        if arrays is None:
+            arrays, targets, faults = self._features_of(records, targets, spelling, report, written)
         if self._reading.role_columns:
             roles = {name: self._place(records, name) for name in self._reading.role_columns}
             targets = with_roles(
                 targets, records.cells, roles, self._reading, spelling, faults, written
             )
         return Batch.of(arrays, targets), faults
+
+    def _features_of(
+        self,
+        records: TableRecords,
+        targets: Targets,
+        spelling: Spelling,
+        report: BlockReport,
+        written: Sequence[str],
+    ) -> tuple[RowArrays, Targets, Faults]:
+        """Return the features of records that have all their cells, and their further targets."""
+        cells, places = records.cells, records.places[self._features]
+        if (places == ABSENT).any():
+            cells, places = records.requested(), self._features
+        if self._keeps_texts:
+            targets = replace(targets, cells=cells.columns(places))
+        if self._table:
+            arrays, odd = self._table.rows(cells, places, spelling)
+            if odd and self._mends:
+                cells = self._table.mended(
+                    odd, cells, places, spelling, written, records.lines, report
+                )
+                arrays, odd = self._table.rows(cells, places, spelling)
+            return arrays, targets, self._table.faults(odd, cells, places, spelling, written)
+        if self._reading.tokens:
+            return self._tokens(cells, places), targets, Faults()
+        arrays, faults = namespace_rows(cells, self._place(records, vw.FEATURES))
+        weights = _weights(cells, self._place(records, vw.WEIGHT), faults)
+        return arrays, replace(targets, weights=weights), faults
 
     def _place(self, records: TableRecords, name: str | None) -> int:
         return int(records.places[self._numbers[name]]) if name in self._numbers else ABSENT
@@ -131,6 +144,17 @@ class RowMaker:
             return targets
         ids = [decoded(records.cells.raw(row, place)).strip() for row in range(len(records.lines))]
         return replace(targets, ids=np.array(ids, object))
+
+
+def _typed_fields(reading: Reading, request: Request) -> dict[str, str]:
+    """Return the kinds of a plan's fields, but for those that are also wanted as cells."""
+    if not (reading.plan and reading.is_table):
+        return {}
+    as_cells = {*request.verbatim, *reading.role_columns}
+    kinds = {column_key(column.name): column.kind for column in reading.plan.used}
+    return {
+        name: kind for name, kind in kinds.items() if kind in FIELD_KINDS and name not in as_cells
+    }
 
 
 def _as_raw(cells: CellTable) -> RawRecords:

@@ -4,7 +4,8 @@ import io
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from itertools import chain
 from typing import Any, cast
 
 import numpy as np
@@ -70,6 +71,7 @@ class SampledBlocks:
 
     blocks: list[tuple[Dialect, Block]]
     share: float
+    threads: int = 1  # that parse them
 
     @cached_property
     def _dialects(self) -> list[Dialect]:
@@ -139,29 +141,31 @@ class SampledBlocks:
 
     def parse(self, request: Request) -> Sample:
         """Parse the requested columns. Bad records are left for the job to report."""
-        tables = [CellTable.of([], 0, len(request.names))]
-        parsers = dict[Dialect, RecordParser]()
-        for dialect, block in self.blocks:
-            if dialect.format == "text" or dialect.decimal != self.blocks[0][0].decimal:
-                continue
-            parsers[dialect] = parsers.get(dialect) or RecordParser(request, dialect)
-            tables += (
-                records.requested() for records in parsers[dialect].records(block, BlockReport())
-            )
-        return Sample(
-            request.names,
-            joined_tables(tables, 0),
-            self.blocks[0][0].decimal,
-            self.share,
+        decimal = self.blocks[0][0].decimal
+        usable = [
+            each for each in self.blocks if each[0].format != "text" and each[0].decimal == decimal
+        ]
+
+        def parsed(numbers: Array) -> list[CellTable]:
+            parser_for = cache(partial(RecordParser, request))
+            return [
+                records.requested()
+                for dialect, block in map(usable.__getitem__, numbers)
+                for records in parser_for(dialect).records(block, BlockReport())
+            ]
+
+        parts = parallel_map(
+            parsed, np.array_split(np.arange(len(usable)), self.threads), self.threads
         )
+        tables = [CellTable.of([], 0, len(request.names)), *chain(*parts)]
+        return Sample(request.names, joined_tables(tables, 0), decimal, self.share)
 
 
 def _text_blocks(
     opened: DataFile, from_top: bool, most_bytes: int, max_line_bytes: int
 ) -> Iterator[Block]:
-    ring = BufferRing(
-        1, BlockSizes(min(_BLOCK_BYTES, max_line_bytes), _BLOCK_BYTES, max_line_bytes), Stop()
-    )
+    size = min(_BLOCK_BYTES if from_top else most_bytes, max_line_bytes)
+    ring = BufferRing(1, BlockSizes(size, size, max_line_bytes, size), Stop())
     for block in ring.blocks(opened.text, 0, from_top, opened.find_record_end):
         yield replace(block, buffer=block.buffer[: block.stop + MARGIN_AFTER].copy())
         if block.fingerprint.length >= most_bytes:
@@ -170,7 +174,12 @@ def _text_blocks(
 
 
 def _blocks_of(
-    source: Source, reading: Reading, size: int, stream_bytes: int, max_line_bytes: int
+    source: Source,
+    reading: Reading,
+    size: int,
+    stream_bytes: int,
+    max_line_bytes: int,
+    threads: int,
 ) -> SampledBlocks:
     """Sample about `size` bytes of one source."""
     with open_data_file(
@@ -184,7 +193,7 @@ def _blocks_of(
             if reading.text:
                 labels = [reading.label] if reading.label else USUAL_LABELS
                 used = [*reading.text, *labels, *reading.role_columns]
-            blocks, share = opened.arrow.sample_blocks(used, rows, size)
+            blocks, share = opened.arrow.sample_blocks(used, rows, size, threads)
             return SampledBlocks([(dialect, block) for block in blocks], share)
         has_spans = opened.has_ranges and total > size
         places = max(_PLACES, size // _PLACE_BYTES)
@@ -220,11 +229,12 @@ def _blocks_at(
     """Return the blocks of about `size` bytes from the middle of a plain file."""
     span = aligned_cut(source, dialect, place), min(place + size, source.size or 0)
     with open_data_file(replace(source, span=span), reading, Stop(), known=dialect) as opened:
-        return list(_text_blocks(opened, False, 2 * size, max_line_bytes))
+        blocks = list(_text_blocks(opened, False, 2 * size, max_line_bytes))
+    return [replace(block, is_last=block.is_last and span[1] == source.size) for block in blocks]
 
 
 def sample_blocks(
-    sources: Sequence[Source], reading: Reading, size: int, max_line_bytes: int
+    sources: Sequence[Source], reading: Reading, size: int, max_line_bytes: int, threads: int = 1
 ) -> tuple[SampledBlocks, list[Source]]:
     """Sample about `size` bytes of text. Also return the sources to use, as a pipe has been read.
 
@@ -232,14 +242,12 @@ def sample_blocks(
     first megabytes, and of many files only some are.
     """
     first, whole = readable_again(sources[0], size)
-    return sample_spare_blocks([first, *sources[1:]], reading, size, max_line_bytes), [
-        whole,
-        *sources[1:],
-    ]
+    sampled = sample_spare_blocks([first, *sources[1:]], reading, size, max_line_bytes, threads)
+    return sampled, [whole, *sources[1:]]
 
 
 def sample_spare_blocks(
-    sources: Sequence[Source], reading: Reading, size: int, max_line_bytes: int
+    sources: Sequence[Source], reading: Reading, size: int, max_line_bytes: int, threads: int = 1
 ) -> SampledBlocks:
     """Do as `sample_blocks` does, where the first source may be used up."""
     chosen = np.unique(
@@ -252,26 +260,21 @@ def sample_spare_blocks(
     ).tolist()
     files = [sources[0], *(sources[number] for number in chosen[1:] if not sources[number].is_pipe)]
     sizes = np.array([each.size or size for each in files])
-    parts = []
-    for file, weight in zip(files, sizes / sizes.sum(), strict=True):
+
+    def sampled(number: int) -> SampledBlocks:
+        weight, each = sizes[number] / sizes.sum(), max(threads // len(files), 1)
+        amounts = max(int(weight * size), _BLOCK_BYTES), int(weight * _STREAM_BYTES)
         try:
-            parts.append(
-                _blocks_of(
-                    file,
-                    reading,
-                    max(int(weight * size), _BLOCK_BYTES),
-                    int(weight * _STREAM_BYTES),
-                    max_line_bytes,
-                )
-            )
+            return _blocks_of(files[number], reading, *amounts, max_line_bytes, each)
         except InputError:  # the job will report it in its turn
-            if not parts:
+            if not number:
                 raise
-    sampled = sum(part.share * each for part, each in zip(parts, sizes.tolist(), strict=False))
-    return SampledBlocks(
-        [each for part in parts for each in part.blocks],
-        sampled / sum(each.size or size for each in sources),
-    )
+            return SampledBlocks([], 0.0)
+
+    parts = parallel_map(sampled, range(len(files)), min(threads, len(files)))
+    covered = sum(part.share * each for part, each in zip(parts, sizes.tolist(), strict=True))
+    share = covered / sum(each.size or size for each in sources)
+    return SampledBlocks([each for part in parts for each in part.blocks], share, threads)
 
 
 def readable_again(source: Source, size: int) -> tuple[Source, Source]:

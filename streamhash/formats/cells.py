@@ -105,13 +105,14 @@ class CellTable(NamedTuple):
     def take(self, rows: Array | slice) -> "CellTable":
         return CellTable.at(self.starts[rows], self.stops[rows], self.forms[rows], self.data)
 
-    def columns(self, places: Array | slice) -> "CellTable":
-        return CellTable.at(
-            self.starts[:, places], self.stops[:, places], self.forms[:, places], self.data
+    def columns(self, places: Array) -> "CellTable":
+        starts, stops, forms = (
+            each.take(places, axis=1) for each in (self.starts, self.stops, self.forms)
         )
+        return CellTable.at(starts, stops, forms, self.data)
 
     def only(self, place: int) -> "CellTable":
-        return self.columns(slice(place, place + 1))
+        return self.columns(np.array([place]))
 
     def compact(self) -> "CellTable":
         """Return a copy that holds no bytes but those of its cells."""
@@ -133,13 +134,17 @@ class CellTable(NamedTuple):
 def joined_tables(tables: Sequence[CellTable], axis: int) -> CellTable:
     """Concatenate tables by rows (axis 0) or by columns (axis 1)."""
     shifts = offsets([len(table.data) for table in tables])
-    pairs = list(zip(tables, shifts, strict=False))
-    return CellTable.at(
-        np.concatenate([table.starts + shift for table, shift in pairs], axis),
-        np.concatenate([table.stops + shift for table, shift in pairs], axis),
-        np.concatenate([table.forms for table in tables], axis),
-        np.concatenate([table.data for table in tables]),
+    starts, stops = (
+        np.concatenate([table.starts for table in tables], axis),
+        np.concatenate([table.stops for table in tables], axis),
     )
+    first = 0
+    for table, shift in zip(tables, shifts, strict=False):
+        part = (slice(None),) * axis + (slice(first, first := first + table.starts.shape[axis]),)
+        starts[part] += shift
+        stops[part] += shift
+    forms = np.concatenate([table.forms for table in tables], axis)
+    return CellTable.at(starts, stops, forms, np.concatenate([table.data for table in tables]))
 
 
 @kernel

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from streamhash._support.display import only_if, printable
 from streamhash.errors import InputError
@@ -84,6 +84,9 @@ class Request:
     keeps_empty_rows: bool = True
     drops_totals: bool = False
     by_value: bool = False  # a typed value is read as its text would be, whatever its type
+    fields: Mapping[str, str] = field(
+        default_factory=dict
+    )  # the kinds of those that may stay typed
 
     def is_unused(self, name: str) -> bool:
         """Tell whether a column that is not requested may be passed over."""

@@ -87,22 +87,41 @@ class Dialect:
         return *self.columns, *(name for name, _ in self.constants)
 
 
+class CodedColumn(NamedTuple):
+    """A column of cells. With `picks` those are its dictionary, of which each row has one."""
+
+    cells: CellTable  # (cells, 1)
+    picks: Array | None = None
+
+
+TypedColumn: TypeAlias = CodedColumn | Array
+"""A column as its file holds it. An array has amounts or instants, and NaN where one is missing."""
+
+
 class TableRecords(NamedTuple):
-    """Some records as cells, with each one's line within the block."""
+    """Some records as cells, with each one's line within the block.
+
+    The request's `fields` may be `typed` instead. Then their places are ABSENT, and `spelled` gives
+    some or all of the same records with all their cells.
+    """
 
     cells: CellTable
     places: Array  # of the requested columns in `cells`, or ABSENT
     lines: Array
     raw: RawRecords
+    typed: Mapping[str, TypedColumn] = {}
+    spelled: "Callable[[Array | None], TableRecords] | None" = None
 
     def requested(self) -> CellTable:
         """Return just the requested columns, in their order. An absent one is empty."""
         cells = self.cells
+        if np.array_equal(self.places, np.arange(cells.starts.shape[1])):
+            return cells
+        if (present := self.places != ABSENT).all():
+            return cells.columns(self.places)
         shape = (len(self.lines), len(self.places))
-        starts = np.zeros(shape, np.int64)
-        stops = np.zeros(shape, np.int64)
+        starts, stops = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
         forms = np.zeros(shape, np.uint8)
-        present = self.places != ABSENT
         for target, source in ((starts, cells.starts), (stops, cells.stops), (forms, cells.forms)):
             target[:, present] = source[:, self.places[present]]
         return CellTable.at(starts, stops, forms, cells.data)

@@ -75,12 +75,15 @@ class RecordParser:
 
     def records(self, block: Block, report: BlockReport) -> Iterator[TableRecords]:
         for records in () if block.overlong else self._parser.records(block, report):
-            if self._is_own.all():
-                yield records
-                continue
-            places = self._constants + records.cells.starts.shape[1]
-            places[self._is_own] = records.places
-            constants = self._values.take(np.zeros(len(records.lines), np.int64))
-            yield records._replace(
-                cells=joined_tables([records.cells, constants], 1), places=places
-            )
+            yield records if self._is_own.all() else self._with_constants(records)
+
+    def _with_constants(self, records: TableRecords) -> TableRecords:
+        places = self._constants + records.cells.starts.shape[1]
+        places[self._is_own] = records.places
+        constants = self._values.take(np.zeros(len(records.lines), np.int64))
+        spelled = records.spelled
+        return records._replace(
+            cells=joined_tables([records.cells, constants], 1),
+            places=places,
+            spelled=spelled and (lambda rows: self._with_constants(spelled(rows))),
+        )

@@ -50,6 +50,7 @@ from streamhash.store.writer import Writer
 T = TypeVar("T")
 
 _BYTES_PER_RECORD_BYTE = 16  # that it may take to turn one record of text or cells into a row
+_MOST_SAMPLERS = 4  # threads, each of which may hold a decoded row group
 _LEAST_RECORD_LIMIT = 8 << 20
 
 
@@ -114,6 +115,8 @@ class JobOptions:
                 limit,
                 max(memory_budget(self.memory) // _BYTES_PER_RECORD_BYTE, _LEAST_RECORD_LIMIT),
             )
+        if self.memory is None:
+            purpose = replace(purpose, threads=min(self.scan.threads, _MOST_SAMPLERS))
         inferred = infer_reading(sources, self.given, known, purpose, limit)
         reading, sources, orders, sample, may_lack = inferred
         named = self.given if for_queries else vars(reading)  # new rows may have no label or id

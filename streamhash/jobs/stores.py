@@ -25,7 +25,7 @@ from streamhash.jobs.pipeline import (
 from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch
-from streamhash.sources.progress import SourceProgress, names_of, tell_of_lines, total_stats
+from streamhash.sources.progress import SourceProgress, names_of, tell_of_lines
 from streamhash.sources.source import Source
 from streamhash.store.backends.storage import Storage, open_storage
 from streamhash.store.dataset import Dataset, Timings, open_view
@@ -82,7 +82,7 @@ def hash_sources(
     tell_of_lines(source_progress)
     if empty := [each for each in source_progress if not each.rows]:
         warn(f"no rows in {names_of(empty)}")
-    if total_stats(source_progress).id_range:
+    if any(each.rows > each.stats.empty_rows for each in source_progress):
         warn_of_featureless(source_progress)
     is_binned = view.reading.plan and view.reading.plan.features == "binned"
     if view.reading.numeric and not is_binned and not wants_values(view.hasher):

@@ -54,6 +54,7 @@ class Purpose:
     tokens: str | None = None
     knows: KnownIds | None = None  # of a model that is to score the rows
     for_queries: bool = False  # the rows are scored or compared, and not stored or learned from
+    threads: int = 1  # that take the sample
 
 
 def with_keys(reading: Reading, columns: Sequence[str]) -> Reading:

@@ -216,7 +216,7 @@ def _new_reading(
     affordable = min((purpose.memory or sys.maxsize) // _MEMORY_PER_BYTE, _PLAN_BYTES)
     size = max(affordable, SAMPLE_BYTES) if may_plan else SAMPLE_BYTES
     newest = replace(reading, revision=REVISION)
-    sampled, sources = sample_blocks(sources, newest, size, max_line_bytes)
+    sampled, sources = sample_blocks(sources, newest, size, max_line_bytes, purpose.threads)
     dialect = sampled.blocks[0][0]
     if dialect.format == "text":
         return with_text_labels(with_keys(reading, []), sampled), sources, None

@@ -6,11 +6,13 @@ and so is a word among numbers, whose checksum is then in the NaN's lower half.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
+from streamhash._support.jit.intrinsics import array_at
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import mix
 from streamhash.features.planned.amounts import CLOCK, read_amount, unit_key
@@ -18,19 +20,21 @@ from streamhash.features.planned.categories import NO_KEY, category_key, short_k
 from streamhash.features.planned.dates import date_parts, number_as_date, read_date, read_hours
 from streamhash.features.tokens import Unicode, unicode_tables
 from streamhash.features.values import OTHER, NumberReader, cell_number, trimmed
-from streamhash.formats.cells import TEXT, CellTable
+from streamhash.formats.cells import DOUBLE, TEXT, CellTable
 from streamhash.formats.columns import column_key
 from streamhash.formats.libsvm.fast_numbers import short_whole
+from streamhash.formats.parsed import CodedColumn, TypedColumn
 from streamhash.formats.plan import DATE_PARTS, Column
 
 EMPTY_NUMBER, WORD = np.uint64(0x7FF8 << 48), np.uint64(0x7FF9 << 48)
 SOUND = -1
-_FIELD_KINDS = ("number", "category", "date")
+FIELD_KINDS = ("number", "category", "date")
 _NUMBER, _CATEGORY, _DATE = range(3)
 _PART_RANGES = {"hour": (0, 23), "weekday": (1, 7), "month": (1, 12), "day": (1, 31)}
 _CLOCK = np.uint64(unit_key(CLOCK))
-_LONG = 9  # bytes, which no word holds
-_TILE_ROWS = 32  # whose cells stay in the cache while one column after another is read
+_ONLY_PLACE = np.zeros(1, np.int64)
+_LONG = 16  # bytes, which no word holds. Any form but TEXT, which is 0, adds so many.
+_TILE_ROWS = 64  # whose cells stay in the cache while one column after another is read
 
 
 class Field(NamedTuple):
@@ -53,7 +57,7 @@ def fields_of(columns: Sequence[Column]) -> list[Field]:
     """List the fields of some columns, in their order."""
     found = []
     for column in columns:
-        if column.kind in _FIELD_KINDS:
+        if column.kind in FIELD_KINDS:
             edges = column.edges if column.has_bins and column.kind != "category" else None
             found.append(Field(column.name, column, edges, column.repeats))
         for part in DATE_PARTS if column.kind == "date" else ():
@@ -145,11 +149,15 @@ def _short_values(
 
     The cells are gathered first, so that the compiler can make vectors of the rest.
     """
+    starts = array_at(table.starts.ctypes.data, table.starts.size, np.int64)
+    stops = array_at(table.stops.ctypes.data, table.starts.size, np.int64)
+    forms = array_at(table.forms.ctypes.data, table.starts.size, np.uint8)
+    width = np.uint64(table.starts.shape[1])
+    cell = first * width + place
     for i in range(np.uint64(len(values))):
-        start = table.starts[first + i, place]
-        is_text = table.forms[first + i, place] == TEXT
-        values[i] = word_at(table.data, np.uint64(start))
-        sizes[i] = table.stops[first + i, place] - start if is_text else _LONG
+        values[i] = word_at(table.data, np.uint64(starts[cell]))
+        sizes[i] = (stops[cell] - starts[cell]) | np.int64(forms[cell]) * _LONG
+        cell += width
     if kind == _CATEGORY:
         for j in range(len(values)):
             values[j] = short_key(values[j], sizes[j])
@@ -164,6 +172,14 @@ def _short_values(
     return others > 0
 
 
+@inline
+def _finite_double(table: CellTable, row: Word, place: Word) -> Word:
+    """Return the value of a cell that is a finite double, or else `NO_KEY`."""
+    number = np.uint64(word_at(table.data, np.uint64(table.starts[row, place]))).view(np.float64)
+    is_finite = table.forms[row, place] == DOUBLE and abs(number) < np.inf
+    return np.float64(number + 0.0).view(np.uint64) if is_finite else NO_KEY
+
+
 @kernel
 def _read_values(
     table: CellTable, places: Array, reader: _Reader, values: Array, faults: Array
@@ -176,6 +192,8 @@ def _read_values(
             own = values[field]
             if _short_values(table, np.uint64(first), place, kind, reader.sizes, own[first:stop]):
                 for row in range(np.uint64(first), np.uint64(stop)):
+                    if own[row] == NO_KEY and kind == _NUMBER:
+                        own[row] = _finite_double(table, row, place)
                     if own[row] == NO_KEY:
                         own[row] = value = _any_value(table, row, place, column, reader)
                         if (
@@ -189,18 +207,61 @@ def _read_values(
             field += 1 + len(DATE_PARTS) * (kind == _DATE)
 
 
+@kernel
+def _put_numbers(numbers: Array, is_date: bool, values: Array) -> bool:
+    """Fill in the (fields, rows) values of some amounts or instants. Tell if all are finite."""
+    first, infinite = values[0], 0
+    for row in range(len(numbers)):
+        number = numbers[row] + 0.0
+        first[row] = np.float64(number).view(np.uint64) if number == number else EMPTY_NUMBER
+        infinite += abs(number) == np.inf
+    for row in range(np.uint64(len(numbers) if is_date else 0)):
+        _put_date_parts(values, np.uint64(0), row)
+    return not infinite
+
+
 class FieldReader:
     """One thread's way from the cells of some numbers, categories and dates to their values."""
 
     def __init__(self, columns: Sequence[Column]) -> None:
-        self._kinds = np.array([_FIELD_KINDS.index(each.kind) for each in columns], np.uint8)
+        self._kinds = np.array([FIELD_KINDS.index(each.kind) for each in columns], np.uint8)
         self._units = np.array([unit_key(each.unit) for each in columns], np.uint64)
         words = [i << 32 | word for i, each in enumerate(columns) for word in each.words]
         self._words = np.array(words, np.uint64)
         self._count = len(columns) + len(DATE_PARTS) * int(np.sum(self._kinds == _DATE))
         self._readers: dict[Spelling, _Reader] = {}
+        self._columns = columns
 
-    def values(self, table: CellTable, places: Array, spelling: Spelling) -> tuple[Array, Array]:
+    @cached_property
+    def _each(self) -> list["FieldReader"]:
+        return [FieldReader([column]) for column in self._columns]
+
+    def typed_values(
+        self, columns: Sequence[TypedColumn], rows: int, spelling: Spelling
+    ) -> Array | None:
+        """Return what `values` would of the columns' cells, or None if any is at fault."""
+        values, first = np.empty((self._count, rows), np.uint64), 0
+        for column, reader in zip(columns, self._each, strict=True):
+            fields = values[first : (first := first + reader._count)]
+            if not isinstance(column, CodedColumn):
+                numbers = np.require(column, requirements=["C", "A", "W"])  # the kernel's one form
+                if not _put_numbers(numbers, len(fields) > 1, fields):
+                    return None
+                continue
+            cells, picks = column
+            found, faults = reader.values(
+                cells, _ONLY_PLACE, spelling, fields if picks is None else None
+            )
+            is_odd = faults != SOUND
+            if is_odd.any() and (picks is None or is_odd[picks].any()):
+                return None
+            if picks is not None:
+                found.take(picks, axis=1, out=fields, mode="clip")
+        return values
+
+    def values(
+        self, table: CellTable, places: Array, spelling: Spelling, out: Array | None = None
+    ) -> tuple[Array, Array]:
         """Return the (fields, rows) values, and for each row a column at fault or `SOUND`."""
         if spelling not in self._readers:
             numbers = NumberReader.with_mark(spelling.decimal)
@@ -214,7 +275,7 @@ class FieldReader:
                 unicode_tables(),
             )
         rows = len(table.starts)
-        values = np.empty((self._count, rows), np.uint64)
+        values = np.empty((self._count, rows), np.uint64) if out is None else out
         faults = np.full(rows, SOUND)
         _read_values(table, places, self._readers[spelling], values, faults)
         return values, faults

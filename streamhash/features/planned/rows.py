@@ -11,6 +11,7 @@ from streamhash.features.planned.terms import WHOLE, Binner, TermTable, terms_of
 from streamhash.features.table import OddCells
 from streamhash.features.values import column_ids
 from streamhash.formats.cells import CellTable
+from streamhash.formats.parsed import TypedColumn
 from streamhash.formats.plan import Plan
 from streamhash.rows import RowArrays, offsets, spans, sum_repeated_hashes
 
@@ -87,6 +88,15 @@ class PlannedFeatures:
     ) -> tuple[RowArrays, OddCells]:
         values, bins, odd = self.values(table, places, spelling)
         return self.joined(values, bins, self.collections(table, places)), odd
+
+    def typed_rows(
+        self, columns: Sequence[TypedColumn], table: CellTable, places: Array, spelling: Spelling
+    ) -> RowArrays | None:
+        """Do as `rows` does with the fields' `columns`, or return None if a cell is odd."""
+        values = self._reader.typed_values(columns, len(table.starts), spelling)
+        if values is None:
+            return None
+        return self.joined(values, self._binner.bins(values), self.collections(table, places))
 
     def _with_numbers(self, ids: Array, values: Array) -> RowArrays:
         """Return plain rows, in which a number is the value of its column's id."""

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from streamhash._support.jit import Array, inline, kernel
+from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.mixing import GOLDEN, mix
 from streamhash.features.planned.fields import Field, fields_of
 from streamhash.features.values import column_ids
@@ -21,6 +21,7 @@ NO_BIN = 255
 _CROSS_BINS = (6, 20)
 _CODE_BINS = (8,)
 _TILE_ROWS = 64
+_TERM_ROWS = 72  # no power of two, or the rows of a tile would crowd the same lines of the cache
 _SHIFT = 16
 _COUNTS = 2048  # smaller whole numbers, which logs are full of, have their bins looked up
 
@@ -178,24 +179,42 @@ class TermTable(NamedTuple):
     def ids(self, values: Array, bins: Array) -> Array:
         """Return the (rows, terms) ids."""
         ids = np.empty((values.shape[1], len(self.indptr) - 1), np.uint64)
-        _term_ids(self, values, bins, np.empty(_TILE_ROWS, np.uint64), ids)
+        _term_ids(
+            self,
+            values,
+            bins,
+            np.empty((ids.shape[1], min(len(ids), _TERM_ROWS) or 1), np.uint64),
+            ids,
+        )
         return ids
+
+
+@inline
+def _add_member(
+    terms: TermTable, member: Word, is_first: Word, whole: Array, fine: Array, ids: Array
+) -> None:
+    seed, multiplier = terms.seeds[member], np.uint32(terms.multipliers[member])
+    if is_first and not multiplier:  # a category by itself, as most terms are
+        for i in range(len(ids)):
+            ids[i] = seed + whole[i]
+        return
+    for i in range(len(ids)):
+        coarse = np.uint32(np.uint32(fine[i]) * multiplier) >> np.uint32(_SHIFT)
+        code = whole[i] if (fine[i] == NO_BIN) | (multiplier == 0) else np.uint64(coarse)
+        ids[i] = seed + code + (np.uint64(0) if is_first else mix(ids[i]))
 
 
 @kernel
 def _term_ids(terms: TermTable, values: Array, bins: Array, tile: Array, ids: Array) -> None:
-    for first in range(0, len(ids), _TILE_ROWS):
-        own = ids[first : first + _TILE_ROWS]
-        for term in range(len(terms.indptr) - 1):
-            tile[:] = 0
+    """Fill in the (rows, terms) ids. They are made a term at a time in the (terms, rows) `tile`."""
+    for first in range(0, len(ids), tile.shape[1]):
+        count = min(tile.shape[1], len(ids) - first)
+        for term in range(len(tile)):
             for member in range(terms.indptr[term], terms.indptr[term + 1]):
-                place, seed = terms.places[member], terms.seeds[member]
-                multiplier = terms.multipliers[member]
+                place, is_first = terms.places[member], member == terms.indptr[term]
                 whole, fine = values[place][first:], bins[place][first:]
-                is_first = member == terms.indptr[term]
-                for i in range(len(own)):
-                    coarse = np.uint64(fine[i]) * multiplier >> np.uint64(_SHIFT)
-                    code = whole[i] if (fine[i] == NO_BIN) | (multiplier == 0) else coarse
-                    tile[i] = (tile[i] if is_first else mix(tile[i])) + seed + code
-            for i in range(len(own)):
-                own[i, np.uint64(term)] = tile[i]
+                _add_member(terms, member, is_first, whole, fine, tile[term][:count])
+        for row in range(np.uint64(count)):
+            found = ids[np.uint64(first) + row]
+            for term in range(np.uint64(len(found))):
+                found[term] = tile[term, row]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,27 @@ import numpy as np
 from streamhash._support.display import printable, reason
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
+from streamhash.formats.arrow.files import take_rows
 from streamhash.formats.arrow.library import arrow
 from streamhash.formats.arrow.schema import INT96_MARK, Leaf, Path, find_leaves
-from streamhash.formats.cells import DOUBLE, MARGIN, CellTable, joined_tables
+from streamhash.formats.arrow.typed import PER_SECOND, amounts_of, text_cells, typed_column
+from streamhash.formats.cells import DOUBLE, CellTable, joined_tables
 from streamhash.formats.columns import ABSENT, Request, column_key, listed
-from streamhash.formats.parsed import BATCH_CELLS, BlockReport, Dialect, RawRecords, TableRecords
+from streamhash.formats.parsed import (
+    BATCH_CELLS,
+    BlockReport,
+    CodedColumn,
+    Dialect,
+    RawRecords,
+    TableRecords,
+    TypedColumn,
+)
 from streamhash.formats.spelling import cell_of, flattened, respelt
 from streamhash.rows import offsets, spans
 from streamhash.sources.blocks import Block
 from streamhash.sources.remarks import Outcome, Remark
 
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_TYPED_PER_CELL = 2  # a typed value takes a part of the room of a cell
 
 
 def _as_text(column: Any) -> Any:
@@ -38,18 +49,8 @@ def _as_text(column: Any) -> Any:
         return pa.concat_arrays([_as_text(column[:middle]), _as_text(column[middle:])])
 
 
-def _text_cells(column: Any) -> CellTable:
-    column = _as_text(column).fill_null(b"")
-    _, bounds, data = column.buffers()
-    bounds = np.frombuffer(bounds, np.int64)[column.offset :][: len(column) + 1, None]
-    own = np.frombuffer(data or b"", np.uint8)[bounds[0, 0] : bounds[-1, 0]]
-    bounds = bounds - bounds[0]
-    return CellTable.at(bounds[:-1], bounds[1:], None, np.append(own, np.zeros(MARGIN, np.uint8)))
-
-
-def _double_cells(column: Any) -> CellTable:
-    values = np.append(column.cast("float64", safe=False).fill_null(np.nan).to_numpy(), 0.0)
-    starts = 8 * np.arange(len(column))[:, None]
+def _double_cells(amounts: Array) -> CellTable:
+    values, starts = np.append(amounts, 0.0), 8 * np.arange(len(amounts))[:, None]
     return CellTable.at(
         starts, starts + 8, np.full(starts.shape, DOUBLE, np.uint8), values.view(np.uint8)
     )
@@ -76,16 +77,10 @@ def _by_value(column: Any) -> Any:
     pa = arrow()
     if pa.types.is_duration(column.type):
         counts = column.view("int64").cast("float64", safe=False)
-        return arrow("pyarrow.compute").divide(counts, _PER_SECOND[column.type.unit])
+        return arrow("pyarrow.compute").divide(counts, float(PER_SECOND[column.type.unit]))
     if pa.types.is_float16(column.type):
         return pa.array(column.to_numpy(zero_copy_only=False).astype(str).astype(float))
     return column.cast("string").cast("float64") if pa.types.is_float32(column.type) else column
-
-
-def _fits_doubles(column: Any) -> bool:
-    """Tell whether whole numbers are all exact as doubles. Longer ones may be ids."""
-    ends = arrow("pyarrow.compute").min_max(column).as_py().values()
-    return all(abs(each or 0) <= 2**53 for each in ends)
 
 
 def column_at(table: Any, path: Path) -> tuple[Any, list[str]]:
@@ -145,9 +140,9 @@ class ArrowParser:
     def __init__(self, request: Request, dialect: Dialect) -> None:
         self._request = request
         leaves = find_leaves(request.names, dialect.schema)
-        self._columns = [pair for pair in zip(request.names, leaves, strict=True) if pair[1]]
-        is_present = np.array([leaf is not None for leaf in leaves], np.bool_)
-        self._places = np.where(is_present, np.cumsum(is_present) - 1, ABSENT)
+        self._columns = {
+            name: leaf for name, leaf in zip(request.names, leaves, strict=True) if leaf
+        }
         self._wholes = {leaf.path for leaf in leaves if leaf and leaf.part is not None}
         self._keys = set(map(column_key, request.names))
 
@@ -158,19 +153,48 @@ class ArrowParser:
 
     def table_records(self, table: Any, report: BlockReport) -> Iterator[TableRecords]:
         # Converting a column takes some calls, so even a wide table goes many rows at a time.
-        step = max(BATCH_CELLS // max(len(self._columns), 1), 256)
+        cells = BATCH_CELLS * (_TYPED_PER_CELL if self._request.fields else 1)
+        step = max(cells // max(len(self._columns), 1), 256)
         for first in range(0, table.num_rows, step):
             some = table.slice(first, step)
             rows = np.arange(first, first + some.num_rows)
-            parts = {path: Parts(column_at(some, path)[0]) for path in self._wholes}
+            parts = self._parts(some)
             self._remark_on_unknown(parts, first, report)
-            columns = [
-                CellTable.of([], len(rows), 0),
-                *(self._column(some, parts, name, leaf) for name, leaf in self._columns if leaf),
-            ]
-            yield TableRecords(
-                joined_tables(columns, 1), self._places, rows, RawRecords(table, rows, rows + 1)
-            )
+            typed = {
+                name: self._typed(some, parts, name)
+                for name in self._columns
+                if name in self._request.fields
+            }
+            raw = RawRecords(table, rows, rows + 1)
+            records = self._records(some, parts, raw, typed)
+            yield records._replace(spelled=partial(self._spelled, some, raw)) if typed else records
+
+    def _spelled(self, table: Any, raw: RawRecords, rows: Array | None) -> TableRecords:
+        if rows is not None:
+            table, raw = take_rows(table, rows), raw.take(rows)
+        return self._records(table, self._parts(table), raw, {})
+
+    def _parts(self, table: Any) -> dict[Path, Parts]:
+        return {path: Parts(column_at(table, path)[0]) for path in self._wholes}
+
+    def _records(
+        self, table: Any, parts: dict[Path, Parts], raw: RawRecords, typed: dict[str, TypedColumn]
+    ) -> TableRecords:
+        """Return records with the cells of all the columns but the `typed` ones."""
+        names = [name for name in self._columns if name not in typed]
+        columns = [self._column(table, parts, name, self._columns[name]) for name in names]
+        cells = joined_tables([CellTable.of([], table.num_rows, 0), *columns], 1)
+        known = {name: place for place, name in enumerate(names)}
+        places = np.array([known.get(name, ABSENT) for name in self._request.names], np.int64)
+        return TableRecords(cells, places, raw.starts, raw, typed)
+
+    def _typed(self, table: Any, parts: dict[Path, Parts], name: str) -> TypedColumn:
+        leaf, found = self._columns[name], None
+        if len(leaf.path) == 1 and leaf.part is None:
+            chunks = table.column(leaf.path[0])
+            column = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
+            found = typed_column(column, self._request.fields[name])
+        return CodedColumn(self._column(table, parts, name, leaf)) if found is None else found
 
     def _remark_on_unknown(self, parts: dict[Path, Parts], first: int, report: BlockReport) -> None:
         for path, whole in parts.items():
@@ -207,10 +231,12 @@ class ArrowParser:
         column = _by_value(column) if request.by_value else column
         is_number = name in request.numbers and name not in request.verbatim
         if types.is_floating(column.type) and name not in request.verbatim:
-            return _double_cells(column) if is_number else _respelt_cells(column)
-        if types.is_integer(column.type) and is_number and _fits_doubles(column):
-            return _double_cells(column)
+            if not is_number:
+                return _respelt_cells(column)
+            column = column.cast("float64")
+        if is_number and (amounts := amounts_of(column)) is not None:
+            return _double_cells(amounts)
         if is_int96 and types.is_timestamp(column.type):  # spelled in nanoseconds
             join = arrow("pyarrow.compute").binary_join_element_wise
             column = join(column.cast("string"), "000", "")
-        return _text_cells(column)
+        return text_cells(_as_text(column))

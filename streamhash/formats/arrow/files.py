@@ -18,7 +18,7 @@ import numpy as np
 
 from streamhash._support.display import reason
 from streamhash._support.jit import Array
-from streamhash._support.threads import map_ahead
+from streamhash._support.threads import map_ahead, parallel_map
 from streamhash.errors import InputError
 from streamhash.formats.arrow.edits import Editor
 from streamhash.formats.arrow.library import arrow
@@ -37,6 +37,8 @@ _FOOTER_BYTES = 1 << 16
 _READ_BYTES = 1 << 18  # the buffer of each open column
 _WHOLE_GROUP_BLOCKS = 16  # a larger row group is streamed, and not decoded ahead in one piece
 _MOST_DECODERS = 4
+_DICTIONARY_BYTES = 128 << 10
+_ROWS_IF_CODED = 3  # times as many to a block, as an index is smaller than a cell
 _SAMPLED_GROUPS, _SAMPLED_BYTES = 16, 64 << 20  # the latter at most are decoded, to take rows from
 _DECODED_PER_SAMPLED_BYTE = 8
 _NANOSECOND_LIMIT = 2**63 // 1000  # in microseconds
@@ -48,6 +50,7 @@ class ArrowFile(ABC):
     format: str
     schema: Any
     _block_bytes = 2 << 20
+    _keeps_types = True  # or else strings may come with the dictionaries that the file has for them
 
     def __init__(self, name: str, file: Any) -> None:
         self._name = name
@@ -61,7 +64,9 @@ class ArrowFile(ABC):
         """Yield the rows in tables of a block's size, each with the file's bytes read so far."""
 
     @abstractmethod
-    def _tables_to_sample(self, names: list[str], most_bytes: int) -> tuple[list[Any], float]:
+    def _tables_to_sample(
+        self, names: list[str], most_bytes: int, threads: int
+    ) -> tuple[list[Any], float]:
         """Return tables from all over the file, and their share of its rows."""
 
     def _block_rows(self, rows: int, size: int) -> int:
@@ -91,7 +96,7 @@ class ArrowFile(ABC):
             raise InputError(
                 f"cannot resume: {self._name} has changed; start again with --overwrite"
             )
-        self._block_bytes = block_bytes
+        self._block_bytes, self._keeps_types = block_bytes, wanted is None
         rows = length = consumed = 0
         began = time.perf_counter()
         for table, consumed in self._tables(self._top_names(wanted), threads):
@@ -104,11 +109,11 @@ class ArrowFile(ABC):
         yield self._block(None, length, self._size, began)
 
     def sample_blocks(
-        self, wanted: Sequence[str], rows: int, size: int
+        self, wanted: Sequence[str], rows: int, size: int, threads: int
     ) -> tuple[list[Block], float]:
         """Return about so many rows, from all over the file, and their share of its rows."""
         most_bytes = min(_DECODED_PER_SAMPLED_BYTE * size, _SAMPLED_BYTES)
-        tables, share = self._tables_to_sample(self._top_names(wanted), most_bytes)
+        tables, share = self._tables_to_sample(self._top_names(wanted), most_bytes, threads)
         step = max(sum(table.num_rows for table in tables) // rows, 1)
         share /= step
         if step > 1:
@@ -131,9 +136,9 @@ class ArrowFile(ABC):
 
 def take_rows(table: Any, rows: Any) -> Any:
     """Return some rows of a table. Arrow's own `take` lacks some types, such as string views."""
-    pa = arrow()
-    try:
-        return table.take(rows)
+    pa, rows = arrow(), np.ascontiguousarray(rows, np.int64)
+    try:  # `pa.array` would import pandas, which takes a quarter of a second
+        return table.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows)]))
     except pa.ArrowNotImplementedError:
         runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
         return pa.concat_tables(
@@ -221,13 +226,39 @@ class _ParquetFile(ArrowFile):
         about = self._about.row_group(group)
         return int(max(about.total_byte_size, CELL_BYTES * about.num_rows * len(names)))
 
+    def _coded_columns(self, group: int, names: list[str]) -> list[str]:
+        """Return those columns of strings that have a small dictionary in a row group.
+
+        Arrow copies it for each block, which for a large one costs more than it saves.
+        """
+        about, types = self._about.row_group(group), arrow().types
+        if self._keeps_types or self._editor.renames:
+            return []
+        strings = {name for name in names if types.is_string(self.schema.field(name).type)}
+        chunks = map(about.column, range(about.num_columns))
+        return [
+            chunk.path_in_schema
+            for chunk in chunks
+            if chunk.path_in_schema in strings
+            and chunk.has_dictionary_page
+            and chunk.data_page_offset - chunk.dictionary_page_offset <= _DICTIONARY_BYTES
+        ]
+
     def _group_tables(self, names: list[str], group: int) -> Iterator[Any]:
         about, pa = self._about.row_group(group), arrow()
+        coded = self._coded_columns(group, names)
         size = self._block_rows(about.num_rows, self._decoded_bytes(group, names))
-        schema = pa.schema([self.schema.field(name) for name in names], self.schema.metadata)
+        size = min(size * (_ROWS_IF_CODED if coded else 1), _BLOCK_ROWS)
+        file = self._open(read_dictionary=coded)
+        with_dictionary = pa.dictionary(pa.int32(), pa.string())
+        fields = [self.schema.field(name) for name in names]
+        fields = [
+            each.with_type(with_dictionary) if each.name in coded else each for each in fields
+        ]
+        schema = pa.schema(fields, self.schema.metadata)
         editor, first = self._editor, int(self._first_rows[group])
         in_file = [editor.names_in_file[name] for name in names]
-        for batch in self._open().iter_batches(size, [group], in_file, use_threads=False):
+        for batch in file.iter_batches(size, [group], in_file, use_threads=False):
             if names:  # Arrow takes `a.b` for a nested field too, and may give `a` as well
                 batch = pa.record_batch(
                     [editor.column(batch, name) for name in names], schema=schema
@@ -249,11 +280,18 @@ class _ParquetFile(ArrowFile):
                 rows += table.num_rows
                 yield table, self._size * rows // max(self._rows, 1)
 
-    def _tables_to_sample(self, names: list[str], most_bytes: int) -> tuple[list[Any], float]:
-        count, tables = min(len(self._groups), _SAMPLED_GROUPS), list[Any]()
-        for place in np.linspace(0, len(self._groups) - 1, count).astype(int):
-            group = self._group_tables(names, self._groups[place])
-            tables += _within_budget(group, most_bytes // count)
+    def _tables_to_sample(
+        self, names: list[str], most_bytes: int, threads: int
+    ) -> tuple[list[Any], float]:
+        count = min(len(self._groups), _SAMPLED_GROUPS)
+
+        def start_of(place: int) -> list[Any]:
+            tables = self._group_tables(names, self._groups[place])
+            found = list(_within_budget(tables, most_bytes // count))
+            return found and [arrow().concat_tables(found)]
+
+        places = np.linspace(0, len(self._groups) - 1, count).astype(int)
+        tables = list(chain(*parallel_map(start_of, places, min(threads, _MOST_DECODERS))))
         return tables, sum(table.num_rows for table in tables) / max(self._rows, 1)
 
 
@@ -311,7 +349,9 @@ class _IpcFile(ArrowFile):
             for table in self._slices(batch, names):
                 yield table, consumed
 
-    def _tables_to_sample(self, names: list[str], most_bytes: int) -> tuple[list[Any], float]:
+    def _tables_to_sample(
+        self, names: list[str], most_bytes: int, threads: int
+    ) -> tuple[list[Any], float]:
         step = -(-self._size // most_bytes)
         if self._has_index and len(self._batches) >= _SAMPLED_GROUPS * step:
             reader, chosen = self._open(), self._batches[step // 2 :: step]

@@ -49,7 +49,7 @@ def _decimal(columns: list[str], rows: list[Row], reading: Reading) -> tuple[str
         or not (reading.tokens or key in passed_over)
     ]
     full = [row.cells for row in rows if len(row.cells) >= len(columns)]
-    if reading.decimal or not any("," in cell for cells in full for cell in cells):
+    if reading.decimal or not any("," in "".join(cells) for cells in full):
         return reading.decimal or ".", ()
     numbers = [
         (key, cells[place])

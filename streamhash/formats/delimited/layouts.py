@@ -15,7 +15,7 @@ import numpy as np
 from streamhash._support.jit import Array, Word
 from streamhash.formats.cells import decoded
 from streamhash.formats.columns import ABSENT, places_of
-from streamhash.formats.delimited.split import OPEN_QUOTE, Syntax, split_records
+from streamhash.formats.delimited.split import OPEN_QUOTE, RECORD, Syntax, split_records
 from streamhash.formats.reading import Reading, feature_columns
 from streamhash.sources.blocks import MARGIN_AFTER, START, buffer_of
 
@@ -182,7 +182,10 @@ def _layout(
     stop = len(text) - MARGIN_AFTER
     syntax = Syntax(ord(delimiter), quotes, min(stop, MOST_COLUMNS), escapes)
     records = (
-        (part, record) for part in split_records(text, START, stop, syntax) for record in part.found
+        (part, dict(zip(RECORD.names or (), fields, strict=True)))
+        for part in split_records(text, START, stop, syntax)
+        for first in range(0, len(part.found), ROWS_SAMPLED)
+        for fields in part.found[first : first + ROWS_SAMPLED].tolist()
     )
     for part, record in records:
         is_cut = record["fault"] == OPEN_QUOTE and not is_whole  # by the end of the head

@@ -18,6 +18,7 @@ from streamhash.rows import RowArrays
 
 _PIECE = 1024  # ids at a time: few enough to stay in cache from one step to the next
 _NONE, _ONE, _NO_OFFER = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
+_ROWS_AT_ONCE = 32
 _PLACE = np.uint64(2**32 - 1)
 _MAGNITUDE = np.uint64(2**63 - 1)
 _GREATEST = np.uint64((2047 << 52) - 1)  # repeats may have summed to infinity, or to zero
@@ -195,15 +196,21 @@ def _set_entries(
     offers = rows.ids
     filled = 0
     mask = np.uint64((1 << b) - 1)
-    for i in range(len(offers)):
-        bin_, offer = _bin_and_offer(offers[i], _NONE, tables)
-        offers[i] = bin_ << 32 | offer >> 32
     for row in range(len(rows.indptr) - 1):
         row_offers, entries = offers[rows.indptr[row] : rows.indptr[row + 1]], out.entries[filled:]
+        if row % _ROWS_AT_ONCE == 0:
+            some = offers[
+                rows.indptr[row] : rows.indptr[min(row + _ROWS_AT_ONCE, len(rows.indptr) - 1)]
+            ]
+            for i in range(len(some)):
+                bin_, offer = _bin_and_offer(some[i], _NONE, tables)
+                some[i] = bin_ << 32 | offer >> 32
         count, shared = len(row_offers), 0
         for i in range(count):
             bin_ = row_offers[i] >> 32
             entries[i] = (bin_ << b | row_offers[i] & mask) << VALUE_BITS
+        for i in range(count):
+            bin_ = row_offers[i] >> 32
             shared += latest[bin_] == row
             latest[bin_] = row
         if shared:

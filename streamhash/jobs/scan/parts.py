@@ -79,7 +79,7 @@ def interleaved(sources: Sequence[Source], options: ScanOptions) -> Interleaving
     parts, places, dialects = [], [], dict[str, Dialect]()
     for number, source in enumerate(sources):
         spans = [source]
-        if (source.size or 0) > step:
+        if (source.size or 0) > step and is_plain(source):
             spans, dialect = split_source(source, step, check)
             dialects |= dialect
         parts += spans

@@ -175,7 +175,7 @@ class Scan(Generic[R]):
             seconds = 0.0
             began = time.perf_counter()
             for batch, lines, raw in parse(block, dialect, report):
-                report.stats += stats_of(batch)
+                report.stats += stats_of(batch, self._options.reading.is_libsvm)
                 records = (
                     raw.detached()
                     if raw and (self._options.keeps_records or self._options.keeps_cells)

@@ -149,4 +149,4 @@ class StreamedRows:
         warn_of_featureless(progress)
         warn_of_unlabelled(names_of(progress), unlabelled)
         self.count = sum(each.rows for each in progress) - unlabelled
-        self.id_range = stats.id_range if self.sample.reading.is_libsvm else None
+        self.id_range = stats.id_range

@@ -4,22 +4,28 @@ It calls the kernels that batches go through, so the scores are the same. A row 
 ordinary, or at fault, is left to the batch path.
 """
 
+import datetime
 import threading
 from collections.abc import Callable, Mapping
 from itertools import accumulate
-from typing import Any
+from numbers import Number
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from streamhash._support.checks import warn
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import UsageError
+from streamhash.features.in_memory import doubt_of_absent
 from streamhash.features.odd_cells import TableFeatures
 from streamhash.features.planned.fields import Spelling
 from streamhash.features.tokens import Tokeniser
-from streamhash.formats.cells import MARGIN, CellTable
-from streamhash.formats.columns import ABSENT, places_of
+from streamhash.formats.cells import MARGIN, CellTable, decoded
+from streamhash.formats.columns import ABSENT, column_key, parent_keys, places_of
 from streamhash.formats.reading import feature_columns, parse_ngrams
+from streamhash.formats.records import request_for
+from streamhash.formats.spelling import cell_of, is_missing
 from streamhash.hashing.encoder import CpuEncoder
 from streamhash.hashing.inputs import is_sparse
 from streamhash.jobs.queries import InMemory
@@ -27,11 +33,11 @@ from streamhash.learn.data.expansion import make_row
 from streamhash.learn.data.matrix import products
 from streamhash.learn.model.pruning import PrunedWeights, pruned_products
 from streamhash.learn.model.scoring import LinearModel, expansion_of, scored_parts
-from streamhash.rows import RowArrays, Targets
+from streamhash.rows import RowArrays
 from streamhash.store.addresses import sparse_address
 
 _LONGEST = 1 << 14  # bytes of a row, beyond which the saving is nothing
-_MOST_LAYOUTS = 64
+_MOST_LAYOUTS = 1024
 _SPELLERS: dict[type, Callable[[Any], str]] = {
     str: str,
     int: str,
@@ -39,7 +45,22 @@ _SPELLERS: dict[type, Callable[[Any], str]] = {
     bool: lambda truth: "true" if truth else "false",
     type(None): lambda nothing: "",
 }
-_NO_TARGETS = Targets(np.full(1, np.nan))
+_PLAIN = (str, Number, datetime.date, np.bool_, np.datetime64)
+_NO_KEY = object()
+
+
+class _Layout(NamedTuple):
+    """What is known of all the mappings that have the same keys."""
+
+    keys: list[Any]  # for each feature column
+    doubt: str | None = None
+
+
+def _spelt(value: object) -> str:
+    """Spell a value of a rarer type as a batch would. Raise a TypeError if it is no plain one."""
+    if isinstance(value, np.timedelta64) or not (isinstance(value, _PLAIN) or is_missing(value)):
+        raise TypeError
+    return decoded(cell_of(value)[0])
 
 
 class RowScorer:
@@ -50,7 +71,7 @@ class RowScorer:
         self._weights = model._weights
         self._intercepts = model.intercepts
         self._names = feature_columns(reading := model.reading)
-        self._layouts: dict[tuple[Any, ...], list[Any] | None] = {}
+        self._layouts: dict[tuple[Any, ...], _Layout | None] = {}
         self._places = np.arange(len(self._names))
         self._text = bytearray(_LONGEST + MARGIN)
         data = np.frombuffer(self._text, np.uint8)
@@ -69,25 +90,39 @@ class RowScorer:
         self._row = make_row(self._expansion, np.float64)
         self._address = np.zeros(1, np.uint64)
 
-    def _keys(self, row: Mapping[Any, Any]) -> list[Any] | None:
-        """Return the row's key for each feature column, if it has them all."""
-        layout = tuple(row)
-        if layout not in self._layouts:
+    def _layout_of(self, keys: tuple[Any, ...]) -> _Layout | None:
+        """Find the feature columns among a mapping's keys, unless some may be nested in those."""
+        present = list(map(str, keys))
+        places = places_of(self._names, present)
+        found = [_NO_KEY if place == ABSENT else keys[place] for place in places]
+        absent = [name for name, place in zip(self._names, places, strict=True) if place == ABSENT]
+        if not absent:
+            return _Layout(found) if found else None
+        may_be_nested = not parent_keys(absent).isdisjoint(map(column_key, present))
+        if self._tokeniser or may_be_nested or len(absent) == len(places):
+            return None
+        request = request_for(self._reading, for_queries=True, is_strict=False)
+        return _Layout(found, doubt_of_absent(self._reading, request, present))
+
+    def _texts(self, row: Mapping[Any, Any]) -> tuple[list[str], str | None] | None:
+        """Return a mapping's cells and any warning, or None if it has more than plain values."""
+        if (keys := tuple(row)) not in self._layouts:
             if len(self._layouts) >= _MOST_LAYOUTS:
                 self._layouts.clear()
-            places = places_of(self._names, list(map(str, layout)))
-            is_whole = self._names and ABSENT not in places
-            self._layouts[layout] = [layout[place] for place in places] if is_whole else None
-        return self._layouts[layout]
+            self._layouts[keys] = self._layout_of(keys)
+        if not (layout := self._layouts[keys]):
+            return None
+        values = [None if key is _NO_KEY else row[key] for key in layout.keys]
+        try:
+            return [_SPELLERS.get(type(each), _spelt)(each) for each in values], layout.doubt
+        except TypeError:
+            return None
 
     def _features(self, row: object) -> RowArrays | None:
         if type(row) is str and self._tokeniser:
-            texts = [row]
-        elif isinstance(row, Mapping) and (keys := self._keys(row)):
-            try:
-                texts = [_SPELLERS[type(value)](value) for value in map(row.__getitem__, keys)]
-            except KeyError:
-                return None
+            texts, doubt = [row], None
+        elif isinstance(row, Mapping) and (found := self._texts(row)):
+            texts, doubt = found
         else:
             return None
         joined = " ".join(texts) if self._tokeniser else "".join(texts)
@@ -107,6 +142,8 @@ class RowScorer:
         self._bounds[1:-1] = list(accumulate(map(len, cells)))
         assert self._maker
         features, odd = self._maker.rows(self._table, self._places, self._spelling)
+        if doubt and not odd:
+            warn(doubt)
         return None if odd else features
 
     def scores(self, row: object) -> Array | None:
