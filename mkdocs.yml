@@ -22,18 +22,20 @@ nav:
       - tutorial-table.md
       - tutorial-log.md
       - tutorial-text.md
-      - tutorial-dedupe.md
+      - tutorial-corpus.md
       - tutorial-paper.md
       - coming-from.md
   - Guide:
       - files.md
       - input.md
+      - lakes.md
       - tables.md
       - text.md
       - training.md
       - histories.md
       - serving.md
       - dedupe.md
+      - records.md
       - stores.md
       - similarity.md
       - installing.md

@@ -84,6 +84,38 @@ def pages(count, draw):
         yield {"url": f"page/{number}", "stars": draw.randrange(100), "text": texts[-1]}
 
 
+def rated(page):
+    """A third of the pages are advertising, which has words of its own."""
+    is_junk = int(page["text"].split()[0].removeprefix("word")) % 3 == 0
+    text = page["text"].replace("word1", "deal") if is_junk else page["text"]
+    return page | {"text": text}, "junk" if is_junk else "prose"
+
+
+def write_crawl(folder, draw):
+    """Three shards in which 30 pages quote a benchmark's question, and some other pages, rated."""
+    questions = [
+        f"Why, in the year {1900 + year}, did word{7 * year} sail for word{9 * year}?"
+        for year in range(100)
+    ]
+    write_jsonl(
+        folder / "benchmark.jsonl",
+        ({"id": f"q{row}", "question": each} for row, each in enumerate(questions)),
+    )
+    crawl = [rated(page)[0] for page in pages(3000, draw)]
+    for page, question in zip(crawl[::100], questions, strict=False):
+        page["text"] += " " + question.upper().replace(",", "")
+    for number in range(3):
+        write_jsonl(folder / "crawl" / f"part-{number}.jsonl", crawl[1000 * number :][:1000])
+    examples = map(rated, pages(600, random.Random(1)))
+    write_jsonl(
+        folder / "rated.jsonl", ({"text": page["text"], "label": label} for page, label in examples)
+    )
+
+
+def write_jsonl(path, records):
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+
+
 def write_csv(path, rows):
     rows = list(rows)
     with path.open("w", newline="") as file:
@@ -100,11 +132,7 @@ def write_files(folder):
     write_csv(folder / "customers-test.csv", customers(2000, draw, 8001))
     write_csv(folder / "tickets.csv", tickets(600, draw))
     write_csv(folder / "tickets-test.csv", tickets(2000, draw))
-    lines = [json.dumps(page) + "\n" for page in pages(3000, draw)]
-    for number in range(3):
-        (folder / "crawl" / f"part-{number}.jsonl").write_text(
-            "".join(lines[1000 * number :][:1000])
-        )
+    write_crawl(folder, draw)
     write_csv(folder / "payments.csv", payments(range(60), draw))
     for day in (1, 2):
         write_csv(folder / f"payments-day{day}.csv", payments(range(59 + day, 60 + day), draw))
