@@ -94,19 +94,19 @@ def _spelling_of(
     return Spelling(day_first=bool(order))
 
 
-def _columns_of(row: Mapping[Any, Any], parents: set[str]) -> Iterator[str]:
-    """Yield a mapping's columns, with those of the vectors among the `parents`."""
+def _columns_of(row: Mapping[Any, Any], wanted: set[str]) -> Iterator[str]:
+    """Yield a mapping's columns, with those of any vector whose numbers are `wanted`."""
     for name, value in spelling.flattened(row).items():
         yield name
-        if isinstance(value, list) and column_key(name) in parents:
+        if isinstance(value, list) and column_key(f"{name}.0") in wanted:
             yield from (f"{name}.{place}" for place in range(len(value)))
 
 
 def _mapping_records(
     rows: list[Mapping[Any, Any]], reading: Reading, request: Request
 ) -> TableRecords:
-    parents = parent_keys(request.names)
-    present = list(dict.fromkeys(name for row in rows for name in _columns_of(row, parents)))
+    wanted = set(map(column_key, request.names))
+    present = list(dict.fromkeys(name for row in rows for name in _columns_of(row, wanted)))
     places = np.array(places_of(request.names, present))
     features = feature_columns(reading)
     if reading.tokens or (places[: len(features)] == ABSENT).all():

@@ -139,9 +139,9 @@ def test_sigterm_leaves_nothing(temporary, tmp_path):
         command, stdin=subprocess.PIPE, env=os.environ | {"TMPDIR": str(temporary)}
     ) as process:
         deadline = time.monotonic() + 120
-        while not list(temporary.glob("*/zarr.json")) and time.monotonic() < deadline:
+        while not list(temporary.glob("*/codes/zarr.json")) and time.monotonic() < deadline:
             time.sleep(0.02)
-        assert list(temporary.glob("*/zarr.json"))
+        assert list(temporary.glob("*/codes/zarr.json"))
         process.terminate()
         assert process.wait(60) == -signal.SIGTERM
     assert not list(temporary.iterdir())
