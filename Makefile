@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 # The tests start many processes, and each would otherwise compile every module it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-all lint
+.PHONY: bench-tiny demo docs test test-all lint
 
 # DATA=file runs the job on a file of yours, with any FLAGS such as "--label price".
 demo: $(VENV)/has-base
@@ -21,6 +21,10 @@ test: $(VENV)/has-test
 
 test-all: $(VENV)/has-test
 	$(PYTEST)
+
+# Every section of the benchmark on tiny inputs, which shows only that they run.
+bench-tiny: $(VENV)/has-bench
+	$(BIN)/python -m tools.benchmark.tiny
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -48,10 +48,8 @@ def write(path: Path, labels: list[str], rows: Iterable[tuple[np.ndarray, np.nda
             print(label, *map("{}:{:.7g}".format, (ids + 1).tolist(), values.tolist()), file=file)
 
 
-def main(wheel: Path, out: Path) -> None:
-    rows = reviews(wheel)
-    texts = [row["text"] for row in rows]
-    labels = ["+1" if row["label"] == "1" else "-1" for row in rows]
+def write_corpus(texts: list[str], classes: list[int], out: Path) -> None:
+    labels = ["+1" if each else "-1" for each in classes]
     words = TfidfVectorizer(stop_words="english", min_df=5, sublinear_tf=True).fit_transform(texts)
     words.sort_indices()
     out.mkdir(parents=True, exist_ok=True)
@@ -59,6 +57,11 @@ def main(wheel: Path, out: Path) -> None:
     write(out / "words.svm", labels, ((row.indices, row.data) for row in words))
     write(out / "trigrams.svm", labels, map(trigrams, texts))
     write(out / "pairs.svm", labels, (pairs(row.indices, words.shape[1]) for row in words))
+
+
+def main(wheel: Path, out: Path) -> None:
+    rows = reviews(wheel)
+    write_corpus([row["text"] for row in rows], [int(row["label"]) for row in rows], out)
 
 
 if __name__ == "__main__":

@@ -5,12 +5,15 @@ of disk.
 """
 
 import argparse
+import compileall
 import json
 import sys
 import tempfile
 from pathlib import Path
 
+import streamhash
 from tools.benchmark import (
+    clicks,
     cluster,
     commands,
     curation,
@@ -47,8 +50,10 @@ SECTIONS = {
         reading.delimited,
         models.model,
         models.small,
-        models.clicks,
-        models.halves,
+        clicks.clicks,
+        clicks.formats,
+        clicks.serial,
+        clicks.halves,
         models.serving,
         histories.histories,
         growth.tenths,
@@ -122,17 +127,21 @@ def main() -> int:
     parser.add_argument("--work", type=Path, help="keep derived inputs here between runs")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--scale-gb", type=float, default=200)
+    parser.add_argument(
+        "--tiny", action="store_true", help="only show that it runs: see tools.benchmark.tiny"
+    )
     parser.add_argument("--json", type=Path, metavar="FILE")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="of the `store` section")
     args = parser.parse_args()
     if args.plot and "store" not in args.only:
         parser.error("--plot needs the section `store`")
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(
-            args.corpus, args.data, args.work or Path(scratch), args.repeats, args.scale_gb * 1e9
-        )
+        work = args.work or Path(scratch)
+        bench = Bench(args.corpus, args.data, work, args.repeats, args.scale_gb * 1e9, args.tiny)
         bench.work.mkdir(parents=True, exist_ok=True)
-        command("compile")
+        if not args.tiny:
+            compileall.compile_dir(streamhash.__path__[0], quiet=1)  # as pip did for the peers
+            command("compile")
         for name in args.only:
             SECTIONS[name](bench)
     if args.json:
@@ -141,7 +150,7 @@ def main() -> int:
         )
     if args.plot:
         plot(bench, args.plot)
-    return int(not all(target["met"] for target in bench.targets))
+    return int(not (args.tiny or all(target["met"] for target in bench.targets)))
 
 
 if __name__ == "__main__":

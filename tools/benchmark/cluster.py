@@ -50,11 +50,12 @@ def _table_stores(bench: Bench) -> tuple[Path, Path]:
     """Training rows that are sorted by label, and test rows."""
     import streamhash as sh
 
-    table, labels = seeded_table(300_000)
+    rows = bench.size(200_000)
+    table, labels = seeded_table(rows * 3 // 2)
     train = bench.work / "table.svm"
-    order = labels[:200_000].argsort(kind="stable")
+    order = labels[:rows].argsort(kind="stable")
     dump_table(table[order], labels[order], train)
-    dump_table(table[200_000:], labels[200_000:], test := bench.work / "table-test.svm")
+    dump_table(table[rows:], labels[rows:], test := bench.work / "table-test.svm")
     hasher = sh.train(train, solver="online", C=1, max_passes=1).hasher
     for path in (train, test):
         sh.hash_files(path, path.with_suffix(".zarr"), hasher, mode="overwrite")
@@ -70,8 +71,9 @@ def shards(bench: Bench) -> None:
         "reviews, online": partial(trained, *blends, **online, C=1),
         "table, online": partial(trained, *_table_stores(bench), **online, C=10),
     }
-    for title, run in problems.items():
-        results = {f"{count} workers": fresh(partial(run, count)) for count in (0, 2, 8)}
+    for title, run in bench.cases(problems.items()):
+        counts = (0, 2) if bench.is_tiny else (0, 2, 8)
+        results = {f"{count} workers": fresh(partial(run, count)) for count in counts}
         alone, *spread = (result["accuracy"] for result in bench.show(title, results).values())
         bench.target(f"{title}: most points lost", alone - min(spread), most=0.3)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+import statistics
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,8 @@ def _first_runs(bench: Bench) -> dict[str, list[object]]:
     """Each command needs only what those before it have made."""
     rcv1, test = split_files(bench, "rcv1")
     model, out, news = bench.work / "model.npz", bench.work / "out", bench.data / "text"
-    table = split_files(bench, "pendigits")[0]
+    numbers = split_files(bench, "pendigits")[0]
+    adult = bench.data / "exports" / "adult.train.data.xz"
     store = bench.store
     return {
         "hash": ["hash", rcv1, "-o", store, "--overwrite"],
@@ -26,7 +28,8 @@ def _first_runs(bench: Bench) -> dict[str, list[object]]:
         "export": ["export", store, "-o", out, "-k", 10],
         "neighbors": ["neighbors", store, test, "-o", out, "-k", 50],
         "duplicates": ["duplicates", store, "-o", out],
-        "train, a table": ["train", table, "-o", model],
+        "train, numbers": ["train", numbers, "-o", model],
+        "train, a table": ["train", adult, "--no-header", "--label", "15", "-o", model],
         "train, text": ["train", news / "agnews.train.csv.xz", "--text", "text", "-o", model],
         "train, LibSVM": ["train", rcv1, "-o", model, "--test", test],
         "predict": ["predict", model, test, "-o", out],
@@ -39,7 +42,12 @@ def startup(bench: Bench) -> None:
     results = {}
     for name, words in _first_runs(bench).items():
         with tempfile.TemporaryDirectory() as cache:
-            results[name] = command(*words, NUMBA_CACHE_DIR=cache)
+            environment = {} if bench.is_tiny else {"NUMBA_CACHE_DIR": cache}
+            results[name] = command(*words, **environment)
+        if name == "train, a table":
+            importing = statistics.median(timed("-c", "import numba")["seconds"] for _ in range(5))
+            ratio = results[name]["seconds"] / importing
+            bench.target("a first run on a table: times importing numba", ratio, most=30)
     for name, result in bench.show("first runs", results).items():
         bench.target(f"first run of {name}, seconds", result["seconds"], most=20)
     tiny = bench.work / "tiny.svm"
@@ -74,7 +82,7 @@ def _near_copies(bench: Bench, rows: int) -> Path:
 
 def crowd(bench: Bench) -> None:
     """`duplicates` and `dedupe` on ten million rows, with a budget and without."""
-    path = _near_copies(bench, 10_000_000)
+    path = _near_copies(bench, bench.size(10_000_000))
     out = bench.work / "out"
     command("hash", path, "-o", bench.store, "--overwrite")
     for name, data in (("duplicates", bench.store), ("dedupe", path)):
@@ -95,7 +103,7 @@ def crowd(bench: Bench) -> None:
 def scale(bench: Bench) -> None:
     """The same expanded rcv1 rows over and over, so the model's accuracy means nothing."""
     path = expanded_rcv1(bench)
-    times = -int(-bench.scale_bytes // path.stat().st_size)
+    times = -(-bench.size(int(bench.scale_bytes)) // path.stat().st_size)
     shutil.rmtree(bench.store, ignore_errors=True)
     hashed = command("hash", "-", "-o", bench.store, feed=[path] * times)
     trained = command("train", bench.store, "-o", bench.work / "model.npz")

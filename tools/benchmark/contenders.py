@@ -16,7 +16,7 @@ from tools.benchmark.harness import THREADS, Result, clock
 from tools.common import bare_read
 
 K = 500
-_PAIRS = 1000
+_ROWS = 2000  # whose pairs give the error
 
 
 def warm_up(hasher: Any = None) -> None:
@@ -94,7 +94,7 @@ def load_sklearn(path: Path) -> Result:
 
 def _error(indptr: Any, ids: Any, estimates: Any) -> Result:
     """Against the exact resemblance of rows 0 and 1, 2 and 3, and so on."""
-    rows = [ids[indptr[row] : indptr[row + 1]] for row in range(2 * _PAIRS)]
+    rows = [ids[indptr[row] : indptr[row + 1]] for row in range(min(_ROWS, len(indptr) - 1))]
     exact = [
         len(np.intersect1d(a, b)) / len(np.union1d(a, b))
         for a, b in zip(rows[::2], rows[1::2], strict=True)
@@ -103,7 +103,7 @@ def _error(indptr: Any, ids: Any, estimates: Any) -> Result:
 
 
 def _agreement(sketches: Any) -> Any:
-    sketches = np.asarray(sketches[: 2 * _PAIRS])
+    sketches = np.asarray(sketches[:_ROWS])
     return (sketches[::2] == sketches[1::2]).mean(axis=1)
 
 
@@ -123,9 +123,7 @@ def hash_ours(saved: Path, rows: int | None = None, **hasher: Any) -> Result:
     encoder.encode(NO_ROWS)
     with clock() as result:
         codes = encoder.encode(Batch(indptr, ids, None, NO_ROWS.targets))[0]
-    return result | _error(
-        indptr, ids, sh.resemblance(codes[: 2 * _PAIRS : 2], codes[1 : 2 * _PAIRS : 2], 8)
-    )
+    return result | _error(indptr, ids, sh.resemblance(codes[:_ROWS:2], codes[1:_ROWS:2], 8))
 
 
 def hash_rensa(saved: Path, threads: int) -> Result:

@@ -20,7 +20,7 @@ def _documents(bench: Bench, size: float) -> Iterator[tuple[str, str | None]]:
     sentences = [each for review in reviews for each in re.split(r"(?<=[.!?]) ", review)]
     rng, originals = random.Random(0), []
     while size > 0:
-        if len(originals) > 1000 and rng.random() < _COPIES:
+        if len(originals) > (10 if bench.is_tiny else 1000) and rng.random() < _COPIES:
             words = (original := originals.pop(rng.randrange(len(originals)))).split()
             for place in rng.sample(range(len(words)), int(len(words) * rng.uniform(0, 0.08))):
                 words[place] = f"x{rng.randrange(10**6)}"
@@ -37,7 +37,9 @@ def corpus(bench: Bench, megabytes: int) -> Path:
     """Each record has the exact Jaccard index to its original, or 0."""
     if not (path := bench.work / f"documents-{megabytes}.jsonl").exists():
         with (unfinished := path.with_suffix(".part")).open("w") as file:
-            for row, (text, original) in enumerate(_documents(bench, megabytes * 1e6)):
+            for row, (text, original) in enumerate(
+                _documents(bench, bench.size(megabytes * 10**6))
+            ):
                 own, other = (shingles(text), shingles(original)) if original else ({0}, {1})
                 jaccard = round(len(own & other) / len(own | other), 4)
                 print(json.dumps({"row": row, "jaccard": jaccard, "text": text}), file=file)

@@ -40,7 +40,7 @@ EXPORTS = {
 
 def exports(bench: Bench) -> None:
     """With no flag but the label. CatBoost runs only on the tables without text."""
-    for name, (flags, metric, least, told, suffix) in EXPORTS.items():
+    for name, (flags, metric, least, told, suffix) in bench.cases(EXPORTS.items()):
         paths = [
             bench.data / "exports" / f"{name}.{part}.{suffix}.xz" for part in ("train", "test")
         ]

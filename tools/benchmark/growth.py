@@ -26,7 +26,7 @@ def tenths(bench: Bench) -> None:
         "assist": (unpacked(bench, "histories", "assist"), "auc", ["--label", "correct"]),
         "trigrams": (split_files(bench, "trigrams"), "accuracy", []),
     }
-    for name, ((train, test), metric, flags) in inputs.items():
+    for name, ((train, test), metric, flags) in bench.cases(inputs.items()):
         contenders = {
             "a tenth": ours(_tenth(bench, train), test, metric, *flags),
             "all": ours(train, test, metric, *flags),

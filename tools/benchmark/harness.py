@@ -5,7 +5,7 @@ import re
 import shutil
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -60,6 +60,7 @@ class Bench:
     work: Path
     repeats: int
     scale_bytes: float
+    is_tiny: bool = False  # a run that only shows that the sections work
     results: dict[str, dict[str, Result]] = field(default_factory=dict)
     targets: list[dict[str, Any]] = field(default_factory=list)
 
@@ -67,6 +68,14 @@ class Bench:
     def store(self) -> Path:
         """Where a contender may write. It is emptied before each run."""
         return self.work / "store.zarr"
+
+    def size(self, full: int) -> int:
+        """Return a number of rows, columns or bytes, which a tiny run cuts down."""
+        return min(full, max(full // 2000, 300)) if self.is_tiny else full
+
+    def cases(self, cases: Iterable[Any]) -> list[Any]:
+        """Return the cases that a section goes through alike. A tiny run takes only the first."""
+        return list(cases)[: 1 if self.is_tiny else None]
 
     def compare(
         self,
@@ -101,8 +110,11 @@ class Bench:
         self, what: str, value: float, least: float | None = None, most: float | None = None
     ) -> None:
         """Record a figure, and whether it meets its bound if it has one."""
-        goal = f">= {least}" if least is not None else f"<= {most}" if most is not None else ""
-        met = (least is None or value >= least) and (most is None or value <= most)
+        value, goal, met = float(value), "", True
+        if least is not None:
+            goal, met = f">= {least}", value >= least
+        elif most is not None:
+            goal, met = f"<= {most}", value <= most
         self.targets.append({"what": what, "value": value, "goal": goal, "met": met})
         print(
             f"{what}: {value:.4g}"

@@ -19,7 +19,7 @@ _CPUS = {
 
 def store(bench: Bench) -> None:
     """File to store, cached, beside the peers' loading plus hashing."""
-    for name in CORPORA:
+    for name in bench.cases(CORPORA):
         path = bench.corpus / f"{name}.svm"
         saved = csr_arrays(bench, name)
         contenders = {
@@ -42,6 +42,11 @@ def store(bench: Bench) -> None:
             f"{name}: times the fastest loader plus the fastest hasher",
             best / ours,
             None if name == "words" else 10,
+        )
+        bench.target(
+            f"{name}: times XGBoost plus rensa",
+            (took["XGBoost"] + took["rensa"]) / ours,
+            10 if name == "pairs" else None,
         )
         bench.target(
             f"{name}: times svmloader plus rensa",
@@ -83,7 +88,7 @@ def cold(bench: Bench) -> None:
 
 def compressed(bench: Bench) -> None:
     """The whole job on words.svm, beside the standard library's decompression alone."""
-    for module in ("gzip", "bz2", "lzma"):
+    for module in bench.cases(["gzip", "bz2", "lzma"]):
         if not (path := bench.work / f"words.{module}").exists():
             path.write_bytes(
                 import_module(module).compress((bench.corpus / "words.svm").read_bytes())
@@ -110,7 +115,7 @@ def parts(bench: Bench) -> None:
             shell(["xz", "-1", "-T2", "-c", bench.corpus.absolute() / "trigrams.svm"], stdout=file)
         shell(["xz", "-1k", "-T1", *pieces])
         shell(["gzip", "-1", *pieces])
-    for pattern in ("*.gz", "*.xz", "blocks"):
+    for pattern in bench.cases(["*.gz", "*.xz", "blocks"]):
         job = partial(run.job, sorted(folder.glob(pattern)), bench.store)
         one, two = bench.compare(
             pattern, {f"{n} threads": partial(job, n) for n in (1, 2)}
@@ -120,7 +125,7 @@ def parts(bench: Bench) -> None:
 
 def kernels(bench: Bench) -> None:
     """Hashing alone, on one thread."""
-    for name in CORPORA:
+    for name in bench.cases(CORPORA):
         saved = csr_arrays(bench, name)
         contenders = {
             "streamhash": partial(run.hash_ours, saved),
@@ -136,7 +141,7 @@ def kernels(bench: Bench) -> None:
 
 def threads(bench: Bench) -> None:
     """One worker against two, and how evenly the two are kept busy."""
-    for name in CORPORA[1:]:
+    for name in bench.cases(CORPORA[1:]):
         path = bench.corpus / f"{name}.svm"
         job = partial(run.job, path, bench.store)
         contenders = {
@@ -158,9 +163,9 @@ def threads(bench: Bench) -> None:
 
 def cpus(bench: Bench) -> None:
     """The same job, compiled for lesser CPUs."""
-    for name in CORPORA[1:]:
+    for name in bench.cases(CORPORA[1:]):
         path, results = bench.corpus / f"{name}.svm", {}
-        for cpu, environment in _CPUS.items():
+        for cpu, environment in bench.cases(_CPUS.items()):
             shutil.rmtree(bench.store, ignore_errors=True)
             results[cpu] = fresh(
                 partial(run.prepared, bare_read, run.job, path, bench.store), **environment
@@ -175,7 +180,7 @@ def cpus(bench: Bench) -> None:
 
 def schemes(bench: Bench) -> None:
     """`universal` beside datasketch, and interactions beside their written-out expansion."""
-    for name in CORPORA[:2]:
+    for name in bench.cases(CORPORA[:2]):
         saved, rows = csr_arrays(bench, name), 5000
         contenders = {
             "universal": partial(
@@ -208,7 +213,8 @@ def schemes(bench: Bench) -> None:
 def sparse(bench: Bench) -> None:
     """The whole job with `sparse` beside `fast`, and the size of its store."""
     paths = {name: bench.corpus / f"{name}.svm" for name in CORPORA[1:]}
-    for name, path in (paths | {"a9a x 60": split_files(bench, "a9a x 60")[0]}).items():
+    short_rows = {"a9a x 60": split_files(bench, "a9a x 60")[0]}
+    for name, path in bench.cases((paths | short_rows).items()):
         contenders = {
             scheme: partial(run.job, path, bench.store, scheme=scheme)
             for scheme in ("fast", "sparse")

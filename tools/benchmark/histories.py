@@ -28,6 +28,7 @@ LOGS = {
     "elec": Log("class", "auc", 0.87, {}),
     "assist": Log("correct", "auc", 0.763, {"ids": ["user_id", "problem_id", "skill_id"]}),
 }
+_LARGE_LOGS = ("fraud", "assist")
 
 
 def _for_vowpal_wabbit(paths: list[Path], log: Log, bins: int) -> list[Path]:
@@ -61,7 +62,7 @@ def _for_vowpal_wabbit(paths: list[Path], log: Log, bins: int) -> list[Path]:
 
 def histories(bench: Bench) -> None:
     """Five logs, with the printed score beside that of the later rows."""
-    for name, log in LOGS.items():
+    for name, log in bench.cases(LOGS.items()):
         paths = unpacked(bench, "histories", name)
         flags = ["--label", log.label, *["--time", "@line"] * ("dates" not in log.told)]
         contenders = {
@@ -71,9 +72,12 @@ def histories(bench: Bench) -> None:
         for title, bins in (("values", 0), ("bins", 32)):
             texts = _for_vowpal_wabbit(paths, log, bins)
             contenders[f"Vowpal Wabbit, {title}"] = peer("VowpalWabbit", *texts, log.metric)
-        bench.compare(name, contenders)
+        own, trees, *_ = bench.compare(name, contenders).values()
+        if name in _LARGE_LOGS:
+            bench.target(f"{name}: times LightGBM", trees["seconds"] / own["seconds"], 1)
+            bench.target(f"{name}: score over LightGBM's", own["score"] - trees["score"], 0)
         job = ["-m", "streamhash", "train", paths[0], "--test", paths[1], "--json", *flags]
-        reports = [json.loads(run(*job, "--seed", seed)[1]) for seed in range(3)]
+        reports = [json.loads(run(*job, "--seed", seed)[1]) for seed in bench.cases(range(3))]
         found = np.mean([report[log.metric] for report in reports])
         printed = np.mean([report["held_out"][log.metric] for report in reports])
         bench.target(f"{name}: {log.metric}, the mean of three seeds", found, log.least)

@@ -1,6 +1,7 @@
 """The benchmarks' inputs, derived once from the corpora and kept in the work folder."""
 
 import bz2
+import gzip
 import lzma
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,8 +16,8 @@ from tools.benchmark.harness import Bench
 from tools.expand import expand
 
 CORPORA = ("words", "trigrams", "pairs")
-TRAIN_ROWS = 20_000
 RCV1 = "rcv1/train.svm.xz"
+_SHARDS = 16
 
 
 def csr_arrays(bench: Bench, name: str) -> Path:
@@ -40,7 +41,7 @@ def _split(bench: Bench, name: str) -> tuple[list[bytes], list[bytes]]:
     public = bench.data / "public"
     if name in CORPORA:
         lines = lines_of(bench.corpus / f"{name}.svm")
-        return lines[:TRAIN_ROWS], lines[TRAIN_ROWS:]
+        return lines[: -len(lines) // 5], lines[-len(lines) // 5 :]
     if name == "rcv1":
         return lines_of(bench.data / RCV1), lines_of(bench.data / "rcv1" / "test.svm.xz")
     if name.startswith("a9a"):
@@ -73,8 +74,36 @@ def click_log(bench: Bench, rows: int = 10_000_000, seed: int = 0) -> Path:
     from tools.make_clicks import make_clicks
 
     if not (folder := bench.work / f"clicks-{rows}-{seed}").exists():
-        make_clicks(folder, rows, seed)
+        make_clicks(folder, bench.size(rows), seed)
     return folder
+
+
+def sharded_clicks(folder: Path) -> dict[str, Path]:
+    """The training rows of a click log as 16 shards, in three forms."""
+    import pyarrow as pa
+    from pyarrow import csv, parquet
+
+    forms = {name: folder / name for name in ("Parquet", "Hive", "gzip")}
+    if forms["gzip"].exists():
+        return forms
+    texts = {f"C{number}": pa.string() for number in range(1, 27)}
+    options = csv.ConvertOptions(column_types=texts, strings_can_be_null=True)
+    table = csv.read_csv(folder / "clicks.train.csv", convert_options=options)
+    header, *lines = lines_of(folder / "clicks.train.csv")
+    size = -(-len(table) // _SHARDS)
+    for number in range(_SHARDS):
+        rows = slice(number * size, (number + 1) * size)
+        paths = [
+            forms["Parquet"] / f"part-{number:02}.parquet",
+            forms["Hive"] / f"shard={number:02}" / "part.parquet",
+            forms["gzip"] / f"part-{number:02}.csv.gz",
+        ]
+        for path in paths:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        parquet.write_table(table[rows], paths[0])
+        paths[1].hardlink_to(paths[0])
+        paths[2].write_bytes(gzip.compress(b"".join([header, *lines[rows]]), 6))
+    return forms
 
 
 def hard_table(bench: Bench, kind: str, size: int) -> list[Path]:
@@ -82,7 +111,7 @@ def hard_table(bench: Bench, kind: str, size: int) -> list[Path]:
 
     folder = bench.work / f"{kind}-{size}"
     if not (folder / "test.csv").exists():
-        make_hard_table(kind, size, folder)
+        make_hard_table(kind, bench.size(size), folder)
     return [folder / "train.csv", folder / "test.csv"]
 
 
@@ -119,7 +148,7 @@ def blended_rows(
             (np.ones(len(arrays["ids"]), np.int8), arrays["ids"].astype(np.int32), arrays["indptr"])
         )
         classes = np.stack([np.flatnonzero(arrays["labels"] == label) for label in (-1, 1)])
-    rng = np.random.default_rng(seed)
+    rng, rows = np.random.default_rng(seed), bench.size(rows)
     wanted = np.sort(rng.integers(2, size=rows)) if by_label else rng.integers(2, size=rows)
     for labels in np.array_split(wanted, -(-rows // 50_000)):
         first, second = (

@@ -16,7 +16,7 @@ def seeded(bench: Bench, labels: int, rows: int) -> list[Path]:
     paths = [bench.work / f"labels-{labels}-{rows}-{part}.svm" for part in ("train", "test")]
     rng = np.random.default_rng(0)
     own = rng.integers(_WORDS, size=(labels, _OWN_WORDS))
-    for path, count in zip(paths, (rows, _TEST_ROWS), strict=True):
+    for path, count in zip(paths, map(bench.size, (rows, _TEST_ROWS)), strict=True):
         with path.open("w") as file:
             for _ in range(count):
                 chosen = np.unique((labels * rng.random(rng.integers(1, 4)) ** 2).astype(int))
@@ -51,7 +51,7 @@ def labels(bench: Bench) -> None:
     sets |= {
         f"{count:,} labels": (seeded(bench, count, 100_000), 0.992) for count in (1000, 10_000)
     }
-    for name, (texts, least) in sets.items():
+    for name, (texts, least) in bench.cases(sets.items()):
         contenders = {
             "streamhash": ours(*texts, "precision_at_1"),
             "fastText": peer("FastText", *map(_for_fasttext, texts), loss="hs", epoch=25, lr=0.5),

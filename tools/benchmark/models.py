@@ -1,11 +1,13 @@
 """From a file to a saved model, beside Vowpal Wabbit and LIBLINEAR."""
 
-import math
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from tools.benchmark.harness import Bench, Result, fresh
-from tools.benchmark.inputs import click_log, lines_of, split_files
+from tools.benchmark.inputs import lines_of, split_files, unpacked
 from tools.benchmark.processes import columns_of, command, ours, peer, timed
 
 # The least accuracy, and how many times as quick as Vowpal Wabbit to be.
@@ -34,7 +36,7 @@ def vw_text(path: Path) -> Path:
 
 def model(bench: Bench) -> None:
     """LibSVM files to saved models, with no flags."""
-    for name, (least, goal) in _SETS.items():
+    for name, (least, goal) in bench.cases(_SETS.items()):
         texts = split_files(bench, name)
         classes = len({float(line.split(maxsplit=1)[0]) for line in texts[1].open("rb")})
         contenders = {
@@ -66,54 +68,6 @@ def small(bench: Bench) -> None:
     bench.target("predicting two rows: times importing numba", predicting / importing, most=1.8)
 
 
-def clicks(bench: Bench) -> None:
-    """The synthetic click log: 10 million rows, and a million from another seed."""
-    for rows, seed in ((10_000_000, 0), (1_000_000, 1)):
-        folder = click_log(bench, rows, seed)
-        csv, vw = (
-            [folder / f"clicks.{part}.{suffix}" for part in ("train", "test")]
-            for suffix in ("csv", "vw")
-        )
-        contenders = {
-            "streamhash": ours(*csv, "auc"),
-            "streamhash --no-crosses": ours(*csv, "auc", "--no-crosses"),
-            "Vowpal Wabbit": peer("VowpalWabbit", *vw, "auc"),
-        }
-        # This is the headline, so the peer is repeated too, however long it takes.
-        results = bench.compare(f"{rows:,} clicks", contenders, slow_seconds=math.inf)
-        crossed, plain, theirs = results.values()
-        bench.target(f"{rows:,} clicks: peak MB", crossed["peak_mb"], most=1000)
-        if not seed:
-            bench.target("clicks: AUC", crossed["score"], 0.77)
-            bench.target("clicks: times Vowpal Wabbit", theirs["seconds"] / crossed["seconds"], 3)
-            bench.target("without crosses: AUC", plain["score"], round(theirs["score"], 3))
-            bench.target(
-                "without crosses: times Vowpal Wabbit", theirs["seconds"] / plain["seconds"], 5
-            )
-
-
-def halves(bench: Bench) -> None:
-    """The click log's first half and then --init on the second, beside both at once."""
-    folder = click_log(bench)
-    parts = [bench.work / f"clicks-half{number}.csv" for number in (0, 1)]
-    train, test = folder / "clicks.train.csv", folder / "clicks.test.csv"
-    with train.open("rb") as file:
-        header = file.readline()
-        for part in parts:
-            part.write_bytes(header + file.read(train.stat().st_size // 2) + file.readline())
-    command("train", parts[0], "-o", first := bench.work / "half.npz")
-    contenders = {
-        "both at once": ours(train, test, "auc"),
-        "the second alone": ours(parts[1], test, "auc"),
-        "the second, from the first": ours(parts[1], test, "auc", "--init", str(first)),
-    }
-    both, alone, further = bench.compare("halves", contenders).values()
-    bench.target("--init: AUC lost", both["score"] - further["score"], most=0.002)
-    bench.target(
-        "--init: time over the second half's", further["seconds"] / alone["seconds"], most=1.2
-    )
-
-
 def _one_row(model_file: Path, row: object) -> Result:
     import timeit
 
@@ -125,15 +79,21 @@ def _one_row(model_file: Path, row: object) -> Result:
 
 
 def serving(bench: Bench) -> None:
-    """`predict_one` for a sentence, and for a mapping of 14 columns."""
-    text, table = bench.work / "text.npz", bench.work / "table.npz"
+    """`predict_one` for a sentence, and for mappings as programs make them."""
+    text, table, log = (bench.work / f"{name}.npz" for name in ("text", "table", "log"))
     adult = bench.data / "exports" / "adult.train.data.xz"
     command("train", bench.data / "text" / "agnews.train.csv.xz", "-o", text)
     command("train", adult, "--no-header", "--label", "15", "-o", table)
+    command("train", unpacked(bench, "histories", "fraud")[0], "--label", "TX_FRAUD", "-o", log)
     cells = lines_of(adult)[0].decode().split(", ")[:14]
+    person = {str(place): cell for place, cell in enumerate(cells, 1)}
+    payment = {"CUSTOMER_ID": 596, "TERMINAL_ID": 3156, "TX_AMOUNT": 57.16}
     rows = {
         "a sentence": (text, "The team scored a late goal to win the cup final on Sunday", 50),
-        "a mapping": (table, {str(place): cell for place, cell in enumerate(cells, 1)}, 100),
+        "a mapping": (table, person, 100),
+        "without a key": (table, {key: person[key] for key in person if key != "2"}, 100),
+        "with a NumPy scalar": (table, person | {"1": np.int64(39)}, 100),
+        "with a datetime": (log, payment | {"TX_DATETIME": datetime(2018, 6, 1, 12)}, 100),
     }
     for name, (saved, row, most) in rows.items():
         bench.target(f"{name}: microseconds", fresh(partial(_one_row, saved, row))["us"], most=most)

@@ -60,7 +60,9 @@ def command(*words: object, **options: Any) -> Result:
 def _ours(train: Path, test: Path, metric: str, flags: tuple[str, ...]) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         model = Path(folder, "model")
-        bare_read(train)
+        for path in (train, *train.rglob("*")):
+            if path.is_file():
+                bare_read(path)
         result = command("train", train, "-o", model, "--threads", THREADS, *flags)
         result["model_mb"] = model.stat().st_size / 1e6
         _, report = run("-m", "streamhash", "predict", model, test, "--json")

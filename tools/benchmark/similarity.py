@@ -20,6 +20,7 @@ def planted(bench: Bench, rows: int) -> Path:
 
     if not (saved := bench.work / f"planted-{rows}.npz").exists():
         matrix = sparse.vstack([part for part, _ in blended_rows(bench, rows * 9 // 10)], "csr")
+        rows = matrix.shape[0] * 10 // 9
         copies = matrix[: rows // 10]
         rng = np.random.default_rng(0)
         copies.data *= rng.random(copies.nnz) > np.repeat(

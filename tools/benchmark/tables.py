@@ -86,7 +86,7 @@ def weighted(bench: Bench) -> None:
     found, theirs = bench.compare("rcv1 with values", contenders).values()
     bench.target("weighted: times datasketch", theirs["us_per_row"] / found["us_per_row"], 50)
     results = {}
-    for size in (16, 1000, 10_000):
+    for size in bench.cases([10_000, 1000, 16]):
         results[f"{size} values"] = fresh(partial(darts, size))
         results[f"{size} values, ICWS"] = fresh(partial(icws, size))
     results["10000 values, k=2000"] = fresh(partial(darts, 10_000, 4 * _K))
@@ -108,13 +108,14 @@ def _contest(bench: Bench, title: str, texts: list[Path], rows: int = 0) -> Resu
 
 def tables(bench: Bench) -> None:
     """Public tables, and a seeded one of 20 columns as its rows grow. For cadata, R²."""
-    for name, least in _TABLES.items():
+    for name, least in bench.cases(_TABLES.items()):
         bench.target(
             f"{name}: accuracy", _contest(bench, name, split_files(bench, name))["score"], least
         )
-    table, labels = seeded_table(1_020_000)
+    held_out = bench.size(20_000)
+    table, labels = seeded_table(bench.size(1_000_000) + held_out)
     texts = [bench.work / f"table-{part}.svm" for part in ("train", "test")]
-    dump_table(table[-20_000:], labels[-20_000:], texts[1])
-    for rows in (10_000, 100_000, 1_000_000):
+    dump_table(table[-held_out:], labels[-held_out:], texts[1])
+    for rows in bench.cases(map(bench.size, (10_000, 100_000, 1_000_000))):
         dump_table(table[:rows], labels[:rows], texts[0])
         _contest(bench, f"a table of {rows:,} rows", texts, rows)

@@ -27,7 +27,7 @@ def _for_fasttext(path: Path) -> Path:
 
 def text(bench: Bench) -> None:
     """From a CSV file to a model. fastText makes 25 epochs over words and pairs."""
-    for name, least in _CORPORA.items():
+    for name, least in bench.cases(_CORPORA.items()):
         paths = [bench.work / f"{name}.{part}.csv" for part in ("train", "test")]
         for path in paths:
             path.write_bytes(b"".join(lines_of(bench.data / "text" / f"{path.name}.xz")))
@@ -74,7 +74,7 @@ def _templated(bench: Bench, rows: int) -> Result:
     draw = random.Random(0)
     start = " ".join(f"word{number}" for number in range(25))
     with (path := bench.work / "template.jsonl").open("w") as file:
-        for _ in range(rows):
+        for _ in range(bench.size(rows)):
             print(
                 json.dumps(
                     {"text": start + "".join(f" x{draw.randrange(10**6)}" for _ in range(5))}

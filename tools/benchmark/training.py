@@ -37,7 +37,7 @@ def fit(store: Path, test: Path, loss: str = "squared_hinge", **options: Any) ->
 def solvers(bench: Bench) -> None:
     """From store to model, beside expanding and calling LIBLINEAR."""
     stores = blended_store(bench, ROWS), blended_store(bench, 100_000, seed=1)
-    for loss in LOSSES:
+    for loss in bench.cases(LOSSES):
         contenders = {
             solver: partial(fit, *stores, loss, solver=solver) for solver in ("packed", "liblinear")
         }
@@ -57,11 +57,11 @@ def cores(bench: Bench) -> None:
     """Two classes on one thread and on two, beside LIBLINEAR, on trigrams.svm."""
     import streamhash as sh
 
-    for scheme in ("fast", "sparse"):
+    for scheme in bench.cases(["fast", "sparse"]):
         stores = [bench.work / f"trigrams-{scheme}-{part}.zarr" for part in ("train", "test")]
         for text, store in zip(split_files(bench, "trigrams"), stores, strict=True):
             sh.hash_files(text, store, sh.MinHasher(scheme=scheme), mode="overwrite")
-        for loss in LOSSES:
+        for loss in bench.cases(LOSSES):
             run = partial(fit, *stores, loss, C=1)
             contenders = {f"{count} threads": partial(run, threads=count) for count in (1, 2)}
             contenders["LIBLINEAR"] = partial(run, solver="liblinear")
