@@ -1,4 +1,4 @@
-"""Compiling the online solver in a second process, while the first compiles what hashes the files.
+"""Compiling the later stages of `train` in a second process, while the first compiles the readers.
 
 numba compiles on one thread. The two share the result through its cache.
 """
@@ -15,19 +15,24 @@ from streamhash._support.jit import Compilations
 from streamhash._support.signals import if_terminated
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
+from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.train import train
-from streamhash.rows import Targets
+from streamhash.rows import Batch, RowArrays, Targets, sum_repeated_hashes
 from streamhash.store.dataset import Dataset
 from streamhash.store.view import memory_view
 
 
-def compile_solver() -> None:
-    """Train and score a tiny model, which puts the online solver's kernels in the cache."""
+def _compile_later_stages() -> None:
+    """Put kernels in the cache by using them, those that more jobs need first."""
     entries = Entries(np.arange(3), np.array([1 << 8, 2 << 8], np.uint32))
     hasher = MinHasher(4, scheme="sparse")
-    view = memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0)))
-    model = train(Dataset(view), solver="online", max_passes=2, threads=1)
-    model.decision_function(Dataset(view))
+    data = Dataset(memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0))))
+    train(data, solver="online", max_passes=2, threads=1).decision_function(data)
+    train(data, solver="packed", threads=1)
+    rows = sum_repeated_hashes(RowArrays(np.arange(3), np.arange(2, dtype=np.uint64), np.ones(2)))
+    batch = Batch(*rows, Targets(np.arange(2.0)))
+    for each in (hasher, MinHasher(4, scheme="weighted", scaling=((1, 0.5, 2.0),))):
+        view_in_memory(each, batch)
 
 
 @contextmanager
@@ -63,4 +68,4 @@ def precompiling(compilations: Compilations) -> Iterator[None]:
 
 if __name__ == "__main__":
     with Compilations().listening():
-        compile_solver()
+        _compile_later_stages()
