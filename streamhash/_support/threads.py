@@ -153,6 +153,15 @@ def map_ahead(
         pool.shutdown(cancel_futures=True)
 
 
+def one_ahead(items: Iterator[T]) -> Generator[T]:
+    """Yield the items, while a further thread makes the next one."""
+    with ThreadPoolExecutor(1, "streamhash-worker") as pool:
+        coming: Future[Any] = pool.submit(next, items, _END)
+        while (item := coming.result()) is not _END:
+            coming = pool.submit(next, items, _END)
+            yield item
+
+
 def parallel_map(
     function: Callable[[T], R], items: Iterable[T], threads: int, stop: Stop | None = None
 ) -> list[R]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamhash._support.jit import Array
+from streamhash._support.threads import one_ahead
 from streamhash.formats.delimited.parser import CutInQuotesError
 from streamhash.formats.labels import (
     against_others,
@@ -113,6 +114,7 @@ class StreamedRows:
         self._label_reader = LabelReader(labels, skips)
         helpers = max(settings.threads // _THREADS_PER_HELPER, 1)
         self._expander = Expander(self.expansion, block_entries(settings.memory), helpers)
+        self._shuffles_ahead = settings.threads > _THREADS_PER_HELPER
 
     @property
     def labels(self) -> Labels:
@@ -131,8 +133,11 @@ class StreamedRows:
 
     def epoch(self, number: int) -> Generator[Block]:
         try:
-            with closing(self.files.steps(number, self.on_bytes)) as steps:
-                for rows in steps:
+            with (
+                closing(self.files.steps(number, self.on_bytes)) as steps,
+                closing(one_ahead(steps) if self._shuffles_ahead else steps) as ready,
+            ):
+                for rows in ready:
                     yield from self._blocks(rows)
         except CutInQuotesError:
             raise StoreNeededError("quoted line breaks hide where its records begin") from None
