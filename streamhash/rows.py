@@ -329,9 +329,9 @@ def _nearly_sort(rows: RowArrays, keys: Array, ranks: Array, ids: Array, values:
             ids[i], values[i] = rows.ids[start + i], rows.values[start + i]
             keys[i] = ids[i] >> (33 + _PLACE_BITS) << _PLACE_BITS | i
         for first in range(0, np.int64(size), lanes_of(keys)):
-            own, smaller = load(keys, first), repeat(keys, 0)
+            ranked, smaller = load(keys, first), repeat(keys, 0)
             for i in range(size):
-                smaller = smaller + ((repeat(keys, keys[i]) - own) >> 31)
+                smaller = smaller + ((repeat(keys, keys[i]) - ranked) >> 31)
             store(ranks, first, smaller)
         for i in range(size):
             rows.ids[start + ranks[i]], rows.values[start + ranks[i]] = ids[i], values[i]

@@ -30,9 +30,9 @@ def _groups(controller: str) -> list[Path]:
     folders = []
     for _, controllers, path in (line.split(":", 2) for line in lines):
         if not controllers or controller in controllers.split(","):
-            own = Path(path.lstrip("/"))
+            relative = Path(path.lstrip("/"))
             root = CGROUPS / controller if controllers else CGROUPS
-            folders += [root / group for group in (own, *own.parents)]
+            folders += [root / group for group in (relative, *relative.parents)]
     return folders
 
 

@@ -48,12 +48,12 @@ def _settings(family: str, options: StorageOptions) -> dict[str, Any]:
     Options under a protocol's name are for it alone, and others for all that know them.
     """
     common: dict[str, Any] = {}
-    own: dict[str, Any] = {}
+    specific: dict[str, Any] = {}
     for name, value in (options or {}).items():
         if family_of(name) not in (*_OWN_OPTIONS, family):
             common[name] = value
         elif family_of(name) == family:
-            own |= value
+            specific |= value
     settings = _meant_for(family, common, _OWN_OPTIONS)
     if "client_kwargs" in settings:
         settings["client_kwargs"] = _meant_for(
@@ -61,7 +61,7 @@ def _settings(family: str, options: StorageOptions) -> dict[str, Any]:
         )
     if family != "sftp":  # which caches no listings, and hands every option to paramiko
         settings.setdefault("use_listings_cache", False)
-    return settings | own
+    return settings | specific
 
 
 def filesystem(url: str, options: StorageOptions, stored_bytes: bool = False) -> tuple[Any, str]:

@@ -547,18 +547,18 @@ def make_parser() -> argparse.ArgumentParser:
         dest="command", required=True, metavar="COMMAND", parser_class=_CommandParser
     )
     for command in COMMANDS:
-        own = parsers.add_parser(
+        subparser = parsers.add_parser(
             command.name,
             help=command.summary,
             description=_description(command),
             add_help=False,
             allow_abbrev=False,  # abbreviations would make every new option break someone's script
         )
-        options = Options(own)
+        options = Options(subparser)
         command.add_options(options)
         shared.common(options)
         options.add("output", "-h --help", "Show this help, and exit.", action="help")
-        own.usage = _short_usage(options)
+        subparser.usage = _short_usage(options)
     return parser
 
 

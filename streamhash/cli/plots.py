@@ -65,8 +65,8 @@ class Plot:
             each = max(_BARS // len(summary.strongest), 1)
             pairs = [
                 (f"{name} ({format_label(label)})", value)
-                for label, own in summary.strongest.items()
-                for name, value in own[:each]
+                for label, features in summary.strongest.items()
+                for name, value in features[:each]
             ]
             _bars(right.subplots(), pairs, "mean contribution, where it occurs")
         for place, curve in enumerate(summary.curves):

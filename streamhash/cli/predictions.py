@@ -35,8 +35,8 @@ def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
         form = "{}:{:.8g}" if args.scores or args.proba else "{}"
         between = "\t" if labels.dtype.kind == "U" else " "  # a name may have spaces
         return [
-            between.join(map(form.format, map(tsv_cell, own), row))
-            for own, row in zip(labels.tolist(), values.tolist(), strict=True)
+            between.join(map(form.format, map(tsv_cell, row_labels), row))
+            for row_labels, row in zip(labels.tolist(), values.tolist(), strict=True)
         ]
     if args.scores or args.proba:
         values = probabilities(model, scores)[:, -scores.shape[1] :] if args.proba else scores

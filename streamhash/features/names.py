@@ -90,14 +90,14 @@ def _gram_names(title: str, text: str, grams: NGrams) -> dict[int, str]:
             (" " if grams.of_words else "").join(units[i : i + size])
             for i in range(len(units) - size + 1)
         ]
-        own = grams._replace(least=max(size, 1), most=max(size, 1))
+        of_size = grams._replace(least=max(size, 1), most=max(size, 1))
         # A space at an end would be dropped. Of the grams that padding adds, no row has any.
         probes = pieces
         if not grams.of_words:
             probes = [
                 f"\u03d9{each}\u03d9" if " " in (each[:1], each[-1:]) else each for each in pieces
             ]
-        found = tokenise(Cells.of(probes), own)
+        found = tokenise(Cells.of(probes), of_size)
         for piece, ids in zip(pieces, np.split(found.ids, found.indptr[1:-1]), strict=False):
             names |= dict.fromkeys(set(ids.tolist()) - names.keys(), f'{title}: "{piece.lower()}"')
     return names

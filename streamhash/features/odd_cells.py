@@ -94,24 +94,24 @@ class TableFeatures:
         some = cells.take(rows).compact()
         while odd := self.rows(some, places, spelling)[1]:  # which gives one for each row at a time
             for number in sorted(set(odd.values())):
-                own = np.array([row for row in odd if odd[row] == number])
+                odd_rows = np.array([row for row in odd if odd[row] == number])
                 place, column = int(places[number]), self._columns[number]
-                values = np.full(len(own), np.nan)
+                values = np.full(len(odd_rows), np.nan)
                 if column.kind == "number" and not column.unit:
                     read = values_as(
-                        "number", some.take(own), np.array([place]), spelling, [SCALED]
+                        "number", some.take(odd_rows), np.array([place]), spelling, [SCALED]
                     )
                     values = read[0].view(np.float64)
                 cause, is_read = self._cause(number, spelling, written), ~np.isnan(values)
                 for outcome, which in (
-                    (Outcome.AMOUNT, own[is_read]),
-                    (Outcome.MISSING, own[~is_read]),
+                    (Outcome.AMOUNT, odd_rows[is_read]),
+                    (Outcome.MISSING, odd_rows[~is_read]),
                 ):
                     if len(which):
                         line, shown = int(lines[rows[which[0]]]), _shown(some, which[0], place)
                         report.remark(Remark(outcome, cause, line, shown, len(which), True))
                 doubles = [(value.tobytes(), DOUBLE) for value in values]
-                some = some.replaced((own, place), CellTable.of(doubles, len(own), 1))
+                some = some.replaced((odd_rows, place), CellTable.of(doubles, len(odd_rows), 1))
         return cells.replaced(rows, some)
 
 

@@ -117,7 +117,9 @@ def cell_number(
     start, stop = table.starts[row, place], table.stops[row, place]
     if table.forms[row, place] == DOUBLE:
         number = np.uint64(word_at(table.data, start)).view(np.float64) + 0.0
-        return NUMBER if math.isfinite(number) else MISSING if math.isnan(number) else OTHER, number
+        if math.isnan(number):
+            return MISSING, number
+        return NUMBER if math.isfinite(number) else OTHER, number
     if table.forms[row, place] == LIST and start < stop:
         return OTHER, np.nan
     whole = short_whole(word_at(table.data, np.uint64(start)), stop - start)

@@ -93,10 +93,10 @@ def _with_partitions(source: Source, dialect: Dialect, reading: Reading) -> Dial
     asked = [*feature_columns(reading), reading.label, reading.id, *reading.role_columns]
     keys = set(map(column_key, filter(None, asked)))
     above = {name: value for name, value in partitions_of(source.path) if column_key(name) in keys}
-    own = set(map(column_key, dialect.columns))
+    in_file = set(map(column_key, dialect.columns))
     constants = (above | dict(source.partitions)).items()
     return replace(
-        dialect, constants=tuple(each for each in constants if column_key(each[0]) not in own)
+        dialect, constants=tuple(each for each in constants if column_key(each[0]) not in in_file)
     )
 
 

@@ -80,14 +80,14 @@ def named_targets(label_sets: Sequence[Sequence[str]], are_names: bool = False) 
 
 def truth_aliases(classes: Array) -> dict[float, float]:
     """Map the numbers of True, TRUE and true to that of the one among the classes; false alike."""
-    own = (
+    by_truth = (
         {name.lower(): name for name in classes.tolist()[::-1]} if classes.dtype.kind == "U" else {}
     )
     return {
-        label_number(spelling): label_number(own[truth])
+        label_number(spelling): label_number(by_truth[truth])
         for truth in ("true", "false")
         for spelling in (truth, truth.title(), truth.upper())
-        if truth in own and spelling != own[truth]
+        if truth in by_truth and spelling != by_truth[truth]
     }
 
 

@@ -69,7 +69,9 @@ class NGrams(NamedTuple):
 
     def __str__(self) -> str:
         sizes = dict.fromkeys([self.least, self.most])
-        unit = "terms" if self.keeps_signs else "words" if self.of_words else "chars"
+        unit = "words" if self.of_words else "chars"
+        if self.keeps_signs:
+            unit = "terms"
         return f"{unit}:{'-'.join(map(str, sizes))}"
 
 
@@ -155,8 +157,8 @@ class Reading:
     @property
     def for_storing(self) -> "Reading":
         """The reading for later files. They tell their own format, unless that defines the rows."""
-        own = self.format if self.format in ("vw", "files") else None
-        return replace(self, format=own, day_first=None, time=self.time_column)
+        kept_format = self.format if self.format in ("vw", "files") else None
+        return replace(self, format=kept_format, day_first=None, time=self.time_column)
 
     @property
     def is_table(self) -> bool:

@@ -66,10 +66,10 @@ class RecordParser:
             places_of(request.names, [name for name, _ in dialect.constants]), np.int64
         )
         self._is_own = self._constants == ABSENT
-        own = tuple(
+        in_file = tuple(
             name for name, is_own in zip(request.names, self._is_own, strict=True) if is_own
         )
-        self._parser = _PARSERS[dialect.format](replace(request, names=own), dialect)
+        self._parser = _PARSERS[dialect.format](replace(request, names=in_file), dialect)
         values = [(value.encode("utf-8", "replace"), TEXT) for _, value in dialect.constants]
         self._values = CellTable.of(values, 1, len(values))
 

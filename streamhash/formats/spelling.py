@@ -84,7 +84,7 @@ def _elements(values: Any) -> Iterator[Any]:
 def flattened(record: Mapping[Any, Any]) -> dict[str, Any]:
     """Return a record's values by dotted name. An object also appears whole under its own name."""
     nested: dict[str, Any] = {}
-    own: dict[str, Any] = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, _LISTS):
             value = list(_elements(value))
@@ -98,8 +98,8 @@ def flattened(record: Mapping[Any, Any]) -> dict[str, Any]:
                 value = [each for each in value if not isinstance(each, Mapping)] or objects[0]
         elif isinstance(value, Mapping):
             nested |= {f"{key}.{name}": inner for name, inner in flattened(value).items()}
-        own[str(key)] = value
-    return nested | own
+        flat[str(key)] = value
+    return nested | flat
 
 
 def _scalar_text(value: Any, verbatim: bool) -> str:

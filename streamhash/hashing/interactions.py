@@ -73,9 +73,9 @@ def _group(rows: Grouped, offset: Word) -> None:
             groups[residue + 1] += groups[residue]
         for feature in members:  # a counting sort, which moves each group's end to its start
             token = mix(feature + offset)
-            own = multiply_high(token, np.uint64(MODULUS))
-            groups[own] -= 1
-            rows.tokens[groups[own]], rows.residues[groups[own]] = token, own
+            group = multiply_high(token, np.uint64(MODULUS))
+            groups[group] -= 1
+            rows.tokens[groups[group]], rows.residues[groups[group]] = token, group
         size = len(members) + _choose(len(members), 2)
         rows.sizes[row] = min(size + (_count_triples(groups) if rows.triples else 0.0), 2.0**62)
 

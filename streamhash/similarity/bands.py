@@ -77,8 +77,8 @@ class KeyTable:
 
     def append(self, keys: Array) -> None:
         if self._spill:
-            for band, own in enumerate(keys):
-                self._spill.write(own, self._position(band, self._filled))
+            for band, band_keys in enumerate(keys):
+                self._spill.write(band_keys, self._position(band, self._filled))
         else:
             self._held[:, self._filled : self._filled + keys.shape[1]] = keys
         self._filled += keys.shape[1]

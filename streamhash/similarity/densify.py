@@ -22,13 +22,13 @@ _OPEN = np.uint64(2**64 - 1)
 @kernel
 def _fill_slots(indptr: Array, columns: Array, b: int, least: Array, codes: Array) -> None:
     for row in range(len(codes)):
-        own = columns[indptr[row] : indptr[row + 1]]
+        row_columns = columns[indptr[row] : indptr[row + 1]]
         round_number = np.uint64(0)
         least[:] = _OPEN
-        open_slots = SLOTS if len(own) else 0
+        open_slots = SLOTS if len(row_columns) else 0
         while open_slots:
             round_number += np.uint64(1)
-            for column in own:
+            for column in row_columns:
                 word = mix((round_number << 32 | np.uint64(column >> b)) * GOLDEN)
                 slot = word % np.uint64(SLOTS)
                 # The round, then a random rank, decide. The column only comes along.

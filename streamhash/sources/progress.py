@@ -88,8 +88,8 @@ def joined_progress(pieces: Sequence[SourceProgress]) -> SourceProgress:
 def tell_of_remarks(source_progress: Sequence[SourceProgress]) -> None:
     """Tell of each kind of remark once, or raise if a column has too many odd cells."""
     rows = sum(progress.rows for progress in source_progress)
-    names = {each[:2]: own.name for own in source_progress[::-1] for each in own.remarks}
-    for remark in merged((), (each for own in source_progress for each in own.remarks)):
+    names = {each[:2]: source.name for source in source_progress[::-1] for each in source.remarks}
+    for remark in merged((), (each for source in source_progress for each in source.remarks)):
         name = names[remark[:2]]
         if fault := too_many(remark, rows):
             raise ParseError(name, remark.line, fault, remark.text)

@@ -105,14 +105,18 @@ class RangeReader:
         if len(self._buffer) > KEPT_BUFFER_BYTES:
             self._buffer = NO_BUFFER
         self._buffer = with_capacity(self._buffer, 0, 2 * (START + self._sizes.block_bytes))
-        self._filled, own = START, START + byte_range.stop - byte_range.start
-        self._read_more(byte_range, own - START + _OVERSHOOT_BYTES)
+        self._filled, range_end = START, START + byte_range.stop - byte_range.start
+        self._read_more(byte_range, range_end - START + _OVERSHOOT_BYTES)
         if byte_range.find_record_end:
-            first, last, overlong = self._records(byte_range, byte_range.find_record_end, own)
+            first, last, overlong = self._records(byte_range, byte_range.find_record_end, range_end)
         else:
-            first = START if byte_range.is_first else after_first_line_end(self._text, START, own)
-            last, overlong = self._end_of_lines(byte_range, first, own) if first else (0, False)
-        first, last = (first, last) if first else (own, own)
+            first = (
+                START if byte_range.is_first else after_first_line_end(self._text, START, range_end)
+            )
+            last, overlong = (
+                self._end_of_lines(byte_range, first, range_end) if first else (0, False)
+            )
+        first, last = (first, last) if first else (range_end, range_end)
         buffer, count = self._buffer[first - START :], last - first
         lines, offset = buffer[START : START + count], byte_range.start + first - START
         buffer[START + count] = ord("\n")  # ends a last line that has no line end
@@ -145,35 +149,35 @@ class RangeReader:
         return self._buffer[: self._filled]
 
     def _records(
-        self, byte_range: ByteRange, find_end: RecordEndFinder, own: int
+        self, byte_range: ByteRange, find_end: RecordEndFinder, range_end: int
     ) -> tuple[int, int, bool]:
         """Return the bounds of the records that start here, and whether one was too long."""
         shift, size = byte_range.start - START, byte_range.text.size
         first = last = self._stop.get(byte_range.first_record) - shift
         overlong = False
-        while last < own and not overlong:
-            last = find_end(self._buffer, last, self._filled, own) or last
+        while last < range_end and not overlong:
+            last = find_end(self._buffer, last, self._filled, range_end) or last
             allowed = last + self._sizes.max_line_bytes + 2 - self._filled
-            if last < own and self._filled + shift == size:
+            if last < range_end and self._filled + shift == size:
                 last = self._filled
-            elif last < own:
+            elif last < range_end:
                 overlong = allowed <= 0
                 self._read_more(byte_range, max(min(self._filled - last + 1, allowed), 0))
         byte_range.records_end.put(size if overlong else last + shift)
-        return first if first < own else 0, last, overlong
+        return first if first < range_end else 0, last, overlong
 
-    def _end_of_lines(self, byte_range: ByteRange, first: int, own: int) -> tuple[int, bool]:
+    def _end_of_lines(self, byte_range: ByteRange, first: int, range_end: int) -> tuple[int, bool]:
         """Where the lines end that start in `first:own + 1`, and whether one was too long."""
-        last_line = after_last_line_end(self._buffer, first, own, own) or first
-        if last_line > own:  # behind the second half of a CRLF
+        last_line = after_last_line_end(self._buffer, first, range_end, range_end) or first
+        if last_line > range_end:  # behind the second half of a CRLF
             return last_line, False
-        searched, limit = own, last_line + self._sizes.max_line_bytes + 1
+        searched, limit = range_end, last_line + self._sizes.max_line_bytes + 1
         while searched < limit:
             # A CR in the last place may be half of a CRLF, so it does not count yet.
             if found := after_first_line_end(self._text, searched, min(self._filled - 1, limit)):
                 return found, False
             searched = max(self._filled - 1, searched)
-            if not self._read_more(byte_range, self._filled - own):
+            if not self._read_more(byte_range, self._filled - range_end):
                 found = after_first_line_end(self._text, searched, limit)
                 if found or self._filled < limit:
                     return found or self._filled, False

@@ -62,8 +62,8 @@ def _as_named(name: str, source: Source, dialect: Dialect) -> Dialect:
 
 def _all_columns(dialects: Sequence[Dialect]) -> tuple[str, ...]:
     columns = dialects[0].all_columns
-    for own in dict.fromkeys(each.all_columns for each in dialects):
-        pairs = zip(own, places_of(own, columns), strict=True)
+    for names in dict.fromkeys(each.all_columns for each in dialects):
+        pairs = zip(names, places_of(names, columns), strict=True)
         columns += tuple(name for name, place in pairs if place == ABSENT)
     return columns
 
@@ -71,8 +71,8 @@ def _all_columns(dialects: Sequence[Dialect]) -> tuple[str, ...]:
 def _tell_of_gaps(columns: Sequence[str], dialects: Sequence[Dialect]) -> None:
     lacking = {
         name: None
-        for own in dict.fromkeys(each.all_columns for each in dialects)
-        for name, place in zip(columns, places_of(columns, own), strict=True)
+        for present in dict.fromkeys(each.all_columns for each in dialects)
+        for name, place in zip(columns, places_of(columns, present), strict=True)
         if place == ABSENT
     }
     if lacking:

@@ -68,9 +68,10 @@ def _describe(value: Any, names: list[str]) -> bytes:
     if isinstance(value, np.ndarray):
         return _digest(f"{value.dtype} {value.shape}".encode(), value.tobytes())
     if isinstance(value, ModuleType):
-        own = vars(value) if value.__name__.startswith("streamhash") else {}
+        members = vars(value) if value.__name__.startswith("streamhash") else {}
         return _digest(
-            value.__name__.encode(), *(_describe(own[name], []) for name in names if name in own)
+            value.__name__.encode(),
+            *(_describe(members[name], []) for name in names if name in members),
         )
     if isinstance(value, tuple):
         return _digest(*(_describe(each, names) for each in value))
@@ -93,8 +94,8 @@ def function_fingerprint(function: Callable[..., Any]) -> bytes:
 
 def _type_name(kind: Any) -> str:
     members = getattr(kind, "types", kind if isinstance(kind, tuple) else ())
-    own = "" if isinstance(kind, tuple) else f"{kind} {getattr(kind, 'fields', '')}"
-    return f"{own}({', '.join(map(_type_name, members))})"
+    name = "" if isinstance(kind, tuple) else f"{kind} {getattr(kind, 'fields', '')}"
+    return f"{name}({', '.join(map(_type_name, members))})"
 
 
 def cache_folders() -> list[Path]:
@@ -128,18 +129,18 @@ class CacheEntries:
         config = numba.config
         versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
         key = _type_name(signature), target, versions, config.BOUNDSCHECK, int(config.OPT)
-        own = f"{self._function.__module__.removeprefix('streamhash.')}.{self._function.__name__}"
-        return f"{own}-{_digest(repr(key).encode()).hex()}.kernel"
+        name = f"{self._function.__module__.removeprefix('streamhash.')}.{self._function.__name__}"
+        return f"{name}-{_digest(repr(key).encode()).hex()}.kernel"
 
     def _header(self, content: bytes) -> bytes:
         compiler = package_fingerprint(Path(__file__).parent).encode()
         return _digest(compiler, function_fingerprint(self._function), content)
 
     def load(self, signature: Any, target: tuple[str, ...]) -> bytes | None:
-        for own in [target, *((target[0], cpu, "") for cpu in _portable_cpus())]:
+        for usable in [target, *((target[0], cpu, "") for cpu in _portable_cpus())]:
             for folder in cache_folders():
                 with suppress(OSError):
-                    stored = (folder / self._name(signature, own)).read_bytes()
+                    stored = (folder / self._name(signature, usable)).read_bytes()
                     if stored[:_DIGEST_BYTES] == self._header(content := stored[_DIGEST_BYTES:]):
                         return content
         return None

@@ -64,14 +64,14 @@ def _named_rows(model: Model, args: Namespace) -> NamedRows:
             )
             if len(places):
                 spellings.add(Spelling(scan.origin.dialect.decimal, scan.origin.dialect.day_first))
-                own = raw.data.take(raw.starts[places]).compact() if raw else batch.take(places)
-                parts.append(_Part(numbers[places], own))
+                taken = raw.data.take(raw.starts[places]).compact() if raw else batch.take(places)
+                parts.append(_Part(numbers[places], taken))
             if args.row is not None and count > args.row:
                 break
             while args.row is None and count > step * _MOST_ROWS:
                 step *= 2
                 kept = [(each, np.flatnonzero(each.numbers % step == 0)) for each in parts]
-                parts = [_Part(each.numbers[own], each.rows.take(own)) for each, own in kept]
+                parts = [_Part(each.numbers[taken], each.rows.take(taken)) for each, taken in kept]
     tell_of_lines(scan.source_progress)
     if not parts:
         raise InputError(
@@ -97,11 +97,8 @@ def _row_report(model: Model, named: NamedRows, row: int) -> tuple[dict[str, Any
     score = sum(share for _, share in shares)
     rest = shares[_SHOWN:]
     scores = Contributions(model, named).scores
-    label = (
-        model.classes.item(int(scores.argmax()) if scores.size > 1 else 1)
-        if len(model.classes)
-        else None
-    )
+    place = int(scores.argmax()) if scores.size > 1 else 1
+    label = model.classes.item(place) if len(model.classes) else None
     shown = shares[:_SHOWN] + [
         (f"({counted(len(rest), 'smaller one')})", sum(share for _, share in rest))
     ] * bool(rest)

@@ -30,8 +30,8 @@ def _matches(args: Namespace, data: Dataset) -> Iterator[tuple[str | None, list[
             ]
             if ids is not None:
                 matches = [
-                    match | {"id": own}
-                    for match, own in zip(matches, ids[query * len(rows) :], strict=False)
+                    match | {"id": match_id}
+                    for match, match_id in zip(matches, ids[query * len(rows) :], strict=False)
                 ]
             yield None if queries.ids is None else queries.ids[query], matches
 
@@ -51,14 +51,14 @@ def run(args: Namespace) -> None:
         queries = matched = 0
         total = 0.0
         for query, (query_id, matches) in enumerate(_matches(args, data)):
-            own = "" if query_id is None else _cell(query_id)
+            id_cell = "" if query_id is None else _cell(query_id)
             lines = [
-                f"{query}\t{rank}\t{match['row']}\t{match['resemblance']:.4f}{own}"
+                f"{query}\t{rank}\t{match['row']}\t{match['resemblance']:.4f}{id_cell}"
                 f"{_cell(match['id']) if has_ids else ''}\n"
                 for rank, match in enumerate(matches, 1)
             ]
             if query == 0:
-                extra = only_if(own, "\tquery_id") + only_if(has_ids, "\tid")
+                extra = only_if(id_cell, "\tquery_id") + only_if(has_ids, "\tid")
                 lines.insert(0, f"query\trank\trow\tresemblance{extra}\n")
             file.write("".join(lines).encode())
             queries += 1

@@ -106,10 +106,10 @@ def _folded(word: Word, size: Word) -> tuple[Word, Word, Word, Word]:
     Those are the bytes that are odd, those that a number would be respelt for, and the letters.
     """
     half = np.uint64(32 - 4 * size) & np.uint64(63)  # a single shift by 64 would be undefined
-    own = _ALL >> half >> half
-    word &= own
-    odd = (word | ~_at_least(word, SPACE + 1)) & _TOP_BITS & own
-    signs = (~_at_least(word, ZERO) & _TOP_BITS & own) | np.uint64(word & _BYTE == ZERO)
+    in_cell = _ALL >> half >> half
+    word &= in_cell
+    odd = (word | ~_at_least(word, SPACE + 1)) & _TOP_BITS & in_cell
+    signs = (~_at_least(word, ZERO) & _TOP_BITS & in_cell) | np.uint64(word & _BYTE == ZERO)
     capitals = _at_least(word, _UPPER_A) & ~_at_least(word, _UPPER_A + 26)
     return word | capitals >> 2, odd, signs, word & _LETTER_BITS
 
@@ -130,9 +130,9 @@ def category_key(data: Array, start: int, stop: int, point: int, tables: Unicode
     """Return a text's key. Most are codes: ASCII with no space, and no number to respell."""
     key = odd = signs = letters = EMPTY_KEY
     for position in range(start, stop, 8):
-        own = _folded(word_at(data, position), min(stop - position, 8))
-        key = (mix(key) if position > start else key) + own[0]
-        odd, signs, letters = odd | own[1], signs | own[2], letters | own[3]
+        part = _folded(word_at(data, position), min(stop - position, 8))
+        key = (mix(key) if position > start else key) + part[0]
+        odd, signs, letters = odd | part[1], signs | part[2], letters | part[3]
     if odd or (signs and not letters) or is_missing(data, start, stop):
         return _any_key(data, start, stop, point, tables)
     return key

@@ -189,13 +189,13 @@ def _read_values(
         for column in range(len(places)):
             place = np.uint64(places[column])
             kind = reader.kinds[column]
-            own = values[field]
-            if _short_values(table, np.uint64(first), place, kind, reader.sizes, own[first:stop]):
+            found = values[field]
+            if _short_values(table, np.uint64(first), place, kind, reader.sizes, found[first:stop]):
                 for row in range(np.uint64(first), np.uint64(stop)):
-                    if own[row] == NO_KEY and kind == _NUMBER:
-                        own[row] = _finite_double(table, row, place)
-                    if own[row] == NO_KEY:
-                        own[row] = value = _any_value(table, row, place, column, reader)
+                    if found[row] == NO_KEY and kind == _NUMBER:
+                        found[row] = _finite_double(table, row, place)
+                    if found[row] == NO_KEY:
+                        found[row] = value = _any_value(table, row, place, column, reader)
                         if (
                             kind != _CATEGORY
                             and is_word(value)

@@ -76,8 +76,8 @@ def numbers_and_units(
     for column in np.flatnonzero(are_wordy):
         units[column] = usual_unit(_texts_of(few, places[column]))
     if len(columns := np.flatnonzero(units)):
-        own = [units[column] for column in columns]
-        values[columns] = values_as("number", table, places[columns], spelling, own)
+        their_units = [units[column] for column in columns]
+        values[columns] = values_as("number", table, places[columns], spelling, their_units)
     return values, units
 
 
@@ -99,13 +99,13 @@ def _is_running_number(numbers: Array, total_rows: float, are_dates: bool) -> bo
 def _kinds_of_numbers(sample: Sample, places: Array, numbers: Array) -> list[str]:
     """Return the kinds of columns of numbers, which may be time stamps or ids."""
     kinds = []
-    for place, own in zip(places, numbers, strict=True):
-        are_dates = date_unit(sample, place, own) is not None
-        is_id = _is_running_number(own, sample.total_rows, are_dates)
+    for place, column_values in zip(places, numbers, strict=True):
+        are_dates = date_unit(sample, place, column_values) is not None
+        is_id = _is_running_number(column_values, sample.total_rows, are_dates)
         if is_id or are_dates:
             kinds.append("id" if is_id else "date")
         else:
-            kinds.append("category" if _are_long_ids(sample, place, own) else "number")
+            kinds.append("category" if _are_long_ids(sample, place, column_values) else "number")
     return kinds
 
 

@@ -240,22 +240,22 @@ def make_plan(
     bins = _binnings(plan, sample.total_rows)
     numbers, dates, categories = map(plan.names, ("number", "date", "category"))
     values, units = numbers_and_units(sample.cells, sample.places(numbers), spelling)
-    for name, own, unit in zip(numbers, values, units, strict=True):
+    for name, sampled, unit in zip(numbers, values, units, strict=True):
         columns[name] = _numeric_column(
-            Column(name, "number", unit=unit), own, max(bins), sample.share
+            Column(name, "number", unit=unit), sampled, max(bins), sample.share
         )
     for name, place in zip(dates, sample.places(dates), strict=True):
         as_numbers = read_numbers(sample.cells, np.array([place]), sample.decimal)[0][:, 0]
         if unit := date_unit(sample, place, as_numbers) or "":
             note(f"the numbers of {listed([name])} are dates as {unit}; if not, see --column")
-        (own,) = values_as("date", sample.cells, np.array([place]), spelling, [unit])
+        (sampled,) = values_as("date", sample.cells, np.array([place]), spelling, [unit])
         columns[name] = _numeric_column(
-            Column(name, "date", unit=unit), own, max(bins), sample.share
+            Column(name, "date", unit=unit), sampled, max(bins), sample.share
         )
     some = sample.cells.take(spread(len(sample), _ROWS_READ))
     values = values_as("category", some, sample.places(categories), spelling)
-    for name, own in zip(categories, values, strict=True):
-        columns[name] = _category_column(columns[name], own)
+    for name, sampled in zip(categories, values, strict=True):
+        columns[name] = _category_column(columns[name], sampled)
     for name in (*plan.names("text"), *plan.names("list")):
         columns[name] = _collection_column(columns[name], sample, tokens)
     if worded := [name for name, column in columns.items() if column.words]:

@@ -27,8 +27,8 @@ def side_by_side(parts: Sequence[RowArrays]) -> RowArrays:
     ids = np.empty(indptr[-1], np.uint64)
     values = np.ones(indptr[-1])
     starts = indptr[:-1]
-    for part, own in zip(parts, sizes, strict=True):
-        places, starts = spans(starts, own), starts + own
+    for part, part_sizes in zip(parts, sizes, strict=True):
+        places, starts = spans(starts, part_sizes), starts + part_sizes
         ids[places], values[places] = part.ids, part.values if len(part.values) else 1.0
     return RowArrays(indptr, ids, values)
 
@@ -100,12 +100,12 @@ class PlannedFeatures:
 
     def _with_numbers(self, ids: Array, values: Array) -> RowArrays:
         """Return plain rows, in which a number is the value of its column's id."""
-        own = [
+        numeric = [
             (place, term[0][0])
             for place, term in enumerate(self.terms)
             if len(term) == 1 and self.fields[term[0][0]].column.kind == "number"
         ]
-        terms, fields = np.array(own, np.int64).reshape(-1, 2).T
+        terms, fields = np.array(numeric, np.int64).reshape(-1, 2).T
         numbers = values[fields].view(np.float64).T
         weights = np.ones(ids.shape)
         is_empty = np.isnan(numbers)

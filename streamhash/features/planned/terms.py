@@ -144,9 +144,9 @@ class Binner:
     def __init__(self, fields: Sequence[Field]) -> None:
         self._fields = np.flatnonzero([field.edges is not None for field in fields])
         self._edges = np.full((len(self._fields), MOST_BINS), np.inf)
-        for own, place in zip(self._edges, self._fields.tolist(), strict=True):
+        for padded, place in zip(self._edges, self._fields.tolist(), strict=True):
             edges = fields[place].edges or ()
-            own[: len(edges)] = edges
+            padded[: len(edges)] = edges
         self._scratch = np.empty(1 + _COUNTS, np.uint8), np.empty(_TILE_ROWS, np.uint32)
 
     def bins(self, values: Array) -> Array:

@@ -196,10 +196,10 @@ def _split_unquoted(
     while place < limit:
         window = load(text, position)
         ends = equal(window, LF) | equal(window, CR)
-        own = (ends - _ONE) & ~ends  # the bytes before the first line end, or all
-        if (syntax.quotes | syntax.escapes) and equal(window, special) & own:
+        in_line = (ends - _ONE) & ~ends  # the bytes before the first line end, or all
+        if (syntax.quotes | syntax.escapes) and equal(window, special) & in_line:
             break
-        delimiters = equal(window, syntax.delimiter) & own
+        delimiters = equal(window, syntax.delimiter) & in_line
         slot = place
         place = place + np.uint64(count_bits(delimiters))
         while delimiters:  # eight at a time, some unused, spares a branch that cannot be predicted

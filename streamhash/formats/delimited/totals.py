@@ -62,7 +62,7 @@ def totals_among(cells: CellTable, decimal: str) -> Array:
     count, width = cells.starts.shape
     found = list[int]()
     for row in range(max(count - _FOOT_ROWS, 0), count):
-        own = [cells.raw(row, place) for place in range(min(width, _MOST_COLUMNS))]
-        if _is_total(own, cells.take(slice(found[0] if found else row)), decimal):
+        row_cells = [cells.raw(row, place) for place in range(min(width, _MOST_COLUMNS))]
+        if _is_total(row_cells, cells.take(slice(found[0] if found else row)), decimal):
             found.append(row)
     return np.array(found, np.int64)

@@ -88,8 +88,10 @@ def _array_records(block: Block, report: BlockReport) -> tuple[Array, Array, Arr
         gap = text[start:stop].tobytes()
         is_top = block.opens_file and not number
         is_after_all = number == len(bounds)
-        if is_after_all:
-            expected = (b"[]" if is_top else b"]") if block.is_last else b""
+        if is_after_all and not block.is_last:
+            expected = b""
+        elif is_after_all:
+            expected = b"[]" if is_top else b"]"
         else:
             expected = b"[" if is_top else b","
         if b"".join(gap.removeprefix(BYTE_ORDER_MARK).split()) != expected:
@@ -136,9 +138,9 @@ class _Keys:
         """Look at the new keys, and tell whether any matters, so that the kernel must run again."""
         request, matters = self._request, False
         for key in self.table.keys[len(self._names) : self.table.met[0]]:
-            own = _DECODER.decode(decoded(text[key["start"] - 1 : key["stop"] + 1].tobytes()))
+            spelt = _DECODER.decode(decoded(text[key["start"] - 1 : key["stop"] + 1].tobytes()))
             self._names.append(
-                name := f"{self._names[key['parent']]}.{own}" if key["parent"] else own
+                name := f"{self._names[key['parent']]}.{spelt}" if key["parent"] else spelt
             )
             place = self._columns.get(column_key(name))
             is_unexpected = self._is_ambiguous or (place is None and not request.is_unused(name))

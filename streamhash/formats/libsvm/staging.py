@@ -68,8 +68,8 @@ def _numbers(front: Vector, back: Vector) -> Vector:
 @inline
 def _id_digits(staged_text: Array, first: int) -> tuple[Vector, Word]:
     digits = reverse_16s(load(staged_text, 16 * first)) - ZERO
-    own = _leading_run(digits)
-    return keep_lanes(digits, own), own
+    run = _leading_run(digits)
+    return keep_lanes(digits, run), run
 
 
 @inline
@@ -104,9 +104,9 @@ def read_ids(text: Array, stage: Stage, staged: int, ids: Array, count: int) -> 
 def _value_digits(staged_text: Array, first: int) -> tuple[Vector, Word]:
     """Four values' digits, and a mask with a bit among the 16 of each that has another form."""
     staged = load(staged_text, 16 * first)
-    own = _leading_run(staged - ZERO)
-    unusual = ((own + _EVERY_16TH) & ~below(staged, HASH + 1)) | (~own & (_EVERY_16TH << 1))
-    return reverse_16s(keep_lanes(staged - ZERO, own)), unusual
+    run = _leading_run(staged - ZERO)
+    unusual = ((run + _EVERY_16TH) & ~below(staged, HASH + 1)) | (~run & (_EVERY_16TH << 1))
+    return reverse_16s(keep_lanes(staged - ZERO, run)), unusual
 
 
 @subroutine

@@ -126,14 +126,14 @@ class _ClusterRows:
         for number, part in ((number, part) for number, part in enumerate(parts) if len(part)):
             wanted, places = np.unique(others[part], return_inverse=True)
             needed = [
-                tasks.submit(partial(_features, own - start), piece)
-                for piece, start, own in zip(
+                tasks.submit(partial(_features, wanted_rows - start), piece)
+                for piece, start, wanted_rows in zip(
                     self._pieces,
                     bounds,
                     np.split(wanted, wanted.searchsorted(bounds[1:-1])),
                     strict=False,
                 )
-                if len(own)
+                if len(wanted_rows)
             ]
             verify = partial(_verify, self._comparison, rows[part] - bounds[number], places)
             futures.append(tasks.submit(verify, self._pieces[number], *needed))

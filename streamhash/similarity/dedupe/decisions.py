@@ -75,10 +75,10 @@ def _keep_first(matches: _Matches, keepers: Array, chosen: Array) -> None:
 def _order_of_keeping(priorities: Array) -> tuple[Array, int]:
     """Return the rows that are not empty, the best first, and how many of them are fixed."""
     order = np.flatnonzero(~np.isnan(priorities)).astype(np.uint32)
-    own = priorities[order]
-    if (own[1:] > own[:-1]).any():
-        order = order[np.argsort(-own, kind="stable")]
-    return order, int(np.count_nonzero(own == np.inf))
+    ordered = priorities[order]
+    if (ordered[1:] > ordered[:-1]).any():
+        order = order[np.argsort(-ordered, kind="stable")]
+    return order, int(np.count_nonzero(ordered == np.inf))
 
 
 def _joined(parts: list[_Matches]) -> _Matches:

@@ -264,10 +264,10 @@ def _label_keys(targets: Targets, reading: Reading) -> Array:
 def _sum_codes(codes: Array, sums: Array) -> None:
     """Mix the (rows, bytes) codes into each row's sum."""
     for row in range(len(sums)):
-        own, total = codes[row], sums[row]
-        for start in range(0, len(own) - 7, 8):
-            total = mix(total) + word_at(own, start)
-        for byte in own[len(own) // 8 * 8 :]:
+        row_codes, total = codes[row], sums[row]
+        for start in range(0, len(row_codes) - 7, 8):
+            total = mix(total) + word_at(row_codes, start)
+        for byte in row_codes[len(row_codes) // 8 * 8 :]:
             total = mix(total) + byte
         sums[row] = mix(total)
 

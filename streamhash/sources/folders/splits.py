@@ -30,8 +30,8 @@ def _by_words(named: str, sources: Sequence[Source], wanted: str) -> dict[str, l
     pattern = "|".join(map(re.escape, filter(None, [wanted, *_USUAL])))
     for source in sources:
         *folders, name = PurePosixPath(source.name).parts
-        own = [each for each in folders if each not in spelt and "=" not in each]
-        word = re.search(rf"(?<![a-z])({pattern})(?![a-z])", "/".join([*own, name]).lower())
+        telling = [each for each in folders if each not in spelt and "=" not in each]
+        word = re.search(rf"(?<![a-z])({pattern})(?![a-z])", "/".join([*telling, name]).lower())
         splits[word[1] if word else ""].append(source)
     return splits
 
