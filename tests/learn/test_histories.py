@@ -291,3 +291,13 @@ def test_the_plots(case, cases, name, titles, tmp_path):
     for picture in ("a.svg", "b.svg"):
         assert all(title in (tmp_path / picture).read_text() for title in titles)
     assert "--test" in cases(f"train {name}.train.csv -o m --plot c.png", 2).err
+
+
+@pytest.mark.parametrize("keeps_level", [False, True])
+def test_new_rows_get_the_level_however_the_periods_share_it(keeps_level):
+    level = Aging(True, keeps_level=keeps_level, now=0.25).level
+    weights = np.zeros((64 + 8, 1))
+    weights[16:64], weights[66:] = 3, -1  # the later periods have not been learned
+    assert level(weights) == pytest.approx(2)
+    weights[66] += 1
+    assert level(weights) == pytest.approx(3 if keeps_level else 2.246, abs=0.001)

@@ -1,9 +1,9 @@
 """Further features for a history's rows, which are gone from the model that they help to learn.
 
-A row's period, among 8 and among 64, absorbs the drift of the base rate, and is left out when
-predicting. A second copy of each id fades with the row's age, and so learns what has been true of
-it of late. New rows have the age 0, so the copy's weight is added to the id's own. The ids are the
-entries with negative values, as a history's plan marks them.
+A row's period, among 8 and among 64, absorbs the drift of the base rate, and new rows get the
+periods' mean. A second copy of each id fades with the row's age, and so learns what has been true
+of it of late. New rows have the age 0, so the copy's weight is added to the id's own. The ids are
+the entries with negative values, as a history's plan marks them.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from streamhash.learn.data.matrix import RowBlock
 RECENT_VALUE = 3.0  # of a copy at the age 0, as a multiple of its feature's
 _COARSE, _FINE = 8, 64
 PERIOD_VALUE = 2.0  # as a multiple of a usual feature's
+_LEVEL_HALF_LIFE = 0.5  # of the rows
 _FADED = 0.05  # a copy with less than this multiple is left out
 
 
@@ -41,9 +42,18 @@ class Aging(NamedTuple):
         """Return the number of all weights: the columns', then their copies', then the periods'."""
         return self.tables * columns + (_COARSE + _FINE) * self.has_periods
 
-    def latest_period(self, columns: int) -> int:
-        """Return the place of the weight of the latest coarse period."""
-        return self.tables * columns + _FINE + min(int(self.now * _COARSE), _COARSE - 1)
+    def level(self, weights: Array) -> Array:
+        """Return what the periods add for new rows, given their (periods, outputs) weights.
+
+        Training cannot tell how the level is shared between them and the intercept, so they count
+        with their mean and not with 0. Later periods count for more in it.
+        """
+        fine = np.arange(min(int(self.now * _FINE), _FINE - 1), _FINE)
+        coarse = _FINE + fine * _COARSE // _FINE
+        if self.keeps_level:
+            coarse[:] = coarse[0]
+        shares = np.exp2(-fine / _FINE / _LEVEL_HALF_LIFE)
+        return np.asarray(np.average(weights[fine] + weights[coarse], 0, shares))
 
     def applied(self, block: RowBlock, ages: Array, columns: int, period_value: float) -> RowBlock:
         size = self.tables * int(block.indptr[len(ages)]) + 2 * len(ages) + SPARE

@@ -150,8 +150,9 @@ class OnlineLearner:
     @property
     def intercepts(self) -> Array:
         intercepts = np.array(self.table[-1, 0])
-        if self._aging.has_periods and self._aging.keeps_level:
-            intercepts += self._period_value * self.table[self._aging.latest_period(self._width), 0]
+        if self._aging.has_periods:
+            periods = self.table[self._aging.tables * self._width : -1, 0]
+            intercepts += self._period_value * self._aging.level(periods)
         return intercepts
 
     def resize(self, width: int, kept: Array | slice) -> None:
