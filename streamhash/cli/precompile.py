@@ -63,6 +63,8 @@ def precompiling(compilations: Compilations) -> Iterator[None]:
         with if_terminated(stop):
             yield
     finally:
+        if start in compilations.at_first:  # or a later kernel would start it, with none to stop it
+            compilations.at_first.remove(start)
         stop()
 
 

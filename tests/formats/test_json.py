@@ -144,3 +144,9 @@ def test_a_key_need_not_hold_objects_in_every_record(write, caplog, other, own_c
     for rows in records, pd.DataFrame(records):
         assert np.allclose(model.decision_function(rows=rows), scores)
     assert np.allclose(model.decision_function(pd.DataFrame(records[:1])), scores[:1])
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_any_line_end_parts_a_tables_records(end, write):
+    text = end.join(json.dumps({"shop": f"s{row % 2}", "label": row % 2}) for row in range(40))
+    assert sh.train(write(text, "a.jsonl")).rows == 40

@@ -1,6 +1,7 @@
 """Which of a file's columns are its label, its text and its features."""
 
 import itertools
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -232,7 +233,7 @@ def _require_records(
                 raise ParseError(name, bad.line + 1, bad.cause, bad.text)
     if dialect.format != "jsonl" or (sampled.share < 1 and has_columns):
         return
-    lines = block.buffer[START : block.stop].tobytes().split(b"\n", 2)
+    lines = re.split(rb"[\r\n]", block.buffer[START : block.stop].tobytes(), maxsplit=2)
     is_one_line = len(sampled.blocks) == 1 and not b"".join(lines[1:]).strip()
     if lines[0].strip() and (not has_columns or (is_one_line and purpose.needs_label)):
         raise InputError(
