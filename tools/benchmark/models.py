@@ -1,5 +1,6 @@
 """From a file to a saved model, beside Vowpal Wabbit and LIBLINEAR."""
 
+import warnings
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -73,6 +74,7 @@ def _one_row(model_file: Path, row: object) -> Result:
 
     import streamhash as sh
 
+    warnings.simplefilter("ignore")  # of the absent key
     predict = partial(sh.load_model(model_file).predict_one, row)
     predict()
     return {"us": 1e6 * min(timeit.repeat(predict, number=1000, repeat=9)) / 1000}
