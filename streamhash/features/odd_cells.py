@@ -7,11 +7,11 @@ import numpy as np
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.features.planned.amounts import SCALED
-from streamhash.features.planned.fields import FIELD_KINDS, Spelling, values_as
+from streamhash.features.planned.fields import FIELD_KINDS, FieldReader, Spelling, values_as
 from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.table import Faults, OddCells, PlainFeatures
 from streamhash.formats.cells import DOUBLE, SEPARATOR, TEXT, CellTable
-from streamhash.formats.columns import ABSENT, as_spelled, listed
+from streamhash.formats.columns import ABSENT, as_spelled, column_key, listed
 from streamhash.formats.parsed import BlockReport, CodedColumn, TableRecords, TypedColumn
 from streamhash.formats.plan import Column
 from streamhash.formats.reading import Reading, feature_columns
@@ -48,6 +48,13 @@ class TableFeatures:
             elif place == ABSENT:
                 return None
         return self._maker.typed_rows(columns, records.cells, places, spelling)
+
+    def instants(self, key: str, dates: TypedColumn, rows: int, spelling: Spelling) -> Array:
+        """Return the seconds of a column of dates that `typed_rows` has found sound."""
+        (column,) = (each for each in self._columns if column_key(each.name) == key)
+        values = FieldReader([column]).typed_values([dates], rows, spelling)
+        assert values is not None
+        return np.array(values[0].view(np.float64))
 
     def _name(self, number: int, written: Sequence[str]) -> str:
         return listed(as_spelled([self._columns[number].name], written))

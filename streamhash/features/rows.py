@@ -97,6 +97,9 @@ class RowMaker:
             records = records.spelled(None) if arrays is None else records
         if arrays is None:
             arrays, targets, faults = self._features_of(records, targets, spelling, report, written)
+        if self._table and (time := self._reading.time_column) and time in records.typed:
+            instants = self._table.instants(time, records.typed[time], len(records.lines), spelling)
+            targets = replace(targets, times=instants)
         if self._reading.role_columns:
             roles = {name: self._place(records, name) for name in self._reading.role_columns}
             targets = with_roles(
@@ -150,8 +153,10 @@ def _typed_fields(reading: Reading, request: Request) -> dict[str, str]:
     """Return the kinds of a plan's fields, but for those that are also wanted as cells."""
     if not (reading.plan and reading.is_table):
         return {}
-    as_cells = {*request.verbatim, *reading.role_columns}
     kinds = {column_key(column.name): column.kind for column in reading.plan.used}
+    as_cells = {*request.verbatim, reading.group, reading.weight_column}
+    if not (reading.time_is_date and kinds.get(reading.time_column or "") == "date"):
+        as_cells.add(reading.time_column)
     return {
         name: kind for name, kind in kinds.items() if kind in FIELD_KINDS and name not in as_cells
     }

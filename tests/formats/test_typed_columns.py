@@ -11,7 +11,10 @@ from pyarrow import parquet
 
 import streamhash as sh
 from streamhash.features import rows
+from streamhash.features.planned.fields import FieldReader, Spelling
 from streamhash.formats.arrow import files
+from streamhash.formats.cells import TEXT, CellTable
+from streamhash.formats.plan import Column
 
 START = datetime.datetime(1969, 12, 1)
 WORDS = ["Paris", " paris", "Zürich", "007", "7.0", "NA", "", "a rather long name"]
@@ -98,3 +101,27 @@ def test_one_row_is_warned_of_a_misspelt_key_each_time(model):
     for _ in range(2):
         with pytest.warns(sh.StreamHashWarning, match="'cty' is unknown and 'city' is absent"):
             model.predict_one(row)
+
+
+@pytest.mark.filterwarnings("ignore::streamhash.StreamHashWarning")
+@pytest.mark.parametrize("time", ["at", "local", "day"])
+def test_a_typed_time_gives_the_history_that_its_cells_do(tmp_path, monkeypatch, time):
+    table = random_table(5).select(["label", "city", time])
+    parquet.write_table(table, path := tmp_path / "a.parquet", row_group_size=250)
+    typed = sh.train(path, time=time, C=10)
+    monkeypatch.setattr(rows, "_typed_fields", lambda reading, request: {})
+    spelled = sh.train(path, time=time, C=10)
+    assert typed.choice.span == spelled.choice.span != ()
+    assert typed.decision_function(path).tolist() == spelled.decision_function(path).tolist()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_date_is_the_same_whatever_stands_above_it(seed):
+    draw = random.Random(seed)
+    texts = [b"2024-03-01", b"2025-03-01", b"2024-03-02", b"2024-03-01 10:00", b"never", b""]
+    cells = [(text, TEXT) for _ in range(99) for text in [draw.choice(texts)] * draw.randrange(4)]
+    reader, place = FieldReader([Column("at", "date")]), np.zeros(1, np.int64)
+    values, faults = reader.values(CellTable.of(cells, len(cells), 1), place, Spelling())
+    alone = [reader.values(CellTable.of([cell], 1, 1), place, Spelling()) for cell in cells]
+    assert values.tolist() == np.hstack([each for each, _ in alone]).tolist()
+    assert faults.tolist() == np.hstack([each for _, each in alone]).tolist()

@@ -15,7 +15,9 @@ from streamhash.formats.reading import ReadingOptions
 def _describe(result: filtering.Filtering, seconds: float) -> str:
     rows, kept = result.rows, result.kept_count
     cut = (
-        "where that is the best" if result.threshold is None else f"from {result.threshold:.6g} on"
+        "where that label is the likeliest"
+        if result.threshold is None
+        else f"from {result.threshold:.6g} on"
     )
     lines = [
         f"{counted(rows, 'record')}, judged by {result.figure}: kept {kept:,}, or "

@@ -180,6 +180,19 @@ def _finite_double(table: CellTable, row: Word, place: Word) -> Word:
     return np.float64(number + 0.0).view(np.uint64) if is_finite else NO_KEY
 
 
+@inline
+def _repeats_above(table: CellTable, row: Word, place: Word) -> bool:
+    """Tell whether a cell is the one above it again, as a log's dates mostly are."""
+    above = row - np.uint64(1)
+    start, other = table.starts[row, place], table.starts[above, place]
+    size = table.stops[row, place] - start
+    if size != table.stops[above, place] - other:
+        return False
+    while size and table.data[start + size - 1] == table.data[other + size - 1]:
+        size -= 1
+    return bool(size == 0 and table.forms[row, place] == table.forms[above, place])
+
+
 @kernel
 def _read_values(
     table: CellTable, places: Array, reader: _Reader, values: Array, faults: Array
@@ -195,7 +208,10 @@ def _read_values(
                     if found[row] == NO_KEY and kind == _NUMBER:
                         found[row] = _finite_double(table, row, place)
                     if found[row] == NO_KEY:
-                        found[row] = value = _any_value(table, row, place, column, reader)
+                        if kind == _DATE and row and _repeats_above(table, row, place):
+                            found[row] = value = found[row - np.uint64(1)]
+                        else:
+                            found[row] = value = _any_value(table, row, place, column, reader)
                         if (
                             kind != _CATEGORY
                             and is_word(value)

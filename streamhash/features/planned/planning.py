@@ -172,6 +172,10 @@ def date_order(source: str, sample: Sample, plan: Plan) -> bool | None:
     columns = [each for each in plan.columns if each.kind == "date"]
     cells = sample.cells.take(spread(len(sample), _ROWS_READ))
     places = sample.places([each.name for each in columns])
+    starts, stops = cells.starts[:, places], cells.stops[:, places]
+    first_four = cells.data[starts[stops > starts, None] + np.arange(4)]
+    if (first_four - np.uint8(ord("0")) < 10).all():  # the year comes first
+        return None
     months, days = (
         values_as("date", cells, places, Spelling(day_first=order)) for order in (False, True)
     )
