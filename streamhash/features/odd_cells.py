@@ -7,11 +7,12 @@ import numpy as np
 from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.features.planned.amounts import SCALED
-from streamhash.features.planned.fields import FIELD_KINDS, FieldReader, Spelling, values_as
+from streamhash.features.planned.fields import FIELD_KINDS, Spelling, values_as
 from streamhash.features.planned.rows import PlannedFeatures
+from streamhash.features.roles import planned_time
 from streamhash.features.table import Faults, OddCells, PlainFeatures
 from streamhash.formats.cells import DOUBLE, SEPARATOR, TEXT, CellTable
-from streamhash.formats.columns import ABSENT, as_spelled, column_key, listed
+from streamhash.formats.columns import ABSENT, as_spelled, listed
 from streamhash.formats.parsed import BlockReport, CodedColumn, TableRecords, TypedColumn
 from streamhash.formats.plan import Column
 from streamhash.formats.reading import Reading, feature_columns
@@ -23,7 +24,8 @@ class TableFeatures:
     """One thread's maker of a table's features, plain or by a plan."""
 
     def __init__(self, reading: Reading) -> None:
-        self._maker = PlannedFeatures(reading.plan) if reading.plan else PlainFeatures(reading)
+        plan, time = reading.plan, planned_time(reading)
+        self._maker = PlannedFeatures(plan, time) if plan else PlainFeatures(reading)
         plain = (Column(name, "number") for name in feature_columns(reading))
         self._columns = reading.plan.used if reading.plan else list(plain)
 
@@ -49,12 +51,10 @@ class TableFeatures:
                 return None
         return self._maker.typed_rows(columns, records.cells, places, spelling)
 
-    def instants(self, key: str, dates: TypedColumn, rows: int, spelling: Spelling) -> Array:
-        """Return the seconds of a column of dates that `typed_rows` has found sound."""
-        (column,) = (each for each in self._columns if column_key(each.name) == key)
-        values = FieldReader([column]).typed_values([dates], rows, spelling)
-        assert values is not None
-        return np.array(values[0].view(np.float64))
+    @property
+    def instants(self) -> Array | None:
+        """The times of the rows that were made last, if the time is one of the plan's dates."""
+        return self._maker.instants if isinstance(self._maker, PlannedFeatures) else None
 
     def _name(self, number: int, written: Sequence[str]) -> str:
         return listed(as_spelled([self._columns[number].name], written))

@@ -37,6 +37,13 @@ def _date_unit(reading: Reading, name: str) -> str:
     return next((each.unit for each in dates if column_key(each.name) == column_key(name)), "")
 
 
+def planned_time(reading: Reading) -> str | None:
+    """Return the time's column if it is one of a table's dates, and so is read anyway."""
+    plan = reading.plan if reading.is_table and reading.time_is_date else None
+    dates = list(map(column_key, plan.names("date"))) if plan else []
+    return reading.time_column if reading.time_column in dates else None
+
+
 def with_roles(
     targets: Targets,
     cells: CellTable,
@@ -51,7 +58,8 @@ def with_roles(
     `places` are those of the reading's `role_columns`, which a file has `written` so.
     """
     names = dict(zip(places, as_spelled(list(places), written), strict=True))
-    if (place := places.get(reading.time_column or "", ABSENT)) != ABSENT:
+    place = places.get(reading.time_column or "", ABSENT)
+    if place != ABSENT and targets.times is None:
         time, kind = str(reading.time), "date" if reading.time_is_date else "number"
         values = _numbers(cells, place, kind, spelling, _date_unit(reading, time))
         if column_key(time) not in (*reading.numeric, *reading.categorical):

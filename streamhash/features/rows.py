@@ -12,7 +12,7 @@ from streamhash.features.labels import read_targets
 from streamhash.features.namespaces import namespace_rows
 from streamhash.features.odd_cells import TableFeatures
 from streamhash.features.planned.fields import FIELD_KINDS, Spelling
-from streamhash.features.roles import with_roles
+from streamhash.features.roles import planned_time, with_roles
 from streamhash.features.table import Faults
 from streamhash.features.tokens import tokenise
 from streamhash.features.values import read_numbers
@@ -97,11 +97,10 @@ class RowMaker:
             records = records.spelled(None) if arrays is None else records
         if arrays is None:
             arrays, targets, faults = self._features_of(records, targets, spelling, report, written)
-        if self._table and (time := self._reading.time_column) and time in records.typed:
-            instants = self._table.instants(time, records.typed[time], len(records.lines), spelling)
-            targets = replace(targets, times=instants)
         if self._reading.role_columns:
             roles = {name: self._place(records, name) for name in self._reading.role_columns}
+            if self._table and self._table.instants is not None:
+                targets = replace(targets, times=self._table.instants)
             targets = with_roles(
                 targets, records.cells, roles, self._reading, spelling, faults, written
             )
@@ -155,7 +154,7 @@ def _typed_fields(reading: Reading, request: Request) -> dict[str, str]:
         return {}
     kinds = {column_key(column.name): column.kind for column in reading.plan.used}
     as_cells = {*request.verbatim, reading.group, reading.weight_column}
-    if not (reading.time_is_date and kinds.get(reading.time_column or "") == "date"):
+    if not planned_time(reading):
         as_cells.add(reading.time_column)
     return {
         name: kind for name, kind in kinds.items() if kind in FIELD_KINDS and name not in as_cells

@@ -11,8 +11,9 @@ from pyarrow import parquet
 
 import streamhash as sh
 from streamhash.features import rows
-from streamhash.features.planned.fields import FieldReader, Spelling
+from streamhash.features.planned.fields import FieldReader, Spelling, values_as
 from streamhash.formats.arrow import files
+from streamhash.formats.arrow.typed import text_cells, typed_column
 from streamhash.formats.cells import TEXT, CellTable
 from streamhash.formats.plan import Column
 
@@ -31,6 +32,11 @@ COLUMNS = {
     "at": ("date", pa.timestamp("ms"), lambda draw: START + datetime.timedelta(90 * draw.random())),
     "utc": ("date", pa.timestamp("s", "UTC"), lambda draw: draw.randrange(2 * 10**9)),
     "local": ("date", pa.timestamp("s", "Asia/Tokyo"), lambda draw: draw.randrange(2 * 10**9)),
+    "summer": (
+        "date",
+        pa.timestamp("s", "Europe/Berlin"),
+        lambda draw: draw.randrange(10**8, 10**9),
+    ),
     "day": ("date", pa.date32(), lambda draw: draw.randrange(-999, 20_000)),
     "note": ("text", pa.string(), lambda draw: " ".join(draw.choices(WORDS, k=3))),
 }
@@ -104,7 +110,7 @@ def test_one_row_is_warned_of_a_misspelt_key_each_time(model):
 
 
 @pytest.mark.filterwarnings("ignore::streamhash.StreamHashWarning")
-@pytest.mark.parametrize("time", ["at", "local", "day"])
+@pytest.mark.parametrize("time", ["at", "local", "summer", "day"])
 def test_a_typed_time_gives_the_history_that_its_cells_do(tmp_path, monkeypatch, time):
     table = random_table(5).select(["label", "city", time])
     parquet.write_table(table, path := tmp_path / "a.parquet", row_group_size=250)
@@ -125,3 +131,14 @@ def test_a_date_is_the_same_whatever_stands_above_it(seed):
     alone = [reader.values(CellTable.of([cell], 1, 1), place, Spelling()) for cell in cells]
     assert values.tolist() == np.hstack([each for each, _ in alone]).tolist()
     assert faults.tolist() == np.hstack([each for _, each in alone]).tolist()
+
+
+@pytest.mark.parametrize("zone", ["Africa/Monrovia", "America/New_York", "+05:30"])
+@pytest.mark.parametrize("second", [-(3 * 10**9), 10**6, 10**8, 17 * 10**8])
+def test_a_local_time_is_taken_from_its_buffer_only_as_its_text_says(zone, second):
+    column = pa.array([second, None], pa.timestamp("s", zone))
+    spelled = values_as("date", text_cells(column.cast("string")), np.zeros(1, int), Spelling())
+    if (typed := typed_column(column, "date")) is None:
+        assert second < 10**8
+    else:
+        np.testing.assert_equal(typed, spelled[0].view(float))

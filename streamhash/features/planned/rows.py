@@ -11,6 +11,7 @@ from streamhash.features.planned.terms import WHOLE, Binner, TermTable, terms_of
 from streamhash.features.table import OddCells
 from streamhash.features.values import column_ids
 from streamhash.formats.cells import CellTable
+from streamhash.formats.columns import column_key
 from streamhash.formats.parsed import TypedColumn
 from streamhash.formats.plan import Plan
 from streamhash.rows import RowArrays, offsets, spans, sum_repeated_hashes
@@ -39,9 +40,13 @@ class PlannedFeatures:
     Binned features come in the order of the terms, as no scheme needs them sorted.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, time: str | None = None) -> None:
+        """`time` is the key of a column of dates, whose `instants` are wanted too."""
         self._plan, self._columns = plan, plan.used
         self.fields = fields_of(self._columns)
+        keys = [column_key(each.column.name) for each in self.fields]
+        self._time = keys.index(time) if time else None
+        self.instants: Array | None = None  # of the rows that were made last
         self.terms = terms_of(plan, self.fields)
         is_collection = np.array([each.kind in ("text", "list") for each in self._columns], bool)
         self._single, self._several = np.flatnonzero(~is_collection), np.flatnonzero(is_collection)
@@ -72,6 +77,8 @@ class PlannedFeatures:
 
     def joined(self, values: Array, bins: Array, collections: Sequence[RowArrays]) -> RowArrays:
         """Return the rows that have these values, and these features of texts and lists."""
+        if self._time is not None:
+            self.instants = values[self._time].view(np.float64).copy()
         ids = self._table.ids(values, bins)
         indptr = (
             np.arange(0, ids.size + 1, ids.shape[1])

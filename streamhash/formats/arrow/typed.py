@@ -15,6 +15,7 @@ from streamhash.formats.parsed import CodedColumn, TypedColumn
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _DAY = 86_400
 _FIRST_SECOND, _LAST_SECOND = -30_610_224_000, 253_402_300_799  # of the years that have four digits
+_WHOLE_MINUTE_ZONES = 94_694_400  # from 1973; earlier offsets had seconds, which their text lacks
 _NAN_IF_NULL = np.array([np.nan, 0.0])
 _OFFSETS = {"string": "i4", "binary": "i4", "large_string": "i8", "large_binary": "i8"}
 
@@ -62,13 +63,14 @@ def _instants(column: Any) -> Array | None:
     types, kind = arrow().types, column.type
     if types.is_date32(kind):
         seconds = _numbers(column, "i4") * np.int64(_DAY)
-    elif types.is_timestamp(kind) and kind.tz in (None, "UTC"):
+    elif types.is_timestamp(kind):
         seconds = _numbers(column, "i8") // PER_SECOND[kind.unit]
     else:
         return None
-    if not _FIRST_SECOND <= seconds.min() <= seconds.max() <= _LAST_SECOND:
-        return None
-    return _with_nulls(seconds.astype(np.float64), column)
+    is_local = types.is_timestamp(kind) and kind.tz not in (None, "UTC")
+    first = _WHOLE_MINUTE_ZONES if is_local else _FIRST_SECOND
+    instants = _with_nulls(seconds.astype(np.float64), column)
+    return None if ((instants < first) | (instants > _LAST_SECOND - _DAY)).any() else instants
 
 
 def text_cells(column: Any) -> CellTable:
