@@ -10,13 +10,12 @@ from streamhash.features.planned.amounts import SCALED
 from streamhash.features.planned.fields import FIELD_KINDS, Spelling, values_as
 from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.roles import planned_time
-from streamhash.features.table import Faults, OddCells, PlainFeatures
+from streamhash.features.table import Faults, OddCells, PlainFeatures, TableRows
 from streamhash.formats.cells import DOUBLE, SEPARATOR, TEXT, CellTable
 from streamhash.formats.columns import ABSENT, as_spelled, listed
 from streamhash.formats.parsed import BlockReport, CodedColumn, TableRecords, TypedColumn
 from streamhash.formats.plan import Column
 from streamhash.formats.reading import Reading, feature_columns
-from streamhash.rows import RowArrays
 from streamhash.sources.remarks import ODD_CELL_FLAGS, Outcome, Remark
 
 
@@ -29,16 +28,14 @@ class TableFeatures:
         plain = (Column(name, "number") for name in feature_columns(reading))
         self._columns = reading.plan.used if reading.plan else list(plain)
 
-    def rows(
-        self, cells: CellTable, places: Array, spelling: Spelling
-    ) -> tuple[RowArrays, OddCells]:
+    def rows(self, cells: CellTable, places: Array, spelling: Spelling) -> TableRows:
         if isinstance(self._maker, PlannedFeatures):
             return self._maker.rows(cells, places, spelling)
         return self._maker.rows(cells, places, spelling.decimal)
 
     def typed_rows(
         self, records: TableRecords, names: Sequence[str], places: Array, spelling: Spelling
-    ) -> RowArrays | None:
+    ) -> TableRows | None:
         """Return the rows of records with typed fields, or None if those must be spelled out."""
         assert isinstance(self._maker, PlannedFeatures)
         columns = list[TypedColumn]()
@@ -50,11 +47,6 @@ class TableFeatures:
             elif place == ABSENT:
                 return None
         return self._maker.typed_rows(columns, records.cells, places, spelling)
-
-    @property
-    def instants(self) -> Array | None:
-        """The times of the rows that were made last, if the time is one of the plan's dates."""
-        return self._maker.instants if isinstance(self._maker, PlannedFeatures) else None
 
     def _name(self, number: int, written: Sequence[str]) -> str:
         return listed(as_spelled([self._columns[number].name], written))
@@ -99,7 +91,7 @@ class TableFeatures:
         """Return the cells with each odd one missing, or read if it is like `12.5K`."""
         rows = np.array(sorted(odd))
         some = cells.take(rows).compact()
-        while odd := self.rows(some, places, spelling)[1]:  # which gives one for each row at a time
+        while odd := self.rows(some, places, spelling).odd:  # one for each row at a time
             for number in sorted(set(odd.values())):
                 odd_rows = np.array([row for row in odd if odd[row] == number])
                 place, column = int(places[number]), self._columns[number]

@@ -90,17 +90,17 @@ class RowMaker:
 
         Messages spell the columns as they are `written`.
         """
-        targets, faults, arrays = self._targets(records, spelling.decimal), Faults(), None
+        targets, typed = self._targets(records, spelling.decimal), None
         if records.spelled and self._table:
             places = records.places[self._features]
-            arrays = self._table.typed_rows(records, self._names, places, spelling)
-            records = records.spelled(None) if arrays is None else records
-        if arrays is None:
+            typed = self._table.typed_rows(records, self._names, places, spelling)
+            records = records.spelled(None) if typed is None else records
+        if typed is None:
             arrays, targets, faults = self._features_of(records, targets, spelling, report, written)
+        else:
+            arrays, targets, faults = typed.arrays, replace(targets, times=typed.times), Faults()
         if self._reading.role_columns:
             roles = {name: self._place(records, name) for name in self._reading.role_columns}
-            if self._table and self._table.instants is not None:
-                targets = replace(targets, times=self._table.instants)
             targets = with_roles(
                 targets, records.cells, roles, self._reading, spelling, faults, written
             )
@@ -121,13 +121,14 @@ class RowMaker:
         if self._keeps_texts:
             targets = replace(targets, cells=cells.columns(places))
         if self._table:
-            arrays, odd = self._table.rows(cells, places, spelling)
+            arrays, odd, times = self._table.rows(cells, places, spelling)
             if odd and self._mends:
                 cells = self._table.mended(
                     odd, cells, places, spelling, written, records.lines, report
                 )
-                arrays, odd = self._table.rows(cells, places, spelling)
-            return arrays, targets, self._table.faults(odd, cells, places, spelling, written)
+                arrays, odd, times = self._table.rows(cells, places, spelling)
+            faults = self._table.faults(odd, cells, places, spelling, written)
+            return arrays, replace(targets, times=times), faults
         if self._reading.tokens:
             return self._tokens(cells, places), targets, Faults()
         arrays, faults = namespace_rows(cells, self._place(records, vw.FEATURES))

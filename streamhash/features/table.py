@@ -41,6 +41,12 @@ OddCells = dict[int, int]
 """For each row with a cell that is not of its column's kind, the number of that feature."""
 
 
+class TableRows(NamedTuple):
+    arrays: RowArrays
+    odd: OddCells
+    times: Array | None = None  # if the time is one of a plan's dates
+
+
 class _Columns(NamedTuple):
     places: Array
     kinds: Array
@@ -187,7 +193,7 @@ class PlainFeatures:
         self._ids = column_ids([*reading.numeric, *reading.categorical])
         self._numeric = len(reading.numeric)
 
-    def rows(self, table: CellTable, places: Array, decimal: str) -> tuple[RowArrays, OddCells]:
+    def rows(self, table: CellTable, places: Array, decimal: str) -> TableRows:
         """Return the rows' features and odd cells. `places` has the numeric columns first."""
         if self._has_whole_lists:
             table = table._replace(forms=np.where(table.forms == LIST, TEXT, table.forms))
@@ -199,5 +205,6 @@ class PlainFeatures:
         out = RowArrays.with_room(rows, most_elements(table, len(places)) + 1)
         wrong = np.full(rows, _SOUND)
         _plain_rows(table, columns, NumberReader.with_mark(decimal), tile, out, wrong)
-        odd = np.flatnonzero(wrong != _SOUND)
-        return sum_repeated_hashes(out), dict(zip(odd.tolist(), wrong[odd].tolist(), strict=True))
+        odd_rows = np.flatnonzero(wrong != _SOUND)
+        odd = dict(zip(odd_rows.tolist(), wrong[odd_rows].tolist(), strict=True))
+        return TableRows(sum_repeated_hashes(out), odd)

@@ -8,7 +8,7 @@ from streamhash._support.jit import Array
 from streamhash.features.planned.collections import collection_rows
 from streamhash.features.planned.fields import SOUND, FieldReader, Spelling, fields_of
 from streamhash.features.planned.terms import WHOLE, Binner, TermTable, terms_of
-from streamhash.features.table import OddCells
+from streamhash.features.table import OddCells, TableRows
 from streamhash.features.values import column_ids
 from streamhash.formats.cells import CellTable
 from streamhash.formats.columns import column_key
@@ -41,12 +41,11 @@ class PlannedFeatures:
     """
 
     def __init__(self, plan: Plan, time: str | None = None) -> None:
-        """`time` is the key of a column of dates, whose `instants` are wanted too."""
+        """`time` is the key of a column of dates, which gives the rows their times."""
         self._plan, self._columns = plan, plan.used
         self.fields = fields_of(self._columns)
         keys = [column_key(each.column.name) for each in self.fields]
         self._time = keys.index(time) if time else None
-        self.instants: Array | None = None  # of the rows that were made last
         self.terms = terms_of(plan, self.fields)
         is_collection = np.array([each.kind in ("text", "list") for each in self._columns], bool)
         self._single, self._several = np.flatnonzero(~is_collection), np.flatnonzero(is_collection)
@@ -77,8 +76,6 @@ class PlannedFeatures:
 
     def joined(self, values: Array, bins: Array, collections: Sequence[RowArrays]) -> RowArrays:
         """Return the rows that have these values, and these features of texts and lists."""
-        if self._time is not None:
-            self.instants = values[self._time].view(np.float64).copy()
         ids = self._table.ids(values, bins)
         indptr = (
             np.arange(0, ids.size + 1, ids.shape[1])
@@ -90,20 +87,23 @@ class PlannedFeatures:
             return side_by_side([RowArrays(indptr, ids.ravel(), weights), *collections])
         return sum_repeated_hashes(side_by_side([self._with_numbers(ids, values), *collections]))
 
-    def rows(
-        self, table: CellTable, places: Array, spelling: Spelling
-    ) -> tuple[RowArrays, OddCells]:
+    def rows(self, table: CellTable, places: Array, spelling: Spelling) -> TableRows:
         values, bins, odd = self.values(table, places, spelling)
-        return self.joined(values, bins, self.collections(table, places)), odd
+        arrays = self.joined(values, bins, self.collections(table, places))
+        return TableRows(arrays, odd, self._times(values))
 
     def typed_rows(
         self, columns: Sequence[TypedColumn], table: CellTable, places: Array, spelling: Spelling
-    ) -> RowArrays | None:
+    ) -> TableRows | None:
         """Do as `rows` does with the fields' `columns`, or return None if a cell is odd."""
         values = self._reader.typed_values(columns, len(table.starts), spelling)
         if values is None:
             return None
-        return self.joined(values, self._binner.bins(values), self.collections(table, places))
+        arrays = self.joined(values, self._binner.bins(values), self.collections(table, places))
+        return TableRows(arrays, {}, self._times(values))
+
+    def _times(self, values: Array) -> Array | None:
+        return None if self._time is None else values[self._time].view(np.float64).copy()
 
     def _with_numbers(self, ids: Array, values: Array) -> RowArrays:
         """Return plain rows, in which a number is the value of its column's id."""

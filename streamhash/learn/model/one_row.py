@@ -141,7 +141,7 @@ class RowScorer:
         )
         self._bounds[1:-1] = list(accumulate(map(len, cells)))
         assert self._maker
-        features, odd = self._maker.rows(self._table, self._places, self._spelling)
+        features, odd, _ = self._maker.rows(self._table, self._places, self._spelling)
         if doubt and not odd:
             warn(doubt)
         return None if odd else features
