@@ -110,12 +110,7 @@ class RangeReader:
         if byte_range.find_record_end:
             first, last, overlong = self._records(byte_range, byte_range.find_record_end, range_end)
         else:
-            first = (
-                START if byte_range.is_first else after_first_line_end(self._text, START, range_end)
-            )
-            last, overlong = (
-                self._end_of_lines(byte_range, first, range_end) if first else (0, False)
-            )
+            first, last, overlong = self._lines(byte_range, range_end)
         first, last = (first, last) if first else (range_end, range_end)
         buffer, count = self._buffer[first - START :], last - first
         lines, offset = buffer[START : START + count], byte_range.start + first - START
@@ -166,8 +161,15 @@ class RangeReader:
         byte_range.records_end.put(size if overlong else last + shift)
         return first if first < range_end else 0, last, overlong
 
+    def _lines(self, byte_range: ByteRange, range_end: int) -> tuple[int, int, bool]:
+        """Return the bounds of the lines that start here, and whether one was too long."""
+        first = START if byte_range.is_first else after_first_line_end(self._text, START, range_end)
+        if not first:
+            return 0, 0, False
+        return first, *self._end_of_lines(byte_range, first, range_end)
+
     def _end_of_lines(self, byte_range: ByteRange, first: int, range_end: int) -> tuple[int, bool]:
-        """Where the lines end that start in `first:own + 1`, and whether one was too long."""
+        """Return the end of the lines that start up to `range_end`, and whether one is too long."""
         last_line = after_last_line_end(self._buffer, first, range_end, range_end) or first
         if last_line > range_end:  # behind the second half of a CRLF
             return last_line, False
