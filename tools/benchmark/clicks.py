@@ -36,9 +36,7 @@ def clicks(bench: Bench) -> None:
         if not seed:
             bench.target("clicks: AUC", crossed["score"], 0.777)
             bench.target("clicks: times Vowpal Wabbit", theirs["seconds"] / crossed["seconds"], 4)
-            bench.target(
-                "without crosses: AUC over the peer's", plain["score"] - theirs["score"], 0
-            )
+            bench.target("without crosses: AUC", plain["score"], round(theirs["score"], 3))
             bench.target(
                 "without crosses: times Vowpal Wabbit", theirs["seconds"] / plain["seconds"], 5
             )
