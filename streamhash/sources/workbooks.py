@@ -48,11 +48,15 @@ def sheet_of(workbook: bytes, wanted: str | None) -> Sheet:
         if wanted is None:
             shown = calamine.SheetVisibleEnum.Visible
             visible = [each.name for each in book.sheets_metadata if each.visible == shown]
-            tables = (name for name in visible if book.get_sheet_by_name(name).height > 1)
+            tables = (
+                name
+                for name in visible
+                if book.get_sheet_by_name(name, load_merged_cells=False).height > 1
+            )
             name = next(tables, names[0])
         elif not (name := {each.casefold(): each for each in names}.get(wanted.casefold())):
             raise OSError(f"the workbook has no such sheet; it has {listing}")
-        sheet = book.get_sheet_by_name(name)
+        sheet = book.get_sheet_by_name(name, load_merged_cells=False)
     except calamine.CalamineError as error:
         raise OSError(f"the workbook is damaged ({reason(error)})") from error
     text = io.StringIO()
