@@ -3,7 +3,7 @@
 import os
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeGuard, cast
 
@@ -31,6 +31,8 @@ from streamhash.store.view import View, memory_view
 Query: TypeAlias = Dataset | PathLike | Sequence[PathLike] | Rows | Iterable[Mapping[str, Any]]
 """A Dataset, a store's path, files, or rows in memory: anything that `MinHasher.hash` takes, or
 where the codes are those of text or of a table, strings, mappings or a data frame."""
+
+_FIXED_SETTINGS = [field.name for field in fields(MinHasher) if field.name != "b"]
 
 
 class InMemory(NamedTuple):
@@ -90,8 +92,12 @@ def _are_paths(data: Any, reading: Reading) -> bool:
     )
 
 
-def require_coding(view: View, wanted: CodeSpec) -> None:
-    if view.hasher != wanted.hasher:
+def with_codes_of(wanted: CodeSpec, view: View) -> View:
+    """Return a view with just the wanted codes and bits, or refuse one that lacks them.
+
+    A code of fewer bits is the low end of one with more, so the hashers may differ in b.
+    """
+    if any(getattr(view.hasher, name) != getattr(wanted.hasher, name) for name in _FIXED_SETTINGS):
         raise InputError(
             f"{view.name} was hashed differently: it has {differences(wanted.hasher, view.hasher)}"
         )
@@ -99,6 +105,12 @@ def require_coding(view: View, wanted: CodeSpec) -> None:
         raise InputError(
             f"{view.name} was read differently: it has {view.reading}, not {wanted.reading}"
         )
+    if view.k < wanted.k or view.b < wanted.b:
+        raise InputError(
+            f"{view.name} lacks codes: it has k={view.k}, b={view.b}, and k={wanted.k}, "
+            f"b={wanted.b} are needed"
+        )
+    return replace(view, k=wanted.k, b=wanted.b)
 
 
 def check_readable(path: str, wanted: CodeSpec | None, storage_options: StorageOptions) -> None:
@@ -106,7 +118,7 @@ def check_readable(path: str, wanted: CodeSpec | None, storage_options: StorageO
     if (view := stored_view_of(path, storage_options)) is None:
         require_files(path, storage_options)
     elif wanted:
-        require_coding(view, wanted)
+        with_codes_of(wanted, view)
 
 
 def _from_text(
@@ -185,12 +197,7 @@ def coded_parts(
     """
     k, b = wanted.k, wanted.b
     if (view := stored_view_of(data, storage_options)) is not None:
-        require_coding(view, wanted)
-        if view.k < k or view.b < b:
-            raise InputError(
-                f"a view of k={view.k}, b={view.b} lacks codes: k={k}, b={b} are needed"
-            )
-        parts = view.parts()
+        parts = with_codes_of(wanted, view).parts()
     elif _are_paths(data, wanted.reading):
         parts = _from_text(
             data, wanted, options or job_options(), progress, storage_options, gaps, knows

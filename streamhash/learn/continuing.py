@@ -164,7 +164,7 @@ def with_columns_of(model: Model, rows: StoredRows) -> StoredRows:
     columns = None
     if model.columns is not None and rows.columns is not None:
         columns = ColumnSet(rows.columns.bitmap | model.columns.bitmap)
-    expansion = make_expansion(model.hasher, model.k, model.b, model.vw_bins)
+    expansion = make_expansion(rows.view.hasher, model.k, model.b, model.vw_bins)
     rows = replace(rows, expansion=expansion).within(columns)
     if model.scales is None:
         return rows

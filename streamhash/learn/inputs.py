@@ -17,7 +17,7 @@ from streamhash.formats.reading import ROLE_OPTIONS
 from streamhash.hashing.hasher import differences
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, total_bytes
-from streamhash.jobs.queries import require_coding, stored_view_of, view_in_memory
+from streamhash.jobs.queries import stored_view_of, view_in_memory, with_codes_of
 from streamhash.jobs.sampling import sample_rows
 from streamhash.jobs.scan.parts import has_parts
 from streamhash.jobs.shuffling import ShuffledFiles
@@ -67,8 +67,7 @@ class StoredInput:
     ) -> None:
         self.trials, init = trials, options.init
         if init:
-            require_coding(view, init)
-            view = replace(view, k=init.k, b=init.b)
+            view = with_codes_of(init, view)
         if (rows := labelled_rows(view, settings, options.job.scan.skip_bad_lines)) is not None:
             warn_of_unlabelled(view.name, len(view) - len(rows))
             if (weights := np.asarray(settings.sample_weight)).shape == (len(view),):
@@ -165,6 +164,12 @@ class FileInput:
         storage: Storage
         if options.store is not None:
             storage = open_storage(options.store, options.storage_options)
+            if scheme_of(hasher).is_sparse and "scheme" not in settings.hashing:
+                note(
+                    f"{storage.name} has the sparse scheme, which keeps only the bins that a row "
+                    "fills; for the paper's k codes a row, pass --scheme fast or use `streamhash "
+                    "hash`"
+                )
         else:
             if self.is_large:  # a small input's store takes no time to speak of
                 note(f"{names_of(sources)} goes through a temporary store, as {reason}")

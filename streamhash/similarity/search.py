@@ -65,17 +65,23 @@ def _scan_codes(
 
 @kernel
 def _scan_entries(
-    shape: CodeShape, addresses: Array, rows: Array, queries: Array, table: Array, best: Array
+    query_shape: CodeShape,
+    shape: CodeShape,
+    addresses: Array,
+    rows: Array,
+    queries: Array,
+    table: Array,
+    best: Array,
 ) -> None:
     """Rank sparse rows for each query, by their estimates. `queries` are addresses."""
     for start in range(0, len(rows), _TILE_ROWS):
         for query in range(len(queries)):
             if not queries[query]:
                 continue
-            filled = load_bins(shape, queries[query], table, np.bool_(True))
+            filled = load_bins(query_shape, queries[query], table, np.bool_(True))
             for i in range(start, min(start + _TILE_ROWS, len(rows))):
                 _rank(best[query], bin_resemblance(shape, table, filled, addresses[i]), rows[i])
-            load_bins(shape, queries[query], table, np.bool_(False))
+            load_bins(query_shape, queries[query], table, np.bool_(False))
 
 
 def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
@@ -83,7 +89,7 @@ def _search(view: View, queries: View, n: int, threads: int) -> Neighbors:
     scan: Callable[..., None]
     if view.is_sparse:
         held = queries.in_memory()
-        scan = _scan_entries
+        scan = partial(_scan_entries, shape_of(queries))
         wanted = held.addresses
         make_scratch = partial(bin_table, shape)
     else:

@@ -52,6 +52,10 @@ class Expansion(NamedTuple):
         """What a solver's weights must be multiplied by to become those of the expansion."""
         return math.sqrt(self.k) if self.plain else 1.0
 
+    def stored_with(self, bits: int) -> "Expansion":
+        """Return the same expansion for rows that are stored with so many bits a code."""
+        return self._replace(stored_b=bits, row_bytes=row_bytes(self.k, bits))
+
     def within(self, columns: ColumnSet | None) -> "Expansion":
         """Return the expansion restricted to some columns, which are numbered anew."""
         if columns is None:

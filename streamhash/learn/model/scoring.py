@@ -114,6 +114,7 @@ def scores_of(
 ) -> Iterator[tuple[Array, Targets]]:
     """Do as `scored_parts` does for rows that have the model's codes, given its `expansion_of`."""
     weights, outputs = model._weights, len(model.intercepts)
+    expansion = expansion.stored_with(coded.hasher.b)
     for part in coded.parts(max(_PART_SCORES // outputs, 1)):
         in_memory = part.in_memory()
         if isinstance(weights, PrunedWeights):
