@@ -14,7 +14,7 @@ from streamhash.errors import UsageError
 from streamhash.formats.labels import as_written
 from streamhash.hashing.hasher import MinHasher
 from streamhash.store.backends.storage import Storage, open_storage
-from streamhash.store.expansion import as_matrix
+from streamhash.store.expansion import as_matrix, export
 from streamhash.store.view import BATCH_CODES, View, finished_manifest, stored_view
 
 if TYPE_CHECKING:
@@ -259,6 +259,22 @@ class Dataset:
             If a chunk of the store is damaged.
         """
         return as_matrix(self._view)
+
+    def to_libsvm(self, path: PathLike) -> None:
+        """Write the rows of `to_csr` as LibSVM text in bounded memory, as `export` does.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, or "-" for standard output. It appears whole or not at all, and is
+            compressed if its name says so. Its columns count from 1, as LIBLINEAR wants them.
+
+        Raises
+        ------
+        StreamHashError
+            If a chunk of the store is damaged, or the file cannot be written.
+        """
+        export(self._view, path)
 
 
 def view_of(data: Dataset) -> View:

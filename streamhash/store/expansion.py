@@ -3,18 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, BinaryIO
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamhash._support.checks import warn
 from streamhash._support.display import printable
+from streamhash._support.files import PathLike, display_name, is_url, location
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
+from streamhash.errors import UsageError
 from streamhash.formats.labels import as_written
 from streamhash.formats.libsvm.writer import write_rows
 from streamhash.hashing.entries import Entries
 from streamhash.rows import Targets, offsets
+from streamhash.sources.compressed.compression import text_output
+from streamhash.store.guard import refuse_part_of_a_store
 from streamhash.store.view import View
 
 if TYPE_CHECKING:
@@ -73,12 +78,16 @@ def _numbering(view: View) -> Callable[[Targets], Targets]:
     return numbered
 
 
-def export(view: View, file: BinaryIO, progress: bool = False) -> None:
+def export(view: View, path: PathLike, progress: bool = False) -> None:
     """Write the rows as LibSVM text, with columns that count from 1, as LIBLINEAR wants them."""
+    path = location(path)
+    if is_url(path):
+        raise UsageError(f"the expansion is written to a local file, not to {display_name(path)}")
+    refuse_part_of_a_store(Path(path))
     if "weights" in view.arrays:
         warn("the rows' weights are not exported, as LIBLINEAR cannot read them")
     numbered = _numbering(view)
-    with progress_bar(progress, "exporting", len(view), "row") as bar:
+    with text_output(path) as file, progress_bar(progress, "exporting", len(view), "row") as bar:
         for part in view.parts(codes=_PART_CODES):
             indptr, columns, values = _expanded(part)
             write_rows(file, numbered(part.targets), indptr, columns.astype(np.uint64) + 1, values)

@@ -8,7 +8,6 @@ from streamhash.cli.console import (
     show_progress,
 )
 from streamhash.cli.outputs import check_output
-from streamhash.sources.compressed.compression import text_output
 from streamhash.store.dataset import view_of
 from streamhash.store.expansion import export
 
@@ -17,8 +16,7 @@ def run(args: Namespace) -> None:
     check_output(args, args.output, args.store)
     data = open_store(args).select(args.k, args.b)
     args.output = args.output or "-"
-    with text_output(args.output) as file:
-        export(view_of(data), file, show_progress())
+    export(view_of(data), args.output, show_progress())
     columns = data.k << data.b
     report(
         args, {"rows": len(data), "columns": columns}, f"{len(data):,} rows of {columns:,} columns"
