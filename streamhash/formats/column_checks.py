@@ -1,9 +1,10 @@
 """Holding a file's columns against those that a job reads."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
-from streamhash.errors import InputError
+from streamhash.errors import InputError, ParseError
 from streamhash.formats.arrow.schema import find_leaves
 from streamhash.formats.columns import (
     ABSENT,
@@ -23,6 +24,18 @@ from streamhash.formats.reading import LINE_ID, Reading, feature_columns
 class Findings(NamedTuple):
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+
+
+@contextmanager
+def telling_guesses(name: str, dialect: Dialect) -> Iterator[None]:
+    """Add to an error about a file's columns what was guessed of it, which may be the cause."""
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error, ParseError) or not dialect.notes:
+            raise
+        guesses = (f"{name}: {guess}" for guess in dialect.notes)
+        raise InputError("\n".join([str(error), *guesses])) from None
 
 
 def absent_columns(wanted: Sequence[str], dialect: Dialect) -> list[str]:

@@ -5,7 +5,7 @@ from argparse import Namespace
 from inspect import signature
 
 from streamhash._support.dask_tasks import connect
-from streamhash._support.display import only_if, printable
+from streamhash._support.display import counted, only_if, printable
 from streamhash.cli.console import InputName, given, report, show_progress
 from streamhash.cli.outputs import check_apart, check_records_output
 from streamhash.formats.reading import ReadingOptions
@@ -59,7 +59,8 @@ def run(args: Namespace) -> None:
     report(
         args,
         summary,
-        f"{rows:,} records, compared as {result.compared}: kept {rows - dropped:,} and dropped "
-        f"{dropped:,}{_reasons(args, for_stored, for_containing)}, or {dropped / rows:.1%}, at a "
-        f"threshold of {args.threshold:g}, in {seconds:.2f} s{_families(result)}",
+        f"{counted(rows, 'record')}, compared as {result.compared}: kept {rows - dropped:,} and "
+        f"dropped {dropped:,}{_reasons(args, for_stored, for_containing)}, or "
+        f"{dropped / rows:.1%}, at a threshold of {args.threshold:g}, in {seconds:.2f} s"
+        f"{_families(result)}",
     )

@@ -1,6 +1,6 @@
 """Cutting sources into tasks for the workers: blocks of text, or ranges for them to read."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from streamhash._support.checks import note, warn
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError
-from streamhash.formats.column_checks import check_columns
+from streamhash.formats.column_checks import check_columns, telling_guesses
 from streamhash.formats.data_file import (
     DataFile,
     open_data_file,
@@ -51,14 +51,25 @@ class FileCheck:
 
     def file(self, source: Source, dialect: Dialect) -> None:
         options = self.options
-        notes, doubts = check_columns(
-            source.name, dialect, options.reading, self.request, options.required, options.may_lack
-        )
-        notes, doubts = (*dialect.notes, *notes), (*dialect.doubts, *doubts)
-        for message in () if options.is_sample else (*notes, *doubts):
+        with telling_guesses(source.name, dialect):
+            found = check_columns(
+                source.name,
+                dialect,
+                options.reading,
+                self.request,
+                options.required,
+                options.may_lack,
+            )
+        if options.is_sample:
+            return
+        self._tell(note, source, [*dialect.notes, *found.notes])
+        self._tell(warn, source, [*dialect.doubts, *found.doubts])
+
+    def _tell(self, tell: Callable[[str], None], source: Source, messages: list[str]) -> None:
+        for message in messages:
             if message not in self._told:
                 self._told.add(message)
-                (warn if message in doubts else note)(f"{source.name}: {message}")
+                tell(f"{source.name}: {message}")
 
 
 class TaskProducer:

@@ -161,7 +161,10 @@ class Summary(NamedTuple):
 def _strongest(
     groups: list[Group], found: list[tuple[Array, Array, Array]], wanted: Array, sign: int
 ) -> list[tuple[str, float]]:
-    """Return the features that raise some rows' scores most, with some regard to how often."""
+    """Return the features that raise some rows' scores most, in the order of their mean effect.
+
+    They are picked with some regard to how often they occur, so that none is there by one row.
+    """
     best = []
     for group, (rows, ids, shares) in zip(groups, found, strict=True):
         shares = shares - (shares.mean() if group.is_one and wanted.all() else 0)
@@ -182,9 +185,10 @@ def _strongest(
                 )
             )
     best = sorted((each for each in best if each[0] > 0), key=lambda each: -each[0])[:_STRONGEST]
-    return [
+    named = [
         (_name(group, group.names(row), feature), mean) for _, group, row, feature, mean in best
     ]
+    return sorted(named, key=lambda pair: -sign * pair[1])
 
 
 def _curves(model: LinearModel, traced: Contributions, outputs: Sequence[int]) -> Iterator[Curve]:

@@ -320,7 +320,7 @@ class Model:
         """
         from streamhash.learn.model.explaining import explain_row, named_row  # few commands need it
 
-        return explain_row(self, named_row(one_row(row), self.reading))
+        return explain_row(self, named_row(one_row(row, self.reading), self.reading))
 
     def score(self, data: Query, labels: GivenLabels | None = None) -> float:
         """Compute the accuracy on the labelled rows, or a regression's R².

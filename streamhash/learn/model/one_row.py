@@ -23,7 +23,7 @@ from streamhash.features.planned.fields import Spelling
 from streamhash.features.tokens import Tokeniser
 from streamhash.formats.cells import MARGIN, CellTable, decoded
 from streamhash.formats.columns import ABSENT, column_key, parent_keys, places_of
-from streamhash.formats.reading import feature_columns, parse_ngrams
+from streamhash.formats.reading import Reading, feature_columns, parse_ngrams
 from streamhash.formats.records import request_for
 from streamhash.formats.spelling import cell_of, is_missing
 from streamhash.hashing.encoder import CpuEncoder
@@ -47,6 +47,7 @@ _SPELLERS: dict[type, Callable[[Any], str]] = {
 }
 _PLAIN = (str, Number, datetime.date, np.bool_, np.datetime64)
 _NO_KEY = object()
+_FOR_ROWS = "pass the row by itself, or several to predict(rows=...)"
 
 
 class _Layout(NamedTuple):
@@ -168,14 +169,24 @@ class RowScorer:
 _SCORERS: WeakKeyDictionary[Any, threading.local] = WeakKeyDictionary()
 
 
-def one_row(row: Any) -> Any:
+def _is_list_of_rows(row: Any, reading: Reading) -> bool:
+    if not isinstance(row, list | tuple):
+        return False
+    if reading.is_libsvm:  # where one row is a list of ids or tokens
+        return any(isinstance(each, list | set | frozenset | Mapping) for each in row)
+    return True
+
+
+def one_row(row: Any, reading: Reading) -> Any:
     """Return a row, which may be one of a frame or of a sparse matrix, as rows."""
     if is_sparse(row) or hasattr(row, "columns"):
         if row.shape[0] != 1:
-            raise UsageError(f"one row was expected, and these are {row.shape[0]:,}")
+            raise UsageError(f"one row was expected, and these are {row.shape[0]:,}; {_FOR_ROWS}")
         return row
     if hasattr(row, "_asdict"):  # as `itertuples` gives
         return [row._asdict()]
+    if _is_list_of_rows(row, reading):
+        raise UsageError(f"one row was expected, and this is a {type(row).__name__}; {_FOR_ROWS}")
     return [row.to_dict() if hasattr(row, "iloc") else row]
 
 
@@ -186,5 +197,5 @@ def row_scores(model: LinearModel, row: object) -> Array:
         local.scorer = RowScorer(model)
     scores: Array | None = local.scorer.scores(row)
     if scores is None:
-        ((scores, _),) = scored_parts(model, InMemory(one_row(row)))
+        ((scores, _),) = scored_parts(model, InMemory(one_row(row, model.reading)))
     return scores
