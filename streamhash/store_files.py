@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash.errors import UsageError
 from streamhash.features.inference.columns import Purpose, asks_for_plan
+from streamhash.features.planned.kinds import note_kinds
 from streamhash.formats.columns import column_key
 from streamhash.formats.reading import ROLE_OPTIONS, ReadingOptions
 from streamhash.hashing.encoder import MAX_FEATURES
@@ -29,6 +30,8 @@ def hash_files(
     output: PathLike,
     hasher: MinHasher | None = None,
     *,
+    k: int | None = None,
+    b: int | None = None,
     mode: str = "create",
     on_error: str = "raise",
     threads: int | None = None,
@@ -52,6 +55,8 @@ def hash_files(
     hasher : MinHasher, optional
         By default it is the store's own when appending or resuming, and else `MinHasher()`, or
         for binned features one of the sparse scheme.
+    k, b : int, optional
+        Short for `hasher=MinHasher(k=k, b=b)`, so they cannot be given beside a hasher.
     mode : {"create", "overwrite", "append", "resume"}, default="create"
         What to do if the store exists. "create" refuses it.
     on_error : {"raise", "skip"}, default="raise"
@@ -97,7 +102,7 @@ def hash_files(
 
     Examples
     --------
-    >>> data = sh.hash_files("train.svm", "train.zarr", sh.MinHasher(k=200))
+    >>> data = sh.hash_files("train.svm", "train.zarr", k=200, b=16)
     >>> data.codes().shape
     (300, 200)
     >>> len(sh.hash_files("test.svm", "train.zarr", mode="append"))
@@ -114,6 +119,11 @@ def hash_files(
     )
     if hasher is not None and not isinstance(hasher, MinHasher):
         raise UsageError(f"hasher must be a MinHasher, not {hasher!r}")
+    shape: dict[str, Any] = {name: size for name, size in [("k", k), ("b", b)] if size is not None}
+    if shape:
+        if hasher is not None:
+            raise UsageError("pass either a hasher or k= and b=, which are short for one")
+        hasher = MinHasher(**shape)
     storage = open_storage(output, storage_options)
     options, sources, hasher = settle_coding(
         inputs, storage, hasher, mode, options, storage_options
@@ -159,4 +169,7 @@ def settle_coding(
     settings = checked_settings(threads=options.scan.threads, **given)
     if stored:
         return *options.with_reading(sources, known), with_given_hashing(stored, settings)
-    return choose_coding(sources, options, settings, [], plans=is_auto or wants_plan)[:3]
+    coding = choose_coding(sources, options, settings, [], plans=is_auto or wants_plan)
+    if "text" not in options.given:
+        note_kinds(coding.options.scan.reading)
+    return coding.options, coding.sources, coding.hasher

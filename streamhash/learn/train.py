@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.machine import release_free_memory
+from streamhash.features.planned.kinds import note_kinds
 from streamhash.formats.reading import LINE_ID, ReadingOptions
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
@@ -197,7 +198,10 @@ def train(
     )
     earlier = init if init is None or isinstance(init, Model) else load_model(init)
     options = InputOptions(job, store, storage_options, labels, earlier)
-    return run_training(data, settings, options)[0]
+    model = run_training(data, settings, options)[0]
+    if "text" not in job.given:
+        note_kinds(model.reading)
+    return model
 
 
 def run_training(

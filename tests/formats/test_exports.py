@@ -54,7 +54,7 @@ def table(*lines):
 def test_an_untidy_file_is_read_and_that_is_told(cases, line, rows, told):
     printed = cases(f"train {line} -o m")
     assert f"trained on {rows} rows" in printed.out
-    assert told in printed.err
+    assert told in printed.err + printed.out
 
 
 @pytest.mark.parametrize(
@@ -226,7 +226,7 @@ def workbook(tmp_path):
 def test_a_workbook_is_a_table(run, workbook):
     printed = run("train book.xlsx -o m")
     assert "'Sales' is read; --sheet names another" in printed.err
-    assert "numbers: 'Units'; categories: 'Region'; dates: 'Day'" in printed.err
+    assert "numbers: 'Units'\n  categories: 'Region'\n  dates: 'Day'" in printed.out
     assert "book.xlsx:124: this is taken for a total" in printed.err
     assert run("predict m book.xlsx --sheet later --json")["rows"] == 30
     assert run("train book.xlsx --test book.xlsx::Later --json")["accuracy"] > 0.9

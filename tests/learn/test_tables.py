@@ -70,7 +70,7 @@ def test_numbers_whose_order_tells_nothing_lose_their_bins_unless_a_flag_says_so
     ]
     write(as_csv(rows), "a.csv")
     report = run("train a.csv -o m --json")
-    assert "of 'shop' are taken for codes" in " ".join(report["notes"])
+    assert "no order in their numbers: 'shop'" in " ".join(report["notes"])
     model = sh.load_model("m")
     assert [column.has_bins for column in model.reading.plan.columns] == [False, True, True]
     assert f"shop={rows[0]['shop']}" in dict(model.explain(rows[0]))
@@ -161,7 +161,7 @@ def test_a_given_hasher_keeps_the_reading_of_hash(cases):
         ("base", "", "accuracy", 0.85, "numbers: 'age', 'spend'"),
         ("int-years", "", "r2", 0.95, "--task"),
         ("int-count", "", "r2", 0.4, "--task"),
-        ("sortedid", "", "accuracy", 0.85, "left out as ids: 'id'"),
+        ("sortedid", "", "accuracy", 0.85, "left out: 'id'"),
         ("dates", "", "accuracy", 0.9, "dates: 'when'"),
         ("textcols", "", "accuracy", 0.95, "texts: 'text'"),
         ("textcols", "--text text", "accuracy", 0.5, "'tier', 'days_open' goes unused"),

@@ -7,10 +7,16 @@ from typing import Any
 from streamhash._support.display import format_label, format_size, only_if, printable
 from streamhash._support.files import location
 from streamhash.cli.console import report
+from streamhash.features.planned.kinds import describe_kinds
+from streamhash.formats.columns import listed
+from streamhash.formats.reading import ROLE_OPTIONS, Reading, reading_from_json
 from streamhash.store.backends.storage import open_storage
 from streamhash.store.inspection import describe
 
-_SOURCES_SHOWN = _CLASSES_SHOWN = 10
+_SOURCES_SHOWN = 10
+_CLASSES_SHOWN = 10
+_CROSSES_SHOWN = 6
+_TITLE_WIDTH = 11
 
 
 def _listed(settings: dict[str, Any]) -> str:
@@ -19,9 +25,19 @@ def _listed(settings: dict[str, Any]) -> str:
 
 def _hasher(settings: dict[str, Any]) -> str:
     scaling = settings.get("scaling") or ()
-    return _listed(settings | {"scaling": None}) + only_if(
-        scaling, f", {len(scaling):,} columns standardised"
-    )
+    standardised = only_if(scaling, f", {len(scaling):,} columns standardised")
+    return _listed(settings | {"scaling": None}) + standardised
+
+
+def _reading_lines(reading: Reading) -> dict[str, str]:
+    roles = {name: getattr(reading, name) for name in ("label", "id", *ROLE_OPTIONS)}
+    crosses = [" & ".join(cross) for cross in (reading.plan.crosses if reading.plan else ())]
+    return {
+        "reading": str(reading),
+        "roles": printable(_listed(roles)),
+        "columns": "\n".join(describe_kinds(reading)),
+        "crosses": only_if(crosses, listed(crosses, _CROSSES_SHOWN)),
+    }
 
 
 def _store_lines(info: dict[str, Any]) -> dict[str, str]:
@@ -38,7 +54,7 @@ def _store_lines(info: dict[str, Any]) -> dict[str, str]:
         ),
         "features": f"{info['mean_size']:,.1f} a row",
         "hasher": _hasher(info["hasher"]),
-        "reading": printable(_listed(info["reading"] or {})),
+        **_reading_lines(reading_from_json(info["reading"])),
         "labels": f"{info['distinct_labels']:,} distinct"
         + only_if(info["label_sets"], " in label sets")
         + only_if(counts, f" ({counts})"),
@@ -52,26 +68,39 @@ def _store_lines(info: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def _model_lines(info: dict[str, Any]) -> dict[str, str]:
+def _described_model(path: str) -> tuple[dict[str, Any], dict[str, str]]:
+    # The solvers' kernels come with these, and a store's description need not wait for them.
+    from streamhash.cli.descriptions import describe_held_out
+    from streamhash.learn.model.model import describe_model, load_model
+
+    model = load_model(path)
+    info = describe_model(model)
     classes = info["classes"]
-    labels = f"{len(classes):,}" + only_if(info["multilabel"], " in label sets")
+    labels = f"{len(classes):,}" + only_if(model.multilabel, " in label sets")
     labels += only_if(len(classes) <= _CLASSES_SHOWN, f" ({', '.join(map(format_label, classes))})")
     settings = {name: info[name] for name in ("loss", "C", "k", "b", "scale", "vw_bins")}
-    return {
+    if choice := model.choice:
+        settings |= {"solver": choice.solver, "passes": choice.passes}
+    return info, {
         "classes": labels if classes else "none: a regression",
-        "model": _listed(settings) + only_if(not info["converged"], ", unconverged"),
+        "rows": f"{model.rows:,}" if model.rows else "",
+        "held out": describe_held_out(model),
+        **_reading_lines(model.reading),
+        "model": _listed(settings) + only_if(not model.converged, ", unconverged"),
         "hasher": _hasher(info["hasher"]),
-        "reading": printable(_listed(info["reading"] or {})),
-        "chosen": _listed(info["choice"] or {}),
         "weights": f"{info['weights']:,}, format {info['format_version']}",
     }
 
 
 def run(args: Namespace) -> None:
     if args.store == "-" or Path(location(args.store)).is_file():
-        from streamhash.learn.model.model import describe_model, load_model
-
-        lines = _model_lines(info := describe_model(load_model(args.store)))
+        info, parts = _described_model(args.store)
     else:
-        lines = _store_lines(info := describe(open_storage(args.store, args.storage_options)))
-    report(args, info, "\n".join(f"{name:<11}{value}" for name, value in lines.items() if value))
+        info = describe(open_storage(args.store, args.storage_options))
+        parts = _store_lines(info)
+    lines = [
+        title.ljust(_TITLE_WIDTH) + text.replace("\n", "\n" + " " * _TITLE_WIDTH)
+        for title, text in parts.items()
+        if text
+    ]
+    report(args, info, "\n".join(lines))

@@ -12,6 +12,7 @@ from streamhash._support.display import counted
 from streamhash._support.files import is_url, location
 from streamhash._support.jit import Array
 from streamhash.cli.console import InputName, given_options, report, show_progress
+from streamhash.cli.descriptions import describe_results
 from streamhash.cli.outputs import check_apart, check_output, check_records_output
 from streamhash.cli.plots import Plot
 from streamhash.cli.predictions import PredictionWriter, columns_for, prediction_writer
@@ -20,7 +21,6 @@ from streamhash.curation.scoring import files_to_score
 from streamhash.errors import UsageError
 from streamhash.jobs.copying.writing import refuse_inputs
 from streamhash.jobs.queries import Query
-from streamhash.learn.model.metrics import format_score
 from streamhash.learn.model.model import Model, load_model, with_fields
 from streamhash.learn.model.review import Review
 from streamhash.learn.model.scoring import (
@@ -61,7 +61,7 @@ def predict_file(
 ) -> tuple[int, dict[str, float]]:
     """Write the predictions, if there is a writer. Return the number of rows, and the metrics."""
     options = given_options(args)
-    options = options.for_test_rows if args.command == "train" else options
+    options = options if args.command == "predict" else options.for_test_rows
     results, gaps, rows, written = _Results(model, plot), list[int](), 0, 0
     parts = scored_parts(
         model,
@@ -95,16 +95,6 @@ def _predict_records(
     return rows, results.metrics()
 
 
-def describe_results(results: dict[str, float], rows: str = "") -> str:
-    values = {name: f"{name} {format_score(name, value)}" for name, value in results.items()}
-    values[next(iter(values))] += rows
-    if values.pop("majority_accuracy", None):
-        values["accuracy"] += f" (the commonest class: {results['majority_accuracy']:.2%})"
-        # With one label a row these say little, so only --json has them.
-        values = {name: text for name, text in values.items() if "precision_at" not in name}
-    return ", ".join(values.values())
-
-
 def run(args: Namespace) -> None:
     if args.scheduler and not args.records:
         raise UsageError("--scheduler is for --records; without that flag the job runs here")
@@ -130,7 +120,7 @@ def run(args: Namespace) -> None:
         data = args.inputs[0] if len(args.inputs) == 1 else list(map(InputName, args.inputs))
         with prediction_writer(model, args) if args.output else nullcontext() as writer:
             rows, results = predict_file(model, data, args, writer, plot)
-    text = f"{counted(rows, 'row')}, " + (
-        describe_results(results) if results else "with no labels"
-    )
+    text = f"{counted(rows, 'row')}, with no labels"
+    if results:
+        text = describe_results(results, counted(rows, "row"))
     report(args, {"rows": rows} | results, text)

@@ -8,9 +8,9 @@ from typing import Any
 
 from streamhash._support.checks import note, thread_count, warn
 from streamhash._support.dask_tasks import connect
-from streamhash._support.display import format_number, only_if, printable
+from streamhash._support.display import counted, format_number, only_if, printable
 from streamhash._support.files import display_name
-from streamhash.cli.commands.predict import describe_results, predict_file
+from streamhash.cli.commands.predict import predict_file
 from streamhash.cli.console import (
     flags,
     given,
@@ -22,10 +22,12 @@ from streamhash.cli.console import (
     report,
     show_progress,
 )
+from streamhash.cli.descriptions import describe_held_out, describe_results, describe_score
 from streamhash.cli.outputs import check_apart, check_output
 from streamhash.cli.plots import Plot
 from streamhash.cli.precompile import precompiling
 from streamhash.errors import ModelError, UsageError
+from streamhash.features.planned.kinds import KIND_ADVICE, describe_kinds, note_kinds
 from streamhash.formats.reading import ROLE_OPTIONS
 from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import CodeSpec, check_readable, find_store
@@ -33,7 +35,6 @@ from streamhash.jobs.weights_file import read_weights
 from streamhash.learn.inputs import InputOptions
 from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.choice import Choice
-from streamhash.learn.model.metrics import format_score
 from streamhash.learn.model.model import Model, load_model
 from streamhash.learn.settings import SETTING_NAMES, checked_settings
 from streamhash.learn.train import run_training
@@ -45,54 +46,70 @@ def learning_arguments(args: Namespace) -> dict[str, Any]:
     return given(args, *SETTING_NAMES) | {"sample_weight": weights, "progress": show_progress()}
 
 
-def _held_out_rows(model: Model, choice: Choice) -> str:
-    rows, others = f"{choice.held_out_rows:,} rows", f"{choice.trained_rows:,}"
-    if choice.split == "time":
-        rows = f"the latest {rows}" + only_if(choice.span, f" ({' to '.join(choice.span)})")
-        others += " earlier ones"
-    if group := model.reading.group:
-        rows += printable(f" with new values of {group!r}")
-    rows += only_if(choice.has_copies, " that are no copies")
-    return (
-        f"{rows}{only_if(model.class_weight, ', with the class weights')}, learning from {others}"
-    )
+def _chosen_flags(model: Model, choice: Choice) -> str:
+    """Return the flags that repeat the model."""
+    chosen = plan_flags(model.reading) | hasher_flags(model.hasher)
+    chosen |= {"-k": model.k, "-b": model.b, "--loss": model.loss}
+    chosen |= {"--solver": choice.solver, "--scale": choice.scale, "-C": format_number(choice.C)}
+    if choice.step != 1:
+        chosen["--step"] = format_number(choice.step)
+    return flags(chosen | {"--passes": choice.passes})
 
 
-def _choice_report(model: Model, is_verbose: bool) -> tuple[dict[str, Any], str]:
+def _choice_summary(model: Model, is_verbose: bool) -> dict[str, Any]:
     choice = model.choice
     if not choice:
-        return {}, ""
-    chosen = {"--solver": choice.solver, "--scale": choice.scale, "-C": format_number(choice.C)}
-    chosen |= {} if choice.step == 1 else {"--step": format_number(choice.step)}
-    selected = (
-        plan_flags(model.reading) | hasher_flags(model.hasher) | {"-k": model.k, "-b": model.b}
-    )
-    line = flags(selected | {"--loss": model.loss} | chosen | {"--passes": choice.passes})
-    summary: dict[str, Any] = {"flags": line, "solver": choice.solver, "passes": choice.passes}
-    trials = "".join(
-        f"tried {each.settings}: {each.metric} {format_score(each.metric, each.score)} on "
-        f"{each.rows:,} rows\n"
-        for each in choice.trials
-    )
+        return {}
+    summary: dict[str, Any] = {
+        "flags": _chosen_flags(model, choice),
+        "solver": choice.solver,
+        "passes": choice.passes,
+    }
     if is_verbose:
         summary["trials"] = choice.to_json()["trials"]
+    if choice.score is not None:
+        summary["held_out"] = {
+            "metric": choice.metric,
+            "score": choice.score,
+            "rows": choice.held_out_rows,
+            "split": choice.split,
+            "chosen_by": str(choice.chosen_by),
+            str(choice.metric): choice.score,
+            **dict(choice.other_scores),
+        }
+    return summary
+
+
+def _choice_lines(model: Model, is_verbose: bool) -> list[str]:
+    choice = model.choice
+    if not choice:
+        return []
+    chosen = printable(_chosen_flags(model, choice))
     if choice.score is None:
-        return summary, f"using {printable(line)}\n"
-    scores = {str(choice.metric): choice.score, **dict(choice.other_scores)}
-    held_out = {
-        "metric": choice.metric,
-        "score": choice.score,
-        "rows": choice.held_out_rows,
-        "split": choice.split,
-    }
-    text = (
-        f"{only_if(is_verbose, trials)}chose {printable(line)}\n"
-        f"held-out {choice.metric} {format_score(str(choice.metric), choice.score)} on "
-        f"{_held_out_rows(model, choice)}\n"
-    )
-    if (by := str(choice.chosen_by)) != choice.metric and by in scores:
-        text += f"held-out {by} {format_score(by, scores[by])}, by which the trials were compared\n"
-    return summary | {"held_out": held_out | {"chosen_by": by} | scores}, text
+        return [f"using {chosen}"]
+    trials = [
+        f"tried {trial.settings}: {describe_score(trial.metric, trial.score)} on "
+        f"{trial.rows:,} rows"
+        for trial in choice.trials
+        if is_verbose
+    ]
+    return [*trials, f"chose {chosen}"]
+
+
+def _training_lines(model: Model, rows: int, seconds: float) -> list[str]:
+    """Say what the model has learned from, and how it did on held-out rows."""
+    labels = f"of {len(model.classes):,} classes"
+    if model.loss in REGRESSION_LOSSES:
+        labels = "with real-valued targets, as a regression,"
+    lines = [f"trained on {rows:,} rows {labels} in {seconds:.2f} s"]
+    if not model.choice:  # or its flags have these
+        lines[0] += f" ({model.loss}, C={model.C:g}, k={model.k}, b={model.b})"
+    if kinds := describe_kinds(model.reading):
+        lines.append(f"the columns ({KIND_ADVICE})")
+        lines += (f"  {line}" for line in kinds)
+    if held_out := describe_held_out(model):
+        lines.append(f"held-out {held_out}")
+    return lines
 
 
 def run(args: Namespace) -> None:
@@ -136,21 +153,15 @@ def run(args: Namespace) -> None:
     seconds = time.perf_counter() - began
     if args.output:
         model.save(args.output)
-    else:
-        note("the model is only tested; -o MODEL would save it")
-    summary, text = _choice_report(model, args.verbose)
+    if args.json and not args.text:  # whose notes list every guess
+        note_kinds(model.reading)
+    summary = _choice_summary(model, args.verbose)
     summary |= {"rows": trained_rows, "classes": model.classes.tolist(), "seconds": seconds}
     summary |= {
         name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged", "scale")
     }
     summary |= {"hasher": settings_of(model.hasher)} | plan_summary(model.reading)
-    labels = f"of {len(model.classes):,} classes"
-    if model.loss in REGRESSION_LOSSES:
-        labels = "with real-valued targets, as a regression,"
-    text += (
-        f"trained on {trained_rows:,} rows {labels} in {seconds:.2f} s "
-        f"({model.loss}, C={model.C:g}, k={model.k}, b={model.b})"
-    )
+    lines = _choice_lines(model, args.verbose) + _training_lines(model, trained_rows, seconds)
     if args.test:
         rows, results = predict_file(model, args.test, args, None, plot)
         if not results:
@@ -159,5 +170,9 @@ def run(args: Namespace) -> None:
                 + f"{args.test} has no labels to test it on"
             )
         summary |= {"test_rows": rows} | results
-        text += "\n" + describe_results(results, f" on {rows:,} test rows")
-    report(args, summary, text)
+        lines.append(describe_results(results, counted(rows, "test row")))
+    if args.output:
+        lines.append(f"the model is in {display_name(args.output)}")
+    else:
+        note("the model is only tested; -o MODEL would save it")
+    report(args, summary, "\n".join(lines))

@@ -17,7 +17,7 @@ from streamhash.features.inference.plain import with_plain_kinds
 from streamhash.features.labels import with_label_form
 from streamhash.features.planned.checks import KnownIds
 from streamhash.features.planned.fields import Spelling, values_as
-from streamhash.features.planned.kinds import describe_kinds, find_kinds
+from streamhash.features.planned.kinds import find_kinds
 from streamhash.features.planned.planning import make_plan, resolved_crosses
 from streamhash.features.roles import with_time
 from streamhash.features.sample import Sample, SampledBlocks
@@ -40,6 +40,7 @@ from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, U
 from streamhash.formats.records import RecordParser, drops_totals
 from streamhash.formats.spelling import Chat
 from streamhash.sources.blocks import START
+from streamhash.sources.source import Source
 
 
 @dataclass(frozen=True)
@@ -171,7 +172,6 @@ def _with_plan(
     if "tokens" in given and not has_text:
         raise InputError(f"{name} has columns; name the one with the text with --text")
     tokens = given.get("tokens", TRAINING_TOKENS) if has_text else None
-    note(f"{describe_kinds(kinds)}; --column NAME=KIND changes a kind")
     if has_text and len(used) == 1 and not given.get("crosses"):
         plan = Plan(tuple(itertools.starmap(Column, kinds.items()))) if len(kinds) > 1 else None
         return replace(reading, text=(column_key(used[0]),), tokens=tokens, plan=plan)
@@ -242,8 +242,19 @@ def _require_records(
         )
 
 
+def _name_of_all(sources: Sequence[Source]) -> str:
+    """Name the input in a message about its columns, which are those of all its files together."""
+    if len(sources) == 1:
+        return sources[0].name
+    return f"the input of {len(sources):,} files"
+
+
 def _columns_of(
-    name: str, reading: Reading, sampled: SampledBlocks, given: Mapping[str, Any], purpose: Purpose
+    sources: Sequence[Source],
+    reading: Reading,
+    sampled: SampledBlocks,
+    given: Mapping[str, Any],
+    purpose: Purpose,
 ) -> tuple[Reading, list[str]]:
     """Return the reading with its label and any text, and the columns as they are written."""
     values, types = sampled.first_values(), sampled.types
@@ -252,7 +263,8 @@ def _columns_of(
         for column, value in values.items()
         if isinstance(value, Chat) or (column in types and is_chat(types[column]))
     ]
-    _require_records(name, sampled, bool(values), purpose)
+    _require_records(sources[0].name, sampled, bool(values), purpose)
+    name = _name_of_all(sources)
     if not (purpose.tokens or reading.text):
         named = [*reading.categorical, *reading.unused, *given.get("columns", ()), *USUAL_LABELS]
         values = with_parts(values, sampled, named)
@@ -275,7 +287,7 @@ def _refuse_twins(name: str, sampled: SampledBlocks, free: list[str]) -> None:
 
 
 def _planned(
-    name: str,
+    sources: Sequence[Source],
     reading: Reading,
     sample: Sample,
     features: list[str],
@@ -285,7 +297,9 @@ def _planned(
     """Return the reading with a plan, or None if none is wanted or needed."""
     if not asks_for_plan(given, purpose):
         return None
-    kinds = find_kinds(sample, features, _given_kinds(name, reading, given, features))
+    name = sources[0].name
+    given_kinds = _given_kinds(_name_of_all(sources), reading, given, features)
+    kinds = find_kinds(sample, features, given_kinds)
     is_asked = purpose.plans != "if needed" or any(map(given.get, (*PLAN_OPTIONS, "tokens")))
     if not (is_asked or _needs_plan(sample, kinds)):
         return None
@@ -297,10 +311,15 @@ def _planned(
 
 
 def reading_of_columns(
-    name: str, reading: Reading, sampled: SampledBlocks, given: Mapping[str, Any], purpose: Purpose
+    sources: Sequence[Source],
+    reading: Reading,
+    sampled: SampledBlocks,
+    given: Mapping[str, Any],
+    purpose: Purpose,
 ) -> tuple[Reading, Sample]:
     """Return the reading of files that have columns, and the sample from which it was inferred."""
-    reading, columns = _columns_of(name, reading, sampled, given, purpose)
+    name = sources[0].name
+    reading, columns = _columns_of(sources, reading, sampled, given, purpose)
     free = _free_columns(reading, columns)
     is_text = bool(reading.text or (reading.tokens and not asks_for_plan(given, purpose)))
     if is_text and not purpose.tokens:
@@ -321,7 +340,7 @@ def reading_of_columns(
         return with_time(name, reading, sample, guesses=False), sample
     if purpose.tokens:
         return _for_comparing(reading, sample, as_spelled(free, columns), purpose.tokens), sample
-    if planned := _planned(name, reading, sample, features, given, purpose):
+    if planned := _planned(sources, reading, sample, features, given, purpose):
         return planned, sample
     reading = with_plain_kinds(name, reading, sample, as_spelled(free, columns), sampled)
     return with_time(name, reading, sample, guesses=False), sample

@@ -29,6 +29,7 @@ from streamhash.features.labels import with_text_labels
 from streamhash.features.sample import SAMPLE_BYTES, Sample, readable_again, sample_blocks
 from streamhash.formats import vw
 from streamhash.formats.characters import BYTE_ORDER_MARK
+from streamhash.formats.column_checks import telling_guesses
 from streamhash.formats.columns import ABSENT, places_of
 from streamhash.formats.data_file import HEAD_BYTES, open_data_file
 from streamhash.formats.detection import format_by_name, format_without_flags
@@ -222,7 +223,8 @@ def _new_reading(
         return with_text_labels(with_keys(reading, []), sampled), sources, None
     if dialect.format == "vw":
         return _as_vw(first, with_keys(reading, []), dialect), sources, None
-    reading, sample = reading_of_columns(first.name, newest, sampled, given, purpose)
+    with telling_guesses(first.name, dialect):
+        reading, sample = reading_of_columns(sources, newest, sampled, given, purpose)
     if purpose.plans != "always" and not (purpose.tokens or reading.plan or sampled.needs_revision):
         reading = replace(reading, revision=None)  # so that the store keeps an older format
     return reading, sources, sample

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from streamhash._support.checks import note
 from streamhash._support.jit import Array
 from streamhash.features.planned.amounts import usual_unit
 from streamhash.features.planned.categories import EMPTY_KEY
@@ -16,8 +17,7 @@ from streamhash.features.tokens import tokenise
 from streamhash.features.values import PADDED, read_numbers
 from streamhash.formats.cells import LIST, CellTable, decoded
 from streamhash.formats.columns import is_saved_index, listed
-from streamhash.formats.plan import KINDS
-from streamhash.formats.reading import parse_ngrams
+from streamhash.formats.reading import Reading, parse_ngrams
 
 _MOSTLY = 0.9  # of a column's filled cells: if so many are numbers or dates, so is the column
 _SURELY_WORDS = 0.2  # of a few of its cells: with so many rarer words, a column holds no numbers
@@ -29,6 +29,16 @@ _MANY_VALUES, _FEW_WORDS = 50, 4  # beside so many numbers, so many words are co
 _LEAST_DATE, _LEAST_SHORT_DATES = 1900_00_00, 6
 _OUR_TIMES = 631_152_000, 2_208_988_800  # from 1990 to 2040
 _NAMES_SHOWN = 12
+_TITLES = {
+    "number": "numbers",
+    "code": "codes, as the labels show no order in their numbers",
+    "category": "categories",
+    "text": "texts",
+    "date": "dates",
+    "list": "lists",
+    "id": "left out",
+}
+KIND_ADVICE = "--column NAME=KIND changes a kind"
 
 
 def spread(count: int, most: int) -> slice:
@@ -222,12 +232,19 @@ def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -
     return {name: kinds[name] for name in names}
 
 
-def describe_kinds(kinds: Mapping[str, str]) -> str:
-    """List the columns briefly, by kind."""
-    titles = {"category": "categories", "id": "left out as ids"}
-    groups = {kind: [name for name in kinds if kinds[name] == kind] for kind in KINDS}
-    return "; ".join(
-        f"{titles.get(kind, kind + 's')}: {listed(names, _NAMES_SHOWN)}"
-        for kind, names in groups.items()
-        if names
-    )
+def describe_kinds(reading: Reading) -> list[str]:
+    """List a reading's columns briefly, with a line for each kind."""
+    kinds = reading.kinds
+    if reading.plan and reading.plan.features == "binned":
+        kinds |= {column.name: "code" for column in reading.plan.columns if not column.has_bins}
+    lines = []
+    for kind, title in _TITLES.items():
+        if names := [name for name in kinds if kinds[name] == kind]:
+            lines.append(f"{title}: {listed(names, _NAMES_SHOWN)}")
+    return lines
+
+
+def note_kinds(reading: Reading) -> None:
+    """Tell of the columns' kinds, once nothing will change them any more."""
+    if kinds := describe_kinds(reading):
+        note("; ".join([*kinds, KIND_ADVICE]))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamhash._support.checks import one_of, warn
+from streamhash._support.checks import note, one_of, warn
 from streamhash._support.display import format_label, only_if
 from streamhash._support.jit import Array, kernel
 from streamhash.errors import ModelError, UsageError
@@ -287,8 +287,11 @@ class Evaluation:
         assert isinstance(self._counts, _ClassMetrics)
         if 2 * self._counts.unknown.total() > (1 - results["accuracy"]) * self.rows:
             return
-        ranks_well = results["auc"] > _USEFUL_AUC if "auc" in results else baseline > 0.9
-        advice = _RARE_CLASS_ADVICE if ranks_well and not weighs_classes else _WEAK_FEATURES_ADVICE
+        if results.get("auc", 0) > _USEFUL_AUC:
+            note(f"accuracy hides how well this model ranks the rows; {_RARE_CLASS_ADVICE}")
+            return
+        has_rare_classes = "auc" not in results and baseline > 0.9 and not weighs_classes
+        advice = _RARE_CLASS_ADVICE if has_rare_classes else _WEAK_FEATURES_ADVICE
         warn(
             f"the accuracy of {results['accuracy']:.2%} is no better than always guessing the "
             f"commonest class ({baseline:.2%}); {advice}"

@@ -12,7 +12,7 @@ from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.planned.fields import fields_of
 from streamhash.features.planned.kinds import distinct_counts
-from streamhash.formats.columns import column_key, listed
+from streamhash.formats.columns import column_key
 from streamhash.formats.plan import Column, Plan
 from streamhash.hashing.entries import MAX_COLUMNS
 from streamhash.hashing.hasher import MinHasher
@@ -216,9 +216,4 @@ def choose_features(
         plan, hasher = _plain_if_better(table, plan, hasher, plain_hashers()[0], settings, trials)
     if plan.features == "binned" and scheme_of(hasher).is_sparse and table.fields:
         plan = _with_whole_rows(table, plan, hasher, labels, settings, trials)
-    if codes and plan.features == "binned":
-        note(
-            f"the numbers of {listed(codes)} are taken for codes, as the labels show no order in "
-            "them; --column NAME=number keeps a column's bins"
-        )
     return plan, hasher

@@ -118,11 +118,13 @@ def test_labels_that_the_model_does_not_know_are_named(dataset):
 
 
 def test_accuracy_that_guessing_would_give_draws_warnings(dataset):
-    train, test = dataset(*click_log(3000), k=50).split()
+    train = dataset(*click_log(3000), k=50)
     with pytest.warns(sh.StreamHashWarning, match="trials tie at .* commonest class"):
         model = sh.tune(train, C=[0.001, 0.01]).model
+    sets, labels = click_log(3000)
     with pytest.warns(sh.StreamHashWarning, match="no better than always guessing"):
-        model.evaluate(test)
+        model.evaluate(sets, labels[::-1])
+    assert model.evaluate(train)["auc"] > 0.75  # which draws no warning, whatever the accuracy
 
 
 @pytest.mark.parametrize("metric", ["auc", "log_loss"])
