@@ -12,6 +12,7 @@ from streamhash.cli.options import Options, list_of
 
 _SCALES = ["none", "idf", "nb"]
 _HELP_WIDTH = 78
+_ALWAYS_SHOWN = ("--json", "-h", "--help-all")
 
 
 def _hash(options: Options) -> None:
@@ -34,7 +35,6 @@ def _hash(options: Options) -> None:
     shared.hashing(options, "fast")
     shared.file_reading(options)
     shared.roles(options)
-    modes = options.groups["output"].add_mutually_exclusive_group()
     for mode, sentence in [
         (
             "overwrite",
@@ -44,13 +44,15 @@ def _hash(options: Options) -> None:
         ("append", "Add the rows to the store, with its hasher. By default a new store is made."),
         ("resume", "Continue a job that stopped. By default an unfinished store is refused."),
     ]:
-        modes.add_argument(
+        add(
+            "output",
             f"--{mode}",
+            sentence,
+            one_of="mode",
             dest="mode",
             action="store_const",
             const=mode,
             default="create",
-            help=sentence,
         )
     shared.threads(options)
     add(
@@ -148,6 +150,14 @@ def _tune(options: Options) -> None:
     add = options.add
     shared.stored_rows(options)
     add(
+        "input",
+        "--test STORE_OR_FILE",
+        "Also score each combination on these rows, which play no part in choosing the best; it "
+        "takes several files. By default there is no test.",
+        action="extend",
+        nargs="+",
+    )
+    add(
         "features",
         "-k N,...",
         "The numbers of codes to try. By default all the codes are used.",
@@ -208,17 +218,18 @@ def _predict(options: Options) -> None:
         "Write each record unchanged with its prediction, in the input's format; -o FOLDER/ "
         "mirrors the input files. By default only the predictions are written.",
     )
-    instead = options.groups["output"].add_mutually_exclusive_group().add_argument
-    instead(
+    options.switch(
+        "output",
         "--scores",
-        action="store_true",
-        help="Write each class's score, or of two classes the larger label's. By default labels "
-        "are written.",
+        "Write each class's score, or of two classes the larger label's. By default labels are "
+        "written.",
+        one_of="figures",
     )
-    instead(
+    options.switch(
+        "output",
         "--proba",
-        action="store_true",
-        help="Write the probabilities in the same way. By default labels are written.",
+        "Write the probabilities in the same way. By default labels are written.",
+        one_of="figures",
     )
     options.add(
         "output",
@@ -248,20 +259,21 @@ def _filter(options: Options) -> None:
         "--keep LABEL",
         "The label that is wanted. The default is the second of two classes.",
     )
-    either = options.groups["model"].add_mutually_exclusive_group().add_argument
-    either(
-        "--threshold",
-        metavar="X",
-        type=float,
-        help="Keep records whose probability of the label, or whose amount, is at least this. By "
+    options.add(
+        "model",
+        "--threshold X",
+        "Keep records whose probability of the label, or whose amount, is at least this. By "
         "default those are kept for which the label is predicted.",
-    )
-    either(
-        "--best",
-        metavar="SHARE",
+        one_of="cut",
         type=float,
-        help="Keep just this share of the records, such as 0.1, with the highest figures. By "
+    )
+    options.add(
+        "model",
+        "--best SHARE",
+        "Keep just this share of the records, such as 0.1, with the highest figures. By "
         "default any number may be kept.",
+        one_of="cut",
+        type=float,
     )
     shared.file_reading(options, "the model's")
     shared.threads(options)
@@ -351,6 +363,13 @@ def _dedupe(options: Options) -> None:
         nargs="+",
     )
     shared.kept_records(options)
+    shared.threshold(options)
+    add(
+        "model",
+        "--keep RULE",
+        "Which of the duplicates stays: first, longest, max:COLUMN, or all of them. The default "
+        "is first.",
+    )
     add(
         "output",
         "--report FILE",
@@ -367,13 +386,6 @@ def _dedupe(options: Options) -> None:
     add("features", "-k N", "The number of codes for each record. The default is 256.", type=int)
     shared.seed(options, "features", "the hash functions")
     shared.file_reading(options, "terms:3")
-    shared.threshold(options)
-    add(
-        "model",
-        "--keep RULE",
-        "Which of the duplicates stays: first, longest, max:COLUMN, or all of them. The default "
-        "is first.",
-    )
     shared.scheduler(options)
     shared.memory(options)
     shared.threads(options)
@@ -397,6 +409,7 @@ class Command(NamedTuple):
     summary: str
     details: str
     examples: tuple[str, str]
+    usual_options: str = ""  # which `--help` shows, by their first names
 
 
 COMMANDS = [
@@ -406,6 +419,7 @@ COMMANDS = [
         "Hash data files into a store of codes.",
         "A store serves any number of models and searches, without reading the files again.",
         ("train.svm -o codes.zarr", "news.csv --text text --scheme sparse -o news.zarr"),
+        "-o -k -b --seed --scheme --overwrite --append --resume --label --text --threads --device",
     ),
     Command(
         "train",
@@ -417,6 +431,8 @@ COMMANDS = [
             "train.svm -o model.npz --test test.svm",
             "news.csv --text text --label label -o news.npz",
         ),
+        "--test -o --store -C -k -b --init --verbose --column --positive --plot --label --text "
+        "--ignore --time --no-time --group --memory",
     ),
     Command(
         "predict",
@@ -427,6 +443,7 @@ COMMANDS = [
             "model.npz test.svm -o predictions.txt",
             "news.npz news.csv --records --proba -o scored.csv",
         ),
+        "-o --records --scores --proba --top --threshold --plot --id --threads",
     ),
     Command(
         "filter",
@@ -435,6 +452,7 @@ COMMANDS = [
         "They are written unchanged and in order. The report shows how the scores are spread, and "
         "a record from each side of the cut.",
         ("model.npz test.svm -o kept.svm", "model.npz test.svm --keep 1 --best 0.1 -o best.svm"),
+        "-o --keep --threshold --best --threads --scheduler",
     ),
     Command(
         "explain",
@@ -443,6 +461,7 @@ COMMANDS = [
         "For a file it ranks the columns and crosses, and lists each class's strongest words or "
         "values. For a row it lists what adds up to its score.",
         ("news.npz news.csv", "news.npz news.csv --row 0"),
+        "--row --plot",
     ),
     Command(
         "tune",
@@ -451,6 +470,7 @@ COMMANDS = [
         "It prints each combination's score, training time and bytes for a row, and marks the "
         "best.",
         ("train.zarr -C 0.1,1,10 -o best.npz", "train.zarr -k 100,500 -b 4,8 --plot curves.png"),
+        "--test -k -b -C --folds --solver --scale -o --plot --loss --metric --memory --threads",
     ),
     Command(
         "info",
@@ -472,6 +492,7 @@ COMMANDS = [
         "Write a store's expanded codes as LibSVM text.",
         "Any linear learner can train on the result.",
         ("train.zarr -o expanded.svm", "train.zarr -k 100 -b 4 -o small.svm.gz"),
+        "-o -k -b",
     ),
     Command(
         "neighbors",
@@ -479,6 +500,7 @@ COMMANDS = [
         "Find the stored rows that resemble each query most.",
         "It writes TSV with the query, the rank, the row and their estimated resemblance.",
         ("train.zarr queries.svm", "train.zarr queries.svm -n 3 -o neighbors.tsv"),
+        "-o -n -k -b --threads",
     ),
     Command(
         "duplicates",
@@ -486,6 +508,7 @@ COMMANDS = [
         "Group the near-duplicate rows of a store.",
         "It writes TSV with a group number for each row that has a duplicate.",
         ("train.zarr", "train.zarr --threshold 0.9 --resemblances -o groups.tsv"),
+        "-o --resemblances -k -b --threshold --memory --threads",
     ),
     Command(
         "dedupe",
@@ -494,6 +517,8 @@ COMMANDS = [
         "A record is dropped only if its exact resemblance to a kept one reaches the threshold. "
         "The others are written unchanged and in order.",
         ("reviews.jsonl -o kept.jsonl", "crawl/ --text body -o kept.jsonl --report dropped.tsv"),
+        "--against --containing -o --report --threshold --keep --text --id --scheduler --memory "
+        "--threads",
     ),
     Command(
         "compile",
@@ -501,6 +526,7 @@ COMMANDS = [
         "Compile all the kernels now, so that no later command has to.",
         "Otherwise each command compiles what it needs on its first run.",
         ("--threads 2", "--cpu x86-64-v3"),
+        "--cpu --threads",
     ),
 ]
 
@@ -534,11 +560,11 @@ def _short_usage(options: Options) -> str:
     return " ".join([*words, "[options]"])
 
 
-def make_parser() -> argparse.ArgumentParser:
+def make_parser(shows_all: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="streamhash",
-        description="Train linear models on files too large to load, and find their "
-        "near-duplicates, by b-bit minwise hashing.",
+        description="Hash files too large to load into a Zarr store of b-bit minwise hashes, "
+        "train linear models on them, and find their near-duplicates.",
         epilog="`streamhash COMMAND --help` shows a command's examples and options. The exit "
         "status is 0 when done, 1 for bad data or a bad environment, and 2 for bad usage.",
     )
@@ -554,10 +580,9 @@ def make_parser() -> argparse.ArgumentParser:
             add_help=False,
             allow_abbrev=False,  # abbreviations would make every new option break someone's script
         )
-        options = Options(subparser)
+        options = Options(subparser, [*command.usual_options.split(), *_ALWAYS_SHOWN], shows_all)
         command.add_options(options)
         shared.common(options)
-        options.add("output", "-h --help", "Show this help, and exit.", action="help")
         subparser.usage = _short_usage(options)
     return parser
 
@@ -567,4 +592,4 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     for i in reversed(range(1, len(words))):  # argparse would take `-1=5` for an option
         if words[i - 1] == "--class-weight" and re.match(r"-[\d.]", words[i]):
             words[i - 1 : i + 1] = [f"--class-weight={words[i]}"]
-    return make_parser().parse_args(words)
+    return make_parser(shows_all="--help-all" in words).parse_args(words)

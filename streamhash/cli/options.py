@@ -3,33 +3,52 @@
 import argparse
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
-GROUPS = ("input", "features", "model", "resources", "output")
+GROUPS = ("options", "input", "features", "model", "resources", "output", "reading files")
 
 
 class Options:
-    """A command's options, in the groups that its help shows."""
+    """A command's options. The `usual` ones come first, and `--help` shows only those."""
 
-    def __init__(self, parser: argparse.ArgumentParser) -> None:
-        self.groups = {title: parser.add_argument_group(title) for title in GROUPS}
+    def __init__(
+        self, parser: argparse.ArgumentParser, usual: Collection[str], shows_all: bool
+    ) -> None:
         self.required: list[argparse.Action] = []
+        self._usual = usual
+        self._shows_all = shows_all
+        self._groups = {title: parser.add_argument_group(title) for title in GROUPS}
+        self._exclusive_groups: dict[str, Any] = {}
 
-    def add(self, group: str, usage: str, sentence: str, **details: Any) -> None:
-        """Add an option, whose `usage` is like "-o --output FILE" or "store STORE"."""
+    def add(
+        self, title: str, usage: str, sentence: str, one_of: str | None = None, **details: Any
+    ) -> None:
+        """Add an option, whose `usage` is like "-o --output FILE" or "store STORE".
+
+        Options with the same `one_of` exclude each other.
+        """
         names = usage.split()
         if names[-1].isupper() and not names[-1].startswith("-"):
             details["metavar"] = names.pop()
-        action = self.groups[group].add_argument(*names, help=sentence, **details)
+        if names[0] in self._usual or not names[0].startswith("-"):
+            title = GROUPS[0]
+        elif not self._shows_all:
+            sentence = argparse.SUPPRESS
+        group = self._groups[title]
+        if one_of:
+            if one_of not in self._exclusive_groups:
+                self._exclusive_groups[one_of] = group.add_mutually_exclusive_group()
+            group = self._exclusive_groups[one_of]
+        action = group.add_argument(*names, help=sentence, **details)
         if action.required:
             self.required.append(action)
 
-    def switch(self, group: str, name: str, sentence: str) -> None:
-        self.add(group, name, sentence, action="store_true")
+    def switch(self, title: str, name: str, sentence: str, one_of: str | None = None) -> None:
+        self.add(title, name, sentence, one_of, action="store_true")
 
-    def yes_or_no(self, group: str, name: str, sentence: str) -> None:
-        self.add(group, name, sentence, action=argparse.BooleanOptionalAction)
+    def yes_or_no(self, title: str, name: str, sentence: str) -> None:
+        self.add(title, name, sentence, action=argparse.BooleanOptionalAction)
 
 
 def list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
@@ -98,94 +117,94 @@ def stored_rows(options: Options) -> None:
 def file_reading(options: Options, tokens: str = "words:1-2") -> None:
     """Add the options that say how data files are read."""
     add = options.add
-    columns = {"action": "extend", "type": list_of(str)}
+    columns: dict[str, Any] = {"action": "extend", "type": list_of(str)}
     add(
-        "input",
+        "reading files",
         "--format NAME",
         "Read the input as libsvm, vw, text, jsonl, json, csv, tsv, parquet, arrow, xlsx, delta or "
         "iceberg; or with files, each as one document. By default its content and names decide.",
     )
     add(
-        "input",
+        "reading files",
         "--split NAME",
         "Read just this split of a data set's folder. By default a saved Hugging Face data set "
         "gives train, and any other folder all its files.",
     )
     add(
-        "input",
+        "reading files",
         "--sheet NAME",
         "The sheet of a workbook to read. By default it is the first that has a table.",
     )
     add(
-        "input",
+        "reading files",
         "--label COLUMN",
         "The column with the labels. By default it is the one called label, labels, target or "
         "class.",
     )
     options.yes_or_no(
-        "input",
+        "reading files",
         "--named-labels",
         "Whether labels like 3.10 and NA are names that stand as they are written. By "
         "default they are if that keeps classes apart.",
     )
     add(
-        "input",
+        "reading files",
         "--id COLUMN",
         "The column that names each row in outputs, or @line for its file and line. By default "
         "rows have only numbers.",
     )
     options.yes_or_no(
-        "input",
+        "reading files",
         "--header",
         "Whether a table begins with its column names, as it does by default. Without them, "
         "columns are called 1, 2 and so on.",
     )
     add(
-        "input",
+        "reading files",
         "--delimiter CHARACTER",
         "What separates cells: one character, the word tab, or a code like \\x01. By default it "
         "is detected.",
     )
     add(
-        "input",
+        "reading files",
         "--decimal CHARACTER",
         "The decimal mark: a point or a comma. By default it is detected.",
     )
     options.yes_or_no(
-        "input",
+        "reading files",
         "--day-first",
         "Whether 3/2/2024 is the third of February. By default each file's own dates tell.",
     )
     options.yes_or_no(
-        "input",
+        "reading files",
         "--quotes",
         "Whether quotation marks enclose cells, or are plain text. By default that is detected.",
     )
     options.yes_or_no(
-        "input",
+        "reading files",
         "--escapes",
         "Whether a backslash escapes the next character, as Spark and PostgreSQL write. By "
         "default that is detected.",
     )
     options.yes_or_no(
-        "input",
+        "reading files",
         "--short-rows",
         "Whether a row may leave out its last cells, which are then empty. By default it may if "
         "the first rows do so.",
     )
     options.yes_or_no(
-        "input",
+        "reading files",
         "--totals",
         "Whether a labelled table may end with a total, which is left out. By default it may.",
     )
     add(
-        "input",
+        "reading files",
         "--encoding NAME",
         "The files' character encoding. By default UTF-8, Windows-1252 and marked UTF-16 are "
         "detected.",
     )
     add(
-        "input",
+        "reading files",
         "--skip-bad-lines",
         "Count and skip lines that cannot be read. By default the first one stops the job.",
         dest="on_error",
@@ -193,12 +212,12 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
         const="skip",
     )
     options.switch(
-        "input",
+        "reading files",
         "--label-weights",
         "Let LibSVM rows begin with label:weight. By default that is read as a feature.",
     )
     add(
-        "input",
+        "reading files",
         "--max-line-bytes SIZE",
         "The longest line or record to accept. The default is 256M, or for text and tables a "
         "sixteenth of the memory if that is less.",
@@ -238,19 +257,21 @@ def file_reading(options: Options, tokens: str = "words:1-2") -> None:
 
 def roles(options: Options) -> None:
     """Add the options that name the columns for a row's time, group and weight."""
-    either = options.groups["input"].add_mutually_exclusive_group().add_argument
-    either(
-        "--time",
-        metavar="COLUMN",
-        help="The rows are a history, and the model is judged on the latest. @line is their order "
+    options.add(
+        "input",
+        "--time COLUMN",
+        "The rows are a history, and the model is judged on the latest. @line is their order "
         "in the input. By default it is a date column that they are in the order of.",
+        one_of="time",
     )
-    either(
+    options.add(
+        "input",
         "--no-time",
+        "The model is for rows of the same period. By default a history is looked for.",
+        one_of="time",
         dest="time",
         action="store_const",
         const=False,
-        help="The model is for rows of the same period. By default a history is looked for.",
     )
     options.add(
         "input",
@@ -283,22 +304,24 @@ def hashing(options: Options, default_scheme: str) -> None:
         dest="columns",
         action=_ColumnKinds,
     )
-    crosses = options.groups["features"].add_mutually_exclusive_group().add_argument
-    crosses(
-        "--cross",
-        metavar="A,B[,C]",
+    add(
+        "features",
+        "--cross A,B[,C]",
+        "Make a feature of these columns' values together; it can be repeated. By default "
+        "crosses are chosen on held-out rows.",
+        one_of="crosses",
         dest="crosses",
         action="append",
         type=list_of(str),
-        help="Make a feature of these columns' values together; it can be repeated. By default "
-        "crosses are chosen on held-out rows.",
     )
-    crosses(
+    add(
+        "features",
         "--no-crosses",
+        "Use each column by itself. By default crosses are sought.",
+        one_of="crosses",
         dest="crosses",
         action="store_const",
         const=[],
-        help="Use each column by itself. By default crosses are sought.",
     )
     add(
         "features",
@@ -497,3 +520,5 @@ def common(options: Options) -> None:
     options.switch(
         "output", "--json", "Print the report as one JSON object. By default it is text."
     )
+    options.add("output", "-h --help", "Show the options that most jobs need.", action="help")
+    options.add("output", "--help-all", "Show every option.", action="help")

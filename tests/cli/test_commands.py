@@ -47,11 +47,11 @@ def test_the_main_job(run, tmp_path):
         == (tmp_path / "p").read_text()
         == "".join(f"{label:g}\n" for label in model.predict("s"))
     )
-    assert "600 rows, accuracy" in printed.err
+    assert re.match("accuracy .* on 600 rows", printed.err)
 
 
 def test_training_from_a_file_prints_flags_that_repeat_it(run):
-    chose, held_out, *_ = run("train train.svm -o m --store s").out.splitlines()
+    chose, _, held_out, _ = run("train train.svm -o m --store s").out.splitlines()
     assert re.fullmatch(
         r"held-out accuracy (9\d|100)\.\d\d% on 600 rows, learning from 480", held_out
     )
@@ -99,7 +99,7 @@ def test_the_other_commands(run, trained, write, tmp_path):
     assert run(f"predict m.npz {write('1:1')} --json") == {"rows": 1}
 
     table = run("tune s -C 0.1,1 -k 20,500 --folds 3 -o best --plot curves.png").out.splitlines()
-    assert len(table) == 5
+    assert table[5:] == ["the model is in best"]
     assert (
         run("tune s -C 0.1,1 -k 20,500 --folds 3 --json")["best"]["k"]
         == sh.load_model("best").k
