@@ -1,4 +1,7 @@
-"""The paper's Table 2 for any LibSVM file: what it costs to load, and what it costs to hash."""
+"""The paper's Table 2 for any LibSVM file: what it costs to load, and what it costs to hash.
+
+A GPU is timed too if one is at hand.
+"""
 
 import argparse
 import json
@@ -11,12 +14,17 @@ from typing import Any
 
 import streamhash as sh
 from streamhash._support.threads import Stop
+from streamhash.errors import SetupError
 from streamhash.hashing.encoder import batch_rows
 from streamhash.jobs.pipeline import make_encoder
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import Scan
 from streamhash.rows import Batch, batch_parts
 from streamhash.sources.finding import find_sources
+
+if not __package__:  # run by its path, when Python looks for `tools` inside tools/
+    sys.path[0] = str(Path(__file__).resolve().parent.parent)
+
 from tools.common import bare_read, evict, panels, table
 
 
@@ -55,9 +63,21 @@ def gulps(path: Path) -> Iterator[list[Batch]]:
         yield batches
 
 
-def settings(dimension: int, ks: list[int]) -> Iterator[tuple[sh.MinHasher, str]]:
+def devices_at_hand() -> list[str]:
+    try:
+        make_encoder(sh.MinHasher(), "gpu", Stop())
+    except SetupError:
+        return ["cpu"]
+    return ["cpu", "gpu"]
+
+
+def settings(
+    dimension: int, ks: list[int], devices: list[str]
+) -> Iterator[tuple[sh.MinHasher, str]]:
     for scheme in ("fast", "universal", "permutation"):
-        for device in ("cpu", "gpu"):
+        for device in devices:
+            if (scheme, device) == ("permutation", "gpu"):  # which only the CPU has
+                continue
             try:
                 for k in ks:
                     hasher = sh.MinHasher(
@@ -65,11 +85,13 @@ def settings(dimension: int, ks: list[int]) -> Iterator[tuple[sh.MinHasher, str]
                     )
                     make_encoder(hasher, device, Stop())
                     yield hasher, device
+            except SetupError:
+                raise
             except sh.StreamHashError as error:
                 print(f"left out {scheme} on the {device}: {error}", file=sys.stderr)
 
 
-def measure(path: Path, ks: list[int]) -> dict[str, Any]:
+def measure(path: Path, ks: list[int], devices: list[str]) -> dict[str, Any]:
     dimension = 1 + max(int(batch.ids.max(initial=0)) for batch in sh.read_libsvm(path))
     evict(path)
     result: dict[str, Any] = {"file": path.name, "bytes": path.stat().st_size}
@@ -79,7 +101,7 @@ def measure(path: Path, ks: list[int]) -> dict[str, Any]:
         "load": load_seconds(path),
         "runs": [],
     }
-    for hasher, device in settings(dimension, ks):
+    for hasher, device in settings(dimension, ks, devices):
         alone = hash_seconds(path, hasher, device)
         with tempfile.TemporaryDirectory() as folder:
             wall = sh.hash_files(path, folder, hasher, device=device).timings.wall
@@ -124,12 +146,20 @@ def plot(result: dict[str, Any], path: Path) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", type=Path)
-    parser.add_argument("-k", type=int, nargs="+", default=[30, 100, 200, 500])
-    parser.add_argument("--json", type=Path, metavar="FILE")
-    parser.add_argument("--plot", type=Path, metavar="FILE")
+    parser.add_argument("file", type=Path, help="A LibSVM file.")
+    parser.add_argument(
+        "-k", type=int, nargs="+", default=[30, 100, 200, 500], help="The numbers of codes to time."
+    )
+    parser.add_argument(
+        "--device", nargs="+", choices=["cpu", "gpu"], help="Where to hash: by default all at hand."
+    )
+    parser.add_argument("--json", type=Path, metavar="FILE", help="Also save the figures.")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="Also draw them.")
     args = parser.parse_args(argv)
-    result = measure(args.file, args.k)
+    try:
+        result = measure(args.file, args.k, args.device or devices_at_hand())
+    except (sh.StreamHashError, OSError) as error:
+        sys.exit(f"{parser.prog}: error: {error}")
     print(
         (
             "read {read_cold:.3g} s cold and {read_cached:.3g} s cached; "

@@ -62,6 +62,7 @@ _DATA: list[tuple[str, str, Callable[[int], str]]] = [
     ("text/cooking.{}.txt.xz", "", lambda row: f"__label__a{row % 2} __label__b {_sentence(0)}"),
     ("text/agnews.{}.csv.xz", "label,text\n", lambda row: f"{row % 2},{_sentence(row % 2)}"),
     ("exports/adult.{}.data.xz", "", _person),
+    ("mixed/protein.{}.csv.xz", "RMSD,TSA\n", lambda row: f"{row / 7},{row + _draw.random()}"),
     ("histories/fraud.{}.csv.xz", _PAYMENTS, _payment),
     ("histories/assist.{}.csv.xz", "user_id,correct\n", lambda row: f"{row % 9},{row % 2}"),
 ]
