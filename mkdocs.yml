@@ -19,11 +19,11 @@ plugins:
 nav:
   - index.md
   - Tutorials:
+      - tutorial-paper.md
       - tutorial-table.md
       - tutorial-log.md
       - tutorial-text.md
       - tutorial-corpus.md
-      - tutorial-paper.md
       - coming-from.md
   - Guide:
       - files.md
@@ -42,6 +42,7 @@ nav:
       - cluster.md
       - gpu.md
   - Reference:
+      - glossary.md
       - api.md
       - reference.md
       - hashing.md

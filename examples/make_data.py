@@ -137,7 +137,7 @@ def write_files(folder):
     for day in (1, 2):
         write_csv(folder / f"payments-day{day}.csv", payments(range(59 + day, 60 + day), draw))
     for seed, name in enumerate(["train.svm", "test.svm"]):
-        write_corpus(folder / name, 3000, seed)
+        write_corpus(folder / name, 3000, seed, length=4)
 
 
 if __name__ == "__main__":

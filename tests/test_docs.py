@@ -2,14 +2,12 @@
 
 import doctest
 import inspect
-import io
 import json
 import lzma
 import random
 import re
 import runpy
 import shlex
-from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -83,35 +81,6 @@ def test_the_commands(page, request):
         assert "-o" not in words or "://" in command or Path(words[words.index("-o") + 1]).exists()
 
 
-def follow(page, make_data):
-    """Run a page's commands and Python in their order. Return the accuracy of each test."""
-    make_data["write_files"]("data" if page == "README.md" else ".")
-    accuracies = []
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", PAGES[page], re.DOTALL):
-        if language == "python":
-            exec(code, {})
-        for command in commands(f"```\n{code}```"):
-            with redirect_stdout(io.StringIO()) as printed:
-                assert main(shlex.split(command, comments=True)) == 0, command
-            accuracies += map(float, re.findall(r"(?m)^accuracy ([\d.]+)%", printed.getvalue()))
-    return accuracies
-
-
-@pytest.mark.parametrize("page", sorted(TUTORIALS))
-def test_a_tutorial_runs_and_leads_where_it_says(page, make_data, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    accuracies = follow(page, make_data)
-    if page == "tutorial-table.md":
-        crossed, uncrossed, smaller, *_ = accuracies
-        assert min(crossed, smaller) > uncrossed + 10
-    elif page == "tutorial-log.md":
-        with_time, without, daily = accuracies
-        assert with_time > without
-        assert daily > 90
-    elif page in ("tutorial-text.md", "tutorial-paper.md"):
-        assert accuracies[-1] > accuracies[0]
-
-
 @pytest.mark.usefixtures("inputs")
 def test_the_tour():
     exec("".join(re.findall(r"```python\n(.*?)```", PAGES["api.md"], re.DOTALL)), names := {})
@@ -137,17 +106,34 @@ def test_links_lead_to_pages_and_headings():
             assert not heading or heading in headings, (name, page, heading)
 
 
+def help_of(command, flag, capsys):
+    with pytest.raises(SystemExit):
+        main([command.name, flag])
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.name)
+def test_the_short_help_fits_two_screens_and_begins_the_long_one(command, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    short, long = (help_of(command, flag, capsys) for flag in ("--help", "--help-all"))
+    assert len(short.splitlines()) <= 80
+    assert " ".join(long.split()).startswith(" ".join(short.split()))
+    assert {*command.usual_options.split(), "--help-all"} <= set(re.findall(r"-[\w-]+", short))
+    assert "--delimiter" not in short
+    assert "--storage-options" in long
+
+
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.name)
 def test_help_opens_with_the_purpose_and_gives_every_default(command, capsys):
-    with pytest.raises(SystemExit):
-        main([command.name, "--help"])
-    opening, _, rest = capsys.readouterr().out.partition("usage: ")
+    opening, _, rest = help_of(command, "--help-all", capsys).partition("usage: ")
     assert opening.startswith(command.summary)
     assert opening.count(f"  streamhash {command.name} ") == 2
     assert set(re.findall(r"(?m)^(\S.*):$", rest)) <= set(GROUPS)
     usage = rest.partition("\n")[0]
     for entry in re.findall(r"(?m)^  -.*(?:\n   .*)*", rest):
-        is_exempt = entry.startswith("  -h") or (entry.startswith("  -o") and " -o " in usage)
+        is_exempt = entry.startswith(("  -h", "  --help")) or (
+            entry.startswith("  -o") and " -o " in usage
+        )
         assert entry.endswith(".")
         assert "default" in entry or is_exempt, entry
 

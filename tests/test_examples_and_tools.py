@@ -13,19 +13,19 @@ import pytest
 
 import streamhash as sh
 from tests import reference
-from tests.helpers import ROOT, as_text, read_sets, topical_sets
+from tests.helpers import ROOT, as_text, python, read_sets, topical_sets
 from tools import load_vs_hash
 from tools.expand import expand
 from tools.paper.__main__ import main as paper
 
 
 @pytest.fixture
-def example(monkeypatch, capsys):
+def example(monkeypatch, capfd):
     def example(name, *arguments):
         monkeypatch.syspath_prepend(ROOT / "examples")
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-        return capsys.readouterr().out
+        return capfd.readouterr().out
 
     return example
 
@@ -44,8 +44,10 @@ def test_examples_that_learn(name, example):
     assert float(re.search(r"accuracy ([\d.]+)%", example(name))[1]) > 85
 
 
-def test_the_demo_explains_a_table(example):
+def test_the_demo_hashes_a_file_and_then_explains_a_table(example):
     shown = example("demo.py")
+    in_order = r"out to train.zarr.*\| fast \| cpu \| 500 \|.*the model is in codes.npz.*customers"
+    assert re.search(in_order, shown, re.DOTALL)
     assert "--cross plan,region" in shown
     assert re.search(r"row 0 scores .*\n.* plan=\w+ & region=\w+\n", shown)
 
@@ -121,6 +123,12 @@ def test_load_versus_hash(pair, tmp_path, capsys):
     assert all(0 < run["hash"] < run["pipeline"] * 100 for run in runs)
     assert "| universal | cpu | 20 |" in capsys.readouterr().out
     assert (tmp_path / "t.png").stat().st_size > 5000
+
+
+def test_load_versus_hash_runs_by_its_path_and_asks_for_no_gpu(pair):
+    done = python(ROOT / "tools" / "load_vs_hash.py", pair[0].name, "-k", 8, cwd=pair[0].parent)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert b"| fast | cpu | 8 |" in done.stdout
 
 
 @pytest.mark.slow

@@ -15,13 +15,8 @@ from sklearn.utils.estimator_checks import (
 )
 
 import streamhash as sh
-from streamhash.sklearn import (
-    MinHashClassifier,
-    MinHashRegressor,
-    MinHashTransformer,
-    StreamHashClassifier,
-    StreamHashRegressor,
-)
+from streamhash.estimators import StreamHashClassifier, StreamHashRegressor
+from streamhash.sklearn import MinHashClassifier, MinHashRegressor, MinHashTransformer
 from tests.helpers import topical_sets
 from tests.learn.test_tables import orders
 
