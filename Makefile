@@ -6,9 +6,9 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 # The tests start many processes, and each would otherwise compile every module it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench-tiny demo docs test test-all lint
+.PHONY: bench-tiny demo docs install lint test test-all test-compile test-slow
 
-# DATA=file runs the job on a file of yours, with any FLAGS such as "--label price".
+# DATA=file trains and explains on a file of yours, with any FLAGS such as "--label price".
 demo: $(VENV)/has-base
 	$(BIN)/python examples/demo.py $(if $(DATA),"$(DATA)" $(FLAGS))
 
@@ -19,8 +19,13 @@ docs: $(VENV)/has-docs
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/has-test
-	$(PYTEST)
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m "slow and not compiles_all"
+
+test-compile: $(VENV)/has-test
+	$(BIN)/python -m pytest -m compiles_all tests/_support
+
+test-all: test-compile test test-slow
 
 # Every section of the benchmark on tiny inputs, which shows only that they run.
 bench-tiny: $(VENV)/has-bench
@@ -34,6 +39,11 @@ lint: $(VENV)/has-lint
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# Several extras in one go, as in EXTRAS="test lint". Each other target installs its own.
+install: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$$(echo $(EXTRAS) | tr ' ' ,)]"
+	touch $(addprefix $(VENV)/has-,$(EXTRAS))
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter-out base,$*),[$*])'

@@ -127,8 +127,13 @@ def test_windows_is_pointed_to_wsl():
 
 
 @pytest.mark.slow
+@pytest.mark.compiles_all
 def test_after_compile_no_command_compiles(cases, tmp_path):
-    variables = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+    """It fills NUMBA_CACHE_DIR if that is yet to be made, so that later tests can use it."""
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR", tmp_path))
+    if cache.exists():
+        cache = tmp_path / "cache"
+    variables = {"env": os.environ | {"NUMBA_CACHE_DIR": str(cache)}}
     assert python("-m", "streamhash", "compile", **variables).returncode == 0
     for line in (
         "train train.svm -o m --test train.svm",
