@@ -15,8 +15,13 @@ from sklearn.utils.estimator_checks import (
 )
 
 import streamhash as sh
-from streamhash.estimators import StreamHashClassifier, StreamHashRegressor
-from streamhash.sklearn import MinHashClassifier, MinHashRegressor, MinHashTransformer
+from streamhash.sklearn import (
+    MinHashClassifier,
+    MinHashRegressor,
+    MinHashTransformer,
+    StreamHashClassifier,
+    StreamHashRegressor,
+)
 from tests.helpers import topical_sets
 from tests.learn.test_tables import orders
 
