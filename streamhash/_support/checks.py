@@ -4,6 +4,7 @@ import logging
 import math
 import numbers
 import sys
+import threading
 import warnings
 from collections.abc import Collection
 from importlib import import_module
@@ -14,6 +15,9 @@ from streamhash._support.machine import available_cores, available_memory
 from streamhash.errors import SetupError, StreamHashWarning, UsageError
 
 T = TypeVar("T")
+
+# Threads that import two parts of one package at once can be handed half-made modules.
+_IMPORTING = threading.RLock()
 
 
 def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
@@ -54,7 +58,8 @@ def thread_count(threads: int | None) -> int:
 def import_extra(module: str, extra: str, purpose: str) -> Any:
     """Import an optional package, or raise an error that names the extra which provides it."""
     try:
-        return import_module(module)
+        with _IMPORTING:
+            return import_module(module)
     except ImportError as error:
         raise SetupError(
             f"{purpose} needs {module.partition('.')[0]} ({error}): "

@@ -7,6 +7,7 @@ import re
 import resource
 import sys
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
@@ -88,5 +89,5 @@ def release_free_memory() -> None:
     """Hand freed memory back to the system. The C library keeps it for the thread that had it."""
     with suppress(OSError, AttributeError):  # only glibc has this
         ctypes.CDLL(None).malloc_trim(0)
-    if pyarrow := sys.modules.get("pyarrow"):
-        pyarrow.default_memory_pool().release_unused()
+    if sys.modules.get("pyarrow"):  # another thread may still be importing it
+        import_module("pyarrow").default_memory_pool().release_unused()

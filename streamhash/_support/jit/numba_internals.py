@@ -8,29 +8,37 @@ from typing import Any
 from llvmlite import binding as llvm
 from numba.core import serialize
 from numba.core.caching import NullCache
-from numba.core.codegen import CPUCodegen, JITCodeLibrary
+from numba.core.codegen import CodeLibrary, CPUCodegen, CPUCodeLibrary, JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.cpu import CPUTargetOptions
 from numba.core.dispatcher import Dispatcher
 
 from streamhash._support.jit.cache import CacheEntries
 
-_NEEDED = {
+# The attributes that we use: those of classes, and those of instances by a method that sets them.
+_DEFINED = {
     JITCodeLibrary: "_optimize_functions _optimize_final_module _finalize_final_module "
-    "_get_module_for_linking",
+    "_get_module_for_linking has_dynamic_globals",
     CompileResult: "_reduce _rebuild",
     CPUCodegen: "magic_tuple",
     CPUTargetOptions: "_nrt no_cfunc_wrapper no_cpython_wrapper",
     NullCache: "load_overload save_overload",
 }
-for _owner, _names in _NEEDED.items():
+_MENTIONED = {
+    Dispatcher.compile: "_cache",
+    CodeLibrary.__init__: "_codegen",
+    CPUCodeLibrary.__init__: "_final_module",
+    CPUCodeLibrary._finalize_final_module: "_finalized",
+    CPUCodegen._init: "_data_layout",
+}
+for _owner, _names in _DEFINED.items():
     for _name in _names.split():
         getattr(_owner, _name)
-if (
-    "_cache" not in Dispatcher.compile.__code__.co_names
-    or list(inspect.signature(Compiler).parameters)[2] != "library"
-):
-    raise ImportError("numba's dispatcher or its compiler has changed")
+for _method, _name in _MENTIONED.items():
+    if _name not in _method.__code__.co_names:
+        raise ImportError(f"numba no longer has {_name}")
+if list(inspect.signature(Compiler).parameters)[2] != "library":
+    raise ImportError("numba's compiler has changed")
 
 
 class _Cache(NullCache):  # type: ignore[misc]

@@ -1,10 +1,9 @@
 """pyarrow, which is imported only when a file needs it."""
 
-import sys
 from typing import Any
 
 from streamhash._support.checks import import_extra
 
 
 def arrow(module: str = "pyarrow") -> Any:
-    return sys.modules.get(module) or import_extra(module, "tables", "reading Parquet or Arrow")
+    return import_extra(module, "tables", "reading Parquet or Arrow")

@@ -1,5 +1,6 @@
 """The kernel cache must never give old or broken machine code."""
 
+import ast
 import os
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from streamhash._support.jit import numba_internals
 from tests.helpers import ROOT, python
 
 PROGRAM = """
@@ -120,6 +122,15 @@ assert not compiler.numba_internals
     assert [run(site, changed), run(site, changed)] == ["1.0 0", "1.0 1"]
     (site / "constants.py").write_text("VALUE = 2")
     assert run(site, changed) == "2.0 0"
+
+
+def test_the_guard_checks_every_private_name_that_is_used():
+    tree = ast.parse(Path(numba_internals.__file__).read_text())
+    used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    used |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+    private = {name for name in used if name.startswith("_") and not name.endswith("__")}
+    checked = " ".join([*numba_internals._DEFINED.values(), *numba_internals._MENTIONED.values()])
+    assert private - set(checked.split()) == {"_entries", "_init"}  # ours, and the guard's own
 
 
 def test_windows_is_pointed_to_wsl():
