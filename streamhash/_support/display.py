@@ -60,6 +60,8 @@ def parse_size(name: str, size: int | str) -> int:
 
 
 def format_label(label: float | str) -> str:
+    if isinstance(label, bool):
+        return str(label).lower()
     return printable(label) if isinstance(label, str) else format_number(label)
 
 

@@ -136,22 +136,38 @@ def output_file(path: PathLike) -> Iterator[BinaryIO]:
         raise StreamHashError(f"cannot write {display_name(name)}: {reason(error)}") from error
 
 
+def _move_up(temporary: Path) -> None:
+    """Move all that a folder holds into its parent, or else nothing."""
+    with ExitStack() as undo:
+        for entry in sorted(temporary.iterdir()):
+            undo.callback(remove, entry.rename(temporary.parent / entry.name))
+        undo.pop_all()
+
+
 @contextmanager
 def output_folder(name: str) -> Iterator[Path]:
-    """Yield a temporary folder that takes this name once it is complete."""
+    """Yield a temporary folder whose content has this name once it is complete.
+
+    A folder that exists is filled and not replaced, as it may be a mount point or a shell's own.
+    """
     target = Path(name).resolve()
-    temporary = _temporary_for(target)
+    exists = target.is_dir()
+    temporary = _temporary_for(target / target.name if exists else target)
     try:
-        if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        _clear_leftovers(temporary.parent, _temporary_prefix(target))
+        entries = {entry.name for entry in target.iterdir()} if exists else set()
+        if entries - {"lost+found"} or target.exists() != exists:
             raise StreamHashError(
                 f"cannot write {display_name(name)}: it exists, and is not an empty folder"
             )
-        _clear_leftovers(target.parent, _temporary_prefix(target))
         temporary.mkdir()
         with removed_if_terminated(temporary), _locked(temporary):
             yield temporary
-            temporary.replace(target)
-        sync_folder(target.parent)
+            if exists:
+                _move_up(temporary)
+            else:
+                temporary.replace(target)
+        sync_folder(temporary.parent)
     except OSError as error:
         raise StreamHashError(f"cannot write {display_name(name)}: {reason(error)}") from error
     finally:

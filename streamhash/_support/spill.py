@@ -33,6 +33,9 @@ class SpillFile:
     def close(self) -> None:
         self._file.close()
 
+    def fileno(self) -> int:
+        return self._file.fileno()
+
     def write(self, data: bytes | Array, position: int | None = None) -> int:
         """Write at `position`, or by default at the end. Return the position."""
         start = position = self.size if position is None else position

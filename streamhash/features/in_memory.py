@@ -19,7 +19,7 @@ from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
 from streamhash.formats import spelling
 from streamhash.formats.arrow.columns import ArrowParser
-from streamhash.formats.arrow.library import arrow
+from streamhash.formats.arrow.frames import DATA_NAME, arrow_tables, is_frame, used_columns
 from streamhash.formats.arrow.schema import leaves_of
 from streamhash.formats.cells import Cells, CellTable
 from streamhash.formats.column_checks import absent_columns
@@ -42,8 +42,6 @@ from streamhash.rows import Batch, Targets
 from streamhash.sources.blocks import block_of
 from streamhash.sources.remarks import outcome_of, too_many
 
-_NAME = "the data"
-_TABLE_BYTES = 8 << 20  # up to which a stream's batches are joined
 _CHECKED_ROWS = 2000  # of each part of a frame, as only a sample of a file is checked
 _MOST_KEYS = 100_000  # a longer series is a column
 
@@ -89,8 +87,8 @@ def _spelling_of(
         )
     sample = Sample(request.names, records.requested(), ".", 1.0)
     if ABSENT not in records.places[: len(reading.plan.used)]:  # or else that has been told
-        warn_of_changes(_NAME, sample, reading.plan, knows)
-    order = date_order(_NAME, sample, reading.plan) if reading.plan.names("date") else None
+        warn_of_changes(DATA_NAME, sample, reading.plan, knows)
+    order = date_order(DATA_NAME, sample, reading.plan) if reading.plan.names("date") else None
     return Spelling(day_first=bool(order))
 
 
@@ -110,7 +108,7 @@ def _mapping_records(
     places = np.array(places_of(request.names, present))
     features = feature_columns(reading)
     if reading.tokens or (places[: len(features)] == ABSENT).all():
-        require_columns(_NAME, features, present)
+        require_columns(DATA_NAME, features, present)
     elif ABSENT in places[: len(features)] and (
         doubt := doubt_of_absent(reading, request, present)
     ):
@@ -124,69 +122,6 @@ def _mapping_records(
             raise UsageError(f"row {number}: {error}") from None
     table = CellTable.of(cells, len(rows), len(request.names))
     return records_at(table, np.where(places == ABSENT, ABSENT, np.arange(len(places))))
-
-
-def _column_of_pandas(column: Any) -> Any:
-    """Convert a column to Arrow. Values of mixed types are each spelled as in a mapping."""
-    pa = arrow()
-    try:
-        return pa.array(column, from_pandas=True)
-    except pa.ArrowException:
-        return pa.array([spelling.cell_of(value)[0] for value in column], pa.large_binary())
-
-
-def _used_columns(names: Iterable[Any], request: Request | None) -> list[Any]:
-    """Return those of a frame's columns that are requested, or hold requested fields."""
-    if request is None:
-        return list(names)
-    wanted = {key for name in request.names for key in enclosing_keys(name)}
-    if not (used := [name for name in names if column_key(name) in wanted]):
-        require_columns(_NAME, request.names, list(map(str, names)))
-    return used
-
-
-def is_frame(rows: object) -> bool:
-    """Tell whether rows are a table. A single column can be an Arrow stream too, and has a type."""
-    kind = type(rows)
-    if isinstance(rows, np.ndarray):
-        return rows.ndim == 2
-    is_column = hasattr(kind, "dtype") or hasattr(kind, "chunks")
-    return hasattr(kind, "columns") or (hasattr(kind, "__arrow_c_stream__") and not is_column)
-
-
-def _arrow_reader(frame: Any, request: Request | None) -> Any:
-    pa, kind = arrow(), type(frame)
-    if hasattr(kind, "collect_schema"):  # of Polars
-        used = _used_columns(frame.collect_schema().names(), request)
-        return frame.lazy().select(used).collect().to_arrow().to_reader()
-    if hasattr(kind, "iloc"):
-        names = set(_used_columns(frame.columns, request))
-        pairs = [(str(name), column) for name, column in frame.items() if name in names]
-    elif isinstance(frame, np.ndarray):  # whose columns are numbered, as in a file with no header
-        pairs = [(str(number), column) for number, column in enumerate(frame.T, 1)]
-    elif hasattr(kind, "__arrow_c_stream__"):
-        return pa.RecordBatchReader.from_stream(frame)
-    else:
-        return pa.table(frame).to_reader()
-    columns = [_column_of_pandas(column) for _, column in pairs]
-    return pa.Table.from_arrays(columns, [name for name, _ in pairs]).to_reader()
-
-
-def arrow_tables(frame: Any, request: Request | None = None) -> Iterator[Any]:
-    """Yield a frame as Arrow tables, at least one. Only the requested columns are converted."""
-    pa = arrow()
-    try:
-        reader = _arrow_reader(frame, request)
-        batches, size = list[Any](), 0
-        for batch in reader:
-            if size >= _TABLE_BYTES:
-                yield pa.Table.from_batches(batches)
-                batches, size = [], 0
-            batches.append(batch)
-            size += batch.nbytes
-        yield pa.Table.from_batches(batches, reader.schema)
-    except pa.ArrowException as error:
-        raise UsageError(f"the rows are no table: {error}") from error
 
 
 def _holds_objects(frame: Any, request: Request) -> bool:
@@ -208,14 +143,14 @@ def _shifted(records: TableRecords, first: int) -> TableRecords:
 
 def _frame_records(frame: Any, reading: Reading, request: Request) -> Iterator[TableRecords]:
     if _holds_objects(frame, request) and len(frame):
-        used = frame[_used_columns(frame.columns, request)]
+        used = frame[used_columns(frame.columns, request)]
         yield _mapping_records(used.to_dict("records"), reading, request)
         return
     first = 0
     for table in arrow_tables(frame, request):
         dialect = Dialect("arrow", tuple(leaves_of(table.schema)), schema=table.schema)
         absent = absent_columns(feature_columns(reading), dialect)
-        require_columns(_NAME, as_spelled(absent, list(reading.kinds)), dialect.columns)
+        require_columns(DATA_NAME, as_spelled(absent, list(reading.kinds)), dialect.columns)
         for records in ArrowParser(request, dialect).table_records(table, BlockReport()):
             yield _shifted(records, first)
         first += table.num_rows
@@ -238,6 +173,8 @@ def _is_text(row: object) -> bool:
 
 
 def _listed(rows: Any) -> list[Any]:
+    if hasattr(rows, "to_pylist"):  # an Arrow array
+        return list(rows.to_pylist())
     return list(rows) if isinstance(rows, Iterable) and not hasattr(rows, "tocsr") else [rows]
 
 

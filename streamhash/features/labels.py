@@ -9,6 +9,7 @@ import numpy as np
 from streamhash._support.checks import note, warn
 from streamhash.features.planned.collections import ELEMENT_BREAK
 from streamhash.features.planned.fields import Spelling, are_words, values_as
+from streamhash.features.ranks import exact_ranks
 from streamhash.features.sample import Sample, SampledBlocks
 from streamhash.features.values import MISSING, NUMBER, OTHER, distinct_texts, read_numbers
 from streamhash.formats.cells import LIST, SEPARATOR, TEXT, Cells, CellTable, decoded
@@ -33,6 +34,8 @@ def _label_set(text: str, reading: Reading) -> list[str]:
 
 def read_targets(table: CellTable, place: int, decimal: str, reading: Reading) -> Targets:
     """Read a column of labels. A cell that is a list has several."""
+    if reading.label_form == "rank":
+        return Targets(exact_ranks(table, place, decimal))
     are_names = bool(reading.named_labels)
     cells = table.column(place)
     numbers, kinds = read_numbers(table, np.array([place]), decimal)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, cast
 
 import numpy as np
@@ -15,7 +15,7 @@ from streamhash._support.jit.compiler import Array
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import InputError
 from streamhash.formats.arrow.files import CELL_BYTES
-from streamhash.formats.arrow.schema import is_revised, leaves_of
+from streamhash.formats.arrow.schema import has_listed_floats, is_revised, leaves_of
 from streamhash.formats.cells import CellTable, joined_tables
 from streamhash.formats.columns import (
     Request,
@@ -95,10 +95,23 @@ class SampledBlocks:
         return {name: kind for each in leaves for name, (_, kind) in each}
 
     @property
-    def needs_revision(self) -> bool:
-        """Whether the sample would be read otherwise by a reading without a revision."""
+    def least_revision(self) -> int:
+        """The oldest revision that reads the sample as the newest does."""
+        if any(map(has_listed_floats, self.types.values())):
+            return 3
         has_escapes = any(each.escapes and not each.quotes for each in self._dialects)
-        return has_escapes or any(map(is_revised, self.types.values()))
+        return 2 if has_escapes or any(map(is_revised, self.types.values())) else 1
+
+    def holds_booleans(self, key: str) -> bool:
+        """Tell whether a column's values are true and false by their type, and not as texts."""
+        if self.types:
+            return any(
+                column_key(name) == column_key(key) and str(kind) == "bool"
+                for name, kind in self.types.items()
+            )
+        records = islice(self.json_records(), _LEAST_ROWS)
+        values = (each for row in records for name, each in row.items() if column_key(name) == key)
+        return {type(value) for value in values} - {type(None)} == {bool}
 
     def json_records(self) -> Iterator[dict[str, Any]]:
         """Yield the values, by dotted name, of some of the records that are JSON."""

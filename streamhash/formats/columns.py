@@ -39,6 +39,12 @@ def repeated_keys(names: Iterable[str]) -> list[str]:
     return [key for key, count in Counter(map(column_key, names)).items() if key and count > 1]
 
 
+def refuse_repeated(source: str, names: Iterable[str]) -> None:
+    """Refuse columns of typed data that have exactly the same name, as neither can be picked."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{source} has two columns called {listed(repeated[:1])}; rename one")
+
+
 def enclosing_keys(name: str) -> list[str]:
     """Return the keys of a nested column's parents and its own: a, a.b and a.b.c for a.b.c."""
     parts = column_key(name).split(".")
@@ -83,7 +89,8 @@ class Request:
     optional: str | None = None  # the id, which is delivered only if the file is seen to have it
     keeps_empty_rows: bool = True
     drops_totals: bool = False
-    by_value: bool = False  # a typed value is read as its text would be, whatever its type
+    revision: int = 1  # of the rules for typed values: see `formats.reading`
+    exact_bytes: bool = False  # binary values are compared as they are, and not as text
     fields: Mapping[str, str] = field(
         default_factory=dict
     )  # the kinds of those that may stay typed

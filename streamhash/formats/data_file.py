@@ -1,15 +1,22 @@
 """Opening a source in its own format, and cutting it into spans that can be read apart."""
 
+import io
+import shutil
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePosixPath
+from typing import Any
 
-from streamhash._support.display import format_size, only_if
+from streamhash._support.display import format_size, only_if, reason
 from streamhash._support.threads import Stop
-from streamhash.errors import ParseError
-from streamhash.formats.arrow.files import ArrowFile, open_arrow_file
+from streamhash.errors import InputError, ParseError
+from streamhash.formats.arrow.files import ArrowFile
+from streamhash.formats.arrow.ipc import IpcFile
+from streamhash.formats.arrow.library import arrow
+from streamhash.formats.arrow.parquet import ParquetFile
 from streamhash.formats.characters import BYTE_ORDER_MARK
 from streamhash.formats.columns import (
     column_key,
@@ -95,9 +102,30 @@ def _with_partitions(source: Source, dialect: Dialect, reading: Reading) -> Dial
     above = {name: value for name, value in partitions_of(source.path) if column_key(name) in keys}
     in_file = set(map(column_key, dialect.columns))
     constants = (above | dict(source.partitions)).items()
-    return replace(
-        dialect, constants=tuple(each for each in constants if column_key(each[0]) not in in_file)
-    )
+    added = tuple(each for each in constants if column_key(each[0]) not in in_file)
+    return replace(dialect, constants=added, typed_constants=dict(source.typed_partitions))
+
+
+@contextmanager
+def _open_arrow_file(source: Source, format_name: str, stream: Any) -> Iterator[ArrowFile]:
+    """Open a file. One that is piped or compressed is first copied to a temporary file."""
+    name, kind = source.name, "Parquet" if format_name == "parquet" else "Arrow"
+    with ExitStack() as stack:
+        if stream.seekable():
+            file: Any = io.BufferedReader(stream)
+            stack.callback(file.detach)
+        else:
+            shutil.copyfileobj(stream, file := stack.enter_context(tempfile.TemporaryFile()))
+        try:
+            yield (ParquetFile if kind == "Parquet" else IpcFile)(source, file)
+        except (arrow().ArrowException, OSError) as error:
+            if "crypt" in str(error).lower():
+                raise InputError(f"cannot read {name}: the {kind} file is encrypted") from error
+            if getattr(error, "errno", None):
+                raise
+            raise InputError(
+                f"cannot read {name}: the {kind} file is damaged ({reason(error)})"
+            ) from error
 
 
 @contextmanager
@@ -120,7 +148,7 @@ def open_data_file(
     if known and known.schema is not None:
         with (
             open_bytes(source, stop) as raw,
-            open_arrow_file(source, known.format, raw) as file,
+            _open_arrow_file(source, known.format, raw) as file,
         ):
             yield DataFile(TextStream(raw, raw.tell), known, file)
         return
@@ -139,7 +167,7 @@ def open_data_file(
                 text, _with_partitions(source, replace(dialect, encoding=text.encoding), reading)
             )
             return
-        with open_arrow_file(replace(source, span=None), dialect.format, text.stream) as file:
+        with _open_arrow_file(replace(source, span=None), dialect.format, text.stream) as file:
             yield DataFile(text, _with_partitions(source, file.dialect(), reading), file)
 
 

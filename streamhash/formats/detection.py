@@ -26,6 +26,7 @@ _SUFFIXES = {
     "json": "jsonl",
     "pq": "parquet",
     "feather": "arrow",
+    "arrows": "arrow",
     "tab": "tsv",
     "txt": "text",
     "xlsx": "xlsx",
@@ -142,7 +143,9 @@ def dialect_of(name: str, head: bytes, is_whole: bool, reading: Reading) -> Dial
         return Dialect(format_name)
     notes = _encoding_notes(name, head)
     dialect = _text_dialect(name, format_name, head, is_whole, reading)
-    return dialect and replace(dialect, notes=(*notes, *dialect.notes))
+    if dialect is None:
+        return None
+    return replace(dialect, notes=(*notes, *dialect.notes), has_windows_bytes=bool(notes))
 
 
 def _text_dialect(

@@ -55,8 +55,14 @@ def as_written(numbers: Array, names: Iterable[str]) -> Array:
     return np.asarray(np.array(texts, str)[places])
 
 
+def as_names(classes: Array) -> Array:
+    """Return classes that are booleans as their names, and any others as they are."""
+    return np.where(classes, "true", "false") if classes.dtype == np.bool_ else classes
+
+
 def numbers_of(classes: Array) -> Array:
     """Turn labels into their numbers, which is the reverse of `as_written`."""
+    classes = as_names(classes)
     is_named = classes.dtype.kind == "U"
     return np.array(list(map(label_number, classes.tolist()))) if is_named else classes
 
@@ -80,6 +86,7 @@ def named_targets(label_sets: Sequence[Sequence[str]], are_names: bool = False) 
 
 def truth_aliases(classes: Array) -> dict[float, float]:
     """Map the numbers of True, TRUE and true to that of the one among the classes; false alike."""
+    classes = as_names(classes)
     by_truth = (
         {name.lower(): name for name in classes.tolist()[::-1]} if classes.dtype.kind == "U" else {}
     )

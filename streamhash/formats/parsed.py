@@ -63,6 +63,7 @@ class Dialect:
     format: str
     columns: tuple[str, ...] = ()  # as they are written; "" is one without a name
     encoding: str | None = None
+    has_windows_bytes: bool = False  # in its head, which are not UTF-8
     constants: tuple[tuple[str, str], ...] = ()  # further columns and their values, from the path
     notes: tuple[str, ...] = ()  # on what was guessed
     doubts: tuple[str, ...] = ()  # on guesses that may well be wrong
@@ -80,7 +81,10 @@ class Dialect:
     is_cut: bool = False  # this is a span that must end with a record, as another follows
     # Of Parquet and Arrow:
     schema: Any = None
-    write_options: tuple[tuple[str, Any], ...] = ()  # with which Parquet is written in the same way
+    typed_constants: Mapping[str, Any] = field(default_factory=dict)  # where a log gives types
+    index: Any = None  # pandas' range, if its records have that as a further column
+    compression: object = "SNAPPY"  # of Parquet: one codec, or one for each column
+    int96: bool = False  # all its timestamps are of Parquet's old type
 
     @property
     def all_columns(self) -> tuple[str, ...]:

@@ -19,9 +19,8 @@ LINE_ID = "@line"
 """In place of a column: each row's file and line."""
 USUAL_LABELS = ("label", "labels", "target", "class")
 TRAINING_TOKENS = "words:1-2"
-REVISION = 2
-"""The rules by which new readings take values. One without a revision keeps its codes, and so takes
-a float32 as its bits are, a duration as a count of its unit, and COPY's escapes as written."""
+REVISION = 3
+"""The newest rules for taking values. An older reading keeps its codes: see docs/format.md."""
 _MAX_N = 32
 _DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "^A": "\x01"}
 
@@ -108,7 +107,7 @@ class Reading:
     named_labels: bool | None = None  # whether labels are names even if they look like numbers
     open: tuple[str, ...] = ()  # numeric columns that were empty in the sample, and may hold text
     day_first: bool | None = None  # in dates like 3/2/2024
-    label_form: str | None = None  # "amount" for labels like $1,200, or "list" for ones like a,b
+    label_form: str | None = None  # "amount" like $1,200, "list" like a,b, "boolean" or "rank"
     no_label: str | None = None  # a text that stands for a missing label
     plan: Plan | None = None  # of a table; `categorical` then has all its columns but the numbers
     whole_lists: bool | None = None  # a list is one value, so that its order counts, as in `dedupe`
@@ -167,6 +166,8 @@ class Reading:
     @property
     def format_version(self) -> int:
         """The oldest format of stores and models that can hold this reading."""
+        if (self.revision or 1) > 2:
+            return 5
         settings = self.escapes, self.short_rows, self.totals, self.revision
         if any(each is not None for each in settings):
             return 4
@@ -265,7 +266,7 @@ def reading_from_json(data: Mapping[str, Any] | None) -> Reading:
     if "plan" in options:
         columns["plan"] = plan_from_json(options.pop("plan"))
     check_types(reading := Reading(**checked_options(options) | columns))
-    one_of("the revision", reading.revision, (None, REVISION))
+    one_of("the revision", reading.revision, (None, *range(2, REVISION + 1)))
     if reading.plan and reading.plan.tokens is not None:
         parse_ngrams(reading.plan.tokens)
     kinds = {*reading.numeric, *reading.categorical}

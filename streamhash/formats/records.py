@@ -54,7 +54,8 @@ def request_for(reading: Reading, for_queries: bool = False, is_strict: bool = T
         optional=reading.id,
         keeps_empty_rows=for_queries or not reading.label,
         drops_totals=drops_totals(reading),
-        by_value=reading.revision is not None,
+        revision=reading.revision or 1,
+        exact_bytes=bool(reading.whole_lists),
     )
 
 

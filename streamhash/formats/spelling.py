@@ -195,7 +195,7 @@ class RecordSpeller:
                     f"column {name!r} holds an object; name a field in it, like {inner!r}"
                 )
             verbatim = name in request.verbatim or name in request.numbers
-            if request.by_value and isinstance(value, datetime.timedelta):
+            if request.revision >= 2 and isinstance(value, datetime.timedelta):
                 value = value.total_seconds()
             cells.append(cell_of(None if isinstance(value, Mapping) else value, verbatim))
         return cells

@@ -60,10 +60,12 @@ def _expand(name: str, storage_options: StorageOptions, selection: Selection) ->
         for source in list_files(path, storage_options, documents)
     ]
     if not documents:  # of which a README is one too, and whose folders are their classes
-        found = one_split(shown, live_files(found), selection.split, selection.is_test)
+        found = live_files(found, selection.format)
+        found = one_split(shown, found, selection.split, selection.is_test)
     if not found:
         raise InputError(f"{shown} names no data files")
-    if selection.format in TABLE_FORMATS and not all(source.edits for source in found):
+    formats = {source.table_format for source in found}
+    if selection.format in TABLE_FORMATS and formats != {selection.format}:
         raise InputError(f"{shown} is no table with {TABLE_FORMATS[selection.format]}")
     return [_with_member(source, member) for source in found] if member else found
 
@@ -118,7 +120,7 @@ def _with_named_partitions(sources: list[Source]) -> list[Source]:
                 ({column: folders[column] for column in varied} | dict(source.partitions)).items()
             ),
         )
-        if varied and not source.edits
+        if varied and source.table_format not in TABLE_FORMATS
         else source
         for source, folders in zip(sources, in_paths, strict=True)
     ]

@@ -8,12 +8,13 @@ from urllib.parse import unquote
 DELTA_LOG = "_delta_log"
 SAVED_STATE, SAVED_SPLITS = "state.json", "dataset_dict.json"  # of Hugging Face's `save_to_disk`
 _HIDDEN = re.compile(r"\..*|__MACOSX|Thumbs\.db|desktop\.ini", re.IGNORECASE)
-_ABOUT_THE_DATA = re.compile(r".*\.md|(README|LICEN[CS]E|COPYING)(\.\w+)?", re.IGNORECASE)
+# A name with an equals sign is a partition's, whose value may end in anything.
+_ABOUT_THE_DATA = re.compile(r"[^=]*\.md|(README|LICEN[CS]E|COPYING)(\.\w+)?", re.IGNORECASE)
 _LEFT_BY_HUGGING_FACE = re.compile(r"state\.json|dataset_info\.json|cache-\w+\.arrow")
 _LEFT_BY_SPARK = re.compile(
     r"_(SUCCESS|temporary|metadata|common_metadata|spark_metadata|delta_log)|_(committed|started)_.*"
 )
-_SIDE_FILE = re.compile(r"(.+)\.(query|weight|group|init|position|base_margin)")
+_SIDE_FILE = re.compile(r"([^=]+)\.(query|weight|group|init|position|base_margin)")
 
 
 def is_bookkeeping(name: str) -> bool:
@@ -47,10 +48,11 @@ def is_data(relative_path: str, others: Collection[str] = (), documents: bool = 
     path = PurePosixPath(relative_path)
     if any(_HIDDEN.fullmatch(part) or is_bookkeeping(part) for part in path.parts):
         return False
-    is_about = any(map(_ABOUT_THE_DATA.fullmatch, path.parts))
-    return documents or not (
-        is_about or _is_side_file(path, others) or _is_hugging_faces(path, others)
-    )
+    if documents:
+        return True
+    if any(_ABOUT_THE_DATA.fullmatch(part) for part in path.parts):
+        return False
+    return not (_is_side_file(path, others) or _is_hugging_faces(path, others))
 
 
 def is_listed(relative_path: str, others: Collection[str], documents: bool) -> bool:

@@ -58,11 +58,14 @@ class _Pipe(Stream):
         super().close()
 
 
-class _SharedFile(io.RawIOBase):
-    """A reader of an open file, with a position of its own."""
+class SharedFile(io.RawIOBase):
+    """A reader of `size` bytes of an open file from `start` on, with a position of its own."""
 
-    def __init__(self, descriptor: int, size: int) -> None:
-        self._descriptor, self._size, self._position = descriptor, size, 0
+    def __init__(self, descriptor: int, size: int, start: int = 0) -> None:
+        self._descriptor = descriptor
+        self._size = size
+        self._start = start
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -75,7 +78,8 @@ class _SharedFile(io.RawIOBase):
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        count = os.preadv(self._descriptor, [buffer], self._position)
+        room = memoryview(buffer).cast("B")[: max(self._size - self._position, 0)]
+        count = os.preadv(self._descriptor, [room], self._start + self._position)
         self._position += count
         return count
 
@@ -92,12 +96,14 @@ def _open_local(source: Source) -> io.FileIO:
 
 
 def open_raw(source: Source, stop: Stop) -> io.RawIOBase:
+    if source.open_copy:
+        return source.open_copy()
     if is_url(source.path):
         return (WebPage if family_of(source.path) == "http" else RemoteObject)(source, stop)
     if source.is_pipe:
         return _Pipe(source.rest or _open_local(source), stop, source.head)
     if source.rest:
-        return _SharedFile(source.rest.fileno(), source.size or 0)
+        return SharedFile(source.rest.fileno(), source.size or 0)
     file = _open_local(source)
     with contextlib.suppress(OSError, AttributeError):  # the system then reads further ahead
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)

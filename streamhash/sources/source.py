@@ -1,21 +1,14 @@
 """One file, pipe or URL that a job reads."""
 
 import io
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from streamhash._support.files import StorageOptions, is_url
 
 STDIN = "-"
 MEMBER_SEPARATOR = "::"
-
-
-@dataclass(frozen=True)
-class TableEdits:
-    """What a Delta or Iceberg table's log has changed about a Parquet file since it was written."""
-
-    deleted: bytes = field(default=b"", repr=False)  # the ascending numbers of rows, as int64
-    # Today's name of each field, by its id or else by its name in the file. Others are dropped.
-    names: tuple[tuple[int | str, str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -29,7 +22,10 @@ class Source:
     member: str | None = None  # of an archive, or a workbook's sheet
     span: tuple[int, int] | None = None  # only the lines that start in this range of bytes
     partitions: tuple[tuple[str, str], ...] = ()  # from folders like `lang=en` on the way to it
-    edits: TableEdits | None = None  # only a file that a table's log lists has these
+    typed_partitions: tuple[tuple[str, Any], ...] = ()  # the same as Arrow's scalars, from a log
+    table_format: str | None = None  # of the table whose log lists the file
+    columns: frozenset[str] | None = None  # that table's, if the file has others besides
+    open_copy: Callable[[], io.RawIOBase] | None = None  # which has the rows as that log has them
     storage_options: StorageOptions = field(default=None, repr=False)
     head: bytes = field(default=b"", repr=False)  # what has been taken from a pipe already
     rest: io.FileIO | None = field(default=None, repr=False)  # that pipe, which must stay open

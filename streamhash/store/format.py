@@ -26,7 +26,7 @@ from streamhash.sources.progress import RowStats, SourceProgress
 from streamhash.sources.remarks import Outcome, Remark
 from streamhash.store.backends.storage import Storage
 
-NEWEST_VERSION = 4
+NEWEST_VERSION = 5
 METADATA = "zarr.json"
 CHECKSUM_BYTES = 4
 

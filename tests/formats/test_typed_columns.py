@@ -13,6 +13,7 @@ import streamhash as sh
 from streamhash.features import rows
 from streamhash.features.planned.fields import FieldReader, Spelling, values_as
 from streamhash.formats.arrow import files
+from streamhash.formats.arrow import parquet as parquet_reader
 from streamhash.formats.arrow.typed import text_cells, typed_column
 from streamhash.formats.cells import TEXT, CellTable
 from streamhash.formats.plan import Column
@@ -62,7 +63,8 @@ def model():
 @pytest.mark.filterwarnings("ignore::streamhash.StreamHashWarning")
 @pytest.mark.parametrize("seed", range(1, 5))
 def test_every_format_scores_as_the_spelled_cells_do(model, tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(files, "_BLOCK_ROWS", 97)  # which leaves bitmaps with odd offsets
+    for reader in (files, parquet_reader):
+        monkeypatch.setattr(reader, "BLOCK_ROWS", 97)  # which leaves bitmaps with odd offsets
     table = random_table(seed).slice(3)
     pa.csv.write_csv(table, text := tmp_path / "a.csv")
     parquet.write_table(table, grouped := tmp_path / "a.parquet", row_group_size=250)

@@ -1,6 +1,7 @@
 """Folders that are not the sum of their files. The tables are written by their own libraries."""
 
 import datetime
+import itertools
 import json
 import shutil
 import struct
@@ -70,7 +71,7 @@ def test_a_delta_table_gives_its_live_rows_and_partitions(delta, read):
     table = read(delta)
     assert table["n"].to_pylist() == LIVE
     assert table["region"].to_pylist() == rows(LIVE)["region"].to_pylist()
-    assert table["day"].to_pylist() == [f"2024-01-0{1 + n % 2}" for n in LIVE]
+    assert table["day"].to_pylist() == rows(LIVE)["day"].to_pylist()
     assert read(delta, format="delta") == read(delta.parent / "delta*") == table
 
 
@@ -145,6 +146,102 @@ def test_mapped_columns_have_their_present_names(tmp_path, read):
     assert read(tmp_path / "t").to_pylist() == table.to_pylist()
 
 
+def as_deltalake_reads(path):
+    return sorted(pa.table(deltalake.DeltaTable(path).scan()).to_pylist(), key=lambda row: row["n"])
+
+
+def with_mapping(path, edit):
+    """Turn column mapping on for a table that has files already, and then edit its fields."""
+    meta = action_of(path, "metaData")
+    schema, ids = json.loads(meta["schemaString"]), itertools.count(1)
+
+    def mark(fields):
+        for field in fields:
+            field["metadata"] = {
+                "delta.columnMapping.id": next(ids),
+                "delta.columnMapping.physicalName": field["name"],
+            }
+            if isinstance(field["type"], dict):
+                mark(field["type"]["fields"])
+
+    mark(schema["fields"])
+    edit({field["name"]: field for field in schema["fields"]}, schema["fields"])
+    settings = {"delta.columnMapping.mode": "name", "delta.columnMapping.maxColumnId": "99"}
+    meta |= {"schemaString": json.dumps(schema), "configuration": settings}
+    commit(path, {"protocol": {"minReaderVersion": 2, "minWriterVersion": 5}}, {"metaData": meta})
+
+
+NEW_COLUMN = {"delta.columnMapping.id": 50, "delta.columnMapping.physicalName": "col-50"}
+
+
+@pytest.mark.parametrize(
+    ("edit", "first"),
+    [
+        (lambda by_name, _: by_name["region"].update(metadata=NEW_COLUMN), {"region": None}),
+        (lambda by_name, fields: fields.remove(by_name["region"]), {"shop": {"region": "r0"}}),
+        (lambda by_name, _: by_name["region"].update(name="area"), {"area": "east"}),
+        (
+            lambda by_name, _: by_name["shop"]["type"]["fields"][0].update(name="area"),
+            {"region": "east", "shop": {"area": "r0"}},
+        ),
+    ],
+    ids=["dropped and added", "dropped", "renamed", "renamed within"],
+)
+def test_a_delta_table_whose_columns_have_changed(tmp_path, read, edit, first):
+    table = rows(range(6)).append_column("shop", pa.array([{"region": f"r{n}"} for n in range(6)]))
+    deltalake.write_deltalake(path := tmp_path / "t", table, partition_by=["day"])
+    with_mapping(path, edit)
+    found = read(path).to_pylist()
+    assert found == as_deltalake_reads(path)
+    assert first.items() <= found[0].items()
+
+
+@pytest.fixture
+def evolved(tmp_path):
+    """A table whose first file lacks the columns that were added later, the label among them."""
+    path = tmp_path / "evolved"
+    deltalake.write_deltalake(path, rows(range(40)).select(["n", "text"]))
+    later = rows(range(40, 80)).append_column("label", pa.array([0, 1] * 20))
+    deltalake.write_deltalake(path, later, mode="append", schema_mode="merge")
+    return path
+
+
+def test_columns_that_were_added_are_empty_for_earlier_rows(evolved, read, s3):
+    assert read(evolved).to_pylist() == as_deltalake_reads(evolved)
+    s3.system.put(str(evolved), f"{s3.url}/t", recursive=True)
+    assert read(f"{s3.url}/t", storage_options=s3.options) == read(evolved)
+    with pytest.warns(sh.StreamHashWarning, match="40 rows without a label"):
+        assert sh.train(evolved, ignore=["region", "day"]).rows == 40
+
+
+@pytest.mark.slow
+def test_workers_resolve_a_table_for_themselves(evolved, iceberg, read, client, tmp_path):
+    with iceberg.update_schema() as schema:
+        schema.rename_column("region", "area")
+    for path in (evolved, tmp_path / "house/db/t"):
+        assert read(path, client=client) == read(path)
+
+
+def test_columns_that_are_not_the_tables_stay_hidden(tmp_path, read):
+    deltalake.write_deltalake(path := tmp_path / "t", rows(range(6)))
+    hidden = rows(range(6)).append_column("_change_type", pa.array(["insert"] * 6))
+    pq.write_table(hidden, next(path.glob("*.parquet")))
+    assert read(path) == rows(range(6))
+
+
+def test_a_feature_that_changes_no_file_is_read(tmp_path, read):
+    deltalake.write_deltalake(path := tmp_path / "t", rows(range(6)))
+    features = {"readerFeatures": ["typeWidening"], "writerFeatures": ["typeWidening"]}
+    commit(path, {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7} | features})
+    assert read(path) == rows(range(6))
+
+
+def test_a_partition_is_no_readme_whatever_its_value(tmp_path, read):
+    table = rows(range(3)).append_column("site", pa.array(["a.com", "point.md", "b.c.group"]))
+    pq.write_to_dataset(table, tmp_path / "sites", partition_cols=["site"])
+    assert read(tmp_path / "sites") == table
+
+
 def test_an_unknown_feature_is_refused_by_name(tmp_path, read):
     deltalake.write_deltalake(path := tmp_path / "t", rows(range(6)))
     features = {"readerFeatures": ["timeTravel2"], "writerFeatures": ["timeTravel2"]}
@@ -191,6 +288,43 @@ def test_iceberg_columns_that_were_renamed_or_dropped(iceberg, read, tmp_path):
     table = read(tmp_path / "house/db/t")
     assert table.column_names == ["body", "region", "n"]
     assert sorted(table["body"].to_pylist()) == sorted(rows(LIVE)["text"].to_pylist())
+
+
+def test_an_imported_file_follows_a_rename(iceberg, read, tmp_path):
+    table = iceberg.catalog.create_table("db.imported", rows([0]).schema)
+    pq.write_table(rows(range(5)), path := tmp_path / "house/db/imported/a.parquet")
+    table.add_files([f"file://{path}"])
+    with table.update_schema() as schema:
+        schema.rename_column("region", "area")
+    assert read(path.parent)["area"] == rows(range(5))["region"]
+
+
+def test_a_hint_that_lags_brings_back_no_rows(iceberg, read, tmp_path):
+    folder = tmp_path / "house/db/t/metadata"
+    for number, path in enumerate(sorted(folder.glob("*.metadata.json")), 1):
+        path.rename(folder / f"v{number}.metadata.json")
+    (folder / "version-hint.text").write_text("3")
+    assert read(folder.parent)["n"].to_pylist() == LIVE
+
+
+def test_a_dropped_table_is_not_read_for_its_successor(iceberg, read, tmp_path):
+    iceberg.catalog.drop_table("db.t")
+    table = iceberg.catalog.create_table("db.t", rows([0]).schema)
+    table.append(rows([7]))
+    with pytest.raises(InputError, match="two tables share its folder") as refusal:
+        read(tmp_path / "house/db/t")
+    assert read(str(refusal.value).rpartition(" ")[2])["n"].to_pylist() == [7]
+
+
+def test_of_two_logs_the_named_one_is_followed(iceberg, read, tmp_path):
+    deltalake.write_deltalake(path := tmp_path / "house/db/both", rows(range(4)))
+    table = iceberg.catalog.create_table("db.both", rows([0]).schema)
+    table.add_files([f"file://{each}" for each in path.glob("*.parquet")])
+    deltalake.DeltaTable(path).delete("n = 0")
+    assert read(path, format="delta")["n"].to_pylist() == [1, 2, 3]
+    assert read(path, format="iceberg")["n"].to_pylist() == [0, 1, 2, 3]
+    with pytest.warns(sh.StreamHashWarning, match="read as a Delta table.*--format"):
+        assert len(read(path)) == 3
 
 
 def append_deletes(table, path, content, monkeypatch):

@@ -1,6 +1,5 @@
 """What a store holds, as streamhash and as other programs read it."""
 
-import io
 import re
 import resource
 
@@ -13,7 +12,6 @@ from liblinear import liblinearutil
 import streamhash as sh
 from streamhash.store import view as view_module
 from streamhash.store.backends.storage import open_storage
-from streamhash.store.expansion import export
 from streamhash.store.inspection import verify
 from tests.helpers import DATA, ROOT, as_text, python, random_sets, rows_of, topical_sets
 
@@ -94,16 +92,15 @@ def test_labels_sets_and_qids_are_stored_and_exported(write, store):
     assert data.label_sets == [(1,), (2, 0.5, 7), (), (-0.25,), (4, 4), ()]
     assert np.array_equal(data.labels, [1, np.nan, np.nan, -0.25, np.nan, np.nan], equal_nan=True)
     assert data[[4, 1]].label_sets == [(4, 4), (2, 0.5, 7)]
-    export(data._view, text := io.BytesIO())
-    exported = rows_of(sh.read_libsvm(write(text.getvalue())))
+    data.to_libsvm(path := write(b""))
+    exported = rows_of(sh.read_libsvm(path))
     assert [row[:2] for row in exported] == [row[:2] for row in original]
     assert [row.ids for row in exported] == [(row.indices + 1).tolist() for row in data.to_csr()]
 
 
 def test_liblinear_reads_the_export(dataset, tmp_path):
     data = dataset(*topical_sets(300), k=40, b=6)
-    with (path := tmp_path / "export.svm").open("wb") as file:
-        export(data._view, file)
+    data.to_libsvm(path := tmp_path / "export.svm")
     labels, matrix = liblinearutil.svm_read_problem(str(path), return_scipy=True)
     assert np.array_equal(labels, data.labels)
     assert (matrix != data.to_csr()[:, : matrix.shape[1]]).nnz == 0

@@ -1,6 +1,5 @@
 """Stores of format 2 do all that others do."""
 
-import io
 import json
 import re
 
@@ -13,7 +12,6 @@ import streamhash as sh
 from streamhash.store import addresses, chunks
 from streamhash.store import view as view_module
 from streamhash.store.backends.storage import open_storage
-from streamhash.store.expansion import export
 from streamhash.store.inspection import verify
 from tests import reference
 from tests.helpers import DATA, ROOT, arrays, hash_in_blocks, valued_rows, valued_text
@@ -74,11 +72,9 @@ def test_mapped_copied_and_straddling_rows_train_alike(data, monkeypatch):
     assert np.array_equal(sh.train(data, C=1).decision_function(data), expected)
 
 
-def test_the_export_reads_back_as_the_matrix(data):
-    export(data._view, text := io.BytesIO())
-    matrix, labels = load_svmlight_file(
-        io.BytesIO(text.getvalue()), n_features=300 << 9, zero_based=False
-    )
+def test_the_export_reads_back_as_the_matrix(data, tmp_path):
+    data.to_libsvm(path := tmp_path / "export.svm")
+    matrix, labels = load_svmlight_file(str(path), n_features=300 << 9, zero_based=False)
     assert (matrix != data.to_csr()).nnz == 0
     assert np.array_equal(labels, data.labels)
 

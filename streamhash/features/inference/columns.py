@@ -22,7 +22,8 @@ from streamhash.features.planned.planning import make_plan, resolved_crosses
 from streamhash.features.roles import with_time
 from streamhash.features.sample import Sample, SampledBlocks
 from streamhash.features.values import OTHER, read_numbers
-from streamhash.formats.arrow.schema import is_amount, is_chat
+from streamhash.formats.arrow.schema import is_amount, is_binary, is_chat
+from streamhash.formats.cells import Cells
 from streamhash.formats.columns import (
     Request,
     as_spelled,
@@ -36,7 +37,14 @@ from streamhash.formats.columns import (
 from streamhash.formats.json.parser import TOO_DEEP
 from streamhash.formats.parsed import BlockReport
 from streamhash.formats.plan import Column, Plan
-from streamhash.formats.reading import LINE_ID, PLAN_OPTIONS, TRAINING_TOKENS, USUAL_LABELS, Reading
+from streamhash.formats.reading import (
+    LINE_ID,
+    PLAN_OPTIONS,
+    REVISION,
+    TRAINING_TOKENS,
+    USUAL_LABELS,
+    Reading,
+)
 from streamhash.formats.records import RecordParser, drops_totals
 from streamhash.formats.spelling import Chat
 from streamhash.sources.blocks import START
@@ -136,7 +144,7 @@ def _parsed(sampled: SampledBlocks, names: list[str], reading: Reading) -> Sampl
         numbers=frozenset(key for key in keys if key not in types or is_amount(types[key])),
         verbatim=frozenset(labels),
         drops_totals=drops_totals(reading),
-        by_value=True,
+        revision=REVISION,
     )
     return sampled.parse(request)
 
@@ -185,9 +193,19 @@ def _with_plan(
     )
 
 
-def _for_comparing(reading: Reading, sample: Sample, free: list[str], tokens: str) -> Reading:
+def _is_utf8(cells: Cells) -> bool:
+    raw = b" ".join(map(cells.raw, range(len(cells.starts))))
+    return raw.decode("utf-8", "ignore").encode() == raw and b"\0" not in raw
+
+
+def _for_comparing(
+    reading: Reading, sample: Sample, free: list[str], tokens: str, types: Mapping[str, Any]
+) -> Reading:
     """Return the reading by which records are compared: their prose, or else all their cells."""
     kinds = find_kinds(sample, free, {})
+    for name, place in zip(free, sample.places(free), strict=True):
+        if name in types and is_binary(types[name]) and not _is_utf8(sample.cells.column(place)):
+            kinds[name] = "category"  # random bytes look like words
     if texts := [name for name in free if kinds[name] == "text"]:
         note(
             f"records are compared by their text in {listed(texts)}; if not, see --text, "
@@ -336,10 +354,13 @@ def reading_of_columns(
     sample = _parsed(sampled, features, reading)
     if reading.label and columns:
         reading = with_label_form(reading, sample, purpose.task)
+        if sampled.holds_booleans(str(reading.label)):
+            reading = replace(reading, label_form="boolean")
     if is_text:
         return with_time(name, reading, sample, guesses=False), sample
     if purpose.tokens:
-        return _for_comparing(reading, sample, as_spelled(free, columns), purpose.tokens), sample
+        names = as_spelled(free, columns)
+        return _for_comparing(reading, sample, names, purpose.tokens, sampled.types), sample
     if planned := _planned(sources, reading, sample, features, given, purpose):
         return planned, sample
     reading = with_plain_kinds(name, reading, sample, as_spelled(free, columns), sampled)

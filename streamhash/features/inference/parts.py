@@ -7,7 +7,7 @@ import numpy as np
 from streamhash._support.checks import note
 from streamhash._support.display import counted
 from streamhash.features.sample import SampledBlocks
-from streamhash.formats.arrow.columns import Parts, column_at
+from streamhash.formats.arrow.columns import Parts, column_at, elements_of
 from streamhash.formats.arrow.library import arrow
 from streamhash.formats.arrow.schema import find_leaves, has_parts, is_vector
 from streamhash.formats.columns import column_key, listed
@@ -23,9 +23,9 @@ def _typed_parts(sampled: SampledBlocks, name: str) -> list[str]:
     for _, block in sampled.blocks:
         if block.table is not None and (leaf := find_leaves([name], block.table.schema)[0]):
             column, rest = column_at(block.table, leaf.path)
-            if rest or not has_parts(column.type):
+            if not has_parts(column.type) and not elements_of(column, rest):
                 return []
-            parts = Parts(column)
+            parts = Parts(column, rest)
             names = names | {column_key(each): each for each in parts.names}
             sizes |= set(np.unique(parts.sizes).tolist()) - {0}
     fits = len(sizes) == 1 if is_vector(kind) else len(names) <= _MOST_KEYS

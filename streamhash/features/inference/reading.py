@@ -26,7 +26,13 @@ from streamhash.features.inference.known import (
     features_present,
 )
 from streamhash.features.labels import with_text_labels
-from streamhash.features.sample import SAMPLE_BYTES, Sample, readable_again, sample_blocks
+from streamhash.features.sample import (
+    SAMPLE_BYTES,
+    Sample,
+    SampledBlocks,
+    readable_again,
+    sample_blocks,
+)
 from streamhash.formats import vw
 from streamhash.formats.characters import BYTE_ORDER_MARK
 from streamhash.formats.column_checks import telling_guesses
@@ -73,6 +79,8 @@ def _is_blank(source: Source) -> bool:
 
 def _detected_format(source: Source, prose: bool) -> str:
     head = b""
+    if source.open_copy:
+        return "parquet"
     if source.is_pipe or (is_url(source.path) and format_by_name(source.name) is None):
         return "libsvm"
     with suppress(InputError), open_text(source, Stop()) as text:  # the job will tell the fault
@@ -225,6 +233,15 @@ def _new_reading(
         return _as_vw(first, with_keys(reading, []), dialect), sources, None
     with telling_guesses(first.name, dialect):
         reading, sample = reading_of_columns(sources, newest, sampled, given, purpose)
-    if purpose.plans != "always" and not (purpose.tokens or reading.plan or sampled.needs_revision):
-        reading = replace(reading, revision=None)  # so that the store keeps an older format
-    return reading, sources, sample
+    return replace(reading, revision=_revision(reading, sampled, purpose)), sources, sample
+
+
+def _revision(reading: Reading, sampled: SampledBlocks, purpose: Purpose) -> int | None:
+    """Return the oldest revision that will do, so that a store or a model keeps an older format."""
+    if "list" in reading.kinds.values():
+        return 3
+    if reading.is_table and not reading.plan and sampled.least_revision == 3:
+        return 3
+    if purpose.plans == "always" or purpose.tokens or reading.plan or sampled.least_revision > 1:
+        return 2
+    return None

@@ -1,8 +1,9 @@
 """From the columns of an Arrow table to cells, by the rules of `formats.spelling`."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,15 @@ from streamhash._support.jit import Array
 from streamhash.errors import InputError
 from streamhash.formats.arrow.files import take_rows
 from streamhash.formats.arrow.library import arrow
-from streamhash.formats.arrow.schema import INT96_MARK, Leaf, Path, find_leaves
-from streamhash.formats.arrow.typed import PER_SECOND, amounts_of, text_cells, typed_column
+from streamhash.formats.arrow.schema import (
+    INT96_MARK,
+    Leaf,
+    Path,
+    find_leaves,
+    is_binary,
+    without_dictionaries,
+)
+from streamhash.formats.arrow.typed import DAY, PER_SECOND, amounts_of, text_cells, typed_column
 from streamhash.formats.cells import DOUBLE, CellTable, joined_tables
 from streamhash.formats.columns import ABSENT, Request, column_key, listed
 from streamhash.formats.parsed import (
@@ -62,14 +70,36 @@ def _respelt_cells(column: Any) -> CellTable:
     return CellTable.of(list(map(cell_of, texts)), len(texts), 1).take(coded.indices.to_numpy())
 
 
-def without_dictionary(column: Any) -> Any:
-    """Return an array's values. Arrow cannot gather string views, so Python does."""
+def plain_values(column: Any) -> Any:
+    """Return an array without dictionaries. Arrow cannot gather string views, so Python does."""
     pa = arrow()
     if not pa.types.is_dictionary(column.type):
         return column
     if "view" in str(column.type):
         return pa.array(column.to_pylist(), pa.large_string())
     return column.dictionary_decode()
+
+
+def one_array(chunks: Any) -> Any:
+    """Join a column's chunks. Together their dictionaries might outgrow their indices."""
+    if chunks.num_chunks == 1:
+        return chunks.chunk(0)
+    pa = arrow()
+    plain_type = without_dictionaries(pa.field("", chunks.type)).type
+    if plain_type == chunks.type:
+        return chunks.combine_chunks()
+    parts = [plain_values(chunk).cast(plain_type) for chunk in chunks.chunks]
+    return pa.chunked_array(parts, plain_type).combine_chunks()
+
+
+def _interval_seconds(column: Any) -> Any:
+    intervals = column.to_pylist()
+    if any(each and each.months for each in intervals):
+        raise ValueError("an interval of months has no fixed length")
+    seconds = [
+        None if each is None else each.days * DAY + each.nanoseconds / 1e9 for each in intervals
+    ]
+    return arrow().array(seconds, "float64")
 
 
 def _by_value(column: Any) -> Any:
@@ -83,35 +113,79 @@ def _by_value(column: Any) -> Any:
     return column.cast("string").cast("float64") if pa.types.is_float32(column.type) else column
 
 
+def _as_hex(column: Any) -> Any:
+    """Spell bytes so that no rule for text, such as trimming, can make two of them equal."""
+    return arrow().array([value and value.hex() for value in column.to_pylist()], "large_string")
+
+
+def _is_list(column: Any) -> bool:
+    types = arrow().types
+    return bool(types.is_nested(column.type) and not types.is_struct(column.type))
+
+
+def _stored(column: Any) -> Any:
+    column = plain_values(column)
+    return column.storage if isinstance(column.type, arrow().BaseExtensionType) else column
+
+
 def column_at(table: Any, path: Path) -> tuple[Any, list[str]]:
     """Follow a path through structs. Return that column, and the rest of the path within lists."""
-    pa, column = arrow(), table.column(path[0])
-    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    column = one_array(table.column(path[0]))
     rest = list(path[1:])
-    while rest and pa.types.is_struct(column.type):
+    while rest and arrow().types.is_struct(column.type):
         column = column.flatten()[column.type.get_field_index(rest.pop(0))]
-    column = without_dictionary(column)
-    return column.storage if isinstance(column.type, pa.BaseExtensionType) else column, rest
+    return _stored(column), rest
+
+
+def elements_of(column: Any, rest: Sequence[str]) -> tuple[Any, Array] | None:
+    """Return the plain values within a column of lists and the row of each, as JSON gives them.
+
+    `rest` names the fields to follow. There is no result if the values are maps or structs.
+    """
+    pa, compute = arrow(), arrow("pyarrow.compute")
+    rows = np.arange(len(column))
+    names = list(rest)
+    while pa.types.is_nested(column.type):
+        if pa.types.is_map(column.type) or not (names or _is_list(column)):
+            return None
+        if _is_list(column):
+            rows = rows.repeat(compute.list_value_length(column).fill_null(0).to_numpy())
+            column = _stored(column.flatten())
+        else:
+            is_present = column.is_valid()
+            rows = rows[is_present.to_numpy(zero_copy_only=False)]
+            column = _stored(compute.struct_field(column.filter(is_present), [names.pop(0)]))
+    return column, rows
+
+
+def _by_row(values: Any, rows: Array, count: int) -> list[list[Any]]:
+    plain = values.to_pylist()
+    return [plain[start:stop] for start, stop in pairwise(rows.searchsorted(range(count + 1)))]
 
 
 class Parts:
     """A column of maps or of vectors, from which a column is taken for each key or place."""
 
-    def __init__(self, column: Any) -> None:
-        pa, compute = arrow(), arrow("pyarrow.compute")
-        self._count, is_map = len(column), pa.types.is_map(column.type)
-        if is_map:
-            column = column.cast(
-                pa.list_(pa.struct([column.type.key_field, column.type.item_field]))
-            )
-        self.sizes = compute.list_value_length(column).fill_null(0).to_numpy()
-        self._values, self._rows = column.flatten(), np.repeat(np.arange(len(column)), self.sizes)
+    def __init__(self, column: Any, rest: Sequence[str]) -> None:
+        """`rest` names the fields that lead to a vector's numbers, within its list."""
+        pa = arrow()
+        self._count = len(column)
+        keys = None
+        if pa.types.is_map(column.type):
+            entries = pa.struct([column.type.key_field, column.type.item_field])
+            column = column.cast(pa.list_(entries))
+            keys = elements_of(column, [entries[0].name])
+            rest = [entries[1].name]
+        if not (elements := elements_of(column, rest)):
+            raise InputError("a map within a list has no columns; --ignore leaves it out")
+        self._values, self._rows = elements
+        self.sizes = np.bincount(self._rows, minlength=len(column))
         self.names = [str(place) for place in range(self.sizes.max(initial=0))]
         self._codes = spans(0 * self.sizes, self.sizes)
-        if is_map:
-            keys, self._values = self._values.flatten()
-            coded = without_dictionary(keys).cast(pa.large_string()).dictionary_encode()
-            self.names, self._codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        if keys:
+            coded = keys[0].cast(pa.large_string()).dictionary_encode()
+            self.names = coded.dictionary.to_pylist()
+            self._codes = coded.indices.to_numpy()
         self._by_code = np.argsort(self._codes, kind="stable")
         self._bounds = offsets(np.bincount(self._codes, minlength=len(self.names)))
         self._codes_of = defaultdict[str, list[int]](list)
@@ -131,7 +205,7 @@ class Parts:
     def column(self, name: str) -> Any:
         places, entries = np.full(self._count, -1), self._entries(name)
         places[self._rows[entries]] = entries
-        return without_dictionary(self._values.take(arrow().array(places, mask=places < 0)))
+        return self._values.take(arrow().array(places, mask=places < 0))
 
 
 class ArrowParser:
@@ -175,7 +249,7 @@ class ArrowParser:
         return self._records(table, self._parts(table), raw, {})
 
     def _parts(self, table: Any) -> dict[Path, Parts]:
-        return {path: Parts(column_at(table, path)[0]) for path in self._wholes}
+        return {path: Parts(*column_at(table, path)) for path in self._wholes}
 
     def _records(
         self, table: Any, parts: dict[Path, Parts], raw: RawRecords, typed: dict[str, TypedColumn]
@@ -191,8 +265,7 @@ class ArrowParser:
     def _typed(self, table: Any, parts: dict[Path, Parts], name: str) -> TypedColumn:
         leaf, found = self._columns[name], None
         if len(leaf.path) == 1 and leaf.part is None:
-            chunks = table.column(leaf.path[0])
-            column = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
+            column = one_array(table.column(leaf.path[0]))
             found = typed_column(column, self._request.fields[name])
         return CodedColumn(self._column(table, parts, name, leaf)) if found is None else found
 
@@ -222,13 +295,28 @@ class ArrowParser:
                 + "--ignore leaves it out"
             ) from error
 
+    def _lists(self, column: Any, rest: list[str]) -> Iterable[Any]:
+        """Return the value of each row of a nested column."""
+        request = self._request
+        if elements := (request.exact_bytes or request.revision >= 3) and elements_of(column, rest):
+            values, rows = elements
+            if str(values.type) in ("float", "halffloat"):
+                return _by_row(_by_value(values), rows, len(column))
+            if request.exact_bytes and is_binary(values.type):
+                return _by_row(_as_hex(values), rows, len(column))
+        field = ".".join(["", *rest])
+        return (flattened({"": value}).get(field) for value in column.to_pylist())
+
     def _cells(self, name: str, column: Any, rest: list[str], is_int96: bool) -> CellTable:
         types, request = arrow().types, self._request
         if types.is_nested(column.type):
-            field = ".".join(["", *rest])
-            values = (flattened({"": value}).get(field) for value in column.to_pylist())
-            return CellTable.of([cell_of(value) for value in values], len(column), 1)
-        column = _by_value(column) if request.by_value else column
+            return CellTable.of(list(map(cell_of, self._lists(column, rest))), len(column), 1)
+        if types.is_interval(column.type):
+            column = _interval_seconds(column)
+        if request.exact_bytes and is_binary(column.type):
+            column = _as_hex(column)
+        if request.revision >= 2:
+            column = _by_value(column)
         is_number = name in request.numbers and name not in request.verbatim
         if types.is_floating(column.type) and name not in request.verbatim:
             if not is_number:

@@ -1,7 +1,7 @@
 """The columns of an Arrow schema: its nested fields, its maps' keys and its vectors' numbers."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from streamhash.formats.arrow.library import arrow
@@ -19,16 +19,49 @@ def _is_list(kind: Any) -> bool:
     return bool(arrow().types.is_nested(kind)) and hasattr(kind, "value_type")
 
 
+def with_leaves(field: Any, edit: Callable[[Any], Any]) -> Any:
+    """Return a field in which each type that is not nested has been edited."""
+    pa, kind = arrow(), field.type
+    if pa.types.is_struct(kind):
+        kind = pa.struct([with_leaves(each, edit) for each in kind])
+    elif pa.types.is_map(kind):
+        kind = pa.map_(with_leaves(kind.key_field, edit), with_leaves(kind.item_field, edit))
+    elif pa.types.is_large_list(kind):
+        kind = pa.large_list(with_leaves(kind.value_field, edit))
+    elif pa.types.is_list(kind) or pa.types.is_fixed_size_list(kind):
+        kind = pa.list_(with_leaves(kind.value_field, edit), getattr(kind, "list_size", -1))
+    else:
+        kind = edit(kind)
+    return field.with_type(kind)
+
+
+def without_dictionaries(field: Any) -> Any:
+    """Return a field whose values are all plain."""
+    is_dictionary = arrow().types.is_dictionary
+    return with_leaves(field, lambda kind: kind.value_type if is_dictionary(kind) else kind)
+
+
 def is_amount(kind: Any) -> bool:
     types = arrow().types
     kind = kind.value_type if types.is_dictionary(kind) else kind
     tests = types.is_integer, types.is_floating, types.is_decimal, types.is_duration
-    return any(test(kind) for test in tests)
+    return any(test(kind) for test in tests) or bool(types.is_interval(kind))
+
+
+def is_binary(kind: Any) -> bool:
+    kind = getattr(kind, "storage_type", kind)
+    kind = kind.value_type if arrow().types.is_dictionary(kind) else kind
+    return "binary" in str(kind) and not arrow().types.is_nested(kind)
 
 
 def is_revised(kind: Any) -> bool:
     """Tell whether a type's values depend on the reading's revision."""
     return re.search(r"duration|\b(half)?float\b", str(kind)) is not None
+
+
+def has_listed_floats(kind: Any) -> bool:
+    """Tell whether a type has lists of narrow floats, which revision 3 reads in a new way."""
+    return re.search(r"(list|map)<.*\b(half)?float\b", str(kind)) is not None
 
 
 def is_chat(kind: Any) -> bool:
@@ -42,6 +75,8 @@ def is_chat(kind: Any) -> bool:
 
 def _leaves(path: Path, kind: Any, is_listed: bool) -> Iterator[tuple[Path, Any]]:
     pa = arrow()
+    if isinstance(kind, pa.BaseExtensionType) and _is_list(kind.storage_type):  # as a tensor is
+        kind = kind.storage_type
     if pa.types.is_map(kind):
         yield path, kind
     elif _is_list(kind):

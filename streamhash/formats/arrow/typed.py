@@ -13,7 +13,7 @@ from streamhash.formats.cells import MARGIN, CellTable
 from streamhash.formats.parsed import CodedColumn, TypedColumn
 
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_DAY = 86_400
+DAY = 86_400
 _FIRST_SECOND, _LAST_SECOND = -30_610_224_000, 253_402_300_799  # of the years that have four digits
 _WHOLE_MINUTE_ZONES = 94_694_400  # from 1973; earlier offsets had seconds, which their text lacks
 _NAN_IF_NULL = np.array([np.nan, 0.0])
@@ -62,7 +62,7 @@ def amounts_of(column: Any) -> Array | None:
 def _instants(column: Any) -> Array | None:
     types, kind = arrow().types, column.type
     if types.is_date32(kind):
-        seconds = _numbers(column, "i4") * np.int64(_DAY)
+        seconds = _numbers(column, "i4") * np.int64(DAY)
     elif types.is_timestamp(kind):
         seconds = _numbers(column, "i8") // PER_SECOND[kind.unit]
     else:
@@ -70,7 +70,7 @@ def _instants(column: Any) -> Array | None:
     is_local = types.is_timestamp(kind) and kind.tz not in (None, "UTC")
     first = _WHOLE_MINUTE_ZONES if is_local else _FIRST_SECOND
     instants = _with_nulls(seconds.astype(np.float64), column)
-    return None if ((instants < first) | (instants > _LAST_SECOND - _DAY)).any() else instants
+    return None if ((instants < first) | (instants > _LAST_SECOND - DAY)).any() else instants
 
 
 def text_cells(column: Any) -> CellTable:

@@ -18,7 +18,7 @@ from streamhash._support.jit import Array
 from streamhash.errors import ModelError
 from streamhash.store.format import check_version
 
-_FORMAT, _NEWEST_VERSION = "streamhash-model", 4
+_FORMAT, _NEWEST_VERSION = "streamhash-model", 5
 _DAMAGE = (
     ArithmeticError,
     AttributeError,

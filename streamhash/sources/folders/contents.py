@@ -1,17 +1,12 @@
 """A folder's files as the reader of a table's log sees them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-
-import google_crc32c
-import numpy as np
 
 from streamhash._support.display import printable
-from streamhash._support.jit import Array
 from streamhash.errors import InputError
 from streamhash.sources.listing import list_files
 from streamhash.sources.raw import read_whole
-from streamhash.sources.source import Source, TableEdits
+from streamhash.sources.source import Source
 
 
 class Contents:
@@ -38,24 +33,3 @@ class Contents:
 
     def read(self, path: str) -> bytes:
         return read_whole(self.source(path))
-
-
-def edited(
-    source: Source,
-    partitions: dict[str, object],
-    deleted: Array,
-    names: dict[int | str, str],
-) -> Source:
-    """Return a table's file with what the log says of it. Its stamp covers that too."""
-    edits = TableEdits(np.unique(deleted).astype(np.int64).tobytes(), tuple(names.items()))
-    stamp = source.stamp
-    if edits.deleted:
-        stamp = f"{stamp}:{google_crc32c.value(edits.deleted)}"
-    values = tuple((column, _spelled(value)) for column, value in partitions.items())
-    return replace(source, stamp=stamp, partitions=values, edits=edits)
-
-
-def _spelled(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return "" if value is None else str(value)

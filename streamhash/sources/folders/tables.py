@@ -6,7 +6,8 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TypeAlias
+from dataclasses import replace
+from typing import NamedTuple
 
 from streamhash._support.checks import note, warn
 from streamhash._support.display import counted
@@ -26,8 +27,6 @@ TABLE_FORMATS: dict[str | None, str] = {
 }
 _DATA_SUFFIXES = (".parquet", ".arrow")
 
-_Reader: TypeAlias = Callable[[Contents], list[Source]]
-
 
 def _saved_shards(folder: Contents) -> list[Source]:
     """Return the shards of a data set that Hugging Face saved. Earlier saves leave others."""
@@ -38,39 +37,64 @@ def _saved_shards(folder: Contents) -> list[Source]:
     return [folder.source(name) for name in names]
 
 
-# Each kind's name, a file that marks its root, and what finds its live files.
-_KINDS: list[tuple[str, re.Pattern[str], _Reader]] = [
-    ("a Delta table", re.compile(rf"(.*?/){DELTA_LOG}/.+"), delta_files),
-    ("an Iceberg table", re.compile(rf"(.*/){METADATA.pattern}"), iceberg_files),
-    ("a saved data set", re.compile(rf"(.*/){re.escape(SAVED_STATE)}"), _saved_shards),
+class _Kind(NamedTuple):
+    format: str
+    title: str
+    mark: re.Pattern[str]  # of a file that shows the table's root
+    live_files: Callable[[Contents], list[Source]]
+
+
+_KINDS = [
+    _Kind("delta", "a Delta table", re.compile(rf"(.*?/){DELTA_LOG}/.+"), delta_files),
+    _Kind("iceberg", "an Iceberg table", re.compile(rf"(.*/){METADATA.pattern}"), iceberg_files),
+    _Kind(
+        "saved", "a saved data set", re.compile(rf"(.*/){re.escape(SAVED_STATE)}"), _saved_shards
+    ),
 ]
 
 
-def live_files(found: Sequence[Source]) -> list[Source]:
+def live_files(found: Sequence[Source], wanted_format: str | None) -> list[Source]:
     """Return a listing in which each table has just the files that its log lists."""
-    kinds = {
-        marked[1]: (what, reader)
-        for what, mark, reader in _KINDS
-        for source in found
-        if (marked := mark.fullmatch(source.path))
-        and (len(found) > 1 or reader is not _saved_shards)
-    }
+    kinds = defaultdict[str, list[_Kind]](list)  # by root
+    for kind in _KINDS:
+        if kind.format != "saved" or len(found) > 1:  # or else that file itself was named
+            marks = filter(None, (kind.mark.fullmatch(source.path) for source in found))
+            for root in {mark[1] for mark in marks}:
+                kinds[root].append(kind)
     roots = sorted(kinds, key=len, reverse=True)
     groups = defaultdict[str, list[Source]](list)  # a file outside any table is a group of its own
     for source in found:
         groups[next(filter(source.path.startswith, roots), source.path)].append(source)
     live = []
     for root, sources in groups.items():
-        live += _table_files(Contents(root, sources), *kinds[root]) if root in kinds else sources
+        if root in kinds:
+            folder = Contents(root, sources)
+            sources = _table_files(folder, _one_kind(folder, kinds[root], wanted_format))
+        live += sources
     return live
 
 
-def _table_files(folder: Contents, what: str, reader: _Reader) -> list[Source]:
-    by_name = {source.name: source for source in reader(folder)}
+def _one_kind(folder: Contents, kinds: list[_Kind], wanted_format: str | None) -> _Kind:
+    """Pick the log to follow. A converter may have added a second one, which can lag."""
+    for kind in kinds:
+        if kind.format == wanted_format:
+            return kind
+    if kinds[1:] and kinds[1].format in TABLE_FORMATS:
+        warn(
+            f"{folder.name} is read as {kinds[0].title}, but is also {kinds[1].title}, whose rows "
+            "may differ; --format says which is meant"
+        )
+    return kinds[0]
+
+
+def _table_files(folder: Contents, kind: _Kind) -> list[Source]:
+    live = (replace(source, table_format=kind.format) for source in kind.live_files(folder))
+    by_name = {source.name: source for source in live}
     present = {each.name for each in folder.files.values() if each.name.endswith(_DATA_SUFFIXES)}
-    if stale := [name for name in present - by_name.keys() if DELTA_LOG not in name]:
+    stale = [name for name in present - by_name.keys() if DELTA_LOG not in name]
+    if stale and folder.name not in by_name:
         note(
-            f"{folder.name} is {what} of {counted(len(by_name), 'live file')}, so "
+            f"{folder.name} is {kind.title} of {counted(len(by_name), 'live file')}, so "
             f"{counted(len(stale), 'other')} went unread; naming a file reads it anyway"
         )
     return [by_name[name] for name in natural_order(by_name)]
@@ -92,7 +116,7 @@ def warn_of_table_files(sources: Sequence[Source]) -> None:
         re.sub(r"(/[^/]*=[^/]*)*/[^/]*$", "", source.path): source
         for source in sources
         if source.name.endswith(".parquet")
-        and not source.edits
+        and not source.table_format
         and family_of(source.path) != "http"
     }
     for root, source in roots.items():
