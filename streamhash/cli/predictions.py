@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
-from streamhash._support.display import format_number, only_if, tsv_cell
+from streamhash._support.display import format_label, format_number, only_if, tsv_cell
 from streamhash._support.files import location
 from streamhash._support.jit import Array
 from streamhash.curation.predictions import PredictionColumns
@@ -43,7 +43,7 @@ def _lines(model: Model, scores: Array, args: Namespace) -> list[str]:
         return [" ".join(map("{:.8g}".format, row)) for row in values.tolist()]
     predicted = predictions(model, scores)
     if isinstance(predicted, np.ndarray):
-        written = tsv_cell if predicted.dtype.kind == "U" else format_number
+        written = format_number if predicted.dtype.kind == "f" else tsv_cell
         return list(map(written, predicted.tolist()))
     return [",".join(map(_listed_label, labels)) for labels in predicted]
 
@@ -90,7 +90,7 @@ class _Table:
         }
         if columns.figure and scores.shape[1] > 1 and not columns.top:
             names = (
-                each if isinstance(each, str) else format_number(each) for each in classes.tolist()
+                each if isinstance(each, str) else format_label(each) for each in classes.tolist()
             )
             table |= zip(
                 (f"{columns.figure}_{name}" for name in names),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from streamhash._support.files import PathLike, StorageOptions, location, temporary_folder
+from streamhash._support.files import PathLike, StorageOptions, location
 from streamhash._support.jit import Array
 from streamhash.curation.criterion import Criterion, Verdict, criterion_for
 from streamhash.curation.ranking import Decisions, Keys
@@ -15,10 +15,11 @@ from streamhash.errors import InputError, UsageError
 from streamhash.formats.reading import ReadingOptions, checked_options
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.jobs.copying.excerpts import first_words
-from streamhash.jobs.copying.in_memory import are_files, written
 from streamhash.jobs.copying.reading import Files
 from streamhash.jobs.copying.writing import Choice, refuse_inputs
+from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import job_options
+from streamhash.jobs.spooling import spooled_records
 from streamhash.learn.model.model import Model, load_model
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.source import Source
@@ -201,14 +202,12 @@ def filter(
     destination = None if output is None else Destination(location(output), storage_options)
     given = checked_options(reading)
     with ExitStack() as stack:
-        if not are_files(data):
+        if not are_paths(data, "paths or texts"):
             if client is not None:
                 raise UsageError("a cluster filters files, and not rows in memory")
-            folder, texts = (
-                stack.enter_context(temporary_folder()),
-                given.get("text", model.reading.text),
-            )
-            if (data := written(data, folder, texts, ())) is None:
+            texts = given.get("text", model.reading.text)
+            data = spooled_records(data, texts, stack, is_copied=destination is not None)
+            if data is None:
                 if destination:
                     raise InputError("there are no rows to write")
                 return Filtering(0, criterion.figure, threshold, {}, None, None, Decisions())

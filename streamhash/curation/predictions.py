@@ -39,7 +39,11 @@ class PredictionColumns:
 
     @property
     def example(self) -> dict[str, Array]:
-        return self.of(np.zeros((1, len(self.model.intercepts))))
+        """Some rows that show the columns' types, and a label beyond ASCII if there is one."""
+        scores = np.array([[1.0], [-1.0]])
+        if len(self.model.intercepts) > 1:
+            scores = np.array([[2.0 - str(label).isascii() for label in self.model.classes]])
+        return self.of(scores + self.model.cut)
 
     def figures(self, scores: Array) -> Array:
         """Return the figure of each output."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from streamhash._support.checks import note
-from streamhash._support.display import without_formula
+from streamhash._support.display import format_label, without_formula
 from streamhash._support.jit import Array
 from streamhash.formats.columns import column_key
 
@@ -42,5 +42,7 @@ def as_texts(column: Array, decimal: str = ".") -> list[str]:
         texts = column.tolist()
         spelt = {text: without_formula(text) for text in set(texts)}
         return [spelt[text] for text in texts]
+    if column.dtype.kind == "b":
+        return list(map(format_label, column.tolist()))
     texts = list(map(repr, column.tolist()))
     return texts if decimal == "." else [text.replace(".", decimal) for text in texts]

@@ -6,6 +6,8 @@ from typing import BinaryIO
 
 from streamhash._support.display import printable
 from streamhash.formats.cells import decoded
+from streamhash.formats.columns import parent_keys
+from streamhash.formats.json.parser import decode_record
 from streamhash.formats.parsed import Dialect, RawRecords
 from streamhash.writers.added import Added, as_texts, as_values, free_names
 
@@ -25,8 +27,11 @@ class RecordWriter:
         self._encoder = output.encoding and codecs.getincrementalencoder(output.encoding)()
 
     def _put(self, text: bytes) -> None:
+        if not self._encoder or (self._output.encoding == "utf-8" and text.isascii()):
+            self._file.write(text)
+            return
         try:
-            self._file.write(self._encoder.encode(decoded(text)) if self._encoder else text)
+            self._file.write(self._encoder.encode(decoded(text)))
         except UnicodeEncodeError:
             raise MismatchError("characters that the output's encoding lacks") from None
 
@@ -50,7 +55,7 @@ class JsonWriter(RecordWriter):
 
     def __init__(self, file: BinaryIO, output: Dialect, example: Added) -> None:
         super().__init__(file, output, example)
-        self._names = free_names(example, output.all_columns)
+        self._names = free_names(example, [*output.all_columns, *parent_keys(output.all_columns)])
         self._before = b"[\n"
 
     def write(self, raw: RawRecords, dialect: Dialect, added: Added) -> None:
@@ -73,9 +78,7 @@ class JsonWriter(RecordWriter):
     ) -> list[bytes]:
         for name in (*constants, *self._names):
             key = json.dumps(name).encode()
-            if any(
-                key in each and name in json.loads(decoded(each), strict=False) for each in records
-            ):
+            if any(key in each and name in decode_record(each) for each in records):
                 raise MismatchError(
                     f"a key {name!r} in just some records, which is also to be added"
                 )

@@ -23,7 +23,7 @@ from streamhash.writers.added import Added
 from streamhash.writers.arrow import ArrowWriter
 from streamhash.writers.delimited import DelimitedWriter
 from streamhash.writers.destinations import UnfinishedFolder, file_output, folder_output
-from streamhash.writers.dialects import kind_of, shared_dialect
+from streamhash.writers.dialects import FOLDER_ADVICE, Input, kind_of, shared_dialect
 from streamhash.writers.lines import JsonWriter, MismatchError, RecordWriter
 
 _WRITERS: dict[str, type[RecordWriter]] = {
@@ -73,30 +73,49 @@ def writing(file: BinaryIO, dialect: Dialect, example: Added) -> Iterator[Record
 
 
 class _OneFile:
-    """Writes all records to one file. It is begun with the first, whose source may be a pipe."""
+    """Writes all records to one file.
+
+    Parquet and Arrow are begun at once, so that types which do not fit together are refused before
+    the long work. Text is begun with its first records, as those may come from a pipe.
+    """
 
     def __init__(
-        self, destination: Destination, stack: ExitStack, later: Sequence[Dialect]
+        self,
+        destination: Destination,
+        stack: ExitStack,
+        sources: Sequence[Source],
+        reading: Reading,
     ) -> None:
-        self._destination, self._stack, self._later = destination, stack, later
+        self._destination = destination
+        self._stack = stack
         self._file = stack.enter_context(file_output(destination.name, destination.storage_options))
-        self._first: tuple[Dialect, RecordWriter] | None = None
+        self._inputs = list(_known_inputs(sources, reading))
+        self._writer: RecordWriter | None = None
+        if self._inputs and self._inputs[0].dialect.schema is not None:
+            self._writer = self._begun()
+
+    def _begun(self) -> RecordWriter:
+        name, example = self._destination.name, self._destination.example
+        shared = shared_dialect(name, self._inputs, example)
+        return self._stack.enter_context(writing(self._file, shared, example))
 
     def write(self, records: Records, added: Added) -> None:
         source, dialect, raw = records
-        if not self._first:
-            shared = shared_dialect(self._destination.name, source, [dialect, *self._later])
-            writer = writing(self._file, shared, self._destination.example)
-            self._first = dialect, self._stack.enter_context(writer)
-        first = self._first[0]
+        if not self._writer:
+            later = (each for each in self._inputs if each.source.path != source.path)
+            self._inputs = [Input(source, dialect), *later]
+            self._writer = self._begun()
+        first = self._inputs[0].dialect
         try:
             if kind_of(dialect.format) != kind_of(first.format) or dialect.decimal != first.decimal:
                 raise MismatchError("another format or other columns")
-            self._first[1].write(raw, dialect, added)
+            if dialect.schema is not None and source.is_pipe and dialect.schema != first.schema:
+                raise MismatchError("other columns or types, which a pipe shows too late")
+            self._writer.write(raw, dialect, added)
         except MismatchError as error:
             raise InputError(
                 f"{source.name} has {error}, so it cannot go into this file with the records "
-                "before it; a folder keeps files apart, as in -o kept/"
+                f"before it; {FOLDER_ADVICE}"
             ) from error
 
 
@@ -166,7 +185,7 @@ class Folder:
             self._open.close()
             file = self._open.enter_context(self._folder.created(name))
             file = self._open.enter_context(compressing(file, name))
-            output = shared_dialect(name, source, [dialect])
+            output = shared_dialect(name, [Input(source, dialect)], self._example)
             self._current = name, self._open.enter_context(writing(file, output, self._example))
             self._begun.add(name)
         return self._current[1]
@@ -180,12 +199,12 @@ def _without_partitions(dialect: Dialect, name: str) -> Dialect:
     )
 
 
-def _dialects(sources: Sequence[Source], reading: Reading) -> Iterator[Dialect]:
+def _known_inputs(sources: Sequence[Source], reading: Reading) -> Iterator[Input]:
     """Yield the dialects that can be known before the job. It will report any fault."""
     for source in sources:
         if not source.is_pipe:
             with suppress(InputError), open_data_file(source, reading, Stop()) as opened:
-                yield opened.dialect
+                yield Input(source, opened.dialect)
 
 
 @contextmanager
@@ -205,7 +224,7 @@ def open_output(
     """Open a file or a folder that appears whole, or not at all."""
     with ExitStack() as stack:
         if not destination.is_folder(reading):
-            yield _OneFile(destination, stack, list(_dialects(sources[1:], reading)))
+            yield _OneFile(destination, stack, sources, reading)
             return
         unfinished = stack.enter_context(open_folder(destination, sources))
         names = dict(zip((each.path for each in sources), mirrored_names(sources), strict=True))

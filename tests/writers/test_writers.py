@@ -1,7 +1,6 @@
 """Whatever is read is written back with the same values, and whole or not at all."""
 
 import datetime
-import decimal
 import gzip
 import json
 import random
@@ -14,82 +13,7 @@ from pyarrow import parquet
 
 import streamhash as sh
 from tests.formats.documents import as_jsonl
-
-LEAVES = {
-    pa.int8(): lambda draw: draw.randrange(-128, 128),
-    pa.uint64(): lambda draw: draw.getrandbits(64),
-    pa.float32(): lambda draw: draw.random(),
-    pa.float64(): lambda draw: draw.choice([draw.random(), float("inf"), 1e-300]),
-    pa.bool_(): lambda draw: draw.random() < 0.5,
-    pa.string(): lambda draw: draw.choice(["", "é\n", "null"]),
-    pa.large_binary(): lambda draw: draw.randbytes(3),
-    pa.binary(2): lambda draw: draw.randbytes(2),
-    pa.decimal128(20, 3): lambda draw: decimal.Decimal(draw.randrange(10**19)).scaleb(-3),
-    pa.date32(): lambda draw: draw.randrange(10**5),
-    pa.time64("us"): lambda draw: draw.randrange(10**10),
-    pa.duration("ms"): lambda draw: draw.randrange(10**10),
-    pa.timestamp("us", "UTC"): lambda draw: draw.randrange(2 * 10**17),
-    pa.dictionary(pa.int8(), pa.string()): lambda draw: f"v{draw.randrange(10**6)}",
-}
-
-
-def random_type(draw, depth=3):
-    if not depth or draw.random() < 0.3:
-        return draw.choice(list(LEAVES))
-    inner = random_type(draw, depth - 1)
-    if pa.types.is_dictionary(inner):  # which Arrow cannot read back from within Parquet's lists
-        inner = inner.value_type
-    other = pa.struct([("a", inner), ("b.c", pa.int8())])
-    return draw.choice([pa.list_(inner), pa.large_list(inner), pa.map_(pa.string(), inner), other])
-
-
-def random_value(draw, kind):
-    if draw.random() < 0.15:
-        return None
-    if pa.types.is_map(kind):
-        return [(key, random_value(draw, kind.item_type)) for key in "kl"[: draw.randrange(3)]]
-    if pa.types.is_struct(kind):
-        return {field.name: random_value(draw, field.type) for field in kind}
-    if pa.types.is_nested(kind):
-        return [random_value(draw, kind.value_type) for _ in range(draw.randrange(3))]
-    return LEAVES[kind](draw)
-
-
-def save(table, path):
-    path.parent.mkdir(exist_ok=True)
-    if path.suffix == ".parquet":
-        parquet.write_table(table, path, row_group_size=40)
-        return
-    with (pa.ipc.new_file if path.suffix == ".arrow" else pa.ipc.new_stream)(
-        path, table.schema
-    ) as file:
-        file.write_table(table, 40)
-
-
-def load(path):
-    if path.suffix == ".parquet":
-        file = parquet.ParquetFile(path)
-        groups = map(file.read_row_group, range(file.num_row_groups))
-        return [row for group in groups for row in group.to_pylist()]
-    is_file = path.read_bytes().startswith(b"ARROW1")
-    return (pa.ipc.open_file if is_file else pa.ipc.open_stream)(path).read_all().to_pylist()
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_random_nested_tables_come_back_equal(tmp_path, seed):
-    draw, suffix = random.Random(seed), [".parquet", ".arrow", ".arrows"][seed % 3]
-    kinds = [random_type(draw) for _ in range(5)] + [list(LEAVES)[-1]]
-    expected = []
-    for shard in range(2):
-        columns = {"text": [f"shard {shard} row {row // 2}" for row in range(120)]}
-        for number, kind in enumerate(kinds):
-            columns[f"c{number}"] = pa.array([random_value(draw, kind) for _ in range(120)], kind)
-        save(pa.table(columns), path := tmp_path / "in" / f"{shard}{suffix}")
-        expected += load(path)[::2]
-    for name in ("k.parquet", "k.arrow", "k.arrows", "k/"):
-        sh.dedupe(tmp_path / "in", f"{tmp_path}/{name}", text="text")
-        paths = sorted((tmp_path / name).iterdir()) if name == "k/" else [tmp_path / name]
-        assert [row for path in paths for row in load(path)] == expected
+from tests.writers.test_conservation import load
 
 
 def test_far_dates_of_spark_keep_their_values_at_any_depth(cases):
