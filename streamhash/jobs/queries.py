@@ -1,11 +1,9 @@
 """Rows to score or to look up, in any form, as views with the codes that are expected of them."""
 
-import os
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import fields, replace
-from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeGuard, cast
+from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
 from streamhash._support.checks import warn
 from streamhash._support.files import PathLike, StorageOptions, location
@@ -17,6 +15,7 @@ from streamhash.formats.reading import Reading
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.hashing.inputs import GivenLabels, Rows
+from streamhash.jobs.paths import are_paths, is_path
 from streamhash.jobs.pipeline import JobOptions, Pipeline, job_options, total_bytes
 from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.rows import batch_parts
@@ -54,13 +53,9 @@ class CodeSpec(Protocol):
     def b(self) -> int: ...
 
 
-def _is_path(data: object) -> TypeGuard[PathLike]:
-    return isinstance(data, str | os.PathLike)
-
-
 def find_store(data: Query, storage_options: StorageOptions) -> Storage | None:
     """The storage of the store that `data` is the path of, if it is one."""
-    if _is_path(data) and location(data) != STDIN and "?" not in location(data):
+    if is_path(data) and location(data) != STDIN and "?" not in location(data):
         storage = open_storage(data, storage_options)
         with suppress(OSError):
             storage.stamp(METADATA)
@@ -73,23 +68,6 @@ def stored_view_of(data: Query, storage_options: StorageOptions) -> View | None:
         return view_of(data)
     storage = find_store(data, storage_options)
     return None if storage is None else open_view(storage)
-
-
-def _is_file(text: str) -> bool:
-    with suppress(OSError):  # a document is too long for a name
-        return Path(text).is_file()
-    return False
-
-
-def _are_paths(data: Any, reading: Reading) -> bool:
-    """Tell whether `data` names files. Where texts are expected, each string must name one."""
-    if isinstance(data, InMemory):
-        return False
-    if not isinstance(data, list | tuple) or not data or not all(map(_is_path, data)):
-        return _is_path(data)
-    return not (reading.tokens or reading.format == "vw") or all(
-        not isinstance(each, str) or _is_file(each) for each in data
-    )
 
 
 def with_codes_of(wanted: CodeSpec, view: View) -> View:
@@ -196,16 +174,18 @@ def coded_parts(
     is skipped, `gaps` gets the number of the row that follows it.
     """
     k, b = wanted.k, wanted.b
+    takes_texts = wanted.reading.tokens or wanted.reading.format == "vw"
     if (view := stored_view_of(data, storage_options)) is not None:
         parts = with_codes_of(wanted, view).parts()
-    elif _are_paths(data, wanted.reading):
+    elif not isinstance(data, InMemory) and are_paths(
+        data, "files or texts" if takes_texts else "paths"
+    ):
         parts = _from_text(
             data, wanted, options or job_options(), progress, storage_options, gaps, knows
         )
-        takes_texts = wanted.reading.tokens or wanted.reading.format == "vw"
         if (
             takes_texts
-            and not _is_path(data)
+            and not is_path(data)
             and any(isinstance(each, str) for each in cast("list[Any]", data))
         ):
             parts = _without_content(parts)

@@ -4,12 +4,20 @@ import json
 from pathlib import Path
 
 import numpy as np
+import openpyxl
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 import streamhash as sh
+from streamhash._support.threads import Stop
 from streamhash.cli import main
 from streamhash.cli.commands import duplicates as command
+from streamhash.formats.data_file import open_data_file
+from streamhash.formats.reading import LIBSVM
 from streamhash.similarity import groups
+from streamhash.sources.finding import find_sources
+from streamhash.sources.progress import SourceProgress
 from tests.helpers import as_text, random_sets
 
 
@@ -77,3 +85,39 @@ def test_dedupe(against, write, dataset, tmp_path, monkeypatch, capsys):
     assert expected[0]["dropped"] > 1000
     assert run("800K") == (expected, False)
     assert run("100K") == (expected, True)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_a_repeated_string_is_read_in_blocks_of_the_size_that_was_asked(is_nested, tmp_path):
+    pages = pa.DictionaryArray.from_arrays(
+        np.arange(4000, dtype=np.int32) // 3000, ["", "x" * 10_000]
+    )
+    if is_nested:
+        pages = pa.ListArray.from_arrays(np.arange(4001, dtype=np.int32), pages)
+    parquet.write_table(
+        pa.table({"page": pages}), path := tmp_path / "a.parquet", store_schema=False
+    )
+    with open_data_file(find_sources(path)[0], LIBSVM, Stop(), detects=True) as opened:
+        *blocks, _ = opened.arrow.blocks(None, SourceProgress("a"), 2, 100_000)
+    assert sum(len(block.table) for block in blocks) == 4000
+    assert max(block.table.nbytes for block in blocks) < 600_000
+
+
+@pytest.mark.parametrize("far", ["Z1048576", "XFD40"])
+def test_a_far_cell_of_a_workbook_is_named(far, run):
+    book = openpyxl.Workbook()
+    for row in range(50):
+        book.active.append([f"row {row}", row])
+    book.active["A900000"].number_format = "0.00"  # which takes no room, having no value
+    book.save("tidy.xlsx")
+    book.active[far] = "x"
+    book.save("stray.xlsx")
+    assert run("dedupe tidy.xlsx -o kept.csv --no-header --json")["rows"] == 50
+    assert f"101 cells, yet reaches as far as {far}" in run("dedupe stray.xlsx -o kept.csv", 1).err
+
+
+def test_queries_that_outgrow_the_budget_are_refused_with_the_amount():
+    questions = [f"how far is it from town {row:05} to the next one" for row in range(2000)]
+    with pytest.raises(sh.StreamHashError, match=r"needs 4\.7 MiB .* budget is 1\.0 MiB"):
+        sh.dedupe(questions[:1], containing=questions, memory="1M")
+    assert len(sh.dedupe(questions[:1], containing=questions, memory="5M").containing) == 1

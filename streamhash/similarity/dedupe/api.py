@@ -13,10 +13,10 @@ from streamhash._support.files import (
     PathLike,
     StorageOptions,
     location,
-    temporary_folder,
 )
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import InputError, UsageError
+from streamhash.formats.arrow.frames import index_columns
 from streamhash.formats.reading import (
     PLAN_OPTIONS,
     USUAL_LABELS,
@@ -24,9 +24,10 @@ from streamhash.formats.reading import (
     checked_options,
 )
 from streamhash.hashing.encoder import MAX_FEATURES
-from streamhash.jobs.copying.in_memory import are_files, written
 from streamhash.jobs.copying.writing import refuse_inputs
+from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import job_options
+from streamhash.jobs.spooling import spooled_records
 from streamhash.similarity.dedupe.decisions import NO_DROPS
 from streamhash.similarity.dedupe.job import Job, Outcome, run_locally
 from streamhash.similarity.dedupe.planning import Wanted, plan_job
@@ -185,6 +186,8 @@ def dedupe(
         given["group"] = given["label"]
     if column:
         given["label"] = column
+    if output is not None and (index := index_columns(data)):  # which is copied, and not compared
+        given["ignore"] = (*given.get("ignore", ()), *index)
     options = job_options(
         on_error=on_error,
         threads=1 if client and threads is None else threads,
@@ -197,18 +200,18 @@ def dedupe(
     listing = None if report is None else location(report)
     destination = None if output is None else Destination(location(output), storage_options)
     with ExitStack() as stack:
-        if not are_files(data):
+        if not are_paths(data, "paths or texts"):
             if client is not None:
                 raise UsageError("a cluster de-duplicates files, and not rows in memory")
-            data = _as_file(data, options.given, destination is None, stack)
+            data = _as_file(data, options.given, destination is not None, stack)
             if data is None and destination:
                 raise InputError("there are no rows to write")
             if data is None:
                 return Deduplication(0, *NO_DROPS, [], "no rows")
         elif isinstance(data, list | tuple) and not destination and isinstance(data[0], str):
             note("each of these strings names a file, so the files are de-duplicated")
-        if containing is not None and not are_files(containing):
-            containing = _as_file(containing, {}, False, stack)
+        if containing is not None and not are_paths(containing, "paths or texts"):
+            containing = spooled_records(containing, (), stack, is_copied=False)
             if containing is None:
                 raise InputError("containing has no rows")
         wanted = Wanted(
@@ -229,14 +232,13 @@ def dedupe(
     return result
 
 
-def _as_file(
-    rows: Any, given: Mapping[str, Any], is_only_read: bool, stack: ExitStack
-) -> Path | None:
+def _as_file(rows: Any, given: Mapping[str, Any], is_copied: bool, stack: ExitStack) -> Path | None:
     """Write rows in memory to a temporary file, or return None if there are none."""
-    texts, wanted = given.get("text", ()), []
-    if texts and is_only_read:
+    texts = given.get("text", ())
+    wanted = []
+    if texts and not is_copied:
         wanted = [*texts, *filter(None, map(given.get, ("label", "id", "group"))), *USUAL_LABELS]
-    return written(rows, stack.enter_context(temporary_folder()), texts, wanted)
+    return spooled_records(rows, texts, stack, is_copied=is_copied, wanted=wanted, compares=True)
 
 
 def _run(

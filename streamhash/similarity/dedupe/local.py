@@ -37,7 +37,7 @@ class LocalRows:
         self._ends.write(np.zeros(1, np.int64))
 
     def __len__(self) -> int:
-        return self._priorities.size // 8
+        return self._priorities.size // np.dtype(self._comparison.priority_type).itemsize
 
     def add(self, sketch: Sketch) -> None:
         (indptr, ids, values), codes = sketch.features
@@ -53,7 +53,7 @@ class LocalRows:
             file.write(array.ravel())
 
     def priorities(self) -> Array:
-        return self._priorities.read_into(np.empty(len(self)), 0)
+        return self._priorities.read_into(np.empty(len(self), self._comparison.priority_type), 0)
 
     def marks(self) -> Iterator[Array]:
         for start in range(0, len(self), _RANKS_AT_ONCE):

@@ -18,6 +18,7 @@ from streamhash.rows import offsets, spans
 
 NO_QUERY = -1
 LEAST_LETTERS = 20  # of a query, or about five words. A shorter one could stand in any text.
+BYTES_PER_LETTER = 70  # of the queries, at the peak of building their index
 _SHINGLE = 16
 _LEAST_TELLING = 32  # shingles. A query with fewer must match whole.
 _MOST_SHARING = 8  # queries, for a shingle to tell one from another

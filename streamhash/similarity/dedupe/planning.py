@@ -81,7 +81,7 @@ def _for_sketching(
         label=label,
         ignore=tuple(each for each in reading.unused if each != label),
         named_labels=None,
-        label_form=None,
+        label_form="rank" if keeps_label else None,
     )
     tokenises = comparison.compares and not comparison.texts
     return files.scanning(reading=reading, keeps_texts=True, tokenises=tokenises)

@@ -5,11 +5,11 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from streamhash._support.checks import warn
-from streamhash._support.display import counted, excerpt
+from streamhash._support.checks import memory_budget, warn
+from streamhash._support.display import counted, excerpt, format_size
 from streamhash._support.files import StorageOptions
 from streamhash._support.jit import Array
-from streamhash.errors import InputError
+from streamhash.errors import InputError, SetupError
 from streamhash.features.inference.columns import Purpose
 from streamhash.formats.cells import Cells
 from streamhash.hashing.hasher import MinHasher
@@ -17,6 +17,7 @@ from streamhash.jobs.copying.reading import Files, Reader, require_rows
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.rows import Batch
 from streamhash.similarity.dedupe.passages import (
+    BYTES_PER_LETTER,
     LEAST_LETTERS,
     PassageIndex,
     index_passages,
@@ -67,17 +68,29 @@ def _make_handler() -> Callable[[Batch], tuple[list[tuple[bytes, ...]], Array | 
 def read_queries(inputs: Any, options: JobOptions, storage_options: StorageOptions) -> Queries:
     """Index each text of each record. `options` are those of the corpus."""
     files = _files(inputs, options, storage_options)
-    reader, names, too_short = Reader(files, _make_handler), dict[bytes, str](), list[str]()
+    reader = Reader(files, _make_handler)
+    budget = memory_budget(options.memory)
+    names = dict[bytes, str]()
+    too_short = list[str]()
+    needed = 0
     with closing(reader.batches()) as batches:
         for (rows, ids, shown), lines, _, source in batches:
             for texts, name, start in zip(rows, row_names(ids, source, lines), shown, strict=True):
                 usable = [text for text in texts if len(text) >= LEAST_LETTERS]
                 for text in usable:
-                    names.setdefault(text, name)
+                    if text not in names:
+                        needed += BYTES_PER_LETTER * len(text)
+                        if needed <= budget:  # or else they are only counted, for the error
+                            names[text] = name
                 if not usable:
                     too_short.append(start)
     require_rows(reader.progress)
     where = names_of(files.sources)
+    if needed > budget:
+        raise SetupError(
+            f"indexing the texts of {where} needs {format_size(needed)} of memory, and the budget "
+            f"is {format_size(budget)}; raise --memory, or look for a part of them at a time"
+        )
     if not names:
         raise InputError(f"{where} has no text of {LEAST_LETTERS} letters or more to look for")
     if too_short:

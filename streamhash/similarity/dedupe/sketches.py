@@ -3,21 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamhash._support.display import printable
 from streamhash._support.jit import Array, kernel
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import GOLDEN, mix, mix_array
-from streamhash.errors import InputError
 from streamhash.features.planned.categories import EMPTY_KEY
-from streamhash.features.planned.fields import Spelling, are_words, values_as
 from streamhash.features.planned.rows import side_by_side
 from streamhash.features.tokens import listed_grams, tokenise
-from streamhash.formats.cells import CellTable, joined_cells
-from streamhash.formats.labels import label_number
+from streamhash.formats.cells import joined_cells
 from streamhash.formats.reading import Reading, parse_ngrams
 from streamhash.hashing.encoder import Codes, CpuEncoder, wants_values
 from streamhash.hashing.hasher import MinHasher
@@ -127,6 +123,11 @@ class Comparison:
         return bool(self.texts) and not self.weighs_values
 
     @property
+    def priority_type(self) -> type[np.inexact[Any]]:
+        """A column's values come as `features.ranks` gives them, in two parts."""
+        return np.complex128 if self.keep == "max" else np.float64
+
+    @property
     def text_bits(self) -> int:
         return max(self.texts - 1, 0).bit_length()
 
@@ -144,7 +145,9 @@ class Comparison:
             full[0][:, number :: len(full)] = each[:, number :: len(full)]
         keys = np.vstack([self.bands.keys_of_codes(full[0]), whole])
         kept_codes = full[0] if self.has_store else np.empty((len(whole), 0), full[0].dtype)
-        return Sketch(keys, priorities, Features(rows, kept_codes), marks)
+        return Sketch(
+            keys, priorities.astype(self.priority_type), Features(rows, kept_codes), marks
+        )
 
     def stored_sketch(self, view: View) -> Sketch:
         """Sketch some of a store's rows, which are never dropped."""
@@ -216,7 +219,7 @@ class Sketcher:
                 (cells.stops - cells.starts).sum(axis=1) if cells else np.diff(batch.indptr)
             )
         if keep == "max":
-            return np.nan_to_num(_ordered_values(batch.targets), nan=-np.finfo(float).max)
+            return np.where(np.isnan(batch.labels), -np.finfo(float).max, batch.labels)
         return np.zeros(len(batch))
 
     def _features(self, batch: Batch) -> RowArrays:
@@ -270,31 +273,6 @@ def _sum_codes(codes: Array, sums: Array) -> None:
         for byte in row_codes[len(row_codes) // 8 * 8 :]:
             total = mix(total) + byte
         sums[row] = mix(total)
-
-
-def _ordered_values(targets: Targets) -> Array:
-    """Return a column's numbers, or its amounts or dates as numbers."""
-    if targets.label_set_sizes is not None:
-        raise InputError("--keep max: needs a number or a date in each record, and one has a list")
-    if not targets.names:
-        return targets.labels
-    names = CellTable.of([(name.encode(), 0) for name in targets.names], len(targets.names), 1)
-    amounts, by_month, by_day = (
-        values_as(kind, names, np.zeros(1, np.int64), Spelling(day_first=order))[0]
-        for kind, order in (("number", False), ("date", False), ("date", True))
-    )
-    values = np.where(are_words(amounts) & (by_month == by_day), by_day, amounts)
-    if (unread := np.flatnonzero(are_words(values))).size:
-        raise InputError(
-            printable(
-                "--keep max: needs numbers, or dates with the year first, and not "
-                f"{targets.names[unread[0]][:60]!r}"
-            )
-        )
-    known = dict(
-        zip(map(label_number, targets.names), values.view(np.float64).tolist(), strict=True)
-    )
-    return np.array([known.get(label, label) for label in targets.labels.tolist()])
 
 
 def _with_common_cells_as_one(batch: Batch, common: Array) -> Batch:
