@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.features.in_memory import is_frame
+from streamhash.formats.arrow.frames import is_frame
 from streamhash.formats.spelling import is_missing
 from streamhash.hashing.hasher import MinHasher
 from streamhash.learn.model.model import Model
@@ -302,6 +302,8 @@ class StreamHashRegressor(RegressorMixin, _StreamHashEstimator):  # type: ignore
             If a parameter is out of range, or X and y do not fit together.
         """
         y = validate_data(self, y=y, y_numeric=True)
+        if y.dtype == np.bool_:
+            y = y.astype(np.float64)
         rows = self._rows(X, fitting=True)
         self.model_ = train(rows, labels=y, task="regression", **self.get_params(deep=False))
         return self

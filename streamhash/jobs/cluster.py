@@ -68,6 +68,8 @@ class Split(NamedTuple):
 
 def split_for_workers(source: Source, options: JobOptions, check: FileCheck) -> Split:
     step = min(max(-(-(source.size or 0) // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
+    if source.open_copy:  # which every task would have to make anew
+        step = source.size or 0
     spans, dialects = split_source(source, step, check)
     return Split(spans, replace(options, scan=replace(options.scan, dialects=dialects)))
 

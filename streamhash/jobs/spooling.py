@@ -6,7 +6,7 @@ A frame that is a stream passes through in bounded memory.
 import itertools
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -16,20 +16,21 @@ import numpy as np
 
 from streamhash._support.files import temporary_folder
 from streamhash.errors import UsageError
-from streamhash.features.in_memory import arrow_tables, as_rows, is_frame
-from streamhash.formats.arrow.columns import without_dictionary
+from streamhash.features.in_memory import as_rows
+from streamhash.formats.arrow.columns import one_array, plain_values
+from streamhash.formats.arrow.frames import DATA_NAME, arrow_tables, is_frame, with_index
 from streamhash.formats.arrow.library import arrow
-from streamhash.formats.columns import column_key
+from streamhash.formats.columns import Request, column_key
 from streamhash.formats.labels import named_targets
 from streamhash.formats.reading import LIBSVM, Reading
 from streamhash.formats.spelling import as_json_value, is_missing
 from streamhash.hashing.inputs import as_arrays, as_targets, is_sparse
+from streamhash.jobs.paths import are_paths, is_path
 from streamhash.rows import Batch
 from streamhash.sources.finding import find_sources
 from streamhash.sources.source import Source
 from streamhash.store.dataset import Dataset
 
-_NAME = "the data"
 _BATCH_BYTES = 1 << 20  # so that the file can be sampled and read in many parts
 _NO_ROW = object()
 
@@ -48,18 +49,27 @@ def _first(rows: Any) -> tuple[Any, Any]:
     return first, itertools.chain([first], others) if is_used_up else rows
 
 
-def as_paths(data: Any) -> tuple[Any, list[Any] | None]:
-    """Return the data, and a list of its paths or its Dataset unless it is rows in memory."""
-    named = (str, os.PathLike, Dataset)
-    if isinstance(data, named):
+def as_paths(data: Any, has_labels: bool) -> tuple[Any, list[Any] | None]:
+    """Return the data to train on, and a list of its paths or its Dataset unless it is rows."""
+    if isinstance(data, str | os.PathLike | Dataset):
+        if has_labels:
+            raise UsageError(
+                "labels= is for rows in memory; files and stores have their own labels"
+            )
         return data, [data]
     first, data = _first(data)
-    is_empty = isinstance(data, list | tuple) and not data
-    are_paths = isinstance(first, named) and isinstance(data, list | tuple | Iterator)
-    return data, list(data) if are_paths or is_empty else None
+    if isinstance(data, Iterator) and is_path(first) and not has_labels:
+        data = list(data)
+    if (
+        isinstance(data, list | tuple)
+        and not has_labels
+        and (not data or isinstance(first, Dataset))
+    ):
+        return data, list(data)
+    return data, list(data) if are_paths(data, "texts" if has_labels else "paths") else None
 
 
-def as_record(row: Any, text_column: str, number: int) -> Mapping[Any, Any]:
+def _as_record(row: Any, text_column: str, number: int) -> Mapping[Any, Any]:
     if isinstance(row, Mapping):
         return row
     if isinstance(row, str | bytes) or is_missing(row):
@@ -67,7 +77,7 @@ def as_record(row: Any, text_column: str, number: int) -> Mapping[Any, Any]:
     raise UsageError(f"row {number} is neither a text nor a mapping, but {type(row).__name__}")
 
 
-def write_records(records: Iterable[Mapping[Any, Any]], path: Path) -> None:
+def _write_records(records: Iterable[Mapping[Any, Any]], path: Path) -> None:
     encode = json.JSONEncoder(default=as_json_value).encode
     with path.open("w", encoding="ascii") as file:
         file.writelines(encode(record) + "\n" for record in records)
@@ -110,7 +120,7 @@ def _label_column(labels: list[Any]) -> Any:
 def _flat(column: Any) -> Any:
     """Return a column in a form of which a file's batch holds just its own rows' values."""
     pa = arrow()
-    column = without_dictionary(column.combine_chunks())
+    column = plain_values(one_array(column))
     return column.cast(pa.large_string()) if column.type == pa.string_view() else column
 
 
@@ -143,7 +153,7 @@ def _labelled(
 ) -> Iterator[Mapping[Any, Any]]:
     count = 0
     for count, row in enumerate(rows, 1):
-        record = as_record(row, text, count - 1)
+        record = _as_record(row, text, count - 1)
         if labels is None:
             yield record
         elif count <= len(labels):
@@ -172,8 +182,6 @@ def spooled_rows(
 
     A sparse matrix and sets of ids have no columns to infer, and are returned as a batch.
     """
-    if isinstance(data, str | os.PathLike | Dataset):
-        raise UsageError("labels= is for rows in memory; files and stores have their own labels")
     given, known = dict(given), known or LIBSVM
     labels = None if labels is None else _label_list(labels)
     if labels is not None and "label" in given:
@@ -190,10 +198,62 @@ def spooled_rows(
         label = _write_frame(data, labels, label, path)
     else:
         label = _free_name(label, () if is_text else first)
-        write_records(_labelled(data, labels, given.get("text", ("text",))[0], label), path)
+        _write_records(_labelled(data, labels, given.get("text", ("text",))[0], label), path)
     if labels is not None:
         given["label"] = label
         if any(isinstance(each, str) for each in labels):
             given.setdefault("named_labels", True)
     given["format"] = "arrow" if is_frame(data) else "jsonl"
-    return Spooled(replace(find_sources(path)[0], name=_NAME), given)
+    return Spooled(replace(find_sources(path)[0], name=DATA_NAME), given)
+
+
+def _with_exact_bytes(record: Mapping[Any, Any], texts: Sequence[str]) -> Mapping[Any, Any]:
+    """Spell a record's binary values in hexadecimal, as JSON has no bytes and text is trimmed."""
+    return {
+        key: value.hex() if isinstance(value, bytes) and key not in texts else value
+        for key, value in record.items()
+    }
+
+
+def _write_stream(tables: Iterator[Any], path: Path) -> bool:
+    """Write tables with their types as they are, and tell whether there was a row."""
+    first = next(tables)
+    with arrow("pyarrow.ipc").new_stream(str(path), first.schema) as writer:
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)
+    return bool(first.num_rows)
+
+
+def spooled_records(
+    data: Any,
+    texts: Sequence[str],
+    stack: ExitStack,
+    *,
+    is_copied: bool,
+    wanted: Sequence[str] = (),
+    compares: bool = False,
+) -> Path | None:
+    """Write records to a file that lasts as long as the stack. Without any, return None.
+
+    A bare string is the first of the `texts`. Of a frame only the `wanted` columns go, or else all,
+    and its index too if it `is_copied`. A job that `compares` records tells any two bytes apart.
+    """
+    folder = stack.enter_context(temporary_folder())
+    if is_frame(data):
+        path = folder / "data.arrow"
+        tables = arrow_tables(data, Request(tuple(wanted)) if wanted else None)
+        return (
+            path if _write_stream(with_index(tables, data) if is_copied else tables, path) else None
+        )
+    if hasattr(data, "to_pylist"):  # an Arrow array
+        data = data.to_pylist()
+    if not isinstance(data, Iterable) or isinstance(data, Mapping | bytes):
+        raise UsageError(
+            f"the data must be files, texts, mappings or a data frame, not {type(data).__name__}"
+        )
+    texts = texts or ["text"]
+    records = (_as_record(row, texts[0], number) for number, row in enumerate(data))
+    if compares:
+        records = (_with_exact_bytes(record, texts) for record in records)
+    _write_records(records, path := folder / "data.jsonl")
+    return path if path.stat().st_size else None

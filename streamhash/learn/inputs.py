@@ -242,7 +242,7 @@ def open_input(
 ) -> StoredInput | FileInput:
     """Open a Dataset, a store, files or rows in memory, for as long as the stack lasts."""
     job, init = options.job, options.init
-    data, paths = as_paths(data) if options.labels is None else (data, None)
+    data, paths = as_paths(data, has_labels=options.labels is not None)
     if paths is None:
         if options.store is not None or settings.client is not None:
             raise UsageError("a store and a cluster are for files, and not for rows in memory")

@@ -126,3 +126,19 @@ def test_a_large_frame_is_streamed_and_a_model_goes_on_from_one(caplog):
 def test_refusals(data, options, message):
     with pytest.raises(sh.StreamHashError, match=message):
         sh.train(data, **options)
+
+
+def test_strings_that_look_like_files_draw_one_warning_everywhere(write, monkeypatch):
+    monkeypatch.chdir(write('{"text": "a b", "label": 1}\n', "a.jsonl").parent)
+    names = ["a.jsonl", "typo.jsonl"]
+    model = sh.train(["a b", "c d"] * 10, labels=[1, 0] * 10)
+    for call in (
+        lambda: len(model.predict(names)),
+        lambda: sh.dedupe(names).rows,
+        lambda: sh.filter(model, names).rows,
+        lambda: sh.train(names, labels=[0, 1]).rows,
+    ):
+        with pytest.warns(sh.StreamHashWarning, match="no file 'typo.jsonl', so the strings are"):
+            assert call() == 2
+    with pytest.raises(sh.StreamHashError, match=r"cannot read typo\.jsonl"):
+        sh.train(names)

@@ -11,7 +11,7 @@ from streamhash._support.checks import whole_number
 from streamhash._support.files import PathLike, location
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
-from streamhash.formats.labels import named_targets
+from streamhash.formats.labels import as_names, named_targets
 from streamhash.formats.reading import LIBSVM, Reading, reading_from_json
 from streamhash.hashing.hasher import MinHasher, settings_of
 from streamhash.hashing.inputs import GivenLabels, as_targets
@@ -123,6 +123,8 @@ class Model:
     class_weight: str | tuple[tuple[float | str, float], ...] | None = None  # that it learned with
 
     def __post_init__(self) -> None:
+        if self.reading.label_form == "boolean" and self.classes.tolist() == ["false", "true"]:
+            object.__setattr__(self, "classes", np.array([False, True]))
         weights = self._weights
         has_all_columns = (
             isinstance(weights, np.ndarray) and weights.shape[-1] == expansion_of(self).columns
@@ -389,7 +391,7 @@ class Model:
         meta: dict[str, Any] = {"hasher": settings_of(self.hasher)} | {
             name: getattr(self, name) for name in _FORMAT_1
         }
-        arrays = {"classes": self.classes, "intercepts": self.intercepts}
+        arrays = {"classes": as_names(self.classes), "intercepts": self.intercepts}
         weights = self._weights
         if self.id_range:
             arrays["id_range"] = np.array(self.id_range, np.uint64)
@@ -437,7 +439,7 @@ class Model:
         return np.concatenate([np.empty((0, len(self.intercepts))), *parts])
 
     def _targets(self, labels: Iterable[Any]) -> Targets:
-        if self.classes.dtype.kind != "U" and not self.positive:
+        if self.classes.dtype.kind not in "Ub" and not self.positive:
             return as_targets(labels)
         sets = [
             row if isinstance(row, Iterable) and not isinstance(row, str) else [row]
