@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 # The tests start many processes, and each would otherwise compile every module it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench-tiny demo docs install lint test test-all test-compile test-slow
+.PHONY: bench-tiny demo docs install lint test test-all test-compile test-floors test-slow
 
 # DATA=file trains and explains on a file of yours, with any FLAGS such as "--label price".
 demo: $(VENV)/has-base
@@ -26,6 +26,12 @@ test-compile: $(VENV)/has-test
 	$(BIN)/python -m pytest -m compiles_all tests/_support
 
 test-all: test-compile test test-slow
+
+# The quick tests on the oldest versions that pyproject.toml allows, in an environment of their own.
+test-floors:
+	mkdir -p $(VENV)-floors
+	$(PYTHON) tools/floors.py >$(VENV)-floors/constraints.txt
+	PIP_CONSTRAINT=$(VENV)-floors/constraints.txt $(MAKE) test VENV=$(VENV)-floors
 
 # Every section of the benchmark on tiny inputs, which shows only that they run.
 bench-tiny: $(VENV)/has-bench
