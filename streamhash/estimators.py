@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.class_weight import compute_class_weight
@@ -28,6 +29,9 @@ def _are_records(X: Any) -> bool:
 
 class _StreamHashEstimator(BaseEstimator):  # type: ignore[misc]
     model_: Model
+    # Older pickles lack these.
+    time: str | bool | None = None
+    group: str | None = None
 
     def __init__(
         self,
@@ -44,6 +48,8 @@ class _StreamHashEstimator(BaseEstimator):  # type: ignore[misc]
         ignore: Any = None,
         columns: Any = None,
         crosses: Any = None,
+        time: str | bool | None = None,
+        group: str | None = None,
         seed: int = 0,
         memory: int | str | None = None,
         threads: int | None = None,
@@ -60,6 +66,8 @@ class _StreamHashEstimator(BaseEstimator):  # type: ignore[misc]
         self.ignore = ignore
         self.columns = columns
         self.crosses = crosses
+        self.time = time
+        self.group = group
         self.seed = seed
         self.memory = memory
         self.threads = threads
@@ -89,9 +97,8 @@ class _StreamHashEstimator(BaseEstimator):  # type: ignore[misc]
             self._column_names = columns if has_names else None
         elif self.model_.reading.is_libsvm:
             return X if sparse.issparse(X) else sparse.csr_matrix(np.asarray(X, np.float64))
-        elif not (
-            has_names and hasattr(self, "feature_names_in_")
-        ):  # the columns go by their order
+        elif not (has_names and hasattr(self, "feature_names_in_")):
+            # The columns go by their order.
             table = X.toarray() if sparse.issparse(X) else np.asarray(X)
             names = self._column_names
             return [dict(zip(names, row, strict=True)) for row in table] if names else table
@@ -105,7 +112,7 @@ class StreamHashClassifier(ClassifierMixin, _StreamHashEstimator):  # type: igno
     ----------
     loss, C, solver, scale, metric, class_weight, max_passes, hasher
         As for `train`.
-    text, tokens, ignore, columns, crosses, seed, memory, threads
+    text, tokens, ignore, columns, crosses, time, group, seed, memory, threads
         As for `train`.
 
     Attributes
@@ -139,6 +146,8 @@ class StreamHashClassifier(ClassifierMixin, _StreamHashEstimator):  # type: igno
         ignore: Any = None,
         columns: Any = None,
         crosses: Any = None,
+        time: str | bool | None = None,
+        group: str | None = None,
         seed: int = 0,
         memory: int | str | None = None,
         threads: int | None = None,
@@ -156,13 +165,15 @@ class StreamHashClassifier(ClassifierMixin, _StreamHashEstimator):  # type: igno
             ignore=ignore,
             columns=columns,
             crosses=crosses,
+            time=time,
+            group=group,
             seed=seed,
             memory=memory,
             threads=threads,
         )
         self.class_weight = class_weight
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Choose whatever is not given, and train.
 
         Parameters
@@ -171,6 +182,8 @@ class StreamHashClassifier(ClassifierMixin, _StreamHashEstimator):  # type: igno
             The rows. A frame may have numbers, categories, dates, texts and lists.
         y : array-like
             The class of each row.
+        sample_weight : array-like, optional
+            A factor on C for each row.
 
         Returns
         -------
@@ -191,7 +204,9 @@ class StreamHashClassifier(ClassifierMixin, _StreamHashEstimator):  # type: igno
         if isinstance(self.class_weight, Mapping):
             weights = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
             options["class_weight"] = dict(enumerate(weights))
-        self.model_ = train(rows, labels=positions, task="multiclass", **options)
+        self.model_ = train(
+            rows, labels=positions, task="multiclass", sample_weight=sample_weight, **options
+        )
         return self
 
     def decision_function(self, X: Any) -> Array:
@@ -265,7 +280,7 @@ class StreamHashRegressor(RegressorMixin, _StreamHashEstimator):  # type: ignore
     ----------
     loss, C, solver, scale, metric, max_passes, hasher
         As for `train`.
-    text, tokens, ignore, columns, crosses, seed, memory, threads
+    text, tokens, ignore, columns, crosses, time, group, seed, memory, threads
         As for `train`.
 
     Attributes
@@ -281,7 +296,7 @@ class StreamHashRegressor(RegressorMixin, _StreamHashEstimator):  # type: ignore
     [10.0, 50.0]
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Choose whatever is not given, and train.
 
         Parameters
@@ -290,6 +305,8 @@ class StreamHashRegressor(RegressorMixin, _StreamHashEstimator):  # type: ignore
             The rows. A frame may have numbers, categories, dates, texts and lists.
         y : array-like
             The target of each row.
+        sample_weight : array-like, optional
+            A factor on C for each row.
 
         Returns
         -------
@@ -305,7 +322,10 @@ class StreamHashRegressor(RegressorMixin, _StreamHashEstimator):  # type: ignore
         if y.dtype == np.bool_:
             y = y.astype(np.float64)
         rows = self._rows(X, fitting=True)
-        self.model_ = train(rows, labels=y, task="regression", **self.get_params(deep=False))
+        options = self.get_params(deep=False)
+        self.model_ = train(
+            rows, labels=y, task="regression", sample_weight=sample_weight, **options
+        )
         return self
 
     def predict(self, X: Any) -> Array:

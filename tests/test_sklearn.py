@@ -41,6 +41,11 @@ WORDS, NAMES = [[f"w{t}" for t in row] for row in SETS], np.array(["ham", "spam"
         StreamHashClassifier(),
         StreamHashRegressor(),
     ],
+    expected_failed_checks=lambda estimator: {
+        f"check_sample_weight_equivalence_on_{kind}_data": "repeated rows change the held-out rows"
+        for kind in ("dense", "sparse")
+        if isinstance(estimator, StreamHashClassifier | StreamHashRegressor)
+    },
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(hardly sees the values|gives the label away|unlike those)")
@@ -157,3 +162,17 @@ def test_the_set_estimators_warn_of_a_table_of_amounts(estimator, columns):
     X = pd.DataFrame({"a": np.arange(60) * 1.5, "b": list("xyz") * 20})
     with pytest.warns(sh.StreamHashWarning, match="use StreamHashClassifier"):
         estimator.fit(X[columns], np.arange(60) % 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*gives the label away")
+@pytest.mark.parametrize("estimator", [StreamHashClassifier, StreamHashRegressor])
+def test_the_estimators_take_times_groups_and_weights(estimator):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"t": np.arange(600), "shop": rng.choice(list("abcdefghij"), 600)})
+    X["side"] = rng.choice(["left", "right"], 600)
+    y = 1 * (X["side"] == "left").to_numpy()
+    assert estimator(time="t").fit(X, y).model_.choice.split == "time"
+    assert estimator(group="shop").fit(X, y).model_.choice.split == "group"
+    is_wrong = np.arange(600) % 3 > 0
+    weighted = estimator().fit(X, y ^ is_wrong, sample_weight=np.where(is_wrong, 0.01, 1))
+    assert weighted.score(X, y) > 0.8
