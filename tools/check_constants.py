@@ -44,7 +44,7 @@ OTHER_VALUES = {
     "held_out_rows": [2000, 20_000],
     "least_gain": [0.0, 0.005],
     "alike_trial_passes": [2],
-    "learn.selection.numbers._MOST_CORRELATION": [0.0, 1.0],
+    "learn.selection.columns._MOST_CORRELATION": [0.0, 1.0],
 }
 _METRICS = ("r2", "auc", "precision_at_1", "accuracy")
 

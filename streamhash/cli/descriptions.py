@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from streamhash._support.display import only_if, printable
+from streamhash._support.display import only_if
+from streamhash.learn.data.splits import describe_split
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.metrics import format_score
 from streamhash.learn.model.model import Model
@@ -36,13 +37,10 @@ def describe_results(results: Mapping[str, float], rows: str) -> str:
 
 
 def _held_out_rows(model: Model, choice: Choice) -> str:
-    rows = f"{choice.held_out_rows:,} rows"
-    others = f"{choice.trained_rows:,}"
-    if choice.split == "time":
-        rows = f"the latest {rows}" + only_if(choice.span, f" ({' to '.join(choice.span)})")
-        others += " earlier ones"
-    if group := model.reading.group:
-        rows += printable(f" with new values of {group!r}")
+    rows = describe_split(
+        choice.split, f"{choice.held_out_rows:,} rows", model.reading.group, choice.span
+    )
+    others = f"{choice.trained_rows:,}" + only_if(choice.split == "time", " earlier ones")
     rows += only_if(choice.has_copies, " that are no copies")
     rows += only_if(model.class_weight, ", with the class weights")
     return f"{rows}, learning from {others}"

@@ -11,7 +11,7 @@ import numpy as np
 from streamhash._support.checks import import_extra, one_of
 from streamhash._support.display import format_label, printable
 from streamhash._support.files import output_file
-from streamhash.learn.model.review import (
+from streamhash.cli.review import (
     Review,
     ReviewedRows,
     calibration_of,

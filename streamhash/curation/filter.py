@@ -16,7 +16,7 @@ from streamhash.formats.reading import ReadingOptions, checked_options
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.jobs.copying.excerpts import first_words
 from streamhash.jobs.copying.reading import Files
-from streamhash.jobs.copying.writing import Choice, refuse_inputs
+from streamhash.jobs.copying.writing import KeptRecords, refuse_inputs
 from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import job_options
 from streamhash.jobs.spooling import spooled_records
@@ -101,7 +101,7 @@ def _filter_files(
                 if best is not None:
                     scoring.wait(records)
                     continue
-                scoring.write_now(records, Choice(verdict.is_kept))
+                scoring.write_now(records, KeptRecords(verdict.is_kept))
                 first = decisions.rows
                 for place in decisions.add(*verdict):
                     words[first + place] = first_words(records, place, files.options.scan.reading)

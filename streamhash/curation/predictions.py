@@ -13,7 +13,7 @@ from streamhash._support.spill import SpillEntry, SpillFile
 from streamhash.curation.scoring import ClusterScoring, LocalScoring
 from streamhash.errors import UsageError
 from streamhash.jobs.copying.reading import Files
-from streamhash.jobs.copying.writing import Choice, refuse_inputs
+from streamhash.jobs.copying.writing import KeptRecords, refuse_inputs
 from streamhash.learn.model.metrics import best_classes
 from streamhash.learn.model.model import Model
 from streamhash.learn.model.scoring import best_labels, probabilities
@@ -82,7 +82,7 @@ class PredictionColumns:
 
 
 class _Verdict(NamedTuple):
-    choice: Choice
+    choice: KeptRecords
     scores: Array  # of just the rows that have labels
     targets: Targets
 
@@ -92,7 +92,7 @@ class _Judge:
     columns: PredictionColumns
 
     def __call__(self, scores: Array, targets: Targets) -> _Verdict:
-        choice = Choice(np.ones(len(scores), np.bool_), self.columns.of(scores))
+        choice = KeptRecords(np.ones(len(scores), np.bool_), self.columns.of(scores))
         labelled = np.unique(targets.memberships()[0])
         if self.columns.model.multilabel:  # where no label is an answer too
             labelled = np.arange(len(scores))
@@ -102,14 +102,14 @@ class _Judge:
 class _WaitingChoices:
     """Choices on disk. They are added in the order of their rows, and then taken in that order."""
 
-    def __init__(self, stack: ExitStack, example: Choice) -> None:
+    def __init__(self, stack: ExitStack, example: KeptRecords) -> None:
         self._file = stack.enter_context(closing(SpillFile()))
         self._entries, self._rest = deque[SpillEntry](), example.part(0, 0)
 
-    def add(self, choice: Choice) -> None:
+    def add(self, choice: KeptRecords) -> None:
         self._entries.append(self._file.put(choice))
 
-    def take(self, start: int, stop: int) -> Choice:
+    def take(self, start: int, stop: int) -> KeptRecords:
         parts, rows = [self._rest], stop - start
         held = len(self._rest.is_kept)
         while held < rows:
@@ -118,7 +118,7 @@ class _WaitingChoices:
         added = {
             name: np.concatenate([each.added[name] for each in parts]) for name in parts[0].added
         }
-        whole = Choice(np.ones(held, np.bool_), added)
+        whole = KeptRecords(np.ones(held, np.bool_), added)
         self._rest = whole.part(rows, held)
         return whole.part(0, rows)
 
@@ -148,7 +148,7 @@ def write_with_predictions(
                 rows += len(choice.is_kept)
             return rows
         cluster = ClusterScoring[_Verdict](client, files, destination, stack)
-        waiting = _WaitingChoices(stack, Choice(np.ones(1, np.bool_), columns.example))
+        waiting = _WaitingChoices(stack, KeptRecords(np.ones(1, np.bool_), columns.example))
         for choice, scores, targets in cluster.verdicts(columns.model, judge):
             waiting.add(choice)
             on_labelled(scores, targets)

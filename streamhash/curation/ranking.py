@@ -7,7 +7,7 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.spill import SpillFile
-from streamhash.jobs.copying.writing import Choice
+from streamhash.jobs.copying.writing import KeptRecords
 
 _PART_ROWS = 1 << 18
 _SAMPLED_ROWS = 200_000
@@ -98,6 +98,6 @@ class Decisions:
         self.rows, self.kept = self.rows + len(keys), self.kept + int(is_kept.sum())
         return places
 
-    def choice(self, start: int, stop: int) -> Choice:
+    def choice(self, start: int, stop: int) -> KeptRecords:
         bits = np.unpackbits(np.frombuffer(self._bits[start // 8 : -(-stop // 8)], np.uint8))
-        return Choice(bits[start % 8 :][: stop - start].view(np.bool_))
+        return KeptRecords(bits[start % 8 :][: stop - start].view(np.bool_))

@@ -14,7 +14,7 @@ from streamhash.hashing.encoder import CpuEncoder
 from streamhash.jobs.cluster import check
 from streamhash.jobs.copying.cluster import ClusterOutput, read_on_workers
 from streamhash.jobs.copying.reading import Files, Handled, Reader, WaitingRecords, require_rows
-from streamhash.jobs.copying.writing import Choice, Choices, write_chosen
+from streamhash.jobs.copying.writing import KeptRecords, KeptRecordsOf, write_chosen
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.queries import find_store
 from streamhash.jobs.scan.row_stats import warn_of_featureless
@@ -89,14 +89,14 @@ class LocalScoring(Generic[T]):
         require_rows(reader.progress)
         warn_of_featureless(reader.progress)
 
-    def write_now(self, records: Records, choice: Choice) -> None:
+    def write_now(self, records: Records, choice: KeptRecords) -> None:
         if self._output:
             choice.write(records, self._output)
 
     def wait(self, records: Records) -> None:
         self._waiting.add(records)
 
-    def write(self, choices: Choices, shown: Collection[int] = ()) -> dict[int, str]:
+    def write(self, choices: KeptRecordsOf, shown: Collection[int] = ()) -> dict[int, str]:
         """Write the chosen ones of the waiting records. Return the words of those `shown`."""
         return write_chosen(self._waiting, choices, shown, self._reading, self._output)
 
@@ -119,6 +119,6 @@ class ClusterScoring(Generic[T]):
         for piece in in_order(pieces):
             yield from piece.value
 
-    def write(self, choices: Choices, shown: Collection[int] = ()) -> dict[int, str]:
+    def write(self, choices: KeptRecordsOf, shown: Collection[int] = ()) -> dict[int, str]:
         """Write the chosen records. Return the first words of those `shown`."""
         return self._output.write(self._tasks, self._progress, choices, shown)

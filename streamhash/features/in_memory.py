@@ -40,7 +40,7 @@ from streamhash.formats.records import RecordParser, request_for
 from streamhash.formats.vw import vw_columns
 from streamhash.rows import Batch, Targets
 from streamhash.sources.blocks import block_of
-from streamhash.sources.remarks import outcome_of, too_many
+from streamhash.sources.progress import outcome_of, too_many
 
 _CHECKED_ROWS = 2000  # of each part of a frame, as only a sample of a file is checked
 _MOST_KEYS = 100_000  # a longer series is a column

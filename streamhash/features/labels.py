@@ -17,7 +17,7 @@ from streamhash.formats.labels import LONGEST_NUMBER, named_targets
 from streamhash.formats.reading import Reading
 from streamhash.formats.text import labels_in
 from streamhash.rows import Targets
-from streamhash.sources.remarks import MOST_ODD_CELLS
+from streamhash.sources.progress import MOST_ODD_CELLS
 
 _FEW_CLASSES, _ROWS_PER_CLASS = 20, 10
 _SCATTER = 5  # class ids fill at least one in so many of the numbers in their range

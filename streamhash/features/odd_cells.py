@@ -16,7 +16,7 @@ from streamhash.formats.columns import ABSENT, as_spelled, listed
 from streamhash.formats.parsed import BlockReport, CodedColumn, TableRecords, TypedColumn
 from streamhash.formats.plan import Column
 from streamhash.formats.reading import Reading, feature_columns
-from streamhash.sources.remarks import ODD_CELL_FLAGS, Outcome, Remark
+from streamhash.sources.progress import ODD_CELL_FLAGS, Outcome, Remark
 
 
 class TableFeatures:

@@ -31,11 +31,12 @@ from streamhash.formats.reading import USUAL_LABELS, Reading
 from streamhash.formats.records import RecordParser
 from streamhash.formats.spelling import has_no_cell
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block, BlockSizes, BufferRing
+from streamhash.sources.names import typed_format_of
 from streamhash.sources.raw import peek, spooled
-from streamhash.sources.signatures import typed_format_of
 from streamhash.sources.source import Source
 
 SAMPLE_BYTES = 2 << 20
+PIPE_SHARE = 0.1  # of its rows, which the sample of a long pipe is taken to have
 _PLACES, _PLACE_BYTES = 16, 256 << 10  # at least so many places, each of at most so much
 _BLOCK_BYTES = 64 << 10
 _STREAM_BYTES = 8 << 20  # that are read at least, of what can only be read from its top
@@ -52,14 +53,15 @@ class Sample:
     cells: CellTable
     decimal: str
     share: float  # of the input's rows, or an estimate of it
+    blocks: "SampledBlocks | None" = None  # from which it was parsed
 
     def __len__(self) -> int:
         return len(self.cells.starts)
 
     @property
     def total_rows(self) -> float:
-        """An estimate of the input's rows. A long pipe is taken to hold ten times its sample."""
-        return len(self) / (self.share or 0.1)
+        """An estimate of the input's rows."""
+        return len(self) / (self.share or PIPE_SHARE)
 
     def places(self, names: Sequence[str]) -> Array:
         return np.array(places_of(names, self.names), np.int64)
@@ -171,7 +173,7 @@ class SampledBlocks:
             parsed, np.array_split(np.arange(len(usable)), self.threads), self.threads
         )
         tables = [CellTable.of([], 0, len(request.names)), *chain(*parts)]
-        return Sample(request.names, joined_tables(tables, 0), decimal, self.share)
+        return Sample(request.names, joined_tables(tables, 0), decimal, self.share, self)
 
 
 def _text_blocks(
@@ -193,10 +195,11 @@ def _blocks_of(
     stream_bytes: int,
     max_line_bytes: int,
     threads: int,
+    request: Request | None,
 ) -> SampledBlocks:
     """Sample about `size` bytes of one source."""
     with open_data_file(
-        source, reading, Stop(), max_line_bytes=max_line_bytes, detects=True
+        source, reading, Stop(), max_line_bytes=max_line_bytes, detects=not request
     ) as opened:
         dialect, total = opened.dialect, source.size or 0
         if opened.arrow:
@@ -206,6 +209,8 @@ def _blocks_of(
             if reading.text:
                 labels = [reading.label] if reading.label else USUAL_LABELS
                 used = [*reading.text, *labels, *reading.role_columns]
+            if request:
+                used = list(request.names)
             blocks, share = opened.arrow.sample_blocks(used, rows, size, threads)
             return SampledBlocks([(dialect, block) for block in blocks], share)
         has_spans = opened.has_ranges and total > size
@@ -260,9 +265,19 @@ def sample_blocks(
 
 
 def sample_spare_blocks(
-    sources: Sequence[Source], reading: Reading, size: int, max_line_bytes: int, threads: int = 1
+    sources: Sequence[Source],
+    reading: Reading,
+    size: int,
+    max_line_bytes: int,
+    threads: int = 1,
+    *,
+    request: Request | None = None,
 ) -> SampledBlocks:
-    """Do as `sample_blocks` does, where the first source may be used up."""
+    """Do as `sample_blocks` does, where the first source may be used up.
+
+    With a `request` for some columns the reading is settled, and a stream's first rows will do.
+    """
+    stream_bytes = size if request else _STREAM_BYTES
     chosen = np.unique(
         np.linspace(
             0,
@@ -276,9 +291,9 @@ def sample_spare_blocks(
 
     def sampled(number: int) -> SampledBlocks:
         weight, each = sizes[number] / sizes.sum(), max(threads // len(files), 1)
-        amounts = max(int(weight * size), _BLOCK_BYTES), int(weight * _STREAM_BYTES)
+        amounts = max(int(weight * size), _BLOCK_BYTES), int(weight * stream_bytes)
         try:
-            return _blocks_of(files[number], reading, *amounts, max_line_bytes, each)
+            return _blocks_of(files[number], reading, *amounts, max_line_bytes, each, request)
         except InputError:  # the job will report it in its turn
             if not number:
                 raise

@@ -29,8 +29,7 @@ from streamhash.formats.parsed import Dialect
 from streamhash.formats.reading import LINE_ID, Reading, feature_columns
 from streamhash.sources.blocks import MAX_LINE_BYTES, RecordEndFinder
 from streamhash.sources.names import partitions_of
-from streamhash.sources.source import Source
-from streamhash.sources.streams import read_exactly
+from streamhash.sources.source import Source, read_exactly
 from streamhash.sources.unpacking import TextStream, is_plain, open_bytes, open_text, with_head
 
 HEAD_BYTES = 1 << 20

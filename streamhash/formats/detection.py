@@ -17,7 +17,7 @@ from streamhash.formats.reading import Reading
 from streamhash.formats.text import LABEL_PREFIX
 from streamhash.formats.vw import looks_like_vw, vw_columns
 from streamhash.sources.lines import after_last_line_end
-from streamhash.sources.signatures import typed_format_of
+from streamhash.sources.names import typed_format_of
 
 _RECORDS_READ = 50  # of JSON, to tell whether the file has ids
 _SUFFIXES = {

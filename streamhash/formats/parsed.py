@@ -10,8 +10,7 @@ from streamhash._support.jit import Array
 from streamhash.formats.cells import Cells, CellTable
 from streamhash.formats.columns import ABSENT
 from streamhash.rows import Batch, Targets, batch_parts
-from streamhash.sources.progress import EXAMPLES, RowStats
-from streamhash.sources.remarks import Outcome, Remark, merged
+from streamhash.sources.progress import EXAMPLES, Outcome, Remark, RowStats, merged
 
 RowCheck: TypeAlias = Callable[[Array, Array], dict[int, str]]
 """Given `indptr` and `ids`, the rows that cannot be used and why."""

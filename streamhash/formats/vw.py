@@ -16,7 +16,7 @@ from streamhash.formats.columns import Request, places_of
 from streamhash.formats.delimited.split import split_lines
 from streamhash.formats.parsed import BlockReport, Dialect, RawRecords, TableRecords
 from streamhash.sources.blocks import START, Block
-from streamhash.sources.remarks import Outcome, Remark
+from streamhash.sources.progress import Outcome, Remark
 
 COLUMNS = FEATURES, LABEL, WEIGHT, TAG = "features", "label", "weight", "tag"
 _BASE = len(COLUMNS)  # the place of a cell that is no column

@@ -59,19 +59,19 @@ def _check_gpu(hasher: MinHasher | None) -> None:
     check_gpu(hasher)
 
 
-class Split(NamedTuple):
+class WorkerSpans(NamedTuple):
     """A source's pieces, and how they are read."""
 
     spans: list[Source]
     options: JobOptions
 
 
-def split_for_workers(source: Source, options: JobOptions, check: FileCheck) -> Split:
+def split_for_workers(source: Source, options: JobOptions, check: FileCheck) -> WorkerSpans:
     step = min(max(-(-(source.size or 0) // _PIECES_WANTED), MIN_PIECE_BYTES), _MAX_PIECE_BYTES)
     if source.open_copy:  # which every task would have to make anew
         step = source.size or 0
     spans, dialects = split_source(source, step, check)
-    return Split(spans, replace(options, scan=replace(options.scan, dialects=dialects)))
+    return WorkerSpans(spans, replace(options, scan=replace(options.scan, dialects=dialects)))
 
 
 def _reporter(topic: str, number: int) -> Callable[[int], None]:
@@ -142,7 +142,7 @@ def _write_chunk(job: Transaction, plan: ChunkPlan) -> None:
 def _hash_pieces(
     client: Any,
     job: Transaction,
-    splits: Sequence[Split],
+    splits: Sequence[WorkerSpans],
     on_bytes: Callable[[int], object],
 ) -> list[_Piece]:
     from distributed import as_completed
@@ -208,7 +208,7 @@ def fill_on_cluster(
             pieces = _hash_pieces(client, job, splits, on_bytes)
         except CutInQuotesError as error:  # that file is read in one piece; the others' are kept
             splits = [
-                Split([source], options) if source.path == error.args[0] else split
+                WorkerSpans([source], options) if source.path == error.args[0] else split
                 for source, split in zip(sources, splits, strict=True)
             ]
 

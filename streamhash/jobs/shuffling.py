@@ -122,7 +122,8 @@ class ShuffledFiles:
 
     def _batches(self, on_bytes: Callable[[int], object]) -> Generator[CodedRows]:
         parts, _, scan = self._interleaving
-        scan = replace(scan, is_sample=bool(self.source_progress))  # all has been told by then
+        if self.source_progress:  # the first pass has told all about the files
+            scan = replace(scan, is_sample=True)
         pipeline = Pipeline(parts, self._hasher, replace(self.options, scan=scan))
         done = 0
         try:

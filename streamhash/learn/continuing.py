@@ -17,20 +17,18 @@ from streamhash.errors import UsageError
 from streamhash.formats.labels import numbers_of
 from streamhash.hashing.hasher import settings_of
 from streamhash.learn.data.columns import ColumnSet
-from streamhash.learn.data.expansion import make_expansion
+from streamhash.learn.data.expansion import BLOCK_ENTRIES, Expander, make_expansion
 from streamhash.learn.data.labels import Labels, task_name
-from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander
-from streamhash.learn.data.rows import Rows, Sample, StoredRows
-from streamhash.learn.losses import REGRESSION_LOSSES
+from streamhash.learn.data.rows import LabelledSample, StoredRows, StreamedRows
+from streamhash.learn.data.splits import TimeSplit
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model
 from streamhash.learn.model.pruning import PrunedWeights
-from streamhash.learn.recipe import Recipe
-from streamhash.learn.settings import ClassWeight, Settings
+from streamhash.learn.settings import REGRESSION_LOSSES, ClassWeight, Settings
+from streamhash.learn.solvers import INCREMENTAL_SOLVER, may_be_incremental
 from streamhash.learn.solvers.problem import Problem, Start
-from streamhash.store.view import View
 
-R = TypeVar("R", bound=Rows)
+R = TypeVar("R", StoredRows, StreamedRows)
 
 _SAMPLE_ROWS, _MOST_PASSES = 20_000, 8
 # Twice the mean square of a loss's slope on a row: the smaller steps forget less of the past.
@@ -50,16 +48,21 @@ def continued_settings(model: Model, settings: Settings) -> Settings:
     conflicts = {
         "loss": settings.loss_given and settings.loss != model.loss,
         "task": settings.task not in (None, task),
-        "scale": settings.scale not in (None, model.scale),
+        "scale": settings.fixed.get("scale", model.scale) != model.scale,
         "positive labels": set(settings.positive) not in (set(), set(model.positive)),
         "vw_bins": settings.vw_bins not in (None, model.vw_bins),
         "hasher": any(hashing.get(name) != value for name, value in settings.hashing.items()),
     }
     if found := [name for name, differs in conflicts.items() if differs]:
         raise UsageError(f"a model goes on with its own {found[0]}; leave that out, or --init")
-    if settings.solver not in (None, "online") or settings.client or settings.metric:
+    if not may_be_incremental(settings) or settings.client or settings.metric:
         raise UsageError("--init uses the online solver on one machine, and chooses by no metric")
-    is_history = bool(model.choice and model.choice.split == "time")
+    is_history = settings.is_history
+    if is_history is None:
+        is_history = bool(model.choice and model.choice.split == TimeSplit.name)
+    own = {"solver": INCREMENTAL_SOLVER, "scale": model.scale, "C": model.C}
+    if model.choice:
+        own["step"] = model.choice.step
     return replace(
         settings,
         loss=model.loss,
@@ -68,53 +71,39 @@ def continued_settings(model: Model, settings: Settings) -> Settings:
         vw_bins=model.vw_bins,
         positive=model.positive,
         class_weight=settings.class_weight or _class_weight_of(model),
-        is_history=is_history if settings.is_history is None else settings.is_history,
-        solver="online",
-        scale=model.scale,
-        C=settings.C or model.C,
-        step=settings.step or (model.choice.step if model.choice else 1.0),
+        is_history=is_history,
+        fixed={**own, **settings.fixed},
     )
 
 
-def continued_recipe(model: Model, sample: Sample, settings: Settings) -> Recipe:
-    """Return the model's own recipe, with as many passes as suit the new rows."""
+def continued_choice(model: Model, sample: LabelledSample, settings: Settings) -> Choice:
+    """Return the model's own Params, with as many passes as suit the new rows."""
     if new := np.setdiff1d(numbers_of(sample.labels.classes), numbers_of(model.classes)).size:
         note(f"the model gains {counted(new, 'label')} that it did not know")
-    usual = model.choice.passes if model.choice else None
-    enough = math.ceil(settings.policy.enough_steps / sample.total_rows) if sample.is_whole else 1
-    passes = settings.max_passes or min(usual or _MOST_PASSES, enough)
-    choice = Choice(
-        solver="online",
-        scale=model.scale,
-        C=settings.C or model.C,
-        passes=passes,
-        step=settings.step or 1.0,
-    )
-    if (earlier := model.choice) and settings.is_history:
-        # The half-life stays so many rows long, and these rows are too few to have periods.
-        half_life = earlier.half_life * (model.rows or sample.total_rows) / sample.total_rows
-        choice = replace(choice, split="time", half_life=half_life)
-    return replace(
-        Recipe.of(sample.view, replace(settings, max_passes=passes)),
-        choice=choice,
-        slope=model.slope,
-        cut=model.cut,
-        outputs=len(model.intercepts),
-        init=model,
-    )
+    passes = 1
+    if sample.is_whole:
+        usual = (model.choice and model.choice.passes) or _MOST_PASSES
+        passes = min(usual, math.ceil(settings.policy.enough_steps / sample.total_rows))
+    choice = Choice(**{"passes": passes, **settings.fixed})
+    if not (model.choice and settings.is_history):
+        return choice
+    # The half-life stays so many rows long, and these rows are too few to have periods.
+    half_life = model.choice.half_life * (model.rows or sample.total_rows) / sample.total_rows
+    return replace(choice, split=TimeSplit.name, half_life=half_life)
 
 
 def _weights_of(model: Model, labels: Labels) -> tuple[Array, Array, Array, Array]:
     """Return the model's (columns, outputs, weights) and intercepts, for the labels' outputs."""
     held, intercepts = model._weights, model.intercepts
     if isinstance(held, PrunedWeights):
-        places = np.repeat(np.arange(len(held.indptr) - 1), np.diff(held.indptr))
+        columns = np.repeat(np.arange(len(held.indptr) - 1), np.diff(held.indptr))
         outputs = held.outputs.astype(np.int64)
         weights = held.values
     else:
-        outputs, places = np.nonzero(held)
-        weights = held[outputs, places]
-    columns = places if model.columns is None else model.columns.listed()[places]
+        outputs, columns = np.nonzero(held)
+        weights = held[outputs, columns]
+    if model.columns is not None:
+        columns = model.columns.listed()[columns]
     if labels.outputs == 1:
         before, after = numbers_of(model.classes), numbers_of(labels.classes)
         is_turned = len(model.classes) and before[1] != after[1]
@@ -131,15 +120,12 @@ def _weights_of(model: Model, labels: Labels) -> tuple[Array, Array, Array, Arra
     return columns, now[outputs], weights, all_intercepts
 
 
-def with_start(
-    model: Model, problem: Problem[R], view: View, rows: int, within: ColumnSet | None
-) -> Problem[R]:
-    """Return the problem, starting from the model. It has so many `rows`, which are like a view's.
-
-    `within` are the problem's columns, unless it has them all.
-    """
+def with_start(model: Model, problem: Problem[R], within: ColumnSet | None) -> Problem[R]:
+    """Return the problem, starting from the model. `within` are its columns, unless it has all."""
+    view = problem.rows.view
     columns, outputs, weights, intercepts = _weights_of(model, problem.labels)
-    columns = columns if within is None else np.searchsorted(within.listed(), columns)
+    if within is not None:
+        columns = np.searchsorted(within.listed(), columns)
     sample = view.subset(np.unique(np.linspace(0, len(view) - 1, _SAMPLE_ROWS, dtype=np.int64)))
     resident = sample.copy()
     expander = Expander(problem.expansion, BLOCK_ENTRIES)
@@ -148,15 +134,13 @@ def with_start(
     values = np.concatenate([block.values[: block.indptr[-1]] for block in blocks])
     is_known = np.zeros(problem.expansion.width, np.bool_)
     is_known[columns] = True
-    learned, places, counts = np.unique(seen, return_inverse=True, return_counts=True)
-    sums = np.bincount(places, values**2) * is_known[learned] * (1 - 1 / counts)
-    steps = (model.rows or rows) * ((model.choice and model.choice.passes) or 1)
-    each = _MEAN_SQUARE.get(model.loss, _USUAL_MEAN_SQUARE) * steps / len(sample)
-    squares = each * np.append(sums, len(sample))
-    return replace(
-        problem,
-        start=Start(columns, outputs, weights, intercepts, learned.astype(np.int64), squares),
-    )
+    learned, indices, counts = np.unique(seen, return_inverse=True, return_counts=True)
+    sums = np.bincount(indices, values**2) * is_known[learned] * (1 - 1 / counts)
+    steps = (model.rows or problem.rows.count) * ((model.choice and model.choice.passes) or 1)
+    per_row = _MEAN_SQUARE.get(model.loss, _USUAL_MEAN_SQUARE) * steps / len(sample)
+    squares = per_row * np.append(sums, len(sample))
+    start = Start(columns, outputs, weights, intercepts, learned.astype(np.int64), squares)
+    return replace(problem, start=start)
 
 
 def with_columns_of(model: Model, rows: StoredRows) -> StoredRows:
@@ -171,10 +155,10 @@ def with_columns_of(model: Model, rows: StoredRows) -> StoredRows:
     # A new column is a rare one, to which idf gives the most.
     usual = model.scales.max() if model.scale == "idf" else np.median(model.scales)
     scales = np.full(rows.expansion.width, usual, np.float32)
-    known = places = np.flatnonzero(model.scales)
+    known = indices = np.flatnonzero(model.scales)
     if model.columns is not None:
-        places = model.columns.listed()[places]
+        indices = model.columns.listed()[indices]
     if columns is not None:
-        places = np.searchsorted(columns.listed(), places)
-    scales[places] = model.scales[known]
+        indices = np.searchsorted(columns.listed(), indices)
+    scales[indices] = model.scales[known]
     return rows.scaled(scales)

@@ -1,44 +1,67 @@
 """From a recipe and its rows to a model."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamhash._support.checks import warn
-from streamhash._support.display import only_if
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
 from streamhash.learn.continuing import with_columns_of, with_start
-from streamhash.learn.data.column_statistics import ColumnStatistics
 from streamhash.learn.data.expansion import make_expansion
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.rows import StoredRows
-from streamhash.learn.data.streamed import StreamedRows
-from streamhash.learn.distributed.fit import fit_on_cluster
-from streamhash.learn.distributed.passes import ClusterColumnStatistics
+from streamhash.learn.data.rows import StoredRows, StreamedRows
+from streamhash.learn.data.splits import Split
+from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model, kept_class_weight
-from streamhash.learn.recipe import Recipe
-from streamhash.learn.settings import Settings
-from streamhash.learn.solvers import growing, liblinear, online, packed, racing
-from streamhash.learn.solvers.memory import check_columns, column_statistics_within_budget
+from streamhash.learn.passes import RaceResult
+from streamhash.learn.settings import Params, Settings
+from streamhash.learn.solvers import growing, is_incremental, solve, solver_named
+from streamhash.learn.solvers.cluster import column_statistics
 from streamhash.learn.solvers.problem import (
     SMALL_MODEL_BYTES,
     Problem,
     Solution,
     StoredProblem,
+    check_columns,
     empty_solution,
 )
 from streamhash.store.view import View
 
-_SOLVERS = {"packed": packed.fit, "liblinear": liblinear.fit, "online": online.fit}
 _MOSTLY = 0.75  # of the columns: where so many are touched, looking them up is not worth its time
 
 
-def _column_statistics(problem: StoredProblem, each_bytes: int) -> ColumnStatistics:
-    if problem.settings.client is None:
-        return column_statistics_within_budget(problem, each_bytes)
-    return ClusterColumnStatistics(problem)
+@dataclass(frozen=True)
+class Recipe:
+    """All that is decided before learning. With rows it makes a Model."""
+
+    settings: Settings  # with the task's loss
+    params: Params
+    choice: Choice | None = None  # the record of choosing
+    rivals: tuple[Params, ...] = ()  # that race, of which `params` are the first
+    slope: float | None = None  # of the calibration
+    cut: float = 0.0
+    outputs: int = 0  # of the model that those two were found for
+    init: Model | None = None  # to go on from
+
+    def after_race(self, race: RaceResult | None, rows: int) -> "Recipe":
+        """Return the recipe with the winner's parameters and calibration, and with its score."""
+        if not (race and self.choice):
+            return self
+        choice = replace(self.choice, **race.params._asdict())
+        if choice.split != Split.name:  # the reserve is random, so its score would flatter
+            return replace(self, params=race.params, choice=choice)
+        scores = dict(race.metrics)
+        if choice.metric in scores:
+            choice = replace(
+                choice,
+                score=scores.pop(str(choice.metric)),
+                held_out_rows=race.rows,
+                trained_rows=rows - race.rows,
+                other_scores=tuple(scores.items()),
+                trials=(*choice.trials, *race.trials),
+            )
+        return replace(self, params=race.params, choice=choice, slope=race.slope)
 
 
 def stored_rows(view: View, labels: Labels, settings: Settings) -> StoredRows:
@@ -48,92 +71,95 @@ def stored_rows(view: View, labels: Labels, settings: Settings) -> StoredRows:
     rows = StoredRows.of(view, labels, expansion, settings.seed)
     if not view.is_sparse and 8 * expansion.columns * labels.outputs <= SMALL_MODEL_BYTES:
         return rows
-    columns = _column_statistics(Problem(rows, settings), 0).touched()
+    columns = column_statistics(Problem(rows, settings), 0).touched()
     if not view.is_sparse and len(columns) >= _MOSTLY * expansion.columns:
         return rows
     return rows.within(columns)
 
 
-def with_scales(problem: StoredProblem, scale: str, wanted: Array) -> StoredProblem:
-    """Return the problem with column scales that are learned from the `wanted` rows."""
+def with_scales(problem: StoredProblem, wanted: Array) -> StoredProblem:
+    """Return the problem with its column scales, which are learned from the `wanted` rows."""
+    scale = problem.params.scale
     if scale == "none":
         return problem
     if scale == "nb" and problem.labels.is_regression:
         raise UsageError("scale='nb' needs classes; a regression can have 'idf'")
-    scales = _column_statistics(problem, 8 * problem.expansion.width).scales(scale, wanted)
+    scales = column_statistics(problem, 8 * problem.expansion.width).scales(scale, wanted)
     return replace(problem, rows=problem.rows.scaled(scales))
 
 
-def _solve_stored(recipe: Recipe, problem: StoredProblem) -> Solution:
-    settings, view = problem.settings, problem.rows.view
-    solver, scale = str(settings.solver), str(settings.scale)
-    if recipe.init:
-        problem = replace(problem, rows=with_columns_of(recipe.init, problem.rows))
-    is_exact = not view.is_sparse and solver != "online" and scale == "none"
-    solution = empty_solution(problem.labels, problem.expansion.width, settings.memory, is_exact)
-    if recipe.init:
-        problem = with_start(recipe.init, problem, view, len(view), problem.rows.columns)
+def _solve_stored(problem: StoredProblem, init: Model | None) -> Solution:
+    view, params = problem.rows.view, problem.params
+    if init:
+        problem = replace(problem, rows=with_columns_of(init, problem.rows))
+    is_exact = not (view.is_sparse or is_incremental(params.solver) or params.scale != "none")
+    solution = empty_solution(problem.labels, problem.expansion.width, problem.settings, is_exact)
+    if init:
+        problem = with_start(init, problem, problem.rows.columns)
     else:
-        problem = with_scales(problem, scale, np.ones(len(view), np.bool_))
-    if problem.rivals:
-        racing.fit(problem, solution)
-    elif settings.client is None:
-        _SOLVERS[solver](problem, solution)
-    else:
-        fit_on_cluster(solver, problem, solution)
+        problem = with_scales(problem, np.ones(len(view), np.bool_))
+    solve(problem, solution)
     solution.columns = problem.rows.columns
-    solution.scales = None if scale == "none" else problem.expansion.scales
+    if params.scale != "none":
+        solution.scales = problem.expansion.scales
     return solution
 
 
-def _solve_streamed(recipe: Recipe, problem: Problem[StreamedRows]) -> Solution:
+def _solution(recipe: Recipe, rows: StoredRows | StreamedRows) -> Solution:
+    settings, params = recipe.settings, recipe.params
+    if isinstance(rows, StoredRows):
+        return _solve_stored(Problem(rows, settings, params, recipe.rivals), recipe.init)
+    problem = Problem(rows, settings, params, recipe.rivals)
     if recipe.init:
-        problem = with_start(recipe.init, problem, problem.rows.sample, problem.rows.count, None)
+        problem = with_start(recipe.init, problem, None)
     return growing.fit(problem)
+
+
+def _joined_range(
+    first: tuple[int, int] | None, second: tuple[int, int] | None
+) -> tuple[int, int] | None:
+    if first is None or second is None:
+        return None
+    return min(first[0], second[0]), max(first[1], second[1])
 
 
 def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
     """Learn the weights, and return them as a model in the labels' own unit."""
-    settings, init = recipe.settings, recipe.init
-    problem: Problem[Any] = Problem(
-        rows, settings, settings.C or 1.0, settings.step or 1.0, None, recipe.rivals, recipe.aging
-    )
-    solve = _solve_stored if isinstance(rows, StoredRows) else _solve_streamed
-    solution = solve(recipe, problem)
-    recipe = recipe.after_race(solution.results, rows.count)
-    settings = recipe.settings
-    assert settings.C
+    solution = _solution(recipe, rows)
+    recipe = recipe.after_race(solution.race, rows.count)
+    settings, params = recipe.settings, recipe.params
     if not solution.converged:
-        advice = "lower C, or raise tol" + only_if(settings.solver == "packed", " or max_passes")
-        warn(f"training at C={settings.C:g} stopped before it converged; {advice}")
-    labels, weights, slope = solution.labels or rows.labels, solution.weights(), recipe.slope
+        advice = solver_named(params.solver).convergence_advice
+        warn(f"training at C={params.C:g} stopped before it converged; {advice}")
+    labels = solution.labels or rows.labels
+    weights = solution.weights()
     if labels.is_regression:
         weights = np.asarray(weights, np.float64) * labels.spread
     count, id_range = rows.count, rows.id_range
-    if init:
-        count += init.rows or count
-        ids = (*init.id_range, *id_range) if init.id_range and id_range else ()
-        id_range = (min(ids), max(ids)) if ids else None
+    if recipe.init:
+        count += recipe.init.rows or count
+        id_range = _joined_range(recipe.init.id_range, id_range)
+    slope = recipe.slope
     if slope and recipe.outputs == 1 < labels.outputs and settings.loss != "logistic":
         slope /= 2  # two classes shared an output, and their scores are now twice as far apart
     return Model(
-        hasher=recipe.hasher,
-        k=recipe.k,
-        b=recipe.b,
+        hasher=rows.view.hasher,
+        k=rows.view.k,
+        b=rows.view.b,
         loss=settings.loss,
-        C=settings.C,
+        C=params.C,
         vw_bins=settings.vw_bins,
         multilabel=labels.multilabel,
         converged=solution.converged,
         classes=labels.classes,
         weights=weights,
         intercepts=solution.intercepts * labels.spread + labels.centre,
-        scale=str(settings.scale),
+        scale=params.scale,
         columns=solution.columns,
         scales=solution.scales,
         choice=recipe.choice,
         id_range=id_range,
-        reading=recipe.reading,
+        reading=rows.view.reading,
         slope=slope,
         cut=recipe.cut,
         rows=count if recipe.choice else None,

@@ -9,22 +9,23 @@ import numpy as np
 
 from streamhash._support.checks import note
 from streamhash._support.files import PathLike, StorageOptions
+from streamhash._support.jit.compiler import Array
 from streamhash._support.machine import release_free_memory
 from streamhash.errors import ModelError, UsageError
-from streamhash.features.sample import SAMPLE_BYTES
+from streamhash.features.inference.reading import plan_sample_bytes
+from streamhash.features.sample import SAMPLE_BYTES, sample_blocks
 from streamhash.formats.columns import column_key
-from streamhash.formats.reading import ROLE_OPTIONS
+from streamhash.formats.reading import ROLE_OPTIONS, Reading
 from streamhash.hashing.hasher import differences
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, total_bytes
 from streamhash.jobs.queries import stored_view_of, view_in_memory, with_codes_of
-from streamhash.jobs.sampling import sample_rows
+from streamhash.jobs.sampling import rows_of, sample_rows
 from streamhash.jobs.scan.parts import has_parts
 from streamhash.jobs.shuffling import ShuffledFiles
 from streamhash.jobs.spooling import as_paths, spooled_rows
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.data.rows import Sample, StoredRows, reserve_share
-from streamhash.learn.data.streamed import StreamedRows
+from streamhash.learn.data.rows import LabelledSample, StoredRows, StreamedRows, reserve_share
 from streamhash.learn.data.task import labelled_rows, read_labels, warn_of_unlabelled
 from streamhash.learn.fitting import stored_rows
 from streamhash.learn.model.choice import Trial
@@ -33,7 +34,7 @@ from streamhash.learn.model.scoring import known_ids
 from streamhash.learn.selection.coding import Coding, choose_coding
 from streamhash.learn.selection.hasher import hasher_for_batch, with_given_hashing
 from streamhash.learn.settings import Settings
-from streamhash.learn.solvers import shortlist
+from streamhash.learn.solvers import EXACT_SOLVER, INCREMENTAL_SOLVER, is_incremental, solver_named
 from streamhash.learn.solvers.growing import table_bytes
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Batch
@@ -58,6 +59,14 @@ class InputOptions:
     labels: Any = None  # of rows in memory
     init: Model | None = None  # whose reading and hasher the input must have
 
+    @property
+    def known_classes(self) -> Array | None:
+        return self.init.classes if self.init else None
+
+    @property
+    def known_reading(self) -> Reading | None:
+        return self.init.reading if self.init else None
+
 
 class StoredInput:
     """A store, or any other view. `trials` are None unless its hasher has just been chosen."""
@@ -65,29 +74,27 @@ class StoredInput:
     def __init__(
         self, view: View, settings: Settings, options: InputOptions, trials: list[Trial] | None
     ) -> None:
-        self.trials, init = trials, options.init
-        if init:
-            view = with_codes_of(init, view)
+        self.trials = trials
+        if options.init:
+            view = with_codes_of(options.init, view)
         if (rows := labelled_rows(view, settings, options.job.scan.skip_bad_lines)) is not None:
             warn_of_unlabelled(view.name, len(view) - len(rows))
             if (weights := np.asarray(settings.sample_weight)).shape == (len(view),):
                 settings = replace(settings, sample_weight=weights[rows])
             view = view.subset(rows)
-        given = settings.solver, settings.scale, settings.C, settings.max_passes
+        leaves_all_open = settings.fixed.keys() <= {"step"}
         self.chooses = (
             trials is not None
             or settings.metric is not None
-            or (not any(given) and scheme_of(view.hasher).chooses_settings)
+            or (leaves_all_open and scheme_of(view.hasher).chooses_settings)
         )
-        labels = read_labels(view, settings, self.chooses, init.classes if init else None)
-        self.sample = Sample(view, labels, len(view))
-        is_online = settings.solver == "online" or (self.chooses and not settings.solver)
-        if (
-            labels.outputs > shortlist.ESSENTIAL_OUTPUTS
-            and is_online
-            and not (init or settings.client)
-        ):
-            shortlist.check_memory(Problem(self.rows(settings), settings))
+        labels = read_labels(view, settings, self.chooses, options.known_classes)
+        self.sample = LabelledSample(view, labels, len(view))
+        is_at_risk = labels.outputs > settings.policy.streamed_outputs
+        if is_at_risk and not (options.init or settings.client):
+            usual = INCREMENTAL_SOLVER if self.chooses else EXACT_SOLVER
+            solver = solver_named(settings.fixed.get("solver", usual))
+            solver.check(Problem(self.rows(settings), settings))
 
     def rows(self, settings: Settings) -> StoredRows:
         return stored_rows(self.sample.view, self.sample.labels, settings)
@@ -104,7 +111,8 @@ class FileInput:
                 "on a cluster the files' codes need a place that every worker can reach; "
                 "name one with --store (store=...)"
             )
-        self.settings, self.trials = settings, list[Trial]()
+        self.settings = settings
+        self.trials = list[Trial]()
         self.options = replace(options, job=options.job.for_modelling)
         self.coding = self._coding(sources)
 
@@ -112,103 +120,134 @@ class FileInput:
         """Settle how the files are hashed. An earlier model or store decides that, if any."""
         job, init = self.options.job, self.options.init
         if init:
+            hasher = init.hasher
             job, sources = job.with_reading(sources, init.reading, knows=known_ids(init))
-            if any(source.is_pipe for source in sources):
-                return Coding(job, sources, init.hasher)
-            sample, share, _ = sample_rows(sources, job.scan, SAMPLE_BYTES)
-            return Coding(job, sources, init.hasher, None, len(sample) / share)
-        if self.options.store is not None:
-            storage = open_storage(self.options.store, self.options.storage_options)
-            if hasher := stored_hasher(storage, "resume"):
-                job, sources = job.with_reading(sources, stored_reading(storage, "resume"))
-                return Coding(job, sources, with_given_hashing(hasher, self.settings))
-        return choose_coding(sources, job, self.settings, self.trials, needs_label=True)
+        elif self._storage and (stored := stored_hasher(self._storage, "resume")):
+            hasher = with_given_hashing(stored, self.settings)
+            job, sources = job.with_reading(sources, stored_reading(self._storage, "resume"))
+        else:
+            return choose_coding(sources, job, self.settings, self.trials, needs_label=True)
+        if any(source.is_pipe for source in sources):
+            return Coding(job, sources, hasher)
+        sample, share, _ = sample_rows(sources, job.scan, SAMPLE_BYTES)
+        return Coding(job, sources, hasher, rows=len(sample) / share)
+
+    @cached_property
+    def _storage(self) -> Storage | None:
+        if self.options.store is None:
+            return None
+        return open_storage(self.options.store, self.options.storage_options)
 
     @property
     def is_large(self) -> bool:
-        rows = (self.coding.rows or 0) * (2 if self.coding.options.scan.reading.is_table else 1)
+        rows = self.coding.rows or 0
+        if self.coding.options.scan.reading.is_table:
+            rows *= 2
         return rows >= self.settings.policy.streamed_rows
 
+    def _sampled_view(self) -> tuple[View, float]:
+        """Return the codes of a sample, and an estimate of all the rows."""
+        job, sources, hasher, blocks, rows = self.coding
+        self.coding = self.coding._replace(blocks=None)  # to free their memory
+        scan = job.scan
+        if not scan.reading.plan or self.options.init:
+            size = self.settings.policy.sample_bytes.of(total_bytes(sources) or 0)
+            return view_in_memory(hasher, sample_rows(sources, scan, size)[0]), rows or 0
+        if blocks is None:  # a store has the plan, so take the sample from which that was made
+            size = plan_sample_bytes(self.settings.memory)
+            blocks, _ = sample_blocks(sources, scan.reading, size, scan.max_line_bytes)
+        batch = rows_of(blocks, scan, sources[0])
+        return view_in_memory(hasher, batch), len(batch) / blocks.share
+
     @cached_property
-    def sample(self) -> Sample:
-        (job, sources, hasher, table, rows), settings = self.coding, self.settings
-        reading, init = job.scan.reading, self.options.init
-        if table and reading.plan:
-            view = table.view(reading.plan, hasher)
-        else:
-            size = settings.policy.sample_bytes.of(total_bytes(sources) or 0)
-            view = view_in_memory(hasher, sample_rows(sources, job.scan, size)[0])
-        self.coding = self.coding._replace(table=None)
-        view = replace(view, reading=reading.for_storing)
-        if (labelled := labelled_rows(view, settings, skips=True)) is not None:
+    def sample(self) -> LabelledSample:
+        view, rows = self._sampled_view()
+        view = replace(view, reading=self.coding.options.scan.reading.for_storing)
+        if (labelled := labelled_rows(view, self.settings, skips=True)) is not None:
             view = view.subset(labelled)
-        labels = read_labels(view, settings, True, init.classes if init else None)
-        return Sample(view, labels, max(round(rows or 0), len(view)), is_whole=False)
+        labels = read_labels(view, self.settings, True, self.options.known_classes)
+        return LabelledSample(view, labels, max(round(rows), len(view)), is_whole=False)
 
     def rows(self, settings: Settings) -> StreamedRows:
-        (job, sources, hasher, _, _), (view, labels, count, _) = self.coding, self.sample
-        share = reserve_share(count, view.code_count() / len(view), settings.memory)
-        job = replace(job, scan=replace(job.scan, line_bytes=(total_bytes(sources) or 0) / count))
+        """Return the rows as they are parsed. A kept store is filled too, but is not read."""
+        job, sources, hasher, _, _ = self.coding
+        view, labels, count, _ = self.sample
+        scan = replace(job.scan, line_bytes=(total_bytes(sources) or 0) / count)
+        if self._storage:
+            self._hashed(self._storage)
+            scan = replace(scan, is_sample=True)  # as all has been told of the files
         files = ShuffledFiles(
-            sources, hasher, job, seed=settings.seed, memory=settings.memory, reserve_share=share
+            sources,
+            hasher,
+            replace(job, scan=scan),
+            seed=settings.seed,
+            memory=settings.memory,
+            reserve_share=reserve_share(count, view.code_count() / len(view), settings.memory),
         )
         return StreamedRows(files, view, labels, count, settings)
 
-    def stored(self, stack: ExitStack, reason: str) -> StoredInput:
-        """Hash the files into a store, which lasts as long as the stack unless it has a name."""
-        settings, options = self.settings, self.options
-        self.coding = self.coding._replace(table=None)
-        vars(self).pop("sample", None)
+    def _hashed(self, storage: Storage) -> View:
         job, sources, hasher, _, _ = self.coding
+        settings = self.settings
+        is_guessed = scheme_of(hasher).is_sparse and "scheme" not in settings.hashing
+        if storage is self._storage and is_guessed:
+            note(
+                f"{storage.name} has the sparse scheme, which keeps only the bins that a row "
+                "fills; for the paper's k codes a row, pass --scheme fast or use `streamhash hash`"
+            )
         release_free_memory()
-        storage: Storage
-        if options.store is not None:
-            storage = open_storage(options.store, options.storage_options)
-            if scheme_of(hasher).is_sparse and "scheme" not in settings.hashing:
-                note(
-                    f"{storage.name} has the sparse scheme, which keeps only the bins that a row "
-                    "fills; for the paper's k codes a row, pass --scheme fast or use `streamhash "
-                    "hash`"
-                )
-        else:
-            if self.is_large:  # a small input's store takes no time to speak of
-                note(f"{names_of(sources)} goes through a temporary store, as {reason}")
-            held = settings.policy.held_store_bytes  # where that is a small part of the budget
-            storage = stack.enter_context(temporary_storage(held * (settings.memory >= 16 * held)))
         hashed = hash_sources(
             sources, storage, hasher, "resume", job, settings.progress, settings.client
         )
         release_free_memory()
-        view = replace(view_of(hashed), name=names_of(sources))
-        return StoredInput(view, settings, options, self.trials)
+        return replace(view_of(hashed), name=names_of(sources))
+
+    def stored(self, stack: ExitStack, reason: str) -> StoredInput:
+        """Hash the files into a store, which lasts as long as the stack unless it has a name."""
+        self.coding = self.coding._replace(blocks=None)
+        vars(self).pop("sample", None)
+        storage = self._storage
+        if storage is None:
+            if self.is_large:  # a small input's store takes no time to speak of
+                name = names_of(self.coding.sources)
+                note(f"{name} goes through a temporary store, as {reason}")
+            held = self.settings.policy.held_store_bytes
+            if 16 * held > self.settings.memory:  # which is no small part of the budget
+                held = 0
+            storage = stack.enter_context(temporary_storage(held))
+        return StoredInput(self._hashed(storage), self.settings, self.options, self.trials)
 
 
 def store_reason(files: FileInput) -> str | None:
-    """Say why the files need a store, or return None if they can be learned as they are parsed."""
-    settings, init, hasher = files.settings, files.options.init, files.coding.hasher
-    reading = files.coding.options.scan.reading
+    """Say why the files must be learned from a store, or return None if they need not be."""
+    settings, init = files.settings, files.options.init
+    job, sources, hasher, _, _ = files.coding
     has_all_codes = not init or (init.k, init.b) == (hasher.k, hasher.b)
+    solver = settings.fixed.get("solver", INCREMENTAL_SOLVER)
+    has_scale = settings.fixed.get("scale", "none") != "none"
+    is_timed_by_order = settings.is_history and not job.scan.reading.time_column
     reasons = {
-        "one is to be kept": files.options.store is not None,
+        "a cluster's workers share the rows": settings.client is not None,
         "it is small enough to try every solver and scale": not files.is_large,
-        "it can only be read from its top": not has_parts(files.coding.sources),
+        "it can only be read from its top": not has_parts(sources),
         f"the {hasher.scheme} scheme is too costly to repeat": not scheme_of(hasher).is_sparse,
-        f"the {settings.solver} solver revisits rows": settings.solver not in (None, "online"),
-        "column scales are learned before the first pass": settings.scale not in (None, "none"),
-        "its time is the order of its rows": settings.is_history and not reading.time_column,
+        f"the {solver} solver revisits rows": not is_incremental(solver),
+        "column scales are learned before the first pass": has_scale,
+        "its time is the order of its rows": is_timed_by_order,
         "the weights go by the rows' numbers": settings.sample_weight is not None,
         "only some of the codes are used": settings.vw_bins or not has_all_codes,
     }
-    if reason := next((text for text, holds in reasons.items() if holds), None):
-        return reason
+    for reason, holds in reasons.items():
+        if holds:
+            return reason
     try:
         view, labels, rows, _ = files.sample
         labels.costs(settings.class_weight)
     except (ModelError, UsageError):  # all the rows may mend that, or else show where the fault is
         return "a sample does not show what its labels are"
-    columns = float(view.k << view.b)
-    if labels.outputs > shortlist.ESSENTIAL_OUTPUTS:
+    if labels.outputs > settings.policy.streamed_outputs:
         return f"each of its {labels.outputs:,} classes learns from a shortlist of the rows"
+    columns = float(view.k << view.b)
     if labels.outputs > 1:
         touched = stored_rows(view, labels, settings).expansion.width
         columns = min(columns, 2 * touched * (rows / len(view)) ** _NEW_COLUMNS)
@@ -222,9 +261,8 @@ def _selected(view: View, settings: Settings, options: InputOptions) -> View:
     if options.store is not None:
         raise UsageError(f"{view.name} is a store already, so there are no new codes to keep")
     for name in ROLE_OPTIONS:
-        if (column := options.job.given.get(name)) and column_key(column) != getattr(
-            view.reading, name
-        ):
+        column = options.job.given.get(name)
+        if column and column_key(column) != getattr(view.reading, name):
             flag = "--" + name.replace("_", "-")
             raise UsageError(f"{view.name} has not kept {column!r}; hash its files with {flag}")
     if options.init:
@@ -246,9 +284,7 @@ def open_input(
     if paths is None:
         if options.store is not None or settings.client is not None:
             raise UsageError("a store and a cluster are for files, and not for rows in memory")
-        spooled = spooled_rows(
-            data, options.labels, job.given, init.reading if init else None, stack
-        )
+        spooled = spooled_rows(data, options.labels, job.given, options.known_reading, stack)
         if isinstance(spooled, Batch):
             trials = list[Trial]()
             hasher = init.hasher if init else hasher_for_batch(spooled, settings, trials)
@@ -257,5 +293,5 @@ def open_input(
         return FileInput([spooled.source], settings, replace(options, job=job))
     if len(paths) == 1 and (view := stored_view_of(paths[0], options.storage_options)) is not None:
         return StoredInput(_selected(view, settings, options), settings, options, None)
-    sources = job.find_sources(paths, options.storage_options, init.reading if init else None)
+    sources = job.find_sources(paths, options.storage_options, options.known_reading)
     return FileInput(sources, settings, options)

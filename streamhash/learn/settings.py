@@ -1,8 +1,8 @@
-"""What the caller of `train` or `tune` gave, checked and with the defaults filled in."""
+"""What the caller of `train` or `tune` gave, and the parameters that are otherwise chosen."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -15,11 +15,14 @@ from streamhash._support.checks import (
     whole_number,
 )
 from streamhash._support.dask_tasks import check_client
+from streamhash._support.display import only_if
 from streamhash.errors import UsageError
 from streamhash.formats.spelling import cell_of
-from streamhash.learn.losses import LOSSES, REGRESSION_LOSSES
 from streamhash.learn.policy import Policy
 
+LOSSES = ("hinge", "squared_hinge", "logistic", "squared", "epsilon_insensitive")
+HINGE, SQUARED_HINGE, LOGISTIC, SQUARED, EPSILON_INSENSITIVE = range(5)  # as kernels know them
+REGRESSION_LOSSES = LOSSES[SQUARED:]
 TASKS = ("multiclass", "multilabel", "regression")
 SOLVERS = ("packed", "liblinear", "online")
 SCALES = ("none", "idf", "nb")
@@ -41,17 +44,37 @@ MAX_COLUMNS = 2**31 - 2  # kernels count columns in int32, and the intercept tak
 ClassWeight: TypeAlias = Mapping[float, float] | Mapping[str, float] | str | None
 
 
+class Params(NamedTuple):
+    """The hyperparameters of one fit. The defaults are the paper's."""
+
+    solver: str = "packed"
+    scale: str = "none"
+    C: float = 1.0
+    passes: int | None = None  # that are made, or after which an exact solver gives up
+    step: float = 1.0  # a factor on the learning rate
+    # These are for a history, and `solvers/aging.py` explains them.
+    has_periods: bool = False
+    half_life: float = 0.0
+    keeps_level: bool = False
+
+    def __str__(self) -> str:
+        text = f"--solver {self.solver} --scale {self.scale} -C {self.C:g}"
+        text += only_if(self.passes, f" --passes {self.passes}")
+        text += only_if(self.step != 1, f" --step {self.step:g}")
+        text += only_if(self.has_periods, ", with periods")
+        text += only_if(self.keeps_level, " and the latest level")
+        return text + only_if(self.half_life, f", with a half-life of {self.half_life:.0%}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Checked settings. The solver, scale, C, step and passes are left open where they are None."""
+    """Checked settings, with the defaults filled in."""
 
     loss: str
     memory: int
     threads: int
-    solver: str | None = None
-    scale: str | None = None
-    C: float | None = None
-    step: float | None = None
+    fixed: Mapping[str, Any] = field(default_factory=dict)  # the fields of Params that are given
+    hashing: Mapping[str, Any] = field(default_factory=dict)  # and those of MinHasher
     task: str | None = None
     metric: str | None = None
     class_weight: ClassWeight = None
@@ -60,11 +83,9 @@ class Settings:
     epsilon: float = 0.1
     vw_bins: int | None = None
     tol: float = 0.1
-    max_passes: int | None = None
     seed: int = 0
     progress: bool = False
     client: Any = None  # of a Dask cluster
-    hashing: Mapping[str, Any] = field(default_factory=dict)  # those of MinHasher's that are given
     standardize: bool | None = None
     positive: tuple[str, ...] = ()  # labels that count as one class against all others
     is_history: bool | None = None  # by default it is one if its rows have times
@@ -73,14 +94,18 @@ class Settings:
     memory_given: bool = False
 
 
-_OPTIONAL = {each.name for each in fields(Settings) if each.default is None}
-SETTING_NAMES = tuple(each.name for each in fields(Settings) if not each.name.endswith("_given"))
+# The arguments that fix a field of Params, and those fields.
+_PARAMS = {"solver": "solver", "scale": "scale", "C": "C", "step": "step", "max_passes": "passes"}
+_OPTIONAL = {*_PARAMS, *(each.name for each in fields(Settings) if each.default is None)}
+SETTING_NAMES = (*_PARAMS, *(each.name for each in fields(Settings)))
 
 
 def _checked_positive(labels: Any) -> tuple[str, ...]:
-    several = isinstance(labels, Iterable) and not isinstance(labels, str)
-    listed = labels if several else [labels] * (labels is not None)
-    return tuple(dict.fromkeys(cell_of(label)[0].decode() for label in listed))
+    if labels is None:
+        return ()
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        labels = [labels]
+    return tuple(dict.fromkeys(cell_of(label)[0].decode() for label in labels))
 
 
 # What checks a setting that is given, and gives it its plain form.
@@ -119,18 +144,27 @@ def checked_settings(
     **given: Any,
 ) -> Settings:
     """Check the settings that are given, and fill in those that are left out."""
+    given = {
+        name: value for name, value in given.items() if value is not None or name not in _OPTIONAL
+    }
     for name, check in _CHECKS.items():
-        if name in given and not (given[name] is None and name in _OPTIONAL):
+        if name in given:
             given[name] = check(given[name])
-    if given.get("client") is not None:
+    if "client" in given:
         check_client(given["client"])
-        if given.get("solver") == "liblinear":
-            raise UsageError("LIBLINEAR runs on one machine; on a cluster use the packed solver")
+    fixed = {field: given.pop(name) for name, field in _PARAMS.items() if name in given}
     return Settings(
         loss=_checked_loss(loss, given.get("task"), given.get("metric")),
         memory=memory_budget(memory),
         threads=thread_count(threads),
+        fixed=fixed,
         loss_given=loss is not None,
         memory_given=memory is not None,
         **given,
     )
+
+
+def settings_among(arguments: Mapping[str, Any]) -> Settings:
+    """Make the settings from those of a call's arguments that `checked_settings` takes."""
+    given = {name: arguments[name] for name in SETTING_NAMES if name in arguments}
+    return checked_settings(**given)

@@ -10,20 +10,25 @@ from numpy.typing import ArrayLike
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.machine import release_free_memory
 from streamhash.features.planned.kinds import note_kinds
-from streamhash.formats.reading import LINE_ID, ReadingOptions
+from streamhash.formats.reading import LINE_ID, ReadingOptions, checked_options
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
-from streamhash.jobs.pipeline import job_options
+from streamhash.jobs.pipeline import job_options_among
 from streamhash.jobs.queries import CodeSpec, Query
-from streamhash.learn.continuing import continued_recipe, continued_settings
-from streamhash.learn.data.streamed import StoreNeededError
-from streamhash.learn.fitting import fit
+from streamhash.learn.continuing import continued_choice, continued_settings
+from streamhash.learn.data.rows import StoreNeededError
+from streamhash.learn.fitting import Recipe, fit
 from streamhash.learn.inputs import FileInput, InputOptions, StoredInput, open_input, store_reason
 from streamhash.learn.model.model import Model, load_model
-from streamhash.learn.recipe import Recipe
 from streamhash.learn.selection.hasher import exact_hashing
 from streamhash.learn.selection.hyperparameters import choose
-from streamhash.learn.settings import ClassWeight, Settings, checked_settings
+from streamhash.learn.settings import (
+    ClassWeight,
+    Params,
+    Settings,
+    settings_among,
+)
+from streamhash.learn.solvers import check_cluster
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs
 
@@ -131,7 +136,7 @@ def train(
         A model to go on learning from, which stays as it is. The new one has its reading, hasher,
         scales and settings, and any classes and categories that are new in `data`.
     store : path, optional
-        Where to keep the files' codes, or to find them again. By default they are temporary.
+        Where to keep the files' codes, or to find them again. The model does not depend on it.
     on_error, max_line_bytes, max_features, label_weights, storage_options
         As for `hash_files`.
     **reading
@@ -164,40 +169,11 @@ def train(
     >>> sh.train(["a late goal", "a new law"], labels=["sport", "politics"]).rows
     2
     """
-    settings = checked_settings(
-        loss=loss,
-        C=C,
-        solver=solver,
-        scale=scale,
-        step=step,
-        task=task,
-        metric=metric,
-        positive=positive,
-        class_weight=class_weight,
-        sample_weight=sample_weight,
-        intercept=intercept,
-        epsilon=epsilon,
-        vw_bins=vw_bins,
-        tol=tol,
-        max_passes=max_passes,
-        seed=seed,
-        memory=memory,
-        threads=threads,
-        progress=progress,
-        client=client,
-        **exact_hashing(hasher),
-    )
-    job = job_options(
-        on_error=on_error,
-        threads=threads or (None if client is None else 1),  # for each of a cluster's tasks
-        max_line_bytes=max_line_bytes,
-        max_features=max_features,
-        label_weights=label_weights,
-        memory=memory,
-        **reading,
-    )
-    earlier = init if init is None or isinstance(init, Model) else load_model(init)
-    options = InputOptions(job, store, storage_options, labels, earlier)
+    settings = settings_among(locals() | exact_hashing(hasher))
+    job = job_options_among(locals() | checked_options(reading))
+    if not (init is None or isinstance(init, Model)):
+        init = load_model(init)
+    options = InputOptions(job, store, storage_options, labels, init)
     model = run_training(data, settings, options)[0]
     if "text" not in job.given:
         note_kinds(model.reading)
@@ -217,21 +193,16 @@ def run_training(
     if (time := options.job.given.get("time")) is not None:
         settings = replace(settings, is_history=bool(time))
     if time == LINE_ID:  # which is no column to read
-        options = replace(
-            options, job=replace(options.job, given={**options.job.given, "time": False})
-        )
+        job = replace(options.job, given={**options.job.given, "time": False})
+        options = replace(options, job=job)
     if options.init:
         settings = continued_settings(options.init, settings)
+    check_cluster(settings)
 
     def trained(source: FileInput | StoredInput) -> tuple[Model, int]:
         if check_coding:
             check_coding(source.sample.view)
-        if options.init:
-            recipe = continued_recipe(options.init, source.sample, settings)
-        elif source.chooses:
-            recipe = choose(source.sample, settings, source.trials or [])
-        else:
-            recipe = Recipe.of(source.sample.view, settings)
+        recipe = _recipe(source, settings, options.init)
         release_free_memory()
         rows = source.rows(recipe.settings)
         return fit(recipe, rows), rows.count
@@ -246,3 +217,13 @@ def run_training(
             except StoreNeededError as error:
                 reason = str(error)
         return trained(source.stored(stack, reason))
+
+
+def _recipe(source: FileInput | StoredInput, settings: Settings, init: Model | None) -> Recipe:
+    if init:
+        choice = continued_choice(init, source.sample, settings)
+        recipe = Recipe(settings, choice._params, choice, init=init)
+        return replace(recipe, slope=init.slope, cut=init.cut, outputs=len(init.intercepts))
+    if source.chooses:
+        return choose(source.sample, settings, source.trials or [])
+    return Recipe(settings, Params(**settings.fixed))

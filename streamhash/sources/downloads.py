@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 from streamhash._support import remote
 from streamhash._support.threads import Stop
 from streamhash.sources.listing import remote_stamp
-from streamhash.sources.source import Source
-from streamhash.sources.streams import Stream
+from streamhash.sources.source import Source, Stream
 
 Data = TypeVar("Data")
 

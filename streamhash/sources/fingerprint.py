@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import google_crc32c
 
-from streamhash.sources.streams import read_exactly
+from streamhash.sources.source import read_exactly
 
 CHECKED_IN_FULL = 32 << 20
 _STRIDE, _SAMPLE = 16 << 20, 64 << 10

@@ -1,16 +1,69 @@
 """How far each source has been read, and what its rows were like."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import NamedTuple
 
 from streamhash._support.checks import note, warn
 from streamhash._support.display import only_if
 from streamhash.errors import ParseError
 from streamhash.sources.fingerprint import Fingerprint
-from streamhash.sources.remarks import Remark, merged, outcome_of, too_many
 from streamhash.sources.source import Source
 
+ODD_CELL_FLAGS = "see --column, --categorical, --decimal, --day-first and --skip-bad-lines"
+MOST_ODD_CELLS = 0.05  # of a column; more suggest that it is of another kind, or misread
 EXAMPLES = 5
+
+
+class Outcome(StrEnum):
+    """What became of such lines or cells. Stores keep these values."""
+
+    LEFT_OUT = "left out"
+    FILLED = "filled with empty cells"
+    EMPTY = "read as empty"
+    MISSING = "taken as missing"
+    AMOUNT = "read as the amount that is meant"
+    UNUSED = "read without it"
+
+
+_OF_CELLS = (Outcome.MISSING, Outcome.AMOUNT)
+
+
+class Remark(NamedTuple):
+    """How often one thing was met, and where it was first."""
+
+    outcome: Outcome
+    cause: str
+    line: int
+    text: str = ""
+    times: int = 1
+    is_doubtful: bool = False  # then it is a warning, and else a note
+
+
+def merged(
+    earlier: Iterable[Remark], later: Iterable[Remark], lines: int = 0
+) -> tuple[Remark, ...]:
+    """Add up remarks. The later ones count their lines from after so many."""
+    found = {each[:2]: each for each in earlier}
+    for each in later:
+        first = found.get(each[:2], each._replace(line=each.line + lines, times=0))
+        found[each[:2]] = first._replace(times=first.times + each.times)
+    return tuple(found.values())
+
+
+def too_many(remark: Remark, rows: int) -> str | None:
+    """Return the cause of an error if a column has too many odd cells for so many rows."""
+    if remark.outcome not in _OF_CELLS or remark.times <= MOST_ODD_CELLS * rows:
+        return None
+    more = only_if(remark.times > 1, f", nor are {remark.times - 1:,} more")
+    return f"{remark.cause}{more} ({ODD_CELL_FLAGS})"
+
+
+def outcome_of(remark: Remark) -> str:
+    unit = "cell" if remark.outcome in _OF_CELLS else "row"
+    amount = f"1 such {unit} is" if remark.times == 1 else f"{remark.times:,} such {unit}s are"
+    return f"{amount} {remark.outcome}"
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,7 @@ from streamhash._support.threads import POLL_SECONDS, Stop
 from streamhash.errors import InputError
 from streamhash.sources.downloads import RemoteObject, WebPage
 from streamhash.sources.listing import local_stamp
-from streamhash.sources.source import STDIN, Source
-from streamhash.sources.streams import Stream, read_exactly
+from streamhash.sources.source import STDIN, Source, Stream, read_exactly
 
 
 class _Pipe(Stream):

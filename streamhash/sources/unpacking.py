@@ -24,11 +24,10 @@ from streamhash.sources.compressed import xz
 from streamhash.sources.compressed.archives import TarMember, archive_of, open_zip_member
 from streamhash.sources.compressed.decompression import Decompressed, ParallelBzip2, compression_of
 from streamhash.sources.lines import after_first_line_end
+from streamhash.sources.names import refuse_unreadable, typed_format_of
 from streamhash.sources.random_access import PlainBytes, plain_bytes
 from streamhash.sources.raw import open_raw
-from streamhash.sources.signatures import refuse_unreadable, typed_format_of
-from streamhash.sources.source import Source
-from streamhash.sources.streams import Stream, read_exactly
+from streamhash.sources.source import Source, Stream, read_exactly
 from streamhash.sources.workbooks import Sheet, is_workbook, sheet_of
 
 _HEAD_BYTES = 512

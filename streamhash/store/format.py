@@ -22,8 +22,7 @@ from streamhash.hashing.packing import row_bytes
 from streamhash.hashing.schemes import scheme_of
 from streamhash.rows import NO_QID
 from streamhash.sources.fingerprint import Fingerprint
-from streamhash.sources.progress import RowStats, SourceProgress
-from streamhash.sources.remarks import Outcome, Remark
+from streamhash.sources.progress import Outcome, Remark, RowStats, SourceProgress
 from streamhash.store.backends.storage import Storage
 
 NEWEST_VERSION = 5

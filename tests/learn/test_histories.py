@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import streamhash as sh
-from streamhash.learn.data.matrix import RowBlock
+from streamhash.learn.data.expansion import RowBlock
+from streamhash.learn.settings import Params
 from streamhash.learn.solvers.aging import Aging
 from tests.helpers import DATA, train_by
 
@@ -107,10 +108,10 @@ def test_a_history_in_any_form(form, model, tmp_path, caplog):
 
 
 @pytest.mark.slow
-def test_a_history_on_a_cluster(model, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("streamhash.learn.distributed.shards.MIN_SHARD_ROWS", 3000)
+def test_a_history_on_a_cluster(model, client, tmp_path):
+    policy = {"shard_rows": 3000, "averaged_shard_rows": 12_000}
     PAYMENTS.to_csv(tmp_path / "all.csv", index=False)
-    found = sh.train(tmp_path / "all.csv", store=tmp_path / "store", client=client)
+    found = train_by(policy, tmp_path / "all.csv", store=tmp_path / "store", client=client)
     assert found.choice.half_life
     assert found.evaluate(LATER)["auc"] > model.evaluate(LATER)["auc"] - 0.02
 
@@ -127,7 +128,9 @@ def test_a_daily_job_keeps_up_with_training_anew(model):
 @pytest.mark.parametrize("seed", range(4))
 def test_aged_rows_equal_their_plain_definition(seed):
     rng, columns = np.random.default_rng(seed), 50
-    aging = Aging(bool(seed % 2), [0.3, 0.02][seed // 2], now=0.1 * seed)
+    aging = Aging(
+        Params(has_periods=bool(seed % 2), half_life=[0.3, 0.02][seed // 2]), now=0.1 * seed
+    )
     indptr = np.append(0, np.cumsum(rng.integers(6, size=40)))
     values = rng.choice([-1, 0.5], indptr[-1] + 16).astype(np.float32)
     block = RowBlock(indptr, rng.integers(columns, size=len(values)).astype(np.uint32), values)
@@ -136,11 +139,11 @@ def test_aged_rows_equal_their_plain_definition(seed):
     for row, age in enumerate(ages):
         plain = slice(*indptr[row : row + 2])
         expected = list(zip(block.columns[plain], values[plain], strict=True))
-        if (factor := 3 * 0.5 ** (max(age - aging.now, 0) / aging.half_life)) > 0.05:
+        if (factor := 3 * 0.5 ** (max(age - aging.now, 0) / aging.params.half_life)) > 0.05:
             expected += [
                 (columns + place, factor * value) for place, value in expected if value < 0
             ]
-        if aging.has_periods:
+        if aging.params.has_periods:
             expected += [
                 (2 * columns + int(64 * age), 0.25),
                 (2 * columns + 64 + int(8 * age), 0.25),
@@ -295,7 +298,7 @@ def test_the_plots(case, cases, name, titles, tmp_path):
 
 @pytest.mark.parametrize("keeps_level", [False, True])
 def test_new_rows_get_the_level_however_the_periods_share_it(keeps_level):
-    level = Aging(True, keeps_level=keeps_level, now=0.25).level
+    level = Aging(Params(has_periods=True, keeps_level=keeps_level), now=0.25).level
     weights = np.zeros((64 + 8, 1))
     weights[16:64], weights[66:] = 3, -1  # the later periods have not been learned
     assert level(weights) == pytest.approx(2)

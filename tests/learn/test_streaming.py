@@ -107,6 +107,7 @@ def assert_streamed_as_stored(path, seed, **job):
         passes = [rows_in(chain(streamed.epoch(n), _later(streamed.reserve))) for n in (1, 2)]
         view, labels, count, _ = files.stored(stack, "it is the reference").sample
         stored = inputs.StoredRows.of(view, labels, streamed.expansion, seed)
+        stored = stored.read_by(stored.loaders.factory(None)(), settings.memory)
         assert passes[0] == passes[1] == rows_in(stored.epoch(1))
         assert passes[0].total() == count
         assert len(streamed.files.reserve.addresses) > 0
@@ -273,3 +274,15 @@ def test_a_note_says_why_there_is_a_store(options, reason, write, stores):
     assert train(write(as_text(SETS[:3000], LABELS[:3000])), **options).score(*TEST) > 0.75
     (told,) = stores()
     assert reason in told
+
+
+@pytest.mark.parametrize("form", ["csv", "svm"])
+def test_a_kept_store_does_not_change_the_model(form, tmp_path, caplog):
+    path = tmp_path / f"rows.{form}"
+    path.write_bytes(as_csv(visits(12_000)) if form == "csv" else as_text(SETS, LABELS))
+    plain = train(path)
+    for _ in ("when it is written", "when it is found again"):
+        kept = train(path, store=tmp_path / "store")
+        assert kept.choice._params == plain.choice._params
+        assert np.array_equal(kept.decision_function(path), plain.decision_function(path))
+    assert len(sh.open_dataset(tmp_path / "store")) == plain.rows

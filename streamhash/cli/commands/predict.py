@@ -16,13 +16,13 @@ from streamhash.cli.descriptions import describe_results
 from streamhash.cli.outputs import check_apart, check_output, check_records_output
 from streamhash.cli.plots import Plot
 from streamhash.cli.predictions import PredictionWriter, columns_for, prediction_writer
+from streamhash.cli.review import Review
 from streamhash.curation.predictions import write_with_predictions
 from streamhash.curation.scoring import files_to_score
 from streamhash.errors import UsageError
 from streamhash.jobs.copying.writing import refuse_inputs
 from streamhash.jobs.queries import Query
 from streamhash.learn.model.model import Model, load_model, with_fields
-from streamhash.learn.model.review import Review
 from streamhash.learn.model.scoring import (
     cut_for,
     evaluation_of,

@@ -33,10 +33,10 @@ from streamhash.hashing.hasher import settings_of
 from streamhash.jobs.queries import CodeSpec, check_readable, find_store
 from streamhash.jobs.weights_file import read_weights
 from streamhash.learn.inputs import InputOptions
-from streamhash.learn.losses import REGRESSION_LOSSES
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model, load_model
-from streamhash.learn.settings import SETTING_NAMES, checked_settings
+from streamhash.learn.settings import REGRESSION_LOSSES, SETTING_NAMES, checked_settings
+from streamhash.learn.solvers import INCREMENTAL_SOLVER, is_incremental
 from streamhash.learn.train import run_training
 
 
@@ -138,9 +138,8 @@ def run(args: Namespace) -> None:
         name = display_name(args.inputs[0])
         warn(f"{name} is a store, whose rows have been read already, so {unused} has no effect")
     # The online solver is compiled meanwhile, if it is likely to run after files are hashed.
-    precompiles = (
-        not is_store and thread_count(args.threads) > 1 and args.solver in (None, "online")
-    )
+    is_likely = is_incremental(args.solver or INCREMENTAL_SOLVER)
+    precompiles = is_likely and not is_store and thread_count(args.threads) > 1
     with (
         connect(args.scheduler) as client,
         precompiling(args.compilations) if precompiles else nullcontext(),

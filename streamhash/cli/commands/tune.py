@@ -24,6 +24,7 @@ from streamhash.cli.plots import Plot
 from streamhash.errors import ModelError
 from streamhash.jobs.queries import stored_view_of, with_codes_of
 from streamhash.jobs.stores import hash_sources
+from streamhash.learn.data.splits import describe_split
 from streamhash.learn.model.metrics import format_score, required
 from streamhash.learn.selection.tuning import Trial, Tuning, tune
 from streamhash.learn.train import train
@@ -108,7 +109,11 @@ def run(args: Namespace) -> None:
             rows, results = predict_file(result.model, test, args, None, None)
     trials = list(map(_trial_json, result.trials))
     summary: dict[str, Any] = {"trials": trials, "best": trials[result.trials.index(result.best)]}
+    summary["split"] = result.split
     lines = _table(result, test_scores)
+    if result.split != "random":
+        held_out = describe_split(result.split, "rows", result.model.reading.group)
+        lines.append(f"the trials were judged on {held_out}")
     if test_scores:
         for trial, score in zip(trials, test_scores, strict=True):
             trial["test_score"] = score

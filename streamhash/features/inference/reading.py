@@ -48,8 +48,7 @@ from streamhash.formats.reading import (
     Reading,
     feature_columns,
 )
-from streamhash.sources.source import Source
-from streamhash.sources.streams import read_exactly
+from streamhash.sources.source import Source, read_exactly
 from streamhash.sources.unpacking import open_text
 
 _PLAN_BYTES = 24 << 20  # from which a plan is made, and its crosses are chosen
@@ -187,6 +186,11 @@ def infer_reading(
     return Inferred(reading, sources, orders, sample, may_lack)
 
 
+def plan_sample_bytes(memory: int | None) -> int:
+    affordable = min((memory or sys.maxsize) // _MEMORY_PER_BYTE, _PLAN_BYTES)
+    return max(affordable, SAMPLE_BYTES)
+
+
 def _new_reading(
     sources: list[Source], given: Mapping[str, Any], purpose: Purpose, max_line_bytes: int
 ) -> tuple[Reading, list[Source], Sample | None]:
@@ -222,8 +226,7 @@ def _new_reading(
     may_plan = (
         asks_for_plan(given, purpose) and not reading.text and format_name not in ("text", "vw")
     )
-    affordable = min((purpose.memory or sys.maxsize) // _MEMORY_PER_BYTE, _PLAN_BYTES)
-    size = max(affordable, SAMPLE_BYTES) if may_plan else SAMPLE_BYTES
+    size = plan_sample_bytes(purpose.memory) if may_plan else SAMPLE_BYTES
     newest = replace(reading, revision=REVISION)
     sampled, sources = sample_blocks(sources, newest, size, max_line_bytes, purpose.threads)
     dialect = sampled.blocks[0][0]

@@ -36,7 +36,7 @@ from streamhash.formats.parsed import (
 from streamhash.formats.spelling import cell_of, flattened, respelt
 from streamhash.rows import offsets, spans
 from streamhash.sources.blocks import Block
-from streamhash.sources.remarks import Outcome, Remark
+from streamhash.sources.progress import Outcome, Remark
 
 _TYPED_PER_CELL = 2  # a typed value takes a part of the room of a cell
 

@@ -20,7 +20,7 @@ from streamhash.formats.parsed import Dialect
 from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import SourceProgress
-from streamhash.sources.streams import read_exactly
+from streamhash.sources.source import read_exactly
 
 CELL_BYTES = 8  # about what a cell takes, decoded or as text
 BLOCK_ROWS = 1 << 14

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamhash.formats.arrow.files import SAMPLED_GROUPS, ArrowFile, within_budget
 from streamhash.formats.arrow.library import arrow
-from streamhash.sources.signatures import ARROW_FILE_MARK
+from streamhash.sources.names import ARROW_FILE_MARK
 from streamhash.sources.source import Source
 
 

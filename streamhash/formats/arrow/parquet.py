@@ -24,8 +24,7 @@ from streamhash.formats.arrow.library import arrow
 from streamhash.formats.arrow.schema import INT96_MARK
 from streamhash.formats.arrow.typed import text_cells
 from streamhash.formats.parsed import Dialect
-from streamhash.sources.source import Source
-from streamhash.sources.streams import SharedFileView
+from streamhash.sources.source import SharedFileView, Source
 
 _READ_BYTES = 1 << 18  # the buffer of each open column
 _WHOLE_GROUP_BLOCKS = 16  # a larger row group is streamed, and not decoded ahead in one piece

@@ -20,8 +20,7 @@ from streamhash.formats.delimited.split import (
 from streamhash.formats.delimited.totals import totals_among
 from streamhash.formats.parsed import BlockReport, Dialect, RawRecords, TableRecords
 from streamhash.sources.blocks import START, Block
-from streamhash.sources.progress import EXAMPLES
-from streamhash.sources.remarks import Outcome, Remark
+from streamhash.sources.progress import EXAMPLES, Outcome, Remark
 
 _NO_QUOTES = "if quotes are plain text here, pass --no-quotes"
 

@@ -19,7 +19,7 @@ from streamhash.formats.json import scan
 from streamhash.formats.parsed import BATCH_CELLS, BlockReport, Dialect, RawRecords, TableRecords
 from streamhash.formats.spelling import Cell, RecordSpeller, WrittenNumber, flattened
 from streamhash.sources.blocks import MARGIN_AFTER, START, Block, buffer_of
-from streamhash.sources.remarks import Outcome, Remark
+from streamhash.sources.progress import Outcome, Remark
 
 MAX_DEPTH = 100
 TOO_DEEP = f"the record is nested more than {MAX_DEPTH} levels deep"

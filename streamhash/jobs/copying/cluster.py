@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from streamhash._support.dask_tasks import Future, Tasks, in_order
 from streamhash.errors import InputError, ParseError
 from streamhash.formats.delimited.parser import CutInQuotesError
-from streamhash.jobs.cluster import Split, split_for_workers
+from streamhash.jobs.cluster import WorkerSpans, split_for_workers
 from streamhash.jobs.copying.reading import Files, Handled, HandlerMaker, Reader, require_rows
-from streamhash.jobs.copying.writing import Choice, Choices, write_chosen
+from streamhash.jobs.copying.writing import KeptRecords, KeptRecordsOf, write_chosen
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.scan.tasks import FileCheck
 from streamhash.rows import offsets
@@ -71,7 +71,7 @@ def read_on_workers(
     check = FileCheck(files.options.scan)
     work = tasks.share(_Work(files._replace(sources=()), make_handler, join))
 
-    def submitted(split: Split) -> list[tuple[Future, Future]]:
+    def submitted(split: WorkerSpans) -> list[tuple[Future, Future]]:
         options = tasks.share(split.options)
         pieces = [tasks.submit(_read_piece, work, span, options) for span in split.spans]
         return [(piece, tasks.submit(_without_value, piece)) for piece in pieces]
@@ -82,7 +82,7 @@ def read_on_workers(
         summaries = [summary.result() for _, summary in futures]
         faults = [each.fault for each in summaries if each.fault]
         if faults and isinstance(faults[0], CutInQuotesError):
-            futures = submitted(Split([source], files.options))
+            futures = submitted(WorkerSpans([source], files.options))
             summaries = [summary.result() for _, summary in futures]
         lines = 0
         for _, progress, fault in summaries:
@@ -97,7 +97,7 @@ def read_on_workers(
 
 
 def _copy(
-    files: Files, rows: int, choices: Choices, shown: Collection[int], output: Output | None
+    files: Files, rows: int, choices: KeptRecordsOf, shown: Collection[int], output: Output | None
 ) -> dict[int, str]:
     """Read some files again, which had so many `rows`, and write their chosen records."""
     # Tokens are needed only where there can be too many of them, which makes a record a bad one.
@@ -124,7 +124,7 @@ def _copy(
 class _Shard(NamedTuple):
     source: Source
     name: str  # within the folder
-    choice: Choice
+    choice: KeptRecords
     shown: list[int]
 
 
@@ -160,7 +160,7 @@ class ClusterOutput:
         self,
         tasks: Tasks,
         progress: Sequence[SourceProgress],
-        choices: Choices,
+        choices: KeptRecordsOf,
         shown: Collection[int] = (),
     ) -> dict[int, str]:
         """Do as `write_chosen` does, for the files that had this `progress`."""

@@ -17,15 +17,15 @@ from streamhash.store.guard import refuse_part_of_a_store
 from streamhash.writers.outputs import Output, Records
 
 
-class Choice(NamedTuple):
+class KeptRecords(NamedTuple):
     """For a run of rows, which are kept and what is added to them."""
 
     is_kept: Array
     added: Mapping[str, Array] = {}
 
-    def part(self, start: int, stop: int) -> "Choice":
+    def part(self, start: int, stop: int) -> "KeptRecords":
         added = {name: values[start:stop] for name, values in self.added.items()}
-        return Choice(self.is_kept[start:stop], added)
+        return KeptRecords(self.is_kept[start:stop], added)
 
     def write(self, records: Records, output: Output) -> None:
         kept = np.flatnonzero(self.is_kept)
@@ -33,20 +33,20 @@ class Choice(NamedTuple):
         output.write(records._replace(raw=records.raw.take(kept)), added)
 
 
-Choices: TypeAlias = Callable[[int, int], Choice]
+KeptRecordsOf: TypeAlias = Callable[[int, int], KeptRecords]
 """Gives the choice for the rows from a start to a stop. It is asked for each run once, in order."""
 
 
-def all_but(dropped: Array, start: int, stop: int) -> Choice:
+def all_but(dropped: Array, start: int, stop: int) -> KeptRecords:
     """Choose the rows of a run that are not among the ascending `dropped` ones."""
     is_kept = np.ones(stop - start, np.bool_)
     is_kept[dropped[slice(*dropped.searchsorted([start, stop]))] - start] = False
-    return Choice(is_kept)
+    return KeptRecords(is_kept)
 
 
 def write_chosen(
     batches: Iterable[Records],
-    choices: Choices,
+    choices: KeptRecordsOf,
     shown: Collection[int],
     reading: Reading,
     output: Output | None,

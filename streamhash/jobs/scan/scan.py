@@ -27,9 +27,8 @@ from streamhash.jobs.scan.tasks import Task, TaskProducer
 from streamhash.rows import Batch
 from streamhash.sources.blocks import NO_BUFFER, Block
 from streamhash.sources.fingerprint import Fingerprint
-from streamhash.sources.progress import EXAMPLES, SourceProgress
+from streamhash.sources.progress import EXAMPLES, SourceProgress, merged
 from streamhash.sources.ranges import RangeReader
-from streamhash.sources.remarks import merged
 from streamhash.sources.source import Source
 
 R = TypeVar("R")
@@ -106,7 +105,7 @@ class Scan(Generic[R]):
             partial(
                 self._work,
                 RangeReader(options.block_sizes, self.stop),
-                self._make_parser(check_rows),
+                make_parser(options, check_rows),
                 make_handler(),
             )
             for _ in range(options.threads)
@@ -129,8 +128,9 @@ class Scan(Generic[R]):
                 )
                 self.origin = Origin(self._sources[index], dialect, lines + (before + 1), records)
                 yield handled
-        for name, count in () if options.is_sample else (+self._blank_lines).items():
-            note(f"{name}: passed over {counted(count, 'blank line')}")
+        for name, count in self._blank_lines.items():
+            if count and not options.is_sample:
+                note(f"{name}: passed over {counted(count, 'blank line')}")
 
     def _results(
         self, pool: WorkerPool[Task, _BatchResult[R] | _BlockEnd], idle: Callable[[], None] | None
@@ -140,31 +140,6 @@ class Scan(Generic[R]):
                 yield from pool.results(streams[0], idle)
             else:
                 yield from in_parallel(pool, streams, readers, idle)
-
-    def _make_parser(self, check_rows: RowCheck | None) -> _Parse:
-        options = self._options
-        if not options.reading.is_libsvm:
-            return partial(
-                _other_rows,
-                options,
-                RowMaker(
-                    options.reading,
-                    options.request,
-                    keeps_cells=options.keeps_cells,
-                    keeps_texts=options.keeps_texts,
-                    tokenises=options.tokenises,
-                    mends=options.mends_odd_cells,
-                ),
-                check_rows,
-            )
-        parser = Parser(
-            options.batch_rows,
-            skip=options.skip_bad_lines,
-            values=options.values,
-            label_weights=options.label_weights,
-            check_rows=check_rows,
-        )
-        return partial(_libsvm_rows, options, parser)
 
     def _work(
         self, reader: RangeReader, parse: _Parse, handler: Callable[[Batch], R], task: Task
@@ -248,6 +223,28 @@ class Scan(Generic[R]):
         self.bytes_done += progress.bytes - before.bytes
         self.read_seconds += block.seconds
         self.parse_seconds += end.seconds
+
+
+def make_parser(options: ScanOptions, check_rows: RowCheck | None = None) -> _Parse:
+    """Return one thread's way from blocks to rows."""
+    if options.reading.is_libsvm:
+        parser = Parser(
+            options.batch_rows,
+            skip=options.skip_bad_lines,
+            values=options.values,
+            label_weights=options.label_weights,
+            check_rows=check_rows,
+        )
+        return partial(_libsvm_rows, options, parser)
+    maker = RowMaker(
+        options.reading,
+        options.request,
+        keeps_cells=options.keeps_cells,
+        keeps_texts=options.keeps_texts,
+        tokenises=options.tokenises,
+        mends=options.mends_odd_cells,
+    )
+    return partial(_other_rows, options, maker, check_rows)
 
 
 def _libsvm_rows(

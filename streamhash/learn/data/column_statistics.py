@@ -1,6 +1,5 @@
 """Passes over the rows before training: which columns they touch, and the columns' scales."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +9,8 @@ from streamhash._support.threads import parallel_map
 from streamhash.learn.data.columns import ColumnSet, empty_bitmap, mark
 from streamhash.learn.data.expansion import Expansion, Row, load_row, make_row
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import RowLoader
+from streamhash.learn.data.rows import StoredRows
+from streamhash.store.loaders import RowLoader
 
 _PART_COLUMNS = 1 << 16
 
@@ -39,15 +39,19 @@ def _sum_row_weights(
             found[column] += weights[i]
 
 
-class ColumnStatistics(ABC):
-    """Finds touched columns and scales, by `threads` passes over the rows at a time."""
+class ColumnStatistics:
+    """Finds touched columns and scales, by `threads` passes over the rows at a time.
 
-    def __init__(self, expansion: Expansion, labels: Labels, threads: int) -> None:
-        self._expansion, self._labels, self._threads = expansion, labels, threads
+    `scan(wanted, counting)` makes one pass as `scan_rows` does, here or on a cluster.
+    """
 
-    @abstractmethod
-    def scan(self, wanted: Array, counting: bool) -> Array:
-        """Each column's count among the wanted rows, or else a bitmap of those that they touch."""
+    def __init__(
+        self, width: int, labels: Labels, scan: Callable[[Array, bool], Array], threads: int
+    ) -> None:
+        self._width = width
+        self._labels = labels
+        self.scan = scan
+        self._threads = threads
 
     def _both(self, wanted: Array, chosen: Array, counting: bool) -> list[Array]:
         sides = [wanted & chosen, wanted & ~chosen]
@@ -65,7 +69,7 @@ class ColumnStatistics(ABC):
     def scales(self, scale: str, wanted: Array) -> Array:
         """Learn each column's scale from the wanted rows. One that they lack gets 0."""
         labels = self._labels
-        scales = np.zeros(self._expansion.width, np.float32)
+        scales = np.zeros(self._width, np.float32)
         if scale == "idf":
             counts, rest = self._halves(wanted, counting=True)
             counts += rest
@@ -76,39 +80,24 @@ class ColumnStatistics(ABC):
         counts += in_class
         for output in range(labels.outputs):
             if output:
-                in_class = self.scan(wanted & (labels.signs(output) > 0), counting=True)
+                in_class = self.scan(wanted & (labels.signs(output) > 0), True)
             _raise_to_ratios(in_class, counts, scales)
         return np.sqrt(scales, out=scales)
 
 
-class LocalColumnStatistics(ColumnStatistics):
-    """Makes its passes on this machine."""
-
-    def __init__(
-        self,
-        expansion: Expansion,
-        labels: Labels,
-        threads: int,
-        make_loader: Callable[[], RowLoader],
-    ) -> None:
-        super().__init__(expansion, labels, threads)
-        self._make_loader = make_loader
-
-    def scan(self, wanted: Array, counting: bool) -> Array:
-        expansion, weights = self._expansion, self._labels.weights
-        row = make_row(expansion)
-        blocks = self._make_loader().blocks(wanted, 0)
-        if counting and weights is not None:
-            totals = np.zeros(expansion.width)
-            for rows, addresses in blocks:
-                _sum_row_weights(expansion, addresses, weights[rows], row, totals)
-            return totals
-        found = (
-            np.zeros(expansion.width, np.uint32) if counting else empty_bitmap(expansion.columns)
-        )
-        for _, addresses in blocks:
-            _scan_columns(expansion, addresses, row, counting, found)
+def scan_rows(rows: StoredRows, loader: RowLoader, wanted: Array, counting: bool) -> Array:
+    """Return each column's count among the wanted rows, or else a bitmap of those they touch."""
+    expansion, weights = rows.expansion, rows.labels.weights
+    row = make_row(expansion)
+    if counting and weights is not None:
+        found = np.zeros(expansion.width)
+        for numbers, addresses in loader.blocks(wanted, 0):
+            _sum_row_weights(expansion, addresses, weights[numbers], row, found)
         return found
+    found = np.zeros(expansion.width, np.uint32) if counting else empty_bitmap(expansion.columns)
+    for _, addresses in loader.blocks(wanted, 0):
+        _scan_columns(expansion, addresses, row, counting, found)
+    return found
 
 
 def _parts(count: int) -> list[slice]:
@@ -130,9 +119,7 @@ def _raise_to_ratios(in_class: Array, counts: Array, scales: Array) -> None:
     class_total = float(in_class.sum())
     balance = np.float32((float(counts.sum()) - class_total + seen) / (class_total + seen))
     for part in _parts(len(counts)):
-        ours, theirs = (
-            in_class[part].astype(np.float32),
-            (counts[part] - in_class[part]).astype(np.float32),
-        )
+        ours = in_class[part].astype(np.float32)
+        theirs = (counts[part] - in_class[part]).astype(np.float32)
         ratios = np.abs(np.log((ours + 1) / (theirs + 1) * balance))
         np.maximum(scales[part], ratios * (counts[part] > 0), out=scales[part])

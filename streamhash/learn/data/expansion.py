@@ -5,26 +5,37 @@ row has no values: its weights are held scaled by 1/sqrt(k), which makes a score
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Generator, Iterator
+from functools import cached_property, partial
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from streamhash._support.jit import Array, Word, inline
+from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import array_at, prefetch
 from streamhash._support.jit.simd import first_lanes, lanes_of, load, repeat, store, total
 from streamhash._support.mixing import Stream, mix, parameters
-from streamhash.hashing.entries import VALUE_BITS, VALUES
+from streamhash._support.threads import map_ahead
+from streamhash.hashing.entries import VALUE_BITS, VALUES, Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import row_bytes, unpack_row
 from streamhash.hashing.schemes import scheme_of
 from streamhash.learn.data.columns import ColumnSet, look_up
-from streamhash.store.addresses import entry_count, place_of
+from streamhash.rows import offsets
+from streamhash.store.addresses import entry_addresses, entry_count, entry_counts, place_of
+from streamhash.store.loaders import RowLoader
+from streamhash.store.view import View
 
 SPARE = 16
 """How many elements beyond a row's last its arrays must have, for whole vectors."""
 _ONE = np.uint64(1)
 _DROPPED = np.uint32(2**32 - 1)
+BLOCK_ENTRIES = 1 << 18
+_MOST_THREADS = 4  # that one solver can keep up with
+_AHEAD, _CUT_ROWS = 8, 1 << 16
+_MEAN_ENTRIES = 8  # of the shortest rows for which a block is large enough
 
 
 class Expansion(NamedTuple):
@@ -216,3 +227,152 @@ def dot(plain: Word, weights: Array, row: Row, count: int) -> float:
     for j in range(count // 4 * 4, count):
         first += weights[columns[j]] if plain else weights[columns[j]] * values[j]
     return float((first + second) + (third + fourth))
+
+
+class RowBlock(NamedTuple):
+    """Expanded rows in CSR form. `columns` and `values` are longer than the rows need."""
+
+    indptr: Array
+    columns: Array
+    values: Array
+
+    @classmethod
+    def with_room(cls, rows: int, entries: int, precision: DTypeLike = np.float32) -> "RowBlock":
+        size = entries + SPARE
+        return cls(
+            np.zeros(rows + 1, np.int64), np.empty(size, np.uint32), np.empty(size, precision)
+        )
+
+
+@kernel
+def _expand(expansion: Expansion, addresses: Array, block: RowBlock) -> None:
+    """Fill a block that has room for the rows and a spare vector. Its `indptr` begins with 0."""
+    for i in range(len(addresses)):
+        if i + _AHEAD < len(addresses):
+            prefetch_row(expansion, addresses[i + _AHEAD])
+        filled = block.indptr[i]
+        row = Row(block.columns[filled:], block.values[filled:])
+        block.indptr[i + 1] = filled + load_row(expansion, addresses[i], row, np.bool_(True))
+
+
+def expand_entries(expansion: Expansion, rows: Entries, precision: DTypeLike) -> RowBlock:
+    """Expand rows that are in memory, all at once."""
+    block = RowBlock.with_room(len(rows.indptr) - 1, len(rows.entries), precision)
+    _expand(expansion, entry_addresses(rows), block)
+    return block
+
+
+class Expander:
+    """Expands rows into blocks. With several `threads`, it does so ahead of their use."""
+
+    def __init__(
+        self,
+        expansion: Expansion,
+        entries: int,
+        threads: int = 1,
+        precision: DTypeLike = np.float32,
+    ) -> None:
+        self.expansion = expansion
+        self._entries = entries
+        self._threads = min(threads, _MOST_THREADS)
+        self._most_rows = entries // _MEAN_ENTRIES + 1
+        self._make_buffer = partial(
+            RowBlock.with_room, self._most_rows, entries + expansion.k, precision
+        )
+
+    @cached_property
+    def _buffers(self) -> list[RowBlock]:
+        return [self._make_buffer() for _ in range(_buffer_count(self._threads))]
+
+    def _row_slices(self, addresses: Array) -> Iterator[slice]:
+        """Yield slices of the rows that are each sure to fit one block."""
+        expansion = self.expansion
+        for first in range(0, len(addresses), _CUT_ROWS):
+            some = addresses[first : first + _CUT_ROWS]
+            counts = np.full(len(some), expansion.k)
+            if expansion.is_sparse:
+                counts = np.minimum(counts, entry_counts(some))
+            ends = offsets(counts)
+            start = 0
+            while start < len(some):
+                fitting = int(ends.searchsorted(ends[start] + self._entries, "right"))
+                stop = min(fitting, start + self._most_rows, len(some))
+                yield slice(first + start, first + stop)
+                start = stop
+
+    def _filled(self, addresses: Array, part: slice, buffer: RowBlock) -> tuple[slice, RowBlock]:
+        _expand(self.expansion, addresses[part], buffer)
+        return part, buffer._replace(indptr=buffer.indptr[: part.stop - part.start + 1])
+
+    def copied_blocks(self, addresses: Array) -> list[tuple[slice, RowBlock]]:
+        """Return the same as `blocks`, each in memory of its own."""
+        return [
+            self._filled(addresses, cut, self._make_buffer()) for cut in self._row_slices(addresses)
+        ]
+
+    def blocks(self, addresses: Array) -> Generator[tuple[slice, RowBlock]]:
+        """Yield the rows in order, as slices and their blocks. A block lasts until the next."""
+        jobs = zip(self._row_slices(addresses), cycle(self._buffers))
+        return map_ahead(
+            lambda job: self._filled(addresses, *job), jobs, self._threads, len(self._buffers) - 1
+        )
+
+
+def _buffer_count(threads: int) -> int:
+    return 1 if threads == 1 else min(threads, _MOST_THREADS) + 3
+
+
+def block_entries(memory: int) -> int:
+    return min(BLOCK_ENTRIES, memory >> 10)
+
+
+def expander_bytes(expansion: Expansion, memory: int, threads: int, value_bytes: int = 4) -> int:
+    return _buffer_count(threads) * (block_entries(memory) + expansion.k) * (6 + value_bytes)
+
+
+@kernel
+def _sums(expansion: Expansion, addresses: Array, weights: Array, row: Row, sums: Array) -> None:
+    """`weights` is (outputs, columns), and `sums` is (rows, outputs)."""
+    for i in range(len(addresses)):
+        count = load_row(expansion, addresses[i], row, not expansion.plain)
+        for output in range(len(weights)):
+            sums[i, output] = dot(expansion.plain, weights[output], row, count)
+
+
+def weight_sums(
+    expansion: Expansion, addresses: Array, weights: Array, row: Row | None = None
+) -> Array:
+    """The (rows, outputs) products with weights as the packed solver holds them."""
+    row = row or make_row(expansion, np.float64)
+    sums = np.zeros((len(addresses), len(weights)))
+    if not expansion.plain:
+        _sums(expansion, addresses, weights, row, sums)
+        return sums
+    for output in range(len(weights)):  # plain rows load quickly, and the weights stay in cache
+        column = np.zeros((len(addresses), 1))
+        _sums(expansion, addresses, weights[output : output + 1], row, column)
+        sums[:, output : output + 1] = column
+    return sums
+
+
+def explicit_matrix(expansion: Expansion, view: View) -> Any:
+    """The expansion, after all the steps of `expansion`, as a CSR matrix."""
+    from scipy.sparse import csr_matrix
+
+    in_memory = view.in_memory()
+    buffer = RowBlock.with_room(len(view), view.code_count() + expansion.k, np.float64)
+    _expand(expansion, in_memory.addresses, buffer)
+    used = slice(buffer.indptr[-1])
+    arrays = buffer.values[used], buffer.columns[used].view(np.int32), buffer.indptr
+    matrix = csr_matrix(arrays, shape=(len(view), expansion.width))
+    matrix.sum_duplicates()
+    return matrix
+
+
+def scores_of(expansion: Expansion, loader: RowLoader, wanted: Array, weights: Array) -> Array:
+    """Return `weight_sums` for the rows of a mask, in the order of their numbers."""
+    numbers = np.flatnonzero(wanted)
+    scores = np.empty((len(numbers), len(weights)))
+    for rows, addresses in loader.blocks(wanted, 0):
+        scores[np.searchsorted(numbers, rows)] = weight_sums(expansion, addresses, weights)
+    return scores

@@ -14,7 +14,7 @@ from streamhash._support.mixing import random_order
 from streamhash.errors import UsageError
 from streamhash.formats.labels import as_written, numbers_of, with_aliases
 from streamhash.learn.settings import ClassWeight
-from streamhash.rows import Targets, offsets, spans
+from streamhash.rows import Targets, spans
 
 
 def task_name(is_regression: bool, multilabel: bool) -> str:
@@ -50,49 +50,35 @@ class Labels:
 
     @classmethod
     def joined(cls, parts: Sequence["Labels"]) -> "Labels":
-        """Concatenate some rows' labels. The classes and the counts are those of the last part."""
-        firsts, last = offsets([part.rows for part in parts]), parts[-1]
-        member_rows = weights = None
-        if last.multilabel:
-            member_rows = np.concatenate(
-                [first + part.member_rows for first, part in zip(firsts, parts, strict=False)]
-            )
-        if any(part.weights is not None for part in parts):
-            weights = np.concatenate(
-                [np.ones(part.rows) if part.weights is None else part.weights for part in parts]
-            )
+        """Concatenate single labels. The classes and the counts are those of the last part."""
         members = np.concatenate([part.members for part in parts])
-        return replace(
-            last,
-            rows=int(firsts[-1]),
-            members=members,
-            member_rows=member_rows,
-            weights=weights,
-            ages=None,
-            groups=None,
-        )
+        labels = replace(parts[-1], rows=len(members), members=members, ages=None, groups=None)
+        if all(part.weights is None for part in parts):
+            return labels
+        weights = [np.ones(part.rows) if part.weights is None else part.weights for part in parts]
+        return replace(labels, weights=np.concatenate(weights))
 
     def by_class_weight(self, class_weight: ClassWeight) -> "Labels":
         """Return the labels with each row's weight times its class's, as held-out rows count."""
-        if class_weight is None or self.multilabel:
+        if class_weight is None or self.multilabel or self.is_regression:
             return self
-        costs = self.costs(class_weight)
-        factors = (costs[0] if self.outputs == 1 else costs[:, 1])[self.members]
-        return replace(self, weights=factors if self.weights is None else factors * self.weights)
+        factors = self._class_weights(class_weight)[self.members]
+        if self.weights is not None:
+            factors = factors * self.weights
+        return replace(self, weights=factors)
 
     def weighted(self, weights: Array | None) -> "Labels":
         if weights is None or self.is_regression:
             return replace(self, weights=weights)
-        by_member = weights if self.member_rows is None else weights[self.member_rows]
-        counts = np.bincount(self.members, by_member, len(self.classes))
+        counts = np.bincount(self.members, weights[self.owners], len(self.classes))
         return replace(self, weights=weights, counts=counts)
 
     def among(self, others: Array, aliases: dict[float, float]) -> "Labels":
         """Return the labels with some further classes, for which `aliases` stand too."""
         present = with_aliases(self.classes, aliases)
         classes = np.union1d(present, others)
-        new_places = np.searchsorted(classes, present).astype(np.min_scalar_type(len(classes)))
-        members = new_places[self.members]
+        numbers = np.searchsorted(classes, present).astype(np.min_scalar_type(len(classes)))
+        members = numbers[self.members]
         return replace(
             self,
             classes=classes,
@@ -113,7 +99,9 @@ class Labels:
         if not self.is_regression:
             return self
         unit = float(np.abs(self.members).max()) or 1.0  # so that no square overflows
-        centre = float(np.average(self.members / unit, weights=self.weights)) if centred else 0.0
+        centre = 0.0
+        if centred:
+            centre = float(np.average(self.members / unit, weights=self.weights))
         deviations = self.members / unit - centre
         spread = math.sqrt(np.average(deviations**2, weights=self.weights)) or 1.0
         return replace(
@@ -129,15 +117,25 @@ class Labels:
         return self.member_rows is not None
 
     @property
+    def owners(self) -> Array:
+        """The row of each of `members`."""
+        return np.arange(self.rows) if self.member_rows is None else self.member_rows
+
+    @property
     def outputs(self) -> int:
         return output_count(len(self.classes), self.multilabel)
 
     def signs(self, output: int) -> Array:
         """Return each row's sign for one output: 1 or -1, or 0 for a row without weight."""
-        signs = np.full(self.rows, 1 if self.is_regression else -1, np.int8)
-        if not self.is_regression:
-            chosen = self.members == (1 if self.outputs == 1 and not self.multilabel else output)
-            signs[chosen if self.member_rows is None else self.member_rows[chosen]] = 1
+        signs = np.full(self.rows, -1, np.int8)
+        if self.is_regression:
+            signs[:] = 1
+        elif self.member_rows is not None:
+            signs[self.member_rows[self.members == output]] = 1
+        elif self.outputs == 1:
+            signs[self.members == 1] = 1
+        else:
+            signs[self.members == output] = 1
         if self.weights is not None:
             signs[self.weights == 0] = 0
         return signs
@@ -183,9 +181,8 @@ class Labels:
             return np.asarray(2 * self.members.astype(np.int8) - 1)[:, None]
         outputs = outputs or range(self.outputs)
         signs = np.full((self.rows, len(outputs)), -1, np.int8)
-        places = np.flatnonzero((self.members >= outputs.start) & (self.members < outputs.stop))
-        owners = places if self.member_rows is None else self.member_rows[places]
-        signs[owners, self.members[places].astype(np.int64) - outputs.start] = 1
+        inside = (self.members >= outputs.start) & (self.members < outputs.stop)
+        signs[self.owners[inside], self.members[inside].astype(np.int64) - outputs.start] = 1
         return signs
 
     def weights_of(self, rows: Array | slice) -> Array:
@@ -211,26 +208,26 @@ class Labels:
             if class_weight is not None:
                 raise UsageError("a regression has no classes to weigh; use sample_weight")
             return np.ones((1, 2))
-        weights = np.ones(len(self.classes))
+        weights = self._class_weights(class_weight)
+        if self.outputs < len(self.classes):
+            return weights[None, :]
+        return np.stack([np.ones_like(weights), weights], axis=1)
+
+    def _class_weights(self, class_weight: ClassWeight) -> Array:
         if class_weight == "balanced":
-            weights = self.counts.sum() / (
-                len(self.classes) * np.where(self.counts, self.counts, 1)
-            )
-        elif isinstance(class_weight, Mapping):
-            for given, weight in class_weight.items():
-                label = (
-                    format_number(given)
-                    if self.classes.dtype.kind == "U" and not isinstance(given, str)
-                    else given
-                )
-                if label not in self.classes.tolist():
-                    raise UsageError(f"class_weight names {label!r}, which is not among the labels")
-                weights[self.classes == label] = positive_number("a class weight", weight)
-        elif class_weight is not None:
+            counts = np.where(self.counts, self.counts, 1)
+            return np.asarray(self.counts.sum() / (len(self.classes) * counts))
+        if class_weight is not None and not isinstance(class_weight, Mapping):
             raise UsageError(
                 "class_weight must be 'balanced' or a mapping from label to weight, "
                 f"not {class_weight!r}"
             )
-        if self.outputs < len(self.classes):
-            return weights[None, :]
-        return np.stack([np.ones_like(weights), weights], axis=1)
+        weights = np.ones(len(self.classes))
+        for given, weight in (class_weight or {}).items():
+            label = given
+            if self.classes.dtype.kind == "U" and not isinstance(given, str):
+                label = format_number(given)
+            if label not in self.classes.tolist():
+                raise UsageError(f"class_weight names {label!r}, which is not among the labels")
+            weights[self.classes == label] = positive_number("a class weight", weight)
+        return weights

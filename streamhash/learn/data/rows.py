@@ -1,21 +1,46 @@
-"""The rows that a model learns from, as blocks of columns, values, labels and weights."""
+"""The rows that a model learns from, in blocks: from a store, or as files are parsed."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from streamhash._support.jit import Array
+from streamhash._support.mixing import Stream, parameters
+from streamhash._support.threads import one_ahead
+from streamhash.formats.delimited.parser import CutInQuotesError
+from streamhash.formats.labels import (
+    against_others,
+    as_written,
+    names_among,
+    numbers_of,
+    places_among,
+    truth_aliases,
+    with_aliases,
+)
+from streamhash.jobs.scan.row_stats import warn_of_featureless
+from streamhash.jobs.shuffling import CodedRows, ShuffledFiles
 from streamhash.learn.data.columns import ColumnSet
-from streamhash.learn.data.expansion import Expansion
+from streamhash.learn.data.expansion import (
+    BLOCK_ENTRIES,
+    Expander,
+    Expansion,
+    RowBlock,
+    block_entries,
+    make_expansion,
+)
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.loaders import RowLoader, RowLoaders, shuffled
-from streamhash.learn.data.matrix import BLOCK_ENTRIES, Expander, RowBlock
+from streamhash.learn.data.task import timeline_of, warn_of_unlabelled
+from streamhash.learn.settings import Settings
+from streamhash.rows import Targets
+from streamhash.sources.progress import names_of, tell_of_lines, total_stats
+from streamhash.store.loaders import RowLoader, RowLoaders, shuffled
 from streamhash.store.view import View
 
 _RESERVE_SHARE, _RESERVE_ROWS, _RESERVE_ENTRIES = 1 / 16, 130_000, 6_000_000
+_THREADS_PER_HELPER = 3  # that expands rows ahead of the learner, while the others parse
 
 
 def reserve_share(rows: int, row_length: float, memory: int) -> float:
@@ -24,7 +49,7 @@ def reserve_share(rows: int, row_length: float, memory: int) -> float:
     return min(_RESERVE_SHARE, min(_RESERVE_ROWS, affordable) / rows)
 
 
-class Sample(NamedTuple):
+class LabelledSample(NamedTuple):
     """The rows that settings are chosen by: all of a store's, or some from all over the files."""
 
     view: View
@@ -33,7 +58,7 @@ class Sample(NamedTuple):
     is_whole: bool = True
 
 
-class Block(NamedTuple):
+class LabelledBlock(NamedTuple):
     """Some expanded rows and their labels. It is valid until the next block is asked for."""
 
     features: RowBlock
@@ -41,7 +66,7 @@ class Block(NamedTuple):
 
 
 class Rows(Protocol):
-    """All that the online solver needs of its rows."""
+    """All that a pass needs of its rows."""
 
     @property
     def labels(self) -> Labels:
@@ -54,19 +79,16 @@ class Rows(Protocol):
     def row_length(self) -> float:
         """The mean number of codes or entries."""
 
-    def epoch(self, number: int) -> Generator[Block]:
-        """Yield the rows of the pass with this number, from 1, in a random order."""
+    def epoch(self, number: int) -> Generator[Any]:
+        """Yield the blocks of the pass with this number, from 1, in a random order."""
 
-    def reserve(self) -> Generator[Block]:
-        """Yield the rows that the passes have left out, which are a fair sample of them all."""
+    def reserve(self) -> Generator[Any]:
+        """Yield the blocks that the passes have left out, which are a fair sample of the rows."""
 
 
 @dataclass(frozen=True)
 class StoredRows:
-    """A view's rows, which can also be read in any other order.
-
-    `epoch` gives those that are `wanted`, through a `loader` and an `expander` if they are set.
-    """
+    """A view's rows, which can also be read in any other order."""
 
     view: View
     labels: Labels
@@ -75,9 +97,9 @@ class StoredRows:
     loaders: RowLoaders
     seed: int
     columns: ColumnSet | None = None  # to which the expansion is restricted
-    wanted: Array | None = None
-    loader: RowLoader | None = None
-    expander: Expander | None = None
+    wanted: Array | None = None  # the rows of a pass, unless it has them all
+    has_reserve: bool = False  # of all the other rows
+    reader: tuple[RowLoader, Expander] | None = None
 
     @classmethod
     def of(cls, view: View, labels: Labels, expansion: Expansion, seed: int) -> "StoredRows":
@@ -97,15 +119,167 @@ class StoredRows:
     def scaled(self, scales: Array) -> "StoredRows":
         return replace(self, expansion=self.expansion.scaled(scales))
 
-    def epoch(self, number: int) -> Generator[Block]:
-        loader = self.loader or self.loaders.factory(None)()
-        expander = self.expander or Expander(self.expansion, BLOCK_ENTRIES)
-        wanted = np.ones(len(self.view), np.bool_) if self.wanted is None else self.wanted
+    def only(self, wanted: Array) -> "StoredRows":
+        return replace(self, wanted=wanted)
+
+    def with_reserve(self, memory: int) -> "StoredRows":
+        share = reserve_share(self.count, self.row_length, memory)
+        draws = parameters(self.seed, Stream.ROW_ORDER, self.count)
+        return replace(self, wanted=draws >= share * 2**64, has_reserve=True)
+
+    def read_by(self, loader: RowLoader, memory: int, threads: int = 1) -> "StoredRows":
+        """Return the rows with what one thread needs to make passes over them."""
+        expander = Expander(self.expansion, block_entries(memory), threads)
+        return replace(self, reader=(loader, expander))
+
+    def _blocks(self, wanted: Array, number: int) -> Generator[LabelledBlock]:
+        assert self.reader
+        loader, expander = self.reader
         for rows, addresses in shuffled(loader, wanted, self.seed, number):
             with closing(expander.blocks(addresses)) as blocks:
-                for places, block in blocks:
-                    yield Block(block, self.labels.take(rows[places]))
+                for part, block in blocks:
+                    yield LabelledBlock(block, self.labels.take(rows[part]))
 
-    def reserve(self) -> Generator[Block]:
-        if self.wanted is not None and not self.wanted.all():
-            yield from replace(self, wanted=~self.wanted).epoch(0)
+    def epoch(self, number: int) -> Generator[LabelledBlock]:
+        if self.wanted is None:
+            return self._blocks(np.ones(self.count, np.bool_), number)
+        return self._blocks(self.wanted, number)
+
+    def reserve(self) -> Generator[LabelledBlock]:
+        if self.has_reserve and self.wanted is not None and not self.wanted.all():
+            yield from self._blocks(~self.wanted, 0)
+
+    def expanded(self, wanted: Array) -> list[tuple[Array, RowBlock]]:
+        """Expand some rows once, in one random order. Return their numbers beside each block."""
+        ((rows, addresses),) = shuffled(self.loaders.factory(None)(), wanted, self.seed, 1)
+        expander = Expander(self.expansion, min(BLOCK_ENTRIES, self.view.code_count()))
+        return [(rows[part], block) for part, block in expander.copied_blocks(addresses)]
+
+
+class StoreNeededError(Exception):
+    """Something that the sample did not show calls for a store after all. The message says what."""
+
+
+class LabelReader:
+    """Reads labels as a sample's were read. Classes that it lacked follow its own as they come."""
+
+    def __init__(self, sampled: Labels, skips_unlabelled: bool) -> None:
+        self.known = replace(sampled, ages=None, groups=None)
+        self._skips = skips_unlabelled
+        self._numbers = numbers_of(sampled.classes)
+        self._aliases = truth_aliases(sampled.classes)
+        self._names = {label for label in sampled.classes.tolist() if isinstance(label, str)}
+
+    def labelled(self, targets: Targets) -> Array | slice:
+        """Return the rows to learn from."""
+        known = self.known
+        if known.multilabel:
+            return slice(None)
+        if targets.label_set_sizes is not None and targets.label_set_sizes.any():
+            raise StoreNeededError("a row has several labels, and none of the sample had")
+        if known.is_regression and targets.names:
+            raise StoreNeededError("a label is no number, and all of the sample's were")
+        if not (is_missing := np.isnan(targets.labels)).any():
+            return slice(None)
+        if not self._skips:
+            raise StoreNeededError("a row has no label")
+        return np.flatnonzero(~is_missing)
+
+    def _members(self, labels: Array, names: tuple[str, ...]) -> Array:
+        members = places_among(self._numbers, labels)
+        if not len(new := np.unique(labels[members < 0])):
+            return members
+        self._names.update(names)
+        self._numbers = np.append(self._numbers, new + 0.0)
+        self.known = replace(
+            self.known,
+            classes=as_written(self._numbers, names_among(self._names)),
+            counts=np.pad(self.known.counts, (0, len(new))),
+        )
+        return self._members(labels, ())
+
+    def read(self, targets: Targets) -> Labels:
+        """Return the labels of `labelled` rows. Their counts are those of all the rows so far."""
+        known, count = self.known, len(targets.labels)
+        if known.is_regression:
+            members = (targets.labels - known.centre) / known.spread
+            return replace(known, rows=count, members=members, weights=targets.weights)
+        rows, labels = targets.memberships()
+        members = self._members(with_aliases(labels, self._aliases), targets.names)
+        weights = None if targets.weights is None else targets.weights[rows]
+        counts = self.known.counts + np.bincount(members, weights, len(self._numbers))
+        self.known = replace(
+            self.known,
+            rows=count,
+            counts=counts,
+            members=members,
+            member_rows=rows if known.multilabel else None,
+            weights=targets.weights,
+        )
+        return self.known
+
+
+class StreamedRows:
+    """The rows of some files, which are first known by a sample and an estimate of their `count`.
+
+    `epoch` leaves out a fair share of the rows, which `reserve` gives afterwards.
+    """
+
+    def __init__(
+        self, files: ShuffledFiles, sample: View, labels: Labels, count: int, settings: Settings
+    ) -> None:
+        self.files = files
+        self.view = sample
+        self.count = count
+        self.expansion = make_expansion(sample.hasher, sample.k, sample.b, None)
+        self.row_length = sample.code_count() / len(sample)
+        self.id_range: tuple[int, int] | None = None
+        self.on_bytes: Callable[[int], object] = lambda count: None
+        self._positive = settings.positive
+        self._timeline = timeline_of(sample, settings)
+        skips = files.options.scan.skip_bad_lines or not sample.reading.is_libsvm
+        self._label_reader = LabelReader(labels, skips)
+        helpers = max(settings.threads // _THREADS_PER_HELPER, 1)
+        self._expander = Expander(self.expansion, block_entries(settings.memory), helpers)
+        self._shuffles_ahead = settings.threads > _THREADS_PER_HELPER
+
+    @property
+    def labels(self) -> Labels:
+        return self._label_reader.known
+
+    def _blocks(self, rows: CodedRows) -> Generator[LabelledBlock]:
+        if self._positive:
+            rows = rows._replace(targets=against_others(rows.targets, self._positive))
+        rows = rows.take(self._label_reader.labelled(rows.targets))
+        labels = self._label_reader.read(rows.targets)
+        if self._timeline and rows.targets.times is not None:
+            labels = replace(labels, ages=self._timeline.ages(rows.targets.times))
+        with closing(self._expander.blocks(rows.addresses)) as blocks:
+            for part, block in blocks:
+                yield LabelledBlock(block, labels.take(np.arange(part.start, part.stop)))
+
+    def epoch(self, number: int) -> Generator[LabelledBlock]:
+        try:
+            with (
+                closing(self.files.steps(number, self.on_bytes)) as steps,
+                closing(one_ahead(steps) if self._shuffles_ahead else steps) as ready,
+            ):
+                for rows in ready:
+                    yield from self._blocks(rows)
+        except CutInQuotesError:
+            raise StoreNeededError("quoted line breaks hide where its records begin") from None
+
+    def reserve(self) -> Generator[LabelledBlock]:
+        return self._blocks(self.files.reserve)
+
+    def finish(self) -> None:
+        """Take the true count from the passes, and warn of what they have left out."""
+        progress = self.files.source_progress
+        stats = total_stats(progress)
+        unlabelled = 0 if self.labels.multilabel else stats.unlabelled_rows
+        if not self.files.options.scan.is_sample:
+            tell_of_lines(progress)
+            warn_of_featureless(progress)
+        warn_of_unlabelled(names_of(progress), unlabelled)
+        self.count = sum(each.rows for each in progress) - unlabelled
+        self.id_range = stats.id_range

@@ -1,15 +1,12 @@
 """Reading a view's labels as classes, label sets or numbers, or saying why they are none."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamhash._support.checks import warn
-from streamhash._support.dask_tasks import tasks_on
 from streamhash._support.display import counted, format_label
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
@@ -23,25 +20,18 @@ from streamhash.formats.labels import (
 )
 from streamhash.formats.libsvm.diagnosis import LABEL_WEIGHT
 from streamhash.formats.reading import Reading
-from streamhash.learn.data.history import Timeline
+from streamhash.learn.data.amounts import (
+    FEW_CLASSES,
+    are_scattered,
+    counts_show_amounts,
+    features_show_amounts,
+)
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.order import neighbour_likeness, size_correlation
-from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.settings import Settings
+from streamhash.learn.data.splits import Timeline
+from streamhash.learn.settings import REGRESSION_LOSSES, Settings
 from streamhash.store.format import SET_VALUES
 from streamhash.store.view import View
 
-T = TypeVar("T")
-
-_FEW_CLASSES = 20  # up to here, numbers are taken for classes unless they are fractional and rare
-_SCATTER = 5  # class ids fill at least one in so many of the numbers in their range
-_SINGLETON_SHARE = 0.2  # of the labels: if so many occur once, they are hardly classes
-_ROWS_PER_CLASS = 10  # with fewer on average, likewise
-_SURELY_CLASSES = 10  # so few whole numbers, such as digits or stars, stay classes in any case
-_LEAST_STEPS = 5
-_MOSTLY_ROUND = 0.8
-_ALIKE, _ALIKE_IF_NUMBERED = 0.4, 0.8
-_ORDER_ROWS, _ORDER_ENTRIES = 30_000, 1_000_000
 _PART_ROWS = 1 << 16
 _RARE = 0.1  # of the rows: below this, accuracy hardly depends on how well the class is found
 
@@ -54,7 +44,7 @@ class _NotClassesError(ModelError):
 
 def _refuse_regression(name: str, classes: Array, rows: int) -> None:
     fractional = bool((classes % 1).any())
-    many = len(classes) > _FEW_CLASSES
+    many = len(classes) > FEW_CLASSES
     rare = len(classes) > max(rows // 2, 2)
     if fractional + many + rare >= 2:
         error = _NotClassesError(
@@ -62,19 +52,8 @@ def _refuse_regression(name: str, classes: Array, rows: int) -> None:
             f"from {classes[0]:g} to {classes[-1]:g}); say what they are with --task regression or "
             "--task multiclass (task=...)"
         )
-        error.is_certain = fractional or _are_scattered(classes)
+        error.is_certain = fractional or are_scattered(classes)
         raise error
-
-
-def _are_scattered(classes: Array) -> bool:
-    """Tell whether the labels leave wide gaps, as amounts do and class ids do not."""
-    return len(classes) > _FEW_CLASSES and bool(np.ptp(classes) > _SCATTER * len(classes))
-
-
-def _are_fractional_steps(classes: Array) -> bool:
-    """Tell whether the labels form a scale like that of half stars, as no class ids do."""
-    steps = np.diff(classes)
-    return len(steps) >= _LEAST_STEPS and bool(steps[0] in (0.25, 0.5) and np.ptp(steps) == 0)
 
 
 def _labels_of(view: View, part: View, first_row: int, aliases: dict[float, float]) -> Array:
@@ -127,9 +106,7 @@ def _amounts(view: View) -> Labels:
 def _named_classes(view: View) -> Labels:
     labels = _classes(view, refuse_amounts=False)
     count, names = len(labels.classes), len(view.label_names)
-    if count > _FEW_CLASSES and (
-        count > len(view) // 2 or count - names > max(names, _FEW_CLASSES)
-    ):
+    if count > FEW_CLASSES and (count > len(view) // 2 or count - names > max(names, FEW_CLASSES)):
         raise ModelError(
             f"{view.name} has {count:,} distinct labels in {len(view):,} rows, such as "
             f"{view.label_names[0][:60]!r}; if they really are classes, pass --task multiclass"
@@ -137,66 +114,12 @@ def _named_classes(view: View) -> Labels:
     return labels
 
 
-def _has_one_hump(labels: Labels) -> bool:
-    """Tell whether many labels are common in the middle and rare at both ends, as points are."""
-    if len(labels.classes) <= _SURELY_CLASSES:
-        return False
-    logs = np.log(labels.counts)
-    is_smooth = np.var(np.diff(logs)) < np.var(logs) / 2
-    return bool(is_smooth and max(logs[0], logs[-1]) < logs.max() - 2)
-
-
-def _measured(measure: Callable[[View, Array], T], sample: View, labels: Array, client: Any) -> T:
-    if client is None:
-        return measure(sample, labels)
-    with tasks_on(client) as tasks:  # as only workers read the codes
-        result: T = tasks.submit(partial(measure, sample, labels)).result()
-    return result
-
-
-def _are_prices(sample: View, labels: Array, classes: Array, client: Any) -> bool:
-    """Tell whether scattered labels are amounts, though each recurs with features of its own.
-
-    Amounts are round, or the features tell their size. They tell a code's too, if it has a
-    hierarchy, but less well, and such codes are all of one length.
-    """
-    if np.mean(np.isin(classes % 10, (0, 5, 9))) > _MOSTLY_ROUND:
-        return True
-    are_of_one_length = len({len(f"{each:.0f}") for each in classes[[0, -1]]}) == 1
-    correlation = _measured(size_correlation, sample, labels, client)
-    return correlation > (_ALIKE_IF_NUMBERED if are_of_one_length else _ALIKE)
-
-
-def _are_amounts(view: View, client: Any) -> bool | None:
-    """Tell by the features whether whole numbers are amounts or classes, if they show that.
-
-    Rows with neighbouring amounts are nearly as alike as rows with the same one. Classes may be
-    numbered so that neighbours are akin, but each still has much that is its own.
-    """
-    count = min(
-        len(view), _ORDER_ROWS, max(_ORDER_ENTRIES * len(view) // (view.code_count() or 1), 1000)
-    )
-    sample = view.subset(np.unique(np.linspace(0, len(view) - 1, count).astype(np.int64)))
-    labels = sample.column("labels")
-    if np.isnan(labels).any() or (labels % 1).any():
-        return None
-    classes = np.unique(labels)
-    if len(classes) <= _SURELY_CLASSES:
-        return None
-    if _are_scattered(classes) and _are_prices(sample, labels, classes, client):
-        return True
-    if (likeness := _measured(neighbour_likeness, sample, labels, client)) is None:
-        return None
-    look_like_ids = classes[0] in (0, 1) and np.ptp(classes) < 1.05 * len(classes)
-    return likeness > (_ALIKE_IF_NUMBERED if look_like_ids else _ALIKE)
-
-
 def _inferred_labels(view: View, may_regress: bool, client: Any) -> Labels:
     if SET_VALUES in view.arrays:
         return _label_sets(view)
     if view.label_names:
         return _named_classes(view)
-    if may_regress and (are_amounts := _are_amounts(view, client)) is not None:
+    if may_regress and (are_amounts := features_show_amounts(view, client)) is not None:
         return _amounts(view) if are_amounts else _classes(view, refuse_amounts=False)
     try:
         labels = _classes(view, refuse_amounts=True)
@@ -204,22 +127,23 @@ def _inferred_labels(view: View, may_regress: bool, client: Any) -> Labels:
         if may_regress and error.is_certain:
             return _amounts(view)
         raise ModelError(str(error)) from None
-    mostly_new = np.mean(labels.counts == 1) >= _SINGLETON_SHARE
-    are_rare = mostly_new or _ROWS_PER_CLASS * len(labels.classes) > len(view)
-    are_amounts = _are_scattered(labels.classes) if are_rare else _has_one_hump(labels)
-    are_amounts |= _are_fractional_steps(labels.classes)
-    return _amounts(view) if may_regress and are_amounts else labels
+    if may_regress and counts_show_amounts(labels):
+        return _amounts(view)
+    return labels
 
 
 def _row_weights(view: View, given: ArrayLike | None) -> Array | None:
-    stored = view.column("weights") if "weights" in view.arrays else None
+    stored = None
+    if "weights" in view.arrays:
+        stored = view.column("weights")
     if given is None:
         return stored
     try:
         weights = np.asarray(given, np.float64)
     except (TypeError, ValueError) as error:
         raise UsageError(f"sample_weight must be a number for each row: {error}") from error
-    weights = np.full(len(view), weights) if weights.ndim == 0 else weights
+    if weights.ndim == 0:
+        weights = np.full(len(view), weights)
     if weights.shape != (len(view),):
         raise UsageError(
             f"there are {len(view):,} rows, but the weights have shape {weights.shape}"
@@ -276,7 +200,8 @@ def read_labels(
     names = () if settings.positive else view.label_names
     if known is not None and len(known):
         labels = labels.among(numbers_of(known), truth_aliases(known))
-        names = (*names, *names_among(known.tolist() if known.dtype.kind == "U" else ()))
+        if known.dtype.kind == "U":
+            names = (*names, *names_among(known.tolist()))
     labels = labels.named(names)
     if not labels.is_regression and len(labels.classes) < 2:
         found = "".join(f": {format_label(label)}" for label in labels.classes)
@@ -313,7 +238,9 @@ def usual_metric(labels: Labels) -> str:
 def trial_metric(labels: Labels, settings: Settings) -> str:
     """Return the metric that trials are compared by."""
     usual = usual_metric(labels)
-    return settings.metric or (usual if usual in ("r2", "precision_at_1") else "log_loss")
+    if usual not in ("r2", "precision_at_1"):
+        usual = "log_loss"
+    return settings.metric or usual
 
 
 def with_default_loss(settings: Settings, labels: Labels, reading: Reading) -> Settings:
@@ -321,11 +248,13 @@ def with_default_loss(settings: Settings, labels: Labels, reading: Reading) -> S
 
     Whoever ranks rows wants their probabilities too, and a table's labels are usually noisy.
     """
+    if settings.loss_given:
+        return settings
     if labels.is_regression:
-        return settings if settings.loss in REGRESSION_LOSSES else replace(settings, loss="squared")
+        return replace(settings, loss="squared")
     is_binned = reading.is_table and reading.plan and reading.plan.features == "binned"
     ranks = (settings.metric or usual_metric(labels)) in ("auc", "log_loss")
-    if not settings.loss_given and (ranks or (is_binned and labels.outputs <= _FEW_CLASSES)):
+    if ranks or (is_binned and labels.outputs <= FEW_CLASSES):
         return replace(settings, loss="logistic")
     return settings
 
@@ -344,7 +273,9 @@ def labelled_rows(view: View, settings: Settings, skips: bool) -> Array | None:
         return None
     masks = [~np.isnan(part.column("labels")) for part in view.parts(_PART_ROWS)]
     is_labelled = np.concatenate([np.empty(0, np.bool_), *masks])
-    return None if is_labelled.all() or not is_labelled.any() else np.flatnonzero(is_labelled)
+    if is_labelled.all() or not is_labelled.any():
+        return None
+    return np.flatnonzero(is_labelled)
 
 
 def warn_of_unlabelled(name: str, count: int) -> None:

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
+from streamhash.learn.settings import Params
+
 _LATER_FIELDS = ("step", "has_copies", "split", "span", "has_periods", "half_life", "keeps_level")
 
 
@@ -37,6 +39,10 @@ class Choice:
     has_periods: bool = False  # that absorb the drift while it learns
     keeps_level: bool = False  # of the latest period, for new rows
     half_life: float = 0.0  # of the copies that learn what has been true of late, in shares of rows
+
+    @property
+    def _params(self) -> Params:
+        return Params(*(getattr(self, name) for name in Params._fields))
 
     @property
     def later_fields(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +17,20 @@ from streamhash.hashing.entries import Entries
 from streamhash.hashing.inputs import as_arrays, is_sparse
 from streamhash.hashing.schemes import scheme_of
 from streamhash.hashing.tokens import features_of
-from streamhash.learn.data.matrix import expand_entries, products
-from streamhash.learn.model.pruning import PrunedWeights, pruned_products
-from streamhash.learn.model.scoring import LinearModel, expansion_of
+from streamhash.learn.data.expansion import expand_entries
+from streamhash.learn.model.pruning import PrunedWeights, scores_at
+from streamhash.learn.model.scoring import expansion_of
 from streamhash.rows import Batch, Targets, offsets
 from streamhash.store.addresses import entry_addresses
+
+if TYPE_CHECKING:
+    from streamhash.learn.model.model import Model
 
 INTERCEPT = "(intercept)"
 _STRONGEST, _MOST_CLASSES = 8, 30
 
 
-def check_traceable(model: LinearModel) -> None:
+def check_traceable(model: "Model") -> None:
     hasher = model.hasher
     if not scheme_of(hasher).is_sparse or hasher.interactions:
         what = "interactions" if hasher.interactions else f"the {hasher.scheme} scheme"
@@ -58,18 +61,14 @@ def _owners(indptr: Array) -> Array:
 class Contributions:
     """Traces some rows' expanded entries back to the features of their groups."""
 
-    def __init__(self, model: LinearModel, named: NamedRows) -> None:
+    def __init__(self, model: "Model", named: NamedRows) -> None:
         check_traceable(model)
         self._model, self.groups = model, named.groups
         entries = self._entries(named.batch)
         expansion = expansion_of(model)
-        if isinstance(weights := model._weights, PrunedWeights):
-            sums = pruned_products(
-                expansion, entry_addresses(entries), weights, len(model.intercepts)
-            )
-        else:
-            sums = products(expansion, entry_addresses(entries), weights)
-        self.scores = sums + model.intercepts
+        self.scores = scores_at(
+            expansion, entry_addresses(entries), model._weights, model.intercepts
+        )
         block = expand_entries(expansion, entries, np.float64)
         used = slice(block.indptr[-1])
         self._keys, places = np.unique(
@@ -129,7 +128,7 @@ def _name(group: Group, names: dict[int, str], feature: int) -> str:
     return names.get(feature, f"{group.title}: (other)")
 
 
-def explain_row(model: LinearModel, named: NamedRows) -> list[tuple[str, float]]:
+def explain_row(model: "Model", named: NamedRows) -> list[tuple[str, float]]:
     traced = Contributions(model, named)
     output = traced.scores.argmax(axis=1)
     shares = defaultdict(float, {INTERCEPT: float(model.intercepts[output[0]])})
@@ -191,7 +190,7 @@ def _strongest(
     return sorted(named, key=lambda pair: -sign * pair[1])
 
 
-def _curves(model: LinearModel, traced: Contributions, outputs: Sequence[int]) -> Iterator[Curve]:
+def _curves(model: "Model", traced: Contributions, outputs: Sequence[int]) -> Iterator[Curve]:
     by_output = [traced.of(np.full(len(traced.scores), output)) for output in outputs]
     for place, group in enumerate(traced.groups):
         if group.numbers is not None and (known := ~np.isnan(group.numbers)).any():
@@ -214,7 +213,7 @@ def _curves(model: LinearModel, traced: Contributions, outputs: Sequence[int]) -
             )
 
 
-def summarise(model: LinearModel, named: NamedRows, most_curves: int) -> Summary:
+def summarise(model: "Model", named: NamedRows, most_curves: int) -> Summary:
     """Sum up the contributions to each row's score, or among several classes to its best one."""
     traced = Contributions(model, named)
     outputs = traced.scores.argmax(axis=1)

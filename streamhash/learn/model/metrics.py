@@ -18,11 +18,8 @@ from streamhash.formats.labels import (
     truth_aliases,
     with_aliases,
 )
-from streamhash.learn.data.labels import Labels
-from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.model.auc import AreaUnderCurve
 from streamhash.learn.model.calibration import Link
-from streamhash.learn.settings import METRICS, Settings
+from streamhash.learn.settings import METRICS, REGRESSION_LOSSES
 from streamhash.rows import Targets
 
 _LOWER_IS_BETTER = ("log_loss", "rmse", "mae")
@@ -38,15 +35,69 @@ _WEAK_FEATURES_ADVICE = (
 _USEFUL_AUC = 0.55
 
 
+class AreaUnderCurve:
+    """Accumulates the AUC: exactly up to a million distinct scores, and in bins beyond."""
+
+    def __init__(self, exact_scores: int = 1 << 20) -> None:
+        self._exact_scores = exact_scores
+        self._parts: list[Array] = []  # each has rows of scores, positive and negative weights
+
+    def add(self, scores: Array, positive: Array, weights: Array) -> None:
+        self._parts.append(np.stack([scores, weights * positive, weights * ~positive]))
+        if sum(part.shape[1] for part in self._parts) > self._exact_scores * 3 // 2:
+            table = self._table()
+            if table.shape[1] > self._exact_scores:
+                table = _binned(table, self._exact_scores // 4)
+            self._parts = [table]
+
+    def _table(self) -> Array:
+        table = np.concatenate([np.empty((3, 0)), *self._parts], axis=1)
+        table = table[:, table[0].argsort()]
+        return _merged(table, np.diff(table[0], prepend=-np.inf) > 0)
+
+    def value(self) -> float | None:
+        """Return the AUC, or None unless both classes have been seen."""
+        _, positives, negatives = self._table()
+        pairs = positives.sum() * negatives.sum()
+        return float(positives @ (negatives.cumsum() - negatives / 2) / pairs) if pairs else None
+
+    def precision_and_recall(self) -> tuple[Array, Array]:
+        """Return both at each score, from the highest down."""
+        table = self._table()
+        _, positives, negatives = table[:, table[1:].any(axis=0)][:, ::-1].cumsum(axis=1)
+        return positives / (positives + negatives), positives / (positives[-1:].sum() or 1)
+
+    def average_precision(self) -> float | None:
+        precision, recall = self.precision_and_recall()
+        return float(precision @ np.diff(recall, prepend=0)) if recall.any() else None
+
+
+def _merged(table: Array, begins: Array) -> Array:
+    starts = np.flatnonzero(begins)
+    return np.vstack([table[0, starts], np.add.reduceat(table[1:], starts, axis=1)])
+
+
+def _binned(table: Array, count: int) -> Array:
+    """Merge neighbouring scores into bins of equal weight.
+
+    A score that is common in either class keeps a bin of its own, so later ties stay ties.
+    """
+    shares = sum(side / (side.sum() or 1) for side in table[1:]) * count / 2
+    bins = np.floor(np.cumsum(shares))
+    return _merged(table, (np.diff(bins, prepend=-1) > 0) | np.roll(np.asarray(shares) >= 1, 1))
+
+
 def metrics_for(classes: int, multilabel: bool, loss: str, is_calibrated: bool) -> list[str]:
     if loss in REGRESSION_LOSSES:
         return ["r2", "rmse", "mae"]
     if multilabel:
         return ["precision_at_1", "precision_at_5", "accuracy", "f1"]
-    ranking = ["auc", "average_precision"] if classes == 2 else ["precision_at_1", "precision_at_5"]
-    of_chances = ["log_loss", "calibration"] if classes == 2 else ["log_loss"]
-    has_chances = loss == "logistic" or is_calibrated
-    return ["accuracy", "balanced_accuracy", "f1", *ranking, *(of_chances if has_chances else [])]
+    ranking, of_chances = ["precision_at_1", "precision_at_5"], ["log_loss"]
+    if classes == 2:
+        ranking, of_chances = ["auc", "average_precision"], ["log_loss", "calibration"]
+    if loss != "logistic" and not is_calibrated:
+        of_chances = []
+    return ["accuracy", "balanced_accuracy", "f1", *ranking, *of_chances]
 
 
 def check_metric(
@@ -75,7 +126,8 @@ def format_score(metric: str, value: float) -> str:
 @kernel
 def _rank(scores: Array, best: Array) -> None:
     for row in range(len(best)):
-        row_scores, ranking, count = scores[row], best[row], 0
+        row_scores, ranking = scores[row], best[row]
+        count = 0
         for output in range(len(row_scores)):
             if count == len(ranking) and row_scores[output] <= row_scores[ranking[count - 1]]:
                 continue
@@ -83,7 +135,8 @@ def _rank(scores: Array, best: Array) -> None:
             while place and row_scores[output] > row_scores[ranking[place - 1]]:
                 ranking[place] = ranking[place - 1]
                 place -= 1
-            ranking[place], count = output, min(count + 1, len(ranking))
+            ranking[place] = output
+            count = min(count + 1, len(ranking))
 
 
 def ranked(scores: Array, n: int) -> Array:
@@ -94,9 +147,9 @@ def ranked(scores: Array, n: int) -> Array:
 
 
 def best_classes(scores: Array, cut: float = 0.0) -> Array:
-    return np.asarray(
-        (scores[:, 0] > cut).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
-    )
+    if scores.shape[1] == 1:
+        return np.asarray(scores[:, 0] > cut, np.int64)
+    return np.asarray(scores.argmax(axis=1))
 
 
 class _RegressionMetrics:
@@ -156,21 +209,15 @@ class _ClassMetrics:
         members = places_among(self._classes, labels)
         known = members >= 0
         unknown_labels, which = np.unique(labels[~known], return_inverse=True)
-        self.unknown.update(
-            dict(zip(unknown_labels.tolist(), np.bincount(which).tolist(), strict=True))
-        )
-        self._unknown_weights.update(
-            dict(
-                zip(
-                    unknown_labels.tolist(),
-                    np.bincount(which, weights[rows[~known]]).tolist(),
-                    strict=True,
-                )
-            )
-        )
+        counts, totals = np.bincount(which), np.bincount(which, weights[rows[~known]])
+        for label, count, total in zip(unknown_labels.tolist(), counts, totals, strict=True):
+            self.unknown[label] += int(count)
+            self._unknown_weights[label] += total
         pairs = rows[known] * len(self._classes) + members[known]
-        pairs = pairs if targets.label_set_sizes is None else np.unique(pairs)
-        return *np.divmod(pairs, len(self._classes)), rows[~known]
+        if targets.label_set_sizes is not None:
+            pairs = np.unique(pairs)
+        known_rows, known_members = np.divmod(pairs, len(self._classes))
+        return known_rows, known_members, rows[~known]
 
     def add(self, scores: Array, targets: Targets, weights: Array) -> None:
         sums, size = self._sums, len(self._classes)
@@ -180,7 +227,7 @@ class _ClassMetrics:
         if self._multilabel:
             chosen = scores > self._cut
             hits = chosen[rows, members]
-            self._predicted += np.bincount(*_by_class(chosen, weights), size)
+            self._predicted += weights @ chosen
             right = chosen.sum(axis=1) == np.bincount(rows, minlength=len(scores))
             right[rows[~hits]] = right[unknown_rows] = False
             sums["rows"] += weights.sum()
@@ -225,20 +272,15 @@ class _ClassMetrics:
             values["f1"] = np.mean(2 * hits[both > 0] / both[both > 0])
         values["auc"] = self.curve.value()
         values["average_precision"] = self.curve.average_precision()
-        values["calibration"] = (
-            self._sums["calibration"] / self._true[-1] if self._true[-1] else None
-        )
+        values["calibration"] = None
+        if self._true[-1]:
+            values["calibration"] = self._sums["calibration"] / self._true[-1]
         if self.unknown:  # they have no probability and no score
             values |= dict.fromkeys(["auc", "average_precision", "log_loss", "calibration"])
         results = {name: values[name] for name in self._wanted}
         if not self._multilabel:
             results["majority_accuracy"] = true.max() / self._sums["rows"]
         return {name: float(value) for name, value in results.items() if value is not None}
-
-
-def _by_class(chosen: Array, weights: Array) -> tuple[Array, Array]:
-    rows, classes = np.nonzero(chosen)
-    return classes, weights[rows]
 
 
 class Evaluation:
@@ -314,25 +356,8 @@ class Evaluation:
 
 
 def required(results: dict[str, float], metric: str) -> float:
+    if not results:
+        raise ModelError("there are no labelled rows to score")
     if metric not in results:
-        raise ModelError(
-            "there are no labelled rows to score"
-            if not results
-            else f"these rows' labels give no {metric}"
-        )
+        raise ModelError(f"these rows' labels give no {metric}")
     return results[metric]
-
-
-def reserve_metrics(
-    scores: Array, labels: Labels, settings: Settings
-) -> tuple[float | None, dict[str, float]]:
-    """Calibrate on the reserve's scores. Return the slope, and the metrics with it."""
-    labels, slope = labels.by_class_weight(settings.class_weight), None
-    if not labels.is_regression:
-        link = Link(labels.multilabel, settings.loss == "logistic")
-        slope = 1.0  # one logistic output of so many rows is calibrated as it is
-        if labels.outputs > 1 or not link.is_logistic:
-            slope = link.fitted(scores, labels.target_matrix(), labels.weights).slope
-    evaluation = Evaluation(labels.classes, labels.multilabel, settings.loss, slope)
-    evaluation.add(scores.astype(float) * labels.spread + labels.centre, labels.targets())
-    return slope, evaluation.results()

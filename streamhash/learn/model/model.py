@@ -18,10 +18,8 @@ from streamhash.hashing.inputs import GivenLabels, as_targets
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.queries import InMemory, Query
 from streamhash.learn.data.columns import ColumnSet
-from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.model.checks import check_arrays, check_model
 from streamhash.learn.model.choice import Choice
-from streamhash.learn.model.file import read_archive, write_archive
+from streamhash.learn.model.file import check_arrays, check_model, read_archive, write_archive
 from streamhash.learn.model.metrics import Evaluation, required
 from streamhash.learn.model.one_row import one_row, row_scores
 from streamhash.learn.model.pruning import PrunedWeights
@@ -34,6 +32,7 @@ from streamhash.learn.model.scoring import (
     probabilities,
     scored_parts,
 )
+from streamhash.learn.settings import REGRESSION_LOSSES
 from streamhash.rows import Targets
 from streamhash.store.guard import refuse_part_of_a_store
 

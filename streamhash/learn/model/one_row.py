@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Mapping
 from itertools import accumulate
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,11 +30,13 @@ from streamhash.hashing.encoder import CpuEncoder
 from streamhash.hashing.inputs import is_sparse
 from streamhash.jobs.queries import InMemory
 from streamhash.learn.data.expansion import make_row
-from streamhash.learn.data.matrix import products
-from streamhash.learn.model.pruning import PrunedWeights, pruned_products
-from streamhash.learn.model.scoring import LinearModel, expansion_of, scored_parts
+from streamhash.learn.model.pruning import scores_at
+from streamhash.learn.model.scoring import expansion_of, scored_parts
 from streamhash.rows import RowArrays
 from streamhash.store.addresses import sparse_address
+
+if TYPE_CHECKING:
+    from streamhash.learn.model.model import Model
 
 _LONGEST = 1 << 14  # bytes of a row, beyond which the saving is nothing
 _MOST_LAYOUTS = 1024
@@ -67,7 +69,7 @@ def _spelt(value: object) -> str:
 class RowScorer:
     """One thread's scorer for one model."""
 
-    def __init__(self, model: LinearModel) -> None:
+    def __init__(self, model: "Model") -> None:
         self._reading = model.reading
         self._weights = model._weights
         self._intercepts = model.intercepts
@@ -135,11 +137,9 @@ class RowScorer:
         self._text[: len(raw)] = raw
         if self._tokeniser:
             return self._tokeniser.features(len(raw))
-        cells: list[Any] = (
-            texts
-            if len(raw) == len(joined)
-            else [each.encode("utf-8", "replace") for each in texts]
-        )
+        cells: list[Any] = texts
+        if len(raw) != len(joined):
+            cells = [text.encode("utf-8", "replace") for text in texts]
         self._bounds[1:-1] = list(accumulate(map(len, cells)))
         assert self._maker
         features, odd, _ = self._maker.rows(self._table, self._places, self._spelling)
@@ -156,14 +156,7 @@ class RowScorer:
             return self._intercepts[None].copy()
         place = codes.__array_interface__["data"][0]
         self._address[0] = sparse_address(place, count) if self._expansion.is_sparse else place
-        if isinstance(self._weights, PrunedWeights):
-            scores = pruned_products(
-                self._expansion, self._address, self._weights, len(self._intercepts), self._row
-            )
-        else:
-            scores = products(self._expansion, self._address, self._weights, self._row)
-        scores += self._intercepts
-        return scores
+        return scores_at(self._expansion, self._address, self._weights, self._intercepts, self._row)
 
 
 _SCORERS: WeakKeyDictionary[Any, threading.local] = WeakKeyDictionary()
@@ -190,7 +183,7 @@ def one_row(row: Any, reading: Reading) -> Any:
     return [row.to_dict() if hasattr(row, "iloc") else row]
 
 
-def row_scores(model: LinearModel, row: object) -> Array:
+def row_scores(model: "Model", row: object) -> Array:
     """Return the (1, outputs) scores of one row, which is never taken for a path."""
     local = _SCORERS.get(model) or _SCORERS.setdefault(model, threading.local())
     if not hasattr(local, "scorer"):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, kernel
-from streamhash.learn.data.expansion import Expansion, Row, load_row, make_row
+from streamhash.learn.data.expansion import Expansion, Row, load_row, make_row, weight_sums
 from streamhash.rows import offsets
 
 DROPPED_SHARE = 0.01
@@ -84,14 +84,20 @@ def _sums(
                 scores[weights.outputs[place]] += value * weights.values[place]
 
 
-def pruned_products(
+def scores_at(
     expansion: Expansion,
     addresses: Array,
-    weights: PrunedWeights,
-    outputs: int,
+    weights: Array | PrunedWeights,
+    intercepts: Array,
     row: Row | None = None,
 ) -> Array:
-    """Return the (rows, outputs) products of the expanded rows with pruned weights."""
-    sums = np.zeros((len(addresses), outputs))
-    _sums(expansion, addresses, weights, row or make_row(expansion, np.float64), sums)
-    return sums
+    """Return the (rows, outputs) scores of some rows. `row` is room to expand them."""
+    row = row or make_row(expansion, np.float64)
+    if isinstance(weights, PrunedWeights):
+        scores = np.zeros((len(addresses), len(intercepts)))
+        _sums(expansion, addresses, weights, row, scores)
+    else:
+        scores = weight_sums(expansion, addresses, weights, row)
+        scores /= expansion.weight_unit
+    scores += intercepts
+    return scores

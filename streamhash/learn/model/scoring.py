@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -16,59 +16,29 @@ from streamhash.hashing.entries import Entries
 from streamhash.hashing.inputs import is_sparse
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, job_options
-from streamhash.jobs.queries import CodeSpec, Query, coded_parts
-from streamhash.learn.data.columns import ColumnSet
-from streamhash.learn.data.expansion import Expansion, make_expansion
-from streamhash.learn.data.matrix import expand_entries, products
-from streamhash.learn.losses import REGRESSION_LOSSES
+from streamhash.jobs.queries import Query, coded_parts
+from streamhash.learn.data.expansion import Expansion, expand_entries, make_expansion
 from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.metrics import Evaluation, best_classes, ranked
-from streamhash.learn.model.pruning import PrunedWeights, pruned_products
+from streamhash.learn.model.pruning import scores_at
+from streamhash.learn.settings import REGRESSION_LOSSES
 from streamhash.rows import Batch, Targets
 from streamhash.store.view import View
+
+if TYPE_CHECKING:
+    from streamhash.learn.model.model import Model
 
 Predictions: TypeAlias = Array | list[tuple[float | str, ...]]
 
 _PART_SCORES = 1 << 21
 
 
-class LinearModel(CodeSpec, Protocol):
-    """The fields of a Model, for the modules that cannot import that class."""
-
-    @property
-    def loss(self) -> str: ...
-    @property
-    def C(self) -> float: ...
-    @property
-    def vw_bins(self) -> int | None: ...
-    @property
-    def multilabel(self) -> bool: ...
-    @property
-    def classes(self) -> Array: ...
-    @property
-    def intercepts(self) -> Array: ...
-    @property
-    def columns(self) -> ColumnSet | None: ...
-    @property
-    def scales(self) -> Array | None: ...
-    @property
-    def id_range(self) -> tuple[int, int] | None: ...
-    @property
-    def slope(self) -> float | None: ...
-    @property
-    def cut(self) -> float: ...
-    @property
-    def positive(self) -> tuple[str, ...]: ...
-    @property
-    def _weights(self) -> Array | PrunedWeights: ...
-
-
-def expansion_of(model: LinearModel) -> Expansion:
+def expansion_of(model: "Model") -> Expansion:
     expansion = make_expansion(model.hasher, model.k, model.b, model.vw_bins)
     return expansion.within(model.columns).scaled(model.scales)
 
 
-def known_ids(model: LinearModel) -> KnownIds | None:
+def known_ids(model: "Model") -> KnownIds | None:
     """Return what tells the ids that a model has weights for, if its codes show that."""
     if model.columns is None or not scheme_of(model.hasher).is_sparse or model.vw_bins:
         return None
@@ -84,7 +54,7 @@ def known_ids(model: LinearModel) -> KnownIds | None:
     return knows
 
 
-def _warn_if_shifted(model: LinearModel, matrix: Any) -> None:
+def _warn_if_shifted(model: "Model", matrix: Any) -> None:
     """Warn if a matrix's columns look one lower than the ids that the model learned.
 
     scikit-learn's reader moves a one-based file's id 1 to column 0.
@@ -99,7 +69,7 @@ def _warn_if_shifted(model: LinearModel, matrix: Any) -> None:
 
 
 def scored_parts(
-    model: LinearModel, data: Query, options: JobOptions | None = None, **reading: Any
+    model: "Model", data: Query, options: JobOptions | None = None, **reading: Any
 ) -> Iterator[tuple[Array, Targets]]:
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
     if is_sparse(data):
@@ -109,23 +79,16 @@ def scored_parts(
         yield from scores_of(model, expansion, coded)
 
 
-def scores_of(
-    model: LinearModel, expansion: Expansion, coded: View
-) -> Iterator[tuple[Array, Targets]]:
+def scores_of(model: "Model", expansion: Expansion, coded: View) -> Iterator[tuple[Array, Targets]]:
     """Do as `scored_parts` does for rows that have the model's codes, given its `expansion_of`."""
-    weights, outputs = model._weights, len(model.intercepts)
     expansion = expansion.stored_with(coded.hasher.b)
-    for part in coded.parts(max(_PART_SCORES // outputs, 1)):
+    for part in coded.parts(max(_PART_SCORES // len(model.intercepts), 1)):
         in_memory = part.in_memory()
-        if isinstance(weights, PrunedWeights):
-            scores = pruned_products(expansion, in_memory.addresses, weights, outputs)
-        else:
-            scores = products(expansion, in_memory.addresses, weights)
-        scores += model.intercepts
+        scores = scores_at(expansion, in_memory.addresses, model._weights, model.intercepts)
         yield scores, replace(part.targets, ids=part.ids)
 
 
-def predictions(model: LinearModel, scores: Array) -> Predictions:
+def predictions(model: "Model", scores: Array) -> Predictions:
     if model.loss in REGRESSION_LOSSES:
         return scores[:, 0]
     if model.multilabel:
@@ -133,7 +96,7 @@ def predictions(model: LinearModel, scores: Array) -> Predictions:
     return np.asarray(model.classes[best_classes(scores, model.cut)])
 
 
-def link_of(model: LinearModel) -> Link:
+def link_of(model: "Model") -> Link:
     if model.loss in REGRESSION_LOSSES:
         raise ModelError("a regression model has no probabilities")
     if model.loss != "logistic" and model.slope is None:
@@ -144,11 +107,11 @@ def link_of(model: LinearModel) -> Link:
     return Link(model.multilabel, model.loss == "logistic", model.slope or 1.0)
 
 
-def probabilities(model: LinearModel, scores: Array) -> Array:
+def probabilities(model: "Model", scores: Array) -> Array:
     return np.asarray(np.exp(link_of(model).log_probabilities(scores)))
 
 
-def cut_for(model: LinearModel, threshold: float) -> float:
+def cut_for(model: "Model", threshold: float) -> float:
     """Return the score at which a label's probability is `threshold`."""
     if len(model.classes) != 2 and not model.multilabel:
         raise UsageError("a threshold is for two classes or for label sets")
@@ -157,14 +120,14 @@ def cut_for(model: LinearModel, threshold: float) -> float:
     return math.log(threshold / (1 - threshold)) / link_of(model).slope
 
 
-def evaluation_of(model: LinearModel) -> Evaluation:
+def evaluation_of(model: "Model") -> Evaluation:
     return Evaluation(
         model.classes, model.multilabel, model.loss, model.slope, model.cut, model.positive
     )
 
 
 def best_labels(
-    model: LinearModel, scores: Array, n: int, as_probabilities: bool = False
+    model: "Model", scores: Array, n: int, as_probabilities: bool = False
 ) -> tuple[Array, Array]:
     """Each row's `n` best labels, and their scores or probabilities."""
     if model.loss in REGRESSION_LOSSES:

@@ -18,13 +18,12 @@ from streamhash._support.threads import parallel_map
 from streamhash.features.planned.fields import Field
 from streamhash.features.planned.terms import Term, TermTable, cross_terms
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.model.calibration import Link
 
-Places: TypeAlias = tuple[int, ...]
-"""A cross, as the ascending places of its fields."""
+Cross: TypeAlias = tuple[int, ...]
+"""The ascending indices of some fields."""
 
 PRIOR = 5.0  # λ
-_MOST_CELLS = 1 << 17  # of a term. Further ones share a place, which dilutes its gain.
+_MOST_CELLS = 1 << 17  # of a term. Further ones share a cell, which dilutes its gain.
 _SCREENING_WORK = 60_000_000  # terms times rows
 _LEAST_SCREENED_ROWS = 3000
 _SHORTLIST = 48
@@ -50,18 +49,19 @@ class Residuals(NamedTuple):
     curvatures: Array
 
 
-def residuals_of(labels: Labels, scores: Array | None, link: Link, seed: int) -> Residuals:
-    """Return the residuals of some rows' scores, or those of no model at all."""
+def residuals_of(labels: Labels, seed: int, predicted: Array | None = None) -> Residuals:
+    """Return the residuals of some rows' (rows, outputs) amounts or chances, or of no model."""
     targets = labels.target_matrix()
     if labels.is_regression:
-        residuals = targets - (0 if scores is None else scores)
+        residuals = targets if predicted is None else targets - predicted
+        limit = np.float64(4 * residuals.std())  # for outliers
+        residuals = np.clip(residuals, -limit, limit)
         curvatures = np.ones(targets.shape)
-        residuals = np.clip(residuals, *(4 * residuals.std() * np.array([-1, 1])))  # for outliers
     else:
-        chances = np.broadcast_to((targets > 0).mean(axis=0), targets.shape)
-        if scores is not None:
-            chances = np.exp(link.log_probabilities(scores))[:, -labels.outputs :]
-        residuals, curvatures = (targets > 0) - chances, chances * (1 - chances)
+        if predicted is None:
+            predicted = np.broadcast_to((targets > 0).mean(axis=0), targets.shape)
+        residuals = (targets > 0) - predicted
+        curvatures = predicted * (1 - predicted)
     if labels.outputs > _MOST_OUTPUTS:
         words = parameters(seed, Stream.ROW_ORDER, labels.outputs * _MOST_OUTPUTS)
         signs = (1 - 2.0 * (words & np.uint64(1))).reshape(-1, _MOST_OUTPUTS)
@@ -78,7 +78,9 @@ def _number_ids(ids: Array, slots: Array, numbers: Array, codes: Array) -> int:
         while numbers[slot] >= 0 and slots[slot] != ids[row]:
             slot = (slot + np.uint64(1)) & mask
         if numbers[slot] < 0:
-            slots[slot], numbers[slot], count = ids[row], count, count + 1
+            slots[slot] = ids[row]
+            numbers[slot] = count
+            count += 1
         codes[row] = numbers[slot]
     return count
 
@@ -95,9 +97,12 @@ def numbered(ids: Array) -> tuple[Array, int]:
 @inline
 def _find_cells(codes: _Codes, members: Array, cells: Array) -> int:
     """Fill in each row's cell of a term, and return a bound on the cells."""
-    first, second = codes.codes[members[0]], codes.codes[members[1]]
-    third, size = codes.codes[members[2]], codes.counts[members[0]]
-    step, stride = np.uint32(size), np.uint32(size * codes.counts[members[1]])
+    first = codes.codes[members[0]]
+    second = codes.codes[members[1]]
+    third = codes.codes[members[2]]
+    size = codes.counts[members[0]]
+    step = np.uint32(size)
+    stride = np.uint32(size * codes.counts[members[1]])
     size *= codes.counts[members[1]] * codes.counts[members[2]]
     if size <= min(_MOST_CELLS, 4 * len(cells)):
         for row in range(len(cells)):
@@ -157,12 +162,15 @@ class CrossRanking:
     ) -> None:
         """A cross that `is_costly`, as on much data, needs more evidence and more gain."""
         self._fields, self._threads = fields, threads
-        self._pair_terms = min(len(fields), _MOST_FIELDS) ** 2 * (_TRIES if is_costly else 1)
+        self._pair_terms = min(len(fields), _MOST_FIELDS) ** 2
+        self._least_share = _LEAST_SHARE / 4
+        if is_costly:
+            self._pair_terms *= _TRIES
+            self._least_share = _LEAST_SHARE
         # The crosses of a small table cost little, and its held-out rows can judge so few.
         self._is_lenient = not is_costly and len(fields) <= _FEW_FIELDS
-        self._least_share = _LEAST_SHARE / (1 if is_costly else 4)
         members = [
-            member for place in range(len(fields)) for (member,) in cross_terms(fields, [place])
+            member for index in range(len(fields)) for (member,) in cross_terms(fields, [index])
         ]
         self._numbers = {member: number for number, member in enumerate(members, 1)}
         codes = np.zeros((len(members) + 1, values.shape[1]), np.uint32)
@@ -170,12 +178,12 @@ class CrossRanking:
 
         def number(member: tuple[int, int]) -> None:
             ids = TermTable.of([(member,)], fields).ids(values, bins)
-            place = self._numbers[member]
-            codes[place], counts[place] = numbered(ids[:, 0])
+            index = self._numbers[member]
+            codes[index], counts[index] = numbered(ids[:, 0])
 
         parallel_map(number, members, threads)
         self._codes = _Codes(codes, counts)  # member 0 is constant, and pads a pair
-        self._candidates: list[Places] | None = None
+        self._candidates: list[Cross] | None = None
         self._first_gain = 0.0
 
     def _members(self, terms: Sequence[Term]) -> Array:
@@ -195,12 +203,12 @@ class CrossRanking:
 
     def alone(self, centred: Residuals) -> Array:
         """Return each field's own gain beyond chance, and its gain in standard deviations."""
-        singles, moments = [(place,) for place in range(len(self._fields))], _moments(centred)
+        singles, moments = [(index,) for index in range(len(self._fields))], _moments(centred)
         return self._scored(singles, moments, moments.shape[1], len(singles), _COARSEST)[0]
 
     def _scored(
         self,
-        crosses: Sequence[Places],
+        crosses: Sequence[Cross],
         moments: Array,
         rows: int,
         candidates: float,
@@ -215,14 +223,8 @@ class CrossRanking:
         def score(part: Array) -> None:
             cells = np.empty(rows, np.uint32)
             scored = np.zeros((len(part), 2))
-            _gains(
-                self._codes,
-                members[part],
-                moments,
-                cells,
-                np.zeros((_MOST_CELLS, 4), np.float32),
-                scored,
-            )
+            sums = np.zeros((_MOST_CELLS, 4), np.float32)
+            _gains(self._codes, members[part], moments, cells, sums, scored)
             results[part] = scored
 
         parts = [np.arange(first, len(members), self._threads) for first in range(self._threads)]
@@ -234,7 +236,7 @@ class CrossRanking:
         best = np.array([start + sure_gains[start:stop].argmax() for start, stop in bounds], int)
         return np.stack([sure_gains[best], gains[best] / deviations[best]]), members[best]
 
-    def _shortlist(self, crosses: list[Places], moments: Array) -> list[Places]:
+    def _shortlist(self, crosses: list[Cross], moments: Array) -> list[Cross]:
         """Return the crosses that look best, on as many rows as can be afforded."""
         if len(crosses) <= _SHORTLIST:
             return crosses
@@ -243,27 +245,27 @@ class CrossRanking:
         gains, surprises = self._scored(crosses, moments, rows, self._pair_terms)[0]
         order = np.stack([np.argsort(-gains, kind="stable"), np.argsort(-surprises, kind="stable")])
         return [
-            crosses[place] for place in list(dict.fromkeys(order.T.ravel().tolist()))[:_SHORTLIST]
+            crosses[index] for index in list(dict.fromkeys(order.T.ravel().tolist()))[:_SHORTLIST]
         ]
 
     def _usable(self, centred: Residuals) -> list[int]:
         """Return the fields that vary, or of very many those that tell most about the label."""
         counts = self._codes.counts
-        places = sorted(
+        indices = sorted(
             {
-                place
-                for (place, _), number in self._numbers.items()
-                if counts[number] > 1 and self._fields[place].is_used
+                index
+                for (index, _), number in self._numbers.items()
+                if counts[number] > 1 and self._fields[index].is_used
             }
         )
-        if len(places) <= _MOST_FIELDS:
-            return places
-        gains = self.alone(centred)[1][places]
-        return sorted(np.array(places)[np.argsort(-gains, kind="stable")[:_MOST_FIELDS]].tolist())
+        if len(indices) <= _MOST_FIELDS:
+            return indices
+        gains = self.alone(centred)[1][indices]
+        return sorted(np.array(indices)[np.argsort(-gains, kind="stable")[:_MOST_FIELDS]].tolist())
 
     def next_crosses(
-        self, chosen: Sequence[Places], left: Residuals, centred: Residuals, most: int
-    ) -> list[Places]:
+        self, chosen: Sequence[Cross], left: Residuals, centred: Residuals, most: int
+    ) -> list[Cross]:
         """Return up to `most` crosses that explain the residuals `left` by the `chosen` ones.
 
         They are pairs, or chosen pairs with a third field. `centred` are the residuals of no model.
@@ -273,7 +275,7 @@ class CrossRanking:
             left = self._deflated(left, term)
         usable, moments = self._usable(centred), _moments(left)
         triples = (
-            tuple(sorted({*pair, place})) for pair in chosen if len(pair) == 2 for place in usable
+            tuple(sorted({*pair, index})) for pair in chosen if len(pair) == 2 for index in usable
         )
         crosses = [*itertools.combinations(usable, 2), *triples]
         if self._candidates is not None and len(crosses) * moments[:, :, 0].size > _SCREENING_WORK:
@@ -281,7 +283,7 @@ class CrossRanking:
         crosses = self._shortlist(
             [each for each in dict.fromkeys(crosses) if each not in chosen], moments
         )
-        self._candidates, found = list(crosses), list[Places]()
+        self._candidates, found = list(crosses), list[Cross]()
         while crosses and len(found) < most:
             (gains, _), members = self._scored(crosses, moments, moments.shape[1], self._pair_terms)
             best = int(gains.argmax())

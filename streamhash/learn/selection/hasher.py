@@ -27,10 +27,9 @@ from streamhash.learn.data.labels import task_name
 from streamhash.learn.data.task import read_labels, with_default_loss
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.policy import Policy
-from streamhash.learn.selection.folds import Candidate
-from streamhash.learn.selection.holdout import LEAST_ROWS, HoldoutSearch, Result
-from streamhash.learn.selection.hyperparameters import best_cost
-from streamhash.learn.settings import Settings
+from streamhash.learn.selection.search import LEAST_ROWS, Search, Variant
+from streamhash.learn.settings import Params, Settings
+from streamhash.learn.solvers import INCREMENTAL_SOLVER
 from streamhash.rows import Batch, offsets
 from streamhash.sources.source import Source
 from streamhash.store.view import View
@@ -40,10 +39,12 @@ _MOST_BINS = 16_384  # which leaves 10 bits of an entry for the code
 _LONG_ROW, _LONG_ROW_BINS = 2048, 8192  # such rows are sampled in any case, so each bin costs time
 # LibSVM rows are a table if they have so few columns, so well filled. Text has more, and emptier.
 _TABLE_COLUMNS, _TABLE_DENSITY = 4096, 0.05
-_SMALL_TABLE_BYTES, _SMALL_TABLE_K = 4 << 20, 1000  # where more codes cost only seconds
+_SMALL_TABLE_K = 1000
 _BYTES_PER_PAIR = 10  # as text
 _TRIAL_K = 256  # enough to rank hashers, in a fraction of a second each
-_TRIAL = Candidate("online", "none", 10.0, 4)  # between what sparse and what full codes want
+_TRIAL = Params(
+    INCREMENTAL_SOLVER, C=10.0, passes=4
+)  # between what sparse and what full codes want
 _TRIAL_FOLDS = 2
 
 
@@ -72,10 +73,12 @@ def sparse_hasher(given: Mapping[str, Any], sample: Batch) -> MinHasher:
     if hasher.interactions:
         sizes = grouped(hasher, sample.indptr, sample.ids).sizes
     k = scheme_of(hasher).default_k
-    size = sizes.mean() if len(sizes) else 0
-    while k < min(_BINS_PER_FEATURE * size, _MOST_BINS if size <= _LONG_ROW else _LONG_ROW_BINS):
+    size = sizes.sum() / max(len(sizes), 1)
+    most = _MOST_BINS if size <= _LONG_ROW else _LONG_ROW_BINS
+    while k < min(_BINS_PER_FEATURE * size, most):
         k *= 2
-    k = min(k, MAX_COLUMNS >> hasher.b) if "b" in given else k
+    if "b" in given:
+        k = min(k, MAX_COLUMNS >> hasher.b)
     return MinHasher(**{**given, "scheme": "sparse", "k": k})
 
 
@@ -87,23 +90,26 @@ def _is_table(sample: Batch) -> bool:
     return columns <= _TABLE_COLUMNS and len(sample.ids) >= _TABLE_DENSITY * columns * len(sample)
 
 
-def trial_result(
-    hasher: MinHasher,
-    rows: Batch,
-    settings: Settings,
-    trials: list[Trial],
-    assigned: Array | None,
-    title: str = "",
-    tunes: bool = False,
-) -> tuple[HoldoutSearch, Result]:
-    """Try a hasher on some rows, with settings that suit most, or if it `tunes` its best C."""
-    quick = hasher if scheme_of(hasher).is_sparse else replace(hasher, k=min(hasher.k, _TRIAL_K))
-    view = view_in_memory(quick, rows)
-    title += f"--scheme {hasher.scheme}" + only_if(hasher.scaling, " --standardize")
+def hasher_search(
+    hasher: MinHasher, rows: Batch, settings: Settings, trials: list[Trial], title: str = ""
+) -> Search:
+    """Return a search that starts from a hasher, with Params that suit most."""
+    view, title = _trial_view(hasher, rows, title)
     labels = read_labels(view, settings)
-    search = HoldoutSearch(view, labels, settings, trials, assigned, _TRIAL_FOLDS, title)
-    best = best_cost(search, _TRIAL) if tunes else search.best([_TRIAL])
-    return search, search.results[best]
+    search = Search(view, labels, settings, trials, title=title, folds=_TRIAL_FOLDS)
+    search.best = Variant(search.best.features, _TRIAL)
+    return search
+
+
+def hasher_variant(search: Search, hasher: MinHasher, rows: Batch, title: str = "") -> Variant:
+    return Variant(search.features(*_trial_view(hasher, rows, title)), _TRIAL)
+
+
+def _trial_view(hasher: MinHasher, rows: Batch, title: str) -> tuple[View, str]:
+    title += f"--scheme {hasher.scheme}" + only_if(hasher.scaling, " --standardize")
+    if not scheme_of(hasher).is_sparse:
+        hasher = replace(hasher, k=min(hasher.k, _TRIAL_K))
+    return view_in_memory(hasher, rows), title
 
 
 def trial_rows(rows: int, count: int, settings: Settings) -> Array:
@@ -112,8 +118,11 @@ def trial_rows(rows: int, count: int, settings: Settings) -> Array:
     return np.sort(chosen) if settings.is_history else chosen
 
 
-def gain_needed(policy: Policy, total_rows: float) -> float:
-    """Return the share of the loss that a costly scheme must save, which grows with its cost."""
+def gain_needed(search: Search, hasher: MinHasher, total_rows: float) -> float:
+    """Return the share of the loss that a hasher must save, which grows with its further cost."""
+    policy = search.policy
+    if scheme_of(hasher).is_sparse or not search.view.is_sparse:
+        return policy.hasher_gain
     return policy.hasher_gain * math.pow(max(total_rows / policy.cheap_rows, 1), 0.6)
 
 
@@ -141,24 +150,23 @@ def best_hasher(
     On a large input the sparse scheme comes first, as the others would cost many times as much.
     """
     policy = settings.policy
-    is_large = total_rows > policy.cheap_rows
-    if is_large:
-        hashers = sorted(hashers, key=lambda each: not scheme_of(each).is_sparse)
-    best = hashers[0]
-    if len(hashers) == 1 or len(sample) < LEAST_ROWS:
+    count = policy.hasher_trial_rows
+    if total_rows > policy.cheap_rows:
+        count = policy.costly_hasher_trial_rows
+        hashers = sorted(hashers, key=lambda hasher: not scheme_of(hasher).is_sparse)
+    best, *others = hashers
+    if not others or len(sample) < LEAST_ROWS:
         return best
-    count = policy.costly_hasher_trial_rows if is_large else policy.hasher_trial_rows
     rows = sample.take(trial_rows(len(sample), count, settings))
     with suppress(ModelError):
         settings = trial_settings(
             view_in_memory(replace(best, k=min(best.k, _TRIAL_K)), rows), settings
         )
-        search, result = trial_result(best, rows, settings, trials, None)
-        for hasher in hashers[1:]:
-            other = trial_result(hasher, rows, settings, trials, search.assigned)[1]
-            is_dearer = scheme_of(best).is_sparse and not scheme_of(hasher).is_sparse
-            if search.leads(other, result, gain_needed(policy, total_rows if is_dearer else 0)):
-                best, result = hasher, other
+        search = hasher_search(best, rows, settings, trials)
+        for hasher in others:
+            gain = gain_needed(search, hasher, total_rows)
+            if search.keep_if_better(hasher_variant(search, hasher, rows), gain=gain):
+                best = hasher
     return best
 
 
@@ -186,7 +194,9 @@ def hasher_candidates(
         if not (standardize or (standardize is None and may_scale)):
             return [hasher]
         scaled = hasher.standardized(_numeric_part(sample, reading))
-        return [scaled] if standardize else [scaled, hasher]
+        if standardize:
+            return [scaled]
+        return [scaled, hasher]
 
     if "scheme" in given:
         hasher = MinHasher(**given)
@@ -195,9 +205,13 @@ def hasher_candidates(
         return with_scalings(hasher)
     if not standardize and (given.get("interactions") or not is_table):
         return [sparse_hasher(given, sample)]
-    defaults: dict[str, Any] = {"scheme": "weighted"} | ({"k": _SMALL_TABLE_K} if is_small else {})
-    weighted = with_scalings(MinHasher(**defaults | dict(given)))
-    return weighted if standardize or "b" in given else [*weighted, sparse_hasher(given, sample)]
+    defaults: dict[str, Any] = {"scheme": "weighted"}
+    if is_small:
+        defaults["k"] = _SMALL_TABLE_K
+    hashers = with_scalings(MinHasher(**{**defaults, **given}))
+    if not (standardize or "b" in given):
+        hashers.append(sparse_hasher(given, sample))
+    return hashers
 
 
 def _is_fully_given(settings: Settings) -> bool:
@@ -220,17 +234,18 @@ def choose_hasher(
     if _is_fully_given(settings) and (total_bytes(sources) or 0) <= size:
         return MinHasher(**settings.hashing), list(sources), None
     sample, share, sources = sample_rows(sources, options, size)
-    hashers = hasher_candidates(settings, sample, options.reading, is_small_input(sources))
+    is_small = is_small_input(sources, settings.policy)
+    hashers = hasher_candidates(settings, sample, options.reading, is_small)
     rows = len(sample) / share
     return best_hasher(hashers, sample, settings, trials, rows), sources, rows
 
 
 def hasher_for_batch(rows: Batch, settings: Settings, trials: list[Trial]) -> MinHasher:
-    is_small = _BYTES_PER_PAIR * len(rows.ids) < _SMALL_TABLE_BYTES
+    is_small = _BYTES_PER_PAIR * len(rows.ids) < settings.policy.small_table_bytes
     sample = rows.take(random_order(settings.seed, len(rows))[: settings.policy.sample_rows.least])
     hashers = hasher_candidates(settings, sample, LIBSVM, is_small)
     return best_hasher(hashers, sample, settings, trials, len(rows))
 
 
-def is_small_input(sources: Sequence[Source]) -> bool:
-    return (total_bytes(sources) or math.inf) < _SMALL_TABLE_BYTES
+def is_small_input(sources: Sequence[Source], policy: Policy) -> bool:
+    return (total_bytes(sources) or math.inf) < policy.small_table_bytes

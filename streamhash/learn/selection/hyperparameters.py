@@ -1,246 +1,243 @@
-"""Choosing the solver, scale, C and passes that were not given, on held-out rows of a sample.
+"""Choosing the Params that were not given, on held-out rows of a sample.
 
 Each starts from a default, which gives way only to a value that is clearly better.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from streamhash._support.checks import note
-from streamhash.learn.data.history import format_time
+from streamhash.learn.data.copies import are_copies_common
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.rows import Sample
+from streamhash.learn.data.rows import LabelledSample
+from streamhash.learn.data.splits import FOLDS
 from streamhash.learn.data.task import has_rare_class, timeline_of, usual_metric, with_default_loss
-from streamhash.learn.losses import REGRESSION_LOSSES
+from streamhash.learn.fitting import Recipe
+from streamhash.learn.model.calibration import best_cut
 from streamhash.learn.model.choice import Choice, Trial
 from streamhash.learn.model.metrics import check_metric
-from streamhash.learn.recipe import Recipe
-from streamhash.learn.selection.copies import are_copies_common
-from streamhash.learn.selection.folds import Candidate
-from streamhash.learn.selection.holdout import (
-    JUDGING_FOLDS,
-    LEAST_ROWS,
-    HoldoutSearch,
-    sample_of,
-)
-from streamhash.learn.selection.splits import FOLDS, split_of
-from streamhash.learn.settings import SCALES, Settings
-from streamhash.learn.solvers import racing, shortlist
-from streamhash.learn.solvers.online import default_passes
-from streamhash.learn.solvers.problem import MANY_OUTPUTS
+from streamhash.learn.selection.search import JUDGING_FOLDS, LEAST_ROWS, Search, Variant, sample_of
+from streamhash.learn.settings import REGRESSION_LOSSES, SCALES, Params, Settings
+from streamhash.learn.solvers import EXACT_SOLVER, INCREMENTAL_SOLVER, is_incremental
+from streamhash.learn.solvers.online import passes_of
 from streamhash.store.view import View
 
 # Half a decade apart, as held-out rows seldom tell closer values of C apart.
 _COSTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
-_DECADE = 2  # places in that list
 # Where the search starts, for rows of unit norm. The logistic loss has smaller gradients.
 _FIRST_COST, _FIRST_LOGISTIC_COST = 3.0, 10.0
-_LONG_ROW = 1000  # entries; such rows, like full codes, have small values and want a larger C
-_SHORT_ROW = 40  # entries; on such rows a further rival costs little
-_HISTORY_PASSES = 3
-_BLIND = 8  # times the sample's rows, from which ids may recur in the whole and not in the sample
 _LEAST_STEP, _MOST_STEP = 1 / 16, 16
-_FAR_DECADES = 1.5  # a scale that was chosen this far from the final C is chosen again
-_PACKED_ENTRIES = 1_000_000  # up to here the packed solver is a candidate; it gains most on bins
-_EXACT_PASSES = 64  # a larger number that is given is taken for a limit
-_MOST_PASSES = 4  # on little sparse data; every trial pays for each of them
-_MOST_PASSES_ON_MUCH_DATA = 2  # a sample cannot show what a third would gain on all the rows
-_ALIKE_EFFORT = 2  # full codes and bins have columns that are much alike, and take twice the passes
-
-
-def _neighbours(candidate: Candidate, distance: int) -> list[Candidate]:
-    place = _COSTS.index(candidate.C)
-    places = [other for other in (place - distance, place + distance) if 0 <= other < len(_COSTS)]
-    return [candidate._replace(C=_COSTS[other]) for other in places]
-
-
-def _is_binned(view: View) -> bool:
-    return bool(view.is_sparse and view.reading.is_table and view.reading.plan)
-
-
-def _best_scale(search: HoldoutSearch, candidate: Candidate, rows: float) -> Candidate:
-    """Scales help most on a moderate amount of text, with classes of similar size."""
-    view, labels = search.sample, search.labels
-    if _is_binned(view) and "text" not in view.reading.kinds.values():
-        return search.best([candidate])
-    if _has_shortlists(search):  # whose lists need rare words
-        return search.best([candidate._replace(scale="idf")])
-    helps = view.is_sparse and rows < search.settings.policy.enough_steps and not _is_binned(view)
-    helps &= not (labels.is_regression or has_rare_class(labels))
-    default = "none"
-    if helps:
-        default = "nb" if labels.outputs == 1 else "idf"
-    has_nb = not labels.is_regression and labels.outputs <= MANY_OUTPUTS  # it takes a pass for each
-    others = [candidate._replace(scale=scale) for scale in SCALES if scale != "nb" or has_nb]
-    return search.default_unless_beaten(candidate._replace(scale=default), others)
-
-
-def best_cost(search: HoldoutSearch, candidate: Candidate, is_fine: bool = True) -> Candidate:
-    """Move C a decade at a time while that helps, and if it `is_fine` half a decade more."""
-    while (
-        best := search.default_unless_beaten(candidate, _neighbours(candidate, _DECADE))
-    ) != candidate:
-        candidate = best
-    return search.default_unless_beaten(best, _neighbours(best, 1)) if is_fine else best
 
 
 def nearest_cost(cost: float) -> float:
     return min(_COSTS, key=lambda each: abs(math.log(each / cost)))
 
 
-def _has_shortlists(search: HoldoutSearch) -> bool:
-    return search.labels.outputs >= shortlist.LEAST_OUTPUTS and search.sample.is_sparse
+def _neighbours(variant: Variant, distance: int) -> list[Variant]:
+    index = _COSTS.index(variant.params.C)
+    others = (index - distance, index + distance)
+    return [variant.but(C=_COSTS[other]) for other in others if 0 <= other < len(_COSTS)]
 
 
-def _most_passes(search: HoldoutSearch, rows: float) -> int:
-    view, steps = search.sample, search.settings.policy.enough_steps
-    if _has_shortlists(search):  # a label has few rows, and further passes over them cost little
-        return _MOST_PASSES
-    if not view.is_sparse or _is_binned(view):
-        enough = math.ceil((1 if view.is_sparse else _ALIKE_EFFORT) * steps / rows)
-        if search.telling_share < 1:  # a rare class has far fewer steps than there are rows
-            enough = max(
-                enough, min(math.ceil(steps / (rows * search.telling_share)), _MOST_PASSES)
-            )
-        return min(enough, _ALIKE_EFFORT * _MOST_PASSES)
-    is_all = search.is_small and len(view) == rows
-    return min(
-        math.ceil(steps / rows),
-        _MOST_PASSES if is_all else _MOST_PASSES_ON_MUCH_DATA,
-    )
+def choose_cost(search: Search, is_fine: bool = True) -> None:
+    """Move C a decade at a time while that helps, and if it `is_fine` half a decade more."""
+    while search.keep_if_better(*_neighbours(search.best, 2)):
+        pass
+    if is_fine:
+        search.keep_if_better(*_neighbours(search.best, 1))
 
 
-def _best_passes(search: HoldoutSearch, candidate: Candidate, rows: float) -> Candidate:
-    """Choose the online solver's passes.
+def _is_binned(view: View) -> bool:
+    return bool(view.is_sparse and view.reading.is_table and view.reading.plan)
 
-    Further passes gain a little, often too little for a sample to show. So the default is several
-    wherever they are known to help: where columns recur, and most of all where they are much alike.
+
+def _has_very_many_labels(search: Search) -> bool:
+    """Tell whether each label has only a few of the rows, and a trial is costly."""
+    return search.view.is_sparse and search.labels.outputs > search.policy.shortlisted_outputs
+
+
+def _wants_passes(search: Search) -> bool:
+    """Tell whether further passes are known to help."""
+    return not search.view.is_sparse or _is_binned(search.view) or _has_very_many_labels(search)
+
+
+def _choose_scale(search: Search, rows: float) -> None:
+    """Scales help most on a moderate amount of text, with classes of similar size."""
+    view, labels = search.view, search.labels
+    if _is_binned(view) and "text" not in view.reading.kinds.values():
+        return
+    if _has_very_many_labels(search):  # which rare words tell apart
+        search.best = search.best.but(scale="idf")
+        return
+    is_text = view.is_sparse and not _is_binned(view)
+    has_like_classes = not (labels.is_regression or has_rare_class(labels))
+    default = "none"
+    if is_text and has_like_classes and rows < search.policy.enough_steps:
+        default = "nb" if labels.outputs == 1 else "idf"
+    scales = list(SCALES)
+    if labels.is_regression or labels.outputs > search.policy.many_outputs:
+        scales.remove("nb")  # which takes a pass for each class
+    search.best = search.best.but(scale=default)
+    search.keep_if_better(*(search.best.but(scale=scale) for scale in scales))
+
+
+def _most_passes(search: Search, rows: float) -> int:
+    policy = search.policy
+    enough = policy.enough_steps / rows
+    if _has_very_many_labels(search):  # further passes over a label's few rows cost little
+        return policy.most_passes
+    if not _wants_passes(search):
+        if search.is_small and len(search.view) == rows:
+            return min(math.ceil(enough), policy.most_passes)
+        return min(math.ceil(enough), policy.passes_on_much_data)
+    effort = 1 if search.view.is_sparse else policy.alike_effort
+    passes = math.ceil(effort * enough)
+    if search.telling_share < 1:  # a rare class has far fewer steps than there are rows
+        passes = max(passes, min(math.ceil(enough / search.telling_share), policy.most_passes))
+    return min(passes, policy.alike_effort * policy.most_passes)
+
+
+def _choose_passes(search: Search, rows: float) -> None:
+    """Further passes gain a little, often too little for a sample to show.
+
+    So the default is several wherever they are known to help: where columns recur, and most of all
+    where they are much alike.
     """
+    features, params = search.best
+    policy = search.policy
     default = most = _most_passes(search, rows)
-    if search.sample.is_sparse and not (_is_binned(search.sample) or _has_shortlists(search)):
-        default = min(most, _MOST_PASSES_ON_MUCH_DATA) if search.columns_recur else 1
-    if most > (candidate.passes or 1):
-        search.best([candidate._replace(passes=most)], with_earlier_passes=True)
+    if not _wants_passes(search):
+        columns_recur = search.view.code_count() > policy.recurring_rows * features.columns
+        default = min(most, policy.passes_on_much_data) if columns_recur else 1
+    if most > (params.passes or 1):
+        # On its way a fit is also scored after 1, 2, 4 and so on passes, which costs no training.
+        counts = [2**power for power in range((most - 1).bit_length())]
+        search.try_paths(features, [[params._replace(passes=each) for each in (*counts, most)]])
     tried = [
-        each
-        for each in search.results
-        if each._replace(passes=None) == candidate._replace(passes=None)
+        Variant(features, each)
+        for each in features.results
+        if each._replace(passes=params.passes) == params
     ]
-    usual = search.best([candidate._replace(passes=default)])
-    best = search.default_unless_beaten(usual, tried)
-    is_clear = search.leads(
-        search.results[best], search.results[usual], search.settings.policy.fewer_passes_gain
-    )
-    return best if is_clear or (best.passes or 1) > default else usual
+    search.best = search.best.but(passes=default)
+    best = search.best_of(search.best, *tried)
+    has_fewer = (best.params.passes or 1) < default
+    search.keep_if_better(best, gain=policy.fewer_passes_gain if has_fewer else None)
 
 
-def _enough_passes(
-    search: HoldoutSearch, candidate: Candidate, limit: int
-) -> tuple[Candidate, int]:
-    """Double the passes while that helps. If it still does at the last, the limit stands."""
-    while (passes := candidate.passes or 1) < _EXACT_PASSES:
-        if (
-            search.default_unless_beaten(candidate, [candidate._replace(passes=2 * passes)])
-            == candidate
-        ):
+def _choose_passes_below(search: Search, limit: int) -> int:
+    """Double the passes while that helps, and return them. If it always does, the limit stands."""
+    while (passes := search.best.params.passes or 1) < search.policy.exact_passes:
+        if not search.keep_if_better(search.best.but(passes=2 * passes)):
             note(
                 f"{passes} of the {limit:,} passes are made, as more did not help on held-out rows"
             )
-            return candidate, passes
-        candidate = candidate._replace(passes=2 * passes)
-    return candidate, limit
+            return passes
+    return limit
 
 
-def _usual_candidate(settings: Settings) -> Candidate:
-    cost = _FIRST_LOGISTIC_COST if settings.loss == "logistic" else _FIRST_COST
-    solver, scale = settings.solver or "online", settings.scale or "none"
-    return Candidate(solver, scale, settings.C or cost, settings.max_passes, settings.step or 1.0)
+def _try_exact_solver(search: Search, rows: float) -> None:
+    """On little data an exact fit is affordable. It gains most on bins."""
+    view = search.view
+    work = view.code_count() * rows / len(view) * search.labels.outputs
+    if work > search.policy.exact_entries * (5 if _is_binned(view) else 1):
+        return
+    exact = search.best.but(solver=EXACT_SOLVER, passes=None)
+    search.results(exact)
+    if exact.params not in exact.features.unconverged:
+        search.keep_if_better(exact)
 
 
-def first_trial(search: HoldoutSearch, settings: Settings, rows: float) -> Candidate:
-    """Return the candidate that a search starts from, which has whatever the settings give."""
-    view, usual = search.sample, _usual_candidate(settings)
-    if not settings.C and (not view.is_sparse or view.code_count() > _LONG_ROW * len(view)):
-        usual = usual._replace(C=_COSTS[_COSTS.index(usual.C) + 1])
-    if usual.solver != "online":
-        return usual
-    passes = 1
-    if not view.is_sparse or _is_binned(view) or _has_shortlists(search):
-        passes = min(settings.policy.alike_trial_passes, _most_passes(search, rows))
-    if search.labels.ages is not None:
-        passes = min(
-            math.ceil(_HISTORY_PASSES * settings.policy.enough_steps / rows), _HISTORY_PASSES
-        )
-        passes *= 2 if rows <= settings.policy.sample_rows.least else 1
-    return usual._replace(passes=min(usual.passes, _MOST_PASSES) if usual.passes else passes)
+def _usual_params(loss: str, fixed: Mapping[str, Any]) -> Params:
+    cost = _FIRST_LOGISTIC_COST if loss == "logistic" else _FIRST_COST
+    return Params(solver=INCREMENTAL_SOLVER, C=cost)._replace(**fixed)
 
 
-def _best_aging(search: HoldoutSearch, candidate: Candidate) -> Candidate:
+def begin_search(search: Search, rows: float, fixed: Mapping[str, Any]) -> None:
+    """Start from the usual Params for an input of so many rows, but for those that are `fixed`."""
+    view, policy = search.view, search.policy
+    params = _usual_params(search.settings.loss, fixed)
+    has_small_values = not view.is_sparse or view.code_count() > policy.long_row * len(view)
+    if has_small_values and "C" not in fixed:
+        params = params._replace(C=nearest_cost(3 * params.C))
+    if not is_incremental(params.solver):
+        passes = params.passes
+    elif params.passes:
+        passes = min(params.passes, policy.most_passes)
+    elif search.split.is_history:
+        enough = math.ceil(policy.history_passes * policy.enough_steps / rows)
+        passes = min(enough, policy.history_passes)
+        if rows <= policy.sample_rows.least:
+            passes *= 2
+    elif _wants_passes(search):
+        passes = min(policy.alike_trial_passes, _most_passes(search, rows))
+    else:
+        passes = 1
+    search.best = Variant(search.best.features, params._replace(passes=passes))
+
+
+def _choose_aging(search: Search) -> None:
     """Try a history's periods, recent copies and latest level, whichever of them it had."""
-    best = candidate._replace(has_periods=False, half_life=0.0, keeps_level=False)
-    if search.labels.ages is None or best.solver != "online" or _has_shortlists(search):
-        return best
-    best = search.best([best, best._replace(has_periods=True)])
-    plan = search.sample.reading.plan
+    timeless = search.best.but(has_periods=False, half_life=0.0, keeps_level=False)
+    if not is_incremental(timeless.params.solver) or _has_very_many_labels(search):
+        return
+    search.best = search.best_of(timeless, timeless.but(has_periods=True))
+    plan = search.view.reading.plan
     if plan and plan.features == "binned" and any(each.is_marked for each in plan.columns):
-        others = [best._replace(half_life=each) for each in search.settings.policy.half_lives]
-        best = search.default_unless_beaten(best, others)
-    at_level = best._replace(has_periods=True, keeps_level=True)
-    return at_level if search.leads_as_it_is(at_level, best) else best
+        half_lives = search.policy.half_lives
+        search.keep_if_better(*(search.best.but(half_life=each) for each in half_lives))
+    at_level = search.best.but(has_periods=True, keeps_level=True)
+    ours, theirs = search.results(at_level, search.best)
+    if search.held_out.leads_as_it_is(ours, theirs, search.policy.level_gain):
+        search.best = at_level
 
 
-def _best_step(search: HoldoutSearch, candidate: Candidate) -> Candidate:
-    """Double or halve the step while that helps."""
-    while True:
-        steps = (candidate.step * factor for factor in (0.5, 2))
-        others = [
-            candidate._replace(step=step) for step in steps if _LEAST_STEP <= step <= _MOST_STEP
-        ]
-        if (best := search.default_unless_beaten(candidate, others)) == candidate:
-            return best
-        candidate = best
+def _other_steps(variant: Variant) -> list[Variant]:
+    steps = (variant.params.step / 2, variant.params.step * 2)
+    return [variant.but(step=step) for step in steps if _LEAST_STEP <= step <= _MOST_STEP]
 
 
-def _best_for_history(
-    search: HoldoutSearch, best: Candidate, given: Settings, rows: float
-) -> Candidate:
+def _choose_for_history(search: Search, fixed: Mapping[str, Any]) -> None:
     """Choose the aging, and then C and the step again, as those suit each other."""
-    best = _best_aging(search, best)
-    best = best if given.C else best_cost(search, best)
-    best = best if given.step else _best_step(search, best)
-    if given.max_passes:
-        best = best._replace(passes=min(given.max_passes, _EXACT_PASSES))
-    return _best_aging(search, best)
+    _choose_aging(search)
+    if "C" not in fixed:
+        choose_cost(search)
+    while "step" not in fixed and search.keep_if_better(*_other_steps(search.best)):
+        pass
+    if "passes" in fixed:
+        search.best = search.best.but(passes=min(fixed["passes"], search.policy.exact_passes))
+    _choose_aging(search)
 
 
-def _best_candidate(
-    search: HoldoutSearch, given: Settings, rows: float
-) -> tuple[Candidate, int | None]:
+def _best_params(search: Search, fixed: Mapping[str, Any], rows: float) -> Params:
     """Choose the scale, then C, then the passes, and on little data the solver.
 
-    Return the best trial, and the passes to make: more than it had, if a high limit stands.
+    The result has more passes than the best trial had, if a high limit stands.
     """
-    first = first_trial(search, given, rows)
-    best = search.best([first]) if given.scale else _best_scale(search, first, rows)
-    if not given.C:
-        best = best_cost(search, best, is_fine=not _has_shortlists(search))
-    if not given.scale and abs(math.log10(best.C / first.C)) > _FAR_DECADES:
-        best = _best_scale(search, best, rows)
-    if best.solver != "online":
-        return best, given.max_passes
-    if search.labels.ages is not None:
-        best = _best_for_history(search, best, given, rows)
-        return best, given.max_passes or best.passes
-    if given.max_passes and given.max_passes > _EXACT_PASSES:
-        return _enough_passes(search, best, given.max_passes)
-    if given.max_passes:
-        return search.best([best._replace(passes=given.max_passes)]), given.max_passes
-    best, view = _best_passes(search, best, rows), search.sample
-    work = view.code_count() * rows / len(view) * search.labels.outputs
-    if not given.solver and work <= _PACKED_ENTRIES * (5 if _is_binned(view) else 1):
-        exact = search.default_unless_beaten(best, [best._replace(solver="packed", passes=None)])
-        best = best if exact in search.unconverged else exact
-    return best, best.passes
+    begin_search(search, rows, fixed)
+    first_cost = search.best.params.C
+    if "scale" not in fixed:
+        _choose_scale(search, rows)
+    if "C" not in fixed:
+        choose_cost(search, is_fine=not _has_very_many_labels(search))
+    decades = abs(math.log10(search.best.params.C / first_cost))
+    if "scale" not in fixed and decades > search.policy.far_decades:
+        _choose_scale(search, rows)
+    passes = fixed.get("passes")
+    if not is_incremental(search.best.params.solver):
+        return search.best.params
+    if search.split.is_history:
+        _choose_for_history(search, fixed)
+    elif passes is None:
+        _choose_passes(search, rows)
+        if "solver" not in fixed:
+            _try_exact_solver(search, rows)
+    elif passes > search.policy.exact_passes:
+        passes = _choose_passes_below(search, passes)
+    else:
+        search.best = search.best.but(passes=passes)
+    return search.best.params._replace(passes=passes or search.best.params.passes)
 
 
 def _with_loss(settings: Settings, labels: Labels, view: View) -> Settings:
@@ -259,104 +256,111 @@ def _with_loss(settings: Settings, labels: Labels, view: View) -> Settings:
     return settings
 
 
-def _recipe(sample: Sample, settings: Settings, choice: Choice) -> Recipe:
-    chosen = replace(
-        settings,
-        solver=choice.solver,
-        scale=choice.scale,
-        C=choice.C,
-        step=choice.step,
-        max_passes=choice.passes,
-    )
-    recipe = Recipe.of(sample.view, chosen)
-    return replace(recipe, choice=choice, outputs=sample.labels.outputs)
-
-
-def _is_judged_on_reserve(sample: Sample, recipe: Recipe, trial_rows: int) -> bool:
+def _is_judged_on_reserve(sample: LabelledSample, search: Search, choice: Choice) -> bool:
     """Tell whether a table is so much larger than its sample that the real model should be judged.
 
     A reserve is random and may have copies of other rows, and scales are learned from all of them.
     """
-    settings, labels, choice = recipe.settings, sample.labels, recipe.choice
-    is_large = not sample.is_whole or sample.total_rows >= 2 * settings.policy.sample_rows.least
-    is_plain = (settings.solver, settings.scale, settings.client) == ("online", "none", None)
-    has_few_outputs = labels.outputs <= racing.MOST_OUTPUTS and not labels.multilabel
-    is_fair = bool(choice and choice.split == "random" and not choice.has_copies)
-    if choice and choice.split == "time" and (plan := recipe.reading.plan):
+    labels, policy, plan = sample.labels, search.policy, sample.view.reading.plan
+    is_large = not sample.is_whole or sample.total_rows >= 2 * policy.sample_rows.least
+    has_few_outputs = labels.outputs <= policy.raced_outputs and not labels.multilabel
+    is_plain = is_incremental(choice.solver) and choice.scale == "none"
+    if not (plan and is_large and has_few_outputs and is_plain and _is_binned(sample.view)):
+        return False
+    if search.split.is_history:
         # Random rows flatter a history, but nothing else can tell how fast to learn such ids.
-        is_fair = (
-            plan.has_many_ids and sample.total_rows > _BLIND * trial_rows and not choice.half_life
-        )
-    return is_large and is_plain and has_few_outputs and _is_binned(sample.view) and is_fair
+        is_blind = sample.total_rows > policy.blind_share * len(search.view)
+        return plan.has_many_ids and is_blind and not choice.half_life
+    return search.split.is_random and not choice.has_copies
 
 
-def _rivals(sample: Sample, given: Settings, choice: Choice) -> tuple[tuple[float, float], ...]:
-    """List C and the step of the sample's choice, and of rivals where it could not judge."""
-    view, plan, cost, step = sample.view, sample.view.reading.plan, choice.C, choice.step
-    rivals = [(cost, step)]
-    if plan and (plan.has_many_ids or has_rare_class(sample.labels)):
-        costs = [cost] if given.C else [nearest_cost(math.sqrt(cost * _COSTS[-1])), _COSTS[-1]]
-        rivals += ((each, step) for each in costs)
-        if not given.step and view.code_count() <= _SHORT_ROW * len(view):
-            rivals += [(costs[0], 2.0), (costs[-1], 0.5)]
+def _rivals(sample: LabelledSample, params: Params, settings: Settings) -> tuple[Params, ...]:
+    """List the sample's choice, and rivals of it where the sample could not judge."""
+    view, plan = sample.view, sample.view.reading.plan
+    if not (plan and (plan.has_many_ids or has_rare_class(sample.labels))):
+        return (params,)
+    larger = largest = params
+    if "C" not in settings.fixed:
+        larger = params._replace(C=nearest_cost(math.sqrt(params.C * _COSTS[-1])))
+        largest = params._replace(C=_COSTS[-1])
+    rivals = [params, larger, largest]
+    if "step" not in settings.fixed and view.code_count() <= settings.policy.short_row * len(view):
+        rivals += [larger._replace(step=2.0), largest._replace(step=0.5)]
     return tuple(dict.fromkeys(rivals))
 
 
-def _span(view: View, settings: Settings, search: HoldoutSearch) -> tuple[str, ...]:
-    """Return the first and the last time of the held-out rows, as they are shown."""
-    if (ages := search.held_out.ages) is None or not (timeline := timeline_of(view, settings)):
-        return ()
-    times = [timeline.time_at(age) for age in (ages.max(), 0)]
-    return tuple(format_time(time, bool(view.reading.time_is_date)) for time in times)
+def _calibrated(recipe: Recipe, search: Search, rows: float) -> Recipe:
+    """Return the recipe with the slope for its probabilities, and the cut for its label sets."""
+    held_out, scores = search.held_out, search.scores()
+    is_small_share = 2 * len(search.view) < rows and search.split.is_random
+    if held_out.has_own_probabilities and is_small_share:
+        # A sample's model is less sure of itself than the final one has reason to be.
+        return replace(recipe, slope=1.0)
+    if search.labels.multilabel:
+        recipe = replace(recipe, cut=best_cut(scores, held_out.targets))
+    return replace(recipe, slope=held_out.link(scores).slope)
 
 
-def choose(sample: Sample, settings: Settings, trials: list[Trial]) -> Recipe:
+def _scored_choice(search: Search, params: Params, trials: list[Trial]) -> Choice:
+    metric = search.settings.metric or usual_metric(search.labels)
+    scores = search.unbiased_metrics()
+    return Choice(
+        **params._asdict(),
+        metric=metric,
+        score=scores.pop(metric, None),
+        held_out_rows=search.held_out.labels.rows,
+        trained_rows=search.trained_rows,
+        chosen_by=search.held_out.metric,
+        other_scores=tuple(scores.items()),
+        trials=tuple(trials),
+    )
+
+
+def choose(sample: LabelledSample, settings: Settings, trials: list[Trial]) -> Recipe:
     """Return the recipe that has whatever the settings give, and a choice of all else."""
-    view, labels, rows, _ = sample
+    view, labels, rows, is_whole = sample
     settings = _with_loss(settings, labels, view)
-    if not sample.is_whole:  # such rows are parsed as they are learned, and once as a rule
-        settings = replace(settings, solver="online", scale="none")
-        rows = max(rows, settings.policy.enough_steps)
-    usual = _usual_candidate(settings)
-    has_open_passes = usual.solver == "online" and not 0 < (usual.passes or 0) <= _EXACT_PASSES
+    policy, fixed = settings.policy, settings.fixed
+    if not is_whole:  # such rows are parsed as they are learned, and once as a rule
+        fixed = {**fixed, "solver": INCREMENTAL_SOLVER, "scale": "none"}
+        rows = max(rows, policy.enough_steps)
+    params = _usual_params(settings.loss, fixed)
     if len(view) < LEAST_ROWS:
-        passes = usual.passes or (default_passes(len(view)) if has_open_passes else None)
-        return _recipe(sample, settings, Choice(**usual._replace(passes=passes)._asdict()))
+        if is_incremental(params.solver):
+            params = params._replace(passes=passes_of(params, len(view)))
+        return Recipe(settings, params, Choice(**params._asdict()), outputs=labels.outputs)
 
     trial_view, trial_labels = sample_of(view, labels, settings)
-    most_folds = JUDGING_FOLDS if view.reading.plan and view.reading.plan.crosses else FOLDS
-    most_folds = most_folds if len(trial_view) == rows else 1
-    search = HoldoutSearch(trial_view, trial_labels, settings, trials, most_folds=most_folds)
-    if settings.solver and settings.scale and settings.C and not has_open_passes:
+    most_folds = FOLDS
+    if len(trial_view) < rows:
+        most_folds = 1
+    elif view.reading.plan and view.reading.plan.crosses:
+        most_folds = JUDGING_FOLDS
+    search = Search(trial_view, trial_labels, settings, trials, most_folds=most_folds)
+    has_passes = fixed.get("passes", math.inf) <= policy.exact_passes
+    if {"solver", "scale", "C"} <= fixed.keys() and (
+        has_passes or not is_incremental(params.solver)
+    ):
         # There is nothing to choose, but the flags of a choice must repeat its calibration too.
-        best = _best_aging(search, usual)
-        choice = Choice(**best._asdict())
+        search.best = Variant(search.best.features, params)
+        if search.split.is_history:
+            _choose_aging(search)
+        params = search.best.params
+        choice = Choice(**params._asdict())
     else:
-        best, passes = _best_candidate(search, settings, rows)
-        metric, scores = settings.metric or usual_metric(labels), search.unbiased_metrics(best)
-        choice = Choice(
-            **best._replace(passes=passes)._asdict(),
-            metric=metric,
-            score=scores.pop(metric, None),
-            held_out_rows=search.held_out.rows,
-            trained_rows=search.trained_rows,
-            chosen_by=search.metric,
-            other_scores=tuple(scores.items()),
-            trials=tuple(trials),
-        )
-    has_copies = are_copies_common(
-        search.copies, len(trial_view), sample.total_rows, settings.policy
-    )
+        params = _best_params(search, fixed, rows)
+        choice = _scored_choice(search, params, trials)
     choice = replace(
-        choice, has_copies=has_copies, split=split_of(labels), span=_span(view, settings, search)
+        choice,
+        has_copies=are_copies_common(search.copies, len(trial_view), sample.total_rows, policy),
+        split=search.split.name,
+        span=search.held_out.split.span(
+            timeline_of(view, settings), bool(view.reading.time_is_date)
+        ),
     )
-    recipe = _recipe(sample, settings, choice)
-    if _is_judged_on_reserve(sample, recipe, len(trial_view)):
-        recipe = replace(recipe, rivals=_rivals(sample, settings, choice))
+    recipe = Recipe(settings, params, choice, outputs=labels.outputs)
+    if settings.client is None and _is_judged_on_reserve(sample, search, choice):
+        recipe = replace(recipe, rivals=_rivals(sample, params, settings))
     if labels.is_regression:
         return recipe
-    slope, cut = search.calibration(search.best([best]))
-    is_small_share = 2 * len(trial_view) < rows and choice.split == "random"
-    if search.is_logistic and labels.outputs == 1 and is_small_share:
-        slope = 1.0  # a sample's model is less sure of itself than the final one has reason to be
-    return replace(recipe, slope=slope, cut=cut)
+    return _calibrated(recipe, search, rows)

@@ -16,8 +16,8 @@ from streamhash.formats.plan import Plan
 from streamhash.formats.reading import Reading, feature_columns
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.queries import view_in_memory
+from streamhash.learn.data.copies import originals_of
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.selection.copies import folds_with_copies_together
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, Targets
 from streamhash.store.view import View
@@ -31,7 +31,9 @@ class TableSample:
     ) -> None:
         """Unless it `is_whole`, it keeps only as many rows as trials can afford."""
         assert reading.plan
-        self.reading, self.plan, self.total_rows = reading, reading.plan, sample.total_rows
+        self.reading = reading
+        self.plan = reading.plan
+        self.total_rows = sample.total_rows
         features = PlannedFeatures(self.plan)
         places = sample.places(feature_columns(reading))
         self.fields = features.fields
@@ -42,9 +44,8 @@ class TableSample:
             cells = cells.take(np.linspace(0, len(sample) - 1, most).astype(np.int64))
         self.targets = Targets(np.full(len(cells.starts), np.nan))
         if reading.label:
-            self.targets = read_targets(
-                cells, sample.places([reading.label])[0], sample.decimal, reading
-            )
+            (label,) = sample.places([reading.label])
+            self.targets = read_targets(cells, label, sample.decimal, reading)
         spelling = Spelling(sample.decimal, bool(self.plan.day_first))
         self.values, self.bins, odd = features.values(cells, places, spelling)
         faults = Faults()
@@ -78,7 +79,8 @@ class TableSample:
         indptr, ids, _ = PlannedFeatures(self.plan).joined(
             self.values, self.bins, self._collections
         )
-        return folds_with_copies_together(indptr, ids, labels, 1, 0, len(self.plan.used))[1]
+        originals = originals_of(indptr, ids, labels, len(self.plan.used))
+        return float(np.mean(originals != np.arange(labels.rows)))
 
     def view(self, plan: Plan, hasher: MinHasher) -> View:
         view = view_in_memory(hasher, self.batch(plan))

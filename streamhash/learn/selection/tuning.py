@@ -2,12 +2,12 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import groupby
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,14 +19,21 @@ from streamhash._support.progress import progress_bar
 from streamhash.errors import ModelError, UsageError
 from streamhash.hashing.packing import row_bytes
 from streamhash.learn.data.labels import Labels
+from streamhash.learn.data.splits import split_of
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.fitting import fit, stored_rows
-from streamhash.learn.model.metrics import Evaluation, check_metric, higher_is_better
+from streamhash.learn.fitting import Recipe, fit, stored_rows
+from streamhash.learn.held_out import metrics_of
+from streamhash.learn.model.metrics import check_metric, higher_is_better
 from streamhash.learn.model.model import Model
-from streamhash.learn.recipe import Recipe
-from streamhash.learn.selection.folds import Candidate, CrossValidation, Fit, Path
-from streamhash.learn.settings import ClassWeight, Settings, checked_settings
-from streamhash.learn.solvers.online import default_passes
+from streamhash.learn.selection.folds import CrossValidation, FoldScores
+from streamhash.learn.settings import (
+    ClassWeight,
+    Params,
+    Settings,
+    settings_among,
+)
+from streamhash.learn.solvers import is_incremental
+from streamhash.learn.solvers.online import passes_of
 from streamhash.learn.solvers.problem import Problem, StoredProblem, empty_solution
 from streamhash.store.dataset import Dataset, open_dataset, view_of
 from streamhash.store.view import View
@@ -58,11 +65,15 @@ class Trial:
 
 @dataclass(frozen=True)
 class Tuning:
-    """Every trial, the best one, and its model refitted on all the rows."""
+    """Every trial, the best one, and its model refitted on all the rows.
+
+    `split` tells how rows were held out: "random", or by a store's "group" or "time".
+    """
 
     trials: list[Trial]
     best: Trial
     model: Model
+    split: str = "random"
 
 
 def _bytes_per_row(view: View) -> int:
@@ -71,94 +82,102 @@ def _bytes_per_row(view: View) -> int:
     return -(-view.width * view.code_count() * view.k // (view.hasher.k * len(view)))
 
 
-class _FoldScores:
-    """Gathers one fold's fits. For accuracy it needs little memory, however many classes there are.
+class _FoldTally:
+    """Gathers one C's scores on one fold. Accuracy needs little memory, however many the classes.
 
-    For each C and held-out row it keeps the lowest score of the row's own classes, and the highest
-    of the others. Any other metric needs all the scores.
+    For each row it keeps the lowest score of the row's own classes, and the highest of the others.
+    Any other metric needs all the scores.
     """
 
-    def __init__(self, labels: Labels, costs: Sequence[float], settings: Settings) -> None:
-        self._labels, self._costs, self._settings = labels, costs, settings
-        self.seconds = np.zeros(len(costs))
-        self.converged = np.ones(len(costs), np.bool_)
-        self._lowest_true = np.full((len(costs), labels.rows), np.inf, np.float32)
-        self._rival = -self._lowest_true
+    def __init__(self, labels: Labels, settings: Settings) -> None:
+        self._labels = labels
+        self._settings = settings
+        self.seconds = 0.0
+        self.converged = True
+        self._lowest_true = np.full(labels.rows, np.inf, np.float32)
+        self._highest_other = -self._lowest_true
         kept = 0 if settings.metric == "accuracy" else labels.outputs
-        self._scores = np.empty((len(costs), labels.rows, kept), np.float32)
+        self._scores = np.empty((labels.rows, kept), np.float32)
 
-    def add(self, fit: Fit) -> None:
-        step = self._costs.index(fit.candidate.C)
-        for output, scores in zip(fit.outputs, fit.scores.T, strict=True):
+    def add(self, part: FoldScores) -> None:
+        lowest, highest = self._lowest_true, self._highest_other
+        for output, scores in zip(part.outputs, part.scores.T, strict=True):
             signs = self._labels.signs(output)
-            np.minimum(
-                self._lowest_true[step], scores, out=self._lowest_true[step], where=signs > 0
-            )
-            np.maximum(self._rival[step], scores, out=self._rival[step], where=signs < 0)
-            self._scores[step, :, output : output + 1] = scores[:, None]
-        self.seconds[step] += fit.seconds
-        self.converged[step] &= fit.converged
+            np.minimum(lowest, scores, out=lowest, where=signs > 0)
+            np.maximum(highest, scores, out=highest, where=signs < 0)
+            self._scores[:, output : output + 1] = scores[:, None]
+        self.seconds += part.seconds
+        self.converged &= part.converged
 
-    def right_weight(self) -> Array:
-        """Return, for each C, the weight of the rows that it predicts rightly."""
+    def summary(self) -> "_FoldSummary":
         labels = self._labels
         if labels.outputs > 1 and not labels.multilabel:
-            right = self._lowest_true > self._rival
+            is_right = self._lowest_true > self._highest_other
         else:
-            right = (self._lowest_true > 0) & (self._rival <= 0)
-        return np.asarray(right.sum(axis=1) if labels.weights is None else right @ labels.weights)
+            is_right = (self._lowest_true > 0) & (self._highest_other <= 0)
+        weights = np.ones(labels.rows) if labels.weights is None else labels.weights
+        score = math.nan
+        if self._scores.size:
+            metrics = metrics_of(self._scores, labels, self._settings.loss)
+            score = metrics.get(str(self._settings.metric), math.nan)
+        right_weight = float(is_right @ weights)
+        return _FoldSummary(right_weight, weights.sum(), score, self.seconds, self.converged)
 
-    def metric(self) -> Array:
-        """Return a metric other than accuracy for each C: NaN if the fold's labels give none."""
-        labels = self._labels
-        values = np.zeros(len(self._costs))
-        for step, scores in enumerate(self._scores if self._scores.size else ()):
-            evaluation = Evaluation(labels.classes, labels.multilabel, self._settings.loss)
-            evaluation.add(scores * np.float64(labels.spread) + labels.centre, labels.targets())
-            values[step] = evaluation.results().get(str(self._settings.metric), math.nan)
-        return values
+
+class _FoldSummary(NamedTuple):
+    right_weight: float
+    weight: float
+    score: float  # of a metric other than accuracy, or NaN if the fold's labels give none
+    seconds: float
+    converged: bool
+
+
+def _trial(problem: StoredProblem, params: Params, folds: list[_FoldSummary]) -> Trial:
+    view, metric = problem.rows.view, str(problem.settings.metric)
+    accuracy = math.nan
+    if not problem.labels.is_regression:
+        accuracy = sum(fold.right_weight for fold in folds) / sum(fold.weight for fold in folds)
+    scores = [fold.score for fold in folds if not math.isnan(fold.score)]
+    if metric == "accuracy":
+        scores = [accuracy]
+    if not scores:
+        raise ModelError(f"no fold has the labels that {metric} needs; use fewer folds")
+    return Trial(
+        k=view.k,
+        b=view.b,
+        C=params.C,
+        accuracy=float(accuracy),
+        seconds=sum(fold.seconds for fold in folds),
+        bytes_per_row=_bytes_per_row(view),
+        converged=all(fold.converged for fold in folds),
+        metric=metric,
+        score=float(np.mean(scores)),
+    )
 
 
 def _cross_validate(
-    problem: StoredProblem, path: Path, assigned: Array, folds: int, on_fit: Callable[[Fit], object]
+    problem: StoredProblem,
+    path: list[Params],
+    folds: Array,
+    held_out: range,
+    on_fit: Callable[[FoldScores], object],
 ) -> list[Trial]:
-    view, labels, settings = problem.rows.view, problem.labels, problem.settings
-    costs = [candidate.C for candidate in path]
-    metric = str(settings.metric)
-    row_bytes = 3 + (8 * len(costs) + 24) // folds  # masks, and what _FoldScores keeps
-    if metric != "accuracy":
-        row_bytes += (4 * len(costs) + 32) * labels.outputs // folds
-    right, seconds = np.zeros(len(costs)), np.zeros(len(costs))
-    converged, by_fold = np.ones(len(costs), np.bool_), []
-    validation = CrossValidation(problem, assigned, row_bytes=row_bytes)
-    with closing(validation.fits([path], range(folds), on_fit)) as fits:
-        for number, fold_fits in groupby(fits, attrgetter("fold")):
-            fold = _FoldScores(labels.take(np.flatnonzero(assigned == number)), costs, settings)
-            for part in fold_fits:
-                fold.add(part)
-            right += fold.right_weight()
-            seconds += fold.seconds
-            converged &= fold.converged
-            by_fold.append(fold.metric())
-    if not (usable := [values for values in by_fold if not np.isnan(values[0])]):
-        raise ModelError(f"no fold has the labels that {metric} needs; use fewer folds")
-    accuracies = right / (labels.rows if labels.weights is None else labels.weights.sum())
-    scores = accuracies if metric == "accuracy" else np.mean(usable, axis=0)
-    bytes_per_row = _bytes_per_row(view)
-    return [
-        Trial(
-            k=view.k,
-            b=view.b,
-            C=cost,
-            accuracy=math.nan if labels.is_regression else float(accuracies[step]),
-            seconds=float(seconds[step]),
-            bytes_per_row=bytes_per_row,
-            converged=bool(converged[step]),
-            metric=metric,
-            score=float(scores[step]),
-        )
-        for step, cost in enumerate(costs)
-    ]
+    labels, settings = problem.labels, problem.settings
+    tally_bytes = 8 * len(path) + 24  # of each held-out row
+    if settings.metric != "accuracy":
+        tally_bytes += (4 * len(path) + 32) * labels.outputs
+    row_bytes = 3 + int(tally_bytes * np.mean(folds == 0))
+    validation = CrossValidation(problem, folds, row_bytes=row_bytes)
+    summaries = {params: list[_FoldSummary]() for params in path}
+    with closing(validation.scores([path], held_out, on_fit)) as parts:
+        for fold, fold_parts in groupby(parts, attrgetter("fold")):
+            fold_labels = labels.take(np.flatnonzero(folds == fold))
+            tallies = {params: _FoldTally(fold_labels, settings) for params in path}
+            for part in fold_parts:
+                tallies[part.params].add(part)
+            for params in path:
+                summaries[params].append(tallies[params].summary())
+    return [_trial(problem, params, summaries[params]) for params in path]
 
 
 def _warn_if_tied(best: Trial, labels: Labels) -> None:
@@ -216,7 +235,8 @@ def tune(
     k, b : int or iterable of int, optional
         How many of the stored codes, and how many bits of each, to try. By default all are used.
     folds : int, default=5
-        The number of stratified folds.
+        The number of folds. They are stratified, unless the store has groups, which stay together,
+        or times. Then only the latest fold is held out, and the earlier rows are learned from.
     solver : {"packed", "online"}, default="packed"
         The packed solver starts each C from the solution of the one below it.
     scale : {"none", "idf", "nb"}, default="none"
@@ -250,48 +270,35 @@ def tune(
     >>> result.model.score("test.svm") > 0.9
     True
     """
-    settings = checked_settings(
-        loss=loss,
-        solver=solver,
-        scale=scale,
-        metric=metric,
-        task=task,
-        class_weight=class_weight,
-        sample_weight=sample_weight,
-        intercept=intercept,
-        epsilon=epsilon,
-        vw_bins=vw_bins,
-        tol=tol,
-        max_passes=max_passes,
-        seed=seed,
-        memory=memory,
-        threads=threads,
-        progress=progress,
-        client=client,
-    )
+    settings = settings_among(locals() | {"C": None})
     one_of("solver", solver, ("packed", "online"))
     if isinstance(data, str | os.PathLike):
         data = open_dataset(data, storage_options=storage_options)
-    labels = read_labels(view_of(data), replace(settings, is_history=False))
+    labels = read_labels(view_of(data), settings)
     metric = metric or ("r2" if labels.is_regression else "accuracy")
     check_metric(metric, len(labels.classes), labels.multilabel, settings.loss)
     settings = replace(settings, metric=metric)
-    passes = (max_passes or default_passes(len(data))) if solver == "online" else None
+    params = Params(**settings.fixed)
+    if is_incremental(solver):  # so that the folds make as many passes as the refit
+        params = params._replace(passes=passes_of(params, len(data)))
     costs = sorted(positive_number("C", cost) for cost in _several("C", C))
-    path = [Candidate(solver, scale, cost, passes) for cost in costs]
+    path = [params._replace(C=cost) for cost in costs]
     views = [
         view_of(data.select(codes, bits)) for codes in _several("k", k) for bits in _several("b", b)
     ]
-    folds = whole_number("folds", folds, 2, min(len(data), 255))
-    assigned, trials = labels.folds(folds, seed), []
-    total = len(views) * folds * labels.outputs * len(costs)
+    split = split_of(labels)
+    folds = split.possible_folds(whole_number("folds", folds, 2, min(len(data), 255)))
+    assigned = split.folds(folds, seed)
+    held_out = range(split.judging_folds(folds))
+    trials = []
+    total = len(views) * len(held_out) * labels.outputs * len(costs)
     with progress_bar(progress, "tuning", total, "fit") as bar:
         # The largest first: if any is refused for want of memory, that is before the long work.
         for view in sorted(views, key=lambda view: -(view.k << view.b)):
             problem = Problem(stored_rows(view, labels, settings), settings)
-            empty_solution(labels, problem.expansion.width, settings.memory, exact=True)
+            empty_solution(labels, problem.expansion.width, settings, exact=True)
             trials += _cross_validate(
-                problem, path, assigned, folds, lambda part: bar.update(len(part.outputs))
+                problem, path, assigned, held_out, lambda part: bar.update(len(part.outputs))
             )
     shapes = [(view.k, view.b) for view in views]
     trials.sort(key=lambda trial: shapes.index((trial.k, trial.b)))
@@ -301,5 +308,5 @@ def tune(
     )
     _warn_if_tied(best, labels)
     view = view_of(data.select(best.k, best.b))
-    recipe = Recipe.of(view, replace(settings, C=best.C))
-    return Tuning(trials, best, fit(recipe, stored_rows(view, labels, settings)))
+    model = fit(Recipe(settings, params._replace(C=best.C)), stored_rows(view, labels, settings))
+    return Tuning(trials, best, model, split.name)

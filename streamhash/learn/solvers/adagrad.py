@@ -13,8 +13,8 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import count_bits, prefetch, trailing_zeros
 from streamhash._support.jit.simd import first_lanes, load, repeat, square_root, store, total
-from streamhash.learn.data.matrix import RowBlock
-from streamhash.learn.losses import LOGISTIC, SQUARED, SQUARED_HINGE
+from streamhash.learn.data.expansion import RowBlock
+from streamhash.learn.settings import LOGISTIC, SQUARED, SQUARED_HINGE
 
 VECTOR_WIDTH = 16
 _AHEAD = 64  # entries
@@ -55,8 +55,8 @@ def _score_one(state: State, columns: Array, values: Array, later: Array) -> Non
     table, weights, squares = state.table, state.moves, state.squares
     address = np.uint64(table.ctypes.data)
     for j in range(len(columns)):
-        place = np.uint64(columns[j]) << 1
-        weights[j], squares[j] = table[place], table[place + np.uint64(1)]
+        index = np.uint64(columns[j]) << 1
+        weights[j], squares[j] = table[index], table[index + np.uint64(1)]
         if j < len(later):
             prefetch(address + (np.uint64(later[j]) << 3))
     sums = repeat(values, 0)
@@ -97,8 +97,9 @@ def _find_moves(
     """Fill in `moves`, and return the sum of their products with the values."""
     stride = np.uint64(2 * state.outputs)
     count = len(columns)
-    for j in range(count if state.outputs > 1 else 0):
-        state.squares[j] = squares[stride * columns[j]]
+    if state.outputs > 1:  # or else scoring has gathered them
+        for j in range(count):
+            state.squares[j] = squares[stride * columns[j]]
     sensitivity = repeat(values, 0)
     for j in range(0, count, VECTOR_WIDTH):
         lanes = first_lanes(load(values, j), count - j)
@@ -149,9 +150,9 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
             errors += cost * _implicit_step(state.loss, margin, 1.0, 0.0) ** 2
             step = np.float32(sign * _implicit_step(state.loss, margin, cost, sensitivity))
             for j in range(len(columns)):
-                place, gradient = stride * columns[j], step * values[j]
-                weights[place] += step * state.moves[j]
-                squares[place] += gradient * gradient
+                index, gradient = stride * columns[j], step * values[j]
+                weights[index] += step * state.moves[j]
+                squares[index] += gradient * gradient
             weights[last] += step * bias_rate
             squares[last] += step * step
     return errors
@@ -170,15 +171,15 @@ def score(state: State, block: RowBlock, scores: Array) -> None:
 @kernel
 def shrink(state: State, columns: int, penalty: float, new_penalty: float) -> None:
     """Give the weights of the first so many columns the regularisation of one more pass."""
-    damping, old, new = np.float32(state.damping), np.float32(penalty), np.float32(new_penalty)
+    damping = np.float32(state.damping)
+    old, new = np.float32(penalty), np.float32(new_penalty)
     outputs, table = np.uint64(state.outputs), state.table
     for column in range(np.uint64(columns)):
         first = (column << 1) * outputs
-        for place in range(first, first + outputs):
-            inverse_rate = np.sqrt(table[place + outputs]) * damping
-            table[place] *= (
-                (inverse_rate + old) / (inverse_rate + new) if inverse_rate else np.float32(1)
-            )
+        for index in range(first, first + outputs):
+            inverse_rate = np.sqrt(table[index + outputs]) * damping
+            if inverse_rate:
+                table[index] *= (inverse_rate + old) / (inverse_rate + new)
 
 
 @kernel

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, kernel
-from streamhash.learn.data.expansion import SPARE
-from streamhash.learn.data.matrix import RowBlock
+from streamhash.learn.data.expansion import RowBlock
+from streamhash.learn.settings import Params
 
-RECENT_VALUE = 3.0  # of a copy at the age 0, as a multiple of its feature's
+_RECENT_VALUE = 3.0  # of a copy at the age 0, as a multiple of its feature's
 _COARSE, _FINE = 8, 64
 PERIOD_VALUE = 2.0  # as a multiple of a usual feature's
 _LEVEL_HALF_LIFE = 0.5  # of the rows
@@ -24,46 +24,54 @@ _FADED = 0.05  # a copy with less than this multiple is left out
 class Aging(NamedTuple):
     """Ages are shares of the rows. A trial's `now` is the age of the latest row that it learns."""
 
-    has_periods: bool = False
-    half_life: float = 0.0  # of the copies, or 0 for none
-    keeps_level: bool = False  # new rows are taken to be of the latest of the 8 periods
+    params: Params
     now: float = 0.0
 
     @property
     def is_on(self) -> bool:
-        return self.has_periods or self.half_life > 0
+        return self.params.has_periods or self.params.half_life > 0
 
     @property
     def tables(self) -> int:
         """How many weights each column has."""
-        return 2 if self.half_life else 1
+        return 2 if self.params.half_life else 1
 
     def width(self, columns: int) -> int:
         """Return the number of all weights: the columns', then their copies', then the periods'."""
-        return self.tables * columns + (_COARSE + _FINE) * self.has_periods
+        return self.tables * columns + (_COARSE + _FINE) * self.params.has_periods
 
-    def level(self, weights: Array) -> Array:
-        """Return what the periods add for new rows, given their (periods, outputs) weights.
+    def weights(self, learned: Array, columns: int) -> Array:
+        """Return the columns' weights for new rows, given all the (weights, outputs) learned."""
+        if not self.params.half_life:
+            return learned[:columns]
+        copies = learned[columns : 2 * columns]
+        return np.asarray(learned[:columns] + np.float32(_RECENT_VALUE) * copies)
+
+    def level(self, learned: Array) -> Array | float:
+        """Return what the periods add for new rows, given all the (weights, outputs) learned.
 
         Training cannot tell how the level is shared between them and the intercept, so they count
         with their mean and not with 0. Later periods count for more in it.
         """
+        if not self.params.has_periods:
+            return 0.0
+        weights = learned[-(_COARSE + _FINE) :]
         fine = np.arange(min(int(self.now * _FINE), _FINE - 1), _FINE)
         coarse = _FINE + fine * _COARSE // _FINE
-        if self.keeps_level:
+        if self.params.keeps_level:  # new rows are taken to be of the latest coarse period
             coarse[:] = coarse[0]
         shares = np.exp2(-fine / _FINE / _LEVEL_HALF_LIFE)
         return np.asarray(np.average(weights[fine] + weights[coarse], 0, shares))
 
     def applied(self, block: RowBlock, ages: Array, columns: int, period_value: float) -> RowBlock:
-        size = self.tables * int(block.indptr[len(ages)]) + 2 * len(ages) + SPARE
-        aged = RowBlock(
-            np.zeros(len(ages) + 1, np.int64), np.empty(size, np.uint32), np.empty(size, np.float32)
-        )
+        if not self.is_on:
+            return block
+        entries = self.tables * int(block.indptr[len(ages)]) + 2 * len(ages)
+        aged = RowBlock.with_room(len(ages), entries)
         factors = np.zeros(len(ages), np.float32)
-        if self.half_life:
-            factors[:] = RECENT_VALUE * np.exp2(np.minimum(self.now - ages, 0) / self.half_life)
-        first_period = self.tables * columns if self.has_periods else -1
+        if half_life := self.params.half_life:
+            factors[:] = _RECENT_VALUE * np.exp2(np.minimum(self.now - ages, 0) / half_life)
+        first_period = self.tables * columns if self.params.has_periods else -1
         _age(block, ages, factors, columns, first_period, period_value, aged)
         return aged
 
@@ -86,13 +94,15 @@ def _age(
     for row in range(len(ages)):
         start, stop = block.indptr[row], block.indptr[row + 1]
         for j in range(start, stop):
-            aged.columns[filled], aged.values[filled] = block.columns[j], block.values[j]
+            aged.columns[filled] = block.columns[j]
+            aged.values[filled] = block.values[j]
             filled += 1
-        for j in range(start, stop if factors[row] > _FADED else start):
-            if block.values[j] < 0:
-                aged.columns[filled] = block.columns[j] + columns
-                aged.values[filled] = block.values[j] * factors[row]
-                filled += 1
+        if factors[row] > _FADED:
+            for j in range(start, stop):
+                if block.values[j] < 0:  # which marks an id
+                    aged.columns[filled] = block.columns[j] + columns
+                    aged.values[filled] = block.values[j] * factors[row]
+                    filled += 1
         if first_period >= 0:
             period = min(int(ages[row] * _FINE), _FINE - 1)
             aged.columns[filled] = first_period + period

@@ -12,9 +12,8 @@ import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
 from streamhash._support.jit.intrinsics import prefetch
-from streamhash.learn.data.expansion import Row, dot
-from streamhash.learn.data.matrix import RowBlock
-from streamhash.learn.losses import EPSILON_INSENSITIVE, HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
+from streamhash.learn.data.expansion import Row, RowBlock, dot
+from streamhash.learn.settings import EPSILON_INSENSITIVE, HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
 
 ZERO_LOGIT = -50.0
 _AHEAD = 2
@@ -60,7 +59,10 @@ def _best_logit(logit: float, margin: float, curvature: float) -> float:
         excess = t + margin + curvature * (new_share - share)
         if abs(excess) < 1e-11:
             break
-        low, high = (low, t) if excess > 0 else (t, high)
+        if excess > 0:
+            high = t
+        else:
+            low = t
         t -= excess / (1 + curvature * new_share * (1 - new_share))
         if not low < t < high:
             t = (low + high) / 2
@@ -73,9 +75,15 @@ def _tube_step(
 ) -> tuple[float, float, float]:
     """The projected gradient, and the bounds of the dual variable on its present side of 0."""
     if dual > 0 or (dual == 0 and error < -epsilon):
-        return (0.0 if dual == cost and error + epsilon < 0 else error + epsilon), 0.0, cost
+        gradient = error + epsilon
+        if dual == cost:
+            gradient = max(gradient, 0.0)
+        return gradient, 0.0, cost
     if dual < 0 or error > epsilon:
-        return (0.0 if dual == -cost and error - epsilon > 0 else error - epsilon), -cost, 0.0
+        gradient = error - epsilon
+        if dual == -cost:
+            gradient = min(gradient, 0.0)
+        return gradient, -cost, 0.0
     return 0.0, 0.0, 0.0
 
 
@@ -91,7 +99,9 @@ def step(state: State, i: int, product: float, squared_norm: float) -> float:
 
     It moves the intercept, and returns the multiple of the row that the weights must gain.
     """
-    seen, sign, dual = state.gradients[0], state.signs[i], state.duals[i]
+    seen = state.gradients[0]
+    sign = state.signs[i]
+    dual = state.duals[i]
     score = state.intercept[0] + product
     cost = state.costs[np.int64(sign > 0)]
     if len(state.row_costs):
@@ -144,10 +154,11 @@ def _folded_norm(row: Row, zeros: Array) -> float:
 def sweep(state: State, rows: Array, block: RowBlock) -> None:
     """Minimise over the dual variable of each of `rows` in turn."""
     weights = state.weights
-    for place in range(len(rows)):
-        if place + _AHEAD < len(rows):
-            prefetch_dual(state, rows[place + _AHEAD])
-        i, start, stop = rows[place], block.indptr[place], block.indptr[place + 1]
+    for index in range(len(rows)):
+        if index + _AHEAD < len(rows):
+            prefetch_dual(state, rows[index + _AHEAD])
+        i = rows[index]
+        start, stop = block.indptr[index], block.indptr[index + 1]
         row = Row(block.columns[start:stop], block.values[start:stop])
         count = stop - start
         if len(state.norms) and not state.norms[i]:
@@ -158,3 +169,39 @@ def sweep(state: State, rows: Array, block: RowBlock) -> None:
         if amount:
             for j in range(count):
                 weights[row.columns[j]] += amount * row.values[j]
+
+
+def costs_of(state: State, rows: Array) -> Array:
+    costs = state.costs[(state.signs[rows] > 0).astype(int)]
+    if len(state.row_costs):
+        costs = costs * state.row_costs[rows]
+    return np.asarray(costs)
+
+
+def primal_terms(state: State, rows: Array, scores: Array) -> float:
+    """Return the rows' terms in the primal objective, which also has half the squared norm."""
+    if state.loss == LOGISTIC:
+        losses = np.logaddexp(0, -state.signs[rows] * scores)
+    elif state.loss in (HINGE, SQUARED_HINGE):
+        losses = np.maximum(1 - state.signs[rows] * scores, 0)
+    else:
+        ignored = state.epsilon if state.loss == EPSILON_INSENSITIVE else 0
+        losses = np.maximum(np.abs(scores - state.targets[rows]) - ignored, 0)
+    if state.loss in (SQUARED_HINGE, SQUARED):
+        losses = losses**2
+    return float(costs_of(state, rows) @ losses)
+
+
+def dual_terms(state: State, rows: Array, duals: Array, costs: Array) -> float:
+    """Return the rows' dual terms, signed so that at the optimum the two objectives add up to 0."""
+    if state.loss == LOGISTIC:
+        log_share, log_rest = -np.logaddexp(0, -duals), -np.logaddexp(0, duals)
+        return float(costs @ (np.exp(log_share) * log_share + np.exp(log_rest) * log_rest))
+    terms = -duals
+    if len(state.targets):
+        terms *= state.targets[rows]
+    if state.loss in (SQUARED_HINGE, SQUARED):
+        terms += duals**2 / (4 * costs)
+    elif state.loss == EPSILON_INSENSITIVE:
+        terms += state.epsilon * np.abs(duals)
+    return float(terms.sum())

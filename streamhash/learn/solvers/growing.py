@@ -5,10 +5,8 @@ that has come.
 """
 
 import math
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,12 +14,12 @@ from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash.learn.data.columns import ColumnSet, Slots, empty_bitmap
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.rows import Block, Rows
-from streamhash.learn.data.streamed import StoreNeededError, StreamedRows
-from streamhash.learn.solvers import adagrad, racing
-from streamhash.learn.solvers.online import OnlineLearner, output_groups
+from streamhash.learn.data.rows import LabelledBlock, Rows, StoreNeededError, StreamedRows
+from streamhash.learn.passes import Errors, LearnerGroup
+from streamhash.learn.solvers import adagrad
+from streamhash.learn.solvers.learner import OnlineLearner
+from streamhash.learn.solvers.online import output_groups
 from streamhash.learn.solvers.problem import Problem, Solution, empty_solution
-from streamhash.learn.solvers.shortlist import ESSENTIAL_OUTPUTS
 
 _FIRST_SLOTS = 1 << 14
 _OUTPUTS_PER_THREAD = 8  # fewer are learned together, while the other threads parse
@@ -34,8 +32,8 @@ def table_bytes(outputs: int, columns: float) -> float:
     return 16 * outputs * columns
 
 
-class _GrowingLearners(racing.Learners):
-    def __init__(self, problem: Problem[Rows], run: Callable[..., Iterable[Any]]) -> None:
+class _GrowingLearners(LearnerGroup[OnlineLearner]):
+    def __init__(self, problem: Problem[Rows], pool: Executor) -> None:
         self._slots: Slots | None = None
         self._width = problem.expansion.width
         outputs = range(problem.labels.outputs)
@@ -43,16 +41,21 @@ class _GrowingLearners(racing.Learners):
             self._slots = slots = Slots(self._width)
             problem = replace(problem, start=problem.start and problem.start.renumbered(slots.of))
             self._width = max(slots.count, _FIRST_SLOTS)
-        super().__init__(problem, self._width, run)
-        if not self.is_judged:
-            self.learners = [
-                OnlineLearner(problem, part, self._width) for part in self._groups(outputs)
-            ]
+        self._problem = problem
+        rivals = [
+            OnlineLearner(replace(problem, params=params), outputs, self._width)
+            for params in problem.rivals
+        ]
+        learners = rivals or self._learners_of(problem, outputs, passes=0)
+        super().__init__(learners, are_rivals=bool(rivals), pool=pool)
 
-    def _groups(self, outputs: range) -> list[range]:
-        settings = self._problem.settings
-        threads = min(settings.threads, -(-len(outputs) // _OUTPUTS_PER_THREAD))
-        return output_groups(replace(settings, threads=threads), outputs, 0)
+    def _learners_of(
+        self, problem: Problem[Rows], outputs: range, passes: int
+    ) -> list[OnlineLearner]:
+        settings = problem.settings
+        threads = min(settings.threads, math.ceil(len(outputs) / _OUTPUTS_PER_THREAD))
+        groups = output_groups(outputs, 0, settings.memory, threads)
+        return [OnlineLearner(problem, group, self._width, passes) for group in groups]
 
     def _moved(self) -> tuple[ColumnSet, Array]:
         """Return the columns in which the only output has a weight, and those weights."""
@@ -63,7 +66,8 @@ class _GrowingLearners(racing.Learners):
 
     def _part_two_classes(self) -> None:
         """Give each of two classes an output of its own, as a third has come."""
-        (second,), start = self.learners, self.learners[0].start
+        (second,) = self.learners
+        start = second.start
         if self._slots is None:
             moved = self._moved()[0].listed()
             self._slots = slots = Slots(self._width)
@@ -77,24 +81,27 @@ class _GrowingLearners(racing.Learners):
         first.table[:] = second.table
         first.table[:, 0] *= -1
         first.start = start and start._replace(weights=-start.weights, intercepts=-start.intercepts)
-        second.start, second.outputs = start, range(1, 2)
+        second.start = start
+        second.outputs = range(1, 2)
         self.learners = [first, second]
 
-    def _prepare(self, block: Block) -> None:
+    def prepare(self, block: LabelledBlock) -> None:
         """Add outputs for new classes, and put slots in the place of the columns."""
         (indptr, columns, _), labels = block
         if labels.outputs > self.learners[-1].outputs.stop:
-            if self.is_judged:  # the race is off, and the usual settings stand
-                self.learners, self.is_judged = self.learners[:1], False
+            if self.are_rivals:  # the race is off, and the usual settings stand
+                del self.learners[1:]
+                self.are_rivals = False
             if self.learners[-1].outputs.stop == 1:
                 self._part_two_classes()
         if self._slots is None:
             return
         self._slots.renumber(columns[: indptr[-1]])
-        tables = len(self.learners) if self.is_judged else self._problem.aging.tables
-        if labels.outputs > ESSENTIAL_OUTPUTS:
+        settings = self._problem.settings
+        tables = len(self.learners) if self.are_rivals else self._problem.aging.tables
+        if labels.outputs > settings.policy.streamed_outputs:
             raise StoreNeededError("it has far more classes than its sample")
-        if table_bytes(tables * labels.outputs, self._slots.count) > self._problem.settings.memory:
+        if table_bytes(tables * labels.outputs, self._slots.count) > settings.memory:
             raise StoreNeededError(f"the weights of {labels.outputs:,} classes outgrew the memory")
         if self._slots.count > self._width:
             self._width = 3 * self._slots.count // 2
@@ -102,26 +109,34 @@ class _GrowingLearners(racing.Learners):
                 learner.resize(self._width, slice(None))
         last = self.learners[-1]
         if new := range(last.outputs.stop, labels.outputs):
-            problem = replace(self._problem, start=None)
-            for part in self._groups(new):
-                self.learners.append(OnlineLearner(problem, part, self._width, last.passes))
+            self.learners += self._learners_of(replace(self._problem, start=None), new, last.passes)
+
+    def check_order(self, first_pass: Errors, reserve: Errors) -> None:
+        """Refuse a first pass that was much easier than a fair sample is afterwards."""
+        expected = first_pass.total * reserve.rows / max(first_pass.rows, 1)
+        allowed = max(_ORDER_SHARE * expected, _ORDER_DEVIATIONS * math.sqrt(reserve.total))
+        if reserve.total - expected > allowed:
+            raise StoreNeededError(
+                "it is sorted, and has too few parts to be mixed while it is read"
+            )
 
     def solution(self, labels: Labels) -> Solution:
         """Return the weights, with the classes in order."""
         order = labels.classes.argsort()
-        memory = self._problem.settings.memory
+        settings = self._problem.settings
         if self._slots is None:
             columns, weights = self._moved()
-            solution = empty_solution(labels, len(columns), memory)
+            solution = empty_solution(labels, len(columns), settings)
             solution.put(range(1), weights[None], self.learners[0].intercepts)
         else:
             columns, slots = self._slots.in_order()
-            solution = empty_solution(labels, len(columns), memory)
-            places = iter(order.argsort().tolist() if labels.outputs > 1 else [0])
+            solution = empty_solution(labels, len(columns), settings)
+            ranks = order.argsort().tolist() if labels.outputs > 1 else [0]
             for learner in self.learners:
-                for weights, intercept in zip(learner.weights, learner.intercepts, strict=True):
-                    place = next(places)
-                    solution.put(range(place, place + 1), weights[None, slots], intercept[None])
+                found = zip(learner.outputs, learner.weights, learner.intercepts, strict=True)
+                for output, weights, intercept in found:
+                    rank = ranks[output]
+                    solution.put(range(rank, rank + 1), weights[None, slots], intercept[None])
         solution.columns = columns
         solution.labels = replace(
             labels, classes=labels.classes[order], counts=labels.counts[order]
@@ -129,27 +144,17 @@ class _GrowingLearners(racing.Learners):
         return solution
 
 
-def _check_order(errors: float, rows: int, fair_errors: float, fair_rows: int) -> None:
-    """Refuse a first pass that was much easier than a fair sample is afterwards."""
-    expected = errors * fair_rows / max(rows, 1)
-    allowed = max(_ORDER_SHARE * expected, _ORDER_DEVIATIONS * math.sqrt(fair_errors))
-    if fair_errors - expected > allowed:
-        raise StoreNeededError("it is sorted, and has too few parts to be mixed while it is read")
-
-
 def fit(problem: Problem[StreamedRows]) -> Solution:
     rows, settings = problem.rows, problem.settings
-    passes = settings.max_passes or 1
+    passes = problem.params.passes or 1
     with (
         ThreadPoolExecutor(settings.threads, "streamhash-worker") as pool,
         progress_bar(settings.progress, "training", passes * rows.files.size, "B") as bar,
     ):
         rows.on_bytes = bar.update
-        learners = _GrowingLearners(problem, pool.map)
-        errors = [learners.make_pass(number) for number in range(1, passes + 1)]
-        results = learners.judge()
-        _check_order(*errors[0], *learners.learn(rows.reserve()))
+        learners = _GrowingLearners(problem, pool)
+        race = learners.fit(rows, passes, settings)
     rows.finish()
     solution = learners.solution(rows.labels)
-    solution.results = results
+    solution.race = race
     return solution

@@ -8,7 +8,7 @@ import numpy as np
 from streamhash._support.display import format_size
 from streamhash._support.progress import progress_bar
 from streamhash.errors import ModelError, UsageError
-from streamhash.learn.data.matrix import explicit_matrix
+from streamhash.learn.data.expansion import explicit_matrix
 from streamhash.learn.solvers.problem import Solution, StoredProblem
 from streamhash.store.view import View
 
@@ -35,6 +35,17 @@ def _refuse_if_too_large(view: View, model_bytes: int, budget: int) -> None:
         )
 
 
+def _options(problem: StoredProblem, output: int) -> str:
+    settings = problem.settings
+    negative, positive = (problem.params.C * problem.factors[output]).tolist()
+    options = f"-s {_DUAL_SOLVERS[settings.loss]} -e {settings.tol!r} -c {negative!r}"
+    if settings.loss == "squared":
+        return f"{options} -p 0"
+    if settings.loss == "epsilon_insensitive":
+        return f"{options} -p {settings.epsilon!r}"
+    return f"{options} -w1 {positive / negative!r}"
+
+
 def fit(problem: StoredProblem, solution: Solution) -> None:
     """Train each output with LIBLINEAR, on labels of -1 and 1, since it would truncate others."""
     view = problem.rows.view
@@ -56,22 +67,17 @@ def fit(problem: StoredProblem, solution: Solution) -> None:
     ):
         listener = library.PRINT_STRING_FUN(messages.append)
         try:
-            for output, (negative, positive) in enumerate((problem.C * problem.factors).tolist()):
-                np.ctypeslib.as_array(rows.y, (len(view),))[:] = (
-                    labels.members if labels.is_regression else labels.signs(output)
-                )
-                options = f"-s {_DUAL_SOLVERS[settings.loss]} -e {settings.tol!r} -c {negative!r} "
-                if labels.is_regression:
-                    options += f"-p {0 if settings.loss == 'squared' else settings.epsilon!r}"
-                else:
-                    options += f"-w1 {positive / negative!r}"
-                parameters = library.parameter(options)  # which resets the print function
+            for output in solution.outputs:
+                targets = labels.members if labels.is_regression else labels.signs(output)
+                np.ctypeslib.as_array(rows.y, (len(view),))[:] = targets
+                # This resets the print function.
+                parameters = library.parameter(_options(problem, output))
                 library.liblinear.set_print_string_function(listener)
                 ctypes.CDLL(None).srand(ctypes.c_uint(settings.seed % 2**32))
                 model = library.toPyModel(library.liblinear.train(rows, parameters))
-                found = np.ctypeslib.as_array(model.w, (1, rows.n)) * (
-                    1 if labels.is_regression else model.label[0]
-                )
+                found = np.ctypeslib.as_array(model.w, (1, rows.n))
+                if not labels.is_regression:
+                    found = found * model.label[0]
                 weights, intercept = np.split(found, [expansion.width], axis=1)
                 solution.put(range(output, output + 1), weights, intercept.sum(axis=1))
                 bar.update()

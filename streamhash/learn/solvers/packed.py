@@ -1,8 +1,9 @@
 """The packed solver: passes of dual coordinate descent until the gradients are small."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,20 +11,26 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
-from streamhash.learn.data.loaders import RowLoader, shuffled
-from streamhash.learn.data.matrix import Expander, block_entries, expander_bytes, scores_of
-from streamhash.learn.losses import LOGISTIC, LOSSES, SQUARED
-from streamhash.learn.settings import Settings
+from streamhash.learn.data.expansion import Expander, block_entries, expander_bytes, scores_of
+from streamhash.learn.settings import LOGISTIC, LOSSES, SQUARED, Params, Settings
 from streamhash.learn.solvers import dual
-from streamhash.learn.solvers.memory import MemoryPlan, make_plan, shared_bytes
-from streamhash.learn.solvers.objective import costs_of, dual_terms
+from streamhash.learn.solvers.dual import costs_of, dual_terms
 from streamhash.learn.solvers.parallel_dual import ParallelSweep
-from streamhash.learn.solvers.problem import Solution, StoredProblem
+from streamhash.learn.solvers.problem import (
+    Fitted,
+    Fold,
+    MemoryPlan,
+    Solution,
+    StoredProblem,
+    make_plan,
+    shared_bytes,
+)
+from streamhash.store.loaders import RowLoader, shuffled
 
 _SWEEP_CODES = 1 << 26  # between two looks at whether to stop
 _PART_ROWS = 1 << 16
 _ROW_BYTES = 11  # a dual variable, a sign, a flag and a passing mask
-MAX_PASSES = 1000
+_MAX_PASSES = 1000
 
 
 Bounds: TypeAlias = tuple[float, float]
@@ -41,6 +48,7 @@ class Gradients(NamedTuple):
 def descend(
     one_pass: Callable[[int, Bounds | None], Gradients],
     settings: Settings,
+    most_passes: int | None,
     on_pass: Callable[[float], object],
     passes_before: int = 0,
     is_near: Callable[[int], bool] = lambda passes: False,
@@ -50,17 +58,21 @@ def descend(
     Return whether that happened within the allowed number of passes.
     """
     bounds: Bounds | None = None
-    for number in range(1, (settings.max_passes or MAX_PASSES) + 1):
+    for number in range(1, (most_passes or _MAX_PASSES) + 1):
         low, high, complete = one_pass(passes_before + number, bounds)
-        violation = max(-low, high) if LOSSES.index(settings.loss) >= LOGISTIC else high - low
+        violation = high - low
+        if LOSSES.index(settings.loss) >= LOGISTIC:
+            violation = max(-low, high)
         on_pass(violation)
         if (violation <= settings.tol and complete) or is_near(number):
             return True
-        bounds = None if violation <= settings.tol else (low or -math.inf, high or math.inf)
+        bounds = None
+        if violation > settings.tol:
+            bounds = low or -math.inf, high or math.inf
     return False
 
 
-class Solver:
+class Descent:
     """One two-class problem. Each `solve` starts from the solution of the one before.
 
     `threads` is for a problem that has the machine to itself. Their number never alters the result.
@@ -74,7 +86,9 @@ class Solver:
         stop: Stop,
         threads: int | None = None,
     ) -> None:
-        expansion, labels, settings = problem.expansion, problem.labels, problem.settings
+        expansion = problem.expansion
+        labels = problem.labels
+        settings = problem.settings
         self._expansion = expansion
         self._loader = loader
         self._settings = settings
@@ -116,17 +130,23 @@ class Solver:
         solution.put(outputs, state.weights[None, :], state.intercept, self._expansion.weight_unit)
 
     def scores(self, wanted: Array) -> Array:
-        """The wanted rows' scores, in their order."""
+        """Return the wanted rows' (rows, 1) scores, in their order."""
         sums = scores_of(self._expansion, self._loader, wanted, self.state.weights[None, :])
-        return np.asarray(sums[:, 0] + self.state.intercept[0])
+        return np.asarray(sums + self.state.intercept[0])
 
-    def solve(self, costs: Array, on_pass: Callable[[float], object]) -> bool:
-        """Minimise with these (negative, positive) costs. Returns whether it converged."""
+    def solve(
+        self,
+        params: Params,
+        factors: Array,
+        on_pass: Callable[[float], object] = lambda violation: None,
+    ) -> bool:
+        """Minimise with these (negative, positive) `factors` on C. Return whether it converged."""
         state = self.state
+        costs = params.C * factors
         if state.costs.all() and state.loss < SQUARED:
             self._rescale(costs[0] / state.costs[0])
         state.costs[:] = costs
-        return descend(self.one_pass, self._settings, on_pass, self._passes)
+        return descend(self.one_pass, self._settings, params.passes, on_pass, self._passes)
 
     def one_pass(self, number: int, bounds: Bounds | None) -> Gradients:
         """Visit the active rows in a new order. Without `bounds` all rows become active first."""
@@ -135,7 +155,8 @@ class Solver:
         if bounds is None:
             np.not_equal(state.signs, 0, out=state.active)
         complete = np.count_nonzero(state.active) == np.count_nonzero(state.signs)
-        state.gradients[0], self._passes = (0.0, 0.0, *(bounds or (-math.inf, math.inf))), number
+        state.gradients[0] = 0.0, 0.0, *(bounds or (-math.inf, math.inf))
+        self._passes = number
         for rows, addresses in shuffled(self._loader, state.active, self._settings.seed, number):
             for start in range(0, len(rows), step):
                 self._stop.check()
@@ -148,8 +169,8 @@ class Solver:
             self._engine.sweep(rows, addresses)
             return
         with closing(self._engine.blocks(addresses)) as blocks:
-            for places, block in blocks:
-                dual.sweep(self.state, rows[places], block)
+            for part, block in blocks:
+                dual.sweep(self.state, rows[part], block)
 
     def _rescale(self, growth: float) -> None:
         """Warm-start a larger C: scale the solution by the best factor from 1 to `growth`."""
@@ -186,10 +207,13 @@ def _scaled(loss: int, duals: Array, scale: float, growth: float) -> Array:
 def plan_for(
     problem: StoredProblem, model_bytes: int, most_solvers: int, extra_row_bytes: int = 0
 ) -> MemoryPlan:
-    view, expansion, settings = problem.rows.view, problem.expansion, problem.settings
+    view = problem.rows.view
+    expansion = problem.expansion
+    settings = problem.settings
     each = 8 * expansion.width + len(view) * (_ROW_BYTES + extra_row_bytes)
     each += 8 * len(view) * (problem.labels.is_regression + (problem.labels.weights is not None))
-    each += 4 * (expansion.width + len(view)) if expansion.bins else 0
+    if expansion.bins:
+        each += 4 * (expansion.width + len(view))
     if not expansion.plain:
         threads = settings.threads if most_solvers == 1 else 1
         each += expander_bytes(expansion, settings.memory, threads, value_bytes=8)
@@ -202,21 +226,47 @@ def fit(problem: StoredProblem, solution: Solution) -> None:
     plan = plan_for(problem, solution.nbytes, min(settings.threads, len(solution.outputs)))
     make_loader = problem.rows.loaders.factory(plan.block_bytes)
     stop = Stop()
-    single = labels.outputs == 1
-    total, unit = (None, "pass") if single else (labels.outputs, "class")
+    is_alone = labels.outputs == 1
+    total, unit = (None, "pass") if is_alone else (labels.outputs, "class")
 
     def on_pass(violation: float) -> None:
         bar.set_postfix_str(f"gradient {violation:.3g}, goal {settings.tol:g}", refresh=False)
-        bar.update(1 if single else 0)
+        bar.update(int(is_alone))
 
     def fit_output(output: int) -> bool:
-        solver = Solver(
-            problem, make_loader(), labels.signs(output), stop, settings.threads if single else None
-        )
-        converged = solver.solve(problem.C * problem.factors[output], on_pass)
-        solver.put(solution, output)
-        bar.update(0 if single else 1)
+        threads = settings.threads if is_alone else None
+        descent = Descent(problem, make_loader(), labels.signs(output), stop, threads)
+        converged = descent.solve(problem.params, problem.factors[output], on_pass)
+        descent.put(solution, output)
+        bar.update(int(not is_alone))
         return converged
 
     with progress_bar(settings.progress, "training", total, unit) as bar:
         solution.converged = all(parallel_map(fit_output, solution.outputs, plan.solvers, stop))
+
+
+def output_groups(problem: StoredProblem) -> list[range]:
+    return [range(output, output + 1) for output in range(problem.labels.outputs)]
+
+
+def plan_folds(problem: StoredProblem, threads: int, row_bytes: int) -> MemoryPlan:
+    return plan_for(problem, 0, threads, row_bytes)
+
+
+class PackedFitter:
+    """Fits without one fold. Each fit starts from the one before, which should have a lower C."""
+
+    def __init__(self, fold: Fold) -> None:
+        self._fold = fold
+
+    def fits(
+        self, path: Sequence[Params], outputs: range, loader: RowLoader, stop: Stop
+    ) -> Iterator[Fitted]:
+        problem, training, held_out, is_sample = self._fold
+        (output,) = outputs
+        descent = Descent(problem, loader, problem.labels.signs(output) * training, stop)
+        most_passes = problem.settings.policy.exact_trial_passes if is_sample else None
+        for params in path:
+            limited = params._replace(passes=most_passes or params.passes)
+            converged = descent.solve(limited, problem.factors[output])
+            yield Fitted(partial(descent.scores, held_out), converged)

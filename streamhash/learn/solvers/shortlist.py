@@ -6,7 +6,9 @@ column, the labels with the greatest weights in it. So the cost follows the entr
 and not their product. Compare SLICE (Jain, Balasubramanian, Chunduri and Varma, 2019).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,21 +16,31 @@ import numpy as np
 from streamhash._support.display import format_size
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.compiler import subroutine
+from streamhash._support.machine import release_free_memory
 from streamhash._support.mixing import Stream, parameters
-from streamhash._support.threads import parallel_map
+from streamhash._support.progress import progress_bar
+from streamhash._support.threads import Stop, parallel_map
 from streamhash.errors import ModelError
-from streamhash.learn.data.expansion import SPARE, Expansion, Row, load_row, make_row, prefetch_row
-from streamhash.learn.data.loaders import shuffled
-from streamhash.learn.data.matrix import RowBlock
-from streamhash.learn.model.pruning import DROPPED_SHARE, PrunedWeights
+from streamhash.learn.data.expansion import (
+    SPARE,
+    Expansion,
+    Row,
+    RowBlock,
+    load_row,
+    make_row,
+    prefetch_row,
+)
+from streamhash.learn.model.pruning import DROPPED_SHARE, PrunedWeights, scores_at
+from streamhash.learn.settings import Params
 from streamhash.learn.solvers import adagrad
-from streamhash.learn.solvers.problem import PrunedSolution, StoredProblem
+from streamhash.learn.solvers.learner import first_intercepts, first_state
+from streamhash.learn.solvers.online import passes_of
+from streamhash.learn.solvers.problem import Fitted, Fold, PrunedSolution, Solution, StoredProblem
 from streamhash.rows import offsets
 from streamhash.store.addresses import entry_counts
+from streamhash.store.loaders import RowLoader, shuffled
 
-LEAST_OUTPUTS = 257
-ESSENTIAL_OUTPUTS = 1024
-"""Beyond this, showing every label every row would take many times as long."""
+_DRAFT_COST, _DRAFT_PASSES = 1.0, 1
 _INDEXED, _SHORTLISTED = 16, 20  # labels for each column, and for each row
 _RANDOM_ROWS = 100  # for each label, besides twice as many as it has itself
 _MOST_ROWS = 20  # on the shortlists of a label, for each of its own
@@ -54,12 +66,12 @@ class _Lists(NamedTuple):
 @inline
 def _offer(labels: Array, weights: Array, label: Word, weight: Word) -> None:
     """Enter a label in a list that descends by weight, if it is among the greatest."""
-    place = len(weights) - 1
-    if weight > weights[place]:
-        while place and weight > weights[place - 1]:
-            labels[place], weights[place] = labels[place - 1], weights[place - 1]
-            place -= 1
-        labels[place], weights[place] = label, weight
+    index = len(weights) - 1
+    if weight > weights[index]:
+        while index and weight > weights[index - 1]:
+            labels[index], weights[index] = labels[index - 1], weights[index - 1]
+            index -= 1
+        labels[index], weights[index] = label, weight
 
 
 @kernel
@@ -68,23 +80,18 @@ def _index_labels(weights: PrunedWeights, best: _Ranking) -> None:
     start = kept = 0
     for column in range(len(weights.indptr) - 1):
         best.weights[0][:] = 0
-        for place in range(start, weights.indptr[column + 1]):
-            _offer(
-                best.labels[0],
-                best.weights[0],
-                np.uint32(weights.outputs[place]),
-                weights.values[place],
-            )
+        for index in range(start, weights.indptr[column + 1]):
+            label = np.uint32(weights.outputs[index])
+            _offer(best.labels[0], best.weights[0], label, weights.values[index])
         filled = 0
         while filled < best.weights.shape[1] and best.weights[0, filled] > 0:
             filled += 1
         for rank in range(filled):
-            weights.outputs[kept], weights.values[kept] = (
-                best.labels[0, rank],
-                best.weights[0, rank],
-            )
+            weights.outputs[kept] = best.labels[0, rank]
+            weights.values[kept] = best.weights[0, rank]
             kept += 1
-        start, weights.indptr[column + 1] = weights.indptr[column + 1], kept
+        start = weights.indptr[column + 1]
+        weights.indptr[column + 1] = kept
 
 
 @kernel
@@ -100,8 +107,8 @@ def _shortlist(
     for i in range(len(addresses)):
         count = load_row(expansion, addresses[i], row, np.bool_(True))
         for j in range(count):
-            for place in range(index.indptr[row.columns[j]], index.indptr[row.columns[j] + 1]):
-                votes[index.outputs[place]] += index.values[place] * row.values[j]
+            for entry in range(index.indptr[row.columns[j]], index.indptr[row.columns[j] + 1]):
+                votes[index.outputs[entry]] += index.values[entry] * row.values[j]
         for column in row.columns[:count]:
             for label in index.outputs[index.indptr[column] : index.indptr[column + 1]]:
                 _offer(best.labels[i], best.weights[i], np.uint32(label), votes[label])
@@ -134,10 +141,9 @@ def _gather(
 
 
 def _applies(problem: StoredProblem) -> bool:
-    has_many = problem.labels.outputs >= LEAST_OUTPUTS
-    return (
-        has_many and problem.rows.view.is_sparse and not (problem.start or problem.expansion.bins)
-    )
+    if problem.start or problem.expansion.bins or not problem.rows.view.is_sparse:
+        return False
+    return problem.labels.outputs > problem.settings.policy.shortlisted_outputs
 
 
 def _needed_bytes(problem: StoredProblem) -> int:
@@ -155,7 +161,8 @@ def suits(problem: StoredProblem) -> bool:
 
 def check_memory(problem: StoredProblem) -> None:
     """Refuse a problem that has too many labels to do without this, and too little memory."""
-    if problem.labels.outputs > ESSENTIAL_OUTPUTS and _applies(problem) and not suits(problem):
+    is_essential = problem.labels.outputs > problem.settings.policy.streamed_outputs
+    if is_essential and _applies(problem) and not suits(problem):
         raise ModelError(
             f"training {problem.labels.outputs:,} classes on {problem.rows.count:,} rows needs "
             f"{format_size(_needed_bytes(problem) * 21 // 20)} of memory, and there is "
@@ -168,24 +175,36 @@ def _empty_ranking(rows: int, width: int) -> _Ranking:
 
 
 class Shortlists:
-    """Which rows each label learns from, among those that are `wanted`.
-
-    At first those are its own and some at random, and `add_confusions` adds the rest.
-    """
+    """Which rows each label learns from, among those that are `wanted`."""
 
     def __init__(self, problem: StoredProblem, wanted: Array) -> None:
-        self._problem, seed, outputs = problem, problem.settings.seed, problem.labels.outputs
+        self._problem = problem
+        seed, outputs = problem.settings.seed, problem.labels.outputs
         loader = problem.rows.loaders.factory(None)()
         ((self.rows, self.addresses),) = shuffled(loader, wanted, seed, 1)
         taken = problem.labels.take(self.rows)
-        owners = np.arange(taken.rows) if taken.member_rows is None else taken.member_rows
         self._sizes = np.bincount(taken.members, minlength=outputs)
         drawn_sizes = _RANDOM_ROWS + np.minimum(2 * self._sizes, taken.rows)
         draws = parameters(seed, Stream.ROW_ORDER, int(drawn_sizes.sum())) % np.uint64(taken.rows)
         self.lists = _Lists(np.zeros(outputs + 1, np.int64), np.empty(0, np.int64))
-        """For each label, twice the place of each of its rows, plus 1 if that is not its own."""
-        self._add(taken.members, 2 * owners)
+        """For each label, twice the index of each of its rows, plus 1 if that is not its own."""
+        self._add(taken.members, 2 * taken.owners)
         self._add(np.repeat(np.arange(outputs), drawn_sizes), 2 * draws.astype(np.int64) + 1)
+        draft = self.pruned_fit(problem.params._replace(C=_DRAFT_COST, passes=_DRAFT_PASSES))[0]
+        release_free_memory()
+        self._add_confusions(draft)
+        del draft
+        release_free_memory()
+
+    def pruned_fit(
+        self, params: Params, on_labels: Callable[[int], object] = lambda count: None
+    ) -> tuple[PrunedWeights, Array]:
+        """Learn all the labels in a quarter of the memory. Return the weights and intercepts."""
+        problem = replace(self._problem, params=params)
+        outputs, memory = range(problem.labels.outputs), problem.settings.memory
+        solution = PrunedSolution.within(outputs, problem.expansion.width, memory // 4)
+        _fit_labels(problem, self, solution, on_labels)
+        return solution.pruned_weights(), solution.intercepts
 
     def _add(self, labels: Array, items: Array) -> None:
         """Add items to their labels' lists. A row that is there already stays as it is."""
@@ -194,10 +213,12 @@ class Shortlists:
         keys[: len(self.lists.items)] |= self.lists.items
         keys[len(self.lists.items) :] |= items
         keys.sort()
-        keys = keys[np.append(True, keys[1:] ^ keys[:-1] > 1)]
-        self.lists = _Lists(np.searchsorted(keys, firsts), keys & (1 << 33) - 1)
+        # Of a row that is there twice, the item that calls it the label's own sorts first.
+        is_new = np.diff(keys >> 1, prepend=-1) != 0
+        keys = keys[is_new]
+        self.lists = _Lists(np.searchsorted(keys, firsts), keys % (1 << 33))
 
-    def add_confusions(self, draft: PrunedWeights) -> None:
+    def _add_confusions(self, draft: PrunedWeights) -> None:
         """Add to each label the rows for which a draft ranks it high. The draft is used up."""
         expansion, outputs = self._problem.expansion, self._problem.labels.outputs
         _index_labels(draft, _empty_ranking(1, _INDEXED))
@@ -205,10 +226,8 @@ class Shortlists:
 
         def shortlist(first: int) -> None:
             part = slice(first, first + _TASK_ROWS)
-            votes, found = (
-                np.zeros(outputs, np.float32),
-                _Ranking(best.labels[part], best.weights[part]),
-            )
+            votes = np.zeros(outputs, np.float32)
+            found = _Ranking(best.labels[part], best.weights[part])
             _shortlist(expansion, self.addresses[part], draft, make_row(expansion), votes, found)
 
         parallel_map(
@@ -236,16 +255,24 @@ class _Space(NamedTuple):
 
 
 @inline
-def _least_kept(weights: Array, histogram: Array) -> Word:
-    """Return the top bits of the smallest weight that pruning keeps, as a float32 has them."""
-    bits, total = weights.view(np.uint32), 0.0
+def _size_class(bits: Word) -> Word:
+    """Return the top bits of a float32 without its sign, which rank weights by their size."""
+    return (bits & np.uint32(0x7FFFFFFF)) >> _DROPPED_BITS
+
+
+@inline
+def _least_kept(table: Array, histogram: Array) -> Word:
+    """Return the smallest size class that pruning keeps. `table` has weights at even indices."""
+    bits = table.view(np.uint32)
+    total = 0.0
     histogram[:] = 0
-    for i in range(0, len(weights), 2):
-        histogram[bits[i] >> _DROPPED_BITS & len(histogram) - 1] += weights[i] ** 2
-        total += weights[i] ** 2
+    for i in range(0, len(table), 2):
+        histogram[_size_class(bits[i])] += table[i] ** 2
+        total += table[i] ** 2
     least, dropped = 1, histogram[0]
     while least < len(histogram) - 1 and dropped + histogram[least] <= DROPPED_SHARE * total:
-        least, dropped = least + 1, dropped + histogram[least]
+        dropped += histogram[least]
+        least += 1
     return least
 
 
@@ -260,76 +287,102 @@ def _fit_label(
     per_pass: float,
     space: _Space,
 ) -> int:
-    """Learn a label. Leave its pruned weights at the start of the block, and return how many."""
+    """Learn a label. Leave its pruned weights at the start of the block, and return how many.
+
+    The state's column 0 is the intercept's, and the label's rows number the others from 1.
+    """
     for i in range(len(items)):
-        space.addresses[i], space.signs[i, 0] = addresses[items[i] >> 1], 1 - 2 * (items[i] & 1)
-        space.row_costs[i] = row_costs[items[i] >> 1] if len(row_costs) else 1.0
-    block, table = space.block, state.table
+        row, is_negative = items[i] >> 1, items[i] & 1
+        space.addresses[i] = addresses[row]
+        space.signs[i, 0] = 1 - 2 * is_negative
+        space.row_costs[i] = row_costs[row] if len(row_costs) else 1.0
+    block = space.block
     count = _gather(expansion, space.addresses[: len(items)], space.numbers, space.columns, block)
-    table[1 : 2 * count + 2] = 0
+    state.table[1 : 2 * count + 2] = 0
     for number in range(1, passes + 1):
         if number > 1:
             adagrad.shrink(state, count + 1, (number - 1) * per_pass, number * per_pass)
         adagrad.learn(state, block, space.signs[: len(items)], space.row_costs, number * per_pass)
-    weights, kept = table[2 : 2 * count + 2], 0
-    least = _least_kept(weights, space.histogram)
-    for i in range(count):
-        block.columns[kept], block.values[kept] = space.columns[i], weights[2 * i]
-        kept += weights.view(np.uint32)[2 * i] >> _DROPPED_BITS & len(space.histogram) - 1 >= least
+    table = state.table[2 : 2 * count + 2]
+    bits = table.view(np.uint32)
+    least = _least_kept(table, space.histogram)
+    kept = 0
+    for i in range(count):  # a weight that is not kept is overwritten, which needs no branch
+        block.columns[kept] = space.columns[i]
+        block.values[kept] = table[2 * i]
+        kept += _size_class(bits[2 * i]) >= least
     return kept
 
 
-def fit(
+def _fit_labels(
     problem: StoredProblem,
     shortlists: Shortlists,
-    state: adagrad.State,
-    passes: int,
     solution: PrunedSolution,
     on_labels: Callable[[int], object],
 ) -> None:
-    """Learn the solution's outputs. `state` has the solver's settings for a single one."""
     expansion = problem.expansion
-    per_pass = adagrad.penalty_of(problem.C)
-    (indptr, items), addresses = shortlists.lists, shortlists.addresses
+    passes = passes_of(problem.params, problem.rows.count)
+    per_pass = adagrad.penalty_of(problem.params.C)
+    indptr, items = shortlists.lists
+    addresses = shortlists.addresses
     row_costs = problem.labels.weights_of(shortlists.rows)
     lengths = entry_counts(addresses)
+    intercept = np.mean(first_intercepts(problem, solution.outputs))
 
     def fit_some(outputs: range) -> None:
         bounds = indptr[outputs.start : outputs.stop + 1]
         ends = offsets(lengths[items[bounds[0] : bounds[-1]] >> 1])[bounds - bounds[0]]
         rows = int(np.diff(bounds).max())
-        size = int(np.diff(ends).max()) + SPARE
-        block = RowBlock(
-            np.zeros(rows + 1, np.int64), np.empty(size, np.uint32), np.empty(size, np.float32)
-        )
+        entries = int(np.diff(ends).max())
         space = _Space(
-            np.empty(rows, np.uint64),
-            np.empty((rows, 1), np.int8),
-            np.empty(rows),
-            block,
-            np.zeros(expansion.width, np.uint32),
-            np.empty(size, np.uint32),
-            np.empty(1 << 31 - _DROPPED_BITS),
+            addresses=np.empty(rows, np.uint64),
+            signs=np.empty((rows, 1), np.int8),
+            row_costs=np.empty(rows),
+            block=RowBlock.with_room(rows, entries),
+            numbers=np.zeros(expansion.width, np.uint32),
+            columns=np.empty(entries + SPARE, np.uint32),
+            histogram=np.empty(1 << (31 - _DROPPED_BITS)),
         )
-        arrays = {
-            name: getattr(state, name).copy() for name in ("scores", "squares", "moves", "costs")
-        }
-        task_state = state._replace(
-            table=np.empty(2 * min(size, expansion.width + SPARE) + 2, np.float32), **arrays
-        )
+        state = first_state(problem, 1, min(entries, expansion.width))._replace(last_column=0)
         for label in outputs:
-            task_state.table[0], task_state.costs[0] = state.table[0], problem.factors[label]
+            state.table[0] = intercept
+            state.costs[0] = problem.factors[label]
             listed = items[indptr[label] : indptr[label + 1]]
             kept = _fit_label(
-                expansion, listed, addresses, row_costs, task_state, passes, per_pass, space
+                expansion, listed, addresses, row_costs, state, passes, per_pass, space
             )
-            solution.put_pruned(
-                label, block.columns[:kept].copy(), block.values[:kept].copy(), task_state.table[0]
-            )
+            _, columns, values = space.block
+            solution.put_pruned(label, columns[:kept].copy(), values[:kept].copy(), state.table[0])
         on_labels(len(outputs))
 
     outputs = solution.outputs
-    tasks = [
-        outputs[first : first + _TASK_OUTPUTS] for first in range(0, len(outputs), _TASK_OUTPUTS)
-    ]
+    firsts = range(0, len(outputs), _TASK_OUTPUTS)
+    tasks = [outputs[first : first + _TASK_OUTPUTS] for first in firsts]
     parallel_map(fit_some, tasks, problem.settings.threads)
+
+
+def fit(problem: StoredProblem, solution: Solution) -> None:
+    assert isinstance(solution, PrunedSolution)
+    lists = Shortlists(problem, np.ones(problem.rows.count, np.bool_))
+    with progress_bar(problem.settings.progress, "training", len(solution.outputs), "class") as bar:
+        _fit_labels(problem, lists, solution, bar.update)
+
+
+class ShortlistFitter:
+    """Fits without one fold. All the fits share its lists."""
+
+    def __init__(self, fold: Fold) -> None:
+        self._fold = fold
+        self._lists = Shortlists(fold.problem, fold.training)
+
+    def fits(
+        self, path: Sequence[Params], outputs: range, loader: RowLoader, stop: Stop
+    ) -> Iterator[Fitted]:
+        for params in path:
+            weights, intercepts = self._lists.pruned_fit(params, lambda count: stop.check())
+            yield Fitted(partial(self._scores, weights, intercepts, loader))
+
+    def _scores(self, weights: PrunedWeights, intercepts: Array, loader: RowLoader) -> Array:
+        ((_, addresses),) = loader.blocks(self._fold.held_out, 0)
+        scores = scores_at(self._fold.problem.expansion, addresses, weights, intercepts)
+        return scores.astype(np.float32)

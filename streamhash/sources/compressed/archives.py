@@ -10,8 +10,7 @@ from typing import IO, Any
 from streamhash._support.display import printable
 from streamhash.errors import InputError
 from streamhash.sources.names import is_data
-from streamhash.sources.source import MEMBER_SEPARATOR, Source
-from streamhash.sources.streams import Stream
+from streamhash.sources.source import MEMBER_SEPARATOR, Source, Stream
 
 _NAMES_SHOWN = 20
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 from streamhash._support.display import reason
-from streamhash.sources.streams import Stream
+from streamhash.sources.source import Stream
 
 _INPUT_BYTES = 256 << 10
 _HEADER_CRC, _EXTRA, _NAME, _COMMENT = 2, 4, 8, 16  # the flags of a gzip header

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from streamhash._support.threads import map_ahead
-from streamhash.sources.streams import Stream
+from streamhash.sources.source import Stream
 
 _MAGIC, _FOOTER_MAGIC = b"\xfd7zXZ\0", b"YZ"
 _FRAME_BYTES = 12  # of a stream's header, and of its footer

@@ -9,8 +9,7 @@ from sklearn.metrics import roc_auc_score
 
 import streamhash as sh
 from streamhash.learn.model import pruning
-from streamhash.learn.solvers import problem
-from tests.helpers import as_text, click_log, topical_sets
+from tests.helpers import as_text, click_log, topical_sets, train_by
 from tests.learn.solvers.test_training import train_liblinear
 
 TIGHT = {"tol": 1e-6, "max_passes": 10**5}
@@ -92,13 +91,11 @@ def test_a_rare_class_is_chosen_by_auc_and_gives_probabilities(write, store):
 @pytest.mark.parametrize("solver", ["packed", "online"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.slow
-def test_many_classes_keep_only_the_weights_that_matter(
-    scheme, solver, dataset, tmp_path, monkeypatch
-):
+def test_many_classes_keep_only_the_weights_that_matter(scheme, solver, dataset, tmp_path):
     train, test = dataset(*topical_sets(4000, 40), k=500, b=8, scheme=scheme).split(0.7)
-    model = sh.train(train, solver=solver, max_passes=None if solver == "packed" else 2)
-    monkeypatch.setattr(problem, "MANY_OUTPUTS", 99)
-    whole = sh.train(train, solver=solver, max_passes=None if solver == "packed" else 2)
+    options = {"solver": solver, "max_passes": None if solver == "packed" else 2}
+    model = sh.train(train, **options)
+    whole = train_by({"pruned_outputs": 99}, train, **options)
     weights, kept = whole.weights, model.weights != 0
     assert np.allclose(model.weights[kept], weights[kept], atol=1e-6)
     assert ((weights * ~kept) ** 2).sum() <= pruning.DROPPED_SHARE * (weights**2).sum()

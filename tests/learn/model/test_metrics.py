@@ -6,14 +6,10 @@ from sklearn import metrics
 
 import streamhash as sh
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.model import auc, scoring
+from streamhash.learn.model.metrics import AreaUnderCurve
+from streamhash.learn.model.scoring import evaluation_of, scored_parts
 from streamhash.learn.settings import checked_settings
 from tests.helpers import click_log, topical_sets
-
-
-@pytest.fixture(autouse=True)
-def small_parts(monkeypatch):
-    monkeypatch.setattr(scoring, "_PART_SCORES", 300)
 
 
 def precision_at(n, scores, truth):
@@ -88,11 +84,9 @@ def test_regression(dataset):
 
 
 @pytest.mark.parametrize("order", ["random", "by label", "by score"])
-def test_a_binned_auc_stays_within_its_tolerance(order, monkeypatch):
+def test_a_binned_auc_stays_within_its_tolerance(order):
     """With 64 times fewer bins than in use, so 64 times the documented 0.00001."""
-    monkeypatch.setattr(auc, "EXACT_SCORES", auc.EXACT_SCORES // 64)
-    monkeypatch.setattr(auc, "_BINS", auc._BINS // 64)
-    rng, curve = np.random.default_rng(0), auc.AreaUnderCurve()
+    rng, curve = np.random.default_rng(0), AreaUnderCurve(1 << 14)
     positive = rng.random(300_000) < 0.03
     scores = np.where(
         rng.random(300_000) < 0.3, -1, -1 + (rng.normal(size=300_000) + positive) / 1000
@@ -103,7 +97,7 @@ def test_a_binned_auc_stays_within_its_tolerance(order, monkeypatch):
     )
     for part in np.array_split(rows, 100):
         curve.add(scores[part], positive[part], np.ones(len(part)))
-    assert sum(part.shape[1] for part in curve._parts) <= 1.5 * auc.EXACT_SCORES
+    assert sum(part.shape[1] for part in curve._parts) <= 1.5 * (1 << 14)
     assert curve.value() == pytest.approx(metrics.roc_auc_score(positive, scores), abs=64e-5)
 
 
@@ -140,3 +134,17 @@ def test_tuning_by_a_metric_equals_cold_starts(metric, dataset):
         ]
         assert trial.score == pytest.approx(np.mean(figures), abs=1e-4)
     assert result.best.C == 1
+
+
+@pytest.mark.parametrize("labels", ["two classes", "classes", "sets", "amounts"])
+def test_metrics_do_not_depend_on_the_parts_that_they_are_gathered_in(labels, dataset):
+    sets, truth = topical_sets(900, 2 if labels == "two classes" else 7)
+    if labels == "sets":
+        truth = [(label, 9)[: 1 + label % 2] for label in truth]
+    train, test = dataset(sets, truth, k=20).split(0.5)
+    model = sh.train(train, "squared" if labels == "amounts" else "logistic")
+    in_parts = evaluation_of(model)
+    for first in range(0, len(test), 70):
+        for scores, targets in scored_parts(model, test[first : first + 70]):
+            in_parts.add(scores, targets)
+    assert in_parts.results() == pytest.approx(model._evaluation(test, None).results())

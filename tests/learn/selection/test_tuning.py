@@ -2,16 +2,17 @@ import inspect
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import streamhash as sh
 from streamhash._support.threads import Stop
+from streamhash.cli import main
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.fitting import stored_rows
-from streamhash.learn.losses import LOSSES
-from streamhash.learn.settings import SETTING_NAMES, checked_settings
-from streamhash.learn.solvers.objective import costs_of, dual_terms, primal_terms
-from streamhash.learn.solvers.packed import Solver
+from streamhash.learn.settings import LOSSES, SETTING_NAMES, Params, checked_settings
+from streamhash.learn.solvers.dual import costs_of, dual_terms, primal_terms
+from streamhash.learn.solvers.packed import Descent
 from streamhash.learn.solvers.problem import Problem
 from tests.helpers import topical_sets
 
@@ -35,9 +36,9 @@ def test_accuracies_equal_those_of_cold_starts(loss, kind, dataset):
 
 @pytest.mark.parametrize("loss", ["hinge", "squared_hinge", "logistic"])
 def test_warm_starts_save_passes(loss, dataset, monkeypatch):
-    data, one_pass, passes = dataset(*topical_sets(2000), k=100), Solver.one_pass, []
+    data, one_pass, passes = dataset(*topical_sets(2000), k=100), Descent.one_pass, []
     monkeypatch.setattr(
-        Solver, "one_pass", lambda self, *bounds: (passes.append(None), one_pass(self, *bounds))[1]
+        Descent, "one_pass", lambda self, *bounds: (passes.append(None), one_pass(self, *bounds))[1]
     )
     sh.tune(data, loss, [1, 1.0001], folds=5)
     path = len(passes)
@@ -74,11 +75,11 @@ def test_the_duality_gap_closes_at_the_optimum(loss, dataset):
     view = dataset(*topical_sets(300), k=30)._view
     settings = checked_settings(loss=loss, tol=1e-6, sample_weight=1 + np.arange(300) % 3)
     problem = Problem(stored_rows(view, read_labels(view, settings), settings), settings)
-    solver = Solver(problem, problem.rows.loaders.factory(None)(), problem.labels.signs(0), Stop())
+    solver = Descent(problem, problem.rows.loaders.factory(None)(), problem.labels.signs(0), Stop())
     state, rows, costs = solver.state, np.arange(300), np.array([0.1, 0.2])
 
     def gap():
-        primal = primal_terms(state, rows, solver.scores(rows >= 0))
+        primal = primal_terms(state, rows, solver.scores(rows >= 0)[:, 0])
         return (
             primal
             + dual_terms(state, rows, state.duals, costs_of(state, rows))
@@ -88,7 +89,7 @@ def test_the_duality_gap_closes_at_the_optimum(loss, dataset):
     state.costs[:] = costs
     solver.one_pass(1, None)
     assert gap() > 0.1
-    assert solver.solve(costs, lambda violation: None)
+    assert solver.solve(Params(), costs)
     assert abs(gap()) < 1e-4
 
 
@@ -129,3 +130,32 @@ def test_the_signatures_have_the_defaults_of_the_settings(function):
     shared = set(SETTING_NAMES) & set(defaults) - {"solver", "scale", "C"}
     given = checked_settings(**{name: defaults[name] for name in shared})
     assert replace(given, memory=1) == replace(checked_settings(), memory=1)
+
+
+@pytest.mark.filterwarnings("ignore:.*unlike those seen")
+def test_a_store_is_tuned_on_new_groups(shared, tmp_path, capsys):
+    folder, store = shared / "cases" / "history", str(tmp_path / "store")
+    train, test = folder / "entities.train.csv", folder / "entities.test.csv"
+    assert main(["hash", str(train), "-o", store, "--group", "machine", "--scheme", "auto"]) == 0
+    result = sh.tune(store, C=[1, 10])
+    assert result.split == "group"
+    assert result.best.accuracy == pytest.approx(result.model.score(test), abs=0.1)
+    assert main(["tune", store, "-C", "1"]) == 0
+    assert "judged on rows with new values of 'machine'" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("solver", ["packed", "online"])
+def test_a_history_is_tuned_on_its_latest_rows(solver, tmp_path):
+    """Each day has a label of its own, which random folds would learn and later rows cannot."""
+    rng = np.random.default_rng(0)
+    days = np.repeat(np.arange(200), 10)
+    labels = rng.integers(2, size=200)[days]
+    table = pd.DataFrame({"t": days, "day": [f"d{day}" for day in days], "label": labels})
+    table.to_csv(path := tmp_path / "days.csv", index=False)
+    timed, timeless = str(tmp_path / "timed"), str(tmp_path / "timeless")
+    assert main(["hash", str(path), "-o", timed, "--scheme", "auto", "--time", "t"]) == 0
+    assert main(["hash", str(path), "-o", timeless, "--scheme", "auto", "--no-time"]) == 0
+    assert sh.tune(timeless, C=10, solver=solver).best.accuracy > 0.95
+    result = sh.tune(timed, C=10, solver=solver)
+    assert result.split == "time"
+    assert result.best.accuracy < 0.7

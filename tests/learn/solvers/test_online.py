@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash.learn.data import loaders
-from streamhash.learn.solvers import online
+from streamhash.learn.solvers import learner
+from streamhash.store import loaders
 from tests.helpers import topical_sets, valued_rows
 from tests.learn import reference
 from tests.learn.solvers.test_training import losses, objective
@@ -32,7 +32,7 @@ def test_the_steps_equal_the_reference(loss, hasher, classes, options, dataset):
     rows = np.c_[matrix[:, used].toarray(), np.full(120, options.get("intercept", True))]
     loader = loaders.RowLoaders(data._view).factory(None)()
     orders = [next(loaders.shuffled(loader, everything, 3, number))[0] for number in (1, 2)]
-    damping = online._DAMPING[loss] * math.cbrt(data._view.code_count() / 120)
+    damping = learner._DAMPING[loss] * math.cbrt(data._view.code_count() / 120)
     for output, label in enumerate(model.classes[-len(model.intercepts) :]):
         costs = 1, options.get("class_weight", {}).get(label, 1)
         with np.errstate(divide="ignore"):  # an empty row without an intercept

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import streamhash as sh
-from streamhash.learn.data import loaders
 from streamhash.rows import Targets
+from streamhash.store import loaders
 from streamhash.store.view import memory_view
 from tests.helpers import topical_sets
 from tests.learn.reference import expanded

@@ -5,16 +5,16 @@ import pytest
 from sklearn import metrics
 
 import streamhash as sh
-from streamhash.learn.model import review
+from streamhash.cli import review
 from streamhash.learn.model.scoring import scored_parts
 from tests.helpers import topical_sets
 
 
-def reviewed(dataset, classes, **options):
+def reviewed(dataset, classes, most_rows=500_000, **options):
     sets, labels = topical_sets(1500, classes)
     labels = np.where(np.arange(1500) % 7 == 0, (labels + 1) % classes, labels)
     train, test = dataset(sets, labels, scheme="sparse").split(0.6)
-    found = review.Review(model := sh.train(train, **options))
+    found = review.Review(model := sh.train(train, **options), most_rows)
     for part in scored_parts(model, test):
         found.add(*part)
     return found, model, test
@@ -48,6 +48,5 @@ def test_amounts(dataset):
     assert model.evaluate(test)["mae"] == pytest.approx(expected) == found.score_of(found.rows)
 
 
-def test_very_many_rows_are_sampled(dataset, monkeypatch):
-    monkeypatch.setattr(review, "_MOST_ROWS", 500)
-    assert 300 < len(reviewed(dataset, 2)[0].rows.numbers) <= 500
+def test_very_many_rows_are_sampled(dataset):
+    assert 300 < len(reviewed(dataset, 2, most_rows=500)[0].rows.numbers) <= 500

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,31 +14,28 @@ import streamhash as sh
 from streamhash._support.dask_tasks import Tasks, tasks_on
 from streamhash.cli import main
 from streamhash.learn.data.task import read_labels
-from streamhash.learn.distributed import averaging, cocoa, shards
 from streamhash.learn.fitting import stored_rows
 from streamhash.learn.settings import checked_settings
-from streamhash.learn.solvers import packed
+from streamhash.learn.solvers import averaging, cluster, cocoa, packed
 from streamhash.learn.solvers.problem import Problem
 from streamhash.store.chunks import StoredChunks
 from streamhash.store.dataset import view_of
-from tests.helpers import as_text, click_log, topical_sets
+from tests.helpers import as_text, click_log, topical_sets, train_by
 
 pytestmark = pytest.mark.slow
 SETS, LABELS = topical_sets(3000)
-
-
-@pytest.fixture(autouse=True)
-def small_shards(monkeypatch):
-    monkeypatch.setattr(shards, "MIN_SHARD_ROWS", 1000)
-    monkeypatch.setattr(averaging, "ROUNDS", 8)
-    monkeypatch.setattr(averaging, "_ROUND_COST", 1)
+SMALL_SHARDS = {"shard_rows": 1000, "averaged_shard_rows": 1000, "averaging_rounds": 8}
+train = partial(train_by, SMALL_SHARDS)
 
 
 @pytest.mark.parametrize("loss", ["hinge", "logistic", "squared"])
 def test_split_rows_reach_the_same_optimum(loss, client, dataset):
     data = dataset(SETS, LABELS, k=60)
     options = {"C": 0.1, "sample_weight": np.arange(3000) % 3, "tol": 0.01}
-    alone, spread = sh.train(data, loss, **options), sh.train(data, loss, client=client, **options)
+    alone, spread = (
+        sh.train(data, loss, **options),
+        train(data, loss=loss, client=client, **options),
+    )
     assert not np.array_equal(spread.weights, alone.weights)
     assert np.linalg.norm(spread.weights - alone.weights) < 0.1 * np.linalg.norm(alone.weights)
 
@@ -54,7 +52,7 @@ def test_a_sorted_store_and_a_killed_worker(solver, client, dataset, monkeypatch
         "C": 1,
         "max_passes": 2 if solver == "online" else None,
     }
-    alone, spread = sh.train(data, **options), sh.train(data, client=client, **options)
+    alone, spread = sh.train(data, **options), train(data, client=client, **options)
     assert np.array_equal(spread.scales, alone.scales)
     assert not np.array_equal(spread.weights, alone.weights)
     assert abs(spread.score(test) - alone.score(test)) <= 0.003
@@ -68,7 +66,7 @@ def test_a_sorted_store_and_a_killed_worker(solver, client, dataset, monkeypatch
         return reduce(*arguments)
 
     monkeypatch.setattr(Tasks, "reduce", killing)
-    assert np.array_equal(sh.train(data, client=client, **options).weights, spread.weights)
+    assert np.array_equal(train(data, client=client, **options).weights, spread.weights)
     client.wait_for_workers(2, timeout=120)
     assert set(client.run(os.getpid).values()) != before
 
@@ -82,9 +80,9 @@ def test_eight_online_shards_learn_as_much_as_one_machine(client, dataset, monke
     data = dataset(sets[:16_000].tolist(), targets[:16_000], scheme="sparse")
     test = dataset(sets[16_000:].tolist(), targets[16_000:], scheme="sparse")
     options = {"loss": "squared", "solver": "online", "scale": "none", "C": 10, "max_passes": 2}
-    monkeypatch.setattr(shards, "task_slots", lambda client: 8)
-    monkeypatch.setattr(averaging, "ROUNDS", 32)
-    alone, spread = sh.train(data, **options), sh.train(data, client=client, **options)
+    monkeypatch.setattr(cluster, "task_slots", lambda client: 8)
+    alone = sh.train(data, **options)
+    spread = train_by(SMALL_SHARDS | {"averaging_rounds": 32}, data, client=client, **options)
     assert not np.array_equal(spread.weights, alone.weights)
     assert spread.score(test) >= alone.score(test) - 0.003
 
@@ -96,12 +94,14 @@ def test_one_pass_over_large_shards_needs_one_round(client, dataset, monkeypatch
         for rows in (slice(40_000), slice(40_000, None))
     )
     options = {"loss": "logistic", "solver": "online", "scale": "none", "C": 1, "max_passes": 1}
-    monkeypatch.setattr(averaging, "LONE_SHARD_ROWS", 1000)
-    monkeypatch.setattr(averaging, "_Round", None)
+    policy = SMALL_SHARDS | {"lone_shard_rows": 1000}
+    reduce, calls = Tasks.reduce, []
+    monkeypatch.setattr(Tasks, "reduce", lambda *given: calls.append(None) or reduce(*given))
     alone, spread = (
-        sh.train(data, **options, **more)._evaluation(test, None).results()
+        train_by(policy, data, **options, **more)._evaluation(test, None).results()
         for more in ({}, {"client": client})
     )
+    assert len(calls) <= 3  # two find the columns
     assert spread["auc"] >= alone["auc"] - 0.005
     assert spread["log_loss"] <= 1.01 * alone["log_loss"]
 
@@ -110,7 +110,7 @@ def test_one_pass_over_large_shards_needs_one_round(client, dataset, monkeypatch
 def test_a_round_may_run_twice_at_once_on_a_shard_that_does_not_fit(solver, dataset):
     view = view_of(dataset(*topical_sets(30_000), k=400))
     settings = checked_settings(threads=1, memory="8M")
-    shard = shards.Shard(
+    shard = cluster.Shard(
         Problem(stored_rows(view, read_labels(view, settings), settings), settings)
     )
     assert packed.plan_for(shard.problem, 0, 1).block_bytes < view.width * len(view) / 2
@@ -139,7 +139,7 @@ def test_dask_takes_a_shard_for_as_large_as_its_codes(scheme, dataset):
     view, settings = view_of(dataset(SETS, LABELS, scheme=scheme)), checked_settings()
     problem = Problem(stored_rows(view, read_labels(view, settings), settings), settings)
     layout = view.code_array.layout
-    assert sizeof(shards.Shard(problem)) == pytest.approx(layout.length * layout.row_bytes, 0.01)
+    assert sizeof(cluster.Shard(problem)) == pytest.approx(layout.length * layout.row_bytes, 0.01)
 
 
 @pytest.mark.parametrize(("solver", "classes"), [("packed", 3), ("online", 40)])
@@ -153,7 +153,7 @@ def test_classes_are_tasks_that_read_the_store(solver, classes, client, dataset,
             return read(chunks, *arguments)
 
         monkeypatch.setattr(StoredChunks, name, guarded)
-    spread = sh.train(data, solver=solver, metric="accuracy", threads=2, client=client)
+    spread = train(data, solver=solver, metric="accuracy", threads=2, client=client)
     assert spread.choice == alone.choice
     monkeypatch.undo()
     assert np.allclose(spread.decision_function(data), alone.decision_function(data), atol=1e-4)

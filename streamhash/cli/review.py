@@ -13,13 +13,12 @@ from streamhash.formats.labels import (
     truth_aliases,
     with_aliases,
 )
-from streamhash.learn.losses import REGRESSION_LOSSES
-from streamhash.learn.model.auc import AreaUnderCurve
-from streamhash.learn.model.metrics import ranked
-from streamhash.learn.model.scoring import LinearModel, probabilities
+from streamhash.learn.model.metrics import AreaUnderCurve, ranked
+from streamhash.learn.model.model import Model
+from streamhash.learn.model.scoring import probabilities
+from streamhash.learn.settings import REGRESSION_LOSSES
 from streamhash.rows import Targets
 
-_MOST_ROWS = 500_000
 _CHANCE_BINS, _PERIODS, _LEAST_PER_PERIOD = 12, 12, 30
 
 
@@ -47,12 +46,14 @@ class ReviewedRows(NamedTuple):
 class Review:
     """Keeps a model's results on labelled rows: all of them, or an even sample of very many."""
 
-    def __init__(self, model: LinearModel) -> None:
+    def __init__(self, model: Model, most_rows: int = 500_000) -> None:
         self.model = model
         self.is_regression = model.loss in REGRESSION_LOSSES
         self.is_binary = len(model.classes) == 2 and not model.multilabel
         self.has_chances = model.loss == "logistic" or model.slope is not None
-        self._parts, self._seen, self._one_in = list[ReviewedRows](), 0, 1
+        self._most_rows = most_rows
+        self._parts = list[ReviewedRows]()
+        self._seen, self._one_in = 0, 1
 
     def _judged(self, scores: Array, targets: Targets) -> tuple[Array, Array, Array]:
         """Return the guesses, the truths and the scores. A row without a label has a NaN truth."""
@@ -86,7 +87,7 @@ class Review:
         )
         self._seen += count
         self._parts.append(self._sampled(rows.take(~np.isnan(rows.truths) & (weights > 0))))
-        if sum(len(part.numbers) for part in self._parts) > _MOST_ROWS:
+        if sum(len(part.numbers) for part in self._parts) > self._most_rows:
             self._one_in *= 2
             self._parts = [self._sampled(self.rows)]
 

@@ -1,21 +1,23 @@
-"""Assigning rows to folds so that copies of a row stay on one side.
+"""Finding the rows that are copies of others.
 
-A copy that is held out would be answered from memory. But in a table with few columns, equal rows
-also arise by chance, and new rows will repeat them too. Those are dealt out like any others.
+In a table with few columns, equal rows also arise by chance, and new rows will repeat them too.
+Those count as no copies.
 """
 
 import numpy as np
 
 from streamhash._support.jit import Array, kernel
 from streamhash._support.mixing import GOLDEN, mix, mix_array
+from streamhash.hashing.entries import Entries
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.policy import Policy
 from streamhash.rows import spans
+from streamhash.store.view import View
 
 _BY_CHANCE = 0.01  # equal rows to expect if features were independent: with fewer they are copies
 _COUNTER_BITS = 18
 _LEAST_COPIES = 5
-_LEAST_ROWS_PER_FOLD = 2
+_TELLING_CODE_BYTES = 64  # which tell rows apart as well as all of them would
 
 
 @kernel
@@ -36,21 +38,18 @@ def are_copies_common(share: float, rows: int, total_rows: float, policy: Policy
     return share > max(policy.many_copies * rows / max(total_rows, rows), _LEAST_COPIES / rows)
 
 
-def folds_with_copies_together(
-    indptr: Array, ids: Array, labels: Labels, count: int, seed: int, columns: int | None = None
-) -> tuple[Array, float]:
-    """Return the fold of each row, and the share of the rows that are copies of earlier ones.
+def originals_of(indptr: Array, ids: Array, labels: Labels, columns: int | None = None) -> Array:
+    """Return for each row the first one of which it is a copy, or else its own number.
 
     A row's features are `ids[indptr[row]:indptr[row + 1]]`.
     Where they come from a table's `columns`, only so many of them can be independent.
     """
-    sums, counts = np.zeros(labels.rows, np.uint64), np.zeros(1 << _COUNTER_BITS, np.uint32)
+    sums = np.zeros(labels.rows, np.uint64)
+    counts = np.zeros(1 << _COUNTER_BITS, np.uint32)
     _checksums(indptr, ids, sums, counts)
     order = sums.argsort()
     starts = np.flatnonzero(np.append(True, np.diff(sums[order]) != 0))
     sizes = np.diff(np.append(starts, labels.rows))
-    if sizes.max() == 1:
-        return labels.folds(count, seed), 0.0
     firsts = np.minimum.reduceat(order, starts)
     are_copies = sizes > 1
     if not labels.multilabel:
@@ -67,7 +66,17 @@ def folds_with_copies_together(
     are_copies[are_copies] = log_chances < np.log(_BY_CHANCE / labels.rows)
     originals = np.empty(labels.rows, np.int64)
     originals[order] = np.where(np.repeat(are_copies, sizes), np.repeat(firsts, sizes), order)
-    kept, places = np.unique(originals, return_inverse=True)
-    if len(kept) < _LEAST_ROWS_PER_FOLD * count:
-        return labels.folds(count, seed), 0.0
-    return np.asarray(labels.take(kept).folds(count, seed)[places]), 1 - len(kept) / labels.rows
+    return originals
+
+
+def originals_in(sample: View, labels: Labels) -> Array:
+    """Do as `originals_of` does, by the codes of rows in memory."""
+    codes, reading = sample.packed(), sample.reading
+    if isinstance(codes, Entries):
+        if reading.is_table and reading.plan:
+            return originals_of(*codes, labels, len(reading.plan.used))
+        return originals_of(*codes, labels)
+    codes = codes[:, :_TELLING_CODE_BYTES]
+    rows, width = codes.shape
+    ids = codes + (np.arange(width, dtype=np.uint32) << 8)
+    return originals_of(np.arange(rows + 1) * width, ids.ravel(), labels)

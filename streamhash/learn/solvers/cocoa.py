@@ -16,11 +16,11 @@ from streamhash._support.dask_tasks import Future, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop
-from streamhash.learn.data.loaders import RowLoader
-from streamhash.learn.distributed.shards import Shard, shard_count, shards_of
-from streamhash.learn.solvers.objective import costs_of, dual_terms, primal_terms
-from streamhash.learn.solvers.packed import Bounds, Gradients, Solver, descend, plan_for
+from streamhash.learn.solvers.cluster import Shard, shard_count, shards_of
+from streamhash.learn.solvers.dual import costs_of, dual_terms, primal_terms
+from streamhash.learn.solvers.packed import Bounds, Descent, Gradients, descend, plan_for
 from streamhash.learn.solvers.problem import Solution, StoredProblem
+from streamhash.store.loaders import RowLoader
 
 _GAP_PER_TOL = 0.1
 _ROUNDS_PER_GAP = 4  # finding it takes a pass
@@ -53,11 +53,11 @@ def _solver(
     loader: RowLoader,
     last: _Round | None,
     common: _Share | None,
-) -> Solver:
+) -> Descent:
     """Return a shard's solver, with copies of its state, since Dask may run a task again."""
-    solver = Solver(problem, loader, problem.labels.signs(0), Stop())
+    solver = Descent(problem, loader, problem.labels.signs(0), Stop())
     state = solver.state
-    state.costs[:] = count * problem.C * problem.factors[0]
+    state.costs[:] = count * problem.params.C * problem.factors[0]
     if last and common:
         state.duals[:], state.active[:] = last.duals, last.active
         state.weights[:], state.intercept[:] = common.weights[:-1], common.weights[-1]
@@ -70,7 +70,7 @@ def _objectives(count: int, shard: Shard, last: _Round, common: _Share) -> Array
         solver = _solver(count, shard.problem, loader, last, common)
         state = solver.state
         rows = np.flatnonzero(solver.state.signs)
-        primal = primal_terms(state, rows, solver.scores(state.signs != 0))
+        primal = primal_terms(state, rows, solver.scores(state.signs != 0)[:, 0])
     dual = dual_terms(state, rows, state.duals[rows], costs_of(state, rows))
     return np.asarray((np.array([primal, dual]) + solver.squared_norm / 2) / count)
 
@@ -124,7 +124,7 @@ def fit(problem: StoredProblem, solution: Solution) -> None:
             return bool(primal + dual <= _GAP_PER_TOL * settings.tol * primal)
 
         solution.converged = descend(
-            one_round, settings, lambda violation: bar.update(), 0, is_near
+            one_round, settings, problem.params.passes, lambda violation: bar.update(), 0, is_near
         )
         weights = common.result().weights
     solution.put(range(1), weights[None, :-1], weights[-1:], problem.expansion.weight_unit)

@@ -5,7 +5,8 @@ mean move is stable, but goes only 1/n as far as one machine would on those rows
 of 1 - 1/n adds the rest over the next rounds, in which the shards can take back what overshoots.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -14,15 +15,12 @@ import numpy as np
 from streamhash._support.dask_tasks import Future, tasks_on
 from streamhash._support.jit import Array
 from streamhash._support.progress import progress_bar
-from streamhash.learn.data.matrix import Expander, block_entries
-from streamhash.learn.distributed import shards as sharding
-from streamhash.learn.distributed.shards import Shard, rows_of_part, shard_count, shards_of
-from streamhash.learn.solvers.online import OnlineLearner, passes_of, plan_for
+from streamhash.learn.passes import LearnerGroup
+from streamhash.learn.solvers.cluster import Shard, rows_of_part, shard_count, shards_of
+from streamhash.learn.solvers.learner import OnlineLearner
+from streamhash.learn.solvers.online import passes_of, plan_for
 from streamhash.learn.solvers.problem import Solution, StoredProblem
 
-ROUNDS = 32  # at least: in each pass, and in all for each shard, as the momentum lags that far
-LONE_SHARD_ROWS = 250_000  # from which a shard learns well enough without any rounds
-_ROUND_COST = 4
 _MOST_SHARDS = 32  # the tasks grow with the square of this
 
 
@@ -32,11 +30,12 @@ class _Average(NamedTuple):
 
 
 def _learn(learner: OnlineLearner, shard: Shard, wanted: Array) -> None:
-    expander = Expander(shard.problem.expansion, block_entries(shard.problem.settings.memory))
-    with shard.loader(partial(plan_for, model_bytes=0, outputs=range(1))) as loader:
-        learner.make_pass(
-            replace(shard.problem.rows, wanted=wanted, loader=loader, expander=expander)
-        )
+    """Learn from some of a shard's rows, within the pass that has been begun."""
+    problem = shard.problem
+    plan = partial(plan_for, held_bytes=0, outputs=1, helpers=1, most_learners=1)
+    with shard.loader(plan) as loader:
+        rows = problem.rows.only(wanted).read_by(loader, problem.settings.memory)
+        LearnerGroup([learner]).learn(rows.epoch(learner.passes))
 
 
 def _put(problem: StoredProblem, table: Array, solution: Solution) -> None:
@@ -50,7 +49,7 @@ def _evidence(shard: Shard) -> Array:
     learner = OnlineLearner(shard.problem, range(1))
     learner.begin_pass()
     _learn(learner, shard, np.ones(len(shard.problem.rows.view), np.bool_))
-    learner.table[:, 0] *= learner.table[:, 1] + np.float32(1 / shard.problem.C)
+    learner.table[:, 0] *= learner.table[:, 1] + np.float32(1 / shard.problem.params.C)
     return learner.table
 
 
@@ -62,12 +61,9 @@ def _fit_in_one_round(problem: StoredProblem, solution: Solution, count: int) ->
     """
     with tasks_on(problem.settings.client) as tasks:
         shards = shards_of(tasks, problem, count)
-        sums = (
-            tasks.reduce(np.add, [tasks.submit(_evidence, shard) for shard in shards])
-            .result()
-            .copy()
-        )
-    sums[:, 0] /= sums[:, 1] + np.float32(1 / problem.C)
+        evidence = [tasks.submit(_evidence, shard) for shard in shards]
+        sums = tasks.reduce(np.add, evidence).result().copy()
+    sums[:, 0] /= sums[:, 1] + np.float32(1 / problem.params.C)
     _put(problem, sums, solution)
 
 
@@ -115,18 +111,15 @@ class _Round:
 
 
 def fit(problem: StoredProblem, solution: Solution) -> None:
-    settings, passes = problem.settings, passes_of(problem)
+    settings, rows = problem.settings, problem.rows
+    policy = settings.policy
+    passes = passes_of(problem.params, rows.count)
     count = min(shard_count(problem), _MOST_SHARDS)
-    if (
-        passes == 1
-        and problem.rows.view.is_sparse
-        and len(problem.rows.view) >= count * LONE_SHARD_ROWS
-    ):
+    if passes == 1 and rows.view.is_sparse and rows.count >= count * policy.lone_shard_rows:
         _fit_in_one_round(problem, solution, count)
         return
-    # Each round moves every shard's whole table, which only many rows pay for.
-    count = max(min(count, len(problem.rows.view) // (_ROUND_COST * sharding.MIN_SHARD_ROWS)), 2)
-    steps = max(ROUNDS, -(-ROUNDS * count // passes))
+    count = max(min(count, rows.count // policy.averaged_shard_rows), 2)
+    steps = max(policy.averaging_rounds, math.ceil(policy.averaging_rounds * count / passes))
     with (
         tasks_on(settings.client) as tasks,
         progress_bar(settings.progress, "training", passes * steps, "round") as bar,

@@ -1,1 +1,0 @@
-"""Training on Dask. Workers read the store, and only labels and weights pass through the client."""
