@@ -13,7 +13,7 @@ def documents(count, seed=0, length=1):
     """
     rng = np.random.default_rng(seed)
     for label in rng.choice([-1, 1], count):
-        common = rng.zipf(1.2, 80 * length) % 100_000
+        common = (rng.random(80 * length) ** -5 % 100_000).astype(int)  # by Zipf's law
         leanings = np.where(rng.random(24 * length) < 0.5 + 0.2 / length**0.5, label, -label)
         telling = 200_000 + leanings * rng.integers(1, 150 * length, 24 * length)
         yield label, np.unique(np.concatenate([common, telling])).tolist()
