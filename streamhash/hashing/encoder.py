@@ -1,7 +1,7 @@
 """Applying a MinHasher to rows on the CPU."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -17,7 +17,7 @@ from streamhash.hashing.packing import code_type, pack
 from streamhash.hashing.scaling import Scaler
 from streamhash.hashing.schemes import SCHEMES, scheme_of
 from streamhash.hashing.schemes.scheme import HasherSettings
-from streamhash.rows import Batch, RowArrays, Targets
+from streamhash.rows import Batch, RowArrays, Targets, offsets
 
 Codes: TypeAlias = Array | Entries
 """A (rows, k) array, or packed a (rows, bytes) one. A sparse scheme's are `Entries` either way."""
@@ -165,6 +165,13 @@ class CpuEncoder:
         codes, sizes = self.encode(batch)
         packed = codes if isinstance(codes, Entries) else pack(codes, self._hasher.b)
         return functools.partial(identity, packed), sizes
+
+
+def joined_codes(parts: Sequence[Any]) -> Codes:
+    if not isinstance(parts[0], Entries):
+        return np.concatenate(parts)
+    lengths = np.concatenate([np.diff(part.indptr) for part in parts])
+    return Entries(offsets(lengths), np.concatenate([part.entries for part in parts]))
 
 
 def _from_row(codes: Codes, first: int) -> Codes:

@@ -1,4 +1,4 @@
-"""The codes of a sparse scheme: a 32-bit entry for each filled bin, in ascending order.
+"""The codes of a sparse scheme: 32-bit entries for the filled bins, in ascending order.
 
 An entry is `column << 8 | value`, where the column is `bin << b | code`. The value's top bit is its
 sign, and the rest counts eighths of an octave below the largest in the row.
@@ -48,6 +48,9 @@ class Entries(NamedTuple):
         return Entries(offsets(bins < k)[self.indptr], entries[bins < k])
 
     def codes(self, k: int, b: int) -> Array:
+        """Return each bin's code. Where a bin has several, the first stands for it."""
         codes = np.full((len(self.indptr) - 1, k), EMPTY_BIN, np.int32)
-        codes[self.rows, self.columns >> b] = self.columns & ((1 << b) - 1)
+        cells = self.rows * k + (self.columns >> b)
+        is_first = np.diff(cells, prepend=-1) != 0
+        codes.flat[cells[is_first]] = self.columns[is_first] & ((1 << b) - 1)
         return codes

@@ -37,8 +37,8 @@ class MinHasher:
         Picks the hash functions.
     scheme : str, default="fast"
         "fast" hashes a row as a set. "sparse" keeps only the bins that a row fills, with their
-        values. "weighted" samples in proportion to the values. "universal" and "permutation" are
-        the paper's own, and need a `dimension`.
+        values, and "direct" keeps every id in them. "weighted" samples in proportion to the
+        values. "universal" and "permutation" are the paper's own, and need a `dimension`.
     dimension : int, optional
         A number above every id.
     interactions : {"pairs", "triples"}, optional

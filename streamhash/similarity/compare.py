@@ -12,6 +12,8 @@ from streamhash.hashing.packing import code_type, row_bytes, unpack_row
 from streamhash.store.addresses import entry_count, place_of
 from streamhash.store.view import View
 
+_NO_BIN = np.uint64(2**64 - 1)
+
 
 class CodeShape(NamedTuple):
     is_sparse: bool
@@ -61,8 +63,12 @@ def _bin_and_code(shape: CodeShape, entry: Word) -> tuple[Word, Word]:
 def load_bins(shape: CodeShape, address: Word, table: Array, present: Word) -> int:
     """Enter a row in the table, or take it out again. Returns how many bins it fills."""
     filled: Word = 0
+    last_bin = _NO_BIN
     for entry in array_at(place_of(address), entry_count(address), np.uint32):
         bin_, code = _bin_and_code(shape, entry)
+        if bin_ == last_bin:  # its first entry stands for it
+            continue
+        last_bin = bin_
         table[bin_] = np.int64(code) + 1 if present else 0
         filled += bin_ < shape.k
     table[shape.k] = 0
@@ -74,8 +80,12 @@ def bin_resemblance(shape: CodeShape, table: Array, filled: Word, address: Word)
     """Estimate the resemblance of the row in the table, with `filled` bins, and another."""
     both: Word = 0
     matches: Word = 0
+    last_bin = _NO_BIN
     for entry in array_at(place_of(address), entry_count(address), np.uint32):
         bin_, code = _bin_and_code(shape, entry)
+        if bin_ == last_bin:
+            continue
+        last_bin = bin_
         filled += bin_ < shape.k
         both += table[bin_] > 0
         matches += table[bin_] == np.int64(code) + 1

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from streamhash.hashing.schemes import fast, permutation, sparse, universal, weighted
+from streamhash.hashing.schemes import direct, fast, permutation, sparse, universal, weighted
 from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
 
 SCHEMES: dict[str, Scheme[Any, Any]] = {
@@ -12,6 +12,7 @@ SCHEMES: dict[str, Scheme[Any, Any]] = {
         universal.SCHEME,
         permutation.SCHEME,
         sparse.SCHEME,
+        direct.SCHEME,
         weighted.SCHEME,
     )
 }

@@ -63,6 +63,7 @@ class Scheme(Generic[Tables, Workspace]):
     takes_scaling: bool = False
     is_costly: bool = False  # even on a short row
     is_sparse: bool = False
+    keeps_every_id: bool = False  # each at a column that does not depend on the rest of its row
     needs_dimension: bool = False
     max_dimension: int = 2**64
     check_settings: Callable[[HasherSettings], str | None] = lambda settings: None

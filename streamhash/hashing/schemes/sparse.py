@@ -17,9 +17,9 @@ from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
 from streamhash.rows import RowArrays
 
 _PIECE = 1024  # ids at a time: few enough to stay in cache from one step to the next
-_NONE, _ONE, _NO_OFFER = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
+_NONE, _ONE, NO_OFFER = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
 _ROWS_AT_ONCE = 32
-_PLACE = np.uint64(2**32 - 1)
+INDEX_BITS = np.uint64(2**32 - 1)
 _MAGNITUDE = np.uint64(2**63 - 1)
 _GREATEST = np.uint64((2047 << 52) - 1)  # repeats may have summed to infinity, or to zero
 _BITS_OF_1 = np.uint64(1023 << 8)  # its exponent, and the first 8 bits of its mantissa
@@ -63,7 +63,7 @@ def make_tables(k: int, seed: int, universe: int) -> Tables:
 
 def make_workspace(tables: Tables) -> Workspace:
     return Workspace(
-        best=np.full(tables.k, _NO_OFFER),
+        best=np.full(tables.k, NO_OFFER),
         filled=aligned_zeros(-(-tables.k // 4096) * 64, np.uint64),
         listed=np.zeros(tables.k + 4, np.uint32),
         used=np.zeros(1, np.int64),
@@ -75,33 +75,38 @@ def make_workspace(tables: Tables) -> Workspace:
 
 
 @inline
-def _bin_and_offer(ids: Word, places: Word, tables: Tables) -> tuple[Word, Word]:
+def bin_and_offer(ids: Word, places: Word, tables: Tables) -> tuple[Word, Word]:
     """Return the bin and the key of one id, or of a vector of them."""
     hashes = mix(ids + tables.offset)
     return ((hashes >> 32) * np.uint32(tables.k)) >> 32, (hashes << 32) | places
 
 
 @inline
+def mark_filled(space: Workspace, bin_: Word) -> None:
+    space.filled[bin_ >> 6] |= _ONE << (bin_ & np.uint64(63))
+
+
+@inline
 def _offer(space: Workspace, bin_: Word, offer: Word) -> None:
     space.best[bin_] = min(space.best[bin_], offer)
-    space.filled[bin_ >> 6] |= _ONE << (bin_ & np.uint64(63))
+    mark_filled(space, bin_)
 
 
 @inline
 def _offer_all(ids: Array, first_place: int, tables: Tables, space: Workspace) -> None:
     whole = len(ids) // 8 * 8
     for i in range(0, whole, 8):
-        bins, offers = _bin_and_offer(load(ids, i), load(tables.places, i) + first_place, tables)
+        bins, offers = bin_and_offer(load(ids, i), load(tables.places, i) + first_place, tables)
         store(space.bins, i, bins)
         store(space.offers, i, offers)
     for j in range(np.uint64(whole), np.uint64(len(ids))):
-        space.bins[j], space.offers[j] = _bin_and_offer(ids[j], j + np.uint64(first_place), tables)
+        space.bins[j], space.offers[j] = bin_and_offer(ids[j], j + np.uint64(first_place), tables)
     for j in range(np.uint64(len(ids))):
         _offer(space, space.bins[j], space.offers[j])
 
 
 @inline
-def _list_filled(space: Workspace) -> int:
+def list_filled(space: Workspace) -> int:
     """List the filled bins in order, clear their bitmap, and return how many there are."""
     count = 0
     for first in range(0, len(space.filled), 64):
@@ -126,7 +131,7 @@ def _list_filled(space: Workspace) -> int:
 
 
 @inline
-def _add_values(values: Array, space: Workspace, entries: Array) -> None:
+def add_values(values: Array, space: Workspace, entries: Array) -> None:
     """Put each winner's sign and quantised magnitude into its entry.
 
     Magnitudes are compared by their bits, which have the same order.
@@ -134,7 +139,7 @@ def _add_values(values: Array, space: Workspace, entries: Array) -> None:
     bits, magnitudes = values.view(np.uint64), space.magnitudes.view(np.uint64)
     smallest, largest = _GREATEST, _ONE
     for i in range(len(entries)):
-        value = bits[space.winners[i] & _PLACE]
+        value = bits[space.winners[i] & INDEX_BITS]
         magnitudes[i] = magnitude = min(max(value & _MAGNITUDE, _ONE), _GREATEST)
         smallest = min(smallest, magnitude)
         largest = max(largest, magnitude)
@@ -162,16 +167,16 @@ def hash_rows(
         for first in range(start, stop, _PIECE):
             _offer_all(rows.ids[first : min(first + _PIECE, stop)], first - start, tables, space)
 
-        space.used[0] = count = _list_filled(space)
+        space.used[0] = count = list_filled(space)
         out.indptr[row + 1] = out.indptr[row] + count
         entries = out.entries[out.indptr[row] : out.indptr[row + 1]]
         for i in range(len(entries)):
             bin_ = np.uint64(space.listed[i])
-            winner, space.best[bin_] = space.best[bin_], _NO_OFFER
+            winner, space.best[bin_] = space.best[bin_], NO_OFFER
             space.winners[i] = winner
             entries[i] = (bin_ << b | (winner >> 32) & mask) << VALUE_BITS
         if len(rows.values):
-            _add_values(rows.values[start:stop], space, entries)
+            add_values(rows.values[start:stop], space, entries)
 
 
 @inline
@@ -203,7 +208,7 @@ def _set_entries(
                 rows.indptr[row] : rows.indptr[min(row + _ROWS_AT_ONCE, len(rows.indptr) - 1)]
             ]
             for i in range(len(some)):
-                bin_, offer = _bin_and_offer(some[i], _NONE, tables)
+                bin_, offer = bin_and_offer(some[i], _NONE, tables)
                 some[i] = bin_ << 32 | offer >> 32
         count, shared = len(row_offers), 0
         for i in range(count):
@@ -224,7 +229,7 @@ def unordered_entries(tables: Tables, indptr: Array, ids: Array, b: int) -> Entr
     That spares most of the work of `hash_rows`, which orders them. `ids` is overwritten.
     """
     out = Entries(np.zeros_like(indptr), np.empty(len(ids), np.uint32))
-    least, latest_rows = np.full(tables.k, _NO_OFFER), np.full(tables.k, -1, np.int32)
+    least, latest_rows = np.full(tables.k, NO_OFFER), np.full(tables.k, -1, np.int32)
     _set_entries(tables, RowArrays(indptr, ids, np.empty(0)), b, least, latest_rows, out)
     return Entries(out.indptr, out.entries[: out.indptr[-1]])
 
@@ -233,8 +238,8 @@ def _check_settings(settings: HasherSettings) -> str | None:
     if settings.k << settings.b <= MAX_COLUMNS:
         return None
     return (
-        f"the sparse scheme has at most 2**24 columns, and k={settings.k:,} with b={settings.b} "
-        f"would need {settings.k << settings.b:,}; lower k or b"
+        f"the {settings.scheme} scheme has at most 2**24 columns, and k={settings.k:,} with "
+        f"b={settings.b} would need {settings.k << settings.b:,}; lower k or b"
     )
 
 
