@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from streamhash._support.display import only_if, printable
 from streamhash.errors import InputError
@@ -16,7 +17,12 @@ _COLUMNS_SHOWN = 30
 
 def column_key(name: object) -> str:
     """Return the form in which names are compared, which ignores case and padding."""
-    return " ".join(composed(str(name)).replace("\ufeff", "").split()).casefold()
+    return _key_of(str(name))
+
+
+@lru_cache(1 << 14)  # as each of many shards has the same names
+def _key_of(name: str) -> str:
+    return " ".join(composed(name).replace("\ufeff", "").split()).casefold()
 
 
 def is_saved_index(name: str) -> bool:
@@ -26,6 +32,11 @@ def is_saved_index(name: str) -> bool:
 
 def places_of(wanted: Sequence[str], present: Sequence[str]) -> list[int]:
     """Find each wanted column among those present. An exact name wins over a similar one."""
+    return list(_places_of(tuple(wanted), tuple(present)))
+
+
+@lru_cache(16)
+def _places_of(wanted: tuple[str, ...], present: tuple[str, ...]) -> list[int]:
     exact = {name: place for place, name in enumerate(present)}
     needs_keys = not exact.keys() >= set(wanted)
     similar = {column_key(name): place for place, name in enumerate(present) if needs_keys}

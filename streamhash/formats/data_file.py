@@ -94,7 +94,7 @@ def overlong_cause(most_bytes: int, has_quotes: bool, is_array: bool) -> str:
 
 def _with_partitions(source: Source, dialect: Dialect, reading: Reading) -> Dialect:
     """Add a file's partitions, and any other `column=value` folder above it that is asked for."""
-    if dialect.format == "files":
+    if dialect.format == "files" or not (source.partitions or "=" in source.path):
         return dialect
     asked = [*feature_columns(reading), reading.label, reading.id, *reading.role_columns]
     keys = set(map(column_key, filter(None, asked)))

@@ -113,6 +113,8 @@ def _encoding_notes(name: str, head: bytes) -> tuple[str, ...]:
         raise InputError(
             f"{name} is not text, or is UTF-16 without a byte-order mark: see --encoding"
         )
+    if head.isascii():
+        return ()
     # A run at the very end may be a character that was cut short.
     runs = re.finditer(rb"[\x80-\xff]++(?!\Z)", head[: 1 << 16])
     invalid = [run for run in runs if run[0].decode("utf-8", "ignore").encode() != run[0]]

@@ -69,6 +69,8 @@ def numbers_of(classes: Array) -> Array:
 
 def places_among(classes: Array, labels: Array) -> Array:
     """Return each label's place among the classes, or -1. Both are numbers, in any order."""
+    if len(classes) == 2:  # which is several times as quick
+        return np.asarray((labels == classes[0]) + 2 * (labels == classes[1]) - 1)
     order = classes.argsort()
     places = order.take(classes.searchsorted(labels, sorter=order), mode="clip")
     return np.where(classes[places] == labels, places, -1)

@@ -77,6 +77,11 @@ class Plan:
         whole = (each for each in self.columns if each.kind == "category" or each.repeats)
         return any(each.filled and each.usual_share < _FLAT_SHARE for each in whole)
 
+    @property
+    def has_fixed_terms(self) -> bool:
+        """Whether every row has one feature for each of the same terms."""
+        return self.features == "binned" and not (self.names("text") or self.names("list"))
+
     def names(self, kind: str) -> list[str]:
         return [column.name for column in self.columns if column.kind == kind]
 

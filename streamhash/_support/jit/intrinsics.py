@@ -76,6 +76,16 @@ def prefetch(typing: Any, address: Any) -> Any:
 
 
 @as_intrinsic
+def keep_scalar(typing: Any) -> Any:
+    """Keep LLVM from making gather instructions of a loop's loads, which are slow on many CPUs."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], True)
+
+    return types.void(), generate
+
+
+@as_intrinsic
 def multiply_high(typing: Any, left: Any, right: Any) -> Any:
     """The upper half of the 128-bit product."""
 

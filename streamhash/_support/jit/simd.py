@@ -189,6 +189,46 @@ def unzip(typing: Any, first: Any, second: Any) -> Any:
 
 
 @as_intrinsic
+def interleave(typing: Any, first: Any, second: Any) -> Any:
+    """The lanes of two vectors in turn, as two vectors. It undoes `unzip`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        count = first.count
+        lanes = [lane + side for lane in range(count) for side in (0, count)]
+        halves = [
+            _shuffle(builder, args[0], args[1], part) for part in (lanes[:count], lanes[count:])
+        ]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(first, 2)(first, second), generate
+
+
+@as_intrinsic
+def rotate(typing: Any, vector: Any) -> Any:
+    """Each lane in the place of the one before it, and the first in the last."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], args[0], [*range(1, vector.count), 0])
+
+    return vector(vector), generate
+
+
+@as_intrinsic
+def add_floats(typing: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
+    """`target[at] += source[start]`, where each element stands for several float32."""
+    size = target.dtype.bitwidth // 8
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        floats = ir.VectorType(ir.FloatType(), size // 4)
+        read = _pointer(context, builder, types.void(source, start), args[2:], floats, size)
+        write = _pointer(context, builder, signature, args, floats, size)
+        added = builder.fadd(builder.load(write, align=8), builder.load(read, align=8))
+        builder.store(added, write, align=8)
+
+    return types.void(target, at, source, start), generate
+
+
+@as_intrinsic
 def reverse_16s(typing: Any, vector: Any) -> Any:
     """Each group of sixteen lanes in the opposite order."""
 

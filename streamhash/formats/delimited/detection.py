@@ -28,7 +28,7 @@ from streamhash.formats.delimited.layouts import (
 )
 from streamhash.formats.delimited.split import OPEN_QUOTE, WELL_FORMED, Syntax, split_records
 from streamhash.formats.parsed import Dialect
-from streamhash.formats.reading import Reading
+from streamhash.formats.reading import Reading, feature_columns
 from streamhash.sources.blocks import START, buffer_of
 
 _AMPLE_BYTES = 8 << 20  # a head of this size need have no more than the header
@@ -84,7 +84,10 @@ def _named_columns(layout: Layout, reading: Reading) -> list[str]:
 
 def _numbered_apart(columns: list[str]) -> list[str]:
     """Call the second `answer` of a header `answer.1`, as pandas does."""
-    taken, seen, names = set(map(column_key, columns)), set[str](), []
+    taken = set(map(column_key, columns))
+    if len(taken) == len(columns):
+        return columns
+    seen, names = set[str](), []
     for name in columns:
         if column_key(name) in seen:
             numbered = (f"{name.strip()}.{number}" for number in count(1))
@@ -160,6 +163,24 @@ def _with_header(
     )
 
 
+def _telling_part(head: bytes, reading: Reading, usual: str) -> bytes:
+    """Return just the first lines of a head whose others leave nothing to guess, as a shard's do.
+
+    Its first line names all the known columns, each line has as many commas, and none has a quote.
+    """
+    wanted = {name.encode() for name in feature_columns(reading)}
+    if not wanted or (reading.delimiter or usual) != "," or b'"' in head or b"\\" in head:
+        return head
+    lines = head.splitlines(keepends=True)
+    names = lines[0].strip().lower().split(b",") if lines else []
+    is_regular = {line.count(b",") for line in lines} == {len(names) - 1}
+    if is_regular and all(map(bytes.strip, names)) and wanted <= set(names):
+        first = b"".join(lines[: 2 * LEAST_ROWS])
+        if b"," * len(names[1:]) not in first.replace(b" ", b""):  # a blank row counts for none
+            return first
+    return head
+
+
 def detect_delimited(
     name: str, head: bytes, is_whole: bool, reading: Reading, usual: str
 ) -> Dialect | None:
@@ -167,6 +188,7 @@ def detect_delimited(
 
     `usual` is the delimiter that the file's name suggests.
     """
+    head = _telling_part(head, reading, usual)
     layout, doubts = best_layout(head, is_whole, reading, usual)
     if not is_whole and len(layout.rows) < (LEAST_ROWS if len(head) < _AMPLE_BYTES else 1):
         return None

@@ -17,7 +17,7 @@ from streamhash.formats.delimited.split import (
     Syntax,
     split_records,
 )
-from streamhash.formats.delimited.totals import totals_among
+from streamhash.formats.delimited.totals import FOOT_ROWS, rules_out_total, totals_among
 from streamhash.formats.parsed import BlockReport, Dialect, RawRecords, TableRecords
 from streamhash.sources.blocks import START, Block
 from streamhash.sources.progress import EXAMPLES, Outcome, Remark
@@ -51,23 +51,36 @@ class DelimitedParser:
         self._syntax = Syntax.of(dialect, self._width)
         self._drops_totals = request.drops_totals and not dialect.is_cut
         # A single column's name may well be one of its values.
-        self._header = _bare(dialect.header) if self._width > 1 else b""
+        self.header = _bare(dialect.header) if self._width > 1 else b""
+
+    def after_header(self, block: Block) -> tuple[int, int]:
+        """Return where a block's records start, and how many of its lines lie before that."""
+        header_left = self._dialect.header_end - (block.fingerprint.length - (block.stop - START))
+        start = min(START + max(header_left, 0), block.stop)
+        return start, len(block.buffer[START:start].tobytes().splitlines())
+
+    def _is_searched_for_totals(self, block: Block) -> bool:
+        return self._drops_totals and (block.is_last or block.has_last_line)
+
+    def may_have_totals(self, block: Block) -> bool:
+        """Tell that quickly of a block whose records are one line each."""
+        if not self._is_searched_for_totals(block):
+            return False
+        text = block.buffer[START : block.stop].tobytes().rstrip(b"\r\n")
+        delimiter, decimal = self._dialect.delimiter.encode(), self._dialect.decimal
+        foot = text.rsplit(b"\n", FOOT_ROWS)[-FOOT_ROWS:]
+        first_cells = (line.partition(delimiter)[0] for line in foot)
+        return any(b'"' in cell or not rules_out_total(cell, decimal) for cell in first_cells)
 
     def records(self, block: Block, report: BlockReport) -> Iterator[TableRecords]:
         text = block.buffer
-        header_left = self._dialect.header_end - (block.fingerprint.length - (block.stop - START))
-        start = int(np.clip(START + header_left, START, block.stop))
-        report.lines = len(text[START:start].tobytes().splitlines())
+        start, report.lines = self.after_header(block)
         for part in split_records(text, start, block.stop, self._syntax, report.lines):
             report.lines = int(part.found["line"][-1] + part.found["lines"][-1])
             found = self._valid_records(text, part, report)
             cells = self._cells(part, found)
-            is_foot = (block.is_last or block.has_last_line) and part.found["end"][-1] >= block.stop
-            if (
-                self._drops_totals
-                and is_foot
-                and len(totals := totals_among(cells, self._dialect.decimal))
-            ):
+            is_foot = self._is_searched_for_totals(block) and part.found["end"][-1] >= block.stop
+            if is_foot and len(totals := totals_among(cells, self._dialect.decimal)):
                 cause = "this is taken for a total; if it is a record, pass --no-totals"
                 shown = _shown(text, found[totals[0]])
                 report.leave_out(found["line"][totals], cause, shown, is_doubtful=True)
@@ -91,14 +104,14 @@ class DelimitedParser:
 
     def _repeated_headers(self, text: Array, found: Array) -> Array:
         """Return the records that are the header again, as where files have been joined."""
-        if not self._header:
+        if not self.header:
             return np.empty(0, np.int64)
-        extra = found["stop"] - found["start"] - len(self._header)
+        extra = found["stop"] - found["start"] - len(self.header)
         places = np.flatnonzero((extra == 0) | (extra == len(BYTE_ORDER_MARK)))
-        for back, byte in enumerate(self._header[::-1], 1):
+        for back, byte in enumerate(self.header[::-1], 1):
             if not len(places := places[text[found["stop"][places] - back] == byte]):
                 break
-        is_header = (_bare(_line(text, found[place])) == self._header for place in places)
+        is_header = (_bare(_line(text, found[place])) == self.header for place in places)
         return places[np.fromiter(is_header, np.bool_)]
 
     def _valid_records(self, text: Array, part: Records, report: BlockReport) -> Array:

@@ -23,6 +23,7 @@ from streamhash.formats.characters import (
     skip_byte_order_mark,
     skip_line_end,
 )
+from streamhash.formats.delimited.regular import skip_regular_records
 from streamhash.formats.parsed import BATCH_CELLS, Dialect
 from streamhash.sources.lines import after_first_line_end, after_last_line_end
 
@@ -293,6 +294,10 @@ def _record_end(
     bounds: _Bounds,
 ) -> int:
     whole, record = 0, found[0]
+    if not syntax.escapes:
+        later = skip_regular_records(text, position, min(enough, stop), syntax.delimiter)
+        if later > position:
+            whole = position = later
     while position < stop and whole < enough:
         start = skip_byte_order_mark(text, position)
         position = _next_of(text, start, QUOTE)

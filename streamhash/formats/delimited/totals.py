@@ -8,7 +8,7 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash.formats.cells import CellTable, decoded
 
-_FOOT_ROWS = 3  # the last rows, among which totals are sought
+FOOT_ROWS = 3  # the last rows, among which totals are sought
 _LEAST_PARTS = 10  # whose sum a cell can hardly be by chance
 _MOST_COLUMNS = 50  # that are looked at
 _TITLE = re.compile(
@@ -40,7 +40,14 @@ def _is_sum(amount: float, above: CellTable, place: int, decimal: str) -> bool:
     return bool(total) and math.isclose(amount, total, rel_tol=1e-6, abs_tol=0.011)
 
 
+def rules_out_total(first_cell: bytes, decimal: str) -> bool:
+    """Tell whether a row's first cell is an amount. A total has a title there, or nothing."""
+    return not math.isnan(_amount(first_cell, decimal))
+
+
 def _is_total(row: list[bytes], above: CellTable, decimal: str) -> bool:
+    if rules_out_total(row[0], decimal):
+        return False
     amounts = {place: _amount(cell, decimal) for place, cell in enumerate(row)}
     amounts = {place: amount for place, amount in amounts.items() if amount == amount}
     if not amounts:
@@ -49,11 +56,8 @@ def _is_total(row: list[bytes], above: CellTable, decimal: str) -> bool:
     first = next(place for place, cell in enumerate(row) if cell.strip())
     if _TITLE.fullmatch(decoded(row[first][:100])):  # unless it recurs, as the oil company would
         return all(above.raw(each, first) != row[first] for each in range(count))
-    has_title = 0 not in amounts  # or an empty cell in its place
-    return (
-        has_title
-        and count >= _LEAST_PARTS
-        and any(_is_sum(amount, above, place, decimal) for place, amount in amounts.items())
+    return count >= _LEAST_PARTS and any(
+        _is_sum(amount, above, place, decimal) for place, amount in amounts.items()
     )
 
 
@@ -61,7 +65,7 @@ def totals_among(cells: CellTable, decimal: str) -> Array:
     """Return those of a file's last rows that say they are totals, or have the rows' sums."""
     count, width = cells.starts.shape
     found = list[int]()
-    for row in range(max(count - _FOOT_ROWS, 0), count):
+    for row in range(max(count - FOOT_ROWS, 0), count):
         row_cells = [cells.raw(row, place) for place in range(min(width, _MOST_COLUMNS))]
         if _is_total(row_cells, cells.take(slice(found[0] if found else row)), decimal):
             found.append(row)

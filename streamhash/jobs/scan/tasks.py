@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamhash._support.checks import note, warn
 from streamhash._support.threads import Stop
@@ -48,9 +48,12 @@ class FileCheck:
         self.options = options
         self.request = options.request
         self._told = set[str]()
+        self._last: dict[str, Any] | None = None  # the fields of a text's dialect that has passed
 
     def file(self, source: Source, dialect: Dialect) -> None:
         options = self.options
+        if vars(dialect) == self._last:  # as in shards, of which all has been told
+            return
         with telling_guesses(source.name, dialect):
             found = check_columns(
                 source.name,
@@ -60,6 +63,7 @@ class FileCheck:
                 options.required,
                 options.may_lack,
             )
+        self._last = vars(dialect) if dialect.schema is None else None
         if options.is_sample:
             return
         self._tell(note, source, [*dialect.notes, *found.notes])
