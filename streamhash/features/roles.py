@@ -57,6 +57,8 @@ def with_roles(
 
     `places` are those of the reading's `role_columns`, which a file has `written` so.
     """
+    if not places:
+        return targets
     names = dict(zip(places, as_spelled(list(places), written), strict=True))
     place = places.get(reading.time_column or "", ABSENT)
     if place != ABSENT and targets.times is None:

@@ -90,7 +90,7 @@ class RowMaker:
 
         Messages spell the columns as they are `written`.
         """
-        targets, typed = self._targets(records, spelling.decimal), None
+        targets, typed = self._targets(records.cells, records.places, spelling.decimal), None
         if records.spelled and self._table:
             places = records.places[self._features]
             typed = self._table.typed_rows(records, self._names, places, spelling)
@@ -99,12 +99,23 @@ class RowMaker:
             arrays, targets, faults = self._features_of(records, targets, spelling, report, written)
         else:
             arrays, targets, faults = typed.arrays, replace(targets, times=typed.times), Faults()
-        if self._reading.role_columns:
-            roles = {name: self._place(records, name) for name in self._reading.role_columns}
-            targets = with_roles(
-                targets, records.cells, roles, self._reading, spelling, faults, written
-            )
+        roles = self._roles(records.places)
+        targets = with_roles(
+            targets, records.cells, roles, self._reading, spelling, faults, written
+        )
         return Batch.of(arrays, targets), faults
+
+    def targets_of(
+        self, cells: CellTable, places: Array, spelling: Spelling
+    ) -> tuple[Targets, Faults]:
+        """Do as `batch` does without the features. The request's columns are at `places`."""
+        faults = Faults()
+        targets = self._targets(cells, places, spelling.decimal)
+        roles = self._roles(places)
+        return with_roles(targets, cells, roles, self._reading, spelling, faults), faults
+
+    def _roles(self, places: Array) -> dict[str, int]:
+        return {name: self._place(places, name) for name in self._reading.role_columns}
 
     def _features_of(
         self,
@@ -131,21 +142,21 @@ class RowMaker:
             return arrays, replace(targets, times=times), faults
         if self._reading.tokens:
             return self._tokens(cells, places), targets, Faults()
-        arrays, faults = namespace_rows(cells, self._place(records, vw.FEATURES))
-        weights = _weights(cells, self._place(records, vw.WEIGHT), faults)
+        arrays, faults = namespace_rows(cells, self._place(records.places, vw.FEATURES))
+        weights = _weights(cells, self._place(records.places, vw.WEIGHT), faults)
         return arrays, replace(targets, weights=weights), faults
 
-    def _place(self, records: TableRecords, name: str | None) -> int:
-        return int(records.places[self._numbers[name]]) if name in self._numbers else ABSENT
+    def _place(self, places: Array, name: str | None) -> int:
+        return int(places[self._numbers[name]]) if name in self._numbers else ABSENT
 
-    def _targets(self, records: TableRecords, decimal: str) -> Targets:
-        reading = self._reading
-        targets = Targets(np.full(len(records.lines), np.nan))
-        if (place := self._place(records, reading.label)) != ABSENT:
-            targets = read_targets(records.cells, place, decimal, reading)
-        if (place := self._place(records, reading.id)) == ABSENT:
+    def _targets(self, cells: CellTable, places: Array, decimal: str) -> Targets:
+        reading, rows = self._reading, len(cells.starts)
+        targets = Targets(np.full(rows, np.nan))
+        if (place := self._place(places, reading.label)) != ABSENT:
+            targets = read_targets(cells, place, decimal, reading)
+        if (place := self._place(places, reading.id)) == ABSENT:
             return targets
-        ids = [decoded(records.cells.raw(row, place)).strip() for row in range(len(records.lines))]
+        ids = [decoded(cells.raw(row, place)).strip() for row in range(rows)]
         return replace(targets, ids=np.array(ids, object))
 
 

@@ -5,30 +5,36 @@ steps, so that a step has rows from every part. A random share of the rows is se
 fair sample of the whole input once that has been read.
 """
 
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, parameters, random_order
+from streamhash._support.threads import identity
 from streamhash.errors import ParseError
 from streamhash.formats.delimited.parser import CutInQuotesError
 from streamhash.formats.reading import LINE_ID
 from streamhash.hashing.encoder import CpuEncoder, scheme_tables
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.schemes import scheme_of
 from streamhash.hashing.schemes.sparse import unordered_entries
 from streamhash.jobs.pipeline import JobOptions, Pipeline, total_bytes
 from streamhash.jobs.scan.parts import interleaved
+from streamhash.jobs.tiles import TileParser, Tiles
 from streamhash.rows import Batch, Targets
 from streamhash.sources.progress import SourceProgress
 from streamhash.sources.source import Source
 from streamhash.store.addresses import entries_at, entry_addresses
+
+T = TypeVar("T")
 
 _STEPS = 8  # over which a run is dealt out, and for which it stays in memory
 _RUN_ROWS, _RUN_ENTRIES = 24_000, 1_200_000  # about four blocks
@@ -72,7 +78,7 @@ def _coder(hasher: MinHasher) -> Callable[[Batch], CodedRows]:
 
     def coded(batch: Batch) -> CodedRows:
         has_values = batch.values is not None and (batch.values != 1).any()
-        if has_values or hasher.interactions:
+        if has_values or hasher.interactions or scheme_of(hasher).keeps_every_id:
             entries = encoder.encode(batch)[0]
             assert isinstance(entries, Entries)
         else:
@@ -95,39 +101,34 @@ def _runs(batches: Iterable[CodedRows], most_entries: int) -> Iterator[CodedRows
     yield CodedRows.joined(run)
 
 
-class ShuffledFiles:
-    """Reads files in passes. Every pass sets aside the same rows, `reserve_share` of them all."""
+class InterleavedFiles(ABC, Generic[T]):
+    """Reads files in passes, whose parts give their blocks in turn."""
 
     def __init__(
         self,
         sources: Sequence[Source],
         hasher: MinHasher,
         options: JobOptions,
-        *,
-        seed: int,
-        memory: int,
-        reserve_share: float,
     ) -> None:
         if options.scan.reading.id == LINE_ID:  # a span does not know its lines' numbers
             reading = replace(options.scan.reading, id=None)
             options = replace(options, scan=replace(options.scan, reading=reading))
         self._sources, self._hasher, self.options = sources, hasher, options
         self._interleaving = interleaved(sources, options.scan)
-        self._seed, self._reserve_share = seed, reserve_share
-        self._run_entries = min(_RUN_ENTRIES, memory // _BUDGET_PER_RUN_ENTRY)
         self.size = total_bytes(sources) or 0
-        self.reserve = CodedRows.joined([])
-        """The rows that are set aside, in a random order, once a pass has ended."""
         self.source_progress = list[SourceProgress]()
 
-    def _batches(self, on_bytes: Callable[[int], object]) -> Generator[CodedRows]:
+    @abstractmethod
+    def _processed(self, pipeline: Pipeline) -> Generator[T]: ...
+
+    def batches(self, on_bytes: Callable[[int], object]) -> Generator[T]:
         parts, _, scan = self._interleaving
         if self.source_progress:  # the first pass has told all about the files
             scan = replace(scan, is_sample=True)
         pipeline = Pipeline(parts, self._hasher, replace(self.options, scan=scan))
         done = 0
         try:
-            with closing(pipeline.processed(partial(_coder, self._hasher))) as batches:
+            with closing(self._processed(pipeline)) as batches:
                 for batch in batches:
                     yield batch
                     on_bytes(pipeline.scan.bytes_done - done)
@@ -143,12 +144,42 @@ class ShuffledFiles:
         deque(Pipeline(sources, self._hasher, options).processed(lambda: len), maxlen=0)
         raise CutInQuotesError(name)  # the file is sound, so a span did not begin with a record
 
+
+class TiledFiles(InterleavedFiles[Tiles]):
+    def _processed(self, pipeline: Pipeline) -> Generator[Tiles]:
+        make_parser = partial(TileParser, pipeline.scan.options, self._hasher)
+        return pipeline.scan.run(lambda: identity, make_own_parser=make_parser)
+
+
+class ShuffledFiles(InterleavedFiles[CodedRows]):
+    """Every pass sets aside the same rows, `reserve_share` of them all."""
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        hasher: MinHasher,
+        options: JobOptions,
+        *,
+        seed: int,
+        memory: int,
+        reserve_share: float,
+    ) -> None:
+        super().__init__(sources, hasher, options)
+        self._seed = seed
+        self._reserve_share = reserve_share
+        self._run_entries = min(_RUN_ENTRIES, memory // _BUDGET_PER_RUN_ENTRY)
+        self.reserve = CodedRows.joined([])
+        """The rows that are set aside, in a random order, once a pass has ended."""
+
+    def _processed(self, pipeline: Pipeline) -> Generator[CodedRows]:
+        return pipeline.processed(partial(_coder, self._hasher))
+
     def steps(self, number: int, on_bytes: Callable[[int], object]) -> Generator[CodedRows]:
         """Yield all the rows but the reserve, in the order of the pass with this number."""
         seed = self._seed ^ number << 32
         dealt = deque(list[CodedRows]() for _ in range(_STEPS))
         reserved = []
-        with closing(self._batches(on_bytes)) as batches:
+        with closing(self.batches(on_bytes)) as batches:
             for place, run in enumerate(_runs(batches, self._run_entries)):
                 draws = parameters(self._seed ^ place, Stream.ROW_ORDER, len(run.addresses))
                 steps = np.arange(len(draws), dtype=np.int32) // _NEIGHBOURS % _STEPS

@@ -73,7 +73,7 @@ class Spelling(NamedTuple):
     day_first: bool = False
 
 
-class _Reader(NamedTuple):
+class ValueReader(NamedTuple):
     kinds: Array
     units: Array  # each column's `unit_key`
     words: Array  # each is `column << 32 | checksum`
@@ -84,7 +84,9 @@ class _Reader(NamedTuple):
 
 
 @subroutine
-def _written_value(table: CellTable, row: Word, place: Word, column: int, reader: _Reader) -> Word:
+def _written_value(
+    table: CellTable, row: Word, place: Word, column: int, reader: ValueReader
+) -> Word:
     """Return the value of a cell that is no plain number: an amount, a date, or else a word."""
     start, stop = trimmed(table.data, table.starts[row, place], table.stops[row, place])
     if table.forms[row, place] != TEXT:
@@ -124,7 +126,7 @@ def _put_date_parts(values: Array, field: Word, row: Word) -> None:
 
 
 @subroutine
-def _any_value(table: CellTable, row: Word, place: Word, column: int, reader: _Reader) -> Word:
+def _any_value(table: CellTable, row: Word, place: Word, column: int, reader: ValueReader) -> Word:
     kind = reader.kinds[column]
     if kind == _CATEGORY:
         start: Word = table.starts[row, place]
@@ -194,9 +196,10 @@ def _repeats_above(table: CellTable, row: Word, place: Word) -> bool:
 
 
 @kernel
-def _read_values(
-    table: CellTable, places: Array, reader: _Reader, values: Array, faults: Array
+def read_values(
+    table: CellTable, places: Array, reader: ValueReader, values: Array, faults: Array
 ) -> None:
+    """Fill in the (fields, rows) values. A row with an odd cell gets its column in `faults`."""
     for first in range(0, len(faults), _TILE_ROWS):
         field, stop = 0, min(first + _TILE_ROWS, len(faults))
         for column in range(len(places)):
@@ -245,7 +248,7 @@ class FieldReader:
         words = [i << 32 | word for i, each in enumerate(columns) for word in each.words]
         self._words = np.array(words, np.uint64)
         self._count = len(columns) + len(DATE_PARTS) * int(np.sum(self._kinds == _DATE))
-        self._readers: dict[Spelling, _Reader] = {}
+        self._readers: dict[Spelling, ValueReader] = {}
         self._columns = columns
 
     @cached_property
@@ -279,9 +282,16 @@ class FieldReader:
         self, table: CellTable, places: Array, spelling: Spelling, out: Array | None = None
     ) -> tuple[Array, Array]:
         """Return the (fields, rows) values, and for each row a column at fault or `SOUND`."""
+        rows = len(table.starts)
+        values = np.empty((self._count, rows), np.uint64) if out is None else out
+        faults = np.full(rows, SOUND)
+        read_values(table, places, self.for_spelling(spelling), values, faults)
+        return values, faults
+
+    def for_spelling(self, spelling: Spelling) -> ValueReader:
         if spelling not in self._readers:
             numbers = NumberReader.with_mark(spelling.decimal)
-            self._readers[spelling] = _Reader(
+            self._readers[spelling] = ValueReader(
                 self._kinds,
                 self._units,
                 self._words,
@@ -290,11 +300,7 @@ class FieldReader:
                 numbers,
                 unicode_tables(),
             )
-        rows = len(table.starts)
-        values = np.empty((self._count, rows), np.uint64) if out is None else out
-        faults = np.full(rows, SOUND)
-        _read_values(table, places, self._readers[spelling], values, faults)
-        return values, faults
+        return self._readers[spelling]
 
 
 def values_as(

@@ -6,8 +6,8 @@ import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash.features.planned.collections import collection_rows
-from streamhash.features.planned.fields import SOUND, FieldReader, Spelling, fields_of
-from streamhash.features.planned.terms import WHOLE, Binner, TermTable, terms_of
+from streamhash.features.planned.fields import SOUND, Field, FieldReader, Spelling, fields_of
+from streamhash.features.planned.terms import WHOLE, BinTable, TermTable, terms_of
 from streamhash.features.table import OddCells, TableRows
 from streamhash.features.values import column_ids
 from streamhash.formats.cells import CellTable
@@ -17,6 +17,7 @@ from streamhash.formats.plan import Plan
 from streamhash.rows import RowArrays, offsets, spans, sum_repeated_hashes
 
 _ALL_ONES = np.empty(0)
+_MOSTLY_USUAL = 0.8
 
 
 def side_by_side(parts: Sequence[RowArrays]) -> RowArrays:
@@ -49,23 +50,34 @@ class PlannedFeatures:
         self.terms = terms_of(plan, self.fields)
         is_collection = np.array([each.kind in ("text", "list") for each in self._columns], bool)
         self._single, self._several = np.flatnonzero(~is_collection), np.flatnonzero(is_collection)
-        self._reader = FieldReader([self._columns[i] for i in self._single])
-        self._binner = Binner(self.fields)
-        self._table = TermTable.of(self.terms, self.fields)
-        self._values = np.ones(len(self.terms))
+        self.field_reader = FieldReader([self._columns[i] for i in self._single])
+        self.bin_table = BinTable.of(self.fields)
+        self.term_table = TermTable.of(self.terms, self.fields)
+        self.term_values = np.ones(len(self.terms))
         for number, term in enumerate(self.terms):
             if any(self.fields[place].column.is_marked and bins == WHOLE for place, bins in term):
-                self._values[number] = -1
+                self.term_values[number] = -1
         if plan.row_value:
-            self._values[-1] = plan.row_value
+            self.term_values[-1] = plan.row_value
+
+    @property
+    def has_many_ids(self) -> Array:
+        """For each term, whether it is likely to have more ids than a cache has room for."""
+
+        def is_varied(field: Field, bins: int) -> bool:
+            return bins == WHOLE and field.column.usual_share < _MOSTLY_USUAL
+
+        return np.array(
+            [len(term) > 1 or is_varied(self.fields[term[0][0]], term[0][1]) for term in self.terms]
+        )
 
     def values(
         self, table: CellTable, places: Array, spelling: Spelling
     ) -> tuple[Array, Array, OddCells]:
         """Return the fields' (fields, rows) values and bins, and the odd cells."""
-        values, wrong = self._reader.values(table, places[self._single], spelling)
+        values, wrong = self.field_reader.values(table, places[self._single], spelling)
         odd = {row: int(self._single[wrong[row]]) for row in (wrong != SOUND).nonzero()[0].tolist()}
-        return values, self._binner.bins(values), odd
+        return values, self.bin_table.bins(values), odd
 
     def collections(self, table: CellTable, places: Array) -> list[RowArrays]:
         """Return the features of each column of texts or lists."""
@@ -76,14 +88,16 @@ class PlannedFeatures:
 
     def joined(self, values: Array, bins: Array, collections: Sequence[RowArrays]) -> RowArrays:
         """Return the rows that have these values, and these features of texts and lists."""
-        ids = self._table.ids(values, bins)
+        ids = self.term_table.ids(values, bins)
         indptr = (
             np.arange(0, ids.size + 1, ids.shape[1])
             if ids.size
             else np.zeros(len(ids) + 1, np.int64)
         )
         if self._plan.features == "binned":
-            weights = np.tile(self._values, len(ids)) if (self._values != 1).any() else _ALL_ONES
+            weights = (
+                np.tile(self.term_values, len(ids)) if (self.term_values != 1).any() else _ALL_ONES
+            )
             return side_by_side([RowArrays(indptr, ids.ravel(), weights), *collections])
         return sum_repeated_hashes(side_by_side([self._with_numbers(ids, values), *collections]))
 
@@ -96,10 +110,10 @@ class PlannedFeatures:
         self, columns: Sequence[TypedColumn], table: CellTable, places: Array, spelling: Spelling
     ) -> TableRows | None:
         """Do as `rows` does with the fields' `columns`, or return None if a cell is odd."""
-        values = self._reader.typed_values(columns, len(table.starts), spelling)
+        values = self.field_reader.typed_values(columns, len(table.starts), spelling)
         if values is None:
             return None
-        arrays = self.joined(values, self._binner.bins(values), self.collections(table, places))
+        arrays = self.joined(values, self.bin_table.bins(values), self.collections(table, places))
         return TableRows(arrays, {}, self._times(values))
 
     def _times(self, values: Array) -> Array | None:

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from streamhash._support.jit import Array, Word, inline, kernel
+from streamhash._support.jit.intrinsics import keep_scalar
 from streamhash._support.mixing import GOLDEN, mix
 from streamhash.features.planned.fields import Field, fields_of
 from streamhash.features.values import column_ids
@@ -24,6 +25,8 @@ _TILE_ROWS = 64
 _TERM_ROWS = 72  # no power of two, or the rows of a tile would crowd the same lines of the cache
 _SHIFT = 16
 _COUNTS = 2048  # smaller whole numbers, which logs are full of, have their bins looked up
+_OTHER = _COUNTS  # in place of an index in the table of those: the bin must be searched for
+_FEW_OTHERS = 12  # in a tile, which are searched for one by one
 
 Term: TypeAlias = tuple[tuple[int, int], ...]
 """For each member, the place of its field and its number of bins."""
@@ -100,60 +103,63 @@ def _search_bins(numbers: Array, edges: Array, bins: Array) -> None:
 
 
 @inline
-def _look_up_counts(numbers: Array, known: Array, places: Array, bins: Array) -> bool:
-    """Fill in the bins if all the numbers are small counts or empty, and tell whether they are."""
+def _look_up_counts(numbers: Array, known: Array, indices: Array, bins: Array) -> int:
+    """Fill in the bins of small counts and empty numbers. Return how many rows are `_OTHER`."""
     others = 0
     for row in range(len(bins)):
         number = numbers[row] if numbers[row] == numbers[row] else -1.0
         count = np.int32(min(max(number, -1.0), _COUNTS - 1.0))
-        places[row] = count + 1
-        others += (numbers[row] < 0) | (count != number)
-    for row in range(len(bins)):
-        bins[row] = known[places[row]]
-    return others == 0
+        is_other = (numbers[row] < 0) | (count != number)
+        indices[row] = _OTHER if is_other else count + 1
+        others += indices[row] == _OTHER
+    if others <= _FEW_OTHERS:
+        for row in range(np.uint64(len(bins))):
+            bins[row] = known[indices[row]]
+            keep_scalar()
+    return others
 
 
-@inline
-def _list_count_bins(edges: Array, known: Array) -> None:
-    """Fill in the bin of an empty number, and then those of the counts from 0 up."""
-    known[0], found = NO_BIN, 0
-    for count in range(_COUNTS):
-        while edges[found] <= count:
-            found += 1
-        known[count + 1] = found
-
-
-@kernel
-def _find_bins(
-    values: Array, fields: Array, edges: Array, known: Array, places: Array, bins: Array
-) -> None:
-    is_worth_listing = values.shape[1] >= _COUNTS
-    for i in range(len(fields)):
-        if is_worth_listing:
-            _list_count_bins(edges[i], known)
-        for first in range(0, values.shape[1], _TILE_ROWS):
-            numbers = values[fields[i]][first : first + _TILE_ROWS].view(np.float64)
-            found = bins[fields[i]][first : first + _TILE_ROWS]
-            if not (is_worth_listing and _look_up_counts(numbers, known, places, found)):
-                _search_bins(numbers, edges[i], found)
-
-
-class Binner:
+class BinTable(NamedTuple):
     """One thread's finder of the fine bins of the fields that are numbers."""
 
-    def __init__(self, fields: Sequence[Field]) -> None:
-        self._fields = np.flatnonzero([field.edges is not None for field in fields])
-        self._edges = np.full((len(self._fields), MOST_BINS), np.inf)
-        for padded, place in zip(self._edges, self._fields.tolist(), strict=True):
-            edges = fields[place].edges or ()
-            padded[: len(edges)] = edges
-        self._scratch = np.empty(1 + _COUNTS, np.uint8), np.empty(_TILE_ROWS, np.uint32)
+    fields: Array  # their indices
+    edges: Array  # (fields, MOST_BINS), padded with infinity
+    known: Array  # (fields, 1 + _COUNTS): the bin of an empty number, and of the counts from 0 up
+    indices: Array  # room for some rows' in that
+
+    @classmethod
+    def of(cls, fields: Sequence[Field]) -> "BinTable":
+        binned = np.flatnonzero([field.edges is not None for field in fields])
+        edges = np.full((len(binned), MOST_BINS), np.inf)
+        known = np.full((len(binned), 1 + _COUNTS), NO_BIN, np.uint8)
+        counts = np.arange(_COUNTS, dtype=np.float64)
+        for number, index in enumerate(binned.tolist()):
+            own = fields[index].edges or ()
+            edges[number, : len(own)] = own
+            known[number, 1:] = edges[number].searchsorted(counts, "right")
+        return cls(binned, edges, known, np.empty(_TILE_ROWS, np.uint32))
 
     def bins(self, values: Array) -> Array:
         """Return the (fields, rows) bins. A category or an empty number has `NO_BIN`."""
         bins = np.full(values.shape, NO_BIN, np.uint8)
-        _find_bins(values, self._fields, self._edges, *self._scratch, bins)
+        find_bins(self, values, bins)
         return bins
+
+
+@kernel
+def find_bins(table: BinTable, values: Array, bins: Array) -> None:
+    for number, field in enumerate(table.fields):
+        edges = table.edges[number]
+        for first in range(0, values.shape[1], _TILE_ROWS):
+            numbers = values[field][first : first + _TILE_ROWS].view(np.float64)
+            found = bins[field][first : first + _TILE_ROWS]
+            others = _look_up_counts(numbers, table.known[number], table.indices, found)
+            if others > _FEW_OTHERS:
+                _search_bins(numbers, edges, found)
+            elif others:
+                for row in range(len(found)):
+                    if table.indices[row] == _OTHER:
+                        _search_bins(numbers[row : row + 1], edges, found[row : row + 1])
 
 
 class TermTable(NamedTuple):
@@ -204,16 +210,23 @@ def _add_member(
         ids[i] = seed + code + (np.uint64(0) if is_first else mix(ids[i]))
 
 
+@inline
+def put_term_ids(
+    terms: TermTable, term: int, values: Array, bins: Array, first: int, ids: Array
+) -> None:
+    """Fill in one term's ids, for as many rows from `first` on as there is room for."""
+    for member in range(terms.indptr[term], terms.indptr[term + 1]):
+        field, is_first = terms.places[member], member == terms.indptr[term]
+        _add_member(terms, member, is_first, values[field][first:], bins[field][first:], ids)
+
+
 @kernel
 def _term_ids(terms: TermTable, values: Array, bins: Array, tile: Array, ids: Array) -> None:
     """Fill in the (rows, terms) ids. They are made a term at a time in the (terms, rows) `tile`."""
     for first in range(0, len(ids), tile.shape[1]):
         count = min(tile.shape[1], len(ids) - first)
         for term in range(len(tile)):
-            for member in range(terms.indptr[term], terms.indptr[term + 1]):
-                place, is_first = terms.places[member], member == terms.indptr[term]
-                whole, fine = values[place][first:], bins[place][first:]
-                _add_member(terms, member, is_first, whole, fine, tile[term][:count])
+            put_term_ids(terms, term, values, bins, first, tile[term][:count])
         for row in range(np.uint64(count)):
             found = ids[np.uint64(first) + row]
             for term in range(np.uint64(len(found))):

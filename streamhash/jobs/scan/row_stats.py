@@ -6,26 +6,34 @@ from dataclasses import replace
 import numpy as np
 
 from streamhash._support.checks import warn
-from streamhash.rows import Batch
+from streamhash._support.jit.compiler import Array
+from streamhash.rows import Batch, Targets
 from streamhash.sources.progress import RowStats, SourceProgress, names_of
 
 _LARGEST_LABEL = 31  # that is taken for one when it comes as an id
 
 
+def _are_unlabelled(targets: Targets) -> Array:
+    unlabelled = np.isnan(targets.labels)
+    if targets.label_set_sizes is not None:
+        unlabelled &= targets.label_set_sizes == 0
+    return np.asarray(unlabelled)
+
+
+def label_stats(targets: Targets) -> RowStats:
+    unlabelled = int(np.count_nonzero(_are_unlabelled(targets)))
+    return RowStats(unlabelled_rows=unlabelled, label_names=targets.names)
+
+
 def stats_of(batch: Batch, has_own_ids: bool) -> RowStats:
     """Count a batch's rows by what they lack. Only ids that a file has itself are looked at."""
     is_filled = batch.indptr[1:] > batch.indptr[:-1]
-    unlabelled = np.isnan(batch.labels)
-    if batch.targets.label_set_sizes is not None:
-        unlabelled &= batch.targets.label_set_sizes == 0
-    stats = RowStats(
-        empty_rows=len(batch) - int(np.count_nonzero(is_filled)),
-        unlabelled_rows=int(np.count_nonzero(unlabelled)),
-        label_names=batch.targets.names,
-    )
+    empty_rows = len(batch) - int(np.count_nonzero(is_filled))
+    stats = replace(label_stats(batch.targets), empty_rows=empty_rows)
     if not has_own_ids or not len(filled := np.flatnonzero(is_filled)):
         return stats
     firsts, lasts = batch.ids[batch.indptr[filled]], batch.ids[batch.indptr[filled + 1] - 1]
+    unlabelled = _are_unlabelled(batch.targets)
     return replace(
         stats,
         weight_like_rows=int(np.count_nonzero(unlabelled[filled] & (firsts <= _LARGEST_LABEL))),

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -32,7 +32,10 @@ from streamhash.sources.ranges import RangeReader
 from streamhash.sources.source import Source
 
 R = TypeVar("R")
-_Parse: TypeAlias = Callable[[Block, Dialect, BlockReport], Iterator[ParsedRows]]
+_Parse: TypeAlias = Callable[
+    [Block, Dialect, BlockReport], Iterator[tuple[Any, Array, RawRecords | None]]
+]
+"""It yields a block's batches, each with its rows' lines and records."""
 
 
 class Origin(NamedTuple):
@@ -79,7 +82,7 @@ class Scan(Generic[R]):
         self.gaps: list[int] | None = None  # if set, it gets the row after each skipped record
         self._rows_done, self._block_gaps = 0, 0
         self.stop = Stop()
-        self._sources, self._options = sources, options
+        self._sources, self.options = sources, options
         self._producer = TaskProducer(sources, options, source_progress, self.stop)
         if options.lanes:
             self.source_progress = [SourceProgress(source.name) for source in sources]
@@ -91,21 +94,24 @@ class Scan(Generic[R]):
 
     def run(
         self,
-        make_handler: Callable[[], Callable[[Batch], R]],
+        make_handler: Callable[[], Callable[[Any], R]],
         check_rows: RowCheck | None = None,
         on_block: Callable[[], None] | None = None,
         idle: Callable[[], None] | None = None,
+        make_own_parser: Callable[[], _Parse] | None = None,
     ) -> Generator[R]:
         """Yield, in input order or by lanes, what each worker's own handler makes of each batch.
 
         `on_block` is called whenever all that was yielded is just what `source_progress` counts.
+        The handlers get what `make_own_parser` gives, if a job has no use for the usual batches.
         """
-        options = self._options
+        options = self.options
+        new_parser = make_own_parser or partial(make_parser, options, check_rows)
         workers = [
             partial(
                 self._work,
                 RangeReader(options.block_sizes, self.stop),
-                make_parser(options, check_rows),
+                new_parser(),
                 make_handler(),
             )
             for _ in range(options.threads)
@@ -150,10 +156,9 @@ class Scan(Generic[R]):
             seconds = 0.0
             began = time.perf_counter()
             for batch, lines, raw in parse(block, dialect, report):
-                report.stats += stats_of(batch, self._options.reading.is_libsvm)
                 records = (
                     raw.detached()
-                    if raw and (self._options.keeps_records or self._options.keeps_cells)
+                    if raw and (self.options.keeps_records or self.options.keeps_cells)
                     else None
                 )
                 seconds += time.perf_counter() - began
@@ -197,9 +202,9 @@ class Scan(Generic[R]):
         ]
         if block.overlong:
             is_array = end.dialect.format == "json"
-            cause = overlong_cause(self._options.max_line_bytes, end.dialect.quotes, is_array)
+            cause = overlong_cause(self.options.max_line_bytes, end.dialect.quotes, is_array)
             raise ParseError(source.name, before.lines + 1, cause)
-        if bad and not self._options.skip_bad_lines:
+        if bad and not self.options.skip_bad_lines:
             raise ParseError(source.name, *bad[0])
         fingerprint = block.fingerprint
         progress = SourceProgress(
@@ -252,6 +257,7 @@ def _libsvm_rows(
 ) -> Iterator[ParsedRows]:
     lines = lines_of(block) if options.keeps_records else None
     for rows in parser.rows(block, report):
+        report.stats += stats_of(rows.batch, has_own_ids=True)
         yield rows._replace(raw=lines and lines.take(rows.lines))
 
 
@@ -270,4 +276,5 @@ def _other_rows(
         if not options.values:
             rows = rows._replace(batch=replace(rows.batch, values=None))
         report.rows += len(rows.batch)
+        report.stats += stats_of(rows.batch, has_own_ids=False)
         yield from rows.parts(options.batch_rows)
