@@ -87,7 +87,7 @@ def test_the_demo_on_a_given_file(example, pair):
 
 
 def test_the_duplicates_example(example):
-    assert "groups: [[7, 3000, 3001], [42, 3002]]\nnearest to half of row 100: [ 100" in example(
+    assert "groups: [[7, 3000, 3001], [42, 3002]]\nnearest to half of row 100: [100 " in example(
         "duplicates.py"
     )
 

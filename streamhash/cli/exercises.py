@@ -66,6 +66,7 @@ def _libsvm() -> None:
     schemes = [
         "fast",
         "sparse",
+        "direct",
         "weighted",
         "universal --dimension 2000",
         "permutation --dimension 2000",
@@ -128,11 +129,20 @@ def _choosing() -> None:
 def _one_pass() -> None:
     """Learn as from a large file, and predict single rows."""
     from streamhash import load_model
+    from streamhash.jobs.pipeline import job_options
     from streamhash.learn.inputs import InputOptions
     from streamhash.learn.policy import Policy
     from streamhash.learn.settings import checked_settings
     from streamhash.learn.train import run_training
 
+    for streamed_rows in (1, 1_000_000):
+        policy = Policy(streamed_rows=streamed_rows, tiled_rows=1)
+        for name in ("a.csv", "a.jsonl"):
+            job = job_options(ignore=["note", "tags"], totals=False)
+            run_training(name, checked_settings(policy=policy), InputOptions(job))
+    job = job_options(label="plan", ignore=["note", "tags"])
+    policy = Policy(streamed_rows=1, tiled_rows=1, many_rows=1)
+    run_training("a.csv", checked_settings(policy=policy), InputOptions(job))
     settings = checked_settings(policy=Policy(streamed_rows=1))
     for name in ("few.svm", "a.svm", "amounts.svm", "a.csv"):
         run_training(name, settings, InputOptions())[0].save("m")

@@ -20,13 +20,19 @@ from streamhash.hashing.hasher import differences
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, total_bytes
 from streamhash.jobs.queries import stored_view_of, view_in_memory, with_codes_of
-from streamhash.jobs.sampling import rows_of, sample_rows
+from streamhash.jobs.sampling import hashed_sample, sample_rows
 from streamhash.jobs.scan.parts import has_parts
-from streamhash.jobs.shuffling import ShuffledFiles
 from streamhash.jobs.spooling import as_paths, spooled_rows
 from streamhash.jobs.stores import hash_sources
-from streamhash.learn.data.rows import LabelledSample, StoredRows, StreamedRows, reserve_share
+from streamhash.jobs.tiles import suits_tiles
+from streamhash.learn.data.rows import (
+    LabelledSample,
+    ShuffledRows,
+    StoredRows,
+    StreamedRows,
+)
 from streamhash.learn.data.task import labelled_rows, read_labels, warn_of_unlabelled
+from streamhash.learn.data.tiled_files import TiledRows
 from streamhash.learn.fitting import stored_rows
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.model.model import Model
@@ -156,8 +162,8 @@ class FileInput:
         if blocks is None:  # a store has the plan, so take the sample from which that was made
             size = plan_sample_bytes(self.settings.memory)
             blocks, _ = sample_blocks(sources, scan.reading, size, scan.max_line_bytes)
-        batch = rows_of(blocks, scan, sources[0])
-        return view_in_memory(hasher, batch), len(batch) / blocks.share
+        view = hashed_sample(blocks, scan, sources[0], hasher)
+        return view, len(view) / blocks.share
 
     @cached_property
     def sample(self) -> LabelledSample:
@@ -171,20 +177,13 @@ class FileInput:
     def rows(self, settings: Settings) -> StreamedRows:
         """Return the rows as they are parsed. A kept store is filled too, but is not read."""
         job, sources, hasher, _, _ = self.coding
-        view, labels, count, _ = self.sample
-        scan = replace(job.scan, line_bytes=(total_bytes(sources) or 0) / count)
+        scan = replace(job.scan, line_bytes=(total_bytes(sources) or 0) / self.sample.total_rows)
         if self._storage:
             self._hashed(self._storage)
             scan = replace(scan, is_sample=True)  # as all has been told of the files
-        files = ShuffledFiles(
-            sources,
-            hasher,
-            replace(job, scan=scan),
-            seed=settings.seed,
-            memory=settings.memory,
-            reserve_share=reserve_share(count, view.code_count() / len(view), settings.memory),
-        )
-        return StreamedRows(files, view, labels, count, settings)
+        has_tiles = suits_tiles(scan.reading, hasher) and not self.sample.labels.multilabel
+        kind = TiledRows if has_tiles else ShuffledRows
+        return kind(sources, replace(job, scan=scan), self.sample, settings)
 
     def _hashed(self, storage: Storage) -> View:
         job, sources, hasher, _, _ = self.coding
@@ -192,8 +191,9 @@ class FileInput:
         is_guessed = scheme_of(hasher).is_sparse and "scheme" not in settings.hashing
         if storage is self._storage and is_guessed:
             note(
-                f"{storage.name} has the sparse scheme, which keeps only the bins that a row "
-                "fills; for the paper's k codes a row, pass --scheme fast or use `streamhash hash`"
+                f"{storage.name} has the {hasher.scheme} scheme, which keeps only the bins that a "
+                "row fills; for the paper's k codes a row, pass --scheme fast or use `streamhash "
+                "hash`"
             )
         release_free_memory()
         hashed = hash_sources(

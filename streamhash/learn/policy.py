@@ -23,6 +23,7 @@ class Policy:
     streamed_rows: int = 1_000_000
     held_store_bytes: int = 192 << 20  # of a temporary store, which stay in memory
     many_rows: int = 300_000  # from which each further feature of a row costs noticeable time
+    tiled_rows: int = 10_000  # from which a table takes its steps 16 rows at a time
     cheap_rows: int = 100_000  # on which full codes take but a few seconds
     enough_steps: int = 1_000_000  # rows times passes, after which passes or scales gain little
     long_row: int = 1000  # entries; such rows have small values, and want a larger C

@@ -15,7 +15,7 @@ from streamhash.features.planned.collections import ELEMENT_BREAK, list_elements
 from streamhash.features.planned.fields import Spelling, are_words, fields_of, values_as
 from streamhash.features.planned.planning import quantile_edges
 from streamhash.features.planned.rows import PlannedFeatures
-from streamhash.features.planned.terms import NO_BIN, Binner
+from streamhash.features.planned.terms import NO_BIN, BinTable
 from streamhash.features.tokens import IGNORED
 from streamhash.formats.cells import CellTable
 from streamhash.formats.plan import Column, Plan
@@ -254,7 +254,7 @@ def test_counts_get_the_bins_that_a_search_would_find(others):
     rng = np.random.default_rng(0)
     edges = tuple(np.unique(rng.integers(-4, 4200, 120) / 2).tolist())
     numbers = rng.choice([*range(2048), *[np.nan] * 99, *others * 3], 5000)
-    binner = Binner(fields_of([Column("x", "number", edges)]))
+    binner = BinTable.of(fields_of([Column("x", "number", edges)]))
     expected = np.where(np.isnan(numbers), NO_BIN, np.searchsorted(edges, numbers, "right"))
     assert binner.bins(numbers[None].view(np.uint64))[0].tolist() == expected.tolist()
 

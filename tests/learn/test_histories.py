@@ -8,6 +8,7 @@ import pytest
 
 import streamhash as sh
 from streamhash.learn.data.expansion import RowBlock
+from streamhash.learn.data.labels import Labels
 from streamhash.learn.settings import Params
 from streamhash.learn.solvers.aging import Aging
 from tests.helpers import DATA, train_by
@@ -135,7 +136,7 @@ def test_aged_rows_equal_their_plain_definition(seed):
     values = rng.choice([-1, 0.5], indptr[-1] + 16).astype(np.float32)
     block = RowBlock(indptr, rng.integers(columns, size=len(values)).astype(np.uint32), values)
     ages = rng.random(40).astype(np.float32)
-    aged = aging.applied(block, ages, columns, 0.25)
+    aged = aging.applied(block, Labels(40, *[np.empty(0)] * 3, None, ages=ages), columns, 0.25)
     for row, age in enumerate(ages):
         plain = slice(*indptr[row : row + 2])
         expected = list(zip(block.columns[plain], values[plain], strict=True))

@@ -244,8 +244,8 @@ def test_a_bad_line_has_its_true_number(form, tmp_path):
 
 
 def test_sorted_rows_that_cannot_be_mixed_go_through_a_store(tmp_path, stores):
-    table = pa.concat_tables([pa.Table.from_pylist(visits(20_000))] * 20).sort_by("label")
-    pq.write_table(table, path := tmp_path / "one group.parquet")
+    table = pa.concat_tables([pa.Table.from_pylist(visits(20_000))] * 50).sort_by("label")
+    pq.write_table(table, path := tmp_path / "one group.parquet", len(table))
     model = train(path, {"crosses": [("region", "size")]}, **GIVEN)
     assert model.score(visits(2000, seed=1)) > 0.88
     assert "it is sorted" in stores()[0]

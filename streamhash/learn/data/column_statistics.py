@@ -7,7 +7,7 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash._support.threads import parallel_map
 from streamhash.learn.data.columns import ColumnSet, empty_bitmap, mark
-from streamhash.learn.data.expansion import Expansion, Row, load_row, make_row
+from streamhash.learn.data.expansion import Expansion, Row, fetch_ahead, load_row, make_row
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.rows import StoredRows
 from streamhash.store.loaders import RowLoader
@@ -23,8 +23,9 @@ def _scan_columns(
     for address in addresses:
         columns = row.columns[: load_row(expansion, address, row, np.bool_(False))]
         if counting:
-            for column in columns:
-                found[column] += 1
+            for j in range(len(columns)):
+                fetch_ahead(found, columns, j, len(columns), 0)
+                found[columns[j]] += 1
         else:
             for column in columns:
                 mark(found, column)

@@ -31,6 +31,7 @@ from streamhash.store.view import View
 SPARE = 16
 """How many elements beyond a row's last its arrays must have, for whole vectors."""
 _ONE = np.uint64(1)
+_COLUMNS_AHEAD = 96
 _DROPPED = np.uint32(2**32 - 1)
 BLOCK_ENTRIES = 1 << 18
 _MOST_THREADS = 4  # that one solver can keep up with
@@ -111,6 +112,14 @@ def prefetch_row(expansion: Expansion, address: Word) -> None:
 
 
 @inline
+def fetch_ahead(table: Array, columns: Array, j: Word, count: int, shift: int) -> None:
+    """Start loading what a later column of a long row will need, at `table[column >> shift]`."""
+    if j + _COLUMNS_AHEAD < count:
+        later = np.uint64(columns[j + _COLUMNS_AHEAD]) >> np.uint64(shift)
+        prefetch(np.uint64(table.ctypes.data) + later * np.uint64(table.itemsize))
+
+
+@inline
 def _normalise(values: Array, count: int) -> None:
     squares = repeat(values, 0)
     for j in range(0, count, lanes_of(values)):
@@ -169,6 +178,7 @@ def _renumber(known: Array, row: Row, count: int) -> int:
     """
     all_found = _ONE
     for j in range(count):
+        fetch_ahead(known, row.columns, j, count, 5)
         number, found = look_up(known, row.columns[j])
         row.columns[j] = number | (found - _ONE)
         all_found &= found
@@ -202,6 +212,7 @@ def load_row(expansion: Expansion, address: Word, row: Row, with_values: Word) -
         count = _renumber(expansion.known, row, count)
     if with_values and len(expansion.scales):
         for j in range(count):
+            fetch_ahead(expansion.scales, row.columns, j, count, 0)
             row.values[j] *= expansion.scales[row.columns[j]]
         _normalise(row.values, count)
     return count
@@ -220,6 +231,8 @@ def dot(plain: Word, weights: Array, row: Row, count: int) -> float:
             fourth += weights[columns[4 * i + 3]]
     else:
         for i in range(count // 4):
+            for j in range(4 * i, 4 * i + 4):
+                fetch_ahead(weights, columns, j, count, 0)
             first += weights[columns[4 * i]] * values[4 * i]
             second += weights[columns[4 * i + 1]] * values[4 * i + 1]
             third += weights[columns[4 * i + 2]] * values[4 * i + 2]
@@ -273,8 +286,8 @@ class Expander:
         precision: DTypeLike = np.float32,
     ) -> None:
         self.expansion = expansion
-        self._entries = entries
-        self._threads = min(threads, _MOST_THREADS)
+        self.entries = entries
+        self.threads = min(threads, _MOST_THREADS)
         self._most_rows = entries // _MEAN_ENTRIES + 1
         self._make_buffer = partial(
             RowBlock.with_room, self._most_rows, entries + expansion.k, precision
@@ -282,7 +295,7 @@ class Expander:
 
     @cached_property
     def _buffers(self) -> list[RowBlock]:
-        return [self._make_buffer() for _ in range(_buffer_count(self._threads))]
+        return [self._make_buffer() for _ in range(_buffer_count(self.threads))]
 
     def _row_slices(self, addresses: Array) -> Iterator[slice]:
         """Yield slices of the rows that are each sure to fit one block."""
@@ -295,7 +308,7 @@ class Expander:
             ends = offsets(counts)
             start = 0
             while start < len(some):
-                fitting = int(ends.searchsorted(ends[start] + self._entries, "right"))
+                fitting = int(ends.searchsorted(ends[start] + self.entries, "right"))
                 stop = min(fitting, start + self._most_rows, len(some))
                 yield slice(first + start, first + stop)
                 start = stop
@@ -314,7 +327,7 @@ class Expander:
         """Yield the rows in order, as slices and their blocks. A block lasts until the next."""
         jobs = zip(self._row_slices(addresses), cycle(self._buffers))
         return map_ahead(
-            lambda job: self._filled(addresses, *job), jobs, self._threads, len(self._buffers) - 1
+            lambda job: self._filled(addresses, *job), jobs, self.threads, len(self._buffers) - 1
         )
 
 

@@ -1,15 +1,17 @@
 """The rows that a model learns from, in blocks: from a store, or as files are parsed."""
 
-from collections.abc import Callable, Generator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, parameters
-from streamhash._support.threads import one_ahead
+from streamhash._support.threads import map_ahead, one_ahead
 from streamhash.formats.delimited.parser import CutInQuotesError
 from streamhash.formats.labels import (
     against_others,
@@ -20,8 +22,10 @@ from streamhash.formats.labels import (
     truth_aliases,
     with_aliases,
 )
+from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.scan.row_stats import warn_of_featureless
-from streamhash.jobs.shuffling import CodedRows, ShuffledFiles
+from streamhash.jobs.shuffling import CodedRows, InterleavedFiles, ShuffledFiles
+from streamhash.jobs.tiles import LANES, suits_tiles, term_codes
 from streamhash.learn.data.columns import ColumnSet
 from streamhash.learn.data.expansion import (
     BLOCK_ENTRIES,
@@ -33,9 +37,11 @@ from streamhash.learn.data.expansion import (
 )
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.task import timeline_of, warn_of_unlabelled
+from streamhash.learn.data.tiles import TileBlock, tile_block
 from streamhash.learn.settings import Settings
 from streamhash.rows import Targets
 from streamhash.sources.progress import names_of, tell_of_lines, total_stats
+from streamhash.sources.source import Source
 from streamhash.store.loaders import RowLoader, RowLoaders, shuffled
 from streamhash.store.view import View
 
@@ -43,8 +49,9 @@ _RESERVE_SHARE, _RESERVE_ROWS, _RESERVE_ENTRIES = 1 / 16, 130_000, 6_000_000
 _THREADS_PER_HELPER = 3  # that expands rows ahead of the learner, while the others parse
 
 
-def reserve_share(rows: int, row_length: float, memory: int) -> float:
-    """Return the share of the rows to set aside, to be learned last."""
+def reserve_share(like: View, rows: int, memory: int) -> float:
+    """Return the share of so many rows to set aside, to be learned last."""
+    row_length = like.code_count() / len(like)
     affordable = min(_RESERVE_ENTRIES, memory // 64) / max(row_length, 1)
     return min(_RESERVE_SHARE, min(_RESERVE_ROWS, affordable) / rows)
 
@@ -63,6 +70,10 @@ class LabelledBlock(NamedTuple):
 
     features: RowBlock
     labels: Labels
+
+    @property
+    def columns(self) -> Array:
+        return self.features.columns[: self.features.indptr[-1]]
 
 
 class Rows(Protocol):
@@ -123,7 +134,7 @@ class StoredRows:
         return replace(self, wanted=wanted)
 
     def with_reserve(self, memory: int) -> "StoredRows":
-        share = reserve_share(self.count, self.row_length, memory)
+        share = reserve_share(self.view, self.count, memory)
         draws = parameters(self.seed, Stream.ROW_ORDER, self.count)
         return replace(self, wanted=draws >= share * 2**64, has_reserve=True)
 
@@ -132,20 +143,46 @@ class StoredRows:
         expander = Expander(self.expansion, block_entries(memory), threads)
         return replace(self, reader=(loader, expander))
 
-    def _blocks(self, wanted: Array, number: int) -> Generator[LabelledBlock]:
+    @cached_property
+    def term_codes(self) -> Array | None:
+        """The bytes of the terms' values, if the rows are learned as tiles."""
+        view, expansion = self.view, self.expansion
+        is_as_stored = (view.k, view.b) == (view.hasher.k, view.hasher.b)
+        if not is_as_stored or expansion.bins or len(expansion.scales) or self.labels.outputs > 1:
+            return None
+        if not (view.reading.plan and suits_tiles(view.reading, view.hasher)):
+            return None
+        return term_codes(view.reading.plan)
+
+    def _blocks(self, wanted: Array, number: int) -> Generator[LabelledBlock | TileBlock]:
         assert self.reader
         loader, expander = self.reader
+        codes = self.term_codes
         for rows, addresses in shuffled(loader, wanted, self.seed, number):
-            with closing(expander.blocks(addresses)) as blocks:
-                for part, block in blocks:
-                    yield LabelledBlock(block, self.labels.take(rows[part]))
+            if codes is None:
+                with closing(expander.blocks(addresses)) as blocks:
+                    for part, block in blocks:
+                        yield LabelledBlock(block, self.labels.take(rows[part]))
+            else:
+                yield from self._tile_blocks(rows, addresses, codes, expander)
 
-    def epoch(self, number: int) -> Generator[LabelledBlock]:
+    def _tile_blocks(
+        self, rows: Array, addresses: Array, codes: Array, expander: Expander
+    ) -> Generator[TileBlock]:
+        size = max(expander.entries // (len(codes) * LANES), 1) * LANES
+
+        def block(first: int) -> TileBlock:
+            part = slice(first, first + size)
+            return tile_block(self.expansion, addresses[part], self.labels.take(rows[part]), codes)
+
+        return map_ahead(block, range(0, len(rows), size), expander.threads, expander.threads)
+
+    def epoch(self, number: int) -> Generator[LabelledBlock | TileBlock]:
         if self.wanted is None:
             return self._blocks(np.ones(self.count, np.bool_), number)
         return self._blocks(self.wanted, number)
 
-    def reserve(self) -> Generator[LabelledBlock]:
+    def reserve(self) -> Generator[LabelledBlock | TileBlock]:
         if self.has_reserve and self.wanted is not None and not self.wanted.all():
             yield from self._blocks(~self.wanted, 0)
 
@@ -219,58 +256,53 @@ class LabelReader:
         return self.known
 
 
-class StreamedRows:
-    """The rows of some files, which are first known by a sample and an estimate of their `count`.
+class StreamedRows(ABC):
+    """The rows of some files, which are first known by a sample and an estimate of their number.
 
     `epoch` leaves out a fair share of the rows, which `reserve` gives afterwards.
     """
 
     def __init__(
-        self, files: ShuffledFiles, sample: View, labels: Labels, count: int, settings: Settings
+        self, files: InterleavedFiles[Any], sample: LabelledSample, settings: Settings
     ) -> None:
         self.files = files
-        self.view = sample
-        self.count = count
-        self.expansion = make_expansion(sample.hasher, sample.k, sample.b, None)
-        self.row_length = sample.code_count() / len(sample)
+        self.view = view = sample.view
+        self.count = sample.total_rows
+        self.expansion = make_expansion(view.hasher, view.k, view.b, None)
+        self.row_length = view.code_count() / len(view)
         self.id_range: tuple[int, int] | None = None
         self.on_bytes: Callable[[int], object] = lambda count: None
         self._positive = settings.positive
-        self._timeline = timeline_of(sample, settings)
-        skips = files.options.scan.skip_bad_lines or not sample.reading.is_libsvm
-        self._label_reader = LabelReader(labels, skips)
-        helpers = max(settings.threads // _THREADS_PER_HELPER, 1)
-        self._expander = Expander(self.expansion, block_entries(settings.memory), helpers)
-        self._shuffles_ahead = settings.threads > _THREADS_PER_HELPER
+        self._timeline = timeline_of(view, settings)
+        skips = files.options.scan.skip_bad_lines or not view.reading.is_libsvm
+        self._label_reader = LabelReader(sample.labels, skips)
 
     @property
     def labels(self) -> Labels:
         return self._label_reader.known
 
-    def _blocks(self, rows: CodedRows) -> Generator[LabelledBlock]:
+    def _labelled(self, targets: Targets) -> tuple[Array | slice, Labels]:
+        """Return the rows to learn from, and their labels."""
         if self._positive:
-            rows = rows._replace(targets=against_others(rows.targets, self._positive))
-        rows = rows.take(self._label_reader.labelled(rows.targets))
-        labels = self._label_reader.read(rows.targets)
-        if self._timeline and rows.targets.times is not None:
-            labels = replace(labels, ages=self._timeline.ages(rows.targets.times))
-        with closing(self._expander.blocks(rows.addresses)) as blocks:
-            for part, block in blocks:
-                yield LabelledBlock(block, labels.take(np.arange(part.start, part.stop)))
+            targets = against_others(targets, self._positive)
+        rows = self._label_reader.labelled(targets)
+        targets = targets.take(rows)
+        labels = self._label_reader.read(targets)
+        if self._timeline and targets.times is not None:
+            labels = replace(labels, ages=self._timeline.ages(targets.times))
+        return rows, labels
 
-    def epoch(self, number: int) -> Generator[LabelledBlock]:
+    @abstractmethod
+    def _pass(self, number: int) -> Generator[Any]: ...
+
+    @abstractmethod
+    def reserve(self) -> Generator[Any]: ...
+
+    def epoch(self, number: int) -> Generator[Any]:
         try:
-            with (
-                closing(self.files.steps(number, self.on_bytes)) as steps,
-                closing(one_ahead(steps) if self._shuffles_ahead else steps) as ready,
-            ):
-                for rows in ready:
-                    yield from self._blocks(rows)
+            yield from self._pass(number)
         except CutInQuotesError:
             raise StoreNeededError("quoted line breaks hide where its records begin") from None
-
-    def reserve(self) -> Generator[LabelledBlock]:
-        return self._blocks(self.files.reserve)
 
     def finish(self) -> None:
         """Take the true count from the passes, and warn of what they have left out."""
@@ -283,3 +315,44 @@ class StreamedRows:
         warn_of_unlabelled(names_of(progress), unlabelled)
         self.count = sum(each.rows for each in progress) - unlabelled
         self.id_range = stats.id_range
+
+
+class ShuffledRows(StreamedRows):
+    """Streamed rows of any length."""
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        options: JobOptions,
+        sample: LabelledSample,
+        settings: Settings,
+    ) -> None:
+        self._files = ShuffledFiles(
+            sources,
+            sample.view.hasher,
+            options,
+            seed=settings.seed,
+            memory=settings.memory,
+            reserve_share=reserve_share(sample.view, sample.total_rows, settings.memory),
+        )
+        super().__init__(self._files, sample, settings)
+        helpers = max(settings.threads // _THREADS_PER_HELPER, 1)
+        self._expander = Expander(self.expansion, block_entries(settings.memory), helpers)
+        self._shuffles_ahead = settings.threads > _THREADS_PER_HELPER
+
+    def _blocks(self, rows: CodedRows) -> Generator[LabelledBlock]:
+        labelled, labels = self._labelled(rows.targets)
+        with closing(self._expander.blocks(rows.addresses[labelled])) as blocks:
+            for part, block in blocks:
+                yield LabelledBlock(block, labels.take(np.arange(part.start, part.stop)))
+
+    def _pass(self, number: int) -> Generator[LabelledBlock]:
+        with (
+            closing(self._files.steps(number, self.on_bytes)) as steps,
+            closing(one_ahead(steps) if self._shuffles_ahead else steps) as ready,
+        ):
+            for rows in ready:
+                yield from self._blocks(rows)
+
+    def reserve(self) -> Generator[LabelledBlock]:
+        return self._blocks(self._files.reserve)

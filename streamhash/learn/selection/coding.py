@@ -21,7 +21,6 @@ from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.packing import MAX_B
 from streamhash.hashing.schemes import SCHEMES, scheme_of
 from streamhash.jobs.pipeline import JobOptions
-from streamhash.jobs.queries import view_in_memory
 from streamhash.learn.data.copies import are_copies_common
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.splits import split_of
@@ -56,22 +55,27 @@ from streamhash.sources.source import Source
 _BINS_PER_FEATURE, _MOST_BINS = 256, 65_536  # a row then loses one feature in 500 to another
 
 
-def _binned_hasher(
-    given: Mapping[str, Any], batch: Batch, is_large: bool, has_many_ids: bool = False
-) -> MinHasher:
-    """Return the hasher for binned features. Each of them counts, so few may share a bin."""
+def _binned_hasher(given: Mapping[str, Any], table: TableSample, has_tiles: bool) -> MinHasher:
+    """Return the hasher for binned features, each of which counts."""
     if given.get("interactions") or given.get("dimension"):
         raise UsageError("binned features take neither interactions nor a dimension; see --cross")
-    hasher = MinHasher(**{"scheme": "sparse", "k": 1, **given})
-    if "k" in given or not scheme_of(hasher).is_sparse:
-        return MinHasher(**{"scheme": "sparse", **given})
-    wanted = _BINS_PER_FEATURE * max(len(batch.ids) / max(len(batch), 1), 16)
-    if is_large:
+    given = {"scheme": "direct" if has_tiles else "sparse", **given}
+    scheme = scheme_of(MinHasher(**{"k": 1, **given}))
+    if "k" in given or not scheme.is_sparse:
+        return MinHasher(**given)
+    wanted = _BINS_PER_FEATURE * max(table.row_length, 16)
+    if table.is_large:
         wanted /= 4  # which keeps the bins in the nearest cache
     k = min(2 ** math.ceil(math.log2(wanted)), _MOST_BINS, MAX_COLUMNS >> given.get("b", 0))
-    if is_large and has_many_ids:
+    if table.is_large and table.plan.has_many_ids:
         given = {"b": min((MAX_COLUMNS // k).bit_length() - 1, MAX_B), **given}
-    return MinHasher(**{**given, "scheme": "sparse", "k": k})
+    return MinHasher(**{**given, "k": k})
+
+
+def _trial_hasher(hasher: MinHasher, table: TableSample) -> MinHasher:
+    if scheme_of(hasher).is_sparse:
+        return hasher
+    return _binned_hasher({}, table, has_tiles=False)
 
 
 def _with_whole_rows(
@@ -186,19 +190,18 @@ def choose_features(
         return replace(plan, features="plain"), hasher
     if settings.standardize:
         raise UsageError("binned features have no values to standardise; see --features plain")
-    batch = table.batch(plan)
-    hasher = _binned_hasher(settings.hashing, batch, table.is_large, plan.has_many_ids)
-    if len(batch) < LEAST_ROWS:
+    hasher = _binned_hasher(settings.hashing, table, table.suits_tiles)
+    if len(table) < LEAST_ROWS:
         return plan, hasher
-    trial_hasher = hasher
-    if not scheme_of(hasher).is_sparse:
-        trial_hasher = _binned_hasher({}, batch, is_large=False)
-    view = replace(view_in_memory(trial_hasher, batch), reading=reading)
+    view = table.view(plan, _trial_hasher(hasher, table))
     try:
         settings = trial_settings(view, settings)
         labels = read_labels(view, settings)
     except ModelError:  # there is nothing to choose by, and the job will say why if it matters
         return plan, hasher
+    if labels.outputs > 1 and table.suits_tiles and not table.is_large:  # tiles gain them nothing
+        hasher = _binned_hasher(settings.hashing, table, has_tiles=False)
+        view = table.view(plan, _trial_hasher(hasher, table))
     keep_bins = set(map(column_key, given.get("columns", ())))
     columns = without_idle_features(table, labels, keep_bins, settings.threads)
     if split_of(labels).is_history:
@@ -206,11 +209,11 @@ def choose_features(
     if columns != plan.columns:
         table.plan = plan = replace(plan, columns=columns)
         table.fields = fields_of(plan.used)
-        view = table.view(plan, trial_hasher)
+        view = table.view(plan, view.hasher)
     groups = leaks_and_groups(table.fields, table.values, table.bins, labels)
     if labels.outputs <= settings.policy.shortlisted_outputs:  # or else trials cost too much
         note_stricter_scores(view, labels, settings, groups)
-        may_cross = len(table.fields) > 1 and len(batch) >= settings.policy.least_cross_rows
+        may_cross = len(table.fields) > 1 and len(table) >= settings.policy.least_cross_rows
         if may_cross and "crosses" not in given:
             plan = with_crosses(table, view, labels, settings, trials)
         amounts = len(reading.numeric) - sum(not column.has_bins for column in columns)

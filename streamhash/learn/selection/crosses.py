@@ -13,6 +13,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from streamhash._support.jit import Array, inline, kernel
+from streamhash._support.jit.simd import (
+    add_floats,
+    aligned_zeros,
+    load,
+    repeat,
+    store,
+    total,
+    unzip,
+)
 from streamhash._support.mixing import GOLDEN, Stream, mix_array, parameters
 from streamhash._support.threads import parallel_map
 from streamhash.features.planned.fields import Field
@@ -118,16 +127,27 @@ def _find_cells(codes: _Codes, members: Array, cells: Array) -> int:
 
 @inline
 def _add_up(cells: Array, moments: Array, sums: Array) -> None:
-    for row in range(len(cells)):
-        cell = np.uint64(cells[row])
-        row_moments = moments[row]
-        added = (
-            sums[cell, 0] + row_moments[0],
-            sums[cell, 1] + row_moments[1],
-            sums[cell, 2] + row_moments[2],
-            sums[cell, 3] + row_moments[3],
-        )
-        sums[cell, 0], sums[cell, 1], sums[cell, 2], sums[cell, 3] = added
+    """Add each row's four moments to its cell's. A complex128 stands for four float32."""
+    by_row, by_cell = moments.view(np.complex128), sums.view(np.complex128)
+    for row in range(np.uint64(len(cells))):
+        add_floats(by_cell, cells[row], by_row, row)
+
+
+@inline
+def _gain_and_variance(sums: Array, cells: int) -> tuple[float, float]:
+    """Sum over so many cells, 16 at a time, and make their sums 0 again."""
+    gain = variance = zeros = repeat(sums, 0)
+    for first in range(0, 4 * cells, 64):
+        evens, odds = unzip(load(sums, first), load(sums, first + 16))
+        later_evens, later_odds = unzip(load(sums, first + 32), load(sums, first + 48))
+        totals, fourths = unzip(evens, later_evens)
+        squares, curvatures = unzip(odds, later_odds)
+        shares = repeat(sums, 1) / (curvatures + PRIOR)
+        gain = gain + (totals * totals - squares) * shares
+        variance = variance + (squares * squares - fourths) * shares * shares
+        for part in range(first, first + 64, 16):
+            store(sums, part, zeros)
+    return total(gain), 2 * total(variance)
 
 
 @kernel
@@ -137,21 +157,15 @@ def _gains(
     """Add each term's gain, and the variance that it would have by chance, to (terms, 2) `results`.
 
     `terms` is (terms, 3) members, and `moments` is (outputs, rows, 4). `cells` has room for the
-    rows, and `sums` is (cells, 4) zeros, before and afterwards.
+    rows, and `sums` has four zeros for each cell, before and afterwards.
     """
     for term in range(len(terms)):
         size = _find_cells(codes, terms[term], cells)
         for output in range(len(moments)):
             _add_up(cells, moments[output], sums)
-            gain = variance = np.float32(0)
-            for cell in range(size):
-                total, squares = sums[cell, _SUM], sums[cell, _SQUARES]
-                share = np.float32(1) / (sums[cell, _CURVATURE] + np.float32(PRIOR))
-                gain += (total * total - squares) * share
-                variance += (squares * squares - sums[cell, _FOURTHS]) * share * share
-            sums[:size] = 0
+            gain, variance = _gain_and_variance(sums, size)
             results[term, 0] += gain
-            results[term, 1] += 2 * variance
+            results[term, 1] += variance
 
 
 class CrossRanking:
@@ -223,7 +237,7 @@ class CrossRanking:
         def score(part: Array) -> None:
             cells = np.empty(rows, np.uint32)
             scored = np.zeros((len(part), 2))
-            sums = np.zeros((_MOST_CELLS, 4), np.float32)
+            sums = aligned_zeros(4 * _MOST_CELLS, np.float32)
             _gains(self._codes, members[part], moments, cells, sums, scored)
             results[part] = scored
 

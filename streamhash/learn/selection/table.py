@@ -14,13 +14,16 @@ from streamhash.features.sample import Sample
 from streamhash.features.table import Faults
 from streamhash.formats.plan import Plan
 from streamhash.formats.reading import Reading, feature_columns
+from streamhash.hashing.encoder import scheme_tables
 from streamhash.hashing.hasher import MinHasher
+from streamhash.hashing.schemes import direct
 from streamhash.jobs.queries import view_in_memory
+from streamhash.jobs.tiles import suits_tiles, term_codes
 from streamhash.learn.data.copies import originals_of
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, Targets
-from streamhash.store.view import View
+from streamhash.store.view import View, memory_view
 
 
 class TableSample:
@@ -38,6 +41,9 @@ class TableSample:
         places = sample.places(feature_columns(reading))
         self.fields = features.fields
         self.is_large = sample.total_rows > settings.policy.many_rows  # so that features cost time
+        self.suits_tiles = self.plan.has_fixed_terms and (
+            sample.total_rows >= settings.policy.tiled_rows
+        )
         most = max(settings.policy.table_sample_entries // max(len(features.terms), 1), 1000)
         cells = sample.cells
         if len(sample) > most and not is_whole:
@@ -64,6 +70,15 @@ class TableSample:
             self.values, self.bins = self.values.take(rows, axis=1), self.bins.take(rows, axis=1)
         self._collections = features.collections(cells, places)
 
+    def __len__(self) -> int:
+        return len(self.targets.labels)
+
+    @property
+    def row_length(self) -> float:
+        """The mean number of a row's features."""
+        listed = sum(len(rows.ids) for rows in self._collections)
+        return len(PlannedFeatures(self.plan).terms) + listed / max(len(self), 1)
+
     def batch(self, plan: Plan) -> Batch:
         return Batch.of(
             PlannedFeatures(plan).joined(self.values, self.bins, self._collections), self.targets
@@ -83,5 +98,12 @@ class TableSample:
         return float(np.mean(originals != np.arange(labels.rows)))
 
     def view(self, plan: Plan, hasher: MinHasher) -> View:
-        view = view_in_memory(hasher, self.batch(plan))
-        return replace(view, reading=replace(self.reading, plan=plan))
+        """Return the rows' codes for trials, which do not need a row's entries in order."""
+        reading = replace(self.reading, plan=plan)
+        if not suits_tiles(reading, hasher):
+            return replace(view_in_memory(hasher, self.batch(plan)), reading=reading)
+        ids = PlannedFeatures(plan).term_table.ids(self.values, self.bins)
+        tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, 0)
+        entries = direct.unordered_entries(ids, term_codes(plan), tables, hasher.b)
+        view = memory_view(hasher, entries, np.diff(entries.indptr), self.targets)
+        return replace(view, reading=reading)

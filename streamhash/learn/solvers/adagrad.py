@@ -14,7 +14,7 @@ from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.intrinsics import count_bits, prefetch, trailing_zeros
 from streamhash._support.jit.simd import first_lanes, load, repeat, square_root, store, total
 from streamhash.learn.data.expansion import RowBlock
-from streamhash.learn.settings import LOGISTIC, SQUARED, SQUARED_HINGE
+from streamhash.learn.settings import EPSILON_INSENSITIVE, HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
 
 VECTOR_WIDTH = 16
 _AHEAD = 64  # entries
@@ -76,18 +76,40 @@ def _score_many(state: State, columns: Array, values: Array) -> None:
 
 
 @inline
-def _implicit_step(loss: int, margin: float, cost: float, sensitivity: float) -> float:
+def margin_of(state: State, target: Word, score: Word) -> tuple[float, float]:
+    """Return the direction of a row's step and its margin, which is infinite if it needs none."""
+    if state.loss >= SQUARED:
+        # To a hinge's step, an error is a margin that falls short of 1.
+        error = target - score
+        sign = math.copysign(1.0, error)
+        margin, enough = 1 - (abs(error) - state.no_step_margin), 1.0
+    else:
+        sign = np.float64(target)
+        margin, enough = np.float64(target * score), state.no_step_margin
+    return sign, margin if margin < enough else math.inf
+
+
+@inline
+def slope_and_curvature(loss: int, margin: float) -> tuple[float, float]:
+    """Return how fast the loss falls at a margin, and the most that it bends beyond that."""
+    if loss in (SQUARED_HINGE, SQUARED):
+        return 2 * (1 - margin), 2.0
+    if loss != LOGISTIC:
+        return 1.0, 1 / (1 - margin)  # a hinge, as if its whole bend were spread over the way to it
+    wrong = 1 / (1 + math.exp(margin))
+    return wrong, wrong * (1 - wrong) if margin > 0 else 0.25
+
+
+@inline
+def implicit_step(loss: int, margin: float, cost: float, sensitivity: float) -> float:
     """Return the size of a step that equals the loss's slope where that step lands.
 
     A step of size 1 raises the margin by `sensitivity`.
     """
-    if loss in (SQUARED_HINGE, SQUARED):
-        return 2 * cost * (1 - margin) / (1 + 2 * cost * sensitivity)
-    if loss != LOGISTIC:
+    if loss in (HINGE, EPSILON_INSENSITIVE):
         return min(cost, (1 - margin) / sensitivity)
-    wrong = 1 / (1 + math.exp(margin))
-    curvature = wrong * (1 - wrong) if margin > 0 else 0.25  # the most that lies ahead
-    return cost * wrong / (1 + cost * sensitivity * curvature)
+    slope, curvature = slope_and_curvature(loss, margin)
+    return cost * slope / (1 + cost * sensitivity * curvature)
 
 
 @inline
@@ -131,24 +153,15 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
         else:
             _score_many(state, columns, values)
         for output in range(state.outputs):
-            if state.loss >= SQUARED:
-                # To a hinge's step, an error is a margin that falls short of 1.
-                error = targets[row, output] - state.scores[output]
-                sign = math.copysign(1.0, error)
-                margin = 1 - (abs(error) - state.no_step_margin)
-                if margin >= 1:
-                    continue
-            else:
-                sign = targets[row, output]
-                margin = sign * state.scores[output]
-                if margin >= state.no_step_margin:
-                    continue
+            sign, margin = margin_of(state, targets[row, output], state.scores[output])
+            if margin == math.inf:
+                continue
             weights, squares = state.table[output:], state.table[state.outputs + output :]
             bias_rate = state.bias / (math.sqrt(squares[last]) * state.damping + penalty)
             sensitivity = bias_rate + _find_moves(state, squares, columns, values, penalty)
             cost = row_cost * state.costs[output, np.int64(sign > 0)]
-            errors += cost * _implicit_step(state.loss, margin, 1.0, 0.0) ** 2
-            step = np.float32(sign * _implicit_step(state.loss, margin, cost, sensitivity))
+            errors += cost * slope_and_curvature(state.loss, margin)[0] ** 2
+            step = np.float32(sign * implicit_step(state.loss, margin, cost, sensitivity))
             for j in range(len(columns)):
                 index, gradient = stride * columns[j], step * values[j]
                 weights[index] += step * state.moves[j]

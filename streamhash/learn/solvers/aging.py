@@ -6,12 +6,15 @@ of it of late. New rows have the age 0, so the copy's weight is added to the id'
 the entries with negative values, as a history's plan marks them.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from streamhash._support.jit import Array, kernel
 from streamhash.learn.data.expansion import RowBlock
+from streamhash.learn.data.labels import Labels
+from streamhash.learn.data.tiles import TileBlock
 from streamhash.learn.settings import Params
 
 _RECENT_VALUE = 3.0  # of a copy at the age 0, as a multiple of its feature's
@@ -63,17 +66,48 @@ class Aging(NamedTuple):
         shares = np.exp2(-fine / _FINE / _LEVEL_HALF_LIFE)
         return np.asarray(np.average(weights[fine] + weights[coarse], 0, shares))
 
-    def applied(self, block: RowBlock, ages: Array, columns: int, period_value: float) -> RowBlock:
-        if not self.is_on:
-            return block
-        entries = self.tables * int(block.indptr[len(ages)]) + 2 * len(ages)
-        aged = RowBlock.with_room(len(ages), entries)
+    def _factors(self, ages: Array) -> Array:
+        """Return what multiplies the values of each row's copies."""
         factors = np.zeros(len(ages), np.float32)
         if half_life := self.params.half_life:
             factors[:] = _RECENT_VALUE * np.exp2(np.minimum(self.now - ages, 0) / half_life)
+        return np.asarray(factors * (factors > _FADED))
+
+    def applied(
+        self, block: RowBlock, labels: Labels, columns: int, period_value: float
+    ) -> RowBlock:
+        ages = labels.ages
+        if ages is None or not self.is_on:
+            return block
+        entries = self.tables * int(block.indptr[len(ages)]) + 2 * len(ages)
+        aged = RowBlock.with_room(len(ages), entries)
         first_period = self.tables * columns if self.params.has_periods else -1
-        _age(block, ages, factors, columns, first_period, period_value, aged)
+        _age(block, ages, self._factors(ages), columns, first_period, period_value, aged)
         return aged
+
+    def applied_to_tiles(self, block: TileBlock, columns: int, period_value: float) -> TileBlock:
+        """Do as `applied` does, with further lines for the periods and then for the copies."""
+        ages = block.labels.ages
+        if ages is None or not self.is_on:
+            return block
+        lines, values = [block.tiles], [block.values]
+        if self.params.has_periods:
+            fine = np.minimum(block.in_lanes(ages) * _FINE, _FINE - 1).astype(np.uint32)
+            periods = np.stack([fine, _FINE + fine * _COARSE // _FINE], axis=1)
+            lines.append(periods + np.uint32(self.tables * columns))
+            values.append(np.full(2, period_value, np.float32))
+        is_copied = (block.values < 0) & (self.params.half_life > 0)
+        lines.append(block.tiles[:, is_copied] + np.uint32(columns))
+        values.append(block.values[is_copied])
+        tiles = np.concatenate(lines, axis=1)
+        return replace(
+            block,
+            tiles=tiles,
+            values=np.concatenate(values),
+            is_scattered=np.resize(block.is_scattered, tiles.shape[1]),
+            faded_terms=int(np.count_nonzero(is_copied)),
+            factors=block.in_lanes(self._factors(ages)),
+        )
 
 
 @kernel
@@ -97,7 +131,7 @@ def _age(
             aged.columns[filled] = block.columns[j]
             aged.values[filled] = block.values[j]
             filled += 1
-        if factors[row] > _FADED:
+        if factors[row]:
             for j in range(start, stop):
                 if block.values[j] < 0:  # which marks an id
                     aged.columns[filled] = block.columns[j] + columns

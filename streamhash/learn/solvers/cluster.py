@@ -17,8 +17,7 @@ from streamhash._support.dask_tasks import (
     tasks_on,
 )
 from streamhash._support.jit import Array
-from streamhash.hashing.encoder import Codes
-from streamhash.hashing.entries import Entries
+from streamhash.hashing.encoder import Codes, joined_codes
 from streamhash.learn.data.column_statistics import ColumnStatistics, scan_rows
 from streamhash.learn.solvers.problem import (
     STREAM_BYTES,
@@ -27,7 +26,7 @@ from streamhash.learn.solvers.problem import (
     make_plan,
     shared_bytes,
 )
-from streamhash.rows import offsets, spans
+from streamhash.rows import spans
 from streamhash.store.loaders import RowLoader, RowLoaders
 from streamhash.store.view import View
 
@@ -139,8 +138,4 @@ def packed_by_workers(client: Any, view: View) -> Codes:
     """Return `view.packed()`, with workers reading the many chunks that hold the rows."""
     with tasks_on(client) as tasks:
         parts = view.parts(-(-len(view) // task_slots(client)))
-        found = list(in_order([tasks.submit(part.packed) for part in parts]))
-    if not view.is_sparse:
-        return np.concatenate(found)
-    lengths = np.concatenate([np.diff(each.indptr) for each in found])
-    return Entries(offsets(lengths), np.concatenate([each.entries for each in found]))
+        return joined_codes(list(in_order([tasks.submit(part.packed) for part in parts])))

@@ -15,6 +15,7 @@ from streamhash._support.progress import progress_bar
 from streamhash.learn.data.columns import ColumnSet, Slots, empty_bitmap
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.rows import LabelledBlock, Rows, StoreNeededError, StreamedRows
+from streamhash.learn.data.tiles import TileBlock
 from streamhash.learn.passes import Errors, LearnerGroup
 from streamhash.learn.solvers import adagrad
 from streamhash.learn.solvers.learner import OnlineLearner
@@ -85,9 +86,9 @@ class _GrowingLearners(LearnerGroup[OnlineLearner]):
         second.outputs = range(1, 2)
         self.learners = [first, second]
 
-    def prepare(self, block: LabelledBlock) -> None:
+    def prepare(self, block: LabelledBlock | TileBlock) -> None:
         """Add outputs for new classes, and put slots in the place of the columns."""
-        (indptr, columns, _), labels = block
+        labels = block.labels
         if labels.outputs > self.learners[-1].outputs.stop:
             if self.are_rivals:  # the race is off, and the usual settings stand
                 del self.learners[1:]
@@ -96,7 +97,7 @@ class _GrowingLearners(LearnerGroup[OnlineLearner]):
                 self._part_two_classes()
         if self._slots is None:
             return
-        self._slots.renumber(columns[: indptr[-1]])
+        self._slots.renumber(block.columns)
         settings = self._problem.settings
         tables = len(self.learners) if self.are_rivals else self._problem.aging.tables
         if labels.outputs > settings.policy.streamed_outputs:

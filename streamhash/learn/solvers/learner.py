@@ -8,8 +8,9 @@ from streamhash._support.jit import Array
 from streamhash._support.jit.simd import aligned_zeros
 from streamhash.learn.data.expansion import SPARE
 from streamhash.learn.data.rows import LabelledBlock, Rows
+from streamhash.learn.data.tiles import TileBlock
 from streamhash.learn.settings import LOSSES, Params
-from streamhash.learn.solvers import adagrad
+from streamhash.learn.solvers import adagrad, tiles
 from streamhash.learn.solvers.aging import PERIOD_VALUE
 from streamhash.learn.solvers.problem import Problem
 
@@ -152,20 +153,31 @@ class OnlineLearner:
             self._add_start(1)
         self.passes += 1
 
-    def learn(self, block: LabelledBlock) -> float:
-        features, labels = block
+    def learn(self, block: LabelledBlock | TileBlock) -> float:
+        labels = block.labels
         state, outputs = self._state, self.outputs
         if self._class_weight:  # which may follow the counts so far
             state.costs[:] = labels.costs(self._class_weight)[outputs.start : outputs.stop]
         if labels.ages is not None:
-            features = self._aging.applied(features, labels.ages, self._width, self._period_value)
             # Steps get smaller, so that the last rows hardly move the level.
             state = state._replace(damping=state.damping * self.passes)
         targets = labels.target_matrix(outputs)
         penalty = self.passes * self._per_pass
+        if isinstance(block, TileBlock) and len(outputs) == 1:
+            return self._learn_tiles(block, state, targets[:, 0], penalty)
+        features = self._aging.applied(block.features, labels, self._width, self._period_value)
         return adagrad.learn(state, features, targets, labels.weights_of(slice(None)), penalty)
 
-    def scores(self, block: LabelledBlock) -> Array:
+    def _learn_tiles(
+        self, block: TileBlock, state: adagrad.State, targets: Array, penalty: float
+    ) -> float:
+        weights = block.labels.weights
+        costs = block.in_lanes(1 if weights is None else weights)
+        block = self._aging.applied_to_tiles(block, self._width, self._period_value)
+        lanes = tiles.Lanes.of(block)
+        return tiles.learn(state, lanes, block.tiles, block.in_lanes(targets), costs, penalty)
+
+    def scores(self, block: LabelledBlock | TileBlock) -> Array:
         scores = np.empty((block.labels.rows, len(self.outputs)), np.float32)
         adagrad.score(self._state, block.features, scores)
         return scores

@@ -13,6 +13,7 @@ from streamhash._support.progress import progress_bar
 from streamhash._support.threads import Stop, parallel_map
 from streamhash.learn.data.expansion import RowBlock, expander_bytes, scores_of
 from streamhash.learn.data.rows import LabelledBlock
+from streamhash.learn.data.tiles import TileBlock
 from streamhash.learn.passes import LearnerGroup
 from streamhash.learn.settings import Params
 from streamhash.learn.solvers.adagrad import VECTOR_WIDTH
@@ -128,7 +129,13 @@ class OnlineFitter:
 
     def __init__(self, fold: Fold) -> None:
         self._fold = fold
-        self._blocks = fold.expanded and _sample_blocks(fold, fold.expanded())
+        self._blocks: Sequence[LabelledBlock | TileBlock] = ()
+        rows, memory = fold.problem.rows, fold.problem.settings.memory
+        if fold.expanded and rows.term_codes is None:
+            self._blocks = _sample_blocks(fold, fold.expanded())
+        elif fold.expanded:
+            training = rows.only(fold.training).read_by(rows.loaders.factory(None)(), memory)
+            self._blocks = list(training.epoch(1))
 
     def fits(
         self, path: Sequence[Params], outputs: range, loader: RowLoader, stop: Stop

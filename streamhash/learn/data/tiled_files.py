@@ -1,0 +1,206 @@
+"""A table's rows as tiles, which are mixed in a pool of bounded size as they are parsed."""
+
+import math
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from itertools import starmap
+
+import numpy as np
+
+from streamhash._support.jit import Array, kernel
+from streamhash._support.jit.compiler import Word, inline
+from streamhash._support.jit.intrinsics import multiply_high, prefetch
+from streamhash._support.jit.simd import aligned_zeros, interleave, load, store
+from streamhash._support.mixing import GOLDEN, Stream, mix, parameters, random_order
+from streamhash.features.planned.rows import PlannedFeatures
+from streamhash.jobs.pipeline import JobOptions
+from streamhash.jobs.shuffling import TiledFiles
+from streamhash.jobs.tiles import LANES, Tiles, term_codes
+from streamhash.learn.data.expansion import RowBlock
+from streamhash.learn.data.labels import Labels
+from streamhash.learn.data.rows import LabelledBlock, LabelledSample, StreamedRows, reserve_share
+from streamhash.learn.data.tiles import TileBlock, unit_values
+from streamhash.learn.settings import Settings
+from streamhash.sources.source import Source
+
+_POOL_ROWS, _POOL_BYTES = 200_000, 64 << 20
+_BLOCK_ENTRIES = 1 << 19
+# The lines of floats that go with each tile. A lane without a row to learn has a negative weight.
+_MEMBER, _WEIGHT, _AGE = range(3)
+_SQUARE = LANES * LANES
+
+
+@inline
+def _transpose(square: Array) -> None:
+    """Transpose the first 16 lines by interleaving them four times. The next 16 are spare."""
+    source, target = 0, _SQUARE
+    for _ in range(4):
+        for line in range(LANES // 2):
+            upper = load(square, source + line * LANES)
+            lower = load(square, source + (line + LANES // 2) * LANES)
+            first, second = interleave(upper, lower)
+            store(square, target + 2 * line * LANES, first)
+            store(square, target + (2 * line + 1) * LANES, second)
+        source, target = target, source
+
+
+@kernel
+def _take_mixed(pool: Array, slots: Array, square: Array, tiles: Array) -> None:
+    """Make 16 tiles of each 16 in the pool's `slots`, so that each has one row of every one.
+
+    Neighbours often share an id, and one step for them all would teach far less than 16 do.
+    """
+    lines = pool.shape[1]
+    address = np.uint64(pool.ctypes.data)
+    for first in range(0, len(slots), LANES):
+        later = min(first + LANES, len(slots) - LANES)
+        for line in range(lines):
+            for member in range(LANES):
+                prefetch(address + np.uint64(4 * LANES * (slots[later + member] * lines + line)))
+                own = load(pool, (slots[first + member] * lines + line) * LANES)
+                store(square, member * LANES, own)
+            _transpose(square)
+            for member in range(LANES):
+                mixed = load(square, member * LANES)
+                store(tiles, ((first + member) * lines + line) * LANES, mixed)
+
+
+def _empty_tiles(count: int, lines: int) -> Array:
+    return aligned_zeros(count * lines * LANES, np.uint32).reshape(count, lines, LANES)
+
+
+class TilePool:
+    """Holds tiles with their lines of floats. When it is full, a block of them leaves at random."""
+
+    def __init__(self, size: int, terms: int, seed: int) -> None:
+        block_size = min(_BLOCK_ENTRIES // (terms * LANES), size // 8)
+        self._block_size = max(block_size // LANES, 1) * LANES
+        size = max(size, self._block_size)
+        # A further slot has no rows, and pads the last block.
+        self._tiles = _empty_tiles(size + 1, terms)
+        self._lines = _empty_tiles(size + 1, _AGE + 1)
+        self._lines.view(np.float32)[size, _WEIGHT] = -1
+        self._mixed = _empty_tiles(self._block_size, terms)
+        self._slots = np.arange(size)  # the filled ones first
+        self._count = 0
+        self._seed = seed
+
+    def _take(self, count: int) -> tuple[Array, Array]:
+        """Take out some tiles at random. They last until the next are taken."""
+        self._seed += 1
+        _move_to_end(self._slots[: self._count], count, np.uint64(self._seed % 2**64))
+        self._count -= count
+        slots = np.full(math.ceil(count / LANES) * LANES, len(self._slots))
+        slots[:count] = self._slots[self._count :][:count]
+        tiles, lines = self._mixed[: len(slots)], _empty_tiles(len(slots), _AGE + 1)
+        square = aligned_zeros(2 * _SQUARE, np.uint32)
+        _take_mixed(self._tiles, slots, square, tiles)
+        _take_mixed(self._lines, slots, square, lines)
+        return tiles, lines.view(np.float32)
+
+    def put(self, tiles: Array, lines: Array) -> Generator[tuple[Array, Array]]:
+        """Put some tiles in, and yield the blocks that must leave for them."""
+        while len(tiles):
+            if self._count == len(self._slots):
+                yield self._take(self._block_size)
+            free = self._slots[self._count :][: len(tiles)]
+            self._tiles[free] = tiles[: len(free)]
+            self._lines[free] = lines[: len(free)].view(np.uint32)
+            self._count += len(free)
+            tiles, lines = tiles[len(free) :], lines[len(free) :]
+
+    def rest(self) -> Generator[tuple[Array, Array]]:
+        while self._count:
+            yield self._take(min(self._block_size, self._count))
+
+
+@kernel
+def _move_to_end(slots: Array, count: int, seed: Word) -> None:
+    """Move so many of the slots, at random, to the end."""
+    for last in range(len(slots) - 1, len(slots) - 1 - count, -1):
+        other = multiply_high(mix(mix(seed) + np.uint64(last) * GOLDEN), np.uint64(last + 1))
+        slots[last], slots[other] = slots[other], slots[last]
+
+
+class TiledRows(StreamedRows):
+    """The rows of files that suit tiles."""
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        options: JobOptions,
+        sample: LabelledSample,
+        settings: Settings,
+    ) -> None:
+        view = sample.view
+        super().__init__(TiledFiles(sources, view.hasher, options), sample, settings)
+        assert view.reading.plan
+        self._values = unit_values(term_codes(view.reading.plan))
+        self._is_scattered = PlannedFeatures(view.reading.plan).has_many_ids
+        self._reserve_share = reserve_share(view, self.count, settings.memory)
+        self._reserve: list[tuple[Array, Array]] = []  # (rows, terms) and (floats, rows)
+        self._seed = settings.seed
+        pool_bytes = min(_POOL_BYTES, settings.memory // 8)
+        self._pool_size = min(_POOL_ROWS, pool_bytes // (4 * len(self._values))) // LANES
+
+    def _floats_of(self, batch: Tiles) -> Array:
+        """Return the (floats, lanes) members, weights and ages of a batch."""
+        rows, labels = self._labelled(batch.targets)
+        floats = np.zeros((_AGE + 1, len(batch.columns) * LANES), np.float32)
+        floats[_WEIGHT] = -1
+        own = floats[:, : len(batch)]
+        own[_MEMBER, rows] = labels.members
+        own[_WEIGHT, rows] = 1 if labels.weights is None else labels.weights
+        if self._timeline:
+            own[_AGE, rows] = labels.ages
+        return floats
+
+    def _labels_of(self, floats: Array) -> Labels:
+        members, weights, ages = floats
+        if not self.labels.is_regression:
+            members = members.astype(np.int32)
+        labels = replace(self.labels, rows=len(members), members=members, weights=None)
+        if self.view.reading.weight_column:
+            labels = replace(labels, weights=weights.astype(np.float64))
+        if self._timeline:
+            labels = replace(labels, ages=ages)
+        return labels
+
+    def _block(self, tiles: Array, lines: Array) -> TileBlock:
+        floats = lines.swapaxes(0, 1).reshape(_AGE + 1, -1)
+        lanes = np.flatnonzero(floats[_WEIGHT] >= 0)
+        labels = self._labels_of(floats.take(lanes, axis=1))
+        return TileBlock(tiles, lanes, labels, self._values, self._is_scattered)
+
+    def _pass(self, number: int) -> Generator[TileBlock]:
+        pool = TilePool(self._pool_size, len(self._values), self._seed ^ number << 32)
+        self._reserve = []
+        with closing(self.files.batches(self.on_bytes)) as batches:
+            for index, batch in enumerate(batches):
+                floats = self._floats_of(batch)
+                draws = parameters(self._seed ^ index, Stream.ROW_ORDER, len(batch))
+                lanes = np.flatnonzero(draws < np.uint64(self._reserve_share * 2**64))
+                lanes = lanes[floats[_WEIGHT, lanes] >= 0]
+                columns = batch.columns[lanes // LANES, :, lanes % LANES]
+                self._reserve.append((columns, floats[:, lanes]))
+                floats[_WEIGHT, lanes] = -1
+                lines = floats.reshape(len(floats), -1, LANES).swapaxes(0, 1)
+                yield from starmap(self._block, pool.put(batch.columns, lines))
+        yield from starmap(self._block, pool.rest())
+
+    def reserve(self) -> Generator[LabelledBlock]:
+        if len(self._reserve) > 1:
+            columns, floats = zip(*self._reserve, strict=True)
+            self._reserve = [(np.concatenate(columns), np.concatenate(floats, axis=1))]
+        terms = len(self._values)
+        step = max(_BLOCK_ENTRIES // terms, 1)
+        for all_columns, all_floats in self._reserve:
+            order = random_order(self._seed, len(all_columns))
+            for first in range(0, len(order), step):
+                rows = order[first : first + step]
+                block = RowBlock.with_room(len(rows), len(rows) * terms)
+                block.indptr[:] = np.arange(len(rows) + 1) * terms
+                block.columns[: len(rows) * terms] = all_columns[rows].ravel()
+                block.values[: len(rows) * terms] = np.tile(self._values, len(rows))
+                yield LabelledBlock(block, self._labels_of(all_floats[:, rows]))
