@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
+from functools import cache
 from itertools import chain
 from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
@@ -182,3 +183,14 @@ def parallel_map(
 def identity(value: T) -> T:
     """Return `value`. With `partial` it makes a callable that, unlike a closure, can be pickled."""
     return value
+
+
+def once(make: Callable[[], T]) -> Callable[[], T]:
+    """Return a function that gives what `make` does, which only the first of any threads calls."""
+    lock, made = threading.Lock(), cache(make)
+
+    def get() -> T:
+        with lock:
+            return made()
+
+    return get

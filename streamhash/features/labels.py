@@ -9,6 +9,7 @@ import numpy as np
 from streamhash._support.checks import note, warn
 from streamhash.features.planned.collections import ELEMENT_BREAK
 from streamhash.features.planned.fields import Spelling, are_words, values_as
+from streamhash.features.planned.kinds import spread
 from streamhash.features.ranks import exact_ranks
 from streamhash.features.sample import Sample, SampledBlocks
 from streamhash.features.values import MISSING, NUMBER, OTHER, distinct_texts, read_numbers
@@ -20,6 +21,7 @@ from streamhash.rows import Targets
 from streamhash.sources.progress import MOST_ODD_CELLS
 
 _FEW_CLASSES, _ROWS_PER_CLASS = 20, 10
+_NUMBERS_READ = 5000
 _SCATTER = 5  # class ids fill at least one in so many of the numbers in their range
 
 
@@ -132,10 +134,21 @@ def _warn_of_respelt_labels(texts: list[str]) -> None:
         )
 
 
+def _telling_labels(cells: CellTable, decimal: str) -> CellTable:
+    """Leave out most of the plain numbers if they are too varied to be classes."""
+    numbers, kinds = (each[:, 0] for each in read_numbers(cells, np.zeros(1, int), decimal))
+    if len(np.unique(numbers)) <= max(len(numbers) // _ROWS_PER_CLASS, _NUMBERS_READ):
+        return cells
+    is_read = kinds != NUMBER
+    is_read[spread(len(numbers), _NUMBERS_READ)] = True
+    return cells.take(np.flatnonzero(is_read))
+
+
 def with_label_form(reading: Reading, sample: Sample, task: str | None) -> Reading:
     """Return the reading with the way in which the sample's labels are written."""
     place = sample.places([str(reading.label)])[0]
-    texts = distinct_texts(sample.cells.column(place))[0]
+    cells = _telling_labels(sample.cells.only(place), sample.decimal)
+    texts = distinct_texts(cells.column(0))[0]
     if (
         "?" in texts
         and not reading.named_labels
@@ -161,7 +174,7 @@ def with_label_form(reading: Reading, sample: Sample, task: str | None) -> Readi
         return replace(reading, label_form="amount")
     if task is None and 4 * len(lists) > len(texts) > 2 and sample.decimal != ",":
         note(f"a label like {lists[0][:60]!r} is one class; --task multilabel makes it several")
-    return _with_names(reading, texts, len(sample))
+    return _with_names(reading, texts, len(cells.starts))
 
 
 def with_text_labels(reading: Reading, sampled: SampledBlocks) -> Reading:

@@ -53,6 +53,8 @@ SECTIONS = {
         models.small,
         clicks.clicks,
         clicks.formats,
+        clicks.stages,
+        clicks.small_shards,
         clicks.serial,
         clicks.halves,
         models.serving,

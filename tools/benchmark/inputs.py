@@ -79,16 +79,18 @@ def click_log(bench: Bench, rows: int = 10_000_000, seed: int = 0) -> Path:
 
 
 def sharded_clicks(folder: Path) -> dict[str, Path]:
-    """The training rows of a click log as 16 shards, in three forms."""
+    """The training rows of a click log in four forms: quoted, and as 16 shards."""
     import pyarrow as pa
     from pyarrow import csv, parquet
 
     forms = {name: folder / name for name in ("Parquet", "Hive", "gzip")}
-    if forms["gzip"].exists():
+    forms["quoted"] = folder / "quoted.csv"
+    if forms["quoted"].exists():
         return forms
     texts = {f"C{number}": pa.string() for number in range(1, 27)}
     options = csv.ConvertOptions(column_types=texts, strings_can_be_null=True)
     table = csv.read_csv(folder / "clicks.train.csv", convert_options=options)
+    csv.write_csv(table, forms["quoted"])
     header, *lines = lines_of(folder / "clicks.train.csv")
     size = -(-len(table) // _SHARDS)
     for number in range(_SHARDS):

@@ -1,6 +1,7 @@
 """From a table's cells to the features that its plan gives them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -51,7 +52,6 @@ class PlannedFeatures:
         is_collection = np.array([each.kind in ("text", "list") for each in self._columns], bool)
         self._single, self._several = np.flatnonzero(~is_collection), np.flatnonzero(is_collection)
         self.field_reader = FieldReader([self._columns[i] for i in self._single])
-        self.bin_table = BinTable.of(self.fields)
         self.term_table = TermTable.of(self.terms, self.fields)
         self.term_values = np.ones(len(self.terms))
         for number, term in enumerate(self.terms):
@@ -59,6 +59,10 @@ class PlannedFeatures:
                 self.term_values[number] = -1
         if plan.row_value:
             self.term_values[-1] = plan.row_value
+
+    @cached_property
+    def bin_table(self) -> BinTable:
+        return BinTable.of(self.fields)
 
     @property
     def has_many_ids(self) -> Array:

@@ -182,16 +182,12 @@ class TermTable(NamedTuple):
             column_ids([fields[place].key for place, _ in members]) + bins * GOLDEN,
         )
 
-    def ids(self, values: Array, bins: Array) -> Array:
-        """Return the (rows, terms) ids."""
-        ids = np.empty((values.shape[1], len(self.indptr) - 1), np.uint64)
-        _term_ids(
-            self,
-            values,
-            bins,
-            np.empty((ids.shape[1], min(len(ids), _TERM_ROWS) or 1), np.uint64),
-            ids,
-        )
+    def ids(self, values: Array, bins: Array, rows: slice = slice(None)) -> Array:
+        """Return the (rows, terms) ids of all the rows, or of a run of them."""
+        start, stop, _ = rows.indices(values.shape[1])
+        ids = np.empty((stop - start, len(self.indptr) - 1), np.uint64)
+        tile = np.empty((ids.shape[1], min(len(ids), _TERM_ROWS) or 1), np.uint64)
+        _term_ids(self, values, bins, start, tile, ids)
         return ids
 
 
@@ -221,12 +217,14 @@ def put_term_ids(
 
 
 @kernel
-def _term_ids(terms: TermTable, values: Array, bins: Array, tile: Array, ids: Array) -> None:
-    """Fill in the (rows, terms) ids. They are made a term at a time in the (terms, rows) `tile`."""
+def _term_ids(
+    terms: TermTable, values: Array, bins: Array, start: int, tile: Array, ids: Array
+) -> None:
+    """Fill in the (rows, terms) ids from `start` on, a term at a time in a (terms, rows) `tile`."""
     for first in range(0, len(ids), tile.shape[1]):
         count = min(tile.shape[1], len(ids) - first)
         for term in range(len(tile)):
-            put_term_ids(terms, term, values, bins, first, tile[term][:count])
+            put_term_ids(terms, term, values, bins, start + first, tile[term][:count])
         for row in range(np.uint64(count)):
             found = ids[np.uint64(first) + row]
             for term in range(np.uint64(len(found))):

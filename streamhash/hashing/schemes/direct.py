@@ -103,18 +103,12 @@ def value_codes(values: Array) -> Array:
 
 
 @kernel
-def _put_entries(ids: Array, codes: Array, tables: Tables, b: Word, entries: Array) -> None:
+def put_unordered(ids: Array, codes: Array, tables: Tables, b: Word, entries: Array) -> None:
+    """Hash (rows, terms) ids whose values have these `codes`, and leave out the sorting."""
     for row in range(len(ids)):
         row_ids, row_entries = ids[row], entries[row]
         for term in range(np.uint64(len(codes))):
             row_entries[term] = (columns_of(row_ids[term], tables, b) << VALUE_BITS) | codes[term]
-
-
-def unordered_entries(ids: Array, codes: Array, tables: Tables, b: int) -> Entries:
-    """Hash (rows, terms) ids whose values have these `codes`, and leave out the sorting."""
-    entries = np.empty(ids.shape, np.uint32)
-    _put_entries(ids, codes, tables, np.uint64(b), entries)
-    return Entries(np.arange(len(ids) + 1) * len(codes), entries.reshape(-1))
 
 
 def _check_settings(settings: HasherSettings) -> str | None:

@@ -69,44 +69,36 @@ def unit_values(codes: Array) -> Array:
 
 @kernel
 def _put_tiles(
-    expansion: Expansion, addresses: Array, codes: Array, next_lines: Array, tiles: Array
+    expansion: Expansion, addresses: Array, codes: Array, columns: Array, tiles: Array
 ) -> None:
-    """Put stored rows into tiles whose lines have the ascending value `codes`.
+    """Put stored rows into tiles, with their columns' ranks among the expansion's known ones.
 
-    A row's entries are in any order, so each goes to the next line that has its value.
-    `next_lines` is room for that of each of the 256 values.
+    A row's entries are in any order, so they are grouped by their value, of which there are the
+    few distinct `codes`. `columns` is room for k of them and one more. The bounds on columns and
+    ranks matter only to a forged store.
     """
-    last_line = np.uint64(len(codes) - 1)
+    last_column = np.uint32((expansion.k << expansion.b) - 1)
+    last_rank = np.uint64(expansion.width - 1)
     for row in range(len(addresses)):
         prefetch_row(expansion, addresses[min(row + _AHEAD, len(addresses) - 1)])
+        count = min(entry_count(addresses[row]), expansion.k)
+        entries = array_at(place_of(addresses[row]), count, np.uint32)
+        filled = np.uint64(0)
+        for code in codes:
+            for entry in entries:  # one that has another value is overwritten
+                columns[filled] = entry >> VALUE_BITS
+                filled += np.uint64(np.uint8(entry) == code)
         tile, lane = tiles[row // LANES], np.uint64(row % LANES)
-        entries = array_at(place_of(addresses[row]), entry_count(addresses[row]), np.uint32)
-        if codes[0] == codes[-1]:
-            for line in range(np.uint64(min(len(entries), len(codes)))):
-                tile[line, lane] = entries[line] >> VALUE_BITS
-            continue
-        for line in range(len(codes) - 1, -1, -1):
-            next_lines[codes[line]] = line
-        for entry in entries:  # the bounds matter only to a forged store
-            tile[min(next_lines[np.uint8(entry)], last_line), lane] = entry >> VALUE_BITS
-            next_lines[np.uint8(entry)] += 1
-
-
-@kernel
-def _renumber(expansion: Expansion, columns: Array) -> None:
-    """Replace columns by their ranks among the known ones, which training rows' all are."""
-    last_column, last_rank = np.uint32(expansion.k << expansion.b) - 1, expansion.width - 1
-    for i in range(len(columns)):
-        rank, _ = look_up(expansion.known, min(columns[i], last_column))
-        columns[i] = min(np.int64(rank), last_rank)
-        keep_scalar()
+        for line in range(np.uint64(len(tile))):
+            rank, _ = look_up(expansion.known, min(columns[line], last_column))
+            tile[line, lane] = min(rank, last_rank)
+            keep_scalar()
 
 
 def tile_block(expansion: Expansion, addresses: Array, labels: Labels, codes: Array) -> TileBlock:
     """Return some stored rows as tiles. `codes` are the bytes of their terms' values."""
     codes = np.sort(codes)
     tiles = np.zeros((math.ceil(len(addresses) / LANES), len(codes), LANES), np.uint32)
-    _put_tiles(expansion, addresses, codes, np.zeros(256, np.uint64), tiles)
-    _renumber(expansion, tiles.reshape(-1))
+    _put_tiles(expansion, addresses, np.unique(codes), np.zeros(expansion.k + 1, np.uint32), tiles)
     is_scattered = np.full(len(codes), expansion.width > _CACHED_COLUMNS)
     return TileBlock(tiles, np.arange(len(addresses)), labels, unit_values(codes), is_scattered)

@@ -4,7 +4,6 @@
 sample in memory.
 """
 
-import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
@@ -16,8 +15,7 @@ import numpy as np
 
 from streamhash._support.dask_tasks import in_order, tasks_on
 from streamhash._support.jit import Array
-from streamhash._support.threads import Stop, map_ahead, parallel_map
-from streamhash.learn.data.expansion import RowBlock
+from streamhash._support.threads import Stop, map_ahead, once, parallel_map
 from streamhash.learn.data.splits import split_of
 from streamhash.learn.fitting import with_scales
 from streamhash.learn.settings import Params
@@ -87,8 +85,8 @@ class CrossValidation:
         self._row_bytes = row_bytes
         self._stop = Stop()
         self._prepared: dict[tuple[int, str, str], tuple[StoredProblem, FoldFitter]] = {}
-        self._unscaled: list[tuple[Array, RowBlock]] = []
-        self._expanding = threading.Lock()
+        # Without scales, all the folds can share the same expanded rows.
+        self._unscaled = once(partial(problem.rows.expanded, np.ones(len(folds), np.bool_)))
 
     def scores(
         self,
@@ -110,13 +108,6 @@ class CrossValidation:
             for result in results:
                 yield from result
 
-    def _unscaled_blocks(self) -> list[tuple[Array, RowBlock]]:
-        """Return all the rows expanded without scales, which all the folds can share."""
-        with self._expanding:
-            if not self._unscaled:
-                self._unscaled = self._problem.rows.expanded(np.ones(len(self._folds), np.bool_))
-        return self._unscaled
-
     def _fold(self, task: _Task) -> Fold:
         params = task.path[0]
         training = self._split.training_rows(self._folds, task.fold)
@@ -126,7 +117,7 @@ class CrossValidation:
         if not self._is_sample:
             return fold
         if params.scale == "none":
-            return fold._replace(expanded=self._unscaled_blocks)
+            return fold._replace(expanded=self._unscaled)
         return fold._replace(expanded=partial(problem.rows.expanded, training))
 
     def _prepare(self, task: _Task) -> None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamhash._support.threads import parallel_map
 from streamhash.features.labels import read_targets
 from streamhash.features.planned.fields import Spelling
 from streamhash.features.planned.kinds import distinct_counts
@@ -15,6 +16,7 @@ from streamhash.features.table import Faults
 from streamhash.formats.plan import Plan
 from streamhash.formats.reading import Reading, feature_columns
 from streamhash.hashing.encoder import scheme_tables
+from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.hashing.schemes import direct
 from streamhash.jobs.queries import view_in_memory
@@ -24,6 +26,8 @@ from streamhash.learn.data.labels import Labels
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch, Targets
 from streamhash.store.view import View, memory_view
+
+_PART_ROWS = 2048  # whose ids stay in the cache
 
 
 class TableSample:
@@ -35,6 +39,7 @@ class TableSample:
         """Unless it `is_whole`, it keeps only as many rows as trials can afford."""
         assert reading.plan
         self.reading = reading
+        self._threads = settings.threads
         self.plan = reading.plan
         self.total_rows = sample.total_rows
         features = PlannedFeatures(self.plan)
@@ -102,8 +107,16 @@ class TableSample:
         reading = replace(self.reading, plan=plan)
         if not suits_tiles(reading, hasher):
             return replace(view_in_memory(hasher, self.batch(plan)), reading=reading)
-        ids = PlannedFeatures(plan).term_table.ids(self.values, self.bins)
+        terms, codes = PlannedFeatures(plan).term_table, term_codes(plan)
         tables = scheme_tables(hasher.scheme, hasher.k, hasher.seed, 0)
-        entries = direct.unordered_entries(ids, term_codes(plan), tables, hasher.b)
+        by_row = np.empty((len(self), len(codes)), np.uint32)
+
+        def hash_part(first: int) -> None:
+            part = slice(first, first + _PART_ROWS)
+            ids = terms.ids(self.values, self.bins, part)
+            direct.put_unordered(ids, codes, tables, np.uint64(hasher.b), by_row[part])
+
+        parallel_map(hash_part, range(0, len(self), _PART_ROWS), self._threads)
+        entries = Entries(np.arange(len(self) + 1) * len(codes), by_row.reshape(-1))
         view = memory_view(hasher, entries, np.diff(entries.indptr), self.targets)
         return replace(view, reading=reading)

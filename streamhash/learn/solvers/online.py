@@ -130,11 +130,12 @@ class OnlineFitter:
     def __init__(self, fold: Fold) -> None:
         self._fold = fold
         self._blocks: Sequence[LabelledBlock | TileBlock] = ()
-        rows, memory = fold.problem.rows, fold.problem.settings.memory
+        rows, settings = fold.problem.rows, fold.problem.settings
         if fold.expanded and rows.term_codes is None:
             self._blocks = _sample_blocks(fold, fold.expanded())
         elif fold.expanded:
-            training = rows.only(fold.training).read_by(rows.loaders.factory(None)(), memory)
+            loader = rows.loaders.factory(None)()
+            training = rows.only(fold.training).read_by(loader, settings.memory, settings.threads)
             self._blocks = list(training.epoch(1))
 
     def fits(
