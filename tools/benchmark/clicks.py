@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from streamhash.formats.text import lines_of
 from tools.benchmark.harness import THREADS, Bench, Contender, Result, clock
-from tools.benchmark.inputs import click_log, sharded_clicks
+from tools.benchmark.inputs import click_log, lines_of, sharded_clicks
 from tools.benchmark.processes import command, ours, peer
 
 _MANY_CORES = 16

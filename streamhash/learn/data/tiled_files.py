@@ -66,6 +66,14 @@ def _take_mixed(pool: Array, slots: Array, square: Array, tiles: Array) -> None:
                 store(tiles, ((first + member) * lines + line) * LANES, mixed)
 
 
+@kernel
+def _put(tiles: Array, slots: Array, pool: Array) -> None:
+    size = pool.shape[1] * LANES
+    for number in range(len(slots)):
+        for first in range(0, size, LANES):
+            store(pool, slots[number] * size + first, load(tiles, number * size + first))
+
+
 def _empty_tiles(count: int, lines: int) -> Array:
     return aligned_zeros(count * lines * LANES, np.uint32).reshape(count, lines, LANES)
 
@@ -105,7 +113,7 @@ class TilePool:
             if self._count == len(self._slots):
                 yield self._take(self._block_size)
             free = self._slots[self._count :][: len(tiles)]
-            self._tiles[free] = tiles[: len(free)]
+            _put(tiles, free, self._tiles)
             self._lines[free] = lines[: len(free)].view(np.uint32)
             self._count += len(free)
             tiles, lines = tiles[len(free) :], lines[len(free) :]
@@ -173,14 +181,21 @@ class TiledRows(StreamedRows):
         labels = self._labels_of(floats.take(lanes, axis=1))
         return TileBlock(tiles, lanes, labels, self._values, self._is_scattered)
 
+    def _reserved_rows(self, index: int, rows: int) -> Array:
+        """Pick one row at random from each of many equal runs of the batch with this index."""
+        run = round(1 / self._reserve_share)
+        starts = np.arange(0, rows, run)
+        draws = parameters(self._seed ^ index, Stream.ROW_ORDER, len(starts)) % np.uint64(run)
+        picked = starts + draws.astype(np.int64)
+        return picked[picked < rows]
+
     def _pass(self, number: int) -> Generator[TileBlock]:
         pool = TilePool(self._pool_size, len(self._values), self._seed ^ number << 32)
         self._reserve = []
         with closing(self.files.batches(self.on_bytes)) as batches:
             for index, batch in enumerate(batches):
                 floats = self._floats_of(batch)
-                draws = parameters(self._seed ^ index, Stream.ROW_ORDER, len(batch))
-                lanes = np.flatnonzero(draws < np.uint64(self._reserve_share * 2**64))
+                lanes = self._reserved_rows(index, len(batch))
                 lanes = lanes[floats[_WEIGHT, lanes] >= 0]
                 columns = batch.columns[lanes // LANES, :, lanes % LANES]
                 self._reserve.append((columns, floats[:, lanes]))
