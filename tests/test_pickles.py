@@ -4,6 +4,7 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import streamhash as sh
@@ -145,3 +146,16 @@ def test_a_store_and_other_pickles_of_that_release(monkeypatch):
     for stored in (data, "store.zarr"):
         scores = sh.load_model("table.npz").decision_function(stored)
         assert np.allclose(scores[:5], THIRD_EXPECTED["table"])
+
+
+def test_what_the_release_that_brought_format_4_wrote(monkeypatch):
+    monkeypatch.chdir(folder := DATA / "pickles4")
+    expected = json.loads((folder / "expected.json").read_text())
+    pickled, data, tuning, classifier = pickle.loads((folder / "all.pickle").read_bytes())
+    for model in (pickled, sh.load_model("model.npz")):
+        assert np.allclose(model.decision_function(expected["rows"]), expected["scores"])
+        assert np.array_equal(model.decision_function(data), model.decision_function("store.zarr"))
+    assert (tuning.best, tuning.split) == (tuning.trials[0], "random")
+    scores = classifier.decision_function(pd.DataFrame(expected["rows"]))
+    assert np.allclose(scores, expected["classifier"])
+    assert classifier.get_params()["group"] is None

@@ -326,8 +326,8 @@ def hashing(options: Options, default_scheme: str) -> None:
     add(
         "features",
         "--scheme NAME",
-        "How rows become codes: fast, sparse, weighted, universal, permutation, or auto to "
-        f"choose from a sample. The default is {default_scheme}.",
+        "How rows become codes: fast, sparse, direct, weighted, universal, permutation, or auto "
+        f"to choose from a sample. The default is {default_scheme}.",
     )
     add(
         "features",

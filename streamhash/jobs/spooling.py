@@ -66,7 +66,9 @@ def as_paths(data: Any, has_labels: bool) -> tuple[Any, list[Any] | None]:
         and (not data or isinstance(first, Dataset))
     ):
         return data, list(data)
-    return data, list(data) if are_paths(data, "texts" if has_labels else "paths") else None
+    if are_paths(data, "texts" if has_labels else "paths"):
+        return data, list(data)
+    return data, None
 
 
 def _as_record(row: Any, text_column: str, number: int) -> Mapping[Any, Any]:
@@ -242,9 +244,9 @@ def spooled_records(
     if is_frame(data):
         path = folder / "data.arrow"
         tables = arrow_tables(data, Request(tuple(wanted)) if wanted else None)
-        return (
-            path if _write_stream(with_index(tables, data) if is_copied else tables, path) else None
-        )
+        if is_copied:
+            tables = with_index(tables, data)
+        return path if _write_stream(tables, path) else None
     if hasattr(data, "to_pylist"):  # an Arrow array
         data = data.to_pylist()
     if not isinstance(data, Iterable) or isinstance(data, Mapping | bytes):

@@ -31,7 +31,9 @@ def _hasher(settings: dict[str, Any]) -> str:
 
 def _reading_lines(reading: Reading) -> dict[str, str]:
     roles = {name: getattr(reading, name) for name in ("label", "id", *ROLE_OPTIONS)}
-    crosses = [" & ".join(cross) for cross in (reading.plan.crosses if reading.plan else ())]
+    crosses = []
+    if reading.plan:
+        crosses = [" & ".join(cross) for cross in reading.plan.crosses]
     return {
         "reading": str(reading),
         "roles": printable(_listed(roles)),

@@ -148,7 +148,8 @@ class StoredRows:
         """The bytes of the terms' values, if the rows are learned as tiles."""
         view, expansion = self.view, self.expansion
         is_as_stored = (view.k, view.b) == (view.hasher.k, view.hasher.b)
-        if not is_as_stored or expansion.bins or len(expansion.scales) or self.labels.outputs > 1:
+        is_only_ranked = len(expansion.known) and not (expansion.bins or len(expansion.scales))
+        if not (is_as_stored and is_only_ranked and self.labels.outputs == 1):
             return None
         if not (view.reading.plan and suits_tiles(view.reading, view.hasher)):
             return None

@@ -261,7 +261,8 @@ def _is_judged_on_reserve(sample: LabelledSample, search: Search, choice: Choice
 
     A reserve is random and may have copies of other rows, and scales are learned from all of them.
     """
-    labels, policy, plan = sample.labels, search.policy, sample.view.reading.plan
+    labels, policy = sample.labels, search.policy
+    plan = sample.view.reading.plan
     is_large = not sample.is_whole or sample.total_rows >= 2 * policy.sample_rows.least
     has_few_outputs = labels.outputs <= policy.raced_outputs and not labels.multilabel
     is_plain = is_incremental(choice.solver) and choice.scale == "none"
