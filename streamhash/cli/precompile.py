@@ -8,11 +8,14 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
 from streamhash._support.jit import Compilations
 from streamhash._support.signals import if_terminated
+from streamhash.formats.plan import Column, Plan
+from streamhash.formats.reading import Reading
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.queries import view_in_memory
@@ -22,12 +25,21 @@ from streamhash.store.dataset import Dataset
 from streamhash.store.view import memory_view
 
 
+def _learn_tiles(entries: Entries) -> None:
+    reading = Reading(format="csv", categorical=("a",), plan=Plan((Column("a", "category"),)))
+    hasher = MinHasher(4, scheme="direct")
+    view = memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0)))
+    train(Dataset(replace(view, reading=reading)), solver="online", threads=1)
+    view_in_memory(hasher, [[1]])
+
+
 def _compile_later_stages() -> None:
     """Put kernels in the cache by using them, those that more jobs need first."""
     entries = Entries(np.arange(3), np.array([1 << 8, 2 << 8], np.uint32))
     hasher = MinHasher(4, scheme="sparse")
     data = Dataset(memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0))))
     train(data, solver="online", max_passes=2, threads=1).decision_function(data)
+    _learn_tiles(entries)
     train(data, solver="packed", threads=1)
     rows = sum_repeated_hashes(RowArrays(np.arange(3), np.arange(2, dtype=np.uint64), np.ones(2)))
     batch = Batch(*rows, Targets(np.arange(2.0)))
