@@ -109,7 +109,9 @@ def _stage_times(path: Path, rows: int) -> Result:
 def stages(bench: Bench) -> None:
     """Where the CPU's time goes in the pass over the click log, in nanoseconds a row."""
     path = _files(click_log(bench), "csv")[0]
-    bench.compare("a row", {"streamhash": partial(_stage_times, path, bench.size(10_000_000))})
+    contenders = {"streamhash": partial(_stage_times, path, bench.size(10_000_000))}
+    (found,) = bench.compare("a row", contenders).values()
+    bench.target("the pass: nanoseconds of CPU a row", found["all"])
 
 
 def small_shards(bench: Bench) -> None:
