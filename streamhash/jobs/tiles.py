@@ -191,8 +191,12 @@ class TileParser:
         if ABSENT in (*places, *kept_places):
             return None
         splitter = Splitter.of(delimiter, quotes, header, NO_BUFFER, (_CHUNK_ROWS, len(columns)))
-        indices = places, kept_places, places_of(self._maker.request.names, kept)
-        return _Layout(splitter, *(np.array(each, np.int64) for each in indices))
+        return _Layout(
+            splitter,
+            places=np.array(places, np.int64),
+            kept_places=np.array(kept_places, np.int64),
+            request_places=np.array(places_of(self._maker.request.names, kept), np.int64),
+        )
 
     def _of_regular_text(
         self, block: Block, dialect: Dialect, layout: _Layout, start: int

@@ -23,7 +23,9 @@ _HITS = ("accuracy", "precision_at_1")
 _SUMS_OVER_ROWS = ("log_loss", "r2", "rmse", *_HITS)
 # The width of the soft accuracy's edge, in standard deviations of the margins. It follows the
 # error rate, since a wide edge on easy data would reward wide margins over right answers.
-_SOFTNESS_PER_ERROR, _LEAST_SOFTNESS, _MOST_SOFTNESS = 3, 0.05, 0.4
+_SOFTNESS_PER_ERROR = 3
+_LEAST_SOFTNESS = 0.05
+_MOST_SOFTNESS = 0.4
 
 
 class Result(NamedTuple):

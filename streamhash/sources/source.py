@@ -55,7 +55,9 @@ class SharedFileView(Stream):
     """One thread's own position in a seekable file that others read too, in turns."""
 
     def __init__(self, file: Any, lock: threading.Lock) -> None:
-        self._file, self._lock, self._position = file, lock, 0
+        self._file = file
+        self._lock = lock
+        self._position = 0
 
     def seekable(self) -> bool:
         return True

@@ -17,8 +17,11 @@ from streamhash.formats.cells import CellTable
 from streamhash.formats.characters import BYTE_ORDER_MARK, CR, LF, QUOTE, SPACE
 
 IRREGULAR = -1
-_NONE, _ONE, _ALL = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
-_WINDOW, _UNROLLED = 64, 8
+_NONE = np.uint64(0)
+_ONE = np.uint64(1)
+_ALL = np.uint64(2**64 - 1)
+_WINDOW = 64
+_UNROLLED = 8
 _AHEAD = 2048  # bytes
 _MARK_LEAD = BYTE_ORDER_MARK[0]
 

@@ -17,7 +17,9 @@ from streamhash.hashing.schemes.scheme import HasherSettings, Scheme
 from streamhash.rows import RowArrays
 
 _PIECE = 1024  # ids at a time: few enough to stay in cache from one step to the next
-_NONE, _ONE, NO_OFFER = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
+_NONE = np.uint64(0)
+_ONE = np.uint64(1)
+NO_OFFER = np.uint64(2**64 - 1)
 _ROWS_AT_ONCE = 32
 INDEX_BITS = np.uint64(2**32 - 1)
 _MAGNITUDE = np.uint64(2**63 - 1)

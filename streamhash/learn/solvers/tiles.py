@@ -53,10 +53,18 @@ class Lanes(NamedTuple):
     @classmethod
     def of(cls, block: TileBlock) -> "Lanes":
         size = len(block.values) * LANES
-        rooms = (aligned_zeros(count, np.float32) for count in (size, *[LANES] * 4))
-        first_faded = len(block.values) - block.faded_terms
-        given = block.values, block.is_scattered, first_faded, block.factors
-        return cls(*given, aligned_zeros(size, np.uint64), *rooms)
+        return cls(
+            values=block.values,
+            is_scattered=block.is_scattered,
+            first_faded=len(block.values) - block.faded_terms,
+            factors=block.factors,
+            pairs=aligned_zeros(size, np.uint64),
+            moves=aligned_zeros(size, np.float32),
+            scores=aligned_zeros(LANES, np.float32),
+            sensitivities=aligned_zeros(LANES, np.float32),
+            steps=aligned_zeros(LANES, np.float32),
+            yields=aligned_zeros(LANES, np.float32),
+        )
 
 
 @inline
