@@ -25,6 +25,13 @@ _PERIODS = 64
 _CLUSTERS = 10  # of related rows, over which a lead must hold
 
 
+def without_bin_means(values: Array, bins: Array) -> Array:
+    """Return (outputs, rows) values less the mean of the rows that share their bin."""
+    sizes = np.maximum(np.bincount(bins), 1)
+    means = np.array([np.bincount(bins, output) / sizes for output in values])
+    return np.asarray(values - means.take(bins, axis=1))
+
+
 @dataclass(frozen=True)
 class Timeline:
     """A fair sample of a history's times, in order."""
@@ -196,8 +203,7 @@ class TimeSplit(Split):
 
     def without_drift(self, values: Array) -> Array:
         periods = (self._ages * _PERIODS).astype(np.int64)
-        sizes = np.maximum(np.bincount(periods), 1)
-        return np.array([each - (np.bincount(periods, each) / sizes)[periods] for each in values])
+        return without_bin_means(values, periods)
 
     def _related_order(self) -> Array:
         return self._ages if self.labels.groups is None else self.labels.groups

@@ -19,7 +19,7 @@ from streamhash.formats.columns import column_key, listed
 from streamhash.formats.plan import Column
 from streamhash.formats.reading import Reading
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.splits import split_of
+from streamhash.learn.data.splits import split_of, without_bin_means
 from streamhash.learn.data.task import usual_metric
 from streamhash.learn.model.metrics import format_score
 from streamhash.learn.selection.crosses import PRIOR, CrossRanking, numbered, residuals_of
@@ -62,9 +62,7 @@ def _cells_matter(cells: Array, residuals: Array) -> bool:
 
 
 def _values_add_to_bins(values: Array, bins: Array, targets: Array) -> bool:
-    bins = bins.astype(np.intp)
-    sizes = np.maximum(np.bincount(bins), 1)
-    residuals = np.array([output - (np.bincount(bins, output) / sizes)[bins] for output in targets])
+    residuals = without_bin_means(targets, bins.astype(np.intp))
     return _cells_matter(numbered(values)[0], residuals)
 
 
