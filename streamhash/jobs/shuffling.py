@@ -104,6 +104,8 @@ def _runs(batches: Iterable[CodedRows], most_entries: int) -> Iterator[CodedRows
 class InterleavedFiles(ABC, Generic[T]):
     """Reads files in passes, whose parts give their blocks in turn."""
 
+    block_bytes = 2 << 20  # fixed, since the cuts decide the order of the rows
+
     def __init__(
         self,
         sources: Sequence[Source],
@@ -114,7 +116,8 @@ class InterleavedFiles(ABC, Generic[T]):
             reading = replace(options.scan.reading, id=None)
             options = replace(options, scan=replace(options.scan, reading=reading))
         self._sources, self._hasher, self.options = sources, hasher, options
-        self._interleaving = interleaved(sources, options.scan)
+        scan = replace(options.scan, block_bytes=self.block_bytes)
+        self._interleaving = interleaved(sources, scan)
         self.size = total_bytes(sources) or 0
         self.source_progress = list[SourceProgress]()
 
@@ -146,6 +149,8 @@ class InterleavedFiles(ABC, Generic[T]):
 
 
 class TiledFiles(InterleavedFiles[Tiles]):
+    block_bytes = 3 << 20  # as the Python around the kernels costs much for so quick a pass
+
     def _processed(self, pipeline: Pipeline) -> Generator[Tiles]:
         make_parser = partial(TileParser, pipeline.scan.options, self._hasher)
         return pipeline.scan.run(lambda: identity, make_own_parser=make_parser)

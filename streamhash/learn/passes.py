@@ -22,7 +22,7 @@ from streamhash.learn.settings import Params, Settings
 
 
 class Learner(Protocol):
-    """Learns from blocks of rows as they come. A block is any object that has their `labels`."""
+    """Learns from blocks of rows as they come. A block has their `labels` and counts its `rows`."""
 
     @property
     def params(self) -> Params: ...
@@ -87,8 +87,8 @@ class LearnerGroup(Generic[L]):
             for block in blocks:
                 errors = self._call_each(lambda learner, block: learner.learn(block), block)
                 total += min(errors) if self.are_rivals else sum(errors)
-                rows += block.labels.rows
-                self._on_rows(block.labels.rows)
+                rows += block.rows
+                self._on_rows(block.rows)
         return Errors(total, rows)
 
     def make_pass(self, blocks: Generator[Any]) -> Errors:

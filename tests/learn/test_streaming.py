@@ -18,7 +18,6 @@ from streamhash.hashing.inputs import as_arrays
 from streamhash.hashing.schemes import sparse
 from streamhash.jobs import shuffling
 from streamhash.jobs.pipeline import job_options
-from streamhash.jobs.scan import parts
 from streamhash.learn import inputs
 from streamhash.learn.policy import Policy, SampleSize
 from streamhash.learn.settings import checked_settings
@@ -36,7 +35,8 @@ train = partial(train_by, POLICY)
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     """Small files then have many blocks and many steps, as large ones do."""
-    monkeypatch.setattr(parts, "_BLOCK_BYTES", 4096)
+    for files in (shuffling.ShuffledFiles, shuffling.TiledFiles):
+        monkeypatch.setattr(files, "block_bytes", 4096)
     monkeypatch.setattr(shuffling, "_RUN_ROWS", 600)
 
 

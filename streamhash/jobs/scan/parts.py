@@ -22,7 +22,6 @@ _LANES = 64
 _COSTLY_LANES = 16  # of compressed files and of objects, as each holds some megabytes
 _LEAST_LANES = 4
 _OPEN_PARQUET_COLUMNS = 256  # over all lanes; each holds a page and a dictionary
-_BLOCK_BYTES = 2 << 20  # fixed, since the cuts decide the order of the rows
 
 
 def split_source(
@@ -90,5 +89,5 @@ def interleaved(sources: Sequence[Source], options: ScanOptions) -> Interleaving
     return Interleaving(
         [parts[place] for place in order],
         [places[place] for place in order],
-        replace(options, dialects=dialects, lanes=lanes, block_bytes=_BLOCK_BYTES),
+        replace(options, dialects=dialects, lanes=lanes),
     )

@@ -72,6 +72,18 @@ class LabelledBlock(NamedTuple):
     labels: Labels
 
     @property
+    def rows(self) -> int:
+        return self.labels.rows
+
+    @property
+    def known(self) -> Labels:
+        return self.labels
+
+    @property
+    def has_ages(self) -> bool:
+        return self.labels.ages is not None
+
+    @property
     def columns(self) -> Array:
         return self.features.columns[: self.features.indptr[-1]]
 
@@ -167,6 +179,14 @@ class StoredRows:
             else:
                 yield from self._tile_blocks(rows, addresses, codes, expander)
 
+    def tiles_in_order(self, wanted: Array) -> list[TileBlock]:
+        """Return some rows of a sample as tiles, in the order of their numbers."""
+        assert self.reader
+        assert self.term_codes is not None
+        loader, expander = self.reader
+        ((rows, addresses),) = loader.blocks(wanted, 0)
+        return list(self._tile_blocks(rows, addresses, self.term_codes, expander))
+
     def _tile_blocks(
         self, rows: Array, addresses: Array, codes: Array, expander: Expander
     ) -> Generator[TileBlock]:
@@ -225,8 +245,9 @@ class LabelReader:
 
     def _members(self, labels: Array, names: tuple[str, ...]) -> Array:
         members = places_among(self._numbers, labels)
-        if not len(new := np.unique(labels[members < 0])):
+        if members.min(initial=0) >= 0:
             return members
+        new = np.unique(labels[members < 0])
         self._names.update(names)
         self._numbers = np.append(self._numbers, new + 0.0)
         self.known = replace(
@@ -242,7 +263,10 @@ class LabelReader:
         if known.is_regression:
             members = (targets.labels - known.centre) / known.spread
             return replace(known, rows=count, members=members, weights=targets.weights)
-        rows, labels = targets.memberships()
+        rows: Array | slice = slice(None)
+        labels = targets.labels
+        if known.multilabel:
+            rows, labels = targets.memberships()
         members = self._members(with_aliases(labels, self._aliases), targets.names)
         weights = None if targets.weights is None else targets.weights[rows]
         counts = self.known.counts + np.bincount(members, weights, len(self._numbers))
@@ -251,7 +275,7 @@ class LabelReader:
             rows=count,
             counts=counts,
             members=members,
-            member_rows=rows if known.multilabel else None,
+            member_rows=None if isinstance(rows, slice) else rows,
             weights=targets.weights,
         )
         return self.known
@@ -287,7 +311,8 @@ class StreamedRows(ABC):
         if self._positive:
             targets = against_others(targets, self._positive)
         rows = self._label_reader.labelled(targets)
-        targets = targets.take(rows)
+        if not isinstance(rows, slice):
+            targets = targets.take(rows)
         labels = self._label_reader.read(targets)
         if self._timeline and targets.times is not None:
             labels = replace(labels, ages=self._timeline.ages(targets.times))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Generator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from itertools import starmap
 
 import numpy as np
@@ -17,17 +16,21 @@ from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.shuffling import TiledFiles
 from streamhash.jobs.tiles import LANES, Tiles, term_codes
-from streamhash.learn.data.expansion import RowBlock
-from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.rows import LabelledBlock, LabelledSample, StreamedRows, reserve_share
-from streamhash.learn.data.tiles import TileBlock, unit_values
+from streamhash.learn.data.rows import LabelledSample, StreamedRows, reserve_share
+from streamhash.learn.data.tiles import (
+    FLOAT_LINES,
+    NO_ROW,
+    WEIGHT,
+    TileBlock,
+    tile_floats,
+    unit_values,
+)
 from streamhash.learn.settings import Settings
 from streamhash.sources.source import Source
 
 _POOL_ROWS, _POOL_BYTES = 200_000, 64 << 20
 _BLOCK_ENTRIES = 1 << 19
-# The lines of floats that go with each tile. A lane without a row to learn has a negative weight.
-_MEMBER, _WEIGHT, _AGE = range(3)
+_NO_FLOATS = np.where(np.arange(FLOAT_LINES) == WEIGHT, NO_ROW, 0)  # of a lane without a row
 _SQUARE = LANES * LANES
 
 
@@ -87,9 +90,11 @@ class TilePool:
         size = max(size, self._block_size)
         # A further slot has no rows, and pads the last block.
         self._tiles = _empty_tiles(size + 1, terms)
-        self._lines = _empty_tiles(size + 1, _AGE + 1)
-        self._lines.view(np.float32)[size, _WEIGHT] = -1
+        self._lines = _empty_tiles(size + 1, FLOAT_LINES)
+        self._lines.view(np.float32)[size, WEIGHT] = NO_ROW
         self._mixed = _empty_tiles(self._block_size, terms)
+        self._mixed_lines = _empty_tiles(self._block_size, FLOAT_LINES)
+        self._square = aligned_zeros(2 * _SQUARE, np.uint32)
         self._slots = np.arange(size)  # the filled ones first
         self._count = 0
         self._seed = seed
@@ -101,10 +106,10 @@ class TilePool:
         self._count -= count
         slots = np.full(math.ceil(count / LANES) * LANES, len(self._slots))
         slots[:count] = self._slots[self._count :][:count]
-        tiles, lines = self._mixed[: len(slots)], _empty_tiles(len(slots), _AGE + 1)
-        square = aligned_zeros(2 * _SQUARE, np.uint32)
-        _take_mixed(self._tiles, slots, square, tiles)
-        _take_mixed(self._lines, slots, square, lines)
+        tiles = self._mixed[: len(slots)]
+        lines = self._mixed_lines[: len(slots)]
+        _take_mixed(self._tiles, slots, self._square, tiles)
+        _take_mixed(self._lines, slots, self._square, lines)
         return tiles, lines.view(np.float32)
 
     def put(self, tiles: Array, lines: Array) -> Generator[tuple[Array, Array]]:
@@ -114,7 +119,7 @@ class TilePool:
                 yield self._take(self._block_size)
             free = self._slots[self._count :][: len(tiles)]
             _put(tiles, free, self._tiles)
-            self._lines[free] = lines[: len(free)].view(np.uint32)
+            _put(lines.view(np.uint32), free, self._lines)
             self._count += len(free)
             tiles, lines = tiles[len(free) :], lines[len(free) :]
 
@@ -147,39 +152,20 @@ class TiledRows(StreamedRows):
         self._values = unit_values(term_codes(view.reading.plan))
         self._is_scattered = PlannedFeatures(view.reading.plan).has_many_ids
         self._reserve_share = reserve_share(view, self.count, settings.memory)
-        self._reserve: list[tuple[Array, Array]] = []  # (rows, terms) and (floats, rows)
+        self._reserve: list[tuple[Array, Array]] = []  # (rows, terms) and (rows, FLOAT_LINES)
         self._seed = settings.seed
         pool_bytes = min(_POOL_BYTES, settings.memory // 8)
         self._pool_size = min(_POOL_ROWS, pool_bytes // (4 * len(self._values))) // LANES
 
     def _floats_of(self, batch: Tiles) -> Array:
-        """Return the (floats, lanes) members, weights and ages of a batch."""
         rows, labels = self._labelled(batch.targets)
-        floats = np.zeros((_AGE + 1, len(batch.columns) * LANES), np.float32)
-        floats[_WEIGHT] = -1
-        own = floats[:, : len(batch)]
-        own[_MEMBER, rows] = labels.members
-        own[_WEIGHT, rows] = 1 if labels.weights is None else labels.weights
-        if self._timeline:
-            own[_AGE, rows] = labels.ages
-        return floats
+        if isinstance(rows, slice):
+            rows = slice(len(batch))
+        return tile_floats(labels, rows, len(batch.columns))
 
-    def _labels_of(self, floats: Array) -> Labels:
-        members, weights, ages = floats
-        if not self.labels.is_regression:
-            members = members.astype(np.int32)
-        labels = replace(self.labels, rows=len(members), members=members, weights=None)
-        if self.view.reading.weight_column:
-            labels = replace(labels, weights=weights.astype(np.float64))
-        if self._timeline:
-            labels = replace(labels, ages=ages)
-        return labels
-
-    def _block(self, tiles: Array, lines: Array) -> TileBlock:
-        floats = lines.swapaxes(0, 1).reshape(_AGE + 1, -1)
-        lanes = np.flatnonzero(floats[_WEIGHT] >= 0)
-        labels = self._labels_of(floats.take(lanes, axis=1))
-        return TileBlock(tiles, lanes, labels, self._values, self._is_scattered)
+    def _block(self, tiles: Array, floats: Array) -> TileBlock:
+        has_ages = self._timeline is not None
+        return TileBlock(tiles, floats, self.labels, has_ages, self._values, self._is_scattered)
 
     def _reserved_rows(self, index: int, rows: int) -> Array:
         """Pick one row at random from each of many equal runs of the batch with this index."""
@@ -195,27 +181,28 @@ class TiledRows(StreamedRows):
         with closing(self.files.batches(self.on_bytes)) as batches:
             for index, batch in enumerate(batches):
                 floats = self._floats_of(batch)
-                lanes = self._reserved_rows(index, len(batch))
-                lanes = lanes[floats[_WEIGHT, lanes] >= 0]
-                columns = batch.columns[lanes // LANES, :, lanes % LANES]
-                self._reserve.append((columns, floats[:, lanes]))
-                floats[_WEIGHT, lanes] = -1
-                lines = floats.reshape(len(floats), -1, LANES).swapaxes(0, 1)
-                yield from starmap(self._block, pool.put(batch.columns, lines))
+                tiles, lanes = np.divmod(self._reserved_rows(index, len(batch)), LANES)
+                self._reserve.append((batch.columns[tiles, :, lanes], floats[tiles, :, lanes]))
+                floats[tiles, WEIGHT, lanes] = NO_ROW
+                yield from starmap(self._block, pool.put(batch.columns, floats))
         yield from starmap(self._block, pool.rest())
 
-    def reserve(self) -> Generator[LabelledBlock]:
+    def reserve(self) -> Generator[TileBlock]:
         if len(self._reserve) > 1:
             columns, floats = zip(*self._reserve, strict=True)
-            self._reserve = [(np.concatenate(columns), np.concatenate(floats, axis=1))]
-        terms = len(self._values)
-        step = max(_BLOCK_ENTRIES // terms, 1)
+            self._reserve = [(np.concatenate(columns), np.concatenate(floats))]
+        step = max(_BLOCK_ENTRIES // len(self._values), 1)
         for all_columns, all_floats in self._reserve:
             order = random_order(self._seed, len(all_columns))
             for first in range(0, len(order), step):
                 rows = order[first : first + step]
-                block = RowBlock.with_room(len(rows), len(rows) * terms)
-                block.indptr[:] = np.arange(len(rows) + 1) * terms
-                block.columns[: len(rows) * terms] = all_columns[rows].ravel()
-                block.values[: len(rows) * terms] = np.tile(self._values, len(rows))
-                yield LabelledBlock(block, self._labels_of(all_floats[:, rows]))
+                columns = _as_tiles(all_columns, rows, 0)
+                yield self._block(columns, _as_tiles(all_floats, rows, _NO_FLOATS))
+
+
+def _as_tiles(by_row: Array, rows: Array, padding: Array | int) -> Array:
+    """Return some rows of a (rows, lines) array as (tiles, lines, LANES)."""
+    padded = np.empty((math.ceil(len(rows) / LANES) * LANES, by_row.shape[1]), by_row.dtype)
+    padded[len(rows) :] = padding
+    by_row.take(rows, axis=0, out=padded[: len(rows)], mode="clip")
+    return np.ascontiguousarray(padded.reshape(-1, LANES, by_row.shape[1]).swapaxes(1, 2))

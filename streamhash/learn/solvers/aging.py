@@ -14,7 +14,7 @@ import numpy as np
 from streamhash._support.jit import Array, kernel
 from streamhash.learn.data.expansion import RowBlock
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.tiles import TileBlock
+from streamhash.learn.data.tiles import AGE, TileBlock
 from streamhash.learn.settings import Params
 
 _RECENT_VALUE = 3.0  # of a copy at the age 0, as a multiple of its feature's
@@ -68,7 +68,7 @@ class Aging(NamedTuple):
 
     def _factors(self, ages: Array) -> Array:
         """Return what multiplies the values of each row's copies."""
-        factors = np.zeros(len(ages), np.float32)
+        factors = np.zeros(ages.shape, np.float32)
         if half_life := self.params.half_life:
             factors[:] = _RECENT_VALUE * np.exp2(np.minimum(self.now - ages, 0) / half_life)
         return np.asarray(factors * (factors > _FADED))
@@ -87,12 +87,12 @@ class Aging(NamedTuple):
 
     def applied_to_tiles(self, block: TileBlock, columns: int, period_value: float) -> TileBlock:
         """Do as `applied` does, with further lines for the periods and then for the copies."""
-        ages = block.labels.ages
-        if ages is None or not self.is_on:
+        if not (block.has_ages and self.is_on):
             return block
+        ages = block.floats[:, AGE]
         lines, values = [block.tiles], [block.values]
         if self.params.has_periods:
-            fine = np.minimum(block.in_lanes(ages) * _FINE, _FINE - 1).astype(np.uint32)
+            fine = np.minimum(ages * _FINE, _FINE - 1).astype(np.uint32)
             periods = np.stack([fine, _FINE + fine * _COARSE // _FINE], axis=1)
             lines.append(periods + np.uint32(self.tables * columns))
             values.append(np.full(2, period_value, np.float32))
@@ -106,7 +106,7 @@ class Aging(NamedTuple):
             values=np.concatenate(values),
             is_scattered=np.resize(block.is_scattered, tiles.shape[1]),
             faded_terms=int(np.count_nonzero(is_copied)),
-            factors=block.in_lanes(self._factors(ages)),
+            factors=self._factors(ages),
         )
 
 

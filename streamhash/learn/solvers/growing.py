@@ -88,7 +88,7 @@ class _GrowingLearners(LearnerGroup[OnlineLearner]):
 
     def prepare(self, block: LabelledBlock | TileBlock) -> None:
         """Add outputs for new classes, and put slots in the place of the columns."""
-        labels = block.labels
+        labels = block.known
         if labels.outputs > self.learners[-1].outputs.stop:
             if self.are_rivals:  # the race is off, and the usual settings stand
                 del self.learners[1:]

@@ -154,30 +154,26 @@ class OnlineLearner:
         self.passes += 1
 
     def learn(self, block: LabelledBlock | TileBlock) -> float:
-        labels = block.labels
         state, outputs = self._state, self.outputs
         if self._class_weight:  # which may follow the counts so far
-            state.costs[:] = labels.costs(self._class_weight)[outputs.start : outputs.stop]
-        if labels.ages is not None:
+            state.costs[:] = block.known.costs(self._class_weight)[outputs.start : outputs.stop]
+        if block.has_ages:
             # Steps get smaller, so that the last rows hardly move the level.
             state = state._replace(damping=state.damping * self.passes)
-        targets = labels.target_matrix(outputs)
         penalty = self.passes * self._per_pass
         if isinstance(block, TileBlock) and len(outputs) == 1:
-            return self._learn_tiles(block, state, targets[:, 0], penalty)
+            own_class = 1 if block.known.outputs == 1 else outputs.start
+            block = self._aging.applied_to_tiles(block, self._width, self._period_value)
+            lanes = tiles.Lanes.of(block)
+            return tiles.learn(state, lanes, block.tiles, block.floats, own_class, penalty)
+        labels = block.labels
+        targets = labels.target_matrix(outputs)
         features = self._aging.applied(block.features, labels, self._width, self._period_value)
         return adagrad.learn(state, features, targets, labels.weights_of(slice(None)), penalty)
 
-    def _learn_tiles(
-        self, block: TileBlock, state: adagrad.State, targets: Array, penalty: float
-    ) -> float:
-        weights = block.labels.weights
-        costs = block.in_lanes(1 if weights is None else weights)
-        block = self._aging.applied_to_tiles(block, self._width, self._period_value)
-        lanes = tiles.Lanes.of(block)
-        return tiles.learn(state, lanes, block.tiles, block.in_lanes(targets), costs, penalty)
-
     def scores(self, block: LabelledBlock | TileBlock) -> Array:
-        scores = np.empty((block.labels.rows, len(self.outputs)), np.float32)
+        if isinstance(block, TileBlock) and len(self.outputs) == 1:
+            return np.asarray(block.products(self.weights[0])[:, None] + self.intercepts)
+        scores = np.empty((block.rows, len(self.outputs)), np.float32)
         adagrad.score(self._state, block.features, scores)
         return scores

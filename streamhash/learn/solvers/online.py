@@ -28,7 +28,7 @@ from streamhash.learn.solvers.problem import (
     make_plan,
     shared_bytes,
 )
-from streamhash.store.loaders import RowLoader
+from streamhash.store.loaders import RowLoader, shuffled
 
 _MOST_OUTPUTS = 4 * VECTOR_WIDTH  # that share one reading of the rows
 _TABLE_BYTES = 128 << 20
@@ -112,6 +112,23 @@ def plan_folds(problem: StoredProblem, threads: int, row_bytes: int) -> MemoryPl
     return plan_for(problem, held_bytes, len(fold_output_groups(problem)[0]), 1, threads)
 
 
+def progressive_scores(problem: StoredProblem, wanted: Array) -> tuple[Array, Array]:
+    """Make one pass over some rows of a sample, and score each block before it is learned.
+
+    Return the rows in the order of the pass, and their (rows, outputs) scores.
+    """
+    rows, settings = problem.rows, problem.settings
+    loader = rows.loaders.factory(None)()
+    ((order, _),) = shuffled(loader, wanted, rows.seed, 1)
+    learner = OnlineLearner(problem, range(problem.labels.outputs))
+    learner.begin_pass()
+    scores = []
+    for block in rows.only(wanted).read_by(loader, settings.memory, settings.threads).epoch(1):
+        scores.append(learner.scores(block))
+        learner.learn(block)
+    return order, np.concatenate(scores)
+
+
 def _sample_blocks(fold: Fold, expanded: list[tuple[Array, RowBlock]]) -> list[LabelledBlock]:
     """Return a sample's blocks, which serve every pass. The held-out rows have no weight."""
     blocks = []
@@ -130,13 +147,15 @@ class OnlineFitter:
     def __init__(self, fold: Fold) -> None:
         self._fold = fold
         self._blocks: Sequence[LabelledBlock | TileBlock] = ()
+        self._held_out = list[TileBlock]()
         rows, settings = fold.problem.rows, fold.problem.settings
         if fold.expanded and rows.term_codes is None:
             self._blocks = _sample_blocks(fold, fold.expanded())
         elif fold.expanded:
             loader = rows.loaders.factory(None)()
-            training = rows.only(fold.training).read_by(loader, settings.memory, settings.threads)
-            self._blocks = list(training.epoch(1))
+            rows = rows.read_by(loader, settings.memory, settings.threads)
+            self._blocks = list(rows.only(fold.training).epoch(1))
+            self._held_out = rows.tiles_in_order(fold.held_out)
 
     def fits(
         self, path: Sequence[Params], outputs: range, loader: RowLoader, stop: Stop
@@ -156,6 +175,8 @@ class OnlineFitter:
             yield Fitted(partial(self._scores, learner, loader))
 
     def _scores(self, learner: OnlineLearner, loader: RowLoader) -> Array:
+        if self._held_out:
+            return np.concatenate([learner.scores(block) for block in self._held_out])
         expansion = self._fold.problem.expansion._replace(plain=False)  # as the weights are
         weights = np.ascontiguousarray(learner.weights)
         sums = scores_of(expansion, loader, self._fold.held_out, weights)

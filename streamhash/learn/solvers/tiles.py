@@ -30,7 +30,8 @@ from streamhash._support.jit.simd import (
     view,
 )
 from streamhash.jobs.tiles import LANES
-from streamhash.learn.data.tiles import TileBlock
+from streamhash.learn.data.tiles import MEMBER, WEIGHT, TileBlock
+from streamhash.learn.settings import SQUARED
 from streamhash.learn.solvers.adagrad import State, implicit_step, margin_of, slope_and_curvature
 
 _AHEAD = 2  # tiles
@@ -53,17 +54,19 @@ class Lanes(NamedTuple):
     @classmethod
     def of(cls, block: TileBlock) -> "Lanes":
         size = len(block.values) * LANES
+        room = aligned_zeros(3 * size + 4 * LANES, np.float32)
+        scores, sensitivities, steps, yields = room[3 * size :].reshape(4, LANES)
         return cls(
             values=block.values,
             is_scattered=block.is_scattered,
             first_faded=len(block.values) - block.faded_terms,
             factors=block.factors,
-            pairs=aligned_zeros(size, np.uint64),
-            moves=aligned_zeros(size, np.float32),
-            scores=aligned_zeros(LANES, np.float32),
-            sensitivities=aligned_zeros(LANES, np.float32),
-            steps=aligned_zeros(LANES, np.float32),
-            yields=aligned_zeros(LANES, np.float32),
+            pairs=room[: 2 * size].view(np.uint64),
+            moves=room[2 * size : 3 * size],
+            scores=scores,
+            sensitivities=sensitivities,
+            steps=steps,
+            yields=yields,
         )
 
 
@@ -121,12 +124,12 @@ def _update(table: Array, tile: Array, number: int, lanes: Lanes, steps: Vector)
 
 @kernel
 def learn(
-    state: State, lanes: Lanes, tiles: Array, targets: Array, costs: Array, penalty: float
+    state: State, lanes: Lanes, tiles: Array, floats: Array, own_class: int, penalty: float
 ) -> float:
     """Make one step for each of some (tiles, terms, LANES) columns.
 
-    `targets` and `costs` are (tiles, LANES), and a row with the cost 0 causes no step. Return the
-    sum of the loss's squared slopes.
+    `floats` are those of a `TileBlock`. The rows of `own_class` are the positive ones, unless this
+    is a regression. Return the sum of the loss's squared slopes.
     """
     table = state.table.view(np.uint64)
     intercept = state.table[2 * state.last_column :]  # and then its squared gradients
@@ -139,9 +142,12 @@ def learn(
         lanes.steps[:] = lanes.yields[:] = 0
         for lane in range(LANES):
             score = lanes.scores[lane] + intercept[0]
-            sign, margin = margin_of(state, targets[number, lane], score)
-            cost = costs[number, lane] * state.costs[0, np.int64(sign > 0)]
-            if cost and margin < math.inf:
+            target = floats[number, MEMBER, lane]
+            if state.loss < SQUARED:
+                target = np.float32(2 * (target == own_class) - 1)
+            sign, margin = margin_of(state, target, score)
+            cost = floats[number, WEIGHT, lane] * state.costs[0, np.int64(sign > 0)]
+            if cost > 0 and margin < math.inf:
                 sensitivity = lanes.sensitivities[lane] + bias_rate
                 slope, curvature = slope_and_curvature(state.loss, margin)
                 errors += cost * slope**2
