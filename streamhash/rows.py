@@ -12,7 +12,7 @@ from streamhash._support.jit.simd import lanes_of, load, repeat, store
 NO_QID = -(2**63)
 _RANKED_ROW, _PLACE_BITS = 256, 8  # up to here, hashes are sorted by counting the smaller ones
 _SHORT_ROW = 48  # up to here, an insertion sort beats a call to NumPy
-_ROW_COLUMNS = ("labels", "qids", "weights", "ids", "times", "groups")  # of Targets
+_ROW_COLUMNS = ("labels", "qids", "weights", "ids", "times", "groups", "fields")  # of Targets
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Targets:
     times: Array | None = None  # in seconds since 1970 or any other unit, and NaN where unknown
     groups: Array | None = None  # a key for each row's group
     cells: Any = None  # a CellTable of the features, where a job asks for it
+    fields: Array | None = None  # the (rows, fields) values of a planned table, in place of its ids
 
     @classmethod
     def from_label_sets(cls, label_sets: Sequence[Sequence[float]]) -> Self:

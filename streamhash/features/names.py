@@ -166,7 +166,8 @@ def _value_name(field: Field, bins: int, fine: int, value: float, text: str) -> 
 def _planned_groups(cells: CellTable, plan: Plan, spelling: Spelling) -> Iterator[Group]:
     features = PlannedFeatures(plan)
     places = {each.name: i for i, each in enumerate(plan.used)}
-    values, bins, _ = features.values(cells, np.arange(len(places)), spelling)
+    values, _ = features.values(cells, np.arange(len(places)), spelling)
+    bins = features.bin_table.bins(values)
     fields = features.fields
     numbers = values.view(np.float64)
 

@@ -22,9 +22,9 @@ from streamhash.sources.progress import ODD_CELL_FLAGS, Outcome, Remark
 class TableFeatures:
     """One thread's maker of a table's features, plain or by a plan."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, keeps_fields: bool = False) -> None:
         plan, time = reading.plan, planned_time(reading)
-        self._maker = PlannedFeatures(plan, time) if plan else PlainFeatures(reading)
+        self._maker = PlannedFeatures(plan, time, keeps_fields) if plan else PlainFeatures(reading)
         plain = (Column(name, "number") for name in feature_columns(reading))
         self._columns = reading.plan.used if reading.plan else list(plain)
 

@@ -39,6 +39,7 @@ class RowMaker:
         *,
         keeps_cells: bool = False,
         keeps_texts: bool = False,
+        keeps_fields: bool = False,
         tokenises: bool = True,
         mends: bool = False,
     ) -> None:
@@ -51,7 +52,7 @@ class RowMaker:
         self.request = request
         self._numbers = {name: number for number, name in enumerate(request.names)}
         self._features = np.array([self._numbers[name] for name in self._names], np.int64)
-        self._table = TableFeatures(reading) if reading.is_table else None
+        self._table = TableFeatures(reading, keeps_fields) if reading.is_table else None
         self._parser_for = lru_cache(_OPEN_FILES)(partial(RecordParser, request))
 
     def rows(self, block: Block, dialect: Dialect, report: BlockReport) -> Iterator[ParsedRows]:
@@ -98,7 +99,8 @@ class RowMaker:
         if typed is None:
             arrays, targets, faults = self._features_of(records, targets, spelling, report, written)
         else:
-            arrays, targets, faults = typed.arrays, replace(targets, times=typed.times), Faults()
+            arrays, faults = typed.arrays, Faults()
+            targets = replace(targets, times=typed.times, fields=typed.fields)
         roles = self._roles(records.places)
         targets = with_roles(
             targets, records.cells, roles, self._reading, spelling, faults, written
@@ -132,14 +134,14 @@ class RowMaker:
         if self._keeps_texts:
             targets = replace(targets, cells=cells.columns(places))
         if self._table:
-            arrays, odd, times = self._table.rows(cells, places, spelling)
-            if odd and self._mends:
+            rows = self._table.rows(cells, places, spelling)
+            if rows.odd and self._mends:
                 cells = self._table.mended(
-                    odd, cells, places, spelling, written, records.lines, report
+                    rows.odd, cells, places, spelling, written, records.lines, report
                 )
-                arrays, odd, times = self._table.rows(cells, places, spelling)
-            faults = self._table.faults(odd, cells, places, spelling, written)
-            return arrays, replace(targets, times=times), faults
+                rows = self._table.rows(cells, places, spelling)
+            faults = self._table.faults(rows.odd, cells, places, spelling, written)
+            return rows.arrays, replace(targets, times=rows.times, fields=rows.fields), faults
         if self._reading.tokens:
             return self._tokens(cells, places), targets, Faults()
         arrays, faults = namespace_rows(cells, self._place(records.places, vw.FEATURES))

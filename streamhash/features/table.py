@@ -45,6 +45,7 @@ class TableRows(NamedTuple):
     arrays: RowArrays
     odd: OddCells
     times: Array | None = None  # if the time is one of a plan's dates
+    fields: Array | None = None  # as in `Targets`
 
 
 class _Columns(NamedTuple):

@@ -2,11 +2,13 @@
 
 A planned table without texts or lists has the same terms in every row, so its rows need no offsets
 and no values. One kernel takes regular delimited text to tiles, 64 rows at a time so that all stays
-in the cache. Any other block goes through the exact parser, which alone finds fault.
+in the cache. Any other block, such as one of JSON or Arrow, gets its values from the exact parser,
+which alone finds fault, and enters the same steps there.
 """
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -83,26 +85,30 @@ class _Chunk(NamedTuple):
 
 
 @subroutine
-def _put_line(hashing: _Hashing, count: int, term: int, tiles: Array, first_tile: int) -> None:
-    """Hash the ids of one term in a chunk of `count` rows into four tiles."""
+def _put_chunk(chunk: _Chunk, hashing: _Hashing, count: int, tiles: Array, first_tile: int) -> None:
+    """Make four tiles of a chunk's values, which are those of `count` rows."""
+    find_bins(chunk.bin_table, chunk.values, chunk.bins)
     terms = tiles.shape[1]
-    for row in range(0, _CHUNK_ROWS, 8):
-        line = (first_tile + row // LANES) * terms + term
-        columns = columns_of(load(hashing.ids, row), hashing.tables, hashing.b)
-        store(tiles, line * LANES + row % LANES, columns)
-    for row in range(count, _CHUNK_ROWS):
-        tiles[first_tile + row // LANES, term, row % LANES] = 0
+    for term in range(terms):
+        put_term_ids(chunk.terms, term, chunk.values, chunk.bins, 0, hashing.ids)
+        for row in range(0, _CHUNK_ROWS, 8):
+            line = (first_tile + row // LANES) * terms + term
+            columns = columns_of(load(hashing.ids, row), hashing.tables, hashing.b)
+            store(tiles, line * LANES + row % LANES, columns)
+        for row in range(count, _CHUNK_ROWS):
+            tiles[first_tile + row // LANES, term, row % LANES] = 0
 
 
 @kernel
-def _tiles_of_ids(ids: Array, hashing: _Hashing, tiles: Array) -> None:
-    """Hash (rows, terms) ids. `tiles` has room for a whole number of chunks."""
-    for first in range(0, len(ids), _CHUNK_ROWS):
-        count = min(_CHUNK_ROWS, len(ids) - first)
-        for term in range(ids.shape[1]):
+def _tiles_of_values(values: Array, chunk: _Chunk, hashing: _Hashing, tiles: Array) -> None:
+    """Fill tiles from (fields, rows) values. They have room for a whole number of chunks."""
+    for first in range(0, values.shape[1], _CHUNK_ROWS):
+        count = min(_CHUNK_ROWS, values.shape[1] - first)
+        for field in range(len(values)):
+            source, target = values[field][first:], chunk.values[field]
             for row in range(np.uint64(count)):
-                hashing.ids[row] = ids[np.uint64(first) + row, term]
-            _put_line(hashing, count, term, tiles, first // LANES)
+                target[row] = source[row]
+        _put_chunk(chunk, hashing, count, tiles, first // LANES)
 
 
 @kernel
@@ -137,10 +143,7 @@ def _tiles_of_text(
             for kept in range(len(kept_places)):
                 kept_bounds[0, rows + row, kept] = cells.starts[row, kept_places[kept]]
                 kept_bounds[1, rows + row, kept] = cells.stops[row, kept_places[kept]]
-        find_bins(chunk.bin_table, chunk.values, chunk.bins)
-        for term in range(tiles.shape[1]):
-            put_term_ids(chunk.terms, term, chunk.values, chunk.bins, 0, hashing.ids)
-            _put_line(hashing, count, term, tiles, rows // LANES)
+        _put_chunk(chunk, hashing, count, tiles, rows // LANES)
         rows += count
     return rows, position
 
@@ -160,7 +163,7 @@ class TileParser:
     def __init__(self, options: ScanOptions, hasher: MinHasher) -> None:
         assert options.reading.plan
         self._options = options
-        self._exact_rows = make_parser(options)
+        self._exact_rows = make_parser(replace(options, keeps_fields=True))
         self._maker = RowMaker(options.reading, options.request)
         self._features = features = PlannedFeatures(options.reading.plan)
         self._terms = len(features.terms)
@@ -263,6 +266,8 @@ class TileParser:
             return
         for batch, lines, _ in self._exact_rows(block, dialect, report):
             columns = self._empty_tiles(len(batch))
-            _tiles_of_ids(batch.ids.reshape(-1, self._terms), self._hashing, columns)
+            assert batch.targets.fields is not None
+            values = np.ascontiguousarray(batch.targets.fields.T)
+            _tiles_of_values(values, self._chunk, self._hashing, columns)
             used = columns[: math.ceil(len(batch) / LANES)]
-            yield Tiles(used, batch.targets), lines, None
+            yield Tiles(used, replace(batch.targets, fields=None)), lines, None

@@ -117,6 +117,18 @@ def test_tiles_hold_the_rows_of_the_exact_parser(model, seed, write):
     assert scanned(model, path, True, block_bytes) == scanned(model, path, False, block_bytes)
 
 
+@pytest.mark.parametrize("suffix", ["jsonl", "parquet"])
+def test_other_formats_give_the_tiles_of_the_csv(model, suffix, write, tmp_path):
+    header, *rows = table(random.Random(1), 700)
+    expected, _ = scanned(model, write(as_text([header, *rows]), "a.csv"), True, 5000)
+    frame, path = pd.DataFrame(rows, columns=header), tmp_path / f"a.{suffix}"
+    if suffix == "parquet":
+        frame.to_parquet(path)
+    else:
+        frame.to_json(path, orient="records", lines=True)
+    assert scanned(model, path, True, 5000)[0] == expected
+
+
 @pytest.mark.parametrize("delimiter", ",\t;")
 @pytest.mark.parametrize("line_end", ["\n", "\r\n"])
 @pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
@@ -169,10 +181,11 @@ def test_the_steps_equal_the_reference(loss, dataset):
     view = dataset([[1], [2]], [0, 1], k=4)._view
     problem = Problem(stored_rows(view, read_labels(view, settings), settings), settings)
     state = first_state(problem, 1, 500)
-    block = TileBlock(
-        columns, np.arange(480), problem.labels, values, np.array([False, True, True])
-    )
-    tiles.learn(state, tiles.Lanes.of(block), columns, targets, costs, 0.5)
+    is_regression = loss in ("squared", "epsilon_insensitive")
+    members = targets if is_regression else (targets > 0).astype(np.float32)
+    floats = np.stack([members, costs, 0 * costs], axis=1)
+    block = TileBlock(columns, floats, problem.labels, False, values, np.array([False, True, True]))
+    tiles.learn(state, tiles.Lanes.of(block), columns, floats, 1, 0.5)
     expected = np.zeros((501, 2))
     reference_steps(state.loss, expected, columns, values, targets, costs, state.damping, 0.5)
     assert np.allclose(state.table[:1002].reshape(-1, 2), expected, atol=1e-4)
@@ -216,6 +229,10 @@ def test_stored_and_aged_tiles_hold_the_expanded_rows(seed):
     found = dense(aging.applied_to_tiles(block, expansion.width, 0.25), width)
     assert np.allclose(found, dense(aging.applied(expanded, labels, expansion.width, 0.25), width))
     assert np.allclose(dense(block.features, width), dense(expanded, width))
+    weights = rng.normal(size=width).astype(np.float32)
+    assert np.allclose(block.products(weights), dense(expanded, width) @ weights, atol=1e-5)
+    assert np.array_equal(block.labels.members, labels.members)
+    assert np.array_equal(block.labels.ages, labels.ages)
 
 
 def visits(rows, seed=0):

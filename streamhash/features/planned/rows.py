@@ -42,8 +42,12 @@ class PlannedFeatures:
     Binned features come in the order of the terms, as no scheme needs them sorted.
     """
 
-    def __init__(self, plan: Plan, time: str | None = None) -> None:
-        """`time` is the key of a column of dates, which gives the rows their times."""
+    def __init__(self, plan: Plan, time: str | None = None, keeps_fields: bool = False) -> None:
+        """`time` is the key of a column of dates, which gives the rows their times.
+
+        If it `keeps_fields`, rows have their fields' values and no ids.
+        """
+        self._keeps_fields = keeps_fields
         self._plan, self._columns = plan, plan.used
         self.fields = fields_of(self._columns)
         keys = [column_key(each.column.name) for each in self.fields]
@@ -75,13 +79,11 @@ class PlannedFeatures:
             [len(term) > 1 or is_varied(self.fields[term[0][0]], term[0][1]) for term in self.terms]
         )
 
-    def values(
-        self, table: CellTable, places: Array, spelling: Spelling
-    ) -> tuple[Array, Array, OddCells]:
-        """Return the fields' (fields, rows) values and bins, and the odd cells."""
+    def values(self, table: CellTable, places: Array, spelling: Spelling) -> tuple[Array, OddCells]:
+        """Return the fields' (fields, rows) values, and the odd cells."""
         values, wrong = self.field_reader.values(table, places[self._single], spelling)
         odd = {row: int(self._single[wrong[row]]) for row in (wrong != SOUND).nonzero()[0].tolist()}
-        return values, self.bin_table.bins(values), odd
+        return values, odd
 
     def collections(self, table: CellTable, places: Array) -> list[RowArrays]:
         """Return the features of each column of texts or lists."""
@@ -106,9 +108,8 @@ class PlannedFeatures:
         return sum_repeated_hashes(side_by_side([self._with_numbers(ids, values), *collections]))
 
     def rows(self, table: CellTable, places: Array, spelling: Spelling) -> TableRows:
-        values, bins, odd = self.values(table, places, spelling)
-        arrays = self.joined(values, bins, self.collections(table, places))
-        return TableRows(arrays, odd, self._times(values))
+        values, odd = self.values(table, places, spelling)
+        return self._rows_with(values, odd, table, places)
 
     def typed_rows(
         self, columns: Sequence[TypedColumn], table: CellTable, places: Array, spelling: Spelling
@@ -117,11 +118,16 @@ class PlannedFeatures:
         values = self.field_reader.typed_values(columns, len(table.starts), spelling)
         if values is None:
             return None
-        arrays = self.joined(values, self.bin_table.bins(values), self.collections(table, places))
-        return TableRows(arrays, {}, self._times(values))
+        return self._rows_with(values, {}, table, places)
 
-    def _times(self, values: Array) -> Array | None:
-        return None if self._time is None else values[self._time].view(np.float64).copy()
+    def _rows_with(
+        self, values: Array, odd: OddCells, table: CellTable, places: Array
+    ) -> TableRows:
+        times = None if self._time is None else values[self._time].view(np.float64).copy()
+        if self._keeps_fields:
+            return TableRows(RowArrays.with_room(values.shape[1], 0), odd, times, values.T)
+        arrays = self.joined(values, self.bin_table.bins(values), self.collections(table, places))
+        return TableRows(arrays, odd, times)
 
     def _with_numbers(self, ids: Array, values: Array) -> RowArrays:
         """Return plain rows, in which a number is the value of its column's id."""

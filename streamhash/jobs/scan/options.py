@@ -35,6 +35,7 @@ class ScanOptions:
     keeps_records: bool = False
     compares_records: bool = False  # then a table's row with an unknown column is a bad one
     keeps_texts: bool = False  # the rows' targets then have the `cells` of their features
+    keeps_fields: bool = False  # a planned table's rows then have `fields` and no ids
     tokenises: bool = True  # or else a text's row has no ids, for a job that needs none
     keeps_cells: bool = False  # in the place of the records
     in_parallel: bool = False  # compressed files, for which the handlers' results must pickle

@@ -27,6 +27,8 @@ def label_stats(targets: Targets) -> RowStats:
 
 def stats_of(batch: Batch, has_own_ids: bool) -> RowStats:
     """Count a batch's rows by what they lack. Only ids that a file has itself are looked at."""
+    if batch.targets.fields is not None:
+        return label_stats(batch.targets)
     is_filled = batch.indptr[1:] > batch.indptr[:-1]
     empty_rows = len(batch) - int(np.count_nonzero(is_filled))
     stats = replace(label_stats(batch.targets), empty_rows=empty_rows)

@@ -246,6 +246,7 @@ def make_parser(options: ScanOptions, check_rows: RowCheck | None = None) -> _Pa
         options.request,
         keeps_cells=options.keeps_cells,
         keeps_texts=options.keeps_texts,
+        keeps_fields=options.keeps_fields,
         tokenises=options.tokenises,
         mends=options.mends_odd_cells,
     )

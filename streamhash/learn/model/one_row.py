@@ -142,7 +142,7 @@ class RowScorer:
             cells = [text.encode("utf-8", "replace") for text in texts]
         self._bounds[1:-1] = list(accumulate(map(len, cells)))
         assert self._maker
-        features, odd, _ = self._maker.rows(self._table, self._places, self._spelling)
+        features, odd, _, _ = self._maker.rows(self._table, self._places, self._spelling)
         if doubt and not odd:
             warn(doubt)
         return None if odd else features
