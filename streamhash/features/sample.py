@@ -53,7 +53,6 @@ class Sample:
     cells: CellTable
     decimal: str
     share: float  # of the input's rows, or an estimate of it
-    blocks: "SampledBlocks | None" = None  # from which it was parsed
 
     def __len__(self) -> int:
         return len(self.cells.starts)
@@ -173,7 +172,7 @@ class SampledBlocks:
             parsed, np.array_split(np.arange(len(usable)), self.threads), self.threads
         )
         tables = [CellTable.of([], 0, len(request.names)), *chain(*parts)]
-        return Sample(request.names, joined_tables(tables, 0), decimal, self.share, self)
+        return Sample(request.names, joined_tables(tables, 0), decimal, self.share)
 
 
 def _text_blocks(
@@ -234,7 +233,7 @@ def _blocks_of(
     first = blocks[-1].fingerprint.length
     starts = np.linspace(first, total - size // places, places)[1:].astype(int).tolist()
     read = partial(_blocks_at, source, reading, dialect, size // places, max_line_bytes)
-    others = parallel_map(read, starts, _CONNECTIONS if is_url(source.path) else 1)
+    others = parallel_map(read, starts, _CONNECTIONS if is_url(source.path) else threads)
     below_header = replace(dialect, header_end=0)
     sampled = [(dialect, block) for block in blocks]
     sampled += ((below_header, block) for each in others for block in each)

@@ -46,6 +46,12 @@ class Column:
     quartiles: tuple[float, ...] = ()  # of its numbers
     moves_on: bool = False  # the input's later rows bring new values, as months and counters do
 
+    @property
+    def has_many_ids(self) -> bool:
+        """Whether it has so many equally rare values that a sample has few of them twice."""
+        has_values = self.kind == "category" or self.repeats
+        return bool(has_values and self.filled and self.usual_share < _FLAT_SHARE)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -73,9 +79,7 @@ class Plan:
 
     @property
     def has_many_ids(self) -> bool:
-        """Whether a column has so many equally rare values that a sample has few of them twice."""
-        whole = (each for each in self.columns if each.kind == "category" or each.repeats)
-        return any(each.filled and each.usual_share < _FLAT_SHARE for each in whole)
+        return any(column.has_many_ids for column in self.columns)
 
     @property
     def has_fixed_terms(self) -> bool:

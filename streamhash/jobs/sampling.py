@@ -3,12 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
 
-import numpy as np
-
-from streamhash._support.jit.compiler import Array
-from streamhash._support.threads import parallel_map
 from streamhash.errors import InputError
 from streamhash.features.sample import (
     PIPE_SHARE,
@@ -18,15 +13,11 @@ from streamhash.features.sample import (
 )
 from streamhash.formats.parsed import BlockReport
 from streamhash.formats.reading import LINE_ID
-from streamhash.hashing.encoder import Codes, CpuEncoder, joined_codes
-from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.libsvm_reader import detached
-from streamhash.jobs.queries import view_in_memory
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.scan import make_parser
-from streamhash.rows import NO_ROWS, Batch, Targets, joined
+from streamhash.rows import Batch, joined
 from streamhash.sources.source import Source
-from streamhash.store.view import View, memory_view
 
 
 def _rows_of(sampled: SampledBlocks, options: ScanOptions, first: Source) -> Iterator[Batch]:
@@ -40,27 +31,6 @@ def _rows_of(sampled: SampledBlocks, options: ScanOptions, first: Source) -> Ite
             dialect = replace(dialect, day_first=options.has_day_first(first))
             for batch, _, _ in parse(block, dialect, BlockReport()):
                 yield detached(batch)
-
-
-def hashed_sample(
-    sampled: SampledBlocks, options: ScanOptions, first: Source, hasher: MinHasher
-) -> View:
-    """Hash a sample's rows a block at a time, on the job's threads."""
-
-    def hashed(numbers: Array) -> list[tuple[Codes, Array, Targets]]:
-        part = replace(sampled, blocks=[sampled.blocks[number] for number in numbers])
-        encoder, found = CpuEncoder(hasher), []
-        for batch in _rows_of(part, options, first):
-            wait, sizes = encoder.submit(batch)
-            found.append((wait(), sizes, batch.targets))
-        return found
-
-    parts = np.array_split(np.arange(len(sampled.blocks)), options.threads)
-    batches = list(chain(*parallel_map(hashed, parts, options.threads)))
-    if not batches:
-        return view_in_memory(hasher, NO_ROWS)
-    codes, sizes, targets = zip(*batches, strict=True)
-    return memory_view(hasher, joined_codes(codes), np.concatenate(sizes), Targets.joined(targets))
 
 
 def sample_rows(

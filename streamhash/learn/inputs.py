@@ -16,11 +16,12 @@ from streamhash.features.inference.reading import plan_sample_bytes
 from streamhash.features.sample import SAMPLE_BYTES, sample_blocks
 from streamhash.formats.columns import column_key
 from streamhash.formats.reading import ROLE_OPTIONS, Reading
+from streamhash.formats.records import request_for
 from streamhash.hashing.hasher import differences
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, total_bytes
 from streamhash.jobs.queries import stored_view_of, view_in_memory, with_codes_of
-from streamhash.jobs.sampling import hashed_sample, sample_rows
+from streamhash.jobs.sampling import sample_rows
 from streamhash.jobs.scan.parts import has_parts
 from streamhash.jobs.spooling import as_paths, spooled_rows
 from streamhash.jobs.stores import hash_sources
@@ -39,6 +40,7 @@ from streamhash.learn.model.model import Model
 from streamhash.learn.model.scoring import known_ids
 from streamhash.learn.selection.coding import Coding, choose_coding
 from streamhash.learn.selection.hasher import hasher_for_batch, with_given_hashing
+from streamhash.learn.selection.table import TableSample
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import EXACT_SOLVER, INCREMENTAL_SOLVER, is_incremental, solver_named
 from streamhash.learn.solvers.growing import table_bytes
@@ -153,17 +155,19 @@ class FileInput:
 
     def _sampled_view(self) -> tuple[View, float]:
         """Return the codes of a sample, and an estimate of all the rows."""
-        job, sources, hasher, blocks, rows = self.coding
-        self.coding = self.coding._replace(blocks=None)  # to free their memory
-        scan = job.scan
-        if not scan.reading.plan or self.options.init:
+        job, sources, hasher, table, rows = self.coding
+        self.coding = self.coding._replace(table=None)  # to free its memory
+        scan, reading = job.scan, job.scan.reading
+        if not (reading.plan and reading.is_table) or self.options.init:
             size = self.settings.policy.sample_bytes.of(total_bytes(sources) or 0)
             return view_in_memory(hasher, sample_rows(sources, scan, size)[0]), rows or 0
-        if blocks is None:  # a store has the plan, so take the sample from which that was made
+        if table is None:  # a store has the plan, so take the sample from which that was made
             size = plan_sample_bytes(self.settings.memory)
-            blocks, _ = sample_blocks(sources, scan.reading, size, scan.max_line_bytes)
-        view = hashed_sample(blocks, scan, sources[0], hasher)
-        return view, len(view) / blocks.share
+            blocks, _ = sample_blocks(sources, reading, size, scan.max_line_bytes)
+            table = TableSample(
+                blocks.parse(request_for(reading, is_strict=False)), reading, self.settings
+            )
+        return table.view(reading.plan, hasher), table.total_rows
 
     @cached_property
     def sample(self) -> LabelledSample:
@@ -204,7 +208,7 @@ class FileInput:
 
     def stored(self, stack: ExitStack, reason: str) -> StoredInput:
         """Hash the files into a store, which lasts as long as the stack unless it has a name."""
-        self.coding = self.coding._replace(blocks=None)
+        self.coding = self.coding._replace(table=None)
         vars(self).pop("sample", None)
         storage = self._storage
         if storage is None:

@@ -22,6 +22,7 @@ from streamhash.formats.reading import Reading, parse_ngrams
 _MOSTLY = 0.9  # of a column's filled cells: if so many are numbers or dates, so is the column
 _SURELY_WORDS = 0.2  # of a few of its cells: with so many rarer words, a column holds no numbers
 _ROWS_READ, _TEXTS_READ = 20_000, 300  # for the tests that are quick, and for those in Python
+_WORDS_READ = 1000  # rows that may hold words, which are slow to read as numbers or dates
 _LEAST_ID_ROWS = 30  # among fewer, values often differ by chance
 _SHORT_PROSE, _LONG_PROSE = 2.5, 6  # words in a cell, on average
 _FEW_TEXTS, _UNIT_ROWS = 20, 50
@@ -197,7 +198,7 @@ def find_kinds(sample: Sample, names: Sequence[str], given: Mapping[str, str]) -
     given = {name: "id" for name in names if is_saved_index(name)} | dict(given)
     free = [name for name in names if name not in given]
     places = sample.places(free)
-    few = some.take(spread(len(some.starts), 10 * _TEXTS_READ))
+    few = some.take(spread(len(some.starts), _WORDS_READ))
     values, units = numbers_and_units(few, places, spelling)
     is_number = np.array([_other_words(each) < _SURELY_WORDS * len(each) for each in values], bool)
     if len(few.starts) < len(some.starts):  # words are slow to read as numbers, so only the others

@@ -196,8 +196,8 @@ class TiledRows(StreamedRows):
             order = random_order(self._seed, len(all_columns))
             for first in range(0, len(order), step):
                 rows = order[first : first + step]
-                columns = _as_tiles(all_columns, rows, 0)
-                yield self._block(columns, _as_tiles(all_floats, rows, _NO_FLOATS))
+                tiles = _as_tiles(all_columns, rows, 0)
+                yield self._block(tiles, _as_tiles(all_floats, rows, _NO_FLOATS))
 
 
 def _as_tiles(by_row: Array, rows: Array, padding: Array | int) -> Array:

@@ -13,7 +13,6 @@ from streamhash.errors import ModelError, UsageError
 from streamhash.features.inference.columns import Purpose
 from streamhash.features.planned.fields import fields_of
 from streamhash.features.planned.kinds import distinct_counts
-from streamhash.features.sample import SampledBlocks
 from streamhash.formats.columns import column_key
 from streamhash.formats.plan import Column, Plan
 from streamhash.hashing.entries import MAX_COLUMNS
@@ -230,7 +229,7 @@ class Coding(NamedTuple):
     options: JobOptions  # with the reading
     sources: list[Source]  # as the job must be given them, since a pipe may have been sampled
     hasher: MinHasher
-    blocks: SampledBlocks | None = None  # from which a new plan was made
+    table: TableSample | None = None  # on which a new plan was chosen
     rows: float | None = None  # an estimate, if a sample was taken
 
 
@@ -263,8 +262,7 @@ def choose_coding(
     reading = screened(sample, reading, options.given, settings)
     table = TableSample(sample, reading, settings)
     is_small = is_small_input(sources, settings.policy)
-    blocks = sample.blocks
     del sample  # whose cells take more room than their values
     plan, hasher = choose_features(table, options.given, is_small, settings, trials)
     scan = replace(options.scan, reading=replace(reading, plan=plan))
-    return Coding(replace(options, scan=scan), sources, hasher, blocks, table.total_rows)
+    return Coding(replace(options, scan=scan), sources, hasher, table, table.total_rows)

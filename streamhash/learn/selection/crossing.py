@@ -6,7 +6,6 @@ from itertools import chain
 import numpy as np
 
 from streamhash._support.jit import Array
-from streamhash._support.mixing import random_order
 from streamhash.formats.plan import Plan
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.splits import split_of
@@ -34,8 +33,9 @@ def _try(search: Search, table: TableSample, chosen: list[Cross], crosses: list[
     factors, errors = [1, 3, 0.3], 1
     if table.is_large or search.split.is_history:
         factors = [1]
-    if any(table.fields[index].column.is_marked for index in chain(*crosses)):
-        errors = 2  # a cross of a history's ids can learn any session
+    columns = [table.fields[index].column for index in chain(*crosses)]
+    if any(column.is_marked or column.has_many_ids for column in columns):
+        errors = 2  # a cross of ids can learn any session, and does harm that a sample cannot show
     variants = (longer.but(C=nearest_cost(cost * factor)) for factor in factors)
     if not search.keep_if_better(*variants, gain=search.policy.cross_gain, errors=errors):
         return False
@@ -58,9 +58,8 @@ def _try_one_by_one(
     return len(chosen) > before
 
 
-def _predicted(search: Search) -> Array:
-    """Return the best variant's amounts or chances for the rows that do not judge."""
-    scores = search.scores(search.other_folds)
+def _predicted(search: Search, scores: Array) -> Array:
+    """Return the amounts or the chances that the best variant's scores stand for."""
     if search.labels.is_regression:
         return scores
     link = search.held_out.link(search.scores())
@@ -80,16 +79,16 @@ def with_crosses(
         try_crosses = _try_one_by_one
     choose_cost(search, is_fine=False)
 
-    rows = search.rows_of(search.other_folds)
-    order = random_order(settings.seed, len(rows))
-    rows = rows[order]
+    rows, scores = search.other_scores()
     values, bins = table.values.take(rows, axis=1), table.bins.take(rows, axis=1)
     ranking = CrossRanking(table.fields, values, bins, settings.threads, table.is_large)
     suggesting = labels.take(rows)
     centred = residuals_of(suggesting, settings.seed)
     chosen: list[Cross] = []
     for _ in range(policy.cross_rounds):
-        left = residuals_of(suggesting, settings.seed, _predicted(search)[order])
+        if chosen:
+            _, scores = search.other_scores()
+        left = residuals_of(suggesting, settings.seed, _predicted(search, scores))
         # Or else crosses that tell the date would look good.
         left = left._replace(residuals=split_of(suggesting).without_drift(left.residuals))
         found = ranking.next_crosses(chosen, left, centred, policy.crosses_per_round)

@@ -25,6 +25,7 @@ from streamhash.learn.model.choice import Trial
 from streamhash.learn.selection.folds import CrossValidation, FoldScores
 from streamhash.learn.settings import Params, Settings
 from streamhash.learn.solvers.cluster import packed_by_workers
+from streamhash.learn.solvers.online import progressive_scores
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Targets
 from streamhash.store.view import View, memory_view
@@ -35,6 +36,7 @@ _BUDGET_BYTES_PER_ENTRY = 128  # an entry is held expanded once for each fold an
 _BUDGET_BYTES_PER_SCORE = 256  # every trial's are kept, and judging them takes several copies
 _LEAST_HELD_OUT = 200
 _OUTPUTS_PER_WORK = 8  # that share a pass over the rows for about the price of one
+_EARLY_SHARE = 0.5  # of a pass: its scores lack main effects, which a cross would seem to explain
 _RARE_ROW_WORTH = 20  # how many ordinary held-out rows tell as much as one of a rare class
 
 
@@ -68,7 +70,8 @@ class SampleCoding:
         self.title = title
         rows = stored_rows(view, labels, settings)
         self.columns = rows.expansion.width
-        self.validation = CrossValidation(Problem(rows, settings), folds, is_sample=True)
+        self.problem = Problem(rows, settings)
+        self.validation = CrossValidation(self.problem, folds, is_sample=True)
         self.results: dict[Params, Result] = {}
         self.unconverged: set[Params] = set()
 
@@ -217,12 +220,26 @@ class Search:
             self.best = candidate
         return is_better
 
-    def scores(self, folds: Sequence[int] | None = None) -> Array:
-        """Return the best variant's out-of-fold scores, for the held-out rows or for `folds`."""
-        if folds is None:
-            return self.results(self.best)[0].scores
+    def scores(self) -> Array:
+        """Return the best variant's scores for the held-out rows."""
+        return self.results(self.best)[0].scores
+
+    def other_scores(self) -> tuple[Array, Array]:
+        """Return rows that do not judge, in a random order, and their scores by the best variant.
+
+        No row is scored by a model that has learned it. Where one pass is made that takes no folds,
+        but a history's rows need them, as neighbours in time give each other's labels away.
+        """
         features, params = self.best
-        return _joined(features.validation.scores([[params]], folds))
+        rows = self.rows_of(self.other_folds)
+        if params.passes == 1 and self.split.is_random and not self.copies:
+            problem = replace(features.problem, params=params)
+            rows, scores = progressive_scores(problem, np.isin(self._folds, self.other_folds))
+            first = int(_EARLY_SHARE * len(rows))
+            return rows[first:], scores[first:]
+        scores = _joined(features.validation.scores([[params]], self.other_folds))
+        order = random_order(self.settings.seed, len(rows))
+        return rows[order], scores[order]
 
     def unbiased_metrics(self) -> dict[str, float]:
         """Estimate the metrics of the best variant, free of the bias of picking the best.

@@ -6,10 +6,10 @@ import numpy as np
 
 from streamhash._support.threads import parallel_map
 from streamhash.features.labels import read_targets
-from streamhash.features.planned.fields import Spelling
+from streamhash.features.planned.fields import Spelling, fields_of
 from streamhash.features.planned.kinds import distinct_counts
 from streamhash.features.planned.rows import PlannedFeatures
-from streamhash.features.planned.terms import WHOLE, TermTable
+from streamhash.features.planned.terms import WHOLE, TermTable, terms_of
 from streamhash.features.roles import with_roles
 from streamhash.features.sample import Sample
 from streamhash.features.table import Faults
@@ -28,6 +28,13 @@ from streamhash.rows import Batch, Targets
 from streamhash.store.view import View, memory_view
 
 _PART_ROWS = 2048  # whose ids stay in the cache
+
+
+def _first_row_length(plan: Plan) -> int:
+    """Return a row's terms before any choosing, so that a chosen plan keeps the same sample."""
+    columns = (replace(column, has_bins=True, repeats=False) for column in plan.used)
+    unchosen = Plan(tuple(columns), bins=plan.bins)
+    return max(len(terms_of(unchosen, fields_of(unchosen.columns))), 1)
 
 
 class TableSample:
@@ -49,7 +56,7 @@ class TableSample:
         self.suits_tiles = self.plan.has_fixed_terms and (
             sample.total_rows >= settings.policy.tiled_rows
         )
-        most = max(settings.policy.table_sample_entries // max(len(features.terms), 1), 1000)
+        most = max(settings.policy.table_sample_entries // _first_row_length(self.plan), 1000)
         cells = sample.cells
         if len(sample) > most and not is_whole:
             cells = cells.take(np.linspace(0, len(sample) - 1, most).astype(np.int64))
@@ -58,7 +65,7 @@ class TableSample:
             (label,) = sample.places([reading.label])
             self.targets = read_targets(cells, label, sample.decimal, reading)
         spelling = Spelling(sample.decimal, bool(self.plan.day_first))
-        self.values, self.bins, odd = features.values(cells, places, spelling)
+        self.values, odd = features.values(cells, places, spelling)
         faults = Faults()
         roles = dict(
             zip(reading.role_columns, sample.places(reading.role_columns).tolist(), strict=True)
@@ -72,7 +79,8 @@ class TableSample:
         if not is_sound.all():
             rows = np.flatnonzero(is_sound)
             cells, self.targets = cells.take(rows), self.targets.take(rows)
-            self.values, self.bins = self.values.take(rows, axis=1), self.bins.take(rows, axis=1)
+            self.values = self.values.take(rows, axis=1)
+        self.bins = features.bin_table.bins(self.values)
         self._collections = features.collections(cells, places)
 
     def __len__(self) -> int:
