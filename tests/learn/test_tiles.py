@@ -166,7 +166,8 @@ def reference_steps(loss, table, columns, values, targets, costs, damping, penal
         shift = shared * steps.sum() / (1 + shared * yields.sum())
         for lane, step in enumerate(steps - yields * shift):
             np.add.at(table[:, 0], tile[:, lane], step * moves[:, lane])
-            np.add.at(table[:, 1], tile[:, lane], (step * values) ** 2)
+            counted = min(abs(step), tile_costs[lane]) if LOSSES[loss] == "squared" else step
+            np.add.at(table[:, 1], tile[:, lane], (counted * values) ** 2)
             table[-1] += step * bias_rate, step**2
 
 

@@ -33,6 +33,7 @@ class State(NamedTuple):
     last_column: int
     bias: float  # the intercept's feature: 1 or 0
     damping: float
+    most_slope: float  # that counts in the sums of squares
     no_step_margin: float  # the margin, or in a regression the error, that calls for no step
     costs: Array  # for each output, what multiplies the loss of its negative and its positive rows
     table: Array
@@ -162,8 +163,9 @@ def learn(state: State, block: RowBlock, targets: Array, row_costs: Array, penal
             cost = row_cost * state.costs[output, np.int64(sign > 0)]
             errors += cost * slope_and_curvature(state.loss, margin)[0] ** 2
             step = np.float32(sign * implicit_step(state.loss, margin, cost, sensitivity))
+            counted = min(abs(step), np.float32(state.most_slope * cost))
             for j in range(len(columns)):
-                index, gradient = stride * columns[j], step * values[j]
+                index, gradient = stride * columns[j], counted * values[j]
                 weights[index] += step * state.moves[j]
                 squares[index] += gradient * gradient
             weights[last] += step * bias_rate

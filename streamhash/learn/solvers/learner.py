@@ -21,6 +21,9 @@ _DAMPING = {
     "squared": 0.75,
     "epsilon_insensitive": 0.6,
 }
+# That of an error of half a standard deviation. If larger ones counted in full, they would lower
+# their own columns' rates, and a rare value with an extreme target would not be reached.
+_MOST_SQUARED_SLOPE = 1.0
 
 
 def _damping(problem: Problem[Rows]) -> float:
@@ -74,6 +77,7 @@ def first_state(problem: Problem[Rows], outputs: int, width: int) -> adagrad.Sta
         last_column=width,
         bias=float(problem.settings.intercept),
         damping=_damping(problem),
+        most_slope=_MOST_SQUARED_SLOPE if problem.settings.loss == "squared" else math.inf,
         no_step_margin=_no_step_margin(problem),
         costs=np.ones((outputs, 2)),
         table=_table(outputs, width),

@@ -50,12 +50,13 @@ class Lanes(NamedTuple):
     sensitivities: Array  # (LANES,)
     steps: Array  # (LANES,): s
     yields: Array  # (LANES,): h
+    counted: Array  # (LANES,): as much of a step as may count in the sums of squares
 
     @classmethod
     def of(cls, block: TileBlock) -> "Lanes":
         size = len(block.values) * LANES
-        room = aligned_zeros(3 * size + 4 * LANES, np.float32)
-        scores, sensitivities, steps, yields = room[3 * size :].reshape(4, LANES)
+        room = aligned_zeros(3 * size + 5 * LANES, np.float32)
+        scores, sensitivities, steps, yields, counted = room[3 * size :].reshape(5, LANES)
         return cls(
             values=block.values,
             is_scattered=block.is_scattered,
@@ -67,6 +68,7 @@ class Lanes(NamedTuple):
             sensitivities=sensitivities,
             steps=steps,
             yields=yields,
+            counted=counted,
         )
 
 
@@ -110,10 +112,13 @@ def _score(tile: Array, number: int, lanes: Lanes, damping: Word, penalty: Word)
 
 
 @inline
-def _update(table: Array, tile: Array, number: int, lanes: Lanes, steps: Vector) -> None:
+def _update(table: Array, tile: Array, number: int, lanes: Lanes) -> None:
+    for lane in range(LANES):
+        lanes.counted[lane] = min(abs(lanes.steps[lane]), lanes.counted[lane])
+    steps, counted = load(lanes.steps, 0), load(lanes.counted, 0)
     for term in range(len(tile)):
         first = term * LANES
-        gradients = steps * _values(lanes, number, term)
+        gradients = counted * _values(lanes, number, term)
         low, high = interleave(steps * load(lanes.moves, first), gradients * gradients)
         store(lanes.pairs, first, view(low, np.uint64))
         store(lanes.pairs, first + LANES // 2, view(high, np.uint64))
@@ -139,7 +144,7 @@ def learn(
         _gather(table, tile, tiles[min(number + _AHEAD, len(tiles) - 1)], lanes)
         shared = _score(tile, number, lanes, np.float32(state.damping), np.float32(penalty))
         bias_rate = state.bias / (math.sqrt(intercept[1]) * state.damping + penalty)
-        lanes.steps[:] = lanes.yields[:] = 0
+        lanes.steps[:] = lanes.yields[:] = lanes.counted[:] = 0
         for lane in range(LANES):
             score = lanes.scores[lane] + intercept[0]
             target = floats[number, MEMBER, lane]
@@ -151,12 +156,14 @@ def learn(
                 sensitivity = lanes.sensitivities[lane] + bias_rate
                 slope, curvature = slope_and_curvature(state.loss, margin)
                 errors += cost * slope**2
+                lanes.counted[lane] = cost * state.most_slope
                 lanes.steps[lane] = sign * implicit_step(state.loss, margin, cost, sensitivity)
                 lanes.yields[lane] = 1 / (1 / (cost * curvature) + sensitivity)
         steps, yields = load(lanes.steps, 0), load(lanes.yields, 0)
         shared += bias_rate
         steps = steps - yields * (shared * total(steps) / (1 + shared * total(yields)))
-        _update(table, tile, number, lanes, steps)
+        store(lanes.steps, 0, steps)
+        _update(table, tile, number, lanes)
         intercept[0] += total(steps) * bias_rate
         intercept[1] += total(steps * steps)
     return errors
