@@ -39,6 +39,7 @@ class Column:
     unit: str = ""  # that its numbers may be written with, such as "kg"
     unused_parts: tuple[str, ...] = ()  # of a history's dates: "instant", and any that do not recur
     is_marked: bool = False  # a history's ids have the value -1, by which a solver can tell them
+    is_crossed_whole: bool = False  # it has a bin for each of its values, which crosses get too
     # What the sample was like, by which new data is checked:
     filled: float = 1.0  # the share of cells that are not empty
     usual: tuple[int, ...] = ()  # checksums of the commonest categories
@@ -70,12 +71,15 @@ class Plan:
         return [column for column in self.columns if column.kind != "id"]
 
     @property
-    def needs_format_4(self) -> bool:
-        later = (
+    def format_version(self) -> int:
+        """The oldest format of stores and models that can hold this plan."""
+        if any(each.is_crossed_whole for each in self.columns):
+            return 6
+        need_4 = (
             each.unused_parts or each.is_marked or each.quartiles or each.moves_on
             for each in self.columns
         )
-        return bool(self.row_value) or any(later)
+        return 4 if self.row_value or any(need_4) else 3
 
     @property
     def has_many_ids(self) -> bool:

@@ -166,12 +166,15 @@ class Reading:
     @property
     def format_version(self) -> int:
         """The oldest format of stores and models that can hold this reading."""
+        plan_version = self.plan.format_version if self.plan else 1
+        if plan_version == 6:
+            return 6
         if (self.revision or 1) > 2:
             return 5
         settings = self.escapes, self.short_rows, self.totals, self.revision
         if any(each is not None for each in settings):
             return 4
-        if self.role_columns or (self.plan and self.plan.needs_format_4):
+        if self.role_columns or plan_version == 4:
             return 4
         exact_names = any(name != column_key(name) for name in (*self.text, *self.unused))
         if (

@@ -25,7 +25,7 @@ from streamhash.sources.fingerprint import Fingerprint
 from streamhash.sources.progress import Outcome, Remark, RowStats, SourceProgress
 from streamhash.store.backends.storage import Storage
 
-NEWEST_VERSION = 5
+NEWEST_VERSION = 6
 METADATA = "zarr.json"
 CHECKSUM_BYTES = 4
 

@@ -19,7 +19,7 @@ from streamhash.formats.plan import MOST_BINS, Column, Plan
 WHOLE = 0
 """In place of a number of bins: the value itself."""
 NO_BIN = 255
-_CROSS_BINS = (6, 20)
+CROSS_BINS = (6, 20)
 _CODE_BINS = (8,)
 _TILE_ROWS = 64
 _TERM_ROWS = 72  # no power of two, or the rows of a tile would crowd the same lines of the cache
@@ -43,11 +43,14 @@ def cross_terms(fields: Sequence[Field], places: Sequence[int]) -> list[Term]:
     """Return a cross's terms: with its numbers in few bins, in more, and whole if they repeat."""
 
     def finest(field: Field) -> int:
-        return WHOLE if field.repeats or field.name != field.column.name else _CROSS_BINS[-1]
+        is_date_part = field.name != field.column.name
+        if field.repeats or field.column.is_crossed_whole or is_date_part:
+            return WHOLE
+        return CROSS_BINS[-1]
 
     terms = [
         tuple(_member(i, fields[i], WHOLE if fields[i].column.are_codes else bins) for i in places)
-        for bins in _CROSS_BINS
+        for bins in CROSS_BINS
     ]
     terms.append(tuple(_member(i, fields[i], finest(fields[i])) for i in places))
     return list(dict.fromkeys(terms))

@@ -29,7 +29,7 @@ from streamhash.store.format import check_version
 if TYPE_CHECKING:
     from streamhash.learn.model.model import Model
 
-_FORMAT, _NEWEST_VERSION = "streamhash-model", 5
+_FORMAT, _NEWEST_VERSION = "streamhash-model", 6
 _DAMAGE = (
     ArithmeticError,
     AttributeError,

@@ -32,7 +32,7 @@ from streamhash.learn.selection.columns import (
     screened,
     without_idle_features,
 )
-from streamhash.learn.selection.crossing import with_crosses
+from streamhash.learn.selection.crossing import with_crosses, with_whole_numbers
 from streamhash.learn.selection.hasher import (
     best_hasher,
     choose_hasher,
@@ -215,6 +215,7 @@ def choose_features(
         may_cross = len(table.fields) > 1 and len(table) >= settings.policy.least_cross_rows
         if may_cross and "crosses" not in given:
             plan = with_crosses(table, view, labels, settings, trials)
+        plan = with_whole_numbers(table, plan, view, labels, settings, trials)
         amounts = len(reading.numeric) - sum(not column.has_bins for column in columns)
         is_mostly_numbers = 3 * amounts > len(plan.used) and not plan.names("text")
         if is_mostly_numbers and not (features or scheme or given.get("crosses")):

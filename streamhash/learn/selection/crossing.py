@@ -1,11 +1,15 @@
 """Adding crosses to a table's plan, for as long as rows that had no say in them gain by that."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from streamhash._support.jit import Array
+from streamhash.features.planned.fields import fields_of
+from streamhash.features.planned.kinds import distinct_counts
+from streamhash.features.planned.terms import CROSS_BINS
 from streamhash.formats.plan import Plan
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.splits import split_of
@@ -18,6 +22,40 @@ from streamhash.learn.settings import Settings
 from streamhash.store.view import View
 
 
+def _crossed_whole(table: TableSample, plan: Plan, names: Collection[str]) -> Plan:
+    """Let those of these columns be whole in crosses that have a bin for each of many values."""
+    whole = set()
+    for field, values in zip(table.fields, table.values, strict=True):
+        bins = len(field.edges or ()) + 1
+        if field.name in names and field.column.kind == "number" and bins > CROSS_BINS[-1]:
+            numbers = values.view(np.float64)
+            distinct = distinct_counts(numbers[~np.isnan(numbers)])[0]
+            if len(distinct) <= bins and not (distinct % 1).any():
+                whole.add(field.name)
+    columns = (replace(each, is_crossed_whole=each.name in whole) for each in plan.columns)
+    return replace(plan, columns=tuple(columns))
+
+
+def with_whole_numbers(
+    table: TableSample,
+    plan: Plan,
+    view: View,
+    labels: Labels,
+    settings: Settings,
+    trials: list[Trial],
+) -> Plan:
+    """Cross whole numbers by their values too, as suits a store's number, if that is better."""
+    finer = _crossed_whole(table, plan, set(chain(*plan.crosses)))
+    if finer == plan:
+        return plan
+    view = table.view(plan, view.hasher)
+    search = Search(view, labels, settings, trials, title="crosses of bins:", most_folds=1)
+    begin_search(search, table.total_rows, fixed={})
+    features = search.features(table.view(finer, view.hasher), "crosses of whole numbers:")
+    variant = Variant(features, search.best.params)
+    return finer if search.keep_if_better(variant, gain=search.policy.cross_gain) else plan
+
+
 def _with_crosses(table: TableSample, crosses: list[Cross]) -> Plan:
     names = (tuple(table.fields[index].name for index in cross) for cross in crosses)
     return replace(table.plan, crosses=tuple(names))
@@ -25,7 +63,8 @@ def _with_crosses(table: TableSample, crosses: list[Cross]) -> Plan:
 
 def _try(search: Search, table: TableSample, chosen: list[Cross], crosses: list[Cross]) -> bool:
     """Add some crosses to the `chosen` ones if they help, and tell whether they did."""
-    view = table.view(_with_crosses(table, chosen + crosses), search.view.hasher)
+    plan = _with_crosses(table, chosen + crosses)
+    view = table.view(_crossed_whole(table, plan, set(chain(*plan.crosses))), search.view.hasher)
     features = search.features(view, f"{len(chosen + crosses)} crosses:")
     longer = Variant(features, search.best.params)
     # Rows have unit norm, so each feature of a longer row needs a larger C to weigh as much.
@@ -81,7 +120,8 @@ def with_crosses(
 
     rows, scores = search.other_scores()
     values, bins = table.values.take(rows, axis=1), table.bins.take(rows, axis=1)
-    ranking = CrossRanking(table.fields, values, bins, settings.threads, table.is_large)
+    finest = _crossed_whole(table, table.plan, [field.name for field in table.fields])
+    ranking = CrossRanking(fields_of(finest.used), values, bins, settings.threads, table.is_large)
     suggesting = labels.take(rows)
     centred = residuals_of(suggesting, settings.seed)
     chosen: list[Cross] = []
