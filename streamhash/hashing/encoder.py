@@ -184,3 +184,11 @@ def encode_rows(
     hasher: HasherSettings, rows: Rows, max_features: int = MAX_FEATURES
 ) -> tuple[Codes, Array]:
     return CpuEncoder(hasher).encode(as_batch(hasher, rows, max_features=max_features))
+
+
+def lone_entries(hasher: HasherSettings, ids: Array) -> Entries:
+    """Hash each id by itself, as a row of one entry. The scheme must be a sparse one."""
+    rows = Batch(np.arange(len(ids) + 1), np.ascontiguousarray(ids), None, Targets(np.empty(0)))
+    entries = CpuEncoder(hasher).encode(rows)[0]
+    assert isinstance(entries, Entries)
+    return entries
