@@ -32,6 +32,7 @@ class _StreamHashEstimator(BaseEstimator):  # type: ignore[misc]
     # Older pickles lack these.
     time: str | bool | None = None
     group: str | None = None
+    trees: bool | None = None
 
     def __init__(
         self,
@@ -50,6 +51,7 @@ class _StreamHashEstimator(BaseEstimator):  # type: ignore[misc]
         crosses: Any = None,
         time: str | bool | None = None,
         group: str | None = None,
+        trees: bool | None = None,
         seed: int = 0,
         memory: int | str | None = None,
         threads: int | None = None,
@@ -68,6 +70,7 @@ class _StreamHashEstimator(BaseEstimator):  # type: ignore[misc]
         self.crosses = crosses
         self.time = time
         self.group = group
+        self.trees = trees
         self.seed = seed
         self.memory = memory
         self.threads = threads
@@ -112,7 +115,7 @@ class StreamHashClassifier(ClassifierMixin, _StreamHashEstimator):  # type: igno
     ----------
     loss, C, solver, scale, metric, class_weight, max_passes, hasher
         As for `train`.
-    text, tokens, ignore, columns, crosses, time, group, seed, memory, threads
+    text, tokens, ignore, columns, crosses, time, group, trees, seed, memory, threads
         As for `train`.
 
     Attributes
@@ -148,6 +151,7 @@ class StreamHashClassifier(ClassifierMixin, _StreamHashEstimator):  # type: igno
         crosses: Any = None,
         time: str | bool | None = None,
         group: str | None = None,
+        trees: bool | None = None,
         seed: int = 0,
         memory: int | str | None = None,
         threads: int | None = None,
@@ -167,6 +171,7 @@ class StreamHashClassifier(ClassifierMixin, _StreamHashEstimator):  # type: igno
             crosses=crosses,
             time=time,
             group=group,
+            trees=trees,
             seed=seed,
             memory=memory,
             threads=threads,
@@ -280,7 +285,7 @@ class StreamHashRegressor(RegressorMixin, _StreamHashEstimator):  # type: ignore
     ----------
     loss, C, solver, scale, metric, max_passes, hasher
         As for `train`.
-    text, tokens, ignore, columns, crosses, time, group, seed, memory, threads
+    text, tokens, ignore, columns, crosses, time, group, trees, seed, memory, threads
         As for `train`.
 
     Attributes

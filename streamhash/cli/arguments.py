@@ -132,6 +132,12 @@ def _train(options: Options) -> None:
         "--verbose",
         "List every trial and its held-out score. By default only the choice is shown.",
     )
+    options.yes_or_no(
+        "model",
+        "--trees",
+        "Whether boosted trees are blended with a table's linear model. By default they are if "
+        "held-out rows gain by them.",
+    )
     shared.hashing(options, "auto")
     add(
         "model",
@@ -424,15 +430,15 @@ COMMANDS = [
     Command(
         "train",
         _train,
-        "Train a linear model on data files or on a store.",
+        "Train a model on data files or on a store.",
         "From files, the settings that you leave out are chosen on held-out rows, as they are for "
         "a sparse or weighted store if you give none. Other stores get the packed solver at C=1.",
         (
             "train.svm -o model.npz --test test.svm",
             "news.csv --text text --label label -o news.npz",
         ),
-        "--test -o --store -C -k -b --init --verbose --column --positive --plot --label --text "
-        "--ignore --time --no-time --group --memory",
+        "--test -o --store -C -k -b --init --verbose --trees --column --positive --plot --label "
+        "--text --ignore --time --no-time --group --memory",
     ),
     Command(
         "predict",

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 
-from streamhash._support.display import only_if
+from streamhash._support.display import counted, only_if
 from streamhash.learn.data.splits import describe_split
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.metrics import format_score
 from streamhash.learn.model.model import Model
+from streamhash.learn.model.trees import Trees
 
 _RARE_SHARE = 0.1  # of the rows; accuracy says little of a class that has fewer
 _METRIC_WORDS = {"auc": "AUC", "f1": "F1", "r2": "R2", "rmse": "RMSE", "mae": "MAE"}
@@ -34,6 +35,10 @@ def describe_results(results: Mapping[str, float], rows: str) -> str:
     leading = [scores.pop(name) for name in _leading_metrics(results)]
     others = ", ".join(scores.values())
     return f"{' and '.join(leading)} on {rows}" + only_if(others, f"\n  {others}")
+
+
+def describe_trees(trees: Trees) -> str:
+    return f"{counted(len(trees), 'tree')}, which have {trees.share:.0%} of the say in a score"
 
 
 def _held_out_rows(model: Model, choice: Choice) -> str:

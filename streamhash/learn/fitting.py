@@ -1,19 +1,23 @@
 """From a recipe and its rows to a model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamhash._support.checks import warn
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
+from streamhash.formats.labels import numbers_of, places_among
+from streamhash.hashing.entries import VALUE_BITS, Entries
 from streamhash.learn.continuing import with_columns_of, with_start
 from streamhash.learn.data.expansion import make_expansion
-from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.rows import StoredRows, StreamedRows
+from streamhash.learn.data.labels import Labels, output_count
+from streamhash.learn.data.rows import Rows, StoredRows, StreamedRows
 from streamhash.learn.data.splits import Split
+from streamhash.learn.held_out import Result
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model, kept_class_weight
+from streamhash.learn.model.trees import Trees
 from streamhash.learn.passes import RaceResult
 from streamhash.learn.settings import Params, Settings
 from streamhash.learn.solvers import growing, is_incremental, solve, solver_named
@@ -26,6 +30,7 @@ from streamhash.learn.solvers.problem import (
     check_columns,
     empty_solution,
 )
+from streamhash.store.addresses import entry_addresses
 from streamhash.store.view import View
 
 _MOSTLY = 0.75  # of the columns: where so many are touched, looking them up is not worth its time
@@ -41,27 +46,76 @@ class Recipe:
     rivals: tuple[Params, ...] = ()  # that race, of which `params` are the first
     slope: float | None = None  # of the calibration
     cut: float = 0.0
-    outputs: int = 0  # of the model that those two were found for
+    trees: Trees | None = None
+    classes: Array = field(default_factory=lambda: np.empty(0))  # that those three were found for
     init: Model | None = None  # to go on from
 
-    def after_race(self, race: RaceResult | None, rows: int) -> "Recipe":
-        """Return the recipe with the winner's parameters and calibration, and with its score."""
-        if not (race and self.choice):
-            return self
-        choice = replace(self.choice, **race.params._asdict())
-        if choice.split != Split.name:  # the reserve is random, so its score would flatter
-            return replace(self, params=race.params, choice=choice)
-        scores = dict(race.metrics)
-        if choice.metric in scores:
-            choice = replace(
-                choice,
-                score=scores.pop(str(choice.metric)),
-                held_out_rows=race.rows,
-                trained_rows=rows - race.rows,
-                other_scores=tuple(scores.items()),
-                trials=(*choice.trials, *race.trials),
-            )
-        return replace(self, params=race.params, choice=choice, slope=race.slope)
+
+def _reserve_scores(trees: Trees, rows: Rows) -> Array:
+    """Return the trees' scores for the reserve, in the unit that the labels are learned in."""
+    listed = None if rows.columns is None else rows.columns.listed()
+    parts = []
+    for block in rows.reserve():
+        indptr = block.features.indptr
+        columns = block.features.columns[: indptr[-1]]
+        if listed is not None:
+            columns = listed[columns]
+        entries = Entries(indptr, columns.astype(np.uint32) << VALUE_BITS)
+        parts.append(trees.scores(entry_addresses(entries), trees.inputs.b))
+    return np.asarray((np.concatenate(parts) - rows.labels.centre) / rows.labels.spread)
+
+
+def _blended_on_reserve(recipe: Recipe, trees: Trees, race: RaceResult) -> tuple[Recipe, Result]:
+    """Choose the trees' share anew, now that the linear model has learned from all the rows."""
+    settings = recipe.settings
+    scores = _reserve_scores(trees, race.rows)
+    share, result = race.held_out.best_blend(race.result.scores, scores, trees.share)
+    if settings.trees or race.held_out.leads(result, race.result, settings.policy.tree_gain):
+        trees = replace(trees, shares=np.full(len(trees.shares), share))
+        return replace(recipe, trees=trees), result
+    return replace(recipe, trees=None), race.result
+
+
+def _after_race(recipe: Recipe, race: RaceResult, rows: int) -> Recipe:
+    """Return the recipe with the winner's parameters and calibration, and with its score."""
+    assert recipe.choice
+    choice = replace(recipe.choice, **race.params._asdict())
+    recipe = replace(recipe, params=race.params, choice=choice)
+    held_out, result, policy = race.held_out, race.result, recipe.settings.policy
+    if recipe.trees:
+        if rows < policy.tree_reserve_share * policy.tree_rows:
+            return recipe  # they have learned much of the reserve
+        recipe, result = _blended_on_reserve(recipe, recipe.trees, race)
+    if choice.split != Split.name:  # the reserve is random, so its score would flatter
+        return recipe
+    slope: float | None = 1.0  # as so many rows have calibrated a logistic model
+    if held_out.labels.is_regression:
+        slope = None
+    elif not held_out.has_own_probabilities:
+        slope = held_out.link(result.scores).slope
+    scores = held_out.metrics(result.scores, slope)
+    if choice.metric in scores:
+        choice = replace(
+            choice,
+            score=scores.pop(str(choice.metric)),
+            held_out_rows=held_out.labels.rows,
+            trained_rows=rows - held_out.labels.rows,
+            other_scores=tuple(scores.items()),
+            trials=(*choice.trials, *race.trials),
+        )
+    return replace(recipe, choice=choice, slope=slope)
+
+
+def _trees_for(labels: Labels, trees: Trees, classes: Array) -> Trees:
+    """Return trees that were grown for some classes with the outputs of the labels' classes."""
+    if labels.is_regression:
+        return trees
+    sources = places_among(numbers_of(classes), numbers_of(labels.classes))
+    signs = np.where(sources < 0, 0, 1)
+    if len(trees.shares) == 1:  # which stands for the second class, against the first
+        signs[sources == 0] = -1
+        sources = np.zeros_like(sources)
+    return trees.for_outputs(sources[-labels.outputs :], signs[-labels.outputs :])
 
 
 def stored_rows(view: View, labels: Labels, settings: Settings) -> StoredRows:
@@ -69,6 +123,7 @@ def stored_rows(view: View, labels: Labels, settings: Settings) -> StoredRows:
     expansion = make_expansion(view.hasher, view.k, view.b, settings.vw_bins)
     check_columns(expansion)
     rows = StoredRows.of(view, labels, expansion, settings.seed)
+    rows = replace(rows, may_tile=len(view) >= settings.policy.tiled_rows)
     if not view.is_sparse and 8 * expansion.columns * labels.outputs <= SMALL_MODEL_BYTES:
         return rows
     columns = column_statistics(Problem(rows, settings), 0).touched()
@@ -126,7 +181,8 @@ def _joined_range(
 def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
     """Learn the weights, and return them as a model in the labels' own unit."""
     solution = _solution(recipe, rows)
-    recipe = recipe.after_race(solution.race, rows.count)
+    if solution.race and recipe.choice:
+        recipe = _after_race(recipe, solution.race, rows.count)
     settings, params = recipe.settings, recipe.params
     if not solution.converged:
         advice = solver_named(params.solver).convergence_advice
@@ -140,7 +196,8 @@ def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
         count += recipe.init.rows or count
         id_range = _joined_range(recipe.init.id_range, id_range)
     slope = recipe.slope
-    if slope and recipe.outputs == 1 < labels.outputs and settings.loss != "logistic":
+    had_one_output = output_count(len(recipe.classes), labels.multilabel) == 1
+    if slope and had_one_output and labels.outputs > 1 and settings.loss != "logistic":
         slope /= 2  # two classes shared an output, and their scores are now twice as far apart
     return Model(
         hasher=rows.view.hasher,
@@ -165,4 +222,5 @@ def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
         rows=count if recipe.choice else None,
         positive=settings.positive,
         class_weight=kept_class_weight(settings.class_weight),
+        trees=recipe.trees and _trees_for(labels, recipe.trees, recipe.classes),
     )

@@ -6,6 +6,7 @@ are compared by their first label, as a log loss would mostly count the rest.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -93,6 +94,21 @@ class HeldOut:
         error = self.split.standard_error(theirs - ours)
         return bool(np.mean(theirs - ours) > max(2 * error, gain * theirs.mean()))
 
+    def best_blend(self, linear: Array, trees: Array, share: float) -> tuple[float, Result]:
+        """Move the trees' share by tenths, to no less than one tenth, for as long as that helps."""
+
+        @cache
+        def result(tenths: int) -> Result:
+            return self.judged((linear + tenths / 10 * (trees - linear)).astype(np.float32))
+
+        tenths = round(10 * share)
+        while True:
+            near = (tenths, max(tenths - 1, 1), min(tenths + 1, 10))
+            best = max(near, key=lambda each: result(each).quality)
+            if best == tenths:
+                return tenths / 10, result(tenths)
+            tenths = best
+
     def metrics(self, scores: Array, slope: float | None = None) -> dict[str, float]:
         return metrics_of(scores, self.labels, self._settings.loss, slope)
 
@@ -143,3 +159,28 @@ class HeldOut:
             wanted = _SOFTNESS_PER_ERROR * np.mean(margins <= 0)
             self._softness = float(np.clip(wanted, _LEAST_SOFTNESS, _MOST_SOFTNESS))
         return np.asarray((1 - np.tanh(margins / (self._softness * margins.std() or 1.0))) / 2)
+
+
+class Judgement(NamedTuple):
+    """The best of some models on the same held-out rows."""
+
+    held_out: HeldOut
+    best: Result
+    tried: list[Result]
+
+    def unbiased_metrics(self) -> dict[str, float]:
+        """Estimate the metrics of the best model, free of the bias of picking the best.
+
+        Each half of the held-out rows is scored by the model that the other half would pick.
+        Halves of a history are too much alike for that, so its best is scored as it is.
+        """
+        held_out, scores = self.held_out, self.best.scores
+        labels = held_out.labels
+        if not held_out.split.is_history:
+            scores = max(self.tried, key=lambda result: result.half_qualities[0]).scores.copy()
+            scores[::2] = max(self.tried, key=lambda result: result.half_qualities[1]).scores[::2]
+        metrics = held_out.metrics(scores)
+        if not (labels.is_regression or labels.multilabel):
+            losses = held_out.link(scores).losses(scores, held_out.targets)
+            metrics["log_loss"] = float(np.average(losses, weights=labels.weights))
+        return metrics

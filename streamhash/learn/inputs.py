@@ -41,6 +41,7 @@ from streamhash.learn.model.scoring import known_ids
 from streamhash.learn.selection.coding import Coding, choose_coding
 from streamhash.learn.selection.hasher import hasher_for_batch, with_given_hashing
 from streamhash.learn.selection.table import TableSample
+from streamhash.learn.selection.tree_inputs import TreeFields, tree_fields
 from streamhash.learn.settings import Settings
 from streamhash.learn.solvers import EXACT_SOLVER, INCREMENTAL_SOLVER, is_incremental, solver_named
 from streamhash.learn.solvers.growing import table_bytes
@@ -83,6 +84,7 @@ class StoredInput:
         self, view: View, settings: Settings, options: InputOptions, trials: list[Trial] | None
     ) -> None:
         self.trials = trials
+        self.tree_fields: TreeFields | None = None  # which only the files can tell
         if options.init:
             view = with_codes_of(options.init, view)
         if (rows := labelled_rows(view, settings, options.job.scan.skip_bad_lines)) is not None:
@@ -123,6 +125,10 @@ class FileInput:
         self.trials = list[Trial]()
         self.options = replace(options, job=options.job.for_modelling)
         self.coding = self._coding(sources)
+        self.tree_fields = None
+        table, plan = self.coding.table, self.coding.options.scan.reading.plan
+        if table and plan and settings.trees is not False and not settings.vw_bins:
+            self.tree_fields = tree_fields(table, plan, self.coding.hasher)
 
     def _coding(self, sources: list[Source]) -> Coding:
         """Settle how the files are hashed. An earlier model or store decides that, if any."""
@@ -137,6 +143,13 @@ class FileInput:
             return choose_coding(sources, job, self.settings, self.trials, needs_label=True)
         if any(source.is_pipe for source in sources):
             return Coding(job, sources, hasher)
+        if not init and (reading := job.scan.reading).plan and reading.is_table:
+            # The store has the plan, so take the sample from which that was made.
+            size = plan_sample_bytes(self.settings.memory)
+            blocks, _ = sample_blocks(sources, reading, size, job.scan.max_line_bytes)
+            cells = blocks.parse(request_for(reading, is_strict=False))
+            table = TableSample(cells, reading, self.settings)
+            return Coding(job, sources, hasher, table, table.total_rows)
         sample, share, _ = sample_rows(sources, job.scan, SAMPLE_BYTES)
         return Coding(job, sources, hasher, rows=len(sample) / share)
 
@@ -158,15 +171,9 @@ class FileInput:
         job, sources, hasher, table, rows = self.coding
         self.coding = self.coding._replace(table=None)  # to free its memory
         scan, reading = job.scan, job.scan.reading
-        if not (reading.plan and reading.is_table) or self.options.init:
+        if not (table and reading.plan):
             size = self.settings.policy.sample_bytes.of(total_bytes(sources) or 0)
             return view_in_memory(hasher, sample_rows(sources, scan, size)[0]), rows or 0
-        if table is None:  # a store has the plan, so take the sample from which that was made
-            size = plan_sample_bytes(self.settings.memory)
-            blocks, _ = sample_blocks(sources, reading, size, scan.max_line_bytes)
-            table = TableSample(
-                blocks.parse(request_for(reading, is_strict=False)), reading, self.settings
-            )
         return table.view(reading.plan, hasher), table.total_rows
 
     @cached_property
@@ -219,7 +226,9 @@ class FileInput:
             if 16 * held > self.settings.memory:  # which is no small part of the budget
                 held = 0
             storage = stack.enter_context(temporary_storage(held))
-        return StoredInput(self._hashed(storage), self.settings, self.options, self.trials)
+        stored = StoredInput(self._hashed(storage), self.settings, self.options, self.trials)
+        stored.tree_fields = self.tree_fields
+        return stored
 
 
 def store_reason(files: FileInput) -> str | None:

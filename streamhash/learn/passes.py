@@ -16,7 +16,7 @@ import numpy as np
 from streamhash._support.jit import Array
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.rows import Rows
-from streamhash.learn.held_out import HeldOut
+from streamhash.learn.held_out import HeldOut, Result
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.settings import Params, Settings
 
@@ -50,10 +50,10 @@ class RaceResult(NamedTuple):
     """The winner of a race, and how it did on the reserve."""
 
     params: Params
-    slope: float | None
-    metrics: dict[str, float]
-    rows: int
+    held_out: HeldOut
+    result: Result
     trials: list[Trial]  # of all the rivals
+    rows: Rows  # whose `reserve` gives the same rows again, in the same order
 
 
 class LearnerGroup(Generic[L]):
@@ -131,14 +131,4 @@ class LearnerGroup(Generic[L]):
             )
             for rival, result in zip(rivals, results, strict=True)
         ]
-        slope = _slope(held_out, results[best].scores)
-        metrics = held_out.metrics(results[best].scores, slope)
-        return RaceResult(rivals[best].params, slope, metrics, held_out.labels.rows, trials)
-
-
-def _slope(held_out: HeldOut, scores: Array) -> float | None:
-    if held_out.labels.is_regression:
-        return None
-    if held_out.has_own_probabilities:  # which so many rows have calibrated as they are
-        return 1.0
-    return held_out.link(scores).slope
+        return RaceResult(rivals[best].params, held_out, results[best], trials, rows)

@@ -64,6 +64,12 @@ class Policy:
     half_lives: tuple[float, ...] = (0.3, 0.1, 0.02)  # to try on a history, in shares of its rows
     row_shares: tuple[float, ...] = (16, 2, 0.25)  # a whole row's squared value, over the rest's
 
+    # Trees:
+    tree_outputs: int = 12  # beyond which they take too long, as each output has its own
+    tree_rows: int = 100_000
+    tree_reserve_share: int = 4  # in so many times those rows, few of a reserve are among them
+    tree_work: int = 200_000_000  # rows times fields times trees
+
     # The passes:
     most_passes: int = 4  # on little sparse data; every trial pays for each of them
     passes_on_much_data: int = 2  # a sample cannot show what a third would gain on all the rows
@@ -76,6 +82,8 @@ class Policy:
     least_gain: float = 0.001  # any setting other than the usual one
     fewer_passes_gain: float = 0.01
     cross_gain: float = 0.002  # a round of crosses
+    tree_gain: float = 0.002
+    blind_tree_gain: float = 0.01  # where the linear model will learn from far more rows
     level_gain: float = 0.02  # predicting at a history's latest level
     hasher_gain: float = 0.01  # a costlier scheme
 

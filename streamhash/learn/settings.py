@@ -87,6 +87,7 @@ class Settings:
     progress: bool = False
     client: Any = None  # of a Dask cluster
     standardize: bool | None = None
+    trees: bool | None = None  # by default they are kept where they help
     positive: tuple[str, ...] = ()  # labels that count as one class against all others
     is_history: bool | None = None  # by default it is one if its rows have times
     policy: Policy = field(default_factory=Policy)
@@ -118,6 +119,7 @@ _CHECKS: dict[str, Any] = {
     "metric": lambda metric: one_of("metric", metric, METRICS),
     "positive": _checked_positive,
     "intercept": bool,
+    "trees": lambda trees: one_of("trees", trees, (True, False)),
     "epsilon": lambda epsilon: 0.0 if epsilon == 0 else positive_number("epsilon", epsilon),
     "vw_bins": lambda bins: whole_number("vw_bins", bins, 1, MAX_COLUMNS),
     "tol": lambda tol: positive_number("tol", tol),

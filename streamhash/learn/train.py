@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.machine import release_free_memory
+from streamhash.errors import UsageError
 from streamhash.features.planned.kinds import note_kinds
 from streamhash.formats.reading import LINE_ID, ReadingOptions, checked_options
 from streamhash.hashing.encoder import MAX_FEATURES
@@ -48,6 +49,7 @@ def train(
     task: str | None = None,
     metric: str | None = None,
     positive: Iterable[Any] | str | float | None = None,
+    trees: bool | None = None,
     class_weight: ClassWeight = None,
     sample_weight: ArrayLike | None = None,
     intercept: bool = True,
@@ -105,6 +107,9 @@ def train(
         default it suits the labels.
     positive : label or iterable of labels, optional
         Learn these labels, as the class 1, against all others as the class 0.
+    trees : bool, optional
+        Whether boosted trees are blended with a table's linear model. By default they are, where
+        settings are chosen and the held-out rows gain by them.
     class_weight : "balanced" or mapping, optional
         A factor on C for the rows of some labels.
     sample_weight : array-like, optional
@@ -220,10 +225,16 @@ def run_training(
 
 
 def _recipe(source: FileInput | StoredInput, settings: Settings, init: Model | None) -> Recipe:
+    if settings.trees and not (init.trees if init else source.tree_fields):
+        raise UsageError(
+            "--trees needs a table's files or rows, with binned features and no --vw-bins; "
+            "--init only keeps the trees that a model has"
+        )
     if init:
         choice = continued_choice(init, source.sample, settings)
         recipe = Recipe(settings, choice._params, choice, init=init)
-        return replace(recipe, slope=init.slope, cut=init.cut, outputs=len(init.intercepts))
+        trees = None if settings.trees is False else init.trees
+        return replace(recipe, slope=init.slope, cut=init.cut, trees=trees, classes=init.classes)
     if source.chooses:
-        return choose(source.sample, settings, source.trials or [])
+        return choose(source.sample, settings, source.trials or [], source.tree_fields)
     return Recipe(settings, Params(**settings.fixed))

@@ -22,7 +22,12 @@ from streamhash.cli.console import (
     report,
     show_progress,
 )
-from streamhash.cli.descriptions import describe_held_out, describe_results, describe_score
+from streamhash.cli.descriptions import (
+    describe_held_out,
+    describe_results,
+    describe_score,
+    describe_trees,
+)
 from streamhash.cli.outputs import check_apart, check_output
 from streamhash.cli.plots import Plot
 from streamhash.cli.precompile import precompiling
@@ -53,7 +58,10 @@ def _chosen_flags(model: Model, choice: Choice) -> str:
     chosen |= {"--solver": choice.solver, "--scale": choice.scale, "-C": format_number(choice.C)}
     if choice.step != 1:
         chosen["--step"] = format_number(choice.step)
-    return flags(chosen | {"--passes": choice.passes})
+    chosen["--passes"] = choice.passes
+    if chosen.get("--features") == "binned":
+        chosen["--trees"] = bool(model.trees)
+    return flags(chosen)
 
 
 def _choice_summary(model: Model, is_verbose: bool) -> dict[str, Any]:
@@ -104,6 +112,8 @@ def _training_lines(model: Model, rows: int, seconds: float) -> list[str]:
     lines = [f"trained on {rows:,} rows {labels} in {seconds:.2f} s"]
     if not model.choice:  # or its flags have these
         lines[0] += f" ({model.loss}, C={model.C:g}, k={model.k}, b={model.b})"
+    if model.trees:
+        lines.append(f"it is a linear model and {describe_trees(model.trees)} (see --no-trees)")
     if kinds := describe_kinds(model.reading):
         lines.append(f"the columns ({KIND_ADVICE})")
         lines += (f"  {line}" for line in kinds)
@@ -159,6 +169,7 @@ def run(args: Namespace) -> None:
     summary |= {
         name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged", "scale")
     }
+    summary |= {"trees": len(model.trees or ())}
     summary |= {"hasher": settings_of(model.hasher)} | plan_summary(model.reading)
     lines = _choice_lines(model, args.verbose) + _training_lines(model, trained_rows, seconds)
     if args.test:

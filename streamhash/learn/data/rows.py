@@ -99,6 +99,10 @@ class Rows(Protocol):
     def expansion(self) -> Expansion: ...
 
     @property
+    def columns(self) -> ColumnSet | None:
+        """Those by whose ranks the blocks number their columns, unless they keep their own."""
+
+    @property
     def row_length(self) -> float:
         """The mean number of codes or entries."""
 
@@ -123,6 +127,7 @@ class StoredRows:
     wanted: Array | None = None  # the rows of a pass, unless it has them all
     has_reserve: bool = False  # of all the other rows
     reader: tuple[RowLoader, Expander] | None = None
+    may_tile: bool = False  # they are so many that steps on 16 at a time lose nothing
 
     @classmethod
     def of(cls, view: View, labels: Labels, expansion: Expansion, seed: int) -> "StoredRows":
@@ -161,7 +166,7 @@ class StoredRows:
         view, expansion = self.view, self.expansion
         is_as_stored = (view.k, view.b) == (view.hasher.k, view.hasher.b)
         is_only_ranked = len(expansion.known) and not (expansion.bins or len(expansion.scales))
-        if not (is_as_stored and is_only_ranked and self.labels.outputs == 1):
+        if not (self.may_tile and is_as_stored and is_only_ranked and self.labels.outputs == 1):
             return None
         if not (view.reading.plan and suits_tiles(view.reading, view.hasher)):
             return None
@@ -295,6 +300,7 @@ class StreamedRows(ABC):
         self.count = sample.total_rows
         self.expansion = make_expansion(view.hasher, view.k, view.b, None)
         self.row_length = view.code_count() / len(view)
+        self.columns: ColumnSet | None = None
         self.id_range: tuple[int, int] | None = None
         self.on_bytes: Callable[[int], object] = lambda count: None
         self._positive = settings.positive

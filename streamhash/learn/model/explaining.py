@@ -12,14 +12,14 @@ from streamhash.errors import ModelError
 from streamhash.features.in_memory import cells_from
 from streamhash.features.names import Group, NamedRows, named_cells, named_ids
 from streamhash.formats.reading import Reading
-from streamhash.hashing.encoder import CpuEncoder
+from streamhash.hashing.encoder import CpuEncoder, lone_entries
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.inputs import as_arrays, is_sparse
 from streamhash.hashing.schemes import scheme_of
 from streamhash.hashing.tokens import features_of
 from streamhash.learn.data.expansion import expand_entries
-from streamhash.learn.model.pruning import PrunedWeights, scores_at
-from streamhash.learn.model.scoring import expansion_of
+from streamhash.learn.model.pruning import PrunedWeights
+from streamhash.learn.model.scoring import expansion_of, model_scores
 from streamhash.rows import Batch, Targets, offsets
 from streamhash.store.addresses import entry_addresses
 
@@ -66,9 +66,11 @@ class Contributions:
         self._model, self.groups = model, named.groups
         entries = self._entries(named.batch)
         expansion = expansion_of(model)
-        self.scores = scores_at(
-            expansion, entry_addresses(entries), model._weights, model.intercepts
-        )
+        self._codes = entries  # which must outlive their addresses
+        self.scores = model_scores(model, expansion, entry_addresses(entries), model.hasher.b)
+        self.intercepts = model.intercepts
+        if model.trees:
+            self.intercepts = model.trees.blended(model.intercepts, model.trees.roots)
         block = expand_entries(expansion, entries, np.float64)
         used = slice(block.indptr[-1])
         self._keys, places = np.unique(
@@ -80,6 +82,7 @@ class Contributions:
         _, self._features, self._entry_places = np.intersect1d(
             keys, self._keys, return_indices=True
         )
+        self._rows = np.concatenate([_owners(group.indptr) for group in self.groups])
         self._bounds = offsets([len(group.ids) for group in self.groups])
 
     def _entries(self, batch: Batch) -> Entries:
@@ -89,8 +92,8 @@ class Contributions:
 
     def _keys_of(self, group: Group) -> Array:
         """Return `row << 32 | column` for each feature, or -1 if the model lacks its column."""
-        alone = Batch(np.arange(len(group.ids) + 1), group.ids, None, Targets(np.empty(0)))
-        block = expand_entries(expansion_of(self._model), self._entries(alone), np.float64)
+        alone = lone_entries(self._model.hasher, group.ids)
+        block = expand_entries(expansion_of(self._model), alone, np.float64)
         keys = _owners(group.indptr) << 32 | block.columns[block.indptr[:-1]]
         return np.where(np.diff(block.indptr) > 0, keys, -1)
 
@@ -112,13 +115,18 @@ class Contributions:
         shares[self._features] = self._values[self._entry_places] * self._weights(
             keys & 0xFFFFFFFF, outputs[keys >> 32]
         )
+        credits = dict[str, Array]()
+        if trees := self._model.trees:
+            shares *= 1 - trees.shares[outputs[self._rows]]
+            by_field = trees.credits(entry_addresses(self._codes), self._model.hasher.b, outputs)
+            credits = dict(zip(trees.inputs.names, by_field.T * trees.shares[outputs], strict=True))
         found = []
         for group, group_shares in zip(
             self.groups, np.split(shares, self._bounds[1:-1]), strict=True
         ):
             rows, ids = _owners(group.indptr), group.ids
             if group.is_one:
-                group_shares = np.bincount(rows, group_shares)
+                group_shares = np.bincount(rows, group_shares) + credits.pop(group.title, 0)
                 rows, ids = np.arange(len(outputs)), ids[group.indptr[1:] - 1]
             found.append((rows, ids, group_shares))
         return found
@@ -131,7 +139,7 @@ def _name(group: Group, names: dict[int, str], feature: int) -> str:
 def explain_row(model: "Model", named: NamedRows) -> list[tuple[str, float]]:
     traced = Contributions(model, named)
     output = traced.scores.argmax(axis=1)
-    shares = defaultdict(float, {INTERCEPT: float(model.intercepts[output[0]])})
+    shares = defaultdict(float, {INTERCEPT: float(traced.intercepts[output[0]])})
     for group, (_, ids, group_shares) in zip(traced.groups, traced.of(output), strict=True):
         names = group.names(0)
         for feature, share in zip(ids.tolist(), group_shares.tolist(), strict=True):

@@ -20,6 +20,7 @@ from streamhash._support.files import PathLike, display_name, location, output_f
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError
 from streamhash.formats.labels import numbers_of
+from streamhash.hashing.schemes import scheme_of
 from streamhash.learn.data.labels import output_count
 from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.model.scoring import expansion_of
@@ -124,6 +125,10 @@ def check_model(model: "Model") -> None:
     if (model.loss in REGRESSION_LOSSES) != (len(model.classes) < 2):
         raise ValueError("its classes do not suit its loss")
     outputs = output_count(len(model.classes), model.multilabel)
+    if model.trees is not None:
+        if not scheme_of(model.hasher).is_sparse:
+            raise ValueError("its trees do not suit its scheme")
+        model.trees.check(outputs)
     expansion = expansion_of(model)
     shapes: list[tuple[Array | None, tuple[int, ...]]] = [
         (numbers_of(model.classes), (model.classes.size,)),

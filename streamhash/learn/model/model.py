@@ -32,6 +32,7 @@ from streamhash.learn.model.scoring import (
     probabilities,
     scored_parts,
 )
+from streamhash.learn.model.trees import Trees
 from streamhash.learn.settings import REGRESSION_LOSSES
 from streamhash.rows import Targets
 from streamhash.store.guard import refuse_part_of_a_store
@@ -82,6 +83,9 @@ class Model:
         How rows are hashed, and how many of their codes and bits are used.
     loss, C, scale, vw_bins
         The settings that it was trained with.
+    trees : Trees or None
+        A table's boosted trees. `len` counts them. A score is their `share` of theirs, and the rest
+        of that of the weights and intercepts.
     choice : Choice or None
         What `train` chose, the score of that choice on held-out rows, and its `trials`.
     converged : bool
@@ -120,6 +124,7 @@ class Model:
     rows: int | None = None  # that it has learned from, if that is known
     positive: tuple[str, ...] = ()  # the labels that its class 1 stands for, against all others
     class_weight: str | tuple[tuple[float | str, float], ...] | None = None  # that it learned with
+    trees: Trees | None = None
 
     def __post_init__(self) -> None:
         if self.reading.label_form == "boolean" and self.classes.tolist() == ["false", "true"]:
@@ -412,11 +417,16 @@ class Model:
             arrays["columns"] = self.columns.bitmap.view(np.uint8)
         if self.scales is not None:
             arrays["scales"] = self.scales
+        if self.trees is not None:
+            arrays |= self.trees.arrays()
+            meta["tree_checksum"] = self.trees.checksum
         write_archive(path, self._version, meta, arrays)
 
     @property
     def _version(self) -> int:
         """The oldest format that can hold the model."""
+        if self.trees is not None:
+            return 6
         needs_2 = (
             any(part is not None for part in (self.columns, self.scales, self.choice))
             or isinstance(self._weights, PrunedWeights)
@@ -492,6 +502,7 @@ def describe_model(model: Model) -> dict[str, Any]:
         "classes": model.classes.tolist(),
         "weights": (held.values if isinstance(held, PrunedWeights) else held).size,
         "choice": model.choice and model.choice.to_json(),
+        "trees": len(model.trees or ()),
         "slope": model.slope,
         "cut": model.cut,
     }
@@ -552,6 +563,8 @@ def load_model(path: PathLike) -> Model:
         if "id_range" in arrays:
             least, greatest = arrays["id_range"].tolist()
             fields["id_range"] = least, greatest
+        if "tree_checksum" in fields:
+            fields["trees"] = Trees.from_arrays(arrays, fields["b"], fields.pop("tree_checksum"))
         if meta.get("choice"):
             fields["choice"] = Choice.from_json(meta["choice"])
         check_model(model := Model(**fields))

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from itertools import accumulate
 from numbers import Number
 from typing import TYPE_CHECKING, Any, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
 
@@ -30,8 +30,7 @@ from streamhash.hashing.encoder import CpuEncoder
 from streamhash.hashing.inputs import is_sparse
 from streamhash.jobs.queries import InMemory
 from streamhash.learn.data.expansion import make_row
-from streamhash.learn.model.pruning import scores_at
-from streamhash.learn.model.scoring import expansion_of, scored_parts
+from streamhash.learn.model.scoring import expansion_of, model_scores, scored_parts
 from streamhash.rows import RowArrays
 from streamhash.store.addresses import sparse_address
 
@@ -71,8 +70,7 @@ class RowScorer:
 
     def __init__(self, model: "Model") -> None:
         self._reading = model.reading
-        self._weights = model._weights
-        self._intercepts = model.intercepts
+        self._model = proxy(model)  # which must not be kept alive by its scorers
         self._names = feature_columns(reading := model.reading)
         self._layouts: dict[tuple[Any, ...], _Layout | None] = {}
         self._places = np.arange(len(self._names))
@@ -152,11 +150,12 @@ class RowScorer:
         if not self._is_usable or (features := self._features(row)) is None:
             return None
         codes = self._encoder.encode_one(features)
-        if not (count := len(codes)):
-            return self._intercepts[None].copy()
         place = codes.__array_interface__["data"][0]
-        self._address[0] = sparse_address(place, count) if self._expansion.is_sparse else place
-        return scores_at(self._expansion, self._address, self._weights, self._intercepts, self._row)
+        if self._expansion.is_sparse:
+            place = sparse_address(place, max(len(codes), 1))
+        self._address[0] = place if len(codes) else 0
+        model = self._model
+        return model_scores(model, self._expansion, self._address, model.hasher.b, self._row)
 
 
 _SCORERS: WeakKeyDictionary[Any, threading.local] = WeakKeyDictionary()

@@ -11,18 +11,17 @@ from streamhash._support.checks import warn
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.planned.checks import KnownIds
-from streamhash.hashing.encoder import CpuEncoder
-from streamhash.hashing.entries import Entries
+from streamhash.hashing.encoder import lone_entries
 from streamhash.hashing.inputs import is_sparse
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, job_options
 from streamhash.jobs.queries import Query, coded_parts
-from streamhash.learn.data.expansion import Expansion, expand_entries, make_expansion
+from streamhash.learn.data.expansion import Expansion, Row, expand_entries, make_expansion
 from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.metrics import Evaluation, best_classes, ranked
 from streamhash.learn.model.pruning import scores_at
 from streamhash.learn.settings import REGRESSION_LOSSES
-from streamhash.rows import Batch, Targets
+from streamhash.rows import Targets
 from streamhash.store.view import View
 
 if TYPE_CHECKING:
@@ -44,11 +43,7 @@ def known_ids(model: "Model") -> KnownIds | None:
         return None
 
     def knows(ids: Array) -> Array:
-        alone = Batch(
-            np.arange(len(ids) + 1), np.ascontiguousarray(ids), None, Targets(np.empty(0))
-        )
-        entries = CpuEncoder(model.hasher).encode(alone)[0]
-        assert isinstance(entries, Entries)
+        entries = lone_entries(model.hasher, ids)
         return np.diff(expand_entries(expansion_of(model), entries, np.float32).indptr) > 0
 
     return knows
@@ -79,12 +74,22 @@ def scored_parts(
         yield from scores_of(model, expansion, coded)
 
 
+def model_scores(
+    model: "Model", expansion: Expansion, addresses: Array, stored_b: int, row: Row | None = None
+) -> Array:
+    """Return the (rows, outputs) scores of rows whose codes have `stored_b` bits."""
+    linear = scores_at(expansion, addresses, model._weights, model.intercepts, row)
+    if model.trees is None:
+        return linear
+    return model.trees.blended(linear, model.trees.scores(addresses, stored_b))
+
+
 def scores_of(model: "Model", expansion: Expansion, coded: View) -> Iterator[tuple[Array, Targets]]:
     """Do as `scored_parts` does for rows that have the model's codes, given its `expansion_of`."""
     expansion = expansion.stored_with(coded.hasher.b)
     for part in coded.parts(max(_PART_SCORES // len(model.intercepts), 1)):
         in_memory = part.in_memory()
-        scores = scores_at(expansion, in_memory.addresses, model._weights, model.intercepts)
+        scores = model_scores(model, expansion, in_memory.addresses, coded.hasher.b)
         yield scores, replace(part.targets, ids=part.ids)
 
 

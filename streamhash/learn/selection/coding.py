@@ -26,6 +26,7 @@ from streamhash.learn.data.splits import split_of
 from streamhash.learn.data.task import read_labels
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.policy import Policy
+from streamhash.learn.selection.blending import blend_matches, wants_trees
 from streamhash.learn.selection.columns import (
     leaks_and_groups,
     note_stricter_scores,
@@ -47,6 +48,7 @@ from streamhash.learn.selection.hasher import (
 from streamhash.learn.selection.hyperparameters import begin_search, choose_cost, nearest_cost
 from streamhash.learn.selection.search import LEAST_ROWS, Search, Variant
 from streamhash.learn.selection.table import TableSample
+from streamhash.learn.selection.tree_inputs import TreeFields, tree_fields
 from streamhash.learn.settings import Settings
 from streamhash.rows import Batch
 from streamhash.sources.source import Source
@@ -54,11 +56,11 @@ from streamhash.sources.source import Source
 _BINS_PER_FEATURE, _MOST_BINS = 256, 65_536  # a row then loses one feature in 500 to another
 
 
-def _binned_hasher(given: Mapping[str, Any], table: TableSample, has_tiles: bool) -> MinHasher:
+def _binned_hasher(given: Mapping[str, Any], table: TableSample) -> MinHasher:
     """Return the hasher for binned features, each of which counts."""
     if given.get("interactions") or given.get("dimension"):
         raise UsageError("binned features take neither interactions nor a dimension; see --cross")
-    given = {"scheme": "direct" if has_tiles else "sparse", **given}
+    given = {"scheme": "direct", **given}
     scheme = scheme_of(MinHasher(**{"k": 1, **given}))
     if "k" in given or not scheme.is_sparse:
         return MinHasher(**given)
@@ -74,7 +76,7 @@ def _binned_hasher(given: Mapping[str, Any], table: TableSample, has_tiles: bool
 def _trial_hasher(hasher: MinHasher, table: TableSample) -> MinHasher:
     if scheme_of(hasher).is_sparse:
         return hasher
-    return _binned_hasher({}, table, has_tiles=False)
+    return _binned_hasher({}, table)
 
 
 def _with_whole_rows(
@@ -127,6 +129,14 @@ def _with_marked_ids(
     return tuple(marked)
 
 
+def _trees_catch_up(binned: Search, plain: Search, fields: TreeFields | None) -> bool:
+    """Tell whether bins with trees do as well as plain features, which can have none."""
+    settings = binned.settings
+    if not (fields and wants_trees(settings, binned.labels)):
+        return False
+    return blend_matches(binned, fields, plain.scores())
+
+
 def _plain_if_better(
     table: TableSample,
     plan: Plan,
@@ -148,13 +158,15 @@ def _plain_if_better(
             binned, binned_rows.take(chosen), settings, trials, "--features binned "
         )
         choose_cost(search)
-        winner = None
+        binned_search, winner = search.starting_at(search.best), None
         for hasher in plain:
             variant = hasher_variant(search, hasher, rows, "--features plain ")
             gain = gain_needed(search, hasher, table.total_rows)
             if search.keep_if_better(variant, gain=gain, errors=1 if winner else 2):
                 winner = hasher
-        if winner is None:
+        if winner is None or _trees_catch_up(
+            binned_search, search, tree_fields(table, plan, binned)
+        ):
             return plan, binned
         plain = [winner]
         if len(rows) == len(plain_rows):
@@ -189,7 +201,7 @@ def choose_features(
         return replace(plan, features="plain"), hasher
     if settings.standardize:
         raise UsageError("binned features have no values to standardise; see --features plain")
-    hasher = _binned_hasher(settings.hashing, table, table.suits_tiles)
+    hasher = _binned_hasher(settings.hashing, table)
     if len(table) < LEAST_ROWS:
         return plan, hasher
     view = table.view(plan, _trial_hasher(hasher, table))
@@ -198,9 +210,6 @@ def choose_features(
         labels = read_labels(view, settings)
     except ModelError:  # there is nothing to choose by, and the job will say why if it matters
         return plan, hasher
-    if labels.outputs > 1 and table.suits_tiles and not table.is_large:  # tiles gain them nothing
-        hasher = _binned_hasher(settings.hashing, table, has_tiles=False)
-        view = table.view(plan, _trial_hasher(hasher, table))
     keep_bins = set(map(column_key, given.get("columns", ())))
     columns = without_idle_features(table, labels, keep_bins, settings.threads)
     if split_of(labels).is_history:
@@ -218,7 +227,7 @@ def choose_features(
         plan = with_whole_numbers(table, plan, view, labels, settings, trials)
         amounts = len(reading.numeric) - sum(not column.has_bins for column in columns)
         is_mostly_numbers = 3 * amounts > len(plan.used) and not plan.names("text")
-        if is_mostly_numbers and not (features or scheme or given.get("crosses")):
+        if is_mostly_numbers and not (features or scheme or settings.trees or given.get("crosses")):
             plain = plain_hashers()[0]
             plan, hasher = _plain_if_better(table, plan, hasher, plain, settings, trials)
     if plan.features == "binned" and scheme_of(hasher).is_sparse and table.fields:

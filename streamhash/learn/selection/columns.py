@@ -285,7 +285,7 @@ def note_stricter_scores(
         search = Search(view, labels, settings, [], most_folds=2)
         fixed = {key: settings.fixed[key] for key in settings.fixed.keys() - {"solver", "scale"}}
         begin_search(search, len(view), fixed)
-        return search.unbiased_metrics().get(metric, np.nan)
+        return search.judgement().unbiased_metrics().get(metric, np.nan)
 
     at_random = score(labels)
     for rows, flag, strict_labels in stricter:

@@ -8,17 +8,24 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from streamhash._support.checks import note
+from streamhash.errors import UsageError
 from streamhash.learn.data.copies import are_copies_common
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.rows import LabelledSample
 from streamhash.learn.data.splits import FOLDS
 from streamhash.learn.data.task import has_rare_class, timeline_of, usual_metric, with_default_loss
 from streamhash.learn.fitting import Recipe
+from streamhash.learn.held_out import Judgement
 from streamhash.learn.model.calibration import best_cut
 from streamhash.learn.model.choice import Choice, Trial
 from streamhash.learn.model.metrics import check_metric
+from streamhash.learn.policy import Policy
+from streamhash.learn.selection.blending import blend_trees, wants_trees
 from streamhash.learn.selection.search import JUDGING_FOLDS, LEAST_ROWS, Search, Variant, sample_of
+from streamhash.learn.selection.tree_inputs import TreeFields
 from streamhash.learn.settings import REGRESSION_LOSSES, SCALES, Params, Settings
 from streamhash.learn.solvers import EXACT_SOLVER, INCREMENTAL_SOLVER, is_incremental
 from streamhash.learn.solvers.online import passes_of
@@ -290,35 +297,49 @@ def _rivals(sample: LabelledSample, params: Params, settings: Settings) -> tuple
     return tuple(dict.fromkeys(rivals))
 
 
-def _calibrated(recipe: Recipe, search: Search, rows: float) -> Recipe:
+def _calibrated(recipe: Recipe, judgement: Judgement, is_small_share: bool) -> Recipe:
     """Return the recipe with the slope for its probabilities, and the cut for its label sets."""
-    held_out, scores = search.held_out, search.scores()
-    is_small_share = 2 * len(search.view) < rows and search.split.is_random
-    if held_out.has_own_probabilities and is_small_share:
+    held_out, scores = judgement.held_out, judgement.best.scores
+    if held_out.has_own_probabilities and held_out.split.is_random and is_small_share:
         # A sample's model is less sure of itself than the final one has reason to be.
         return replace(recipe, slope=1.0)
-    if search.labels.multilabel:
+    if held_out.labels.multilabel:
         recipe = replace(recipe, cut=best_cut(scores, held_out.targets))
     return replace(recipe, slope=held_out.link(scores).slope)
 
 
-def _scored_choice(search: Search, params: Params, trials: list[Trial]) -> Choice:
+def _with_score(
+    choice: Choice, search: Search, judgement: Judgement, trials: list[Trial]
+) -> Choice:
     metric = search.settings.metric or usual_metric(search.labels)
-    scores = search.unbiased_metrics()
-    return Choice(
-        **params._asdict(),
+    scores = judgement.unbiased_metrics()
+    return replace(
+        choice,
         metric=metric,
         score=scores.pop(metric, None),
-        held_out_rows=search.held_out.labels.rows,
-        trained_rows=search.trained_rows,
+        held_out_rows=judgement.held_out.labels.rows,
+        trained_rows=int(np.count_nonzero(search.training_rows(0))),
         chosen_by=search.held_out.metric,
         other_scores=tuple(scores.items()),
         trials=tuple(trials),
     )
 
 
-def choose(sample: LabelledSample, settings: Settings, trials: list[Trial]) -> Recipe:
-    """Return the recipe that has whatever the settings give, and a choice of all else."""
+def _is_all_given(fixed: Mapping[str, Any], policy: Policy) -> bool:
+    if not {"solver", "scale", "C"} <= fixed.keys():
+        return False
+    return fixed.get("passes", math.inf) <= policy.exact_passes or not is_incremental(
+        fixed["solver"]
+    )
+
+
+def choose(
+    sample: LabelledSample, settings: Settings, trials: list[Trial], fields: TreeFields | None
+) -> Recipe:
+    """Return the recipe that has whatever the settings give, and a choice of all else.
+
+    Trees are tried if there are `fields` for them.
+    """
     view, labels, rows, is_whole = sample
     settings = _with_loss(settings, labels, view)
     policy, fixed = settings.policy, settings.fixed
@@ -327,10 +348,11 @@ def choose(sample: LabelledSample, settings: Settings, trials: list[Trial]) -> R
         rows = max(rows, policy.enough_steps)
     params = _usual_params(settings.loss, fixed)
     if len(view) < LEAST_ROWS:
+        if settings.trees:
+            raise UsageError(f"--trees needs at least {LEAST_ROWS} rows")
         if is_incremental(params.solver):
             params = params._replace(passes=passes_of(params, len(view)))
-        return Recipe(settings, params, Choice(**params._asdict()), outputs=labels.outputs)
-
+        return Recipe(settings, params, Choice(**params._asdict()), classes=labels.classes)
     trial_view, trial_labels = sample_of(view, labels, settings)
     most_folds = FOLDS
     if len(trial_view) < rows:
@@ -338,30 +360,35 @@ def choose(sample: LabelledSample, settings: Settings, trials: list[Trial]) -> R
     elif view.reading.plan and view.reading.plan.crosses:
         most_folds = JUDGING_FOLDS
     search = Search(trial_view, trial_labels, settings, trials, most_folds=most_folds)
-    has_passes = fixed.get("passes", math.inf) <= policy.exact_passes
-    if {"solver", "scale", "C"} <= fixed.keys() and (
-        has_passes or not is_incremental(params.solver)
-    ):
+    if is_all_given := _is_all_given(fixed, policy):
         # There is nothing to choose, but the flags of a choice must repeat its calibration too.
         search.best = Variant(search.best.features, params)
         if search.split.is_history:
             _choose_aging(search)
         params = search.best.params
-        choice = Choice(**params._asdict())
     else:
         params = _best_params(search, fixed, rows)
-        choice = _scored_choice(search, params, trials)
-    choice = replace(
-        choice,
+    choice = Choice(
+        **params._asdict(),
         has_copies=are_copies_common(search.copies, len(trial_view), sample.total_rows, policy),
         split=search.split.name,
         span=search.held_out.split.span(
             timeline_of(view, settings), bool(view.reading.time_is_date)
         ),
     )
-    recipe = Recipe(settings, params, choice, outputs=labels.outputs)
+    recipe = Recipe(settings, params, choice, classes=labels.classes)
+    judgement = search.judgement()
+    blend = None
+    if fields and wants_trees(settings, labels) and (settings.trees or not is_all_given):
+        blend = blend_trees(search, fields, sample, settings)
+    if blend:
+        recipe = replace(recipe, trees=blend.trees)
+        judgement = blend.judgement
+        trials.append(blend.trial)
+    if not is_all_given:
+        recipe = replace(recipe, choice=_with_score(choice, search, judgement, trials))
     if settings.client is None and _is_judged_on_reserve(sample, search, choice):
         recipe = replace(recipe, rivals=_rivals(sample, params, settings))
-    if labels.is_regression:
-        return recipe
-    return _calibrated(recipe, search, rows)
+    if not labels.is_regression:
+        recipe = _calibrated(recipe, judgement, 2 * len(trial_view) < rows)
+    return recipe

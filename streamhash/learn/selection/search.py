@@ -20,7 +20,7 @@ from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.splits import FOLDS, split_of
 from streamhash.learn.data.task import has_rare_class
 from streamhash.learn.fitting import stored_rows
-from streamhash.learn.held_out import HeldOut, Result
+from streamhash.learn.held_out import HeldOut, Judgement, Result
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.selection.folds import CrossValidation, FoldScores
 from streamhash.learn.settings import Params, Settings
@@ -157,9 +157,9 @@ class Search:
     def is_small(self) -> bool:
         return self._work(self.view) <= self.policy.small_work
 
-    @property
-    def trained_rows(self) -> int:
-        return int(np.count_nonzero(self.split.training_rows(self._folds, 0)))
+    def training_rows(self, fold: int) -> Array:
+        """Tell which rows are learned from while a fold is held out."""
+        return self.split.training_rows(self._folds, fold)
 
     def rows_of(self, folds: Iterable[int]) -> Array:
         return np.concatenate([np.flatnonzero(self._folds == fold) for fold in folds])
@@ -241,20 +241,7 @@ class Search:
         order = random_order(self.settings.seed, len(rows))
         return rows[order], scores[order]
 
-    def unbiased_metrics(self) -> dict[str, float]:
-        """Estimate the metrics of the best variant, free of the bias of picking the best.
-
-        Each half of the held-out rows is scored by the Params that the other half would pick.
-        Halves of a history are too much alike for that, so its best is scored as it is.
-        """
-        scores = self.scores()
-        if not self.split.is_history:
-            results = self.best.features.results.values()
-            scores = max(results, key=lambda result: result.half_qualities[0]).scores.copy()
-            scores[::2] = max(results, key=lambda result: result.half_qualities[1]).scores[::2]
-        held_out = self.held_out
-        metrics = held_out.metrics(scores)
-        if not (self.labels.is_regression or self.labels.multilabel):
-            losses = held_out.link(scores).losses(scores, held_out.targets)
-            metrics["log_loss"] = float(np.average(losses, weights=held_out.labels.weights))
-        return metrics
+    def judgement(self) -> Judgement:
+        """Return how the best variant did, among all the Params that were tried on its features."""
+        (best,) = self.results(self.best)
+        return Judgement(self.held_out, best, list(self.best.features.results.values()))

@@ -53,9 +53,6 @@ class TableSample:
         places = sample.places(feature_columns(reading))
         self.fields = features.fields
         self.is_large = sample.total_rows > settings.policy.many_rows  # so that features cost time
-        self.suits_tiles = self.plan.has_fixed_terms and (
-            sample.total_rows >= settings.policy.tiled_rows
-        )
         most = max(settings.policy.table_sample_entries // _first_row_length(self.plan), 1000)
         cells = sample.cells
         if len(sample) > most and not is_whole:
