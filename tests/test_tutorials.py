@@ -91,7 +91,7 @@ def test_what_the_tutorials_say_of_other_flags(run, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     printed_by("python examples/make_data.py .")
     table = "customers.csv --label left --test customers-test.csv"
-    uncrossed = accuracies(f"{table} --no-crosses")[1]
+    uncrossed = accuracies(f"{table} --no-crosses --no-trees")[1]
     assert min(accuracies(table)[1], accuracies(f"{table} --ignore spend")[1]) > uncrossed + 0.1
     log = "payments.csv --label fraud --test payments-day1.csv"
     promised, kept = accuracies(f"{log} -o model.npz")

@@ -117,7 +117,7 @@ def _choosing() -> None:
     Path("weights").write_text("2\n" * 900)
     _run("train few.svm -o m --weights weights")
     _run(
-        "train a.csv -o m --test a.jsonl",
+        "train a.csv -o m --trees --test a.jsonl",
         "explain m a.csv",
         "train a.csv -o m --init m",
         "train a.vw -o m",

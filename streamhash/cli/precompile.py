@@ -19,8 +19,16 @@ from streamhash.formats.reading import Reading
 from streamhash.hashing.entries import Entries
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.queries import view_in_memory
-from streamhash.learn.train import train
+from streamhash.learn.data.labels import Labels
+from streamhash.learn.inputs import InputOptions
+from streamhash.learn.model.tree_inputs import TreeInputs
+from streamhash.learn.model.trees import Trees
+from streamhash.learn.policy import Policy
+from streamhash.learn.settings import checked_settings
+from streamhash.learn.solvers.boosting import TreeLearner
+from streamhash.learn.train import run_training, train
 from streamhash.rows import Batch, RowArrays, Targets, sum_repeated_hashes
+from streamhash.store.addresses import entry_addresses
 from streamhash.store.dataset import Dataset
 from streamhash.store.view import memory_view
 
@@ -29,8 +37,20 @@ def _learn_tiles(entries: Entries) -> None:
     reading = Reading(format="csv", categorical=("a",), plan=Plan((Column("a", "category"),)))
     hasher = MinHasher(4, scheme="direct")
     view = memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0)))
-    train(Dataset(replace(view, reading=reading)), solver="online", threads=1)
+    settings = checked_settings(solver="online", threads=1, policy=Policy(tiled_rows=1))
+    run_training(Dataset(replace(view, reading=reading)), settings, InputOptions())
     view_in_memory(hasher, [[1]])
+
+
+def _grow_trees(entries: Entries) -> None:
+    levels = np.zeros((2, 1), np.uint8)
+    labels = Labels(2, np.arange(2.0), np.ones(2), np.arange(2), None)
+    learner = TreeLearner(levels, labels, np.ones(1), seed=0)
+    learner.learn(1)
+    first = np.zeros(1, np.uint32)
+    inputs = TreeInputs(("a",), 8, first, first, levels[0])
+    trees = Trees(inputs, learner.splits, learner.values, learner.outputs, np.ones(1))
+    trees.scores(entry_addresses(entries), 8)
 
 
 def _compile_later_stages() -> None:
@@ -40,6 +60,7 @@ def _compile_later_stages() -> None:
     data = Dataset(memory_view(hasher, entries, np.ones(2, np.int64), Targets(np.arange(2.0))))
     train(data, solver="online", max_passes=2, threads=1).decision_function(data)
     _learn_tiles(entries)
+    _grow_trees(entries)
     train(data, solver="packed", threads=1)
     rows = sum_repeated_hashes(RowArrays(np.arange(3), np.arange(2, dtype=np.uint64), np.ones(2)))
     batch = Batch(*rows, Targets(np.arange(2.0)))

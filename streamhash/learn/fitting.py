@@ -70,9 +70,10 @@ def _blended_on_reserve(recipe: Recipe, trees: Trees, race: RaceResult) -> tuple
     settings = recipe.settings
     scores = _reserve_scores(trees, race.rows)
     share, result = race.held_out.best_blend(race.result.scores, scores, trees.share)
-    if settings.trees or race.held_out.leads(result, race.result, settings.policy.tree_gain):
-        trees = replace(trees, shares=np.full(len(trees.shares), share))
-        return replace(recipe, trees=trees), result
+    if settings.trees or race.held_out.favours_trees(
+        share, result, race.result, settings.policy.tree_gain
+    ):
+        return replace(recipe, trees=trees.with_share(share)), result
     return replace(recipe, trees=None), race.result
 
 
@@ -81,10 +82,8 @@ def _after_race(recipe: Recipe, race: RaceResult, rows: int) -> Recipe:
     assert recipe.choice
     choice = replace(recipe.choice, **race.params._asdict())
     recipe = replace(recipe, params=race.params, choice=choice)
-    held_out, result, policy = race.held_out, race.result, recipe.settings.policy
+    held_out, result = race.held_out, race.result
     if recipe.trees:
-        if rows < policy.tree_reserve_share * policy.tree_rows:
-            return recipe  # they have learned much of the reserve
         recipe, result = _blended_on_reserve(recipe, recipe.trees, race)
     if choice.split != Split.name:  # the reserve is random, so its score would flatter
         return recipe
@@ -106,7 +105,7 @@ def _after_race(recipe: Recipe, race: RaceResult, rows: int) -> Recipe:
     return replace(recipe, choice=choice, slope=slope)
 
 
-def _trees_for(labels: Labels, trees: Trees, classes: Array) -> Trees:
+def trees_for(labels: Labels, trees: Trees, classes: Array) -> Trees:
     """Return trees that were grown for some classes with the outputs of the labels' classes."""
     if labels.is_regression:
         return trees
@@ -222,5 +221,5 @@ def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
         rows=count if recipe.choice else None,
         positive=settings.positive,
         class_weight=kept_class_weight(settings.class_weight),
-        trees=recipe.trees and _trees_for(labels, recipe.trees, recipe.classes),
+        trees=recipe.trees and trees_for(labels, recipe.trees, recipe.classes),
     )

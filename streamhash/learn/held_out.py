@@ -20,6 +20,7 @@ from streamhash.learn.model.metrics import Evaluation, higher_is_better
 from streamhash.learn.settings import Settings
 
 _METRIC_NOISE = 0.08  # the standard deviation, on one row, of a lead in a metric such as accuracy
+_TREE_ERRORS = 2  # by which the best of many blends must lead
 _HITS = ("accuracy", "precision_at_1")
 _SUMS_OVER_ROWS = ("log_loss", "r2", "rmse", *_HITS)
 # The width of the soft accuracy's edge, in standard deviations of the margins. It follows the
@@ -95,7 +96,7 @@ class HeldOut:
         return bool(np.mean(theirs - ours) > max(2 * error, gain * theirs.mean()))
 
     def best_blend(self, linear: Array, trees: Array, share: float) -> tuple[float, Result]:
-        """Move the trees' share by tenths, to no less than one tenth, for as long as that helps."""
+        """Move the trees' share by tenths for as long as that helps. Each part keeps a tenth."""
 
         @cache
         def result(tenths: int) -> Result:
@@ -103,11 +104,15 @@ class HeldOut:
 
         tenths = round(10 * share)
         while True:
-            near = (tenths, max(tenths - 1, 1), min(tenths + 1, 10))
+            near = (tenths, max(tenths - 1, 1), min(tenths + 1, 9))
             best = max(near, key=lambda each: result(each).quality)
             if best == tenths:
                 return tenths / 10, result(tenths)
             tenths = best
+
+    def favours_trees(self, share: float, blend: Result, linear: Result, gain: float) -> bool:
+        """Tell whether a blend is worth its trees. The least share merely shrinks the scores."""
+        return share > 0.1 and self.leads(blend, linear, gain, _TREE_ERRORS)
 
     def metrics(self, scores: Array, slope: float | None = None) -> dict[str, float]:
         return metrics_of(scores, self.labels, self._settings.loss, slope)

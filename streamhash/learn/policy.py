@@ -67,7 +67,6 @@ class Policy:
     # Trees:
     tree_outputs: int = 12  # beyond which they take too long, as each output has its own
     tree_rows: int = 100_000
-    tree_reserve_share: int = 4  # in so many times those rows, few of a reserve are among them
     tree_work: int = 200_000_000  # rows times fields times trees
 
     # The passes:

@@ -21,6 +21,7 @@ from streamhash.learn.data.rows import StoreNeededError
 from streamhash.learn.fitting import Recipe, fit
 from streamhash.learn.inputs import FileInput, InputOptions, StoredInput, open_input, store_reason
 from streamhash.learn.model.model import Model, load_model
+from streamhash.learn.selection.blending import with_new_share
 from streamhash.learn.selection.hasher import exact_hashing
 from streamhash.learn.selection.hyperparameters import choose
 from streamhash.learn.settings import (
@@ -234,7 +235,8 @@ def _recipe(source: FileInput | StoredInput, settings: Settings, init: Model | N
         choice = continued_choice(init, source.sample, settings)
         recipe = Recipe(settings, choice._params, choice, init=init)
         trees = None if settings.trees is False else init.trees
-        return replace(recipe, slope=init.slope, cut=init.cut, trees=trees, classes=init.classes)
+        recipe = replace(recipe, slope=init.slope, cut=init.cut, trees=trees, classes=init.classes)
+        return with_new_share(recipe, source.sample)
     if source.chooses:
         return choose(source.sample, settings, source.trials or [], source.tree_fields)
     return Recipe(settings, Params(**settings.fixed))

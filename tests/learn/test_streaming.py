@@ -89,7 +89,8 @@ FORMS = ["csv", "jsonl", "row groups", "arrow", "gzip shards", "partitions"]
 def rows_in(blocks):
     """Count each row as its sorted (column, value) pairs, its labels and its weight."""
     rows = Counter()
-    for (indptr, columns, values), labels in blocks:
+    for block in blocks:
+        (indptr, columns, values), labels = block.features, block.labels
         weights = np.ones(labels.rows) if labels.weights is None else labels.weights
         targets = labels.targets().label_sets()
         for (start, stop), label, weight in zip(pairwise(indptr), targets, weights, strict=True):
@@ -110,7 +111,7 @@ def assert_streamed_as_stored(path, seed, **job):
         stored = stored.read_by(stored.loaders.factory(None)(), settings.memory)
         assert passes[0] == passes[1] == rows_in(stored.epoch(1))
         assert passes[0].total() == count
-        assert len(streamed.files.reserve.addresses) > 0
+        assert sum(block.rows for block in streamed.reserve()) > 0
 
 
 def _later(blocks):

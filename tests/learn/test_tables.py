@@ -57,7 +57,7 @@ def test_kinds_and_crosses_are_found_and_the_flags_repeat_the_model(shop):
     assert np.array_equal(
         *(sh.load_model(name).predict_proba("b.jsonl") for name in ("m", "again"))
     )
-    assert shop("train a.csv --test b.jsonl --no-crosses --json")["accuracy"] < 0.6
+    assert shop("train a.csv --test b.jsonl --no-crosses --no-trees --json")["accuracy"] < 0.6
 
 
 def test_numbers_whose_order_tells_nothing_lose_their_bins_unless_a_flag_says_so(run, write):
@@ -131,7 +131,7 @@ def test_a_store_keeps_its_plan_when_appending_resuming_and_on_a_cluster(
     shop, write, client, monkeypatch
 ):
     report = shop("hash a.csv b.jsonl -o whole --features binned --cross site,ad --json")
-    assert (report["hasher"]["scheme"], report["crosses"]) == ("sparse", [["Site", "Ad"]])
+    assert (report["hasher"]["scheme"], report["crosses"]) == ("direct", [["Site", "Ad"]])
     monkeypatch.setattr(cluster, "MIN_PIECE_BYTES", 20_000)
     sh.hash_files(
         ["a.csv", "b.jsonl"], "spread", features="binned", crosses=[("site", "ad")], client=client

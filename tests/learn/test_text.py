@@ -49,7 +49,7 @@ def test_rows_of_another_kind_are_refused(model, write, store):
 
 def test_a_table_of_numbers_and_categories(write):
     model = sh.train(write(as_csv(people(1500)), "a.csv"), class_weight={"tall": 1.1})
-    assert (model.hasher.scheme, model.reading.plan.crosses) == ("sparse", (("height", "city"),))
+    assert (model.hasher.scheme, model.reading.plan.crosses) == ("direct", (("height", "city"),))
     records = people(300, seed=1)
     figures = model.evaluate(write(as_jsonl(records), "b.jsonl"))
     assert figures["accuracy"] > 0.93

@@ -254,7 +254,7 @@ def test_tiles_learn_as_well_as_rows_do_and_on_any_threads(task, tmp_path):
     train.to_csv(path := tmp_path / "a.csv", index=False)
     policy, job = STREAMED | {"many_rows": 100}, {"label": "y", "crosses": []}
     one, three = (train_by(policy, path, job, threads=threads) for threads in (1, 3))
-    by_rows = train_by(policy | {"tiled_rows": 10**9}, path, job)
+    by_rows = train_by(policy, path, job | {"features": "binned"}, hashing={"scheme": "sparse"})
     assert (one.hasher.scheme, by_rows.hasher.scheme) == ("direct", "sparse")
     assert one.rows == 30_000
     assert np.array_equal(one.decision_function(test), three.decision_function(test))

@@ -60,7 +60,7 @@ def test_verify_lists_every_fault_and_checks_the_zarr_metadata(filled):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 6}, "format version 6, newer .* upgrade"),
+        ({"format_version": 7}, "format version 7, newer .* upgrade"),
         ({"format_version": "1"}, "damaged"),
         ({"rows": 4000}, "damaged"),
         ({"hasher": {"k": -1}}, "damaged"),

@@ -56,6 +56,12 @@ def reserve_share(like: View, rows: int, memory: int) -> float:
     return min(_RESERVE_SHARE, min(_RESERVE_ROWS, affordable) / rows)
 
 
+def outside_reserve(view: View, seed: int, memory: int) -> Array:
+    """Tell which of a view's rows are not set aside."""
+    draws = parameters(seed, Stream.ROW_ORDER, len(view))
+    return np.asarray(draws >= reserve_share(view, len(view), memory) * 2**64)
+
+
 class LabelledSample(NamedTuple):
     """The rows that settings are chosen by: all of a store's, or some from all over the files."""
 
@@ -151,9 +157,7 @@ class StoredRows:
         return replace(self, wanted=wanted)
 
     def with_reserve(self, memory: int) -> "StoredRows":
-        share = reserve_share(self.view, self.count, memory)
-        draws = parameters(self.seed, Stream.ROW_ORDER, self.count)
-        return replace(self, wanted=draws >= share * 2**64, has_reserve=True)
+        return replace(self, wanted=outside_reserve(self.view, self.seed, memory), has_reserve=True)
 
     def read_by(self, loader: RowLoader, memory: int, threads: int = 1) -> "StoredRows":
         """Return the rows with what one thread needs to make passes over them."""
@@ -272,7 +276,9 @@ class LabelReader:
         labels = targets.labels
         if known.multilabel:
             rows, labels = targets.memberships()
-        members = self._members(with_aliases(labels, self._aliases), targets.names)
+        if targets.names or self._names:
+            labels = with_aliases(labels, self._aliases)
+        members = self._members(labels, targets.names)
         weights = None if targets.weights is None else targets.weights[rows]
         counts = self.known.counts + np.bincount(members, weights, len(self._numbers))
         self.known = replace(

@@ -83,6 +83,9 @@ class Trees:
     def share(self) -> float:
         return float(self.shares.max())
 
+    def with_share(self, share: float) -> "Trees":
+        return replace(self, shares=share * (self.shares > 0))
+
     def _levels(self, addresses: Array, stored_b: int) -> Array:
         return np.asarray(self.inputs.levels.take(self.inputs.keys(addresses, stored_b)))
 

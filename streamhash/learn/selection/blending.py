@@ -14,9 +14,12 @@ from streamhash._support.jit.compiler import Array
 from streamhash._support.threads import parallel_map
 from streamhash.features.planned.kinds import spread
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.rows import LabelledSample
+from streamhash.learn.data.rows import LabelledSample, outside_reserve
+from streamhash.learn.data.splits import FOLDS
+from streamhash.learn.fitting import Recipe, fit, stored_rows, trees_for
 from streamhash.learn.held_out import HeldOut, Judgement, Result
 from streamhash.learn.model.choice import Trial
+from streamhash.learn.model.scoring import expansion_of, model_scores
 from streamhash.learn.model.trees import Trees, add_scores
 from streamhash.learn.policy import SampleSize
 from streamhash.learn.selection.search import Search, sample_of
@@ -26,11 +29,14 @@ from streamhash.learn.solvers.boosting import TreeLearner
 from streamhash.store.view import View
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 100, 300
-_TOTAL_RATE = 30  # over all the rounds that can be afforded, so that fewer take larger steps
+# Noisy labels want a few small steps, and others as much way as the rounds allow. So the rate
+# grows by its first value in so many rounds, until all of them would add up to the total.
+_FIRST_RATE, _RATE_ROUNDS, _TOTAL_RATE = 0.1, 40, 45
 _LOOKS = 20  # at the held-out rows, in all those rounds
 _PATIENCE = 3  # looks without a gain
 _HOPEFUL_LOOKS = 4  # within which trees must be set to catch up, if their blend gains nothing
 _LEAST_PROGRESS = 0.0005  # of the loss, for which further trees are kept
+_LEAST_NEW_ROWS = 500  # that can judge an earlier model's trees
 _MOST_FINAL_ENTRIES = 24_000_000
 
 
@@ -60,12 +66,12 @@ class _Boosting:
     """A learner on some rows, and the levels that it has given their fields."""
 
     def __init__(
-        self, fields: TreeFields, keys: Array, labels: Labels, rounds: int, settings: Settings
+        self, fields: TreeFields, keys: Array, labels: Labels, rates: Array, settings: Settings
     ) -> None:
         labels = labels.by_class_weight(settings.class_weight)
         self.inputs = fields.with_levels(keys, labels)
         levels = self.inputs.levels.take(keys)
-        self.learner = TreeLearner(levels, labels, _TOTAL_RATE / rounds, rounds, settings.seed)
+        self.learner = TreeLearner(levels, labels, rates, settings.seed)
 
     def learn(self, rounds: int) -> None:
         self.learner.learn(rounds)
@@ -75,11 +81,11 @@ class _Fold(_Boosting):
     """Learns without one fold, and keeps the scores of that."""
 
     def __init__(
-        self, fields: TreeFields, keys: Array, search: Search, fold: int, rounds: int
+        self, fields: TreeFields, keys: Array, search: Search, fold: int, rates: Array
     ) -> None:
         rows = np.flatnonzero(search.training_rows(fold))
         rows = rows[spread(len(rows), search.policy.tree_rows)]
-        super().__init__(fields, keys[rows], search.labels.take(rows), rounds, search.settings)
+        super().__init__(fields, keys[rows], search.labels.take(rows), rates, search.settings)
         self._levels = self.inputs.levels.take(keys[search.rows_of([fold])])
         self.scores = np.zeros((len(self._levels), search.labels.outputs))
 
@@ -98,7 +104,8 @@ class _Fold(_Boosting):
 class _Trial:
     """Trees on a search's sample, which are judged in a blend with its best variant."""
 
-    def __init__(self, search: Search, fields: TreeFields) -> None:
+    def __init__(self, search: Search, fields: TreeFields, is_hasty: bool) -> None:
+        """One that `is_hasty` starts at its highest rate, and so shows sooner if it is of use."""
         resident = search.view.in_memory()
         self.fields = fields = fields.trusted(resident.addresses)
         keys = _keys_of(fields, search.view)
@@ -106,7 +113,11 @@ class _Trial:
         work = min(labels.rows, policy.tree_rows) * keys.shape[1] * labels.outputs
         self.step = min(max(policy.tree_work // work, _LEAST_ROUNDS), _MOST_ROUNDS) // _LOOKS
         judging = search.judging[: max(policy.tree_work // (work * _MOST_ROUNDS), 1)]
-        self.folds = [_Fold(fields, keys, search, fold, self.step * _LOOKS) for fold in judging]
+        self.rates = np.full(self.step * _LOOKS, _TOTAL_RATE / (self.step * _LOOKS))
+        if not is_hasty:
+            growing = _FIRST_RATE * (1 + np.arange(len(self.rates)) / _RATE_ROUNDS)
+            self.rates = np.minimum(self.rates, growing)
+        self.folds = [_Fold(fields, keys, search, fold, self.rates) for fold in judging]
         rows = search.rows_of(judging)
         self.held_out = HeldOut(labels.take(rows), search.settings, search.telling_share)
         self._linear = search.scores()[: len(rows)]
@@ -135,7 +146,7 @@ class _Trial:
             self.best_look = len(self.looks) - 1
 
     def gains(self, gain: float) -> bool:
-        return self.held_out.leads(self.best, self.unblended, gain)
+        return self.held_out.favours_trees(*self.looks[self.best_look], self.unblended, gain)
 
     @property
     def has_ended(self) -> bool:
@@ -152,7 +163,7 @@ class _Trial:
 
 def blend_matches(search: Search, fields: TreeFields, scores: Array) -> bool:
     """Tell whether trees bring a search's best variant up to some other held-out scores."""
-    trial = _Trial(search, fields)
+    trial = _Trial(search, fields, is_hasty=False)
     wanted = trial.held_out.judged(scores[: trial.held_out.labels.rows]).quality
     while not trial.has_ended:
         trial.look()
@@ -170,18 +181,24 @@ def _final_boosting(sample: LabelledSample, trial: _Trial, settings: Settings) -
     )
     view, labels = sample_of(sample.view, sample.labels, replace(settings, policy=policy))
     keys = _keys_of(trial.fields, view)
-    return _Boosting(trial.fields, keys, labels, trial.step * _LOOKS, settings)
+    return _Boosting(trial.fields, keys, labels, trial.rates, settings)
 
 
 def blend_trees(
-    search: Search, fields: TreeFields, sample: LabelledSample, settings: Settings
+    search: Search,
+    fields: TreeFields,
+    sample: LabelledSample,
+    settings: Settings,
+    spares_reserve: bool,
 ) -> Blend | None:
     """Return the best blend of trees with a search's best variant, unless it gains too little."""
     policy = settings.policy
-    gain = policy.tree_gain
-    if sample.total_rows > policy.blind_share * len(search.view):
-        gain = policy.blind_tree_gain
-    trial = _Trial(search, fields)
+    is_blind = sample.total_rows > policy.blind_share * len(search.view)
+    gain = policy.blind_tree_gain if is_blind else policy.tree_gain
+    if spares_reserve and sample.is_whole:  # a sample of streamed rows has few of them anyway
+        rows = np.flatnonzero(outside_reserve(sample.view, settings.seed, settings.memory))
+        sample = sample._replace(view=sample.view.subset(rows), labels=sample.labels.take(rows))
+    trial = _Trial(search, fields, is_hasty=is_blind)
     final = None
     while not trial.has_ended:
         trial.look(*filter(None, [final]))
@@ -201,3 +218,25 @@ def blend_trees(
     trees = Trees(final.inputs, learner.splits[kept], values, learner.outputs[kept], shares)
     tried = [result for _, result in trial.looks]
     return Blend(trees, Judgement(trial.held_out, trial.best, tried))
+
+
+def with_new_share(recipe: Recipe, sample: LabelledSample) -> Recipe:
+    """Return the recipe for going on from a model, with the share that suits the new rows.
+
+    The trees stay as they are, so where things have changed they deserve less of a say.
+    """
+    if not recipe.trees or len(sample.view) < _LEAST_NEW_ROWS:
+        return recipe
+    settings = replace(recipe.settings, progress=False)
+    view, labels = sample_of(sample.view, sample.labels, settings)
+    is_held_out = np.arange(len(view)) % FOLDS == 0
+    learned, held = np.flatnonzero(~is_held_out), np.flatnonzero(is_held_out)
+    rows = stored_rows(view.subset(learned), labels.take(learned), settings)
+    linear = fit(replace(recipe, settings=settings, trees=None), rows)
+    trees = trees_for(labels, recipe.trees, recipe.classes)
+    resident = view.subset(held).in_memory()
+    scores = model_scores(linear, expansion_of(linear), resident.addresses, view.hasher.b)
+    own = np.where(trees.shares > 0, trees.scores(resident.addresses, view.hasher.b), scores)
+    scores, own = ((each - labels.centre) / labels.spread for each in (scores, own))
+    share, _ = HeldOut(labels.take(held), settings).best_blend(scores, own, trees.share)
+    return replace(recipe, trees=recipe.trees.with_share(share))

@@ -18,7 +18,7 @@ from streamhash.learn.data.labels import Labels
 from streamhash.learn.model.trees import DEPTH, LEAVES, LEVEL_BITS, NO_SPLIT
 
 PENALTY = 10.0  # λ
-_LEAST_AMOUNTS, _LEAST_CURVATURE = 20.0, 1.0  # of a leaf, in a regression and otherwise
+_LEAST_AMOUNTS, _LEAST_CURVATURE = 5.0, 0.5  # of a leaf, in a regression and otherwise
 _FIELD_SHARE = 0.6  # that one tree may split on
 _LEAST_GAIN = 1e-6
 
@@ -172,15 +172,13 @@ def _put_moments(
 class TreeLearner:
     """Boosts on some rows. Each round adds one tree for each output."""
 
-    def __init__(
-        self, levels: Array, labels: Labels, rate: float, most_rounds: int, seed: int
-    ) -> None:
-        """`levels` is (rows, fields)."""
+    def __init__(self, levels: Array, labels: Labels, rates: Array, seed: int) -> None:
+        """`levels` is (rows, fields), and `rates` has one for each round that may be made."""
         self.count = 0  # of the trees so far
-        self.splits = np.full((most_rounds * labels.outputs, LEAVES), NO_SPLIT, np.uint32)
+        self.splits = np.full((len(rates) * labels.outputs, LEAVES), NO_SPLIT, np.uint32)
         self.values = np.zeros((len(self.splits), 2 * LEAVES), np.float32)
         self.outputs = np.resize(np.arange(labels.outputs, dtype=np.uint32), len(self.splits))
-        self._rate = rate
+        self._rates = rates
         self._seed = seed
         self._is_regression = labels.is_regression
         self._sizes = levels.max(axis=0).astype(np.uint64) + np.uint64(1)
@@ -227,7 +225,7 @@ class TreeLearner:
                 growth = self._growth_of_round(number)
             targets, scores = self._targets[output], self._scores[output]
             _put_moments(self._is_regression, targets, self._weights, scores, moments, sums[1])
-            grow(growth, self._rate, sums, self.splits[tree], self.values[tree], scores)
+            grow(growth, self._rates[number], sums, self.splits[tree], self.values[tree], scores)
             if not number:
                 self.values[tree] += self._starts[output]
         self.count = max(rounds * outputs, first)

@@ -89,7 +89,7 @@ def test_a_bad_model_file(data, write, tmp_path):
         (b"1 1:1\n", "not a streamhash model"),
         (whole[:-200], "damaged"),
         (whole[:9000] + bytes([whole[9000] ^ 1]) + whole[9001:], "damaged"),
-        (changed({"format_version": 6}), "format version 6, newer"),
+        (changed({"format_version": 7}), "format version 7, newer"),
         (changed({"k": 61}), "damaged"),
         (changed(weights=saved["weights"][:, 1:]), "wrong shapes"),
         (changed(weights=saved["weights"] * np.nan), "not finite"),
