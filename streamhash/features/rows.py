@@ -167,7 +167,8 @@ def _typed_fields(reading: Reading, request: Request) -> dict[str, str]:
     if not (reading.plan and reading.is_table):
         return {}
     kinds = {column_key(column.name): column.kind for column in reading.plan.used}
-    as_cells = {*request.verbatim, reading.group, reading.weight_column}
+    as_cells = {*request.verbatim, reading.group, reading.weight_column, *reading.time_parts}
+    as_cells |= {column_key(each.name) for each in reading.plan.used if each.rule == "local"}
     if not planned_time(reading):
         as_cells.add(reading.time_column)
     return {

@@ -15,6 +15,8 @@ from streamhash.formats.columns import column_key
 
 KINDS = ("number", "category", "text", "date", "list", "id")
 FEATURES = ("plain", "binned")
+RULES = ("", "exact", "truth", "codes", "local")
+"""How a column's cells may be read, beside the usual way. docs/tables.md describes them."""
 DATE_PARTS = ("hour", "weekday", "month", "day")
 MOST_BINS = 128
 QUARTILES = (0.25, 0.5, 0.75)
@@ -39,6 +41,7 @@ class Column:
     unit: str = ""  # that its numbers may be written with, such as "kg"
     unused_parts: tuple[str, ...] = ()  # of a history's dates: "instant", and any that do not recur
     is_marked: bool = False  # a history's ids have the value -1, by which a solver can tell them
+    rule: str = ""  # one of RULES
     is_crossed_whole: bool = False  # it has a bin for each of its values, which crosses get too
     # What the sample was like, by which new data is checked:
     filled: float = 1.0  # the share of cells that are not empty
@@ -73,7 +76,7 @@ class Plan:
     @property
     def format_version(self) -> int:
         """The oldest format of stores and models that can hold this plan."""
-        if any(each.is_crossed_whole for each in self.columns):
+        if any(each.rule or each.is_crossed_whole for each in self.columns):
             return 6
         need_4 = (
             each.unused_parts or each.is_marked or each.quartiles or each.moves_on
@@ -131,6 +134,7 @@ def plan_from_json(data: Mapping[str, Any]) -> Plan:
 
 def _check_column(column: Column) -> None:
     one_of("a column's kind", column.kind, KINDS)
+    one_of("a column's rule", column.rule, RULES)
     whole_number("the number of bins", len(column.edges) + 1, 1, MOST_BINS)
     numbers = (*column.edges, *column.quartiles, column.weight, column.filled, column.usual_share)
     is_sound = (

@@ -10,15 +10,16 @@ from typing import Any, Literal
 import numpy as np
 
 from streamhash._support.checks import note, warn
-from streamhash._support.display import counted
+from streamhash._support.display import counted, printable
 from streamhash.errors import InputError, ParseError, UsageError
 from streamhash.features.inference.parts import with_parts
 from streamhash.features.inference.plain import with_plain_kinds
-from streamhash.features.labels import with_label_form
+from streamhash.features.labels import read_targets, with_label_form
 from streamhash.features.planned.checks import KnownIds
 from streamhash.features.planned.fields import Spelling, values_as
 from streamhash.features.planned.kinds import find_kinds
 from streamhash.features.planned.planning import make_plan, resolved_crosses
+from streamhash.features.planned.rules import find_rules
 from streamhash.features.roles import with_time
 from streamhash.features.sample import Sample, SampledBlocks
 from streamhash.features.values import OTHER, read_numbers
@@ -170,6 +171,26 @@ def _needs_plan(sample: Sample, kinds: Mapping[str, str]) -> bool:
     return bool(are_written or {"text", "id"} & set(kinds.values()))
 
 
+def _with_rules(
+    reading: Reading, sample: Sample, kinds: dict[str, str], given: Mapping[str, Any]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the columns' kinds and rules. A column whose kind is given is read as usual."""
+    labels = np.full(len(sample), np.nan)
+    if reading.label:
+        (place,) = sample.places([reading.label])
+        labels = read_targets(sample.cells, place, sample.decimal, reading).labels
+    named = {*map(column_key, given.get("columns", ())), reading.time_column}
+    free = {name: kind for name, kind in kinds.items() if column_key(name) not in named}
+    spelling = Spelling(sample.decimal, bool(reading.day_first))
+    found = dict(find_rules(sample, free, labels, spelling))
+    for name, rule in found.items():
+        if rule.reason:
+            flag = f"--column {shlex.quote(f'{name}={kinds[name]}')}"
+            note(printable(f"the column {name!r} {rule.reason}; {flag} reads it as usual"))
+    kinds = kinds | {name: rule.kind for name, rule in found.items()}
+    return kinds, {name: rule.rule for name, rule in found.items()}
+
+
 def _with_plan(
     name: str, reading: Reading, sample: Sample, kinds: dict[str, str], given: Mapping[str, Any]
 ) -> Reading:
@@ -183,7 +204,8 @@ def _with_plan(
     if has_text and len(used) == 1 and not given.get("crosses"):
         plan = Plan(tuple(itertools.starmap(Column, kinds.items()))) if len(kinds) > 1 else None
         return replace(reading, text=(column_key(used[0]),), tokens=tokens, plan=plan)
-    plan = make_plan(name, sample, kinds, tokens, reading.day_first)
+    kinds, rules = _with_rules(reading, sample, kinds, given)
+    plan = make_plan(name, sample, kinds, rules, tokens, reading.day_first)
     crosses = resolved_crosses(plan.columns, given.get("crosses", ()))
     return replace(
         reading,

@@ -51,6 +51,8 @@ def continued_reading(known: Reading, given: Mapping[str, Any]) -> Reading:
         given.pop("tokens", None)
     for name in ROLE_OPTIONS:
         given |= {name: column_key(given[name])} if given.get(name) else {}
+    if given.get("time", known.time) != known.time:
+        given["time_parts"] = ()
     if given.get("time") and given["time"] != known.time:
         given["time_is_date"] = {column_key(name): kind for name, kind in known.kinds.items()}.get(
             given["time"]

@@ -20,6 +20,10 @@ _ALL, _BYTE = np.uint64(2**64 - 1), np.uint64(0xFF)
 NO_KEY = _ALL
 _UPPER_A = ord("A")
 _MISSING_KEYS = tuple(np.uint64(int.from_bytes(word.encode(), "little")) for word in MISSING_WORDS)
+TRUE_KEYS, FALSE_KEYS = (
+    tuple(int.from_bytes(word.encode(), "little") for word in words.split())
+    for words in ("true t yes y 1", "false f no n 0")
+)
 
 
 def checksums(keys: Array) -> Array:
@@ -135,4 +139,24 @@ def category_key(data: Array, start: int, stop: int, point: int, tables: Unicode
         odd, signs, letters = odd | part[1], signs | part[2], letters | part[3]
     if odd or (signs and not letters) or is_missing(data, start, stop):
         return _any_key(data, start, stop, point, tables)
+    return key
+
+
+@inline
+def truth_key(key: Word) -> Word:
+    """Return the key of true or of false for any spelling of them, and any other key as it is."""
+    if np.int64(key) in TRUE_KEYS:
+        return np.uint64(TRUE_KEYS[0])
+    if np.int64(key) in FALSE_KEYS:
+        return np.uint64(FALSE_KEYS[0])
+    return key
+
+
+@inline
+def exact_key(data: Array, start: int, stop: int, key: Word) -> Word:
+    """Add to a text's key how it spells its ASCII characters, which no encoding changes."""
+    start, stop = trimmed(data, start, stop)
+    for position in range(start, stop):
+        if data[position] < 128:
+            key = mix(key) + np.uint64(data[position])
     return key

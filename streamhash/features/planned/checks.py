@@ -9,7 +9,7 @@ from streamhash._support.checks import warn
 from streamhash._support.display import counted, only_if, printable
 from streamhash._support.jit import Array
 from streamhash.features.planned.categories import EMPTY_KEY, checksums
-from streamhash.features.planned.fields import Spelling, values_as
+from streamhash.features.planned.fields import Spelling, values_as, values_of
 from streamhash.features.planned.terms import category_ids
 from streamhash.features.sample import Sample
 from streamhash.formats.cells import DOUBLE, decoded
@@ -97,8 +97,8 @@ def _category_change(
 def _changes(sample: Sample, columns: list[Column], knows: KnownIds | None) -> Iterator[str | None]:
     for kind in ("category", "number"):
         alike = [column for column in columns if column.kind == kind and not column.moves_on]
-        places, units = sample.places([each.name for each in alike]), [each.unit for each in alike]
-        values = values_as(kind, sample.cells, places, Spelling(sample.decimal), units)
+        places = sample.places([each.name for each in alike])
+        values = values_of(alike, sample.cells, places, Spelling(sample.decimal))
         for column, column_values in zip(alike, values, strict=True):
             if kind == "number":
                 yield _number_change(column, column_values)

@@ -45,7 +45,7 @@ _AM, _PM, _T = _table("am pm t").tolist()
 
 
 @inline
-def _digits(data: Array, position: int, stop: int, most: int) -> tuple[int, int]:
+def digits_at(data: Array, position: int, stop: int, most: int) -> tuple[int, int]:
     """Return the value of up to `most` digits, and where they end."""
     number: Word = 0
     stop = min(stop, position + most)
@@ -56,7 +56,7 @@ def _digits(data: Array, position: int, stop: int, most: int) -> tuple[int, int]
 
 
 @inline
-def _letters(data: Array, position: int, stop: int) -> tuple[int, int]:
+def letters_at(data: Array, position: int, stop: int) -> tuple[int, int]:
     """Return a word as `_packed` does, and where it ends."""
     word: Word = 0
     stop = min(stop, position + 12)
@@ -75,7 +75,7 @@ def _place(word: int, words: Array) -> int:
 
 
 @inline
-def _after_spaces(data: Array, position: int, stop: int) -> int:
+def after_spaces(data: Array, position: int, stop: int) -> int:
     while position < stop and data[position] == SPACE:
         position += 1
     return position
@@ -85,10 +85,10 @@ def _after_spaces(data: Array, position: int, stop: int) -> int:
 def _part(data: Array, position: int, stop: int) -> tuple[int, int, int]:
     """Return the next year, month or day, its digits or `_NAMED` or 0 for none, and its end."""
     while position < stop:
-        number, end = _digits(data, position, stop, 5)
+        number, end = digits_at(data, position, stop, 5)
         if end > position:
             return number, end - position, end
-        word, end = _letters(data, position, stop)
+        word, end = letters_at(data, position, stop)
         month = _place(word, _MONTHS) if word else -1
         if month >= 0:
             return month % 12 + 1, _NAMED, end
@@ -108,50 +108,55 @@ def _days_since_1970(year: int, month: int, day: int) -> int:
 
 
 @inline
-def _zone_seconds(data: Array, position: int, stop: int) -> float:
+def zone_seconds(data: Array, position: int, stop: int) -> float:
     """Return the offset of the zone that fills the rest of the text, or NaN."""
-    word, end = _letters(data, position, stop)
+    word, end = letters_at(data, position, stop)
     position = end if _place(word, _UTC) >= 0 else position
     if position == stop:
         return 0.0
-    hours, end = _digits(data, position + 1, stop, 2)
-    minutes, end = _digits(data, end + (end < stop and data[end] == COLON), stop, 2)
+    hours, end = digits_at(data, position + 1, stop, 2)
+    minutes, end = digits_at(data, end + (end < stop and data[end] == COLON), stop, 2)
     if data[position] not in (PLUS, MINUS) or end != stop or end == position + 1:
         return np.nan
     return (3600.0 * hours + 60 * minutes) * (1 if data[position] == PLUS else -1)
 
 
 @inline
-def _time_seconds(data: Array, position: int, stop: int, most_hours: Word) -> float:
+def _time_seconds(data: Array, position: int, stop: int, most_hours: Word, is_local: Word) -> float:
     """Return the whole seconds of the time that fills the rest of the text, or NaN."""
     if position == stop:
         return 0.0
-    position += data[position] in (COMMA, COLON) or _letters(data, position, stop)[0] == _T
-    position = _after_spaces(data, position, stop)
-    hour, end = _digits(data, position, stop, 4)
+    position += data[position] in (COMMA, COLON) or letters_at(data, position, stop)[0] == _T
+    position = after_spaces(data, position, stop)
+    hour, end = digits_at(data, position, stop, 4)
     is_oracles = most_hours == _DAY_HOURS and end + 3 < stop and data[end] == data[end + 3] == DOT
     if end == position or end >= stop or not (data[end] == COLON or is_oracles):
         return np.nan
-    minute, position = _digits(data, end + 1, stop, 2)
+    minute, position = digits_at(data, end + 1, stop, 2)
     second, is_sound = 0, position == end + 3
     if position < stop and (data[position] == COLON or is_oracles):
-        second, position = _digits(data, position + 1, stop, 2)
+        second, position = digits_at(data, position + 1, stop, 2)
         if position < stop and data[position] in (DOT, COMMA):
-            position = _digits(data, position + 1, stop, 12)[1]
-    position = _after_spaces(data, position, stop)
-    word, end = _letters(data, position, stop)
+            position = digits_at(data, position + 1, stop, 12)[1]
+    position = after_spaces(data, position, stop)
+    word, end = letters_at(data, position, stop)
     if word in (_AM, _PM):
         is_sound &= hour <= 12
         hour = hour % 12 + 12 * (word == _PM)
-        position = _after_spaces(data, end, stop)
+        position = after_spaces(data, end, stop)
     is_sound &= most_hours == _DAY_HOURS or position == stop  # 10:00-12:00 is no duration
     if not is_sound or hour > most_hours or minute > 59 or second > 60:
         return np.nan
-    return 3600 * hour + 60 * minute + second - _zone_seconds(data, position, stop)
+    return 3600 * hour + 60 * minute + second - zone_seconds(data, position, stop) * (not is_local)
+
+
+@subroutine
+def time_of_day(data: Array, position: int, stop: int, is_local: bool) -> float:
+    return _time_seconds(data, position, stop, _DAY_HOURS, is_local)
 
 
 @inline
-def _midnight(year: int, month: int, day: int) -> float:
+def midnight(year: int, month: int, day: int) -> float:
     """Return the instant at which a day begins, or NaN if there is no such day."""
     if not 1 <= month <= 12 or not 1 <= day <= _DAYS_IN_MONTH[month]:
         return np.nan
@@ -162,7 +167,7 @@ def _midnight(year: int, month: int, day: int) -> float:
 
 
 @inline
-def _compact_date(number: int) -> float:
+def compact_date(number: int) -> float:
     """Return the instant of digits like 20240302, which hours, minutes and seconds may follow."""
     while 10**7 <= number < 10**13:
         number *= 100
@@ -170,8 +175,8 @@ def _compact_date(number: int) -> float:
     hour, minute, second = time // 10_000, time // 100 % 100, time % 100
     if not 1900_00_00 < date < 2100_00_00 or hour > 23 or minute > 59 or second > 59:
         return np.nan
-    midnight = _midnight(date // 10_000, date // 100 % 100, date % 100)
-    return midnight + 3600 * hour + 60 * minute + second
+    day = midnight(date // 10_000, date // 100 % 100, date % 100)
+    return day + 3600 * hour + 60 * minute + second
 
 
 @subroutine
@@ -181,11 +186,11 @@ def number_as_date(number: float, unit: Word) -> float:
     `unit` is the `unit_key` of the column's way of shortening dates, if it has one.
     """
     if unit == _HOURS_OF_CENTURY and 0 < number < 1e8:
-        return _compact_date(2000_00_00_00 + int(number))
+        return compact_date(2000_00_00_00 + int(number))
     if unit == _MONTHS_OF_YEAR and 0 < number < 1e6:
-        return _compact_date(100 * int(number) + 1)
+        return compact_date(100 * int(number) + 1)
     if number % 1 == 0 and 0 < number < 1e14:
-        instant = _compact_date(int(number))
+        instant = compact_date(int(number))
         if instant == instant:
             return instant
     if number and not LEAST_STAMP <= number < 1e9 * _MOST_STAMP:
@@ -198,13 +203,18 @@ def number_as_date(number: float, unit: Word) -> float:
 @subroutine
 def read_hours(data: Array, start: int, stop: int) -> float:
     """Return the hours of a trimmed time of day or duration, such as `5:30 PM`, or NaN."""
-    position = _digits(data, start, stop, 4)[1]
-    return _time_seconds(data, start, stop, _LONGEST_HOURS) / 3600 if position > start else np.nan
+    position = digits_at(data, start, stop, 4)[1]
+    if position == start:
+        return np.nan
+    return _time_seconds(data, start, stop, _LONGEST_HOURS, np.bool_(False)) / 3600
 
 
 @subroutine
-def read_date(data: Array, start: int, stop: int, day_first: bool) -> float:
-    """Return the instant of a trimmed text, or NaN. `day_first` settles dates like 3/2/2024."""
+def read_date(data: Array, start: int, stop: int, day_first: bool, is_local: bool) -> float:
+    """Return the instant of a trimmed text, or NaN.
+
+    `day_first` settles dates like 3/2/2024. If it `is_local`, a zone does not move the time.
+    """
     first, first_size, after_first = _part(data, start, stop)
     second, second_size, after_second = _part(data, after_first, stop)
     third, third_size, position = _part(data, after_second, stop)
@@ -214,12 +224,12 @@ def read_date(data: Array, start: int, stop: int, day_first: bool) -> float:
             year, month, month_size = second, first, first_size
         is_marked = month_size == 2 and data[after_first] in (MINUS, _SLASH) and stop == start + 7
         is_month = (is_marked or month_size == _NAMED) and 1900 <= year < 2100
-        return _midnight(year, month, 1) if is_month else np.nan
+        return midnight(year, month, 1) if is_month else np.nan
     if not (first_size and second_size and third_size > 0) or data[start] in (MINUS, DOT):
         return np.nan
     if first_size == _NAMED and third_size <= 2 and position < stop and data[position] == COLON:
         # As `date` and Twitter write it, the year comes after the time.
-        third, end = _digits(data, stop - 4, stop, 4)
+        third, end = digits_at(data, stop - 4, stop, 4)
         if end != stop or data[stop - 5] != SPACE:
             return np.nan
         third_size, position, stop = 4, after_second, stop - 5
@@ -238,7 +248,7 @@ def read_date(data: Array, start: int, stop: int, day_first: bool) -> float:
         month, day = (first, second) if month_leads else (second, first)
     else:
         return np.nan
-    return _midnight(year, month, day) + _time_seconds(data, position, stop, _DAY_HOURS)
+    return midnight(year, month, day) + time_of_day(data, position, stop, is_local)
 
 
 @inline

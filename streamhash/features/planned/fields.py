@@ -16,20 +16,30 @@ from streamhash._support.jit.intrinsics import array_at
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import mix
 from streamhash.features.planned.amounts import CLOCK, read_amount, unit_key
-from streamhash.features.planned.categories import NO_KEY, category_key, short_key
+from streamhash.features.planned.categories import (
+    FALSE_KEYS,
+    NO_KEY,
+    TRUE_KEYS,
+    category_key,
+    exact_key,
+    short_key,
+    truth_key,
+)
 from streamhash.features.planned.dates import date_parts, number_as_date, read_date, read_hours
+from streamhash.features.planned.rare_dates import read_rare_date
 from streamhash.features.tokens import Unicode, unicode_tables
 from streamhash.features.values import OTHER, NumberReader, cell_number, trimmed
 from streamhash.formats.cells import DOUBLE, TEXT, CellTable
 from streamhash.formats.columns import column_key
 from streamhash.formats.libsvm.fast_numbers import short_whole
 from streamhash.formats.parsed import CodedColumn, TypedColumn
-from streamhash.formats.plan import DATE_PARTS, Column
+from streamhash.formats.plan import DATE_PARTS, RULES, Column
 
 EMPTY_NUMBER, WORD = np.uint64(0x7FF8 << 48), np.uint64(0x7FF9 << 48)
 SOUND = -1
 FIELD_KINDS = ("number", "category", "date")
 _NUMBER, _CATEGORY, _DATE = range(3)
+_, _EXACT, _TRUTH, _CODES, _LOCAL = range(len(RULES))
 _PART_RANGES = {"hour": (0, 23), "weekday": (1, 7), "month": (1, 12), "day": (1, 31)}
 _CLOCK = np.uint64(unit_key(CLOCK))
 _ONLY_PLACE = np.zeros(1, np.int64)
@@ -75,12 +85,21 @@ class Spelling(NamedTuple):
 
 class ValueReader(NamedTuple):
     kinds: Array
+    rules: Array  # each column's place in RULES
     units: Array  # each column's `unit_key`
     words: Array  # each is `column << 32 | checksum`
     day_first: bool
     sizes: Array  # room for those of a tile's cells
     numbers: NumberReader
     unicode: Unicode
+
+
+@inline
+def _is_known(value: Word, column: int, words: Array) -> bool:
+    found = False
+    for word in words:
+        found |= word == np.uint64(column) << 32 | (value ^ WORD)
+    return found
 
 
 @subroutine
@@ -91,8 +110,9 @@ def _written_value(
     start, stop = trimmed(table.data, table.starts[row, place], table.stops[row, place])
     if table.forms[row, place] != TEXT:
         return WORD
+    is_local = reader.rules[column] == _LOCAL
     if reader.kinds[column] == _DATE:
-        number = read_date(table.data, start, stop, reader.day_first)
+        number = read_date(table.data, start, stop, reader.day_first, is_local)
     elif reader.units[column] == _CLOCK:
         number = read_hours(table.data, start, stop)
     else:
@@ -100,20 +120,20 @@ def _written_value(
     if number == number:
         return np.float64(number).view(np.uint64)
     key = category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
-    return WORD | mix(key) >> 32 if key else EMPTY_NUMBER
+    if not key:
+        return EMPTY_NUMBER
+    word = WORD | mix(key) >> 32
+    if reader.rules[column] == _TRUTH and np.int64(truth_key(key)) in (TRUE_KEYS[0], FALSE_KEYS[0]):
+        number = np.float64(np.int64(truth_key(key)) == TRUE_KEYS[0])
+    # An older plan may know a date in such a spelling as a word, and must keep its codes.
+    elif reader.kinds[column] == _DATE and not _is_known(word, column, reader.words):
+        number = read_rare_date(table.data, start, stop, reader.day_first, is_local)
+    return np.float64(number).view(np.uint64) if number == number else word
 
 
 @inline
 def is_word(value: Word) -> Word:
     return value >> 48 == WORD >> 48
-
-
-@inline
-def _is_known(value: Word, column: int, words: Array) -> bool:
-    found = False
-    for word in words:
-        found |= word == np.uint64(column) << 32 | (value ^ WORD)
-    return found
 
 
 @inline
@@ -131,7 +151,10 @@ def _any_value(table: CellTable, row: Word, place: Word, column: int, reader: Va
     if kind == _CATEGORY:
         start: Word = table.starts[row, place]
         stop: Word = table.stops[row, place]
-        return category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
+        key = category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
+        if reader.rules[column] == _EXACT:
+            return exact_key(table.data, start, stop, key)
+        return truth_key(key) if reader.rules[column] == _TRUTH else key
     form, number = cell_number(table, row, place, reader.numbers)
     if form == OTHER:
         return _written_value(table, row, place, column, reader)
@@ -206,7 +229,13 @@ def read_values(
             place = np.uint64(places[column])
             kind = reader.kinds[column]
             found = values[field]
-            if _short_values(table, np.uint64(first), place, kind, reader.sizes, found[first:stop]):
+            rule, part = reader.rules[column], found[first:stop]
+            has_others = kind == _CATEGORY and rule != 0
+            if has_others:
+                part[:] = NO_KEY
+            if has_others or _short_values(
+                table, np.uint64(first), place, kind, reader.sizes, part
+            ):
                 for row in range(np.uint64(first), np.uint64(stop)):
                     if found[row] == NO_KEY and kind == _NUMBER:
                         found[row] = _finite_double(table, row, place)
@@ -217,6 +246,7 @@ def read_values(
                             found[row] = value = _any_value(table, row, place, column, reader)
                         if (
                             kind != _CATEGORY
+                            and rule != _CODES
                             and is_word(value)
                             and not _is_known(value, column, reader.words)
                         ):
@@ -244,6 +274,7 @@ class FieldReader:
 
     def __init__(self, columns: Sequence[Column]) -> None:
         self._kinds = np.array([FIELD_KINDS.index(each.kind) for each in columns], np.uint8)
+        self._rules = np.array([RULES.index(each.rule) for each in columns], np.uint8)
         self._units = np.array([unit_key(each.unit) for each in columns], np.uint64)
         words = [i << 32 | word for i, each in enumerate(columns) for word in each.words]
         self._words = np.array(words, np.uint64)
@@ -293,6 +324,7 @@ class FieldReader:
             numbers = NumberReader.with_mark(spelling.decimal)
             self._readers[spelling] = ValueReader(
                 self._kinds,
+                self._rules,
                 self._units,
                 self._words,
                 spelling.day_first,
@@ -303,14 +335,19 @@ class FieldReader:
         return self._readers[spelling]
 
 
+def values_of(
+    columns: Sequence[Column], table: CellTable, places: Array, spelling: Spelling
+) -> Array:
+    """Return the (fields, rows) values of some columns, whose cells are at `places`."""
+    return FieldReader(columns).values(table, np.array(places, np.int64), spelling)[0]
+
+
 def values_as(
     kind: str, table: CellTable, places: Array, spelling: Spelling, units: Sequence[str] = ()
 ) -> Array:
     """Return the (places, rows) values that some columns would have if they were of one kind."""
-    reader = FieldReader(
-        [Column("", kind, unit=unit) for unit in units] or [Column("", kind)] * len(places)
-    )
-    values = reader.values(table, np.array(places, np.int64), spelling)[0]
+    columns = [Column("", kind, unit=unit) for unit in units or [""] * len(places)]
+    values = values_of(columns, table, places, spelling)
     return values[:: 1 + len(DATE_PARTS)] if kind == "date" else values
 
 

@@ -19,6 +19,7 @@ from streamhash.features.planned.fields import (
     are_words,
     fields_of,
     values_as,
+    values_of,
 )
 from streamhash.features.planned.kinds import date_unit, distinct_counts, numbers_and_units, spread
 from streamhash.features.sample import Sample
@@ -232,11 +233,12 @@ def make_plan(
     source: str,
     sample: Sample,
     kinds: Mapping[str, str],
+    rules: Mapping[str, str],
     tokens: str | None,
     day_first: bool | None,
 ) -> Plan:
     """Return the plan, without crosses, of the sample's columns that have these names and kinds."""
-    columns = {name: Column(name, kind) for name, kind in kinds.items()}
+    columns = {name: Column(name, kind, rule=rules.get(name, "")) for name, kind in kinds.items()}
     plan = Plan(tuple(columns.values()), tokens=tokens)
     if day_first is None and plan.names("date"):
         day_first = date_order(source, sample, plan)
@@ -246,23 +248,24 @@ def make_plan(
     values, units = numbers_and_units(sample.cells, sample.places(numbers), spelling)
     for name, sampled, unit in zip(numbers, values, units, strict=True):
         columns[name] = _numeric_column(
-            Column(name, "number", unit=unit), sampled, max(bins), sample.share
+            replace(columns[name], unit=unit), sampled, max(bins), sample.share
         )
     for name, place in zip(dates, sample.places(dates), strict=True):
         as_numbers = read_numbers(sample.cells, np.array([place]), sample.decimal)[0][:, 0]
         if unit := date_unit(sample, place, as_numbers) or "":
             note(f"the numbers of {listed([name])} are dates as {unit}; if not, see --column")
-        (sampled,) = values_as("date", sample.cells, np.array([place]), spelling, [unit])
-        columns[name] = _numeric_column(
-            Column(name, "date", unit=unit), sampled, max(bins), sample.share
-        )
+        column = replace(columns[name], unit=unit)
+        sampled = values_of([column], sample.cells, np.array([place]), spelling)[0]
+        columns[name] = _numeric_column(column, sampled, max(bins), sample.share)
     some = sample.cells.take(spread(len(sample), _ROWS_READ))
-    values = values_as("category", some, sample.places(categories), spelling)
+    values = values_of(
+        [columns[name] for name in categories], some, sample.places(categories), spelling
+    )
     for name, sampled in zip(categories, values, strict=True):
         columns[name] = _category_column(columns[name], sampled)
     for name in (*plan.names("text"), *plan.names("list")):
         columns[name] = _collection_column(columns[name], sample, tokens)
-    if worded := [name for name, column in columns.items() if column.words]:
+    if worded := [name for name, column in columns.items() if column.words and not column.rule]:
         note(
             f"words that recur among the values of {listed(worded)} are categories of their own; "
             "--column NAME=category reads a whole column so"

@@ -12,6 +12,7 @@ from streamhash._support.display import format_number, only_if, printable
 from streamhash._support.jit import Array
 from streamhash._support.mixing import Stream, mix_array, parameters
 from streamhash.errors import ModelError
+from streamhash.features.planned.evidence import without_bin_means
 from streamhash.learn.data.copies import originals_in
 from streamhash.learn.data.labels import Labels
 from streamhash.store.view import View
@@ -23,13 +24,6 @@ _MOST_TIMES = 1 << 17  # that stand for all
 _STRETCHES = 16  # into which the earlier rows are cut, so that their folds differ in time too
 _PERIODS = 64
 _CLUSTERS = 10  # of related rows, over which a lead must hold
-
-
-def without_bin_means(values: Array, bins: Array) -> Array:
-    """Return (outputs, rows) values less the mean of the rows that share their bin."""
-    sizes = np.maximum(np.bincount(bins), 1)
-    means = np.array([np.bincount(bins, output) / sizes for output in values])
-    return np.asarray(values - means.take(bins, axis=1))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,11 @@ import numpy as np
 from streamhash._support.checks import note, warn
 from streamhash._support.jit import Array
 from streamhash._support.threads import parallel_map
+from streamhash.features.planned.evidence import (
+    adds_to,
+    are_unordered,
+    numbered,
+)
 from streamhash.features.planned.fields import Field
 from streamhash.features.planned.terms import NO_BIN
 from streamhash.features.sample import Sample
@@ -19,10 +24,10 @@ from streamhash.formats.columns import column_key, listed
 from streamhash.formats.plan import Column
 from streamhash.formats.reading import Reading
 from streamhash.learn.data.labels import Labels
-from streamhash.learn.data.splits import split_of, without_bin_means
+from streamhash.learn.data.splits import split_of
 from streamhash.learn.data.task import usual_metric
 from streamhash.learn.model.metrics import format_score
-from streamhash.learn.selection.crosses import PRIOR, CrossRanking, numbered, residuals_of
+from streamhash.learn.selection.crosses import CrossRanking, residuals_of
 from streamhash.learn.selection.hyperparameters import begin_search
 from streamhash.learn.selection.search import Search
 from streamhash.learn.selection.table import TableSample
@@ -31,11 +36,7 @@ from streamhash.rows import Targets
 from streamhash.store.view import View
 
 _MOST_OUTPUTS = 3  # that are looked at
-_SURE = 3  # standard deviations
 _DIFFUSE = 3  # standard deviations, from which the weaker columns say something together
-_LEAST_CODES = 20  # fewer distinct values have too few neighbours to judge by
-_LIKELY = 2  # standard deviations
-_MOST_CORRELATION = 0.5  # of neighbouring codes' effects, even in the worst likely case
 _ROWS = 5000
 _LEAST_ROWS = 50
 _MOST_FIELDS = 1000
@@ -45,58 +46,6 @@ _UNEXPLAINED = 0.02  # of the classes' variance, at most
 _MANY_IDS = 10  # for each class
 _UNEXPLAINED_IN_GROUPS = 0.7
 _UNEXPLAINED_RANKS = 0.01  # an honest column often explains more of an amount
-
-
-def _cells_matter(cells: Array, residuals: Array) -> bool:
-    """Tell whether rows of the same cell have alike residuals, by the gain that ranks crosses."""
-    shares = 1 / (np.bincount(cells) + PRIOR)
-    gain = variance = 0.0
-    for output in residuals:
-        squared = output * output
-        sums, squares, fourths = (
-            np.bincount(cells, each) for each in (output, squared, squared * squared)
-        )
-        gain += shares @ (sums**2 - squares)
-        variance += 2 * shares**2 @ (squares**2 - fourths)
-    return bool(gain > _SURE * math.sqrt(max(variance, 0)))
-
-
-def _values_add_to_bins(values: Array, bins: Array, targets: Array) -> bool:
-    residuals = without_bin_means(targets, bins.astype(np.intp))
-    return _cells_matter(numbered(values)[0], residuals)
-
-
-def _neighbours_correlation(ranks: Array, residuals: Array) -> tuple[float, float]:
-    """Estimate how the effects of neighbouring values correlate, and give its standard error."""
-    counts = np.bincount(ranks)
-    shares = 1 / (counts + PRIOR)
-    sums = np.array([np.bincount(ranks, output) for output in residuals])
-    squares = np.bincount(ranks, np.square(residuals).sum(axis=0))
-    # Products of different rows alone count, since a row's noise agrees with itself.
-    within = shares**2 @ (np.square(sums).sum(axis=0) - squares)
-    variance = within / (shares**2 @ (counts * (counts - 1.0)))
-    if variance <= 0:
-        return 0.0, math.inf
-    effects, weights = sums * shares, counts * shares
-    products = (effects[:, 1:] * effects[:, :-1]).sum(axis=0)
-    if_equal = variance * (weights[1:] @ weights[:-1])
-    return products.sum() / if_equal, math.sqrt(products @ products) / if_equal
-
-
-def _are_unordered(values: Array, targets: Array) -> bool:
-    """Tell whether whole numbers matter each for itself, and say nothing of their neighbours."""
-    numbers = values.view(np.float64)
-    is_filled = ~np.isnan(numbers)
-    if (numbers[is_filled] % 1).any():
-        return False
-    distinct, ranks = np.unique(numbers[is_filled], return_inverse=True)
-    if not _LEAST_CODES <= len(distinct) <= len(ranks) // 2:
-        return False
-    residuals = targets[:, is_filled] - targets[:, is_filled].mean(axis=1, keepdims=True)
-    if not _cells_matter(ranks, residuals):
-        return False
-    correlation, error = _neighbours_correlation(ranks, residuals)
-    return correlation < _LIKELY * error and correlation + _LIKELY * error < _MOST_CORRELATION
 
 
 def without_idle_features(
@@ -114,9 +63,9 @@ def without_idle_features(
         field, column = fields[index], fields[index].column
         may_be_codes = column.kind == "number" and field.key not in keep_bins
         may_be_idle = table.is_large and field.repeats and not column.are_codes
-        if may_be_codes and _are_unordered(values[index], targets):
+        if may_be_codes and are_unordered(values[index], targets):
             return replace(column, has_bins=False)
-        if may_be_idle and not _values_add_to_bins(values[index], table.bins[index], targets):
+        if may_be_idle and not adds_to(numbered(values[index])[0], table.bins[index], targets):
             return replace(column, repeats=False)
         return None
 

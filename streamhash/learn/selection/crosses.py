@@ -22,8 +22,9 @@ from streamhash._support.jit.simd import (
     total,
     unzip,
 )
-from streamhash._support.mixing import GOLDEN, Stream, mix_array, parameters
+from streamhash._support.mixing import GOLDEN, Stream, parameters
 from streamhash._support.threads import parallel_map
+from streamhash.features.planned.evidence import PRIOR, numbered
 from streamhash.features.planned.fields import Field
 from streamhash.features.planned.terms import Term, TermTable, cross_terms
 from streamhash.learn.data.labels import Labels
@@ -31,7 +32,6 @@ from streamhash.learn.data.labels import Labels
 Cross: TypeAlias = tuple[int, ...]
 """The ascending indices of some fields."""
 
-PRIOR = 5.0  # λ
 _MOST_CELLS = 1 << 17  # of a term. Further ones share a cell, which dilutes its gain.
 _SCREENING_WORK = 60_000_000  # terms times rows
 _LEAST_SCREENED_ROWS = 3000
@@ -76,31 +76,6 @@ def residuals_of(labels: Labels, seed: int, predicted: Array | None = None) -> R
         signs = (1 - 2.0 * (words & np.uint64(1))).reshape(-1, _MOST_OUTPUTS)
         residuals, curvatures = residuals @ signs, curvatures @ signs**2
     return Residuals(residuals.T, curvatures.T)
-
-
-@kernel
-def _number_ids(ids: Array, slots: Array, numbers: Array, codes: Array) -> int:
-    """Number the distinct ids in the order in which they come, and return how many there are."""
-    count, mask = 0, np.uint64(len(slots) - 1)
-    for row in range(len(ids)):
-        slot = ids[row] & mask
-        while numbers[slot] >= 0 and slots[slot] != ids[row]:
-            slot = (slot + np.uint64(1)) & mask
-        if numbers[slot] < 0:
-            slots[slot] = ids[row]
-            numbers[slot] = count
-            count += 1
-        codes[row] = numbers[slot]
-    return count
-
-
-def numbered(ids: Array) -> tuple[Array, int]:
-    """Return a number from 0 for each id, the same for equal ones, and how many are used."""
-    size = 2 << len(ids).bit_length()
-    codes = np.empty(len(ids), np.uint32)
-    slots = np.empty(size, np.uint64)
-    numbers = np.full(size, -1, np.int32)
-    return codes, _number_ids(mix_array(ids), slots, numbers, codes)
 
 
 @inline
