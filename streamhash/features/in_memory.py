@@ -19,7 +19,13 @@ from streamhash.features.sample import Sample
 from streamhash.features.tokens import tokenise
 from streamhash.formats import spelling
 from streamhash.formats.arrow.columns import ArrowParser
-from streamhash.formats.arrow.frames import DATA_NAME, arrow_tables, is_frame, used_columns
+from streamhash.formats.arrow.frames import (
+    DATA_NAME,
+    arrow_tables,
+    is_frame,
+    used_columns,
+    with_time_index,
+)
 from streamhash.formats.arrow.schema import leaves_of
 from streamhash.formats.cells import Cells, CellTable
 from streamhash.formats.column_checks import absent_columns
@@ -181,7 +187,7 @@ def _listed(rows: Any) -> list[Any]:
 def _records_from(rows: Any, reading: Reading, request: Request) -> Iterable[TableRecords] | Cells:
     """Read strings, mappings, or a table of pandas, Polars or Arrow. A missing text is empty."""
     if is_frame(rows):
-        return _frame_records(rows, reading, request)
+        return _frame_records(with_time_index(rows, request.names), reading, request)
     if not (rows := _listed(rows)):
         return []
     if reading.tokens and all(map(_is_text, rows)):

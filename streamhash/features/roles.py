@@ -10,19 +10,25 @@ from streamhash._support.display import excerpt
 from streamhash._support.jit import Array
 from streamhash.errors import InputError
 from streamhash.features.planned.dates import DAY
-from streamhash.features.planned.fields import Spelling, are_words, values_as
+from streamhash.features.planned.fields import EMPTY_NUMBER, Spelling, are_words, values_as
 from streamhash.features.planned.kinds import spread
 from streamhash.features.sample import Sample
 from streamhash.features.table import Faults
+from streamhash.features.time_order import (
+    CALENDAR,
+    IN_ORDER,
+    guessed_date,
+    guessed_parts,
+    instants_of_parts,
+    rank_correlation,
+)
 from streamhash.formats.cells import CellTable
-from streamhash.formats.columns import ABSENT, as_spelled, column_key
-from streamhash.formats.plan import Column, Plan
+from streamhash.formats.columns import ABSENT, as_spelled, column_key, listed
+from streamhash.formats.plan import Plan
 from streamhash.formats.reading import Reading
 from streamhash.rows import Targets
 
-_IN_ORDER = 0.95  # a correlation of ranks, which leaves room for partitions and for late arrivals
 _ROWS_READ = 20_000
-_LEAST_ROWS, _LEAST_TIMES = 100, 5
 # A part of a date can be learned once the rows span so many days, and it has come round again.
 _RECURS_AFTER = {"hour": 2, "weekday": 14, "day": 365, "month": 730}
 
@@ -40,7 +46,8 @@ def _date_unit(reading: Reading, name: str) -> str:
 def planned_time(reading: Reading) -> str | None:
     """Return the time's column if it is one of a table's dates, and so is read anyway."""
     plan = reading.plan if reading.is_table and reading.time_is_date else None
-    dates = list(map(column_key, plan.names("date"))) if plan else []
+    columns = plan.columns if plan else ()
+    dates = [column_key(each.name) for each in columns if each.kind == "date" and not each.rule]
     return reading.time_column if reading.time_column in dates else None
 
 
@@ -61,7 +68,12 @@ def with_roles(
         return targets
     names = dict(zip(places, as_spelled(list(places), written), strict=True))
     place = places.get(reading.time_column or "", ABSENT)
-    if place != ABSENT and targets.times is None:
+    if reading.time_parts:
+        parts = [place, *(places.get(name, ABSENT) for name in reading.time_parts)]
+        if ABSENT not in parts:
+            numbers = values_as("number", cells, np.array(parts), spelling).view(np.float64)
+            targets = replace(targets, times=instants_of_parts(numbers))
+    elif place != ABSENT and targets.times is None:
         time, kind = str(reading.time), "date" if reading.time_is_date else "number"
         values = _numbers(cells, place, kind, spelling, _date_unit(reading, time))
         if column_key(time) not in (*reading.numeric, *reading.categorical):
@@ -78,7 +90,11 @@ def with_roles(
         )
     if (place := places.get(reading.weight_column or "", ABSENT)) != ABSENT:
         weights = _numbers(cells, place, "number", spelling).view(np.float64)
-        for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))).tolist():
+        is_sound = np.isfinite(weights) & (weights >= 0)
+        # A row that has no label is only scored or left out, and neither needs a weight.
+        is_idle = (weights.view(np.uint64) == EMPTY_NUMBER) & ~targets.are_labelled
+        weights[is_idle] = 1
+        for row in np.flatnonzero(~(is_sound | is_idle)).tolist():
             name = names[str(reading.weight_column)]
             cause = f"column {name!r} holds weights, and this is no number from 0 up"
             faults[row] = cause, excerpt(cells.raw(row, place))
@@ -86,32 +102,35 @@ def with_roles(
     return targets
 
 
-def _agreement(first: Array, second: Array) -> float:
-    """Return the correlation of two columns' ranks, where both have a number."""
-    are_known = ~(np.isnan(first) | np.isnan(second))
-    ranks = [np.searchsorted(np.sort(each[are_known]), each[are_known]) for each in (first, second)]
-    is_varied = are_known.any() and all(np.ptp(each) for each in ranks)
-    return float(np.corrcoef(np.array(ranks, float))[0, 1]) if is_varied else 0.0
-
-
-def _guessed_time(dates: dict[str, Array]) -> str | None:
-    """Return the finest of the date columns that the rows are in the order of, up or down."""
-    counts = {
-        name: len(np.unique(instants[~np.isnan(instants)]))
-        for name, instants in dates.items()
-        if len(instants) >= _LEAST_ROWS
-        and np.isnan(instants).mean() < 0.1
-        and abs(_agreement(instants, np.arange(len(instants), dtype=float))) >= _IN_ORDER
-    }
-    finest = max(counts, key=counts.__getitem__, default=None)
-    return finest if finest and counts[finest] >= _LEAST_TIMES else None
-
-
-def _without_calendar(column: Column, instants: Array) -> Column:
-    """Leave out those parts of a history's dates that later rows will not share."""
+def _unrepeated_parts(instants: Array) -> list[str]:
+    """Return those parts of a history's dates that later rows will not share."""
     days = (np.nanmax(instants) - np.nanmin(instants)) / DAY
-    unused = (part for part, least in _RECURS_AFTER.items() if days < least)
-    return replace(column, unused_parts=("instant", *unused))
+    return [part for part, least in _RECURS_AFTER.items() if days < least]
+
+
+def _note_guess(columns: list[str]) -> None:
+    note(
+        f"the rows are in the order of {listed(columns)}, so the model is judged on the latest "
+        "ones; --no-time is for one that will score rows of the same period"
+    )
+
+
+def _with_parts(
+    reading: Reading, plan: Plan, parts: list[str], sample: Sample, spelling: Spelling
+) -> Reading:
+    """Return the reading of a history whose date has a column for each of its parts."""
+    numbers = values_as("number", sample.cells, sample.places(parts), spelling).view(np.float64)
+    unused = {"year", *_unrepeated_parts(instants_of_parts(numbers))}
+    idle = [name for name, part in zip(parts, CALENDAR, strict=False) if part in unused]
+    if len(idle) == len(plan.used):  # which would leave nothing to go by
+        idle = []
+    columns = tuple(
+        replace(each, unused_parts=("instant",)) if each.name in idle else each
+        for each in plan.columns
+    )
+    year, *others = map(column_key, parts)
+    plan = replace(plan, columns=columns)
+    return replace(reading, plan=plan, time=year, time_parts=tuple(others), time_is_date=True)
 
 
 def with_time(name: str, reading: Reading, sample: Sample, guesses: bool) -> Reading:
@@ -126,12 +145,13 @@ def with_time(name: str, reading: Reading, sample: Sample, guesses: bool) -> Rea
         return _numbers(cells, sample.places([column])[0], kind, spelling, unit)
 
     dates = {each: column_as(each, True).view(np.float64) for each in plan.names("date")}
-    if guesses and reading.time is None and (guess := _guessed_time(dates)):
-        note(
-            f"the rows are in the order of {guess!r}, so the model is judged on the latest ones; "
-            "--no-time is for one that will score rows of the same period"
-        )
-        reading = replace(reading, time=column_key(guess))
+    if guesses and reading.time is None:
+        if guess := guessed_date(dates, sample, plan, spelling):
+            _note_guess([guess])
+            reading = replace(reading, time=column_key(guess))
+        elif parts := guessed_parts(sample, plan, spelling):
+            _note_guess(parts)
+            return _with_parts(reading, plan, parts, sample, spelling)
     if not (time := reading.time_column):
         return reading
     kinds = {column_key(each.name): each.kind for each in plan.columns}
@@ -143,8 +163,8 @@ def with_time(name: str, reading: Reading, sample: Sample, guesses: bool) -> Rea
             f"{name}: --time needs dates or numbers, which the column {time!r} has not"
         )
     columns = tuple(
-        _without_calendar(each, dates[each.name])
-        if each.name in dates and _agreement(dates[each.name], times) >= _IN_ORDER
+        replace(each, unused_parts=("instant", *_unrepeated_parts(dates[each.name])))
+        if each.name in dates and rank_correlation(dates[each.name], times) >= IN_ORDER
         else each
         for each in plan.columns
     )

@@ -119,6 +119,7 @@ class Reading:
     short_rows: bool | None = None  # whether a row may leave out its last cells
     totals: bool | None = None  # whether a table may end with a total, which is no record
     revision: int | None = None  # of the rules for values; see REVISION
+    time_parts: tuple[str, ...] = ()  # the columns of the month, day and hour, if `time` is a year
 
     @property
     def features(self) -> tuple[object, ...]:
@@ -151,7 +152,9 @@ class Reading:
     @property
     def role_columns(self) -> tuple[str, ...]:
         """The columns that say when a row was, whose it is and what it weighs."""
-        return tuple(filter(None, [self.time_column, self.group, self.weight_column]))
+        return tuple(
+            filter(None, [self.time_column, *self.time_parts, self.group, self.weight_column])
+        )
 
     @property
     def for_storing(self) -> "Reading":
@@ -167,7 +170,7 @@ class Reading:
     def format_version(self) -> int:
         """The oldest format of stores and models that can hold this reading."""
         plan_version = self.plan.format_version if self.plan else 1
-        if plan_version == 6:
+        if plan_version == 6 or self.time_parts:
             return 6
         if (self.revision or 1) > 2:
             return 5
@@ -260,7 +263,7 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
 def reading_from_json(data: Mapping[str, Any] | None) -> Reading:
     options = dict(data or {})
     columns: dict[str, Any] = {
-        name: tuple(map(str, options.pop(name, ()))) for name in ("numeric", "open")
+        name: tuple(map(str, options.pop(name, ()))) for name in ("numeric", "open", "time_parts")
     }
     columns |= {
         name: options.pop(name, None)

@@ -18,11 +18,17 @@ from streamhash._support.files import temporary_folder
 from streamhash.errors import UsageError
 from streamhash.features.in_memory import as_rows
 from streamhash.formats.arrow.columns import one_array, plain_values
-from streamhash.formats.arrow.frames import DATA_NAME, arrow_tables, is_frame, with_index
+from streamhash.formats.arrow.frames import (
+    DATA_NAME,
+    arrow_tables,
+    is_frame,
+    with_index,
+    with_time_index,
+)
 from streamhash.formats.arrow.library import arrow
 from streamhash.formats.columns import Request, column_key
 from streamhash.formats.labels import named_targets
-from streamhash.formats.reading import LIBSVM, Reading
+from streamhash.formats.reading import LIBSVM, Reading, feature_columns
 from streamhash.formats.spelling import as_json_value, is_missing
 from streamhash.hashing.inputs import as_arrays, as_targets, is_sparse
 from streamhash.jobs.paths import are_paths, is_path
@@ -197,7 +203,8 @@ def spooled_rows(
         given.setdefault("text", known.text[:1] or ("text",))
     label, path = known.label or "label", stack.enter_context(temporary_folder()) / "data"
     if is_frame(data):
-        label = _write_frame(data, labels, label, path)
+        wanted = None if known is LIBSVM else [*feature_columns(known), *known.role_columns]
+        label = _write_frame(with_time_index(data, wanted), labels, label, path)
     else:
         label = _free_name(label, () if is_text else first)
         _write_records(_labelled(data, labels, given.get("text", ("text",))[0], label), path)

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,19 @@ def is_frame(rows: object) -> bool:
         return rows.ndim == 2
     is_column = hasattr(kind, "dtype") or hasattr(kind, "chunks")
     return hasattr(kind, "columns") or (hasattr(kind, "__arrow_c_stream__") and not is_column)
+
+
+def with_time_index(rows: Any, wanted: Collection[str] | None = None) -> Any:
+    """Return a pandas frame with the dates of its index as columns, or with those `wanted`."""
+    if not (is_frame(rows) and hasattr(rows, "iloc")):
+        return rows
+    taken = set(map(column_key, rows.columns))
+    for level, name in enumerate(rows.index.names):
+        dates, name = rows.index.get_level_values(level), "index" if name is None else str(name)
+        is_wanted = column_key(name) not in taken and (wanted is None or column_key(name) in wanted)
+        if dates.dtype.kind == "M" and is_wanted:
+            rows = rows.assign(**{name: dates})
+    return rows
 
 
 def _arrow_reader(frame: Any, request: Request | None) -> Any:
