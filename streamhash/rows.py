@@ -80,6 +80,13 @@ class Targets:
             arrays["id_bytes"] = np.frombuffer(b"".join(raw), np.uint8)
         return arrays
 
+    @property
+    def are_labelled(self) -> Array:
+        """For each row, whether it has any label."""
+        if self.label_set_sizes is None:
+            return np.asarray(~np.isnan(self.labels))
+        return np.asarray(~np.isnan(self.labels) | (self.label_set_sizes > 0))
+
     def memberships(self) -> tuple[Array, Array]:
         """Every label of every row as (rows, labels), in the order of the input."""
         single = ~np.isnan(self.labels)

@@ -1,7 +1,7 @@
 """The public way to copy the records that a model accepts."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
@@ -12,7 +12,8 @@ from streamhash.curation.criterion import Criterion, Verdict, criterion_for
 from streamhash.curation.ranking import Decisions, Keys
 from streamhash.curation.scoring import ClusterScoring, LocalScoring, files_to_score
 from streamhash.errors import InputError, UsageError
-from streamhash.formats.reading import ReadingOptions, checked_options
+from streamhash.formats.arrow.frames import with_time_index
+from streamhash.formats.reading import ReadingOptions, checked_options, feature_columns
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.jobs.copying.excerpts import first_words
 from streamhash.jobs.copying.reading import Files
@@ -20,7 +21,7 @@ from streamhash.jobs.copying.writing import KeptRecords, refuse_inputs
 from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import job_options
 from streamhash.jobs.spooling import spooled_records
-from streamhash.learn.model.model import Model, load_model
+from streamhash.learn.model.model import Model, load_model, with_fields
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.source import Source
 from streamhash.writers.outputs import Destination
@@ -80,6 +81,15 @@ class Filtering:
     @property
     def dropped(self) -> Array:
         return np.flatnonzero(~self._decisions.choice(0, self.rows).is_kept)
+
+
+def _without_weights(model: Model) -> Model:
+    """Return a model that does not read the rows' weights, which only its metrics need."""
+    reading = model.reading
+    if not reading.weight_column:
+        return model
+    ignore = (*reading.ignore, reading.weight_column)
+    return with_fields(model, reading=replace(reading, weight_column=None, ignore=ignore))
 
 
 def _filter_files(
@@ -206,6 +216,7 @@ def filter(
             if client is not None:
                 raise UsageError("a cluster filters files, and not rows in memory")
             texts = given.get("text", model.reading.text)
+            data = with_time_index(data, feature_columns(model.reading))
             data = spooled_records(data, texts, stack, is_copied=destination is not None)
             if data is None:
                 if destination:
@@ -219,6 +230,6 @@ def filter(
             label_weights=label_weights,
             **given,
         )
-        files = files_to_score(model, data, options, storage_options)
+        files = files_to_score(_without_weights(model), data, options, storage_options)
         refuse_inputs([output], [*files.sources, *read])
         return _filter_files(criterion, best, files, destination, client, progress)

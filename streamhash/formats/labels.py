@@ -87,17 +87,23 @@ def named_targets(label_sets: Sequence[Sequence[str]], are_names: bool = False) 
 
 
 def truth_aliases(classes: Array) -> dict[float, float]:
-    """Map the numbers of True, TRUE and true to that of the one among the classes; false alike."""
-    classes = as_names(classes)
-    by_truth = (
-        {name.lower(): name for name in classes.tolist()[::-1]} if classes.dtype.kind == "U" else {}
-    )
-    return {
-        label_number(spelling): label_number(by_truth[truth])
-        for truth in ("true", "false")
-        for spelling in (truth, truth.title(), truth.upper())
-        if truth in by_truth and spelling != by_truth[truth]
-    }
+    """Map the numbers of True, TRUE and true to that of the one among the classes; false alike.
+
+    Where the classes are nothing but truths, 1 and 0 are two more spellings.
+    """
+    if classes.dtype.kind == "f" and not np.isin(classes, (0, 1)).all():
+        return {}
+    names = [
+        each if isinstance(each, str) else format_number(each)
+        for each in as_names(classes).tolist()
+    ]
+    are_truths = all(name.lower() in ("true", "false", "0", "1") for name in names)
+    aliases = dict[float, float]()
+    for truth, digit in (("true", "1"), ("false", "0")):
+        spellings = [digit] * are_truths + [truth.upper(), truth.title(), truth]
+        if own := next((each for each in spellings if each in names), None):
+            aliases |= {label_number(each): label_number(own) for each in spellings if each != own}
+    return aliases
 
 
 def with_aliases(numbers: Array, aliases: dict[float, float]) -> Array:

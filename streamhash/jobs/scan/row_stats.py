@@ -6,22 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from streamhash._support.checks import warn
-from streamhash._support.jit.compiler import Array
 from streamhash.rows import Batch, Targets
 from streamhash.sources.progress import RowStats, SourceProgress, names_of
 
 _LARGEST_LABEL = 31  # that is taken for one when it comes as an id
 
 
-def _are_unlabelled(targets: Targets) -> Array:
-    unlabelled = np.isnan(targets.labels)
-    if targets.label_set_sizes is not None:
-        unlabelled &= targets.label_set_sizes == 0
-    return np.asarray(unlabelled)
-
-
 def label_stats(targets: Targets) -> RowStats:
-    unlabelled = int(np.count_nonzero(_are_unlabelled(targets)))
+    unlabelled = int(np.count_nonzero(~targets.are_labelled))
     return RowStats(unlabelled_rows=unlabelled, label_names=targets.names)
 
 
@@ -35,7 +27,7 @@ def stats_of(batch: Batch, has_own_ids: bool) -> RowStats:
     if not has_own_ids or not len(filled := np.flatnonzero(is_filled)):
         return stats
     firsts, lasts = batch.ids[batch.indptr[filled]], batch.ids[batch.indptr[filled + 1] - 1]
-    unlabelled = _are_unlabelled(batch.targets)
+    unlabelled = ~batch.targets.are_labelled
     return replace(
         stats,
         weight_like_rows=int(np.count_nonzero(unlabelled[filled] & (firsts <= _LARGEST_LABEL))),

@@ -6,8 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from streamhash._support.checks import warn
 from streamhash._support.dask_tasks import tasks_on
 from streamhash._support.jit import Array, kernel
+from streamhash.features.planned.kinds import distinct_counts, spread
+from streamhash.features.time_order import rank_correlation
 from streamhash.learn.data.expansion import Expansion, Row, load_row, make_expansion, make_row
 from streamhash.learn.data.labels import Labels
 from streamhash.rows import spans
@@ -20,6 +23,7 @@ _SCATTER = 5  # class ids fill at least one in so many of the numbers in their r
 _SINGLETON_SHARE = 0.2  # of the labels: if so many occur once, they are hardly classes
 _ROWS_PER_CLASS = 10  # with fewer on average, likewise
 _SURELY_CLASSES = 10  # so few whole numbers, such as digits or stars, stay classes in any case
+_SENTINEL_SHARE = 0.005
 _LEAST_STEPS = 5
 _MOSTLY_ROUND = 0.8
 _ALIKE, _ALIKE_IF_NUMBERED = 0.4, 0.8
@@ -111,6 +115,15 @@ def _has_one_hump(labels: Labels) -> bool:
     return bool(is_smooth and max(logs[0], logs[-1]) < logs.max() - 2)
 
 
+def _has_long_tail(labels: Labels) -> bool:
+    """Tell whether labels get ever rarer from 0 or 1 on and at last leave gaps, as counts do."""
+    classes = labels.classes
+    if len(classes) <= _SURELY_CLASSES or classes[0] not in (0, 1) or (classes % 1).any():
+        return False
+    has_gaps = np.ptp(classes) > 1.2 * len(classes)
+    return bool(has_gaps and rank_correlation(classes, labels.counts.astype(float)) < -0.8)
+
+
 def _measured(measure: Callable[[View, Array], T], sample: View, labels: Array, client: Any) -> T:
     if client is None:
         return measure(sample, labels)
@@ -159,7 +172,30 @@ def counts_show_amounts(labels: Labels) -> bool:
     """Tell that by the labels themselves, and by how often each occurs."""
     if _are_fractional_steps(labels.classes):
         return True
+    if _has_long_tail(labels):
+        return True
     are_mostly_new = np.mean(labels.counts == 1) >= _SINGLETON_SHARE
     if are_mostly_new or _ROWS_PER_CLASS * len(labels.classes) > labels.rows:
         return are_scattered(labels.classes)
     return _has_one_hump(labels)
+
+
+def warn_of_sentinel(labels: Labels) -> None:
+    """Warn of a common amount that lies apart from all others, as a code for a missing one does."""
+    members = labels.members[spread(labels.rows, _SAMPLE_ROWS)]
+    distinct, counts = distinct_counts(members * labels.spread + labels.centre)
+    if len(distinct) <= FEW_CLASSES:
+        return
+    for end, others in ((0, distinct[1:]), (-1, distinct[:-1])):
+        value, share = float(f"{distinct[end]:.9g}"), counts[end] / len(members)
+        gap = np.abs(others - value).min()
+        low, high = np.quantile(others, [0.05, 0.95])
+        is_only_negative = value < 0 <= others.min() + 1e-9 and gap > _SCATTER * np.median(
+            np.diff(others)
+        )
+        is_zero = abs(value) < 1e-9 * labels.spread
+        if share >= _SENTINEL_SHARE and not is_zero and (gap > high - low or is_only_negative):
+            warn(
+                f"{share:.0%} of the labels are {value:g}, which lies apart from all the others; "
+                "if that stands for a missing one, leave those cells empty"
+            )

@@ -12,7 +12,7 @@ from streamhash._support.display import format_number
 from streamhash._support.jit import Array
 from streamhash._support.mixing import random_order
 from streamhash.errors import UsageError
-from streamhash.formats.labels import as_written, numbers_of, with_aliases
+from streamhash.formats.labels import as_written, label_number, numbers_of, with_aliases
 from streamhash.learn.settings import ClassWeight
 from streamhash.rows import Targets, spans
 
@@ -88,6 +88,8 @@ class Labels:
 
     def named(self, names: tuple[str, ...]) -> "Labels":
         """Return the labels with strings for classes, in sorted order, if any label is a name."""
+        if len(self.classes) == 2:  # true and false may have become 1 and 0
+            names = tuple(name for name in names if label_number(name) in self.classes)
         if not names:
             return self
         order = (classes := as_written(self.classes, names)).argsort()

@@ -12,6 +12,7 @@ from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
 from streamhash.formats.labels import (
     against_others,
+    as_written,
     names_among,
     numbers_meant_by,
     numbers_of,
@@ -33,6 +34,7 @@ from streamhash.store.format import SET_VALUES
 from streamhash.store.view import View
 
 _PART_ROWS = 1 << 16
+_LEAST_MEAN_WEIGHT, _LARGEST_WEIGHT = 1e-4, 1e15
 _RARE = 0.1  # of the rows: below this, accuracy hardly depends on how well the class is found
 
 
@@ -56,8 +58,8 @@ def _refuse_regression(name: str, classes: Array, rows: int) -> None:
         raise error
 
 
-def _labels_of(view: View, part: View, first_row: int, aliases: dict[float, float]) -> Array:
-    labels = with_aliases(part.column("labels"), aliases)
+def _labels_of(view: View, part: View, first_row: int) -> Array:
+    labels = part.column("labels")
     if np.isnan(labels).any():
         row = int(np.isnan(labels).argmax())
         where = f"row {first_row + row} of {view.name}"
@@ -74,11 +76,12 @@ def _labels_of(view: View, part: View, first_row: int, aliases: dict[float, floa
 def _classes(view: View, refuse_amounts: bool) -> Labels:
     """Read the labels as classes, in parts, since they can take a good share of the memory."""
     classes = np.empty(0)
-    aliases = truth_aliases(np.array(sorted(view.label_names), str))
     for number, part in enumerate(view.parts(_PART_ROWS)):
-        classes = np.union1d(classes, _labels_of(view, part, number * _PART_ROWS, aliases))
+        classes = np.union1d(classes, _labels_of(view, part, number * _PART_ROWS))
         if refuse_amounts:
             _refuse_regression(view.name, classes, len(view))
+    aliases = truth_aliases(as_written(classes, view.label_names)) if view.label_names else {}
+    classes = np.unique(with_aliases(classes, aliases))
     members = np.empty(len(view), np.min_scalar_type(len(classes)))
     counts = np.zeros(len(classes), np.int64)
     for number, part in enumerate(view.parts(_PART_ROWS)):
@@ -100,7 +103,7 @@ def _amounts(view: View) -> Labels:
             f"a regression needs numbers, and {view.name} has the label "
             f"{view.label_names[0][:60]!r}"
         )
-    return Labels(len(view), np.empty(0), np.empty(0), _labels_of(view, view, 0, {}), None)
+    return Labels(len(view), np.empty(0), np.empty(0), _labels_of(view, view, 0), None)
 
 
 def _named_classes(view: View) -> Labels:
@@ -155,6 +158,17 @@ def _row_weights(view: View, given: ArrayLike | None) -> Array | None:
     return weights if stored is None else weights * stored
 
 
+def _check_weight_scale(weights: Array, chooses: bool) -> None:
+    """Refuse weights that would overflow, or that none of the usual values of C makes up for."""
+    largest = float(weights.max())
+    mean = largest * float(np.mean(weights / largest))
+    if largest > _LARGEST_WEIGHT or (chooses and mean < _LEAST_MEAN_WEIGHT):
+        raise UsageError(
+            f"the weights are {mean:.3g} on average, and a weight of 1 stands for one row; divide "
+            "them all by that number"
+        )
+
+
 def _against_others(view: View, settings: Settings, must_have_all: bool) -> Labels:
     if settings.loss in REGRESSION_LOSSES or settings.task == "multilabel":
         raise UsageError("--positive makes two classes, and so no regression and no label sets")
@@ -167,6 +181,11 @@ def _against_others(view: View, settings: Settings, must_have_all: bool) -> Labe
             f"no row of {view.name} has the label {absent[0]!r}, which --positive names"
         )
     members = np.nan_to_num(against_others(view.targets, settings.positive).labels).astype(np.uint8)
+    if members.all() and must_have_all:
+        raise ModelError(
+            f"every row of {view.name} has a label that --positive names, so there is nothing to "
+            "tell them from"
+        )
     return Labels(len(view), np.arange(2.0), np.bincount(members, minlength=2), members, None)
 
 
@@ -209,6 +228,8 @@ def read_labels(
     weights = _row_weights(view, settings.sample_weight)
     if weights is not None and not weights.any():
         raise UsageError("every row's weight is zero")
+    if weights is not None:
+        _check_weight_scale(weights, chooses=may_regress and "C" not in settings.fixed)
     if settings.is_history and "times" not in view.arrays:
         labels = replace(labels, ages=np.linspace(1, 0, len(view) + 1, dtype=np.float32)[1:])
     elif timeline := timeline_of(view, settings):

@@ -53,6 +53,8 @@ from streamhash.learn.settings import Settings
 from streamhash.rows import Batch
 from streamhash.sources.source import Source
 
+# The share of the columns that are numbers, from which plain features are worth a trial.
+_NUMBERS, _NUMBERS_BESIDE_TREES = 1 / 3, 2 / 3
 _BINS_PER_FEATURE, _MOST_BINS = 256, 65_536  # a row then loses one feature in 500 to another
 
 
@@ -226,7 +228,8 @@ def choose_features(
             plan = with_crosses(table, view, labels, settings, trials)
         plan = with_whole_numbers(table, plan, view, labels, settings, trials)
         amounts = len(reading.numeric) - sum(not column.has_bins for column in columns)
-        is_mostly_numbers = 3 * amounts > len(plan.used) and not plan.names("text")
+        least_share = _NUMBERS_BESIDE_TREES if wants_trees(settings, labels) else _NUMBERS
+        is_mostly_numbers = amounts > least_share * len(plan.used) and not plan.names("text")
         if is_mostly_numbers and not (features or scheme or settings.trees or given.get("crosses")):
             plain = plain_hashers()[0]
             plan, hasher = _plain_if_better(table, plan, hasher, plain, settings, trials)

@@ -14,6 +14,7 @@ from streamhash.formats.plan import Plan
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.splits import split_of
 from streamhash.learn.model.choice import Trial
+from streamhash.learn.selection.blending import wants_trees
 from streamhash.learn.selection.crosses import Cross, CrossRanking, residuals_of
 from streamhash.learn.selection.hyperparameters import begin_search, choose_cost, nearest_cost
 from streamhash.learn.selection.search import JUDGING_FOLDS, Search, Variant
@@ -125,7 +126,10 @@ def with_crosses(
     suggesting = labels.take(rows)
     centred = residuals_of(suggesting, settings.seed)
     chosen: list[Cross] = []
-    for _ in range(policy.cross_rounds):
+    rounds = policy.cross_rounds
+    if labels.outputs > 1 and wants_trees(settings, labels) and not search.is_small:
+        rounds //= 2  # as trees find the rest far more quickly
+    for _ in range(rounds):
         if chosen:
             _, scores = search.other_scores()
         left = residuals_of(suggesting, settings.seed, _predicted(search, scores))

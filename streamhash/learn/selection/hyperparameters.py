@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._support.checks import note
+from streamhash._support.checks import note, warn
+from streamhash._support.display import only_if
 from streamhash.errors import UsageError
+from streamhash.learn.data.amounts import warn_of_sentinel
 from streamhash.learn.data.copies import are_copies_common
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.rows import LabelledSample
-from streamhash.learn.data.splits import FOLDS
+from streamhash.learn.data.splits import FOLDS, describe_split
 from streamhash.learn.data.task import has_rare_class, timeline_of, usual_metric, with_default_loss
 from streamhash.learn.fitting import Recipe
 from streamhash.learn.held_out import Judgement
@@ -166,8 +168,12 @@ def begin_search(search: Search, rows: float, fixed: Mapping[str, Any]) -> None:
     view, policy = search.view, search.policy
     params = _usual_params(search.settings.loss, fixed)
     has_small_values = not view.is_sparse or view.code_count() > policy.long_row * len(view)
-    if has_small_values and "C" not in fixed:
-        params = params._replace(C=nearest_cost(3 * params.C))
+    if "C" not in fixed:
+        weights = search.labels.weights
+        mean_weight = 1.0 if weights is None else float(weights.mean()) or 1.0
+        params = params._replace(
+            C=nearest_cost(params.C * (3 if has_small_values else 1) / mean_weight)
+        )
     if not is_incremental(params.solver):
         passes = params.passes
     elif params.passes:
@@ -257,6 +263,8 @@ def _with_loss(settings: Settings, labels: Labels, view: View) -> Settings:
         )
     elif are_numbered and len(labels.classes) > 4 and not settings.task:
         note("the labels are taken for classes; if they are amounts, pass --task regression")
+    if labels.is_regression:
+        warn_of_sentinel(labels)
     settings = with_default_loss(settings, labels, view.reading)
     if settings.metric:
         check_metric(settings.metric, len(labels.classes), labels.multilabel, settings.loss, True)
@@ -313,6 +321,15 @@ def _with_score(
 ) -> Choice:
     metric = search.settings.metric or usual_metric(search.labels)
     scores = judgement.unbiased_metrics()
+    if metric not in scores:
+        rows = describe_split(search.split.name, f"{len(judgement.best.scores):,} rows", None)
+        warn(
+            f"there is no held-out score, as {rows}, which were held out, all have the same "
+            "label"
+            + only_if(
+                search.split.is_history, "; if their labels are not known yet, leave them out"
+            )
+        )
     return replace(
         choice,
         metric=metric,
@@ -377,18 +394,18 @@ def choose(
         ),
     )
     recipe = Recipe(settings, params, choice, classes=labels.classes)
+    if settings.client is None and _is_judged_on_reserve(sample, search, choice):
+        recipe = replace(recipe, rivals=_rivals(sample, params, settings))
     judgement = search.judgement()
     blend = None
     if fields and wants_trees(settings, labels) and (settings.trees or not is_all_given):
-        blend = blend_trees(search, fields, sample, settings)
+        blend = blend_trees(search, fields, sample, settings, spares_reserve=bool(recipe.rivals))
     if blend:
         recipe = replace(recipe, trees=blend.trees)
         judgement = blend.judgement
         trials.append(blend.trial)
     if not is_all_given:
         recipe = replace(recipe, choice=_with_score(choice, search, judgement, trials))
-    if settings.client is None and _is_judged_on_reserve(sample, search, choice):
-        recipe = replace(recipe, rivals=_rivals(sample, params, settings))
     if not labels.is_regression:
         recipe = _calibrated(recipe, judgement, 2 * len(trial_view) < rows)
     return recipe
