@@ -150,6 +150,7 @@ class Table(_Estimator):
                 day=dates.day,
                 weekday=dates.weekday,
                 hour=dates.hour,
+                instant=dates.as_unit("s").astype("int64"),
             )
         codes = frame.columns if options.get("codes") else options.get("ids", [])
         for name in (*codes, *frame.select_dtypes(exclude="number")):
@@ -211,7 +212,7 @@ class Table(_Estimator):
 
 
 class LightGBM(Table):
-    """As it comes, with ids as categories and dates in parts."""
+    """As it comes, with ids as categories, and dates as their instants and their parts."""
 
     def load(self, path):
         frame, labels = super().load(path)

@@ -44,7 +44,7 @@ def _for_vowpal_wabbit(paths: list[Path], log: Log, bins: int) -> list[Path]:
     for (rows, labels), target in zip(tables, targets, strict=True):
         amounts, signs = (labels - truth.mean()) / truth.std(), 2 * (labels == truth.max()) - 1
         words = [amounts if log.metric == "r2" else signs, ["|"] * len(rows)]
-        features = rows.drop(columns=["year", "month", "day"], errors="ignore")
+        features = rows.drop(columns=["year", "month", "day", "instant"], errors="ignore")
         for place, (name, cells) in enumerate(features.items()):
             known = train[name]
             if known.dtype.kind not in "if":
