@@ -112,7 +112,8 @@ class HeldOut:
 
     def favours_trees(self, share: float, blend: Result, linear: Result, gain: float) -> bool:
         """Tell whether a blend is worth its trees. The least share merely shrinks the scores."""
-        return share > 0.1 and self.leads(blend, linear, gain, _TREE_ERRORS)
+        errors = _TREE_ERRORS if self.split.is_random else 1  # whose errors are of whole clusters
+        return share > 0.1 and self.leads(blend, linear, gain, errors)
 
     def metrics(self, scores: Array, slope: float | None = None) -> dict[str, float]:
         return metrics_of(scores, self.labels, self._settings.loss, slope)

@@ -67,7 +67,7 @@ class Policy:
     # Trees:
     tree_outputs: int = 12  # beyond which they take too long, as each output has its own
     tree_rows: int = 100_000
-    tree_work: int = 200_000_000  # rows times fields times trees
+    tree_work: int = 300_000_000  # rows times fields times trees
 
     # The passes:
     most_passes: int = 4  # on little sparse data; every trial pays for each of them

@@ -29,7 +29,7 @@ from streamhash.learn.solvers.boosting import TreeLearner
 from streamhash.store.view import View
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 100, 300
-# Noisy labels want a few small steps, and others as much way as the rounds allow. So the rate
+# Noisy classes want a few small steps, and others as much way as the rounds allow. So their rate
 # grows by its first value in so many rounds, until all of them would add up to the total.
 _FIRST_RATE, _RATE_ROUNDS, _TOTAL_RATE = 0.1, 40, 45
 _LOOKS = 20  # at the held-out rows, in all those rounds
@@ -114,7 +114,7 @@ class _Trial:
         self.step = min(max(policy.tree_work // work, _LEAST_ROUNDS), _MOST_ROUNDS) // _LOOKS
         judging = search.judging[: max(policy.tree_work // (work * _MOST_ROUNDS), 1)]
         self.rates = np.full(self.step * _LOOKS, _TOTAL_RATE / (self.step * _LOOKS))
-        if not is_hasty:
+        if not (is_hasty or labels.is_regression):
             growing = _FIRST_RATE * (1 + np.arange(len(self.rates)) / _RATE_ROUNDS)
             self.rates = np.minimum(self.rates, growing)
         self.folds = [_Fold(fields, keys, search, fold, self.rates) for fold in judging]

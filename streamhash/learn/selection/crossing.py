@@ -127,7 +127,7 @@ def with_crosses(
     centred = residuals_of(suggesting, settings.seed)
     chosen: list[Cross] = []
     rounds = policy.cross_rounds
-    if labels.outputs > 1 and wants_trees(settings, labels) and not search.is_small:
+    if labels.outputs > 1 and wants_trees(settings, labels):
         rounds //= 2  # as trees find the rest far more quickly
     for _ in range(rounds):
         if chosen:
