@@ -30,6 +30,7 @@ nav:
       - input.md
       - lakes.md
       - tables.md
+      - trees.md
       - text.md
       - training.md
       - histories.md

@@ -28,8 +28,8 @@ from streamhash.learn.settings import Settings
 from streamhash.learn.solvers.boosting import TreeLearner
 from streamhash.store.view import View
 
-_LEAST_ROUNDS, _MOST_ROUNDS = 100, 300
-# Noisy classes want a few small steps, and others as much way as the rounds allow. So their rate
+_HASTY_ROUNDS, _LEAST_ROUNDS, _MOST_ROUNDS = 100, 160, 300
+# Noisy labels want a few small steps, and others as much way as the rounds allow. So the rate
 # grows by its first value in so many rounds, until all of them would add up to the total.
 _FIRST_RATE, _RATE_ROUNDS, _TOTAL_RATE = 0.1, 40, 45
 _LOOKS = 20  # at the held-out rows, in all those rounds
@@ -60,6 +60,16 @@ def wants_trees(settings: Settings, labels: Labels) -> bool:
 def _keys_of(fields: TreeFields, view: View) -> Array:
     resident = view.in_memory()
     return fields.inputs.keys(resident.addresses, view.hasher.b)
+
+
+def _rates(affordable_rounds: int, is_hasty: bool, is_regression: bool) -> Array:
+    """Return the rate of each round that may be made."""
+    least = _HASTY_ROUNDS if is_hasty else _LEAST_ROUNDS
+    rounds = min(max(affordable_rounds, least), _MOST_ROUNDS) // _LOOKS * _LOOKS
+    rates = np.full(rounds, _TOTAL_RATE / rounds)
+    if is_hasty or (is_regression and rounds < _MOST_ROUNDS):  # which needs all the way it gets
+        return rates
+    return np.minimum(rates, _FIRST_RATE * (1 + np.arange(rounds) / _RATE_ROUNDS))
 
 
 class _Boosting:
@@ -111,12 +121,9 @@ class _Trial:
         keys = _keys_of(fields, search.view)
         labels, policy = search.labels, search.policy
         work = min(labels.rows, policy.tree_rows) * keys.shape[1] * labels.outputs
-        self.step = min(max(policy.tree_work // work, _LEAST_ROUNDS), _MOST_ROUNDS) // _LOOKS
+        self.rates = _rates(policy.tree_work // work, is_hasty, labels.is_regression)
+        self.step = len(self.rates) // _LOOKS
         judging = search.judging[: max(policy.tree_work // (work * _MOST_ROUNDS), 1)]
-        self.rates = np.full(self.step * _LOOKS, _TOTAL_RATE / (self.step * _LOOKS))
-        if not (is_hasty or labels.is_regression):
-            growing = _FIRST_RATE * (1 + np.arange(len(self.rates)) / _RATE_ROUNDS)
-            self.rates = np.minimum(self.rates, growing)
         self.folds = [_Fold(fields, keys, search, fold, self.rates) for fold in judging]
         rows = search.rows_of(judging)
         self.held_out = HeldOut(labels.take(rows), search.settings, search.telling_share)
