@@ -10,7 +10,7 @@ from streamhash._support.checks import warn
 from streamhash._support.display import only_if
 from streamhash._support.jit.compiler import Array
 from streamhash.errors import UsageError
-from streamhash.features.planned.checks import KnownIds, warn_of_changes
+from streamhash.features.planned.drift import Monitor
 from streamhash.features.planned.fields import Spelling
 from streamhash.features.planned.kinds import spread
 from streamhash.features.planned.planning import date_order
@@ -27,7 +27,7 @@ from streamhash.formats.arrow.frames import (
     with_time_index,
 )
 from streamhash.formats.arrow.schema import leaves_of
-from streamhash.formats.cells import Cells, CellTable
+from streamhash.formats.cells import Cells, CellTable, joined_tables
 from streamhash.formats.column_checks import absent_columns
 from streamhash.formats.columns import (
     ABSENT,
@@ -49,6 +49,7 @@ from streamhash.sources.blocks import block_of
 from streamhash.sources.progress import outcome_of, too_many
 
 _CHECKED_ROWS = 2000  # of each part of a frame, as only a sample of a file is checked
+_MOST_SAMPLES = 16
 _MOST_KEYS = 100_000  # a longer series is a column
 
 
@@ -81,21 +82,17 @@ def doubt_of_absent(reading: Reading, request: Request, present: list[str]) -> s
     return None
 
 
-def _spelling_of(
-    records: TableRecords, reading: Reading, request: Request, knows: KnownIds | None
-) -> Spelling:
-    """Check a table's rows as a file's are checked, and return how they write dates."""
-    if not (reading.plan and reading.is_table):
-        return Spelling()
-    if records.spelled:
-        records = records.spelled(
-            np.arange(rows := len(records.lines))[spread(rows, _CHECKED_ROWS)]
-        )
-    sample = Sample(request.names, records.requested(), ".", 1.0)
-    if ABSENT not in records.places[: len(reading.plan.used)]:  # or else that has been told
-        warn_of_changes(DATA_NAME, sample, reading.plan, knows)
-    order = date_order(DATA_NAME, sample, reading.plan) if reading.plan.names("date") else None
-    return Spelling(day_first=bool(order))
+def _sample_of(records: TableRecords, request: Request) -> Sample:
+    rows = np.arange(len(records.lines))[spread(len(records.lines), _CHECKED_ROWS)]
+    cells = records.spelled(rows).requested() if records.spelled else records.requested().take(rows)
+    return Sample(request.names, cells, ".", max(len(rows), 1) / max(len(records.lines), 1))
+
+
+def _spelling_of(sample: Sample, reading: Reading) -> Spelling:
+    """Return how a table's rows write dates."""
+    plan = reading.plan
+    has_dates = plan and reading.is_table and plan.names("date")
+    return Spelling(day_first=bool(plan and has_dates and date_order(DATA_NAME, sample, plan)))
 
 
 def _columns_of(row: Mapping[Any, Any], wanted: set[str]) -> Iterator[str]:
@@ -214,8 +211,9 @@ def _sound_batch(
     return batch
 
 
-def batches_from(rows: Any, reading: Reading, knows: KnownIds | None = None) -> Iterator[Batch]:
-    """Yield the features of rows in memory."""
+def batches_from(rows: Any, reading: Reading, monitor: Monitor | None = None) -> Iterator[Batch]:
+    """Yield the features of rows in memory. A table's are checked as a file's are."""
+    monitor = monitor or Monitor()
     maker = RowMaker(reading, request_for(reading, for_queries=True, is_strict=False), mends=True)
     request, report = maker.request, BlockReport()
     if isinstance(parts := _records_from(rows, reading, request), Cells):
@@ -224,9 +222,31 @@ def batches_from(rows: Any, reading: Reading, knows: KnownIds | None = None) -> 
             Targets(np.full(len(parts.starts), np.nan)),
         )
         return
-    for records in parts:
-        yield _sound_batch(maker, records, _spelling_of(records, reading, request, knows), report)
+    plan = reading.plan if reading.is_table else None
+    samples = list[CellTable]()  # of the parts at even distances
+    step = 1
+    for number, records in enumerate(parts):
+        written = Spelling()
+        if plan:
+            sample = _sample_of(records, request)
+            written = _spelling_of(sample, reading)
+            # An absent key has been told of, unless the drift is wanted.
+            is_checked = (
+                ABSENT not in records.places[: len(plan.used)]
+                or records.spelled
+                or not monitor.warns
+            )
+            if is_checked and number % step == 0:
+                samples.append(sample.cells.compact() if number else sample.cells)
+            if len(samples) > _MOST_SAMPLES:
+                samples = samples[::2]
+                step *= 2
+        yield _sound_batch(maker, records, written, report)
         report.rows += len(records.lines)
+    if plan and samples:
+        cells = joined_tables(samples, 0) if len(samples) > 1 else samples[0]
+        share = len(cells.starts) / max(report.rows, 1)
+        monitor.check(DATA_NAME, Sample(request.names, cells, ".", share), plan)
     for remark in report.remarks:
         if fault := too_many(remark, report.rows):
             raise UsageError(f"row {remark.line}: {fault}: {remark.text}")
@@ -241,7 +261,7 @@ def cells_from(rows: Any, reading: Reading) -> tuple[CellTable, Spelling]:
             parts.starts[:, None], parts.stops[:, None], None, parts.data
         ), Spelling()
     (records,) = parts
-    written = _spelling_of(records, reading, request, None)
+    written = _spelling_of(_sample_of(records, request), reading)
     _sound_batch(RowMaker(reading, request), records, written, BlockReport())
     return records.requested(), written
 

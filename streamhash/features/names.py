@@ -19,9 +19,8 @@ from streamhash.features.planned.terms import NO_BIN, WHOLE, Term, TermTable, bi
 from streamhash.features.rows import RowMaker
 from streamhash.features.table import PlainFeatures
 from streamhash.features.tokens import tokenise
-from streamhash.features.values import MISSING_WORDS, column_ids
+from streamhash.features.values import MISSING_WORDS, cell_text, column_ids
 from streamhash.formats.cells import (
-    DOUBLE,
     LIST,
     SEPARATOR,
     Cells,
@@ -67,13 +66,6 @@ class NamedRows(NamedTuple):
     groups: list[Group]
 
 
-def _text(cells: CellTable, row: int, place: int) -> str:
-    raw = cells.raw(row, place)
-    if cells.forms[row, place] == DOUBLE:
-        return format_number(np.frombuffer(raw)[0]).replace("nan", "")
-    return decoded(raw).strip()
-
-
 def _by_first_id(rows: RowArrays, names: Sequence[str]) -> dict[int, str]:
     """Map the id of each of some rows that has one feature to that row's name."""
     single = np.flatnonzero(np.diff(rows.indptr) == 1)[::-1]
@@ -112,7 +104,7 @@ def _collection_group(cells: CellTable, place: int, column: Column, plan: Plan) 
     seed = int(column_ids([column_key(column.name)])[0])
 
     def names(row: int) -> dict[int, str]:
-        text = _text(cells, row, place)
+        text = cell_text(cells, row, place)
         if column.kind == "text":
             found = _gram_names(column.name, text, parse_ngrams(plan.tokens or TRAINING_TOKENS))
         else:
@@ -187,7 +179,7 @@ def _planned_groups(cells: CellTable, plan: Plan, spelling: Spelling) -> Iterato
                     count,
                     bins[i, row],
                     numbers[i, row],
-                    _text(cells, row, places[fields[i].column.name]),
+                    cell_text(cells, row, places[fields[i].column.name]),
                 )
                 for i, count in terms[-1]
             )
@@ -215,7 +207,7 @@ def _plain_group(cells: CellTable, place: int, name: str, reading: Reading, deci
     )
 
     def names(row: int) -> dict[int, str]:
-        elements = _text(cells, row, place).split(chr(SEPARATOR))
+        elements = cell_text(cells, row, place).split(chr(SEPARATOR))
         table = CellTable.of([(each.encode(), 0) for each in elements], len(elements), 1)
         found = features.rows(table, np.zeros(1, np.int64), decimal)[0]
         return _by_first_id(found, [f"{name}={each[:_LONGEST_VALUE]}" for each in elements])

@@ -53,6 +53,7 @@ class Sample:
     cells: CellTable
     decimal: str
     share: float  # of the input's rows, or an estimate of it
+    is_top: bool = False  # it has only the first rows of some file
 
     def __len__(self) -> int:
         return len(self.cells.starts)
@@ -73,6 +74,7 @@ class SampledBlocks:
     blocks: list[tuple[Dialect, Block]]
     share: float
     threads: int = 1  # that parse them
+    is_top: bool = False  # they are only the first of some file
 
     @cached_property
     def _dialects(self) -> list[Dialect]:
@@ -172,7 +174,7 @@ class SampledBlocks:
             parsed, np.array_split(np.arange(len(usable)), self.threads), self.threads
         )
         tables = [CellTable.of([], 0, len(request.names)), *chain(*parts)]
-        return Sample(request.names, joined_tables(tables, 0), decimal, self.share)
+        return Sample(request.names, joined_tables(tables, 0), decimal, self.share, self.is_top)
 
 
 def _text_blocks(
@@ -229,7 +231,9 @@ def _blocks_of(
             if blocks[-1].is_last and not source.is_pipe
             else blocks[-1].consumed / (total or math.inf)
         )
-        return SampledBlocks([(dialect, block) for block in blocks[::step]], share / step)
+        is_top = not blocks[-1].is_last or (source.is_pipe and blocks[-1].consumed >= size)
+        kept = [(dialect, block) for block in blocks[::step]]
+        return SampledBlocks(kept, share / step, is_top=is_top)
     first = blocks[-1].fingerprint.length
     starts = np.linspace(first, total - size // places, places)[1:].astype(int).tolist()
     read = partial(_blocks_at, source, reading, dialect, size // places, max_line_bytes)
@@ -301,7 +305,8 @@ def sample_spare_blocks(
     parts = parallel_map(sampled, range(len(files)), min(threads, len(files)))
     covered = sum(part.share * each for part, each in zip(parts, sizes.tolist(), strict=True))
     share = covered / sum(each.size or size for each in sources)
-    return SampledBlocks([each for part in parts for each in part.blocks], share, threads)
+    blocks = [each for part in parts for each in part.blocks]
+    return SampledBlocks(blocks, share, threads, any(part.is_top for part in parts))
 
 
 def readable_again(source: Source, size: int) -> tuple[Source, Source]:

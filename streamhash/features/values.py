@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamhash._support.display import format_number
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import GOLDEN, mix
@@ -229,3 +230,10 @@ def distinct_texts(cells: Cells) -> tuple[list[str], Array]:
     _checksums(cells, sums := np.empty(len(cells.starts), np.uint64))
     _, firsts, places = np.unique(sums, return_index=True, return_inverse=True)
     return [decoded(cells.raw(row)).strip() for row in firsts.tolist()], places
+
+
+def cell_text(cells: CellTable, row: int, place: int) -> str:
+    raw = cells.raw(row, place)
+    if cells.forms[row, place] == DOUBLE:
+        return format_number(np.frombuffer(raw)[0]).replace("nan", "")
+    return decoded(raw).strip()

@@ -16,7 +16,7 @@ from streamhash._support.threads import Stop
 from streamhash.errors import InputError, StoreError
 from streamhash.features.inference.columns import Purpose
 from streamhash.features.inference.reading import infer_reading
-from streamhash.features.planned.checks import KnownIds
+from streamhash.features.planned.drift import Monitor
 from streamhash.features.sample import Sample
 from streamhash.formats.reading import (
     LINE_ID,
@@ -94,13 +94,15 @@ class JobOptions:
         known: Reading | None = None,
         *,
         for_queries: bool = False,
-        knows: KnownIds | None = None,
+        monitor: Monitor | None = None,
     ) -> tuple["JobOptions", list[Source]]:
         """Return these options with the reading inferred, and the sources to use.
 
-        `known` is the reading of a store or a model, and `knows` tells the ids that a model has.
+        `known` is the reading of a store or a model, and a model's `monitor` checks the rows.
         """
-        return self.with_sample(sources, known, Purpose(knows=knows, for_queries=for_queries))[:2]
+        return self.with_sample(sources, known, Purpose(monitor=monitor, for_queries=for_queries))[
+            :2
+        ]
 
     def with_sample(
         self,

@@ -10,7 +10,7 @@ from streamhash._support.files import PathLike, StorageOptions, location
 from streamhash._support.progress import progress_bar
 from streamhash.errors import InputError, ParseError
 from streamhash.features.in_memory import as_rows, batches_from
-from streamhash.features.planned.checks import KnownIds
+from streamhash.features.planned.drift import Monitor
 from streamhash.formats.reading import Reading
 from streamhash.hashing.encoder import CpuEncoder, as_batch, batch_rows
 from streamhash.hashing.hasher import MinHasher, differences
@@ -106,11 +106,13 @@ def _from_text(
     progress: bool,
     storage_options: StorageOptions,
     gaps: list[int] | None,
-    knows: KnownIds | None,
+    monitor: Monitor | None,
 ) -> Generator[View]:
     sources = options.find_sources(paths, storage_options, wanted.reading)
     hasher = wanted.hasher
-    options, sources = options.with_reading(sources, wanted.reading, for_queries=True, knows=knows)
+    options, sources = options.with_reading(
+        sources, wanted.reading, for_queries=True, monitor=monitor
+    )
     pipeline = Pipeline(sources, hasher, options)
     scan = pipeline.scan
     scan.gaps = gaps
@@ -148,11 +150,13 @@ def _without_content(parts: Generator[View]) -> Generator[View]:
         ) from None
 
 
-def _from_memory(rows: Any, wanted: CodeSpec, knows: KnownIds | None) -> Generator[View]:
+def _from_memory(rows: Any, wanted: CodeSpec, monitor: Monitor | None) -> Generator[View]:
     hasher = wanted.hasher
     encoder = CpuEncoder(wanted.hasher)
     rows = as_rows(rows, wanted.reading)
-    for batch in [rows] if wanted.reading.is_libsvm else batches_from(rows, wanted.reading, knows):
+    for batch in (
+        [rows] if wanted.reading.is_libsvm else batches_from(rows, wanted.reading, monitor)
+    ):
         for part in batch_parts(as_batch(hasher, batch), batch_rows(hasher)):
             wait, sizes = encoder.submit(part)
             yield memory_view(hasher, wait(), sizes, part.targets)
@@ -166,7 +170,7 @@ def coded_parts(
     progress: bool = False,
     storage_options: StorageOptions = None,
     gaps: list[int] | None = None,
-    knows: KnownIds | None = None,
+    monitor: Monitor | None = None,
 ) -> Generator[View]:
     """Yield the codes of `data` in order, in views of bounded size.
 
@@ -181,7 +185,7 @@ def coded_parts(
         data, "files or texts" if takes_texts else "paths"
     ):
         parts = _from_text(
-            data, wanted, options or job_options(), progress, storage_options, gaps, knows
+            data, wanted, options or job_options(), progress, storage_options, gaps, monitor
         )
         if (
             takes_texts
@@ -190,7 +194,7 @@ def coded_parts(
         ):
             parts = _without_content(parts)
     else:
-        parts = _from_memory(data.rows if isinstance(data, InMemory) else data, wanted, knows)
+        parts = _from_memory(data.rows if isinstance(data, InMemory) else data, wanted, monitor)
     with closing(parts):
         for part in parts:
             yield replace(part, k=k, b=b)

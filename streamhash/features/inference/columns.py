@@ -15,7 +15,7 @@ from streamhash.errors import InputError, ParseError, UsageError
 from streamhash.features.inference.parts import with_parts
 from streamhash.features.inference.plain import with_plain_kinds
 from streamhash.features.labels import read_targets, with_label_form
-from streamhash.features.planned.checks import KnownIds
+from streamhash.features.planned.drift import Monitor
 from streamhash.features.planned.fields import Spelling, values_as
 from streamhash.features.planned.kinds import find_kinds
 from streamhash.features.planned.planning import make_plan, resolved_crosses
@@ -63,7 +63,7 @@ class Purpose:
     memory: int | None = None  # the job's budget, of which a plan's sample takes a share
     # For finding duplicates. They replace the default tokens, and values count as they are written.
     tokens: str | None = None
-    knows: KnownIds | None = None  # of a model that is to score the rows
+    monitor: Monitor | None = None  # of a model that is to score the rows
     for_queries: bool = False  # the rows are scored or compared, and not stored or learned from
     threads: int = 1  # that take the sample
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from streamhash._support.threads import Stop
 from streamhash.errors import InputError, UsageError
-from streamhash.features.planned.checks import KnownIds, warn_of_changes
+from streamhash.features.planned.drift import Monitor
 from streamhash.features.planned.planning import date_order, resolved_crosses
-from streamhash.features.sample import SAMPLE_BYTES, readable_again, sample_spare_blocks
+from streamhash.features.sample import SAMPLE_BYTES, Sample, readable_again, sample_spare_blocks
 from streamhash.formats.column_checks import absent_columns
 from streamhash.formats.columns import column_key
 from streamhash.formats.data_file import open_data_file, without_absent_label
@@ -23,8 +23,10 @@ from streamhash.formats.reading import (
     feature_columns,
 )
 from streamhash.formats.records import request_for
+from streamhash.sources.progress import names_of
 from streamhash.sources.source import Source
 
+_DRIFT_BYTES = 1 << 20
 _FILES_CHECKED = 16  # of a job's files, unless they have dates that can be read in two ways
 
 
@@ -102,41 +104,51 @@ def features_present(sources: Sequence[Source], reading: Reading, limit: int) ->
     return frozenset(features) - set(absent)
 
 
-def _check_file(
-    source: Source, reading: Reading, plan: Plan, limit: int, warns: bool, knows: KnownIds | None
-) -> bool | None:
-    sampled = sample_spare_blocks([source], reading, SAMPLE_BYTES, limit)
+def _sample_of(
+    sources: list[Source], reading: Reading, size: int, limit: int
+) -> tuple[Sample, bool]:
+    """Sample some files, and tell whether they have all the features. If not, the job says so."""
+    sampled = sample_spare_blocks(sources, reading, size, limit)
     dialects = {each: without_absent_label(each, reading) for each, _ in sampled.blocks}
     sampled = replace(sampled, blocks=[(dialects[each], block) for each, block in sampled.blocks])
     dialect = sampled.blocks[0][0]
-    if dialect.format not in ("json", "jsonl") and absent_columns(
+    is_whole = dialect.format in ("json", "jsonl") or not absent_columns(
         feature_columns(reading), dialect
-    ):
-        warns = False  # the job will tell of that
-    sample = sampled.parse(request_for(reading, for_queries=True, is_strict=False))
-    if warns:
-        warn_of_changes(source.name, sample, plan, knows)
-    return date_order(source.name, sample, plan) if reading.day_first is None else None
+    )
+    return sampled.parse(request_for(reading, for_queries=True, is_strict=False)), is_whole
 
 
 def check_files(
-    sources: list[Source], reading: Reading, limit: int, warns: bool, knows: KnownIds | None
+    sources: list[Source], reading: Reading, limit: int, monitor: Monitor | None
 ) -> tuple[dict[str, bool], list[Source]]:
     """Sample a table's files, and return by name whether their dates have the day first.
 
-    If it `warns`, that is of files unlike the plan's sample. The sources to use are returned too.
+    A `monitor` checks the rows too. The sources to use are returned as well.
     """
     orders = dict[str, bool]()
     plan = reading.plan
     sources = list(sources)
     assert plan
-    for number, source in enumerate(sources if warns or plan.names("date") else ()):
+    if monitor and monitor.profile:  # which is compared with all the files together
+        spare, sources[0] = readable_again(sources[0], SAMPLE_BYTES)
+        with suppress(InputError):  # the job will report it in its turn
+            sample, has_all = _sample_of([spare, *sources[1:]], reading, _DRIFT_BYTES, limit)
+            if has_all or len(sources) > 1:
+                monitor.check(names_of(sources), sample, plan)
+        monitor = None
+    for number, source in enumerate(sources if monitor or plan.names("date") else ()):
         if number >= _FILES_CHECKED and not orders:
             break
         if source.is_pipe and number:  # which may not be written to before the others are read
             continue
         spare, sources[number] = readable_again(source, SAMPLE_BYTES)
-        with suppress(InputError):  # the job will report it in its turn
-            if (order := _check_file(spare, reading, plan, limit, warns, knows)) is not None:
+        with suppress(InputError):
+            sample, has_all = _sample_of([spare], reading, SAMPLE_BYTES, limit)
+            if monitor and has_all:
+                monitor.check(source.name, sample, plan)
+            if (
+                reading.day_first is None
+                and (order := date_order(source.name, sample, plan)) is not None
+            ):
                 orders[source.name] = order
     return orders, sources

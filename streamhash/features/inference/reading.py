@@ -26,6 +26,7 @@ from streamhash.features.inference.known import (
     features_present,
 )
 from streamhash.features.labels import with_text_labels
+from streamhash.features.planned.drift import Monitor
 from streamhash.features.sample import (
     SAMPLE_BYTES,
     Sample,
@@ -180,9 +181,8 @@ def infer_reading(
         return Inferred(reading, list(sources), may_lack=may_lack)
     if known is None and len(sources) == 1:
         return Inferred(reading, list(sources), {}, sample)
-    orders, sources = check_files(
-        list(sources), reading, max_line_bytes, known is not None, purpose.knows
-    )
+    monitor = None if known is None else purpose.monitor or Monitor()
+    orders, sources = check_files(list(sources), reading, max_line_bytes, monitor)
     return Inferred(reading, sources, orders, sample, may_lack)
 
 

@@ -31,7 +31,7 @@ _OTHER_UNIT, _SAME_FACTOR = 1.5, 1.25  # by which all the quartiles differ, and 
 _ALL_KNOWN, _MANY_NEW = 0.98, 0.1  # shares of the rows
 
 
-def _unit_factor(column: Column, numbers: Array) -> float | None:
+def unit_factor(column: Column, numbers: Array) -> float | None:
     """Return the factor by which all the quartiles have moved, if they have."""
     before = np.array(column.quartiles)
     if (
@@ -49,7 +49,7 @@ def _unit_factor(column: Column, numbers: Array) -> float | None:
 def _number_change(column: Column, values: Array) -> str | None:
     numbers = values.view(np.float64)
     numbers = numbers[~np.isnan(numbers)]
-    if factor := _unit_factor(column, numbers):
+    if factor := unit_factor(column, numbers):
         return (
             f"the values of the column {listed([column.name])} are about {factor:.2g} times "
             "those in training; has its unit changed?"
