@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from streamhash._support.checks import note
-from streamhash._support.display import counted
+from streamhash._support.checks import note, warn
+from streamhash._support.display import counted, format_label
 from streamhash._support.jit.compiler import Array
-from streamhash.errors import UsageError
+from streamhash.errors import ModelError, UsageError
+from streamhash.formats.columns import listed
 from streamhash.formats.labels import numbers_of
 from streamhash.hashing.hasher import settings_of
 from streamhash.learn.data.columns import ColumnSet
@@ -24,6 +25,7 @@ from streamhash.learn.data.splits import TimeSplit
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model
 from streamhash.learn.model.pruning import PrunedWeights
+from streamhash.learn.model.scoring import has_two_classes
 from streamhash.learn.settings import REGRESSION_LOSSES, ClassWeight, Settings
 from streamhash.learn.solvers import INCREMENTAL_SOLVER, may_be_incremental
 from streamhash.learn.solvers.problem import Problem, Start
@@ -67,6 +69,7 @@ def continued_settings(model: Model, settings: Settings) -> Settings:
         settings,
         loss=model.loss,
         loss_given=True,
+        task_given=settings.task is not None,
         task=task,
         vw_bins=model.vw_bins,
         positive=model.positive,
@@ -76,10 +79,31 @@ def continued_settings(model: Model, settings: Settings) -> Settings:
     )
 
 
+def check_new_labels(model: Model, labels: Labels, settings: Settings) -> None:
+    """Tell of new labels, and refuse those that seem to be a model's two in another spelling."""
+    is_new = ~np.isin(numbers_of(labels.classes), numbers_of(model.classes))
+    if not is_new.any():
+        return
+    new = listed(list(map(format_label, labels.classes[is_new].tolist())))
+    gains = f"the model gains {counted(int(is_new.sum()), 'label')} that it did not know: {new}"
+    if not has_two_classes(model) or settings.task_given:
+        note(gains)
+        return
+    is_present = np.bincount(labels.members, minlength=len(is_new)) > 0
+    if np.count_nonzero(is_present) <= 2:
+        own = listed(list(map(format_label, model.classes.tolist())))
+        raise ModelError(
+            f"the new rows have {new} in the place of the model's labels {own}; spell them as "
+            "the model does, or pass --task multiclass if they really are further classes"
+        )
+    if np.count_nonzero(is_new) == 2:
+        warn(f"{gains}; if they are its own two in another spelling, mend the rows")
+    else:
+        note(gains)
+
+
 def continued_choice(model: Model, sample: LabelledSample, settings: Settings) -> Choice:
     """Return the model's own Params, with as many passes as suit the new rows."""
-    if new := np.setdiff1d(numbers_of(sample.labels.classes), numbers_of(model.classes)).size:
-        note(f"the model gains {counted(new, 'label')} that it did not know")
     passes = 1
     if sample.is_whole:
         usual = (model.choice and model.choice.passes) or _MOST_PASSES

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamhash._support.checks import warn
 from streamhash._support.jit import Array
-from streamhash.errors import UsageError
+from streamhash.errors import ModelError, UsageError
 from streamhash.formats.labels import numbers_of, places_among
 from streamhash.hashing.entries import VALUE_BITS, Entries
 from streamhash.learn.continuing import with_columns_of, with_start
@@ -14,12 +14,13 @@ from streamhash.learn.data.expansion import make_expansion
 from streamhash.learn.data.labels import Labels, output_count
 from streamhash.learn.data.rows import Rows, StoredRows, StreamedRows
 from streamhash.learn.data.splits import Split
-from streamhash.learn.held_out import Result
+from streamhash.learn.held_out import HeldOut, Result, metrics_of
+from streamhash.learn.model.calibration import cut_at
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model, kept_class_weight
 from streamhash.learn.model.trees import Trees
 from streamhash.learn.passes import RaceResult
-from streamhash.learn.settings import Params, Settings
+from streamhash.learn.settings import Params, Settings, Target
 from streamhash.learn.solvers import growing, is_incremental, solve, solver_named
 from streamhash.learn.solvers.cluster import column_statistics
 from streamhash.learn.solvers.problem import (
@@ -30,9 +31,11 @@ from streamhash.learn.solvers.problem import (
     check_columns,
     empty_solution,
 )
+from streamhash.learn.thresholds import check_target, chosen_threshold
 from streamhash.store.addresses import entry_addresses
 from streamhash.store.view import View
 
+_AT_A_CUT = ("accuracy", "balanced_accuracy", "f1", "precision", "recall", "threshold")
 _MOSTLY = 0.75  # of the columns: where so many are touched, looking them up is not worth its time
 
 
@@ -49,6 +52,7 @@ class Recipe:
     trees: Trees | None = None
     classes: Array = field(default_factory=lambda: np.empty(0))  # that those three were found for
     init: Model | None = None  # to go on from
+    held_out: tuple[HeldOut, Array] | None = None  # some rows and their scores, for a threshold
 
 
 def _reserve_scores(trees: Trees, rows: Rows) -> Array:
@@ -102,7 +106,31 @@ def _after_race(recipe: Recipe, race: RaceResult, rows: int) -> Recipe:
             other_scores=tuple(scores.items()),
             trials=(*choice.trials, *race.trials),
         )
-    return replace(recipe, choice=choice, slope=slope)
+    return replace(recipe, choice=choice, slope=slope, held_out=(held_out, result.scores))
+
+
+def _with_threshold(recipe: Recipe, target: Target) -> Recipe:
+    """Return the recipe with the cut that meets a target, and with the held-out scores at that."""
+    slope, threshold = recipe.slope or 1.0, target.value
+    if recipe.slope is None and recipe.settings.loss != "logistic":
+        raise ModelError(f"{target} needs probabilities; pass --loss logistic")
+    if not recipe.held_out:
+        if target.name != "threshold":
+            raise ModelError(f"{target} needs held-out rows, and there are too few rows for that")
+        return replace(recipe, cut=cut_at(threshold, slope))
+    held_out, scores = recipe.held_out
+    labels = held_out.plain_labels
+    if target.name != "threshold":
+        threshold = chosen_threshold(target, scores[:, 0], labels, slope)
+    recipe = replace(recipe, cut=cut_at(threshold, slope))
+    if not (choice := recipe.choice):
+        return recipe
+    at_cut = metrics_of(scores, labels, recipe.settings.loss, recipe.slope, recipe.cut)
+    at_cut = {name: at_cut[name] for name in _AT_A_CUT if name in at_cut}
+    if choice.score is not None:
+        choice = replace(choice, score=at_cut.pop(str(choice.metric), choice.score))
+    others = dict(choice.other_scores) | at_cut
+    return replace(recipe, choice=replace(choice, other_scores=tuple(others.items())))
 
 
 def trees_for(labels: Labels, trees: Trees, classes: Array) -> Trees:
@@ -182,11 +210,14 @@ def fit(recipe: Recipe, rows: StoredRows | StreamedRows) -> Model:
     solution = _solution(recipe, rows)
     if solution.race and recipe.choice:
         recipe = _after_race(recipe, solution.race, rows.count)
+    labels = solution.labels or rows.labels
+    if target := recipe.settings.target:
+        check_target(target, labels)  # as a further class may have come
+        recipe = _with_threshold(recipe, target)
     settings, params = recipe.settings, recipe.params
     if not solution.converged:
         advice = solver_named(params.solver).convergence_advice
         warn(f"training at C={params.C:g} stopped before it converged; {advice}")
-    labels = solution.labels or rows.labels
     weights = solution.weights()
     if labels.is_regression:
         weights = np.asarray(weights, np.float64) * labels.spread

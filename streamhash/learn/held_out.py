@@ -40,10 +40,10 @@ class Result(NamedTuple):
 
 
 def metrics_of(
-    scores: Array, labels: Labels, loss: str, slope: float | None = None
+    scores: Array, labels: Labels, loss: str, slope: float | None = None, cut: float = 0.0
 ) -> dict[str, float]:
     """Return all the metrics of some scores, in the labels' own unit."""
-    evaluation = Evaluation(labels.classes, labels.multilabel, loss, slope)
+    evaluation = Evaluation(labels.classes, labels.multilabel, loss, slope, cut)
     evaluation.add(scores.astype(float) * labels.spread + labels.centre, labels.targets())
     return evaluation.results()
 
@@ -52,6 +52,7 @@ class HeldOut:
     """Some held-out rows, each of which tells as much as `telling_share` of an ordinary one."""
 
     def __init__(self, labels: Labels, settings: Settings, telling_share: float = 1.0) -> None:
+        self.plain_labels = labels  # without the classes' weights
         self.labels = labels.by_class_weight(settings.class_weight)
         self.split = split_of(self.labels)
         self.metric = trial_metric(labels, settings)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamhash._support.checks import note
+from streamhash._support.checks import note, warn
 from streamhash._support.files import PathLike, StorageOptions
 from streamhash._support.jit.compiler import Array
 from streamhash._support.machine import release_free_memory
@@ -37,7 +37,7 @@ from streamhash.learn.data.tiled_files import TiledRows
 from streamhash.learn.fitting import stored_rows
 from streamhash.learn.model.choice import Trial
 from streamhash.learn.model.model import Model
-from streamhash.learn.model.scoring import known_ids
+from streamhash.learn.model.scoring import monitor_of
 from streamhash.learn.selection.coding import Coding, choose_coding
 from streamhash.learn.selection.hasher import hasher_for_batch, with_given_hashing
 from streamhash.learn.selection.table import TableSample
@@ -47,6 +47,7 @@ from streamhash.learn.solvers import EXACT_SOLVER, INCREMENTAL_SOLVER, is_increm
 from streamhash.learn.solvers.growing import table_bytes
 from streamhash.learn.solvers.problem import Problem
 from streamhash.rows import Batch
+from streamhash.sources.fingerprint import file_checksum
 from streamhash.sources.progress import names_of
 from streamhash.sources.source import Source
 from streamhash.store.backends.storage import Storage, open_storage
@@ -55,6 +56,7 @@ from streamhash.store.dataset import Dataset, view_of
 from streamhash.store.transaction import stored_hasher, stored_reading
 from streamhash.store.view import View
 
+_MOST_LEARNED_FILES = 10_000
 _NEW_COLUMNS = 0.7  # the power of the rows by which the columns that they touch usually grow
 
 
@@ -84,7 +86,10 @@ class StoredInput:
         self, view: View, settings: Settings, options: InputOptions, trials: list[Trial] | None
     ) -> None:
         self.trials = trials
-        self.tree_fields: TreeFields | None = None  # which only the files can tell
+        # Only files can tell these, or else an earlier model.
+        self.tree_fields: TreeFields | None = None
+        self.profile = options.init and options.init.profile
+        self.learned_files = options.init.learned_files if options.init else ()
         if options.init:
             view = with_codes_of(options.init, view)
         if (rows := labelled_rows(view, settings, options.job.scan.skip_bad_lines)) is not None:
@@ -96,6 +101,8 @@ class StoredInput:
         self.chooses = (
             trials is not None
             or settings.metric is not None
+            or settings.target is not None
+            or settings.gap is not None
             or (leaves_all_open and scheme_of(view.hasher).chooses_settings)
         )
         labels = read_labels(view, settings, self.chooses, options.known_classes)
@@ -108,6 +115,16 @@ class StoredInput:
 
     def rows(self, settings: Settings) -> StoredRows:
         return stored_rows(self.sample.view, self.sample.labels, settings)
+
+
+def _learned_files(sources: list[Source], init: Model | None) -> tuple[int, ...]:
+    """Return the checksums that a model keeps, and warn of files that an earlier one has."""
+    checksums = list(map(file_checksum, sources))
+    earlier = init.learned_files if init else ()
+    known = set(earlier)
+    if again := [source for source, each in zip(sources, checksums, strict=True) if each in known]:
+        warn(f"the model has learned from {names_of(again)} already, so those rows now count twice")
+    return tuple(dict.fromkeys(filter(None, (*earlier, *checksums))))[-_MOST_LEARNED_FILES:]
 
 
 class FileInput:
@@ -127,6 +144,10 @@ class FileInput:
         self.coding = self._coding(sources)
         self.tree_fields = None
         table, plan = self.coding.table, self.coding.options.scan.reading.plan
+        self.learned_files = _learned_files(sources, options.init)
+        self.profile = options.init and options.init.profile
+        if table and plan and len(table):
+            self.profile = table.profile(plan, bool(settings.is_history))
         if table and plan and settings.trees is not False and not settings.vw_bins:
             self.tree_fields = tree_fields(table, plan, self.coding.hasher)
 
@@ -135,7 +156,7 @@ class FileInput:
         job, init = self.options.job, self.options.init
         if init:
             hasher = init.hasher
-            job, sources = job.with_reading(sources, init.reading, knows=known_ids(init))
+            job, sources = job.with_reading(sources, init.reading, monitor=monitor_of(init))
         elif self._storage and (stored := stored_hasher(self._storage, "resume")):
             hasher = with_given_hashing(stored, self.settings)
             job, sources = job.with_reading(sources, stored_reading(self._storage, "resume"))
@@ -228,6 +249,8 @@ class FileInput:
             storage = stack.enter_context(temporary_storage(held))
         stored = StoredInput(self._hashed(storage), self.settings, self.options, self.trials)
         stored.tree_fields = self.tree_fields
+        stored.profile = self.profile
+        stored.learned_files = self.learned_files
         return stored
 
 

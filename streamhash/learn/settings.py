@@ -1,7 +1,10 @@
 """What the caller of `train` or `tune` gave, and the parameters that are otherwise chosen."""
 
+import datetime
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -25,6 +28,7 @@ HINGE, SQUARED_HINGE, LOGISTIC, SQUARED, EPSILON_INSENSITIVE = range(5)  # as ke
 REGRESSION_LOSSES = LOSSES[SQUARED:]
 TASKS = ("multiclass", "multilabel", "regression")
 SOLVERS = ("packed", "liblinear", "online")
+TARGET_NAMES = ("threshold", "precision", "recall", "positive_rate")
 SCALES = ("none", "idf", "nb")
 METRICS = (
     "accuracy",
@@ -39,6 +43,7 @@ METRICS = (
     "rmse",
     "mae",
 )
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 MAX_COLUMNS = 2**31 - 2  # kernels count columns in int32, and the intercept takes one more
 
 ClassWeight: TypeAlias = Mapping[float, float] | Mapping[str, float] | str | None
@@ -66,6 +71,31 @@ class Params(NamedTuple):
         return text + only_if(self.half_life, f", with a half-life of {self.half_life:.0%}")
 
 
+class Target(NamedTuple):
+    """What is asked of the threshold."""
+
+    name: str  # one of TARGET_NAMES
+    value: float
+
+    def __str__(self) -> str:
+        return f"--{self.name.replace('_', '-')} {self.value:g}"
+
+
+def target_among(given: dict[str, Any]) -> Target | None:
+    """Take any of the four arguments out of those that are given, and check it."""
+    found = [
+        Target(name, value) for name in TARGET_NAMES if (value := given.pop(name, None)) is not None
+    ]
+    if len(found) > 1:
+        raise UsageError(f"pass only one of {found[0].name} and {found[1].name}")
+    for name, value in found:
+        may_be_1 = name in ("precision", "recall")
+        if not (isinstance(value, Real) and 0 < float(value) <= 1 and (may_be_1 or value != 1)):
+            raise UsageError(f"{name} must be a share between 0 and 1, such as 0.8, not {value!r}")
+        return Target(name, float(value))
+    return None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Checked settings, with the defaults filled in."""
@@ -90,15 +120,31 @@ class Settings:
     trees: bool | None = None  # by default they are kept where they help
     positive: tuple[str, ...] = ()  # labels that count as one class against all others
     is_history: bool | None = None  # by default it is one if its rows have times
+    gap: str | None = None  # between the rows that a history's trials learn from and the latest
+    target: Target | None = None  # of the threshold
     policy: Policy = field(default_factory=Policy)
     loss_given: bool = False
+    task_given: bool = False  # to go on from a model, whose own is taken otherwise
     memory_given: bool = False
 
 
 # The arguments that fix a field of Params, and those fields.
 _PARAMS = {"solver": "solver", "scale": "scale", "C": "C", "step": "step", "max_passes": "passes"}
 _OPTIONAL = {*_PARAMS, *(each.name for each in fields(Settings) if each.default is None)}
-SETTING_NAMES = (*_PARAMS, *(each.name for each in fields(Settings)))
+SETTING_NAMES = (*_PARAMS, *TARGET_NAMES, *(each.name for each in fields(Settings)))
+
+
+def gap_length(gap: str) -> tuple[float, bool]:
+    """Return the length of a gap like `7d`, and whether that is in seconds or a plain number."""
+    if not (found := re.fullmatch(r"(\d+\.?\d*) ?([smhdw]?)", gap)):
+        raise UsageError(f"gap must be a duration such as 7d, 12h or 30m, not {gap!r}")
+    return float(found[1]) * _SECONDS.get(found[2], 1), bool(found[2])
+
+
+def checked_gap(gap: object) -> str:
+    text = f"{gap.total_seconds():.0f}s" if isinstance(gap, datetime.timedelta) else str(gap)
+    gap_length(text)
+    return text
 
 
 def _checked_positive(labels: Any) -> tuple[str, ...]:
@@ -125,6 +171,7 @@ _CHECKS: dict[str, Any] = {
     "tol": lambda tol: positive_number("tol", tol),
     "max_passes": lambda passes: whole_number("max_passes", passes, 1),
     "seed": seed_value,
+    "gap": checked_gap,
 }
 
 
@@ -149,6 +196,7 @@ def checked_settings(
     given = {
         name: value for name, value in given.items() if value is not None or name not in _OPTIONAL
     }
+    given["target"] = target_among(given)
     for name, check in _CHECKS.items():
         if name in given:
             given[name] = check(given[name])

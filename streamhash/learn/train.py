@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -16,14 +17,14 @@ from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.hashing.hasher import MinHasher
 from streamhash.jobs.pipeline import job_options_among
 from streamhash.jobs.queries import CodeSpec, Query
-from streamhash.learn.continuing import continued_choice, continued_settings
+from streamhash.learn.continuing import check_new_labels, continued_choice, continued_settings
 from streamhash.learn.data.rows import StoreNeededError
 from streamhash.learn.fitting import Recipe, fit
 from streamhash.learn.inputs import FileInput, InputOptions, StoredInput, open_input, store_reason
-from streamhash.learn.model.model import Model, load_model
-from streamhash.learn.selection.blending import with_new_share
+from streamhash.learn.model.model import Model, load_model, with_fields
 from streamhash.learn.selection.hasher import exact_hashing
 from streamhash.learn.selection.hyperparameters import choose
+from streamhash.learn.selection.renewing import renewed
 from streamhash.learn.settings import (
     ClassWeight,
     Params,
@@ -31,6 +32,7 @@ from streamhash.learn.settings import (
     settings_among,
 )
 from streamhash.learn.solvers import check_cluster
+from streamhash.learn.thresholds import check_target
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.finding import Inputs
 
@@ -51,6 +53,11 @@ def train(
     metric: str | None = None,
     positive: Iterable[Any] | str | float | None = None,
     trees: bool | None = None,
+    threshold: float | None = None,
+    precision: float | None = None,
+    recall: float | None = None,
+    positive_rate: float | None = None,
+    gap: str | float | timedelta | None = None,
     class_weight: ClassWeight = None,
     sample_weight: ArrayLike | None = None,
     intercept: bool = True,
@@ -111,6 +118,14 @@ def train(
     trees : bool, optional
         Whether boosted trees are blended with a table's linear model. By default they are, where
         settings are chosen and the held-out rows gain by them.
+    threshold : float, optional
+        The probability from which the second of two classes is predicted. The default is 0.5.
+    precision, recall, positive_rate : float, optional
+        Choose that threshold so that held-out rows have this precision, this recall, or this share
+        of rows that are predicted positive. Only one of the four may be given.
+    gap : str or timedelta, optional
+        The time that a history's labels take to arrive, such as "7d". Trials leave so much between
+        the rows that they learn from and those that judge them.
     class_weight : "balanced" or mapping, optional
         A factor on C for the rows of some labels.
     sample_weight : array-like, optional
@@ -211,7 +226,10 @@ def run_training(
         recipe = _recipe(source, settings, options.init)
         release_free_memory()
         rows = source.rows(recipe.settings)
-        return fit(recipe, rows), rows.count
+        model = fit(recipe, rows)
+        return with_fields(
+            model, profile=source.profile, learned_files=source.learned_files
+        ), rows.count
 
     with ExitStack() as stack:
         source = open_input(data, settings, options, stack)
@@ -226,17 +244,20 @@ def run_training(
 
 
 def _recipe(source: FileInput | StoredInput, settings: Settings, init: Model | None) -> Recipe:
+    if settings.target:
+        check_target(settings.target, source.sample.labels)
     if settings.trees and not (init.trees if init else source.tree_fields):
         raise UsageError(
             "--trees needs a table's files or rows, with binned features and no --vw-bins; "
             "--init only keeps the trees that a model has"
         )
     if init:
+        check_new_labels(init, source.sample.labels, settings)
         choice = continued_choice(init, source.sample, settings)
         recipe = Recipe(settings, choice._params, choice, init=init)
         trees = None if settings.trees is False else init.trees
         recipe = replace(recipe, slope=init.slope, cut=init.cut, trees=trees, classes=init.classes)
-        return with_new_share(recipe, source.sample)
+        return renewed(recipe, source.sample)
     if source.chooses:
         return choose(source.sample, settings, source.trials or [], source.tree_fields)
     return Recipe(settings, Params(**settings.fixed))

@@ -5,13 +5,17 @@ it covers the first 32 MiB in full, then 64 KiB in every 16 MiB, and the last by
 changes the length shifts all that follows it, and is always seen.
 """
 
+import hashlib
+import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import google_crc32c
 
-from streamhash.sources.source import read_exactly
+from streamhash._support.files import is_url
+from streamhash.sources.source import Source, read_exactly
 
 CHECKED_IN_FULL = 32 << 20
 _STRIDE, _SAMPLE = 16 << 20, 64 << 10
@@ -84,3 +88,21 @@ class Fingerprint:
             google_crc32c.extend(checksum, sample_of(tail_start, memoryview(tail)).samples),
         )
         return found == (self.tail_length, self.tail_checksum, self.checksum)
+
+
+def file_checksum(source: Source) -> int | None:
+    """Return a number that tells a file from others, whatever its name. A pipe has none.
+
+    It covers the size and both ends. Of an object in a bucket it covers the path and the stamp.
+    """
+    if source.size is None:
+        return None
+    parts = [f"{source.size} {source.member} {source.partitions}".encode()]
+    if is_url(source.path):
+        parts.append(f"{source.path} {source.stamp}".encode())
+    else:
+        with suppress(OSError), open(source.path, "rb", buffering=0) as file:  # noqa: PTH123
+            parts += (
+                os.pread(file.fileno(), _TAIL, each) for each in (0, max(source.size - _TAIL, 0))
+            )
+    return int.from_bytes(hashlib.blake2b(b"".join(parts), digest_size=8).digest())

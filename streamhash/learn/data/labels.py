@@ -1,7 +1,7 @@
 """A view's labels, as two-class problems or as one regression."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -47,6 +47,7 @@ class Labels:
     spread: float = 1.0
     ages: Array | None = None  # in a history, the share of the rows that are later than each
     groups: Array | None = None
+    before_gap: Callable[[float], float] | None = None  # the age that lies a gap before another
 
     @classmethod
     def joined(cls, parts: Sequence["Labels"]) -> "Labels":

@@ -49,10 +49,17 @@ class Timeline:
             ages[part] = 1 - earlier / len(self.times)
         return ages
 
+    def age_before(self, gap: float, age: float) -> float:
+        """Return the age of the latest time that lies a gap before that of another age."""
+        return float(self.ages(np.array([self._time_of(age) - gap]))[0])
+
+    def _time_of(self, age: float) -> float:
+        count = len(self.times)
+        return float(self.times[max(min(round((1 - age) * count), count) - 1, 0)])
+
     def shown(self, age: float, is_date: bool) -> str:
         """Return the time of an age, as a report shows it."""
-        count = len(self.times)
-        time = float(self.times[min(round((1 - age) * count), count) - 1])
+        time = self._time_of(age)
         if not is_date:
             return format_number(time)
         return str(np.datetime64(int(time), "s")).replace("T", " ").removesuffix(" 00:00:00")
@@ -174,6 +181,10 @@ class TimeSplit(Split):
         is_latest = self._ages <= distinct[np.abs(shares - 1 / count).argmin()]
         stretches = (self._ages * _STRETCHES).astype(np.uint8)
         folds = np.where(is_latest, 0, 1 + stretches % (count - 1)).astype(np.uint8)
+        if before_gap := self.labels.before_gap:
+            folds[~is_latest & (self._ages < before_gap(self._ages[is_latest].max()))] = UNUSED
+            if not self.training_rows(folds, 0).any():
+                raise ModelError("--gap is so long that no row is left to learn from before it")
         if self.labels.groups is None:
             return folds
         # A third of the groups judge, and the others' earlier rows are learned.

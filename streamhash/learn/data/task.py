@@ -1,6 +1,8 @@
 """Reading a view's labels as classes, label sets or numbers, or saying why they are none."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +31,7 @@ from streamhash.learn.data.amounts import (
 )
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.splits import Timeline
-from streamhash.learn.settings import REGRESSION_LOSSES, Settings
+from streamhash.learn.settings import REGRESSION_LOSSES, Settings, gap_length
 from streamhash.store.format import SET_VALUES
 from streamhash.store.view import View
 
@@ -196,6 +198,16 @@ def timeline_of(view: View, settings: Settings) -> Timeline | None:
     return Timeline.of(view.name, view.column("times"))
 
 
+def _before_gap(view: View, settings: Settings, gap: str) -> Callable[[float], float]:
+    length, is_duration = gap_length(gap)
+    if not (timeline := timeline_of(view, settings)):
+        raise UsageError("--gap is for a history with a column of times; name that with --time")
+    if length and is_duration != bool(view.reading.time_is_date):
+        wanted = "a plain number, as the times are" if is_duration else "a duration such as 7d"
+        raise UsageError(f"--gap must be {wanted}, not {gap}")
+    return partial(timeline.age_before, length)
+
+
 def read_labels(
     view: View, settings: Settings, may_regress: bool = False, known: Array | None = None
 ) -> Labels:
@@ -234,6 +246,8 @@ def read_labels(
         labels = replace(labels, ages=np.linspace(1, 0, len(view) + 1, dtype=np.float32)[1:])
     elif timeline := timeline_of(view, settings):
         labels = replace(labels, ages=timeline.ages(view.column("times")))
+    if settings.gap:
+        labels = replace(labels, before_gap=_before_gap(view, settings, settings.gap))
     if "groups" in view.arrays:
         labels = replace(labels, groups=view.column("groups"))
     return labels.weighted(weights).standardised(settings.intercept)

@@ -15,11 +15,8 @@ from streamhash._support.threads import parallel_map
 from streamhash.features.planned.kinds import spread
 from streamhash.learn.data.labels import Labels
 from streamhash.learn.data.rows import LabelledSample, outside_reserve
-from streamhash.learn.data.splits import FOLDS
-from streamhash.learn.fitting import Recipe, fit, stored_rows, trees_for
 from streamhash.learn.held_out import HeldOut, Judgement, Result
 from streamhash.learn.model.choice import Trial
-from streamhash.learn.model.scoring import expansion_of, model_scores
 from streamhash.learn.model.trees import Trees, add_scores
 from streamhash.learn.policy import SampleSize
 from streamhash.learn.selection.search import Search, sample_of
@@ -36,7 +33,6 @@ _LOOKS = 20  # at the held-out rows, in all those rounds
 _PATIENCE = 3  # looks without a gain
 _HOPEFUL_LOOKS = 4  # within which trees must be set to catch up, if their blend gains nothing
 _LEAST_PROGRESS = 0.0005  # of the loss, for which further trees are kept
-_LEAST_NEW_ROWS = 500  # that can judge an earlier model's trees
 _MOST_FINAL_ENTRIES = 24_000_000
 
 
@@ -69,7 +65,7 @@ def _rates(affordable_rounds: int, is_hasty: bool, is_regression: bool) -> Array
     rates = np.full(rounds, _TOTAL_RATE / rounds)
     if is_hasty or (is_regression and rounds < _MOST_ROUNDS):  # which needs all the way it gets
         return rates
-    return np.minimum(rates, _FIRST_RATE * (1 + np.arange(rounds) / _RATE_ROUNDS))
+    return np.asarray(np.minimum(rates, _FIRST_RATE * (1 + np.arange(rounds) / _RATE_ROUNDS)))
 
 
 class _Boosting:
@@ -225,25 +221,3 @@ def blend_trees(
     trees = Trees(final.inputs, learner.splits[kept], values, learner.outputs[kept], shares)
     tried = [result for _, result in trial.looks]
     return Blend(trees, Judgement(trial.held_out, trial.best, tried))
-
-
-def with_new_share(recipe: Recipe, sample: LabelledSample) -> Recipe:
-    """Return the recipe for going on from a model, with the share that suits the new rows.
-
-    The trees stay as they are, so where things have changed they deserve less of a say.
-    """
-    if not recipe.trees or len(sample.view) < _LEAST_NEW_ROWS:
-        return recipe
-    settings = replace(recipe.settings, progress=False)
-    view, labels = sample_of(sample.view, sample.labels, settings)
-    is_held_out = np.arange(len(view)) % FOLDS == 0
-    learned, held = np.flatnonzero(~is_held_out), np.flatnonzero(is_held_out)
-    rows = stored_rows(view.subset(learned), labels.take(learned), settings)
-    linear = fit(replace(recipe, settings=settings, trees=None), rows)
-    trees = trees_for(labels, recipe.trees, recipe.classes)
-    resident = view.subset(held).in_memory()
-    scores = model_scores(linear, expansion_of(linear), resident.addresses, view.hasher.b)
-    own = np.where(trees.shares > 0, trees.scores(resident.addresses, view.hasher.b), scores)
-    scores, own = ((each - labels.centre) / labels.spread for each in (scores, own))
-    share, _ = HeldOut(labels.take(held), settings).best_blend(scores, own, trees.share)
-    return replace(recipe, trees=recipe.trees.with_share(share))

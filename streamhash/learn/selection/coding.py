@@ -220,7 +220,7 @@ def choose_features(
         table.plan = plan = replace(plan, columns=columns)
         table.fields = fields_of(plan.used)
         view = table.view(plan, view.hasher)
-    groups = leaks_and_groups(table.fields, table.values, table.bins, labels)
+    groups = leaks_and_groups(table, labels)
     if labels.outputs <= settings.policy.shortlisted_outputs:  # or else trials cost too much
         note_stricter_scores(view, labels, settings, groups)
         may_cross = len(table.fields) > 1 and len(table) >= settings.policy.least_cross_rows

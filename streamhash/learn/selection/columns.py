@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamhash._support.checks import note, warn
+from streamhash._support.display import format_label
 from streamhash._support.jit import Array
 from streamhash._support.threads import parallel_map
 from streamhash.features.planned.evidence import (
@@ -17,7 +18,6 @@ from streamhash.features.planned.evidence import (
     are_unordered,
     numbered,
 )
-from streamhash.features.planned.fields import Field
 from streamhash.features.planned.terms import NO_BIN
 from streamhash.features.sample import Sample
 from streamhash.formats.columns import column_key, listed
@@ -43,6 +43,9 @@ _MOST_FIELDS = 1000
 _LEAST_SPLIT_ROWS = 500
 _ALIKE_NEIGHBOURS = 0.15  # a correlation of their labels; over 0.98 the rows are sorted by label
 _UNEXPLAINED = 0.02  # of the classes' variance, at most
+# A partial leak concerns so many of a class's rows, and so many times their share elsewhere.
+_LEAST_MARKED, _LEAKED_SHARE, _LEAK_RATIO = 10, 0.25, 40
+_LEAK_ADVICE = "if it will not be known at the time of predicting, leave it out with --ignore"
 _MANY_IDS = 10  # for each class
 _UNEXPLAINED_IN_GROUPS = 0.7
 _UNEXPLAINED_RANKS = 0.01  # an honest column often explains more of an amount
@@ -161,20 +164,59 @@ def _unexplained(cells: Array, labels: Labels) -> float:
     return float(left / labels.rows / variance)
 
 
-def leaks_and_groups(
-    fields: Sequence[Field], values: Array, bins: Array, labels: Labels
-) -> tuple[str, Array] | None:
+def _partial_leak(marked: Array, labels: Labels) -> tuple[int, float] | None:
+    """Return a class if many of its rows are marked and hardly any others, and their share."""
+    sizes = np.bincount(labels.members, minlength=len(labels.classes))
+    counts = np.bincount(labels.members[marked], minlength=len(sizes))
+    best = int(counts.argmax() if len(sizes) > 2 else (counts / np.maximum(sizes, 1)).argmax())
+    share = counts[best] / max(sizes[best], 1)
+    elsewhere = (counts.sum() - counts[best] + 1) / max(sizes.sum() - sizes[best], 1)
+    if counts[best] < _LEAST_MARKED or share < max(_LEAKED_SHARE, _LEAK_RATIO * elsewhere):
+        return None
+    return best, float(share)
+
+
+def _warn_of_partial_leaks(table: TableSample, labels: Labels, told: Collection[str]) -> None:
+    """Warn of each column that is filled, or empty, for much of one class and hardly elsewhere.
+
+    Of two classes, an amount that is otherwise 0 counts too. Those in `told` have had a warning.
+    """
+    if labels.is_regression or labels.multilabel or len(table.plan.used) < 2:
+        return
+    for column in table.plan.used:
+        is_empty, values, _ = table.cells_of(column)
+        marks = {"filled": ~is_empty, "empty": is_empty} if is_empty.any() else {}
+        is_mostly_0 = len(column.edges) > 1 and column.quartiles[:2] == (0, 0)
+        if is_mostly_0 and values is not None and len(labels.classes) == 2:
+            marks["other than 0"] = ~is_empty & (values != 0)
+        for state, marked in marks.items():
+            if column.name not in told and (leak := _partial_leak(marked, labels)):
+                warn(
+                    f"the column {listed([column.name])} is {state} for {leak[1]:.0%} of the rows "
+                    f"with the label {format_label(labels.classes.item(leak[0]))} and for hardly "
+                    f"any other, which gives those away; {_LEAK_ADVICE}"
+                )
+                break
+
+
+def leaks_and_groups(table: TableSample, labels: Labels) -> tuple[str, Array] | None:
     """Warn of each column that, all by itself, predicts the label almost perfectly.
 
     One that has many ids is no leak but a group. Return the name and the values of the column of
     ids whose rows agree most on the label, if they agree much.
     """
-    columns = {field.column.name for field in fields}
-    if labels.multilabel or labels.rows < _LEAST_ROWS or not 1 < len(columns) <= _MOST_FIELDS:
+    fields, values, bins = table.fields, table.values, table.bins
+    if (
+        labels.multilabel
+        or labels.rows < _LEAST_ROWS
+        or not 1 < len(table.plan.used) <= _MOST_FIELDS
+    ):
         return None
+    all_labels = labels
     rows = np.arange(labels.rows)[:: -(-labels.rows // _ROWS)]
     labels = labels.take(rows)
     if not labels.is_regression and labels.rows - np.bincount(labels.members).max() < 10:
+        _warn_of_partial_leaks(table, all_labels, ())
         return None
     most = _UNEXPLAINED
     if labels.is_regression:  # ranks, as no bins could follow a long tail
@@ -192,10 +234,8 @@ def leaks_and_groups(
         elif unexplained <= most:
             leaking.append(field.name)
     if leaking:
-        warn(
-            f"the column {listed(leaking)} gives the label away, all by itself; if it will not be "
-            "known at the time of predicting, leave it out with --ignore"
-        )
+        warn(f"the column {listed(leaking)} gives the label away, all by itself; {_LEAK_ADVICE}")
+    _warn_of_partial_leaks(table, all_labels, leaking)
     best = min(groups, key=groups.__getitem__, default=None)
     if best is None or groups[best] > _UNEXPLAINED_IN_GROUPS:
         return None

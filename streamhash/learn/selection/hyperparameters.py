@@ -389,6 +389,7 @@ def choose(
         **params._asdict(),
         has_copies=are_copies_common(search.copies, len(trial_view), sample.total_rows, policy),
         split=search.split.name,
+        gap=settings.gap or "",
         span=search.held_out.split.span(
             timeline_of(view, settings), bool(view.reading.time_is_date)
         ),
@@ -404,6 +405,7 @@ def choose(
         recipe = replace(recipe, trees=blend.trees)
         judgement = blend.judgement
         trials.append(blend.trial)
+    recipe = replace(recipe, held_out=(judgement.held_out, judgement.best.scores))
     if not is_all_given:
         recipe = replace(recipe, choice=_with_score(choice, search, judgement, trials))
     if not labels.is_regression:

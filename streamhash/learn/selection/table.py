@@ -8,12 +8,19 @@ from streamhash._support.threads import parallel_map
 from streamhash.features.labels import read_targets
 from streamhash.features.planned.fields import Spelling, fields_of
 from streamhash.features.planned.kinds import distinct_counts
+from streamhash.features.planned.profile import (
+    ColumnCells,
+    Profile,
+    field_cells,
+    make_profile,
+    other_cells,
+)
 from streamhash.features.planned.rows import PlannedFeatures
 from streamhash.features.planned.terms import WHOLE, TermTable, terms_of
 from streamhash.features.roles import with_roles
 from streamhash.features.sample import Sample
 from streamhash.features.table import Faults
-from streamhash.formats.plan import Plan
+from streamhash.formats.plan import Column, Plan
 from streamhash.formats.reading import Reading, feature_columns
 from streamhash.hashing.encoder import scheme_tables
 from streamhash.hashing.entries import Entries
@@ -79,6 +86,26 @@ class TableSample:
             self.values = self.values.take(rows, axis=1)
         self.bins = features.bin_table.bins(self.values)
         self._collections = features.collections(cells, places)
+        self._is_top = sample.is_top
+        self._other_cells = {
+            column.name: other_cells(column, cells, place)
+            for column, place in zip(self.plan.used, places, strict=True)
+            if column.kind not in ("number", "category")
+        }
+
+    def cells_of(self, column: Column) -> ColumnCells:
+        if column.name in self._other_cells:
+            return self._other_cells[column.name]
+        index = [field.name for field in self.fields].index(column.name)
+        return field_cells(column, self.values[index])
+
+    def profile(self, plan: Plan, is_history: bool) -> Profile:
+        order, times = np.arange(len(self)), self.targets.times
+        if times is not None:
+            order = np.argsort(times, kind="stable")
+        is_ordered = is_history or times is not None or self._is_top
+        columns = list(map(self.cells_of, plan.used))
+        return make_profile(plan, columns, order, self.total_rows, is_ordered)
 
     def __len__(self) -> int:
         return len(self.targets.labels)
