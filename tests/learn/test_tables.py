@@ -199,8 +199,8 @@ def test_warnings_name_the_column_and_advice_fits_its_cause(cases, write):
     assert "--class-weight" not in dotted
     write(as_jsonl([{"age": 30, "spend": 9e5, "plan": "P1", "region": "east"}] * 40), "new.jsonl")
     changed = cases("predict m new.jsonl").err
-    assert "column 'plan' are unlike" in changed
-    assert "column 'spend' are unlike" in changed
+    assert "column 'plan' has values that training had not: 'P1'" in changed
+    assert "column 'spend' has moved: its median is 9e+05" in changed
     with pytest.warns(sh.StreamHashWarning, match="'agee' is unknown and 'age' is absent"):
         sh.load_model("m").predict_one({"agee": 30, "spend": 9, "plan": "pro", "region": "east"})
 

@@ -76,6 +76,16 @@ class Link(NamedTuple):
         return means - logits[is_true], (weighted * logits).sum(axis=1) - means**2
 
 
+def cut_at(threshold: float, slope: float) -> float:
+    """Return the score that has this probability."""
+    return math.log(threshold / (1 - threshold)) / slope
+
+
+def threshold_at(cut: float, slope: float) -> float:
+    """Undo `cut_at`, but for the last digits."""
+    return float(f"{np.exp(-np.logaddexp(0, -slope * cut)):.13g}")
+
+
 def _softplus(numbers: Array) -> Array:
     """Return log(1 + exp(numbers)), several times as quickly as `np.logaddexp` would."""
     return np.asarray(np.maximum(numbers, 0) + np.log1p(np.exp(-np.abs(numbers))))

@@ -5,7 +5,16 @@ from typing import Any, NamedTuple
 
 from streamhash.learn.settings import Params
 
-_LATER_FIELDS = ("step", "has_copies", "split", "span", "has_periods", "half_life", "keeps_level")
+_LATER_FIELDS = (
+    "step",
+    "has_copies",
+    "split",
+    "span",
+    "has_periods",
+    "half_life",
+    "keeps_level",
+    "gap",
+)
 
 
 class Trial(NamedTuple):
@@ -36,6 +45,7 @@ class Choice:
     has_copies: bool = False  # many rows recur, and the score is that of rows which do not
     split: str = "random"  # or "time" or "group": how rows were held out
     span: tuple[str, ...] = ()  # the first and the last time of the latest rows, as they are shown
+    gap: str = ""  # that was left before the latest rows, as it was given
     has_periods: bool = False  # that absorb the drift while it learns
     keeps_level: bool = False  # of the latest period, for new rows
     half_life: float = 0.0  # of the copies that learn what has been true of late, in shares of rows

@@ -1,7 +1,7 @@
 """What each feature adds to a score, and over many rows which columns and values count most."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,13 @@ from streamhash._support.jit.compiler import Array
 from streamhash.errors import ModelError
 from streamhash.features.in_memory import cells_from
 from streamhash.features.names import Group, NamedRows, named_cells, named_ids
+from streamhash.formats.labels import (
+    against_others,
+    numbers_of,
+    places_among,
+    truth_aliases,
+    with_aliases,
+)
 from streamhash.formats.reading import Reading
 from streamhash.hashing.encoder import CpuEncoder, lone_entries
 from streamhash.hashing.entries import Entries
@@ -18,6 +25,7 @@ from streamhash.hashing.inputs import as_arrays, is_sparse
 from streamhash.hashing.schemes import scheme_of
 from streamhash.hashing.tokens import features_of
 from streamhash.learn.data.expansion import expand_entries
+from streamhash.learn.model.calibration import Link
 from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.model.scoring import expansion_of, model_scores
 from streamhash.rows import Batch, Targets, offsets
@@ -28,6 +36,7 @@ if TYPE_CHECKING:
 
 INTERCEPT = "(intercept)"
 _STRONGEST, _MOST_CLASSES = 8, 30
+_LEAST_LABELLED = 50  # rows, for a ranking by the loss
 
 
 def check_traceable(model: "Model") -> None:
@@ -159,7 +168,9 @@ class Curve(NamedTuple):
 
 class Summary(NamedTuple):
     rows: int
-    importances: dict[str, float]  # how far a column or a cross moves a row's score, on average
+    importances: dict[str, float]  # the loss that each column or cross saves, or else its effect
+    effects: dict[str, float]  # how far each moves a row's score, on average
+    is_by_loss: bool
     strongest: dict[Any, list[tuple[str, float]]]  # by class, with their mean contributions
     curves: list[Curve]
     curve_labels: list[str]  # the classes of their lines, if there are several
@@ -221,7 +232,52 @@ def _curves(model: "Model", traced: Contributions, outputs: Sequence[int]) -> It
             )
 
 
-def summarise(model: "Model", named: NamedRows, most_curves: int) -> Summary:
+def _row_losses(model: "Model", targets: Targets) -> Callable[[Array], float] | None:
+    """Return what gives the mean loss of some rows' scores, if enough of them have a label."""
+    if model.positive:
+        targets = against_others(targets, model.positive)
+    labels = with_aliases(targets.labels, truth_aliases(model.classes))
+    is_known = ~np.isnan(labels)
+    if len(model.classes):
+        labels = places_among(numbers_of(model.classes), labels)
+        is_known = labels >= 0
+    rows = np.flatnonzero(is_known)
+    if (
+        model.multilabel
+        or len(model.intercepts) > _MOST_CLASSES
+        or len(rows) < _LEAST_LABELLED
+        or not np.ptp(labels[rows])
+    ):
+        return None
+    weights = None if targets.weights is None else targets.weights[rows]
+    if not len(model.classes):  # as a share of the variance, like R²
+        variance = np.cov(labels[rows], aweights=weights, bias=True)
+        return lambda scores: float(
+            np.average((scores[rows, 0] - labels[rows]) ** 2, weights=weights) / variance
+        )
+    link = Link(False, model.loss == "logistic", model.slope or 1.0)
+    return lambda scores: (
+        -float(np.average(link.log_probabilities(scores)[rows, labels[rows]], weights=weights))
+    )
+
+
+def _losses_saved(traced: Contributions, loss_of: Callable[[Array], float]) -> list[float]:
+    """Return how much worse the scores would be if each group always added what it usually does."""
+    count, outputs = traced.scores.shape
+    totals = np.empty((len(traced.groups), count, outputs), np.float32)
+    for output in range(outputs):
+        for group, (rows, _, shares) in enumerate(traced.of(np.full(count, output))):
+            totals[group, :, output] = np.bincount(rows, shares, count)
+    loss = loss_of(traced.scores)
+    return [loss_of(traced.scores - each + np.median(each, axis=0)) - loss for each in totals]
+
+
+def _ranked(groups: list[Group], values: list[float]) -> dict[str, float]:
+    pairs = zip((group.title for group in groups), values, strict=True)
+    return dict(sorted(pairs, key=lambda pair: -pair[1]))
+
+
+def summarise(model: "Model", named: NamedRows, targets: Targets, most_curves: int) -> Summary:
     """Sum up the contributions to each row's score, or among several classes to its best one."""
     traced = Contributions(model, named)
     outputs = traced.scores.argmax(axis=1)
@@ -230,12 +286,9 @@ def summarise(model: "Model", named: NamedRows, most_curves: int) -> Summary:
     is_single = len(model.intercepts) == 1
     totals = (np.bincount(rows, shares, len(outputs)) for rows, _, shares in found)
     sizes = [float(np.abs(each - is_single * each.mean()).mean()) for each in totals]
-    importances = dict(
-        sorted(
-            zip((each.title for each in traced.groups), sizes, strict=True),
-            key=lambda pair: -pair[1],
-        )
-    )
+    importances = effects = _ranked(traced.groups, sizes)
+    if loss_of := _row_losses(model, targets):
+        importances = _ranked(traced.groups, _losses_saved(traced, loss_of))
     common = [output for output, _ in Counter(outputs.tolist()).most_common(_MOST_CLASSES)]
     if is_single:
         sides = zip(model.classes.tolist() or ["lower", "higher"], (-1, 1), strict=True)
@@ -251,4 +304,6 @@ def summarise(model: "Model", named: NamedRows, most_curves: int) -> Summary:
         else []
     )
     labels = [] if is_single else [format_label(model.classes.item(each)) for each in common[:6]]
-    return Summary(len(outputs), importances, strongest, curves[:most_curves], labels)
+    return Summary(
+        len(outputs), importances, effects, bool(loss_of), strongest, curves[:most_curves], labels
+    )

@@ -54,6 +54,8 @@ _ARRAYS = {
     "columns": (1, "u"),
     "scales": (1, "f"),
     "id_range": (1, "iu"),
+    "profile": (1, "u"),
+    "learned_files": (1, "u"),
 }
 _PLAIN_FIELDS = (
     "k b loss C vw_bins multilabel converged scale choice id_range slope cut rows positive "

@@ -18,7 +18,7 @@ from streamhash.formats.labels import (
     truth_aliases,
     with_aliases,
 )
-from streamhash.learn.model.calibration import Link
+from streamhash.learn.model.calibration import Link, threshold_at
 from streamhash.learn.settings import METRICS, REGRESSION_LOSSES
 from streamhash.rows import Targets
 
@@ -26,13 +26,14 @@ _LOWER_IS_BETTER = ("log_loss", "rmse", "mae")
 _SHARES = ("accuracy", "balanced_accuracy", "majority_accuracy", "precision_at_1", "precision_at_5")
 _LABELS_SHOWN = 5
 _RARE_CLASS_ADVICE = (
-    "for a rare class go by auc and by the scores, predict with --threshold, or train with "
+    "for a rare class go by auc and by the scores, and train with --precision, --recall or "
     "--class-weight balanced"
 )
 _WEAK_FEATURES_ADVICE = (
     "either the features say little of the label, or these rows are unlike the training rows"
 )
 _USEFUL_AUC = 0.55
+_FAR_FROM_1, _SURE = 1.25, 4  # of a calibration: a factor, and so many standard errors
 
 
 class AreaUnderCurve:
@@ -94,7 +95,8 @@ def metrics_for(classes: int, multilabel: bool, loss: str, is_calibrated: bool) 
         return ["precision_at_1", "precision_at_5", "accuracy", "f1"]
     ranking, of_chances = ["precision_at_1", "precision_at_5"], ["log_loss"]
     if classes == 2:
-        ranking, of_chances = ["auc", "average_precision"], ["log_loss", "calibration"]
+        ranking = ["auc", "average_precision", "precision", "recall"]
+        of_chances = ["log_loss", "calibration", "threshold"]
     if loss != "logistic" and not is_calibrated:
         of_chances = []
     return ["accuracy", "balanced_accuracy", "f1", *ranking, *of_chances]
@@ -201,6 +203,7 @@ class _ClassMetrics:
         self._true, self._predicted, self._hits = np.zeros((3, len(classes)))
         self._unknown_weights: Counter[float] = Counter()
         self.curve = AreaUnderCurve()
+        self.positive_rows = 0
 
     def _known(self, targets: Targets, weights: Array) -> tuple[Array, Array, Array]:
         """The distinct (rows, classes) of the labels that the model knows, and the others' rows."""
@@ -249,6 +252,7 @@ class _ClassMetrics:
             sums["log_loss"] -= weights[rows] @ logs[rows, members]
             sums["calibration"] += weights[rows] @ np.exp(logs[rows, -1])
         if "auc" in self._wanted:
+            self.positive_rows += int(np.count_nonzero(members == 1))
             self.curve.add(scores[rows, 0], members == 1, weights[rows])
 
     def results(self) -> dict[str, float]:
@@ -272,8 +276,11 @@ class _ClassMetrics:
             values["f1"] = np.mean(2 * hits[both > 0] / both[both > 0])
         values["auc"] = self.curve.value()
         values["average_precision"] = self.curve.average_precision()
-        values["calibration"] = None
+        values["precision"] = self._hits[-1] / (self._predicted[-1] or 1)
+        values["threshold"] = threshold_at(self._cut, self._link.slope)
+        values["calibration"] = values["recall"] = None
         if self._true[-1]:
+            values["recall"] = self._hits[-1] / self._true[-1]
             values["calibration"] = self._sums["calibration"] / self._true[-1]
         if self.unknown:  # they have no probability and no score
             values |= dict.fromkeys(["auc", "average_precision", "log_loss", "calibration"])
@@ -315,12 +322,25 @@ class Evaluation:
         """Return the metrics that apply. There are none if no row had a label."""
         return self._counts.results()
 
-    def warn_if_no_better(self, weighs_classes: bool) -> None:
-        """Warn if the model is no better than guessing, unless unknown labels explain that.
-
-        A model that `weighs_classes` is not meant to be the most accurate.
-        """
+    def warn_of_poor_results(self, weighs_classes: bool) -> None:
+        """A model that `weighs_classes` is not meant to be calibrated, or the most accurate."""
         results = self.results()
+        if "calibration" in results and not weighs_classes:
+            self._warn_of_calibration(results["calibration"])
+        self._warn_if_no_better(results, weighs_classes)
+
+    def _warn_of_calibration(self, calibration: float) -> None:
+        assert isinstance(self._counts, _ClassMetrics)
+        positives = self._counts.positive_rows
+        is_far = not 1 / _FAR_FROM_1 < calibration < _FAR_FROM_1
+        if is_far and abs(calibration - 1) * math.sqrt(positives / max(calibration, 1)) > _SURE:
+            warn(
+                f"the probabilities expect {calibration:.3g} times as many positives as these rows "
+                "have, so they and a threshold may mislead; --init on recent rows would mend that"
+            )
+
+    def _warn_if_no_better(self, results: dict[str, float], weighs_classes: bool) -> None:
+        """Warn if the model is no better than guessing, unless unknown labels explain that."""
         if weighs_classes and results.get("balanced_accuracy", 0) * len(self._classes) > 1.1:
             return
         baseline = results.get("majority_accuracy", 1.0)

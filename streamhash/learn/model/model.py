@@ -1,5 +1,6 @@
 """A trained linear model, which carries its hasher."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from streamhash._support.checks import whole_number
 from streamhash._support.files import PathLike, location
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
+from streamhash.features.planned.profile import Profile
 from streamhash.formats.labels import as_names, named_targets
 from streamhash.formats.reading import LIBSVM, Reading, reading_from_json
 from streamhash.hashing.hasher import MinHasher, settings_of
@@ -18,6 +20,7 @@ from streamhash.hashing.inputs import GivenLabels, as_targets
 from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.queries import InMemory, Query
 from streamhash.learn.data.columns import ColumnSet
+from streamhash.learn.model.calibration import threshold_at
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.file import check_arrays, check_model, read_archive, write_archive
 from streamhash.learn.model.metrics import Evaluation, required
@@ -26,6 +29,8 @@ from streamhash.learn.model.pruning import PrunedWeights
 from streamhash.learn.model.scoring import (
     Predictions,
     best_labels,
+    cut_for,
+    drift_of,
     evaluation_of,
     expansion_of,
     predictions,
@@ -125,6 +130,8 @@ class Model:
     positive: tuple[str, ...] = ()  # the labels that its class 1 stands for, against all others
     class_weight: str | tuple[tuple[float | str, float], ...] | None = None  # that it learned with
     trees: Trees | None = None
+    profile: Profile | None = None  # of a table's training rows
+    learned_files: tuple[int, ...] = ()  # a checksum of each of the latest
 
     def __post_init__(self) -> None:
         if self.reading.label_form == "boolean" and self.classes.tolist() == ["false", "true"]:
@@ -149,6 +156,57 @@ class Model:
         """The weights in the compact form in which they are held."""
         weights: Array | PrunedWeights = vars(self)["_weights"]
         return weights
+
+    @property
+    def threshold(self) -> float | None:
+        """The probability from which the second of two classes, or any of a set, is predicted."""
+        has_cut = len(self.classes) == 2 or self.multilabel
+        if not has_cut or (self.loss != "logistic" and self.slope is None):
+            return None
+        return threshold_at(self.cut, self.slope or 1.0)
+
+    def with_threshold(self, threshold: float) -> "Model":
+        """Make a model that differs from this one only in its threshold.
+
+        Parameters
+        ----------
+        threshold : float
+            The probability from which the second of two classes, or a label of a set, is predicted.
+
+        Returns
+        -------
+        Model
+            The new model.
+
+        Raises
+        ------
+        StreamHashError
+            If the model has other labels or no probabilities, or the threshold is out of range.
+        """
+        return with_fields(self, cut=cut_for(self, threshold))
+
+    def drift(self, data: Query | None = None, *, rows: Any = None) -> list[dict[str, Any]]:
+        """List how a table's rows differ from those of training.
+
+        Parameters
+        ----------
+        data : path or rows
+            Data files, or rows in memory of the kind that the model learned from.
+        rows : iterable, optional
+            In place of `data`: mappings or a data frame, which are never taken for paths.
+
+        Returns
+        -------
+        list of dict
+            For each change its "column", its "kind", and a figure in "training" and "now". A kind
+            is "empty", "unseen", "shifted" or "spelling". The list is empty if all is well.
+
+        Raises
+        ------
+        StreamHashError
+            If the rows cannot be read, or are a store's.
+        """
+        return drift_of(self, _query(data, rows))
 
     def decision_function(self, data: Query | None = None, *, rows: Any = None) -> Array:
         """Compute the scores of some rows.
@@ -375,7 +433,7 @@ class Model:
         evaluation = self._evaluation(data, labels)
         results = evaluation.results()
         required(results, next(iter(results), self._main_metric))
-        evaluation.warn_if_no_better(bool(self.class_weight))
+        evaluation.warn_of_poor_results(bool(self.class_weight))
         return results
 
     def save(self, path: PathLike) -> None:
@@ -417,6 +475,11 @@ class Model:
             arrays["columns"] = self.columns.bitmap.view(np.uint8)
         if self.scales is not None:
             arrays["scales"] = self.scales
+        if self.profile:
+            arrays["profile"] = np.frombuffer(self.profile.to_json().encode(), np.uint8)
+        if self.learned_files:
+            text = json.dumps(self.learned_files)
+            arrays["learned_files"] = np.frombuffer(text.encode(), np.uint8)
         if self.trees is not None:
             arrays |= self.trees.arrays()
             meta["tree_checksum"] = self.trees.checksum
@@ -425,7 +488,7 @@ class Model:
     @property
     def _version(self) -> int:
         """The oldest format that can hold the model."""
-        if self.trees is not None:
+        if self.trees is not None or (self.choice and self.choice.gap):
             return 6
         needs_2 = (
             any(part is not None for part in (self.columns, self.scales, self.choice))
@@ -505,6 +568,7 @@ def describe_model(model: Model) -> dict[str, Any]:
         "trees": len(model.trees or ()),
         "slope": model.slope,
         "cut": model.cut,
+        "threshold": model.threshold,
     }
 
 
@@ -563,6 +627,11 @@ def load_model(path: PathLike) -> Model:
         if "id_range" in arrays:
             least, greatest = arrays["id_range"].tolist()
             fields["id_range"] = least, greatest
+        if "profile" in arrays:
+            text = arrays["profile"].tobytes().decode()
+            fields["profile"] = Profile.from_json(text, fields["reading"].plan)
+        if "learned_files" in arrays:
+            fields["learned_files"] = tuple(map(int, json.loads(arrays["learned_files"].tobytes())))
         if "tree_checksum" in fields:
             fields["trees"] = Trees.from_arrays(arrays, fields["b"], fields.pop("tree_checksum"))
         if meta.get("choice"):

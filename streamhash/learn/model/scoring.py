@@ -1,8 +1,9 @@
 """From rows to a linear model's scores, and from those to labels and probabilities."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from dataclasses import replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -11,13 +12,15 @@ from streamhash._support.checks import warn
 from streamhash._support.jit import Array
 from streamhash.errors import ModelError, UsageError
 from streamhash.features.planned.checks import KnownIds
+from streamhash.features.planned.drift import Monitor
 from streamhash.hashing.encoder import lone_entries
 from streamhash.hashing.inputs import is_sparse
 from streamhash.hashing.schemes import scheme_of
+from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import JobOptions, job_options
-from streamhash.jobs.queries import Query, coded_parts
+from streamhash.jobs.queries import InMemory, Query, coded_parts, stored_view_of
 from streamhash.learn.data.expansion import Expansion, Row, expand_entries, make_expansion
-from streamhash.learn.model.calibration import Link
+from streamhash.learn.model.calibration import Link, cut_at
 from streamhash.learn.model.metrics import Evaluation, best_classes, ranked
 from streamhash.learn.model.pruning import scores_at
 from streamhash.learn.settings import REGRESSION_LOSSES
@@ -29,6 +32,10 @@ if TYPE_CHECKING:
 
 Predictions: TypeAlias = Array | list[tuple[float | str, ...]]
 
+NO_PROFILE = (
+    "the model has no profile of its training rows, so no drift can be found; one that is trained "
+    "anew on a table has one"
+)
 _PART_SCORES = 1 << 21
 
 
@@ -37,7 +44,7 @@ def expansion_of(model: "Model") -> Expansion:
     return expansion.within(model.columns).scaled(model.scales)
 
 
-def known_ids(model: "Model") -> KnownIds | None:
+def _known_ids(model: "Model") -> KnownIds | None:
     """Return what tells the ids that a model has weights for, if its codes show that."""
     if model.columns is None or not scheme_of(model.hasher).is_sparse or model.vw_bins:
         return None
@@ -47,6 +54,10 @@ def known_ids(model: "Model") -> KnownIds | None:
         return np.diff(expand_entries(expansion_of(model), entries, np.float32).indptr) > 0
 
     return knows
+
+
+def monitor_of(model: "Model", warns: bool = True) -> Monitor:
+    return Monitor(model.profile, _known_ids(model), warns)
 
 
 def _warn_if_shifted(model: "Model", matrix: Any) -> None:
@@ -64,14 +75,37 @@ def _warn_if_shifted(model: "Model", matrix: Any) -> None:
 
 
 def scored_parts(
-    model: "Model", data: Query, options: JobOptions | None = None, **reading: Any
-) -> Iterator[tuple[Array, Targets]]:
+    model: "Model",
+    data: Query,
+    options: JobOptions | None = None,
+    monitor: Monitor | None = None,
+    **reading: Any,
+) -> Generator[tuple[Array, Targets]]:
     """The (rows, outputs) scores of `data` and its labels, in parts of bounded size."""
     if is_sparse(data):
         _warn_if_shifted(model, data)
     expansion, options = expansion_of(model), (options or job_options()).for_modelling
-    for coded in coded_parts(data, model, options=options, knows=known_ids(model), **reading):
+    for coded in coded_parts(
+        data, model, options=options, monitor=monitor or monitor_of(model), **reading
+    ):
         yield from scores_of(model, expansion, coded)
+
+
+def drift_of(model: "Model", data: Query) -> list[dict[str, Any]]:
+    if not model.profile:
+        warn(NO_PROFILE)
+        return []
+    if stored_view_of(data, None) is not None:
+        raise UsageError("a store has codes and no cells; pass the files that it was made from")
+    monitor = monitor_of(model, warns=False)
+    is_files = not isinstance(data, InMemory) and are_paths(data, "paths")
+    with closing(
+        coded_parts(data, model, options=job_options().for_modelling, monitor=monitor)
+    ) as parts:
+        for _ in parts:
+            if is_files:  # which have been sampled before their first rows come
+                break
+    return [each.to_json() for each in monitor.drift]
 
 
 def model_scores(
@@ -101,6 +135,15 @@ def predictions(model: "Model", scores: Array) -> Predictions:
     return np.asarray(model.classes[best_classes(scores, model.cut)])
 
 
+def has_two_classes(model: "Model") -> bool:
+    return len(model.classes) == 2 and not model.multilabel
+
+
+def count_positives(model: "Model", scores: Array) -> int:
+    """Count the rows for which the second of two classes is predicted."""
+    return int(np.count_nonzero(scores[:, 0] > model.cut))
+
+
 def link_of(model: "Model") -> Link:
     if model.loss in REGRESSION_LOSSES:
         raise ModelError("a regression model has no probabilities")
@@ -120,9 +163,9 @@ def cut_for(model: "Model", threshold: float) -> float:
     """Return the score at which a label's probability is `threshold`."""
     if len(model.classes) != 2 and not model.multilabel:
         raise UsageError("a threshold is for two classes or for label sets")
-    if not 0 < threshold < 1:
+    if not (isinstance(threshold, Real) and 0 < threshold < 1):
         raise UsageError(f"the threshold must be a probability between 0 and 1, not {threshold!r}")
-    return math.log(threshold / (1 - threshold)) / link_of(model).slope
+    return cut_at(threshold, link_of(model).slope)
 
 
 def evaluation_of(model: "Model") -> Evaluation:
@@ -138,6 +181,7 @@ def best_labels(
     if model.loss in REGRESSION_LOSSES:
         raise ModelError("a regression model has no labels to rank")
     both = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
-    best = ranked(both, n)
+    cuts = [-model.cut, model.cut] if scores.shape[1] == 1 else 0
+    best = ranked(both - cuts, n)
     values = probabilities(model, scores) if as_probabilities else both
     return model.classes[best], np.take_along_axis(values, best, axis=1)

@@ -36,6 +36,9 @@ def test_classes(classes, dataset):
     if classes == 2:
         expected |= {
             "f1": metrics.f1_score(truth, predicted, pos_label=2),
+            "precision": metrics.precision_score(truth, predicted, pos_label=2),
+            "recall": metrics.recall_score(truth, predicted, pos_label=2),
+            "threshold": 0.5,
             "auc": metrics.roc_auc_score(truth, scores),
             "average_precision": metrics.average_precision_score(truth, scores, pos_label=2),
             "calibration": model.predict_proba(test)[:, 1].sum() / (truth == 2).sum(),
