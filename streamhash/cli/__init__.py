@@ -7,7 +7,9 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
+from typing import Any
 
 from streamhash._support.display import printable, reason, without_secrets
 from streamhash.cli.arguments import parse_arguments
@@ -20,6 +22,13 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141  # as the shell reports SIGINT and SIGPIPE
 def _say(kind: str, message: str) -> None:
     lines = map(printable, without_secrets(message).split("\n"))
     print(f"streamhash: {kind}:", "\n".join(lines), file=sys.stderr)
+
+
+def _show_warning(shown: list[str], message: Warning | str, *place: Any, **options: Any) -> None:
+    """Print each warning once, and keep it for the report."""
+    if (text := without_secrets(str(message))) not in shown:
+        shown.append(text)
+        _say("warning", text)
 
 
 class _Notes(logging.Handler):
@@ -59,7 +68,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", StreamHashWarning)
-            warnings.showwarning = lambda message, *args, **kwargs: _say("warning", str(message))
+            args.warnings = []
+            warnings.showwarning = partial(_show_warning, args.warnings)
             from streamhash._support.jit import Compilations
 
             command = import_module(f"streamhash.cli.commands.{args.command}")
@@ -67,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 lambda: _say("note", "compiling for this CPU; later runs start quickly")
             )
             with args.compilations.listening(), _Notes().listening() as args.notes:
-                command.run(args)
+                status: int | None = command.run(args)
             sys.stdout.flush()
     except StreamHashError as error:
         return _fail(error, str(error), 2 if isinstance(error, UsageError) else 1)
@@ -80,7 +90,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(error, f"out of memory: {reason(error)}", 1)
     except KeyboardInterrupt as error:
         return _fail(error, "interrupted", _INTERRUPTED)
-    return 0
+    return status or 0
 
 
 def script() -> int:

@@ -146,6 +146,19 @@ def _train(options: Options) -> None:
         action="extend",
         type=list_of(str),
     )
+    for usage, aim in [
+        ("--precision P", "as often as it can, if this share is to be right"),
+        ("--threshold P", "from this probability on"),
+        ("--recall R", "for this share of its rows"),
+        ("--positive-rate SHARE", "for this share of all the rows"),
+    ]:
+        sentence = f"Predict the second of two classes {aim}. The default is from 0.5 on."
+        add("model", usage, sentence, one_of="threshold", type=float)
+    add(
+        "input",
+        "--gap DURATION",
+        "The time that a history's labels take to arrive, such as 7d or 12h. By default it is 0.",
+    )
     shared.review_plot(options, "the test rows")
     shared.file_reading(options)
     shared.roles(options)
@@ -247,9 +260,10 @@ def _predict(options: Options) -> None:
         "model",
         "--threshold P",
         "Predict the second of two classes, or a label of a set, from this probability on. The "
-        "default is 0.5, or for label sets the model's own.",
+        "default is the model's own.",
         type=float,
     )
+    shared.strict(options)
     shared.review_plot(options, "the labelled rows")
     shared.file_reading(options, "the model's")
     shared.threads(options)
@@ -281,9 +295,31 @@ def _filter(options: Options) -> None:
         one_of="cut",
         type=float,
     )
+    shared.strict(options)
     shared.file_reading(options, "the model's")
     shared.threads(options)
     shared.scheduler(options)
+
+
+def _compare(options: Options) -> None:
+    options.add("input", "model MODEL", "The model that is to be judged, such as a new one.")
+    options.add("input", "others OTHER", "The models to hold it against.", nargs="+")
+    options.add(
+        "input",
+        "--test FILES",
+        "Labelled rows that none of them has learned from, or a store. There is no default.",
+        action="extend",
+        nargs="+",
+        required=True,
+    )
+    options.add(
+        "model",
+        "--metric NAME",
+        "What counts, as in train. By default it is log_loss, r2, or for models without "
+        "probabilities accuracy.",
+    )
+    shared.file_reading(options, "the model's")
+    shared.threads(options)
 
 
 def _explain(options: Options) -> None:
@@ -449,7 +485,7 @@ COMMANDS = [
             "model.npz test.svm -o predictions.txt",
             "news.npz news.csv --records --proba -o scored.csv",
         ),
-        "-o --records --scores --proba --top --threshold --plot --id --threads",
+        "-o --records --scores --proba --top --threshold --strict --plot --id --threads",
     ),
     Command(
         "filter",
@@ -458,7 +494,19 @@ COMMANDS = [
         "They are written unchanged and in order. The report shows how the scores are spread, and "
         "a record from each side of the cut.",
         ("model.npz test.svm -o kept.svm", "model.npz test.svm --keep 1 --best 0.1 -o best.svm"),
-        "-o --keep --threshold --best --threads --scheduler",
+        "-o --keep --threshold --best --strict --threads --scheduler",
+    ),
+    Command(
+        "compare",
+        _compare,
+        "Tell whether a model is clearly worse than others.",
+        "All score the same rows. The exit status is 3 if the first is worse than another by over "
+        "two standard errors, so `streamhash compare ... && mv` is a safe deployment.",
+        (
+            "model.npz model.npz --test test.svm",
+            "news.npz news.npz --test news.csv --metric accuracy",
+        ),
+        "--test --metric --threads",
     ),
     Command(
         "explain",
@@ -572,7 +620,8 @@ def make_parser(shows_all: bool = True) -> argparse.ArgumentParser:
         description="Hash files too large to load into a Zarr store of b-bit minwise hashes, "
         "train linear models on them, and find their near-duplicates.",
         epilog="`streamhash COMMAND --help` shows a command's examples and options. The exit "
-        "status is 0 when done, 1 for bad data or a bad environment, and 2 for bad usage.",
+        "status is 0 when done, 1 for bad data or a bad environment, 2 for bad usage, and 3 "
+        "for drift or a worse model.",
     )
     parser.add_argument("--version", action="version", version=f"streamhash {__version__}")
     parsers = parser.add_subparsers(

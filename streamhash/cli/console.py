@@ -13,6 +13,9 @@ from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.pipeline import JobOptions, job_options_among
 from streamhash.store.dataset import Dataset, open_dataset
 
+CHECK_FAILED = 3
+"""The exit status of a job that is done, and has found drift or a worse model."""
+
 
 @dataclass(frozen=True)
 class InputName:
@@ -90,7 +93,8 @@ def open_store(args: Namespace) -> Dataset:
 def report(args: Namespace, data: dict[str, Any], text: str) -> None:
     """Print the command's report, on standard error if standard output carries its data."""
     stream = sys.stderr if getattr(args, "output", None) == "-" else sys.stdout
-    data = data | {"notes": args.notes} if args.notes else data
+    messages = {"notes": args.notes, "warnings": args.warnings}
+    data = data | {name: each for name, each in messages.items() if each}
     print(json.dumps(data, allow_nan=False) if args.json else text, file=stream)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from streamhash._support.display import counted, only_if
+from streamhash._support.display import counted, format_label, only_if
 from streamhash.learn.data.splits import describe_split
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.metrics import format_score
@@ -28,13 +28,28 @@ def _leading_metrics(results: Mapping[str, float]) -> list[str]:
 def describe_results(results: Mapping[str, float], rows: str) -> str:
     """Give the metric that says most about some `rows` on one line, and the others below it."""
     scores = {name: describe_score(name, value) for name, value in results.items()}
+    last_line = ""
     if scores.pop("majority_accuracy", None):
         scores["accuracy"] += f" (the commonest class has {results['majority_accuracy']:.2%})"
         # With one label a row these say little, so only --json has them.
         scores = {name: text for name, text in scores.items() if "precision_at" not in name}
+    if "precision" in scores:  # which go with the threshold on a line of their own
+        at_cut = [scores.pop(name) for name in ("precision", "recall") if name in scores]
+        threshold = scores.pop("threshold", "")
+        last_line = f"\n  {' and '.join(at_cut)}" + only_if(threshold, f" at the {threshold}")
     leading = [scores.pop(name) for name in _leading_metrics(results)]
     others = ", ".join(scores.values())
-    return f"{' and '.join(leading)} on {rows}" + only_if(others, f"\n  {others}")
+    return f"{' and '.join(leading)} on {rows}" + only_if(others, f"\n  {others}") + last_line
+
+
+def describe_threshold(model: Model) -> str:
+    label = format_label(model.classes.item(1))
+    text = f"{label} is predicted from the probability {model.threshold} on"
+    scores = dict(model.choice.other_scores) if model.choice else {}
+    if scores.get("threshold") == model.threshold and "recall" in scores:
+        precision, recall = (describe_score(name, scores[name]) for name in ("precision", "recall"))
+        text += f", which has {precision} and {recall} on the held-out rows"
+    return text
 
 
 def describe_trees(trees: Trees) -> str:
@@ -46,6 +61,7 @@ def _held_out_rows(model: Model, choice: Choice) -> str:
         choice.split, f"{choice.held_out_rows:,} rows", model.reading.group, choice.span
     )
     others = f"{choice.trained_rows:,}" + only_if(choice.split == "time", " earlier ones")
+    others += only_if(choice.gap, f", up to {choice.gap} before")
     rows += only_if(choice.has_copies, " that are no copies")
     rows += only_if(model.class_weight, ", with the class weights")
     return f"{rows}, learning from {others}"

@@ -450,6 +450,15 @@ def learning(options: Options) -> None:
     scheduler(options)
 
 
+def strict(options: Options) -> None:
+    options.switch(
+        "output",
+        "--strict",
+        "Exit with status 3, once the output is written, if the rows have drifted from those of "
+        "training. By default that is only a warning.",
+    )
+
+
 def review_plot(options: Options, rows: str) -> None:
     options.add(
         "output",

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _BARS, _PANELS_ACROSS = 20, 3
 _CONFUSIONS, _DOTS = 12, 5000
+_THRESHOLDS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9)  # that are marked on a curve of precision
 _GUIDE = {"color": "grey", "linewidth": 0.8, "linestyle": "--"}
 
 
@@ -60,7 +61,11 @@ class Plot:
         """Draw the importances, and beside them the numbers' curves or else the strongest words."""
         rows = -(-len(summary.curves) // _PANELS_ACROSS)
         left, right = self._figure.subfigures(1, 2, width_ratios=(2, 3 if rows else 2))
-        _bars(left.subplots(), list(summary.importances.items()), "mean effect on a score")
+        _bars(
+            left.subplots(),
+            list(summary.importances.items()),
+            "loss saved" if summary.is_by_loss else "mean effect on a score",
+        )
         if not rows:
             each = max(_BARS // len(summary.strongest), 1)
             pairs = [
@@ -91,7 +96,7 @@ class Plot:
         if review.is_regression:
             _draw_errors(first, second, rows)
         elif review.is_binary:
-            _draw_precision(first, rows, labels[1])
+            _draw_precision(first, rows, labels[1], review.model.threshold)
         else:
             labels.append("unknown")
             pairs = [
@@ -113,10 +118,18 @@ class Plot:
         self._save(15, 4.6)
 
 
-def _draw_precision(axes: Any, rows: ReviewedRows, label: str) -> None:
+def _draw_precision(axes: Any, rows: ReviewedRows, label: str, threshold: float | None) -> None:
     precision, recall = curve_of(rows).precision_and_recall()
     axes.step(recall, precision, where="pre")
     axes.axhline(np.average(rows.hits, weights=rows.weights), **_GUIDE, label="guessing")
+    for mark in (*_THRESHOLDS, threshold) if threshold else ():
+        flagged = rows.weights * (rows.scores >= mark)
+        if hits := flagged @ rows.hits:
+            point = hits / (rows.weights @ rows.hits), hits / flagged.sum()
+            axes.annotate(f"{mark:.3g}", point, (5, 5), textcoords="offset points", size="small")
+            axes.plot(*point, "o", color="grey", markersize=4)
+    if threshold and hits:
+        axes.plot(*point, "o", color="crimson", label="the model's threshold")
     axes.set(title=f"Precision and recall of {label}", xlabel="recall", ylabel="precision")
     axes.set(xlim=(0, 1), ylim=(0, 1.02))
     axes.legend()

@@ -15,7 +15,7 @@ from streamhash.formats.labels import (
 )
 from streamhash.learn.model.metrics import AreaUnderCurve, ranked
 from streamhash.learn.model.model import Model
-from streamhash.learn.model.scoring import probabilities
+from streamhash.learn.model.scoring import has_two_classes, probabilities
 from streamhash.learn.settings import REGRESSION_LOSSES
 from streamhash.rows import Targets
 
@@ -49,7 +49,7 @@ class Review:
     def __init__(self, model: Model, most_rows: int = 500_000) -> None:
         self.model = model
         self.is_regression = model.loss in REGRESSION_LOSSES
-        self.is_binary = len(model.classes) == 2 and not model.multilabel
+        self.is_binary = has_two_classes(model)
         self.has_chances = model.loss == "logistic" or model.slope is not None
         self._most_rows = most_rows
         self._parts = list[ReviewedRows]()

@@ -15,7 +15,7 @@ from streamhash.formats.columns import listed
 from streamhash.formats.labels import numbers_meant_by, numbers_of
 from streamhash.learn.model.metrics import best_classes
 from streamhash.learn.model.model import Model
-from streamhash.learn.model.scoring import link_of, probabilities
+from streamhash.learn.model.scoring import count_positives, link_of, probabilities
 from streamhash.rows import Targets
 
 
@@ -24,6 +24,7 @@ class Verdict(NamedTuple):
 
     keys: Array  # log-odds and not probabilities, which would all be 1 at the top
     is_kept: Array  # which says nothing where the best share is wanted
+    positives: int  # the rows whose first score passes the model's cut
 
 
 @dataclass(frozen=True)
@@ -75,15 +76,20 @@ class Criterion:
             return scores[:, 0] * (slope if self.place else -slope)
         return scores[:, self.place] * slope
 
-    def __call__(self, scores: Array, targets: Targets) -> Verdict:
-        model, keys = self.model, self._keys(scores)
+    def _passes(self, scores: Array) -> Array:
+        model = self.model
         if self.place is None:
-            return Verdict(keys, keys >= (self.threshold or 0))
+            return np.asarray(scores[:, 0] >= (self.threshold or 0))
         if self.threshold is not None:
-            return Verdict(keys, probabilities(model, scores)[:, self.place] >= self.threshold)
+            return np.asarray(probabilities(model, scores)[:, self.place] >= self.threshold)
         if model.multilabel:
-            return Verdict(keys, scores[:, self.place] > model.cut)
-        return Verdict(keys, best_classes(scores, model.cut) == self.place)
+            return np.asarray(scores[:, self.place] > model.cut)
+        return np.asarray(best_classes(scores, model.cut) == self.place)
+
+    def __call__(self, scores: Array, targets: Targets) -> Verdict:
+        return Verdict(
+            self._keys(scores), self._passes(scores), count_positives(self.model, scores)
+        )
 
 
 def _place_of(model: Model, keep: object) -> int:

@@ -22,6 +22,7 @@ from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import job_options
 from streamhash.jobs.spooling import spooled_records
 from streamhash.learn.model.model import Model, load_model, with_fields
+from streamhash.learn.model.scoring import has_two_classes, monitor_of
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.source import Source
 from streamhash.writers.outputs import Destination
@@ -60,6 +61,10 @@ class Filtering:
         How the figures are spread. Beyond 200,000 records these come from a random sample.
     lowest_kept, highest_dropped : Example or None
         The `row`, the `figure` and the first `words` of the record on either side of the cut.
+    drift : list of dict
+        What `Model.drift` gives for the records.
+    positive_rate : float or None
+        Of two classes, the share of the records for which the model predicts the second.
     """
 
     rows: int
@@ -69,6 +74,8 @@ class Filtering:
     lowest_kept: Example | None
     highest_dropped: Example | None
     _decisions: Decisions = field(repr=False)
+    drift: list[dict[str, Any]] = field(default_factory=list)
+    positive_rate: float | None = None
 
     @property
     def kept_count(self) -> int:
@@ -101,6 +108,7 @@ def _filter_files(
     progress: bool,
 ) -> Filtering:
     decisions, words, model = Decisions(), dict[int, str](), criterion.model
+    positives = 0
     with ExitStack() as stack:
         keys = Keys(stack)
         scoring: LocalScoring[Verdict] | ClusterScoring[Verdict]
@@ -108,20 +116,22 @@ def _filter_files(
             scoring = LocalScoring(files, destination, stack)
             for verdict, records in scoring.verdicts(model, criterion, progress):
                 keys.add(verdict.keys)
+                positives += verdict.positives
                 if best is not None:
                     scoring.wait(records)
                     continue
                 scoring.write_now(records, KeptRecords(verdict.is_kept))
                 first = decisions.rows
-                for place in decisions.add(*verdict):
+                for place in decisions.add(verdict.keys, verdict.is_kept):
                     words[first + place] = first_words(records, place, files.options.scan.reading)
                 words = {row: words[row] for row, _ in decisions.nearest.values()}
         else:
             scoring = ClusterScoring(client, files, destination, stack)
             for verdict in scoring.verdicts(model, criterion):
                 keys.add(verdict.keys)
+                positives += verdict.positives
                 if best is None:
-                    decisions.add(*verdict)
+                    decisions.add(verdict.keys, verdict.is_kept)
         for part in () if best is None else keys.best(round(best * len(keys))):
             decisions.add(*part)
         words |= scoring.write(decisions.choice, [row for row, _ in decisions.nearest.values()])
@@ -141,6 +151,7 @@ def _filter_files(
         lowest,
         examples.get(False),
         decisions,
+        positive_rate=positives / decisions.rows if has_two_classes(model) else None,
     )
 
 
@@ -230,6 +241,8 @@ def filter(
             label_weights=label_weights,
             **given,
         )
-        files = files_to_score(_without_weights(model), data, options, storage_options)
+        monitor = monitor_of(model)
+        files = files_to_score(_without_weights(model), data, options, storage_options, monitor)
         refuse_inputs([output], [*files.sources, *read])
-        return _filter_files(criterion, best, files, destination, client, progress)
+        result = _filter_files(criterion, best, files, destination, client, progress)
+    return replace(result, drift=[each.to_json() for each in monitor.drift])

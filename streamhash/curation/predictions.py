@@ -16,7 +16,7 @@ from streamhash.jobs.copying.reading import Files
 from streamhash.jobs.copying.writing import KeptRecords, refuse_inputs
 from streamhash.learn.model.metrics import best_classes
 from streamhash.learn.model.model import Model
-from streamhash.learn.model.scoring import best_labels, probabilities
+from streamhash.learn.model.scoring import best_labels, count_positives, probabilities
 from streamhash.rows import Targets
 from streamhash.writers.outputs import Destination
 
@@ -85,6 +85,7 @@ class _Verdict(NamedTuple):
     choice: KeptRecords
     scores: Array  # of just the rows that have labels
     targets: Targets
+    positives: int  # among all the rows
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,12 @@ class _Judge:
         labelled = np.unique(targets.memberships()[0])
         if self.columns.model.multilabel:  # where no label is an answer too
             labelled = np.arange(len(scores))
-        return _Verdict(choice, scores[labelled], replace(targets, ids=None).take(labelled))
+        return _Verdict(
+            choice,
+            scores[labelled],
+            replace(targets, ids=None).take(labelled),
+            count_positives(self.columns.model, scores),
+        )
 
 
 class _WaitingChoices:
@@ -127,13 +133,14 @@ def write_with_predictions(
     columns: PredictionColumns,
     files: Files,
     destination: Destination,
-    on_labelled: Callable[[Array, Targets], object],
+    on_rows: Callable[[Array, Targets, int], object],
     client: Any = None,
     progress: bool = False,
 ) -> int:
     """Copy every record with these columns, and return their number.
 
-    `on_labelled` gets the scores and the targets of the rows that have labels.
+    `on_rows` gets the scores and the targets of the rows that have labels, and the count of all the
+    rows that are predicted positive.
     """
     if files.options.scan.reading.format == "files":
         raise UsageError("each file is a document, which has no place for a prediction")
@@ -142,16 +149,17 @@ def write_with_predictions(
     with ExitStack() as stack:
         if client is None:
             here = LocalScoring[_Verdict](files, destination, stack)
-            for (choice, scores, targets), records in here.verdicts(columns.model, judge, progress):
+            for verdict, records in here.verdicts(columns.model, judge, progress):
+                choice, scores, targets, positives = verdict
                 here.write_now(records, choice)
-                on_labelled(scores, targets)
+                on_rows(scores, targets, positives)
                 rows += len(choice.is_kept)
             return rows
         cluster = ClusterScoring[_Verdict](client, files, destination, stack)
         waiting = _WaitingChoices(stack, KeptRecords(np.ones(1, np.bool_), columns.example))
-        for choice, scores, targets in cluster.verdicts(columns.model, judge):
+        for choice, scores, targets, positives in cluster.verdicts(columns.model, judge):
             waiting.add(choice)
-            on_labelled(scores, targets)
+            on_rows(scores, targets, positives)
             rows += len(choice.is_kept)
         cluster.write(waiting.take)
     return rows

@@ -10,6 +10,7 @@ from streamhash._support.dask_tasks import in_order, tasks_on
 from streamhash._support.files import StorageOptions
 from streamhash._support.jit import Array
 from streamhash.errors import UsageError
+from streamhash.features.planned.drift import Monitor
 from streamhash.hashing.encoder import CpuEncoder
 from streamhash.jobs.cluster import check
 from streamhash.jobs.copying.cluster import ClusterOutput, read_on_workers
@@ -19,7 +20,7 @@ from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.queries import find_store
 from streamhash.jobs.scan.row_stats import warn_of_featureless
 from streamhash.learn.model.model import Model
-from streamhash.learn.model.scoring import expansion_of, known_ids, scores_of
+from streamhash.learn.model.scoring import expansion_of, scores_of
 from streamhash.rows import Batch, Targets
 from streamhash.store.view import memory_view
 from streamhash.writers.outputs import Destination, Records, open_output
@@ -29,7 +30,9 @@ Judge: TypeAlias = Callable[[Array, Targets], T]
 """Makes what a job needs of some rows' scores and labels. It runs on any thread or worker."""
 
 
-def files_to_score(model: Model, inputs: Any, options: JobOptions, remote: StorageOptions) -> Files:
+def files_to_score(
+    model: Model, inputs: Any, options: JobOptions, remote: StorageOptions, monitor: Monitor
+) -> Files:
     """Find some files, which are read as the model's own were."""
     for each in inputs if isinstance(inputs, list | tuple) else [inputs]:
         if store := find_store(each, remote):
@@ -37,7 +40,7 @@ def files_to_score(model: Model, inputs: Any, options: JobOptions, remote: Stora
     options = options.for_modelling
     sources = options.find_sources(inputs, remote, model.reading)
     options, sources = options.with_reading(
-        sources, model.reading, for_queries=True, knows=known_ids(model)
+        sources, model.reading, for_queries=True, monitor=monitor
     )
     return Files(sources, model.hasher, options).scanning(keeps_records=True)
 

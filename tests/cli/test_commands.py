@@ -38,8 +38,10 @@ def test_the_main_job(run, tmp_path):
     model = sh.train(sh.open_dataset("s").select(200, 5), "logistic", 3, class_weight={1: 2})
     assert np.array_equal(sh.load_model("m").weights, model.weights)
     from_store = run("predict m s --json")
+    from_file = run("predict m train.svm -o p --json")
+    assert from_store.pop("drift") == from_file.pop("drift") == []
     summed_in_other_parts = pytest.approx(from_store, rel=1e-12)
-    assert run("predict m train.svm -o p --json") == summed_in_other_parts
+    assert from_file == summed_in_other_parts
     assert {name: trained[name] for name in from_store} == summed_in_other_parts
     printed = run("predict m s")
     assert (
@@ -96,7 +98,7 @@ def test_the_other_commands(run, trained, write, tmp_path):
     assert run("verify s --json")["ok"]
     assert run("export s -o e -k 10 --json") == {"rows": 600, "columns": 2560}
     assert run("export s -k 10").out == (tmp_path / "e").read_text()
-    assert run(f"predict m.npz {write('1:1')} --json") == {"rows": 1}
+    assert run(f"predict m.npz {write('1:1')} --json")["rows"] == 1
 
     table = run("tune s -C 0.1,1 -k 20,500 --folds 3 -o best --plot curves.png").out.splitlines()
     assert table[5:] == ["the model is in best"]

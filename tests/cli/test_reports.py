@@ -50,7 +50,7 @@ def test_info_is_one_screen_and_its_json_has_everything(run):
 def test_a_rare_class_is_reported_by_how_it_is_ranked(run):
     Path("clicks.svm").write_bytes(as_text(*click_log(3000)))
     printed = run("train clicks.svm -C 0.1 --test clicks.svm")
-    held_out, tested, others = printed.out.splitlines()[-3:]
+    held_out, tested, others, _ = printed.out.splitlines()[-4:]
     assert re.match(r"held-out AUC [\d.]+ and average precision", held_out)
     assert re.match(r"AUC [\d.]+ and average precision [\d.]+ on 3,000 test rows", tested)
     assert re.match(r"  accuracy (\S+) \(the commonest class has \1\)", others)

@@ -37,7 +37,9 @@ def test_each_record_is_written_unaltered_with_its_prediction(model, run, write,
         WRITERS.get(suffix, lambda rows: json.dumps(rows).encode())(RECORDS), f"a.{suffix}"
     )
     summary = run(f"predict m a.{suffix} --records --proba -o p.{suffix} --json")
-    assert summary == pytest.approx(run(f"predict m a.{suffix} --json"))
+    expected = run(f"predict m a.{suffix} --json")
+    assert summary.pop("drift") == expected.pop("drift") == []
+    assert summary == pytest.approx(expected)
     found = read_back(Path(f"p.{suffix}"))
     chances = [float(row.pop("probability")) for row in found]
     labels = [row.pop("prediction") for row in found]

@@ -78,7 +78,7 @@ def test_dedupe(against, write, dataset, tmp_path, monkeypatch, capsys):
         words = [*map(str, paths), "-o", "kept", "--report", "report", "--memory", memory, "--json"]
         assert main(["dedupe", *words, *["--against", "data0.zarr"] * against]) == 0
         out, err = capsys.readouterr()
-        counts = json.loads(out) | {"seconds": None}
+        counts = json.loads(out) | {"seconds": None, "warnings": None}
         return (counts, Path("kept").read_bytes(), Path("report").read_text()), "of memory" in err
 
     expected, _ = run("1G")

@@ -123,7 +123,8 @@ def test_boolean_labels_are_predicted_as_booleans(name, run):
     assert (model.predict(name) == frame["label"]).all()
     assert model.predict_one("great") is True
     assert model.score(frame, frame["label"]) == 1
-    assert sh.train(name, init=model).classes.tolist() == [False, True]
+    with pytest.warns(sh.StreamHashWarning, match="already"):
+        assert sh.train(name, init=model).classes.tolist() == [False, True]
     assert len(sh.filter(model, name, keep=False).kept) == 30
     assert run(f"predict m {name}").out.split()[:2] == ["false", "true"]
     run("predict m flags.parquet --records -o all.parquet")

@@ -29,7 +29,8 @@ from streamhash.learn.model.explaining import (
     summarise,
 )
 from streamhash.learn.model.model import Model, load_model
-from streamhash.rows import Batch, joined
+from streamhash.learn.model.scoring import monitor_of
+from streamhash.rows import Batch, Targets, joined
 from streamhash.sources.progress import names_of, tell_of_lines
 
 _MOST_ROWS = 20_000
@@ -39,15 +40,21 @@ _SHOWN, _MOST_CURVES = 20, 12
 class _Part(NamedTuple):
     numbers: Array  # of the rows
     rows: Any  # their cells, or for LibSVM their batch
+    targets: Targets
+
+    def take(self, rows: Array) -> "_Part":
+        return _Part(self.numbers[rows], self.rows.take(rows), self.targets.take(rows))
 
 
-def _named_rows(model: Model, args: Namespace) -> NamedRows:
+def _named_rows(model: Model, args: Namespace) -> tuple[NamedRows, Targets]:
     """Return the row that was asked for, or else rows at even distances in all the file."""
     options, reading = given_options(args).for_modelling, model.reading
     if find_store(args.data, args.storage_options):
         raise UsageError("a store has codes and no names; pass the file that it was made from")
     sources = options.find_sources(args.data, args.storage_options, reading)
-    options, sources = options.with_reading(sources, reading, for_queries=True)
+    options, sources = options.with_reading(
+        sources, reading, for_queries=True, monitor=monitor_of(model)
+    )
     scan = Scan[Batch](sources, replace(options.scan, keeps_cells=True, values=True))
     parts = list[_Part]()
     count = 0
@@ -65,13 +72,12 @@ def _named_rows(model: Model, args: Namespace) -> NamedRows:
             if len(places):
                 spellings.add(Spelling(scan.origin.dialect.decimal, scan.origin.dialect.day_first))
                 taken = raw.data.take(raw.starts[places]).compact() if raw else batch.take(places)
-                parts.append(_Part(numbers[places], taken))
+                parts.append(_Part(numbers[places], taken, batch.targets.take(places)))
             if args.row is not None and count > args.row:
                 break
             while args.row is None and count > step * _MOST_ROWS:
                 step *= 2
-                kept = [(each, np.flatnonzero(each.numbers % step == 0)) for each in parts]
-                parts = [_Part(each.numbers[taken], each.rows.take(taken)) for each, taken in kept]
+                parts = [each.take(np.flatnonzero(each.numbers % step == 0)) for each in parts]
     tell_of_lines(scan.source_progress)
     if not parts:
         raise InputError(
@@ -81,11 +87,11 @@ def _named_rows(model: Model, args: Namespace) -> NamedRows:
         raise InputError(
             "these files write numbers or dates in different ways; explain each by itself"
         )
+    targets = Targets.joined([each.targets for each in parts])
     if reading.is_libsvm:
-        return named_ids(joined([each.rows for each in parts]))
-    return named_cells(
-        joined_tables([each.rows for each in parts], 0), options.scan.reading, spellings.pop()
-    )
+        return named_ids(joined([each.rows for each in parts])), targets
+    cells = joined_tables([each.rows for each in parts], 0)
+    return named_cells(cells, options.scan.reading, spellings.pop()), targets
 
 
 def _table(pairs: Sequence[tuple[str, float]], sign: str = "+") -> str:
@@ -114,6 +120,8 @@ def _row_report(model: Model, named: NamedRows, row: int) -> tuple[dict[str, Any
 def _file_report(summary: Summary) -> tuple[dict[str, Any], str]:
     rows = counted(summary.rows, "row")
     text = f"how far each column or cross moves a score, on average over {rows}"
+    if summary.is_by_loss:
+        text = f"how much of the loss each column or cross saves, on {rows}"
     text += _table(list(summary.importances.items())[:_SHOWN], "")
     for label, pairs in summary.strongest.items():
         text += f"\nstrongest for {format_label(label)}{_table(pairs)}"
@@ -121,7 +129,12 @@ def _file_report(summary: Summary) -> tuple[dict[str, Any], str]:
         format_label(label) if not isinstance(label, str) else label: pairs
         for label, pairs in summary.strongest.items()
     }
-    return {"rows": summary.rows, "importances": summary.importances, "strongest": strongest}, text
+    data: dict[str, Any] = {
+        "rows": summary.rows,
+        "ranked_by": "loss" if summary.is_by_loss else "effect",
+    }
+    data |= {"importances": summary.importances, "effects": summary.effects}
+    return data | {"strongest": strongest}, text
 
 
 def run(args: Namespace) -> None:
@@ -133,11 +146,11 @@ def run(args: Namespace) -> None:
         check_output(args, args.plot, args.model, args.data)
     plot = args.plot and Plot(args.plot)
     check_traceable(model := load_model(args.model))
-    named = _named_rows(model, args)
+    named, targets = _named_rows(model, args)
     if args.row is not None:
         report(args, *_row_report(model, named, args.row))
         return
-    summary = summarise(model, named, _MOST_CURVES if plot else 0)
+    summary = summarise(model, named, targets, _MOST_CURVES if plot else 0)
     if plot:
         plot.draw_summary(summary)
     report(args, *_file_report(summary))

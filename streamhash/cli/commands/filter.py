@@ -6,10 +6,12 @@ from inspect import signature
 
 from streamhash._support.dask_tasks import connect
 from streamhash._support.display import counted, printable
+from streamhash.cli.commands.predict import drift_status
 from streamhash.cli.console import InputName, given, report, show_progress
 from streamhash.cli.outputs import check_records_output
 from streamhash.curation import filter as filtering
 from streamhash.formats.reading import ReadingOptions
+from streamhash.learn.model.model import load_model
 
 
 def _describe(result: filtering.Filtering, seconds: float) -> str:
@@ -40,12 +42,13 @@ def _describe(result: filtering.Filtering, seconds: float) -> str:
     return "\n".join(lines)
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace) -> int:
     check_records_output(args, args.output, args.model, *args.inputs)
     began = time.perf_counter()
     arguments = given(
         args, *signature(filtering.filter).parameters, *ReadingOptions.__annotations__
     )
+    arguments["model"] = model = load_model(args.model)
     with connect(args.scheduler) as client:
         inputs = list(map(InputName, args.inputs))
         result = filtering.filter(data=inputs, **arguments, progress=show_progress(), client=client)
@@ -59,5 +62,10 @@ def run(args: Namespace) -> None:
         "percentiles": result.percentiles,
         "lowest_kept": result.lowest_kept and result.lowest_kept._asdict(),
         "highest_dropped": result.highest_dropped and result.highest_dropped._asdict(),
+        "drift": result.drift,
     }
+    if result.positive_rate is not None:
+        summary["positive_rate"] = result.positive_rate
+    status = drift_status(args, model, result.drift)
     report(args, summary, _describe(result, seconds))
+    return status

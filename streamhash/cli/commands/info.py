@@ -72,7 +72,7 @@ def _store_lines(info: dict[str, Any]) -> dict[str, str]:
 
 def _described_model(path: str) -> tuple[dict[str, Any], dict[str, str]]:
     # The solvers' kernels come with these, and a store's description need not wait for them.
-    from streamhash.cli.descriptions import describe_held_out, describe_trees
+    from streamhash.cli.descriptions import describe_held_out, describe_threshold, describe_trees
     from streamhash.learn.model.model import describe_model, load_model
 
     model = load_model(path)
@@ -89,6 +89,9 @@ def _described_model(path: str) -> tuple[dict[str, Any], dict[str, str]]:
         "held out": describe_held_out(model),
         **_reading_lines(model.reading),
         "model": _listed(settings) + only_if(not model.converged, ", unconverged"),
+        "threshold": describe_threshold(model)
+        if info["threshold"] and not model.multilabel
+        else "",
         "trees": describe_trees(model.trees) if model.trees else "",
         "hasher": _hasher(info["hasher"]),
         "weights": f"{info['weights']:,}, format {info['format_version']}",

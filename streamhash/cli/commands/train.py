@@ -26,6 +26,7 @@ from streamhash.cli.descriptions import (
     describe_held_out,
     describe_results,
     describe_score,
+    describe_threshold,
     describe_trees,
 )
 from streamhash.cli.outputs import check_apart, check_output
@@ -40,6 +41,7 @@ from streamhash.jobs.weights_file import read_weights
 from streamhash.learn.inputs import InputOptions
 from streamhash.learn.model.choice import Choice
 from streamhash.learn.model.model import Model, load_model
+from streamhash.learn.model.scoring import has_two_classes
 from streamhash.learn.settings import REGRESSION_LOSSES, SETTING_NAMES, checked_settings
 from streamhash.learn.solvers import INCREMENTAL_SOLVER, is_incremental
 from streamhash.learn.train import run_training
@@ -61,6 +63,8 @@ def _chosen_flags(model: Model, choice: Choice) -> str:
     chosen["--passes"] = choice.passes
     if chosen.get("--features") == "binned":
         chosen["--trees"] = bool(model.trees)
+    if has_two_classes(model) and model.cut:
+        chosen["--threshold"] = model.threshold
     return flags(chosen)
 
 
@@ -119,6 +123,8 @@ def _training_lines(model: Model, rows: int, seconds: float) -> list[str]:
         lines += (f"  {line}" for line in kinds)
     if held_out := describe_held_out(model):
         lines.append(f"held-out {held_out}")
+    if has_two_classes(model) and model.cut:
+        lines.append(describe_threshold(model))
     return lines
 
 
@@ -169,18 +175,20 @@ def run(args: Namespace) -> None:
     summary |= {
         name: getattr(model, name) for name in ("k", "b", "loss", "C", "converged", "scale")
     }
+    if has_two_classes(model) and model.threshold:
+        summary["threshold"] = model.threshold
     summary |= {"trees": len(model.trees or ())}
     summary |= {"hasher": settings_of(model.hasher)} | plan_summary(model.reading)
     lines = _choice_lines(model, args.verbose) + _training_lines(model, trained_rows, seconds)
     if args.test:
-        rows, results = predict_file(model, args.test, args, None, plot)
-        if not results:
+        tested = predict_file(model, args.test, args, None, plot)
+        if not (results := tested.metrics()):
             raise ModelError(
                 only_if(args.output, "the model is saved, but ")
                 + f"{args.test} has no labels to test it on"
             )
-        summary |= {"test_rows": rows} | results
-        lines.append(describe_results(results, counted(rows, "test row")))
+        summary |= {"test_rows": tested.rows} | results | tested.watched
+        lines.append(describe_results(results, counted(tested.rows, "test row")))
     if args.output:
         lines.append(f"the model is in {display_name(args.output)}")
     else:

@@ -106,7 +106,8 @@ def run(args: Namespace) -> None:
             plot.draw_trials(result.trials)
         if test is not None:
             test_scores = _test_scores(data, test, result, arguments)
-            rows, results = predict_file(result.model, test, args, None, None)
+            tested = predict_file(result.model, test, args, None, None)
+            rows, results = tested.rows, tested.metrics()
     trials = list(map(_trial_json, result.trials))
     summary: dict[str, Any] = {"trials": trials, "best": trials[result.trials.index(result.best)]}
     summary["split"] = result.split
