@@ -1,19 +1,31 @@
-"""Learn from one more day's file: python examples/daily_job.py MODEL FILE LABEL
+"""Renew a fraud model: python examples/daily_job.py LIVE_MODEL NEW_ROWS LATER_ROWS
 
-The model is first scored on the new day, which it has not seen, and then goes on learning from it.
+Both files have their labels. The live model goes on learning from the first, and is replaced only
+if the result is not clearly worse on the second, which neither of them has seen. The exit status is
+3 if the rows have drifted or the new model is worse, and the live model then stays as it is.
 """
 
+import subprocess
 import sys
 from pathlib import Path
 
 import streamhash as sh
 
-path, today, label = sys.argv[1:]
-if Path(path).exists():
-    yesterday = sh.load_model(path)
-    print(f"yesterday's model scores {yesterday.score(today):.3f} on {today}")
-    model = sh.train(today, init=yesterday)
-else:
-    model = sh.train(today, label=label)
-model.save(path)  # the file is replaced whole or not at all
-print(f"the model has now learned from {model.rows:,} rows")
+live, new_rows, later_rows = map(Path, sys.argv[1:])
+model = sh.load_model(live)
+if drift := model.drift(new_rows):
+    for change in drift:
+        print("{column} is {kind}: {now} now, and {training} in training".format(**change))
+    sys.exit(3)
+
+# Where positives are rare, accuracy says nothing. These say what the alerts were worth.
+found = model.evaluate(new_rows)
+print("the live model had precision {precision:.2f} and recall {recall:.2f}".format(**found))
+
+candidate = live.with_suffix(".new.npz")
+sh.train(new_rows, init=model).save(candidate)  # which keeps the threshold
+gate = [sys.executable, "-m", "streamhash", "compare", candidate, live, "--test", later_rows]
+if status := subprocess.run(gate, check=False).returncode:
+    sys.exit(status)
+candidate.replace(live)
+print(f"the live model has now learned from {sh.load_model(live).rows:,} rows")

@@ -59,14 +59,22 @@ def made_data(example, tmp_path):
 
 
 def test_the_daily_job(example, made_data):
-    model = made_data / "model.npz"
-    assert "6,000 rows" in example("daily_job.py", model, made_data / "customers.csv", "left")
-    shown = example("daily_job.py", model, made_data / "customers-new.csv", "left")
-    assert re.search(r"scores 0\.8.*\n.* 8,000 rows", shown)
+    live = made_data / "model.npz"
+    days = [made_data / f"payments-day{day}.csv" for day in (1, 2)]
+    sh.train(made_data / "payments.csv", label="fraud", precision=0.7).save(live)
+    threshold = sh.load_model(live).threshold
+    shown = example("daily_job.py", live, *days)
+    assert re.search(r"precision 0\.[89].* 29,280 rows", shown, re.DOTALL)
+    assert sh.load_model(live).threshold == threshold
+
+    saved = live.read_bytes()
+    days[0].write_text(days[0].read_text().replace(",t", ",T-").replace("T-e", "te"))
+    with pytest.raises(SystemExit, match="3"):
+        example("daily_job.py", live, *days)
+    assert live.read_bytes() == saved
 
 
-def test_the_service(made_data):
-    model = sh.train(made_data / "tickets.csv", label="topic")
+def answers_of_the_service(model, *bodies):
     with runpy.run_path(str(ROOT / "examples" / "service.py"))["make_server"](model, 0) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
 
@@ -76,8 +84,23 @@ def test_the_service(made_data):
                 response = connection.getresponse()
                 return response.status, json.load(response)
 
-        (status, answer), refusal = post('"my parcel is late"'), post("[1")
+        answers = list(map(post, bodies))
         server.shutdown()
+    return answers
+
+
+def test_the_service_gives_whole_labels_and_refuses_a_misspelt_key(made_data):
+    model = sh.train(made_data / "payments.csv", label="fraud", threshold=0.3)
+    row = json.dumps({"time": "2024-05-01 10:00:00", "terminal": "t7", "amount": 20})
+    (status, answer), refusal = answers_of_the_service(model, row, row.replace("amount", "amuont"))
+    assert (status, type(answer["label"]), answer["threshold"]) == (200, int, 0.3)
+    assert refusal[0] == 400
+    assert "'amuont'" in refusal[1]["error"]
+
+
+def test_the_service_with_texts(made_data):
+    model = sh.train(made_data / "tickets.csv", label="topic")
+    (status, answer), refusal = answers_of_the_service(model, '"my parcel is late"', "[1")
     assert (status, answer["label"], refusal[0]) == (200, "delivery", 400)
     assert 'body: "parcel"' in dict(answer["reasons"])
 
