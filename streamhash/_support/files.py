@@ -188,3 +188,15 @@ def temporary_folder() -> Iterator[Path]:
                 yield folder
         finally:
             remove(folder)
+
+
+def check_apart(path: str | None, other: str | None) -> None:
+    """Refuse two outputs if the first is, or lies within, the other."""
+    if (
+        path
+        and other
+        and Path(location(path)).resolve().is_relative_to(Path(location(other)).resolve())
+    ):
+        raise UsageError(
+            f"the outputs {display_name(path)} and {display_name(other)} would collide"
+        )

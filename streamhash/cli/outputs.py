@@ -94,15 +94,3 @@ def check_records_output(args: Namespace, path: str | None, *inputs: str | None)
     """Do as `check_output` does, unless this is a folder or a URL, which its job checks."""
     if path is None or not (is_url(location(path)) or path.endswith("/") or Path(path).is_dir()):
         check_output(args, path, *inputs)
-
-
-def check_apart(path: str | None, other: str | None) -> None:
-    """Refuse two outputs if the first is, or lies within, the other."""
-    if (
-        path
-        and other
-        and Path(location(path)).resolve().is_relative_to(Path(location(other)).resolve())
-    ):
-        raise UsageError(
-            f"the outputs {display_name(path)} and {display_name(other)} would collide"
-        )

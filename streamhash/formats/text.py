@@ -30,6 +30,10 @@ def lines_of(block: Block) -> RawRecords:
     return RawRecords(block.buffer, found["start"], found["end"])
 
 
+def without_labels(line: bytes) -> bytes:
+    return _LABEL.sub(b"", line)
+
+
 def labels_in(block: Block) -> list[str]:
     return [decoded(label) for label in _LABEL.findall(block.buffer.data[START : block.stop])]
 

@@ -30,7 +30,7 @@ def _rows_of(text: bytes, dialect: Dialect) -> Iterator[list[_Cell]]:
             yield [cell if cell or is_text[place] else None for place, cell in cells]
 
 
-class _Speller:
+class Speller:
     """Spells cells in one dialect."""
 
     def __init__(self, dialect: Dialect) -> None:
@@ -70,7 +70,7 @@ def _line_end(dialect: Dialect) -> bytes:
 def header_line(dialect: Dialect) -> bytes:
     """Spell the names of a dialect's columns."""
     names = (name.encode() or None for name in dialect.columns)
-    return _Speller(dialect).line(names, _line_end(dialect))
+    return Speller(dialect).line(names, _line_end(dialect))
 
 
 def syntax_of(dialect: Dialect) -> tuple[object, ...]:
@@ -89,7 +89,7 @@ class DelimitedWriter(RecordWriter):
 
     def __init__(self, file: BinaryIO, output: Dialect, example: Added) -> None:
         super().__init__(file, output, example)
-        self._speller = _Speller(output)
+        self._speller = Speller(output)
         names = self._speller.texts(free_names(example, output.columns))
         header = output.header
         if header and names:

@@ -74,7 +74,7 @@ class Output(NamedTuple):
 
 
 @inline
-def _skip_spaces(text: Array, position: int, stop: int) -> int:
+def skip_spaces(text: Array, position: int, stop: int) -> int:
     while position < stop and text[position] <= SPACE:
         byte = text[position]
         if byte != SPACE and byte != TAB and byte != LF and byte != CR:
@@ -84,7 +84,7 @@ def _skip_spaces(text: Array, position: int, stop: int) -> int:
 
 
 @inline
-def _next_special(text: Array, position: int, stop: int) -> int:
+def next_special(text: Array, position: int, stop: int) -> int:
     """Return the position of the next quote or backslash, or one from `stop` on."""
     while position < stop:
         window = load(text, position)
@@ -117,11 +117,11 @@ def _put_utf8(data: Array, filled: int, point: Word) -> int:
 
 
 @subroutine
-def _read_string(text: Array, position: int, stop: int, data: Array) -> tuple[int, int]:
+def read_string(text: Array, position: int, stop: int, data: Array) -> tuple[int, int]:
     """Unescape the string that opens here. Return the position after it, and its stop in `data`."""
     position = filled = position + 1
     while True:
-        special = _next_special(text, position, stop)
+        special = next_special(text, position, stop)
         if special >= stop:
             return NOT_ORDINARY, 0
         if filled < position:
@@ -193,7 +193,7 @@ def _key_number(table: KeyTable, text: Array, parent: int, start: int, stop: int
 def _read_scalar(text: Array, position: int, stop: int, data: Array) -> tuple[int, int, int, bool]:
     """Return the position after a value, its cell's bounds, and whether it is a decimal number."""
     if text[position] == QUOTE:
-        end, cell_stop = _read_string(text, position, stop, data)
+        end, cell_stop = read_string(text, position, stop, data)
         return end, position + 1, cell_stop, False
     word = word_at(text, position)
     if word & _FOUR_BYTES == _NULL:
@@ -214,7 +214,7 @@ def _read_record(
     `arrays` has a bit for each open bracket, set if that is an array's. The outermost `entered`
     of them are objects whose keys are looked up, and `parent` is the key of the last of those.
     """
-    position = _skip_spaces(text, skip_byte_order_mark(text, position), stop)
+    position = skip_spaces(text, skip_byte_order_mark(text, position), stop)
     if text[position] != OPEN_OBJECT:
         return False
     arrays = np.uint64(0)
@@ -246,34 +246,34 @@ def _read_record(
                     return False
                 out.starts[row, column], out.stops[row, column] = start, cell_stop
 
-        position = _skip_spaces(text, position, stop)
+        position = skip_spaces(text, position, stop)
         while position < stop and text[position] == (
             CLOSE_ARRAY if arrays & _ONE else CLOSE_OBJECT
         ):
             if depth == entered:
                 entered, parent = entered - 1, table.keys[parent]["parent"]
             arrays, depth, is_first = arrays >> _ONE, depth - 1, False
-            position = _skip_spaces(text, position + 1, stop)
+            position = skip_spaces(text, position + 1, stop)
             if not depth:
                 return position == stop
         if position >= stop or (not is_first and text[position] != COMMA):
             return False
-        position = _skip_spaces(text, position + (not is_first), stop)
+        position = skip_spaces(text, position + (not is_first), stop)
         number = NOT_ORDINARY
         if not arrays & _ONE:
             if text[position] != QUOTE:
                 return False
-            end, _ = _read_string(text, position, stop, out.data)
+            end, _ = read_string(text, position, stop, out.data)
             if end < 0:
                 return False
             if depth == entered:
                 number = _key_number(table, text, parent, position + 1, end - 1)
                 if number < 0:
                     return False
-            position = _skip_spaces(text, end, stop)
+            position = skip_spaces(text, end, stop)
             if text[position] != COLON:
                 return False
-            position = _skip_spaces(text, position + 1, stop)
+            position = skip_spaces(text, position + 1, stop)
         if position >= stop:
             return False
 
@@ -292,9 +292,9 @@ def find_values(text: Array, position: int, stop: int, bounds: Array) -> int:
     while position < stop and count < len(bounds):
         byte = text[position]
         if byte == QUOTE:
-            position = _next_special(text, position + 1, stop)
+            position = next_special(text, position + 1, stop)
             while position < stop and text[position] == BACKSLASH:
-                position = _next_special(text, position + 2, stop)
+                position = next_special(text, position + 2, stop)
         elif byte == OPEN_OBJECT:
             bounds[count, 0] = bounds[count, 0] if depth else position
             depth += 1
