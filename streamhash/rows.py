@@ -34,6 +34,7 @@ class Targets:
     times: Array | None = None  # in seconds since 1970 or any other unit, and NaN where unknown
     groups: Array | None = None  # a key for each row's group
     cells: Any = None  # a CellTable of the features, where a job asks for it
+    strings: Any = None  # Cells with all the strings of each record, likewise
     fields: Array | None = None  # the (rows, fields) values of a planned table, in place of its ids
 
     @classmethod

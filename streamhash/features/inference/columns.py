@@ -230,7 +230,7 @@ def _for_comparing(
             kinds[name] = "category"  # random bytes look like words
     if texts := [name for name in free if kinds[name] == "text"]:
         note(
-            f"records are compared by their text in {listed(texts)}; if not, see --text, "
+            f"the corpus is compared by its text in {listed(texts)}; if not, see --text, "
             "--ignore and --categorical"
         )
         keys = tuple(map(column_key, texts))
@@ -245,6 +245,17 @@ def _for_comparing(
                 f"{counted(repeats, 'repeat')}; --id {shlex.quote(ids[0])} would find them"
             )
     return replace(reading, categorical=columns, whole_lists=True)
+
+
+def _tell_of_uncompared(sampled: SampledBlocks, reading: Reading, others: list[str]) -> None:
+    if not others:
+        return
+    kinds = find_kinds(_parsed(sampled, others, reading), others, {})
+    if prose := [name for name in others if kinds[name] == "text"]:
+        note(
+            f"the corpus is compared by {listed(reading.text)}, and not by its prose in "
+            f"{listed(prose)}; --text can be repeated to name them all"
+        )
 
 
 def _tell_of_unused(reading: Reading, given: Mapping[str, Any], unused: list[str]) -> None:
@@ -378,6 +389,8 @@ def reading_of_columns(
         reading = with_label_form(reading, sample, purpose.task)
         if sampled.holds_booleans(str(reading.label)):
             reading = replace(reading, label_form="boolean")
+    if is_text and purpose.tokens and "text" not in given:
+        _tell_of_uncompared(sampled, reading, as_spelled(free, columns))
     if is_text:
         return with_time(name, reading, sample, guesses=False), sample
     if purpose.tokens:

@@ -35,6 +35,9 @@ class ScanOptions:
     keeps_records: bool = False
     compares_records: bool = False  # then a table's row with an unknown column is a bad one
     keeps_texts: bool = False  # the rows' targets then have the `cells` of their features
+    keeps_strings: bool = False  # and likewise the `strings` of their whole records
+    unsearched: frozenset[str] = frozenset()  # the keys of the columns that those leave out
+    takes_any_columns: bool = False  # as the job wants only the records
     keeps_fields: bool = False  # a planned table's rows then have `fields` and no ids
     tokenises: bool = True  # or else a text's row has no ids, for a job that needs none
     keeps_cells: bool = False  # in the place of the records

@@ -19,6 +19,7 @@ from streamhash.features.rows import RowMaker
 from streamhash.formats.data_file import overlong_cause
 from streamhash.formats.libsvm.parser import Parser
 from streamhash.formats.parsed import BlockReport, Dialect, ParsedRows, RawRecords, RowCheck
+from streamhash.formats.strings import joined_strings
 from streamhash.formats.text import lines_of
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.jobs.scan.parallel_streams import in_parallel
@@ -278,4 +279,12 @@ def _other_rows(
             rows = rows._replace(batch=replace(rows.batch, values=None))
         report.rows += len(rows.batch)
         report.stats += stats_of(rows.batch, has_own_ids=False)
-        yield from rows.parts(options.batch_rows)
+        for part in rows.parts(options.batch_rows):
+            yield _with_strings(part, dialect, options) if options.keeps_strings else part
+
+
+def _with_strings(rows: ParsedRows, dialect: Dialect, options: ScanOptions) -> ParsedRows:
+    assert rows.raw
+    strings = joined_strings(rows.raw, dialect, options.unsearched)
+    targets = replace(rows.batch.targets, strings=strings)
+    return rows._replace(batch=replace(rows.batch, targets=targets))

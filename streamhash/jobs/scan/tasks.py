@@ -15,6 +15,7 @@ from streamhash.formats.data_file import (
     without_absent_label,
 )
 from streamhash.formats.parsed import Dialect
+from streamhash.formats.reading import LIBSVM
 from streamhash.jobs.scan.interleaving import in_turn
 from streamhash.jobs.scan.options import ScanOptions
 from streamhash.sources.blocks import Block, BufferRing
@@ -58,7 +59,7 @@ class FileCheck:
             found = check_columns(
                 source.name,
                 dialect,
-                options.reading,
+                LIBSVM if options.takes_any_columns else options.reading,
                 self.request,
                 options.required,
                 options.may_lack,

@@ -1,10 +1,13 @@
 """Finding short texts, the queries, inside long ones. docs/dedupe.md has the rules.
 
-A text is reduced to its folded letters and digits, so case, spacing and punctuation cannot matter.
+A text is reduced to its bare letters and digits, so case, spacing and punctuation cannot matter.
 A shingle is 16 bytes of that. The queries' shingles are indexed, and the corpus streams past them.
 """
 
+import html
+import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +27,9 @@ _LEAST_TELLING = 32  # shingles. A query with fewer must match whole.
 _MOST_SHARING = 8  # queries, for a shingle to tell one from another
 _MOST_BYTES = 18  # for each byte of a text: U+FDFA has three and stands for 18 characters
 _COUNTED = -1
+_FIRST_SPELLING_MARK = 0x900  # earlier ones are accents and vowel marks, which writers leave out
+_DOTLESS_I, _I, _TATWEEL = np.uint64(0x131), np.uint64(ord("i")), np.uint64(0x640)
+_ENTITY = re.compile(rb"&(?:amp;)*(#?\w{1,32};)")  # which may have been escaped again
 _ROUNDING = 1e-12  # so that 4 of 5 reaches a threshold of 0.8
 _ONE, _BIT = np.uint64(1), np.uint64(63)
 
@@ -35,9 +41,11 @@ def _add_character(tables: Unicode, point: Word, letters: Array, size: Word) -> 
     for i in range(max(place & 0xFF, 1)):
         folded = np.uint64(tables.folded[(place >> 8) + i] if place else point)
         kind = tables.kinds[folded]
-        if kind == MARK and size:
+        if folded == _DOTLESS_I:  # whose capital is I
+            folded = _I
+        if kind == MARK and size and folded >= _FIRST_SPELLING_MARK:
             letters[size - _ONE] += np.uint8(mix(folded) | _ONE)  # a sum, in any order
-        elif kind == LETTER:
+        elif kind == LETTER and folded != _TATWEEL:
             letters[size] = folded if folded < 128 else folded | np.uint64(128)
             size += _ONE
         elif kind == SINGLE:
@@ -96,8 +104,23 @@ def _fill_filter(keys: Array, shift: Word, words: Array) -> None:
         words[key >> shift] |= _filter_bits(key)
 
 
+@lru_cache(1 << 12)
+def _character_of(entity: bytes) -> bytes:
+    return html.unescape("&" + entity.decode()).encode()
+
+
+def _without_entities(texts: Cells) -> Cells:
+    """Return texts that have characters in the place of any entities of HTML."""
+    last = int(texts.stops.max(initial=0))
+    if not _ENTITY.search(texts.data.data, int(texts.starts.min(initial=last)), last):
+        return texts
+    raw = map(texts.raw, range(len(texts.starts)))
+    return Cells.of(_ENTITY.sub(lambda found: _character_of(found[1]), each) for each in raw)
+
+
 def letters_of(texts: Cells) -> list[bytes]:
-    """Return each text without its case, spaces and punctuation."""
+    """Return each text without its case, accents, spaces and punctuation."""
+    texts = _without_entities(texts)
     letters = np.empty(_MOST_BYTES * int((texts.stops - texts.starts).sum()) + 1, np.uint8)
     _reduce(unicode_tables(), texts, letters, bounds := np.zeros(len(texts.starts) + 1, np.int64))
     return [letters[bounds[row] : bounds[row + 1]].tobytes() for row in range(len(texts.starts))]
@@ -158,6 +181,7 @@ class _Counts(NamedTuple):
     entry_marks: Array
     query_marks: Array
     found: Array  # (queries,) distinct shingles
+    best_shares: Array  # (queries,) in any of the texts
 
 
 @inline
@@ -211,9 +235,11 @@ def _search(
             for entry in range(index.firsts[key >> shift], index.firsts[(key >> shift) + _ONE]):
                 if index.keys[entry] == key:
                     share = _share_after(index, counts, first_mark + row, entry, letters, place)
-                    is_earlier = share == shares[row] and index.queries[entry] < best[row]
+                    query = index.queries[entry]
+                    counts.best_shares[query] = max(counts.best_shares[query], share)
+                    is_earlier = share == shares[row] and query < best[row]
                     if share > shares[row] or is_earlier:
-                        best[row], shares[row] = index.queries[entry], share
+                        best[row], shares[row] = query, share
 
 
 class PassageFinder:
@@ -222,10 +248,18 @@ class PassageFinder:
     def __init__(self, index: PassageIndex, threshold: float) -> None:
         self._index, self._threshold, self._texts = index, threshold, 0
         sizes = len(index.keys), len(index.totals), len(index.totals)
-        self._counts = _Counts(*(np.zeros(size, np.int32) for size in sizes))
+        marks, query_marks, found = (np.zeros(size, np.int32) for size in sizes)
+        self._counts = _Counts(marks, query_marks, found, np.zeros(len(index.totals)))
+
+    def take_found(self) -> Array:
+        """Return the queries that any text has contained since the last call."""
+        found = np.flatnonzero(self._counts.best_shares >= self._threshold - _ROUNDING)
+        self._counts.best_shares[found] = 0
+        return found
 
     def find(self, texts: Cells) -> tuple[Array, Array]:
         """Return the query that each text contains, or NO_QUERY, and its share of that."""
+        texts = _without_entities(texts)
         sizes = texts.stops - texts.starts
         room = np.empty(_MOST_BYTES * int(sizes.max(initial=0)) + 1, np.uint8)
         best, shares = np.full(len(sizes), NO_QUERY, np.int32), np.zeros(len(sizes))
