@@ -404,6 +404,13 @@ def _dedupe(options: Options) -> None:
         action="extend",
         nargs="+",
     )
+    add(
+        "features",
+        "--boilerplate",
+        "Compare records without the lines that many different ones have, such as a site's header "
+        "(ignore), and also write them without those (strip). The default is keep.",
+        choices=["keep", "ignore", "strip"],
+    )
     shared.kept_records(options)
     shared.threshold(options)
     add(
@@ -494,7 +501,7 @@ COMMANDS = [
         "They are written unchanged and in order. The report shows how the scores are spread, and "
         "a record from each side of the cut.",
         ("model.npz test.svm -o kept.svm", "model.npz test.svm --keep 1 --best 0.1 -o best.svm"),
-        "-o --keep --threshold --best --strict --threads --scheduler",
+        "-o --dropped --keep --threshold --best --strict --threads --scheduler",
     ),
     Command(
         "compare",
@@ -571,7 +578,8 @@ COMMANDS = [
         "A record is dropped only if its exact resemblance to a kept one reaches the threshold. "
         "The others are written unchanged and in order.",
         ("reviews.jsonl -o kept.jsonl", "crawl/ --text body -o kept.jsonl --report dropped.tsv"),
-        "--against --containing -o --report --threshold --keep --text --id --scheduler --memory "
+        "--against --containing --boilerplate -o --dropped --report --threshold --keep --text --id "
+        "--scheduler --memory "
         "--threads",
     ),
     Command(

@@ -163,6 +163,7 @@ def _similarity() -> None:
     _run(
         "dedupe a.svm -o k --scheme weighted",
         "dedupe a.jsonl -o k --text note --text plan --containing a.csv",
+        "dedupe a.jsonl -o k --containing a.csv --boilerplate strip",
         "dedupe a.csv -o k --ignore note",
         "dedupe long.txt -o k.txt",
     )

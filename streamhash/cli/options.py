@@ -510,6 +510,11 @@ def kept_records(options: Options) -> None:
         "input files.",
         required=True,
     )
+    options.add(
+        "output",
+        "--dropped FILE",
+        "Write the other records too, in the same way. By default they are only counted.",
+    )
 
 
 def output_or_stdout(options: Options, what: str) -> None:

@@ -17,7 +17,7 @@ from streamhash.formats.reading import ReadingOptions, checked_options, feature_
 from streamhash.hashing.encoder import MAX_FEATURES
 from streamhash.jobs.copying.excerpts import first_words
 from streamhash.jobs.copying.reading import Files
-from streamhash.jobs.copying.writing import KeptRecords, refuse_inputs
+from streamhash.jobs.copying.writing import Destinations, KeptRecords, refuse_inputs
 from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import job_options
 from streamhash.jobs.spooling import spooled_records
@@ -25,7 +25,6 @@ from streamhash.learn.model.model import Model, load_model, with_fields
 from streamhash.learn.model.scoring import has_two_classes, monitor_of
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.sources.source import Source
-from streamhash.writers.outputs import Destination
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -103,7 +102,7 @@ def _filter_files(
     criterion: Criterion,
     best: float | None,
     files: Files,
-    destination: Destination | None,
+    destinations: Destinations,
     client: Any,
     progress: bool,
 ) -> Filtering:
@@ -113,7 +112,7 @@ def _filter_files(
         keys = Keys(stack)
         scoring: LocalScoring[Verdict] | ClusterScoring[Verdict]
         if client is None:
-            scoring = LocalScoring(files, destination, stack)
+            scoring = LocalScoring(files, destinations, stack)
             for verdict, records in scoring.verdicts(model, criterion, progress):
                 keys.add(verdict.keys)
                 positives += verdict.positives
@@ -126,7 +125,7 @@ def _filter_files(
                     words[first + place] = first_words(records, place, files.options.scan.reading)
                 words = {row: words[row] for row, _ in decisions.nearest.values()}
         else:
-            scoring = ClusterScoring(client, files, destination, stack)
+            scoring = ClusterScoring(client, files, destinations, stack)
             for verdict in scoring.verdicts(model, criterion):
                 keys.add(verdict.keys)
                 positives += verdict.positives
@@ -163,6 +162,7 @@ def filter(
     keep: str | float | None = None,
     threshold: float | None = None,
     best: float | None = None,
+    dropped: PathLike | None = None,
     threads: int | None = None,
     progress: bool = False,
     client: "Client | None" = None,
@@ -191,6 +191,8 @@ def filter(
         Keep the records whose probability of that label, or whose amount, is at least this.
     best : float, optional
         Keep this share of the records, those with the highest figures. Earlier ones win a tie.
+    dropped : path, optional
+        Where the other records are written, in the same way.
     client : distributed.Client, optional
         A Dask cluster that does the job on files, with the same result.
     threads, progress, on_error, max_line_bytes, max_features, label_weights, storage_options
@@ -220,7 +222,7 @@ def filter(
     read = [] if isinstance(model, Model) else [Source(location(model), location(model))]
     model = model if isinstance(model, Model) else load_model(model)
     criterion = criterion_for(model, keep, threshold, best)
-    destination = None if output is None else Destination(location(output), storage_options)
+    destinations = Destinations.named(output, dropped, storage_options)
     given = checked_options(reading)
     with ExitStack() as stack:
         if not are_paths(data, "paths or texts"):
@@ -228,9 +230,9 @@ def filter(
                 raise UsageError("a cluster filters files, and not rows in memory")
             texts = given.get("text", model.reading.text)
             data = with_time_index(data, feature_columns(model.reading))
-            data = spooled_records(data, texts, stack, is_copied=destination is not None)
+            data = spooled_records(data, texts, stack, is_copied=destinations.are_any)
             if data is None:
-                if destination:
+                if destinations.are_any:
                     raise InputError("there are no rows to write")
                 return Filtering(0, criterion.figure, threshold, {}, None, None, Decisions())
         options = job_options(
@@ -243,6 +245,6 @@ def filter(
         )
         monitor = monitor_of(model)
         files = files_to_score(_without_weights(model), data, options, storage_options, monitor)
-        refuse_inputs([output], [*files.sources, *read])
-        result = _filter_files(criterion, best, files, destination, client, progress)
+        refuse_inputs([output, dropped], [*files.sources, *read])
+        result = _filter_files(criterion, best, files, destinations, client, progress)
     return replace(result, drift=[each.to_json() for each in monitor.drift])

@@ -13,7 +13,7 @@ from streamhash._support.spill import SpillEntry, SpillFile
 from streamhash.curation.scoring import ClusterScoring, LocalScoring
 from streamhash.errors import UsageError
 from streamhash.jobs.copying.reading import Files
-from streamhash.jobs.copying.writing import KeptRecords, refuse_inputs
+from streamhash.jobs.copying.writing import Destinations, KeptRecords, refuse_inputs
 from streamhash.learn.model.metrics import best_classes
 from streamhash.learn.model.model import Model
 from streamhash.learn.model.scoring import best_labels, count_positives, probabilities
@@ -148,14 +148,14 @@ def write_with_predictions(
     destination, judge, rows = replace(destination, example=columns.example), _Judge(columns), 0
     with ExitStack() as stack:
         if client is None:
-            here = LocalScoring[_Verdict](files, destination, stack)
+            here = LocalScoring[_Verdict](files, Destinations(destination), stack)
             for verdict, records in here.verdicts(columns.model, judge, progress):
                 choice, scores, targets, positives = verdict
                 here.write_now(records, choice)
                 on_rows(scores, targets, positives)
                 rows += len(choice.is_kept)
             return rows
-        cluster = ClusterScoring[_Verdict](client, files, destination, stack)
+        cluster = ClusterScoring[_Verdict](client, files, Destinations(destination), stack)
         waiting = _WaitingChoices(stack, KeptRecords(np.ones(1, np.bool_), columns.example))
         for choice, scores, targets, positives in cluster.verdicts(columns.model, judge):
             waiting.add(choice)

@@ -15,7 +15,13 @@ from streamhash.hashing.encoder import CpuEncoder
 from streamhash.jobs.cluster import check
 from streamhash.jobs.copying.cluster import ClusterOutput, read_on_workers
 from streamhash.jobs.copying.reading import Files, Handled, Reader, WaitingRecords, require_rows
-from streamhash.jobs.copying.writing import KeptRecords, KeptRecordsOf, write_chosen
+from streamhash.jobs.copying.writing import (
+    Destinations,
+    KeptRecords,
+    KeptRecordsOf,
+    Outputs,
+    write_chosen,
+)
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.queries import find_store
 from streamhash.jobs.scan.row_stats import warn_of_featureless
@@ -23,7 +29,7 @@ from streamhash.learn.model.model import Model
 from streamhash.learn.model.scoring import expansion_of, scores_of
 from streamhash.rows import Batch, Targets
 from streamhash.store.view import memory_view
-from streamhash.writers.outputs import Destination, Records, open_output
+from streamhash.writers.outputs import Records
 
 T = TypeVar("T")
 Judge: TypeAlias = Callable[[Array, Targets], T]
@@ -65,14 +71,10 @@ def _verdicts(batches: Iterator[Handled[list[tuple[T, int]]]]) -> list[T]:
 class LocalScoring(Generic[T]):
     """Reads the files once. Records are written as they come, unless they must `wait`."""
 
-    def __init__(self, files: Files, destination: Destination | None, stack: ExitStack) -> None:
+    def __init__(self, files: Files, destinations: Destinations, stack: ExitStack) -> None:
         self._files, self._stack = files, stack
-        self._reading = files.options.scan.reading
-        self._output = None
-        if destination:
-            self._output = stack.enter_context(
-                open_output(destination, files.sources, self._reading)
-            )
+        reading = files.options.scan.reading
+        self._outputs = Outputs.opened(destinations, files.sources, reading, stack)
         self._waiting = WaitingRecords(stack)
 
     def verdicts(
@@ -93,25 +95,24 @@ class LocalScoring(Generic[T]):
         warn_of_featureless(reader.progress)
 
     def write_now(self, records: Records, choice: KeptRecords) -> None:
-        if self._output:
-            choice.write(records, self._output)
+        self._outputs.write(records, choice)
 
     def wait(self, records: Records) -> None:
         self._waiting.add(records)
 
     def write(self, choices: KeptRecordsOf, shown: Collection[int] = ()) -> dict[int, str]:
         """Write the chosen ones of the waiting records. Return the words of those `shown`."""
-        return write_chosen(self._waiting, choices, shown, self._reading, self._output)
+        return write_chosen(self._waiting, choices, shown, self._outputs)
 
 
 class ClusterScoring(Generic[T]):
     """Has workers score the files, which are then read again to be written."""
 
     def __init__(
-        self, client: Any, files: Files, destination: Destination | None, stack: ExitStack
+        self, client: Any, files: Files, destinations: Destinations, stack: ExitStack
     ) -> None:
         check(client, files.sources, files.hasher, files.options)
-        self._files, self._output = files, ClusterOutput(files, destination, stack)
+        self._files, self._output = files, ClusterOutput(files, destinations, stack)
         self._tasks = stack.enter_context(tasks_on(client))
 
     def verdicts(self, model: Model, judge: Judge[T]) -> Iterator[T]:

@@ -70,6 +70,7 @@ SECTIONS = {
         text.dedupe,
         curation.filtering,
         curation.passages,
+        curation.boilerplate,
         commands.startup,
         commands.crowd,
         commands.scale,

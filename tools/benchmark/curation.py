@@ -1,19 +1,24 @@
 """Curating a corpus: filtering it beside fastText, and finding passages in it."""
 
+import csv
 import json
 import random
 import re
 import tempfile
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
+from streamhash.similarity.dedupe.boilerplate import MODES
 from tools.benchmark.documents import MEGABYTES, corpus
 from tools.benchmark.harness import THREADS, Bench, Result
 from tools.benchmark.inputs import lines_of
 from tools.benchmark.processes import command, timed
+from tools.crawl import crawl
 from tools.peers import FastText, FastTextFilter
 
 _QUERIES, _PLANTED = 10_000, 3000
+_PAGES = (8000, 80_000)
 _FLAT = 1.25  # the most that ten times the input may do to the peak memory
 _RESPELLINGS = (
     str,
@@ -138,3 +143,35 @@ def passages(bench: Bench) -> None:
     bench.target(
         "--containing: peak over a tenth's", found["peak_mb"] / small["peak_mb"], most=_FLAT
     )
+
+
+def _deduplicated(path: Path, pages: list[dict[str, str]], mode: str) -> Result:
+    kept = path.with_name("kept.jsonl")
+    result = command("dedupe", path, "-o", kept, "--boilerplate", mode)
+    left = Counter(json.loads(line)["kind"] for line in lines_of(kept))
+    made = Counter(each["kind"] for each in pages)
+    copies = made["copy"] + made["syndicated"]
+    return result | {
+        "distinct pages lost": sum(made[kind] - left[kind] for kind in ("article", "short")),
+        "recall": 100 * (1 - (left["copy"] + left["syndicated"]) / copies),
+        "viral pages kept": left["viral"],
+    }
+
+
+def boilerplate(bench: Bench) -> None:
+    """`dedupe --boilerplate` on news sentences between the headers and footers of 25 sites."""
+    rows = lines_of(bench.data / "text" / "agnews.train.csv.xz")
+    sentences = [row["text"] for row in csv.DictReader(line.decode() for line in rows)]
+    for count in _PAGES:
+        pages = crawl(sentences, count, seed=0)
+        records = [{"kind": each["kind"], "text": each["text"]} for each in pages]
+        path = _write_jsonl(bench.work / "crawl.jsonl", records)
+        contenders = {mode: partial(_deduplicated, path, pages, mode) for mode in MODES}
+        results = bench.compare(f"{count:,} pages", contenders)
+        for mode in MODES[1:]:
+            name, found = f"{mode}, {count:,} pages", results[mode]
+            ratio = found["seconds"] / results["keep"]["seconds"]
+            bench.target(f"{name}: time over dedupe's", ratio, most=1.5)
+            bench.target(f"{name}: distinct pages lost", found["distinct pages lost"], most=0)
+            bench.target(f"{name}: recall", found["recall"], 99)
+            bench.target(f"{name}: viral pages kept", found["viral pages kept"], most=2)

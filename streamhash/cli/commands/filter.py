@@ -43,7 +43,8 @@ def _describe(result: filtering.Filtering, seconds: float) -> str:
 
 
 def run(args: Namespace) -> int:
-    check_records_output(args, args.output, args.model, *args.inputs)
+    for path in filter(None, (args.output, args.dropped)):
+        check_records_output(args, path, args.model, *args.inputs)
     began = time.perf_counter()
     arguments = given(
         args, *signature(filtering.filter).parameters, *ReadingOptions.__annotations__
@@ -66,6 +67,7 @@ def run(args: Namespace) -> int:
     }
     if result.positive_rate is not None:
         summary["positive_rate"] = result.positive_rate
+    args.output = "-" if args.dropped == "-" else args.output
     status = drift_status(args, model, result.drift)
     report(args, summary, _describe(result, seconds))
     return status

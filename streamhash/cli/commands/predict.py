@@ -10,11 +10,11 @@ import numpy as np
 from streamhash._support.checks import warn, whole_number
 from streamhash._support.dask_tasks import connect
 from streamhash._support.display import counted, format_label
-from streamhash._support.files import is_url, location
+from streamhash._support.files import check_apart, is_url, location
 from streamhash._support.jit import Array
 from streamhash.cli.console import CHECK_FAILED, InputName, given_options, report, show_progress
 from streamhash.cli.descriptions import describe_results
-from streamhash.cli.outputs import check_apart, check_output, check_records_output
+from streamhash.cli.outputs import check_output, check_records_output
 from streamhash.cli.plots import Plot
 from streamhash.cli.predictions import PredictionWriter, columns_for, prediction_writer
 from streamhash.cli.review import Review

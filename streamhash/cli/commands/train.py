@@ -9,7 +9,7 @@ from typing import Any
 from streamhash._support.checks import note, thread_count, warn
 from streamhash._support.dask_tasks import connect
 from streamhash._support.display import counted, format_number, only_if, printable
-from streamhash._support.files import display_name
+from streamhash._support.files import check_apart, display_name
 from streamhash.cli.commands.predict import predict_file
 from streamhash.cli.console import (
     flags,
@@ -29,7 +29,7 @@ from streamhash.cli.descriptions import (
     describe_threshold,
     describe_trees,
 )
-from streamhash.cli.outputs import check_apart, check_output
+from streamhash.cli.outputs import check_output
 from streamhash.cli.plots import Plot
 from streamhash.cli.precompile import precompiling
 from streamhash.errors import ModelError, UsageError

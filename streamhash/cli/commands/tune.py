@@ -8,7 +8,7 @@ from typing import Any
 
 from streamhash._support.dask_tasks import connect
 from streamhash._support.display import counted, only_if
-from streamhash._support.files import display_name
+from streamhash._support.files import check_apart, display_name
 from streamhash.cli.commands.predict import predict_file
 from streamhash.cli.commands.train import learning_arguments
 from streamhash.cli.console import (
@@ -19,7 +19,7 @@ from streamhash.cli.console import (
     show_progress,
 )
 from streamhash.cli.descriptions import describe_results
-from streamhash.cli.outputs import check_apart, check_output
+from streamhash.cli.outputs import check_output
 from streamhash.cli.plots import Plot
 from streamhash.errors import ModelError
 from streamhash.jobs.queries import stored_view_of, with_codes_of

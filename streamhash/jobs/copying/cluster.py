@@ -10,7 +10,13 @@ from streamhash.errors import InputError, ParseError
 from streamhash.formats.delimited.parser import CutInQuotesError
 from streamhash.jobs.cluster import WorkerSpans, split_for_workers
 from streamhash.jobs.copying.reading import Files, Handled, HandlerMaker, Reader, require_rows
-from streamhash.jobs.copying.writing import KeptRecords, KeptRecordsOf, write_chosen
+from streamhash.jobs.copying.writing import (
+    Destinations,
+    KeptRecords,
+    KeptRecordsOf,
+    Outputs,
+    write_chosen,
+)
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.scan.tasks import FileCheck
 from streamhash.rows import offsets
@@ -18,13 +24,10 @@ from streamhash.sources.progress import SourceProgress, joined_progress, names_o
 from streamhash.sources.source import Source
 from streamhash.writers.destinations import UnfinishedFolder
 from streamhash.writers.outputs import (
-    Destination,
     Folder,
-    Output,
     Records,
     mirrored_names,
     open_folder,
-    open_output,
 )
 
 
@@ -97,7 +100,7 @@ def read_on_workers(
 
 
 def _copy(
-    files: Files, rows: int, choices: KeptRecordsOf, shown: Collection[int], output: Output | None
+    files: Files, rows: int, choices: KeptRecordsOf, shown: Collection[int], outputs: Outputs
 ) -> dict[int, str]:
     """Read some files again, which had so many `rows`, and write their chosen records."""
     # Tokens are needed only where there can be too many of them, which makes a record a bad one.
@@ -118,7 +121,7 @@ def _copy(
             raise changed
 
     with closing(reader.batches()) as batches:
-        return write_chosen(records(), choices, shown, files.options.scan.reading, output)
+        return write_chosen(records(), choices, shown, outputs)
 
 
 class _Shard(NamedTuple):
@@ -129,32 +132,43 @@ class _Shard(NamedTuple):
 
 
 def _copy_shard(
-    shard: _Shard, folder: UnfinishedFolder, destination: Destination, files: Files
+    shard: _Shard, folders: list[UnfinishedFolder | None], destinations: Destinations, files: Files
 ) -> dict[int, str]:
     source, name, choice, shown = shard
+    reading = files.options.scan.reading
+    example = destinations.kept.example if destinations.kept else {}
     with ExitStack() as stack:
-        output = Folder(folder, destination.example, stack, {source.path: name})
+        kept, dropped = (
+            Folder(each, example, stack, {source.path: name}) if each else None for each in folders
+        )
         alone = files._replace(sources=[source])
-        words = _copy(alone, len(choice.is_kept), choice.part, shown, output)
-        output.write_empty([source], files.options.scan.reading)
+        outputs = Outputs(destinations, reading, kept, dropped)
+        words = _copy(alone, len(choice.is_kept), choice.part, shown, outputs)
+        for folder in filter(None, (kept, dropped)):
+            folder.write_empty([source], reading)
     return words
 
 
 class ClusterOutput:
-    """An output that is complete once the stack closes.
+    """Outputs that are complete once the stack closes.
 
-    Workers write a folder's files, and the client writes a single one.
+    Workers write them if all are folders, and else the client does.
     """
 
-    def __init__(self, files: Files, destination: Destination | None, stack: ExitStack) -> None:
-        self._files, self._destination = files, destination
-        self._folder: UnfinishedFolder | None = None
-        self._output: Output | None = None
+    def __init__(self, files: Files, destinations: Destinations, stack: ExitStack) -> None:
+        self._files = files
+        self.destinations = destinations  # whose edit may be settled later
+        self._folders = list[UnfinishedFolder | None]()
+        self._outputs: Outputs | None = None
         reading = files.options.scan.reading
-        if destination and destination.is_folder(reading):
-            self._folder = stack.enter_context(open_folder(destination, files.sources))
-        elif destination:
-            self._output = stack.enter_context(open_output(destination, files.sources, reading))
+        both = destinations.kept, destinations.dropped
+        if destinations.are_any and all(each.is_folder(reading) for each in both if each):
+            self._folders = [
+                stack.enter_context(open_folder(each, files.sources)) if each else None
+                for each in both
+            ]
+        else:
+            self._outputs = Outputs.opened(destinations, files.sources, reading, stack)
 
     def write(
         self,
@@ -165,15 +179,16 @@ class ClusterOutput:
     ) -> dict[int, str]:
         """Do as `write_chosen` does, for the files that had this `progress`."""
         files, bounds = self._files, offsets([each.rows for each in progress]).tolist()
-        if not (self._folder and self._destination):
-            return _copy(files, bounds[-1], choices, shown, self._output)
+        if self._outputs:
+            outputs = self._outputs._replace(destinations=self.destinations)
+            return _copy(files, bounds[-1], choices, shown, outputs)
         shared, futures = tasks.share(files._replace(sources=())), []
         names = mirrored_names(files.sources)
         for source, name, start, stop in zip(
             files.sources, names, bounds, bounds[1:], strict=False
         ):
             shard = _Shard(source, name, choices(start, stop), [row - start for row in shown])
-            copy = partial(_copy_shard, shard, self._folder, self._destination)
+            copy = partial(_copy_shard, shard, self._folders, self.destinations)
             futures.append(tasks.submit(copy, shared))
         written = zip(bounds, in_order(futures), strict=False)
         return {start + row: text for start, words in written for row, text in words.items()}

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from streamhash._support.checks import note, positive_number, warn
+from streamhash._support.checks import note, one_of, positive_number, warn
+from streamhash._support.display import counted
 from streamhash._support.files import (
     PathLike,
     StorageOptions,
@@ -24,13 +25,15 @@ from streamhash.formats.reading import (
     checked_options,
 )
 from streamhash.hashing.encoder import MAX_FEATURES
-from streamhash.jobs.copying.writing import refuse_inputs
+from streamhash.jobs.copying.writing import Destinations, refuse_inputs
 from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import job_options
 from streamhash.jobs.spooling import spooled_records
+from streamhash.similarity.dedupe.boilerplate import MODES, CommonLine
 from streamhash.similarity.dedupe.decisions import NO_DROPS
 from streamhash.similarity.dedupe.job import Job, Outcome, run_locally
 from streamhash.similarity.dedupe.planning import Wanted, plan_job
+from streamhash.similarity.dedupe.queries import Benchmark
 from streamhash.similarity.dedupe.report import (
     Family,
     largest_families,
@@ -40,7 +43,6 @@ from streamhash.similarity.dedupe.report import (
 from streamhash.sources.blocks import MAX_LINE_BYTES
 from streamhash.store.dataset import Dataset
 from streamhash.writers.destinations import file_output
-from streamhash.writers.outputs import Destination
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -72,6 +74,14 @@ class Deduplication:
         The dropped rows that contain a record of `containing`.
     conflicts : ndarray
         The dropped rows that have another label than the one that is kept for them.
+    benchmarks : list
+        For each file of `containing`: its `path` and number of `records`, the `fields` that were
+        read and the `unread_fields`, how many `queries` were looked for and `found`, and how many
+        texts were not, as they are `too_short` or `templates`.
+    boilerplate_lines : int
+        How many distinct lines were left out.
+    commonest_lines : list
+        A few of those, each with its number of `records` and its `text`.
     """
 
     rows: int
@@ -82,9 +92,12 @@ class Deduplication:
     compared: str
     containing: Array = field(default_factory=NO_DROPS.rows.copy)
     conflicts: Array = field(default_factory=NO_DROPS.rows.copy)
+    benchmarks: Sequence[Benchmark] = ()
+    boilerplate_lines: int = 0
+    commonest_lines: Sequence[CommonLine] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles lack the last two fields."""
+        """Older pickles lack the fields that have defaults."""
         vars(self).update({"containing": NO_DROPS.rows, "conflicts": NO_DROPS.rows} | state)
 
     @property
@@ -100,6 +113,8 @@ def dedupe(
     keep: str = "first",
     against: Dataset | PathLike | Sequence[PathLike] | None = None,
     containing: Any = None,
+    boilerplate: str = "keep",
+    dropped: PathLike | None = None,
     report: PathLike | None = None,
     scheme: str | None = None,
     k: int | None = None,
@@ -138,6 +153,12 @@ def dedupe(
         codes, so for its rows the resemblance is an estimate.
     containing : path, list or data frame, optional
         Also drop what has one of these texts inside it, whatever its case, spacing or punctuation.
+        Each turn, element and field of prose in their records is a text of its own.
+    boilerplate : {"keep", "ignore", "strip"}, default="keep"
+        With "ignore", records are compared without the lines that many different ones have. With
+        "strip", the kept records are also written without them.
+    dropped : path, optional
+        Where the dropped records are written, as they were read.
     report : path, optional
         A TSV file that lists each dropped record and the one that it resembles.
     scheme : {"fast", "weighted"}, optional
@@ -186,7 +207,9 @@ def dedupe(
         given["group"] = given["label"]
     if column:
         given["label"] = column
-    if output is not None and (index := index_columns(data)):  # which is copied, and not compared
+    if (output is not None or dropped is not None) and (
+        index := index_columns(data)
+    ):  # which is copied, and not compared
         given["ignore"] = (*given.get("ignore", ()), *index)
     options = job_options(
         on_error=on_error,
@@ -198,17 +221,17 @@ def dedupe(
         **given,
     )
     listing = None if report is None else location(report)
-    destination = None if output is None else Destination(location(output), storage_options)
+    destinations = Destinations.named(output, dropped, storage_options)
     with ExitStack() as stack:
         if not are_paths(data, "paths or texts"):
             if client is not None:
                 raise UsageError("a cluster de-duplicates files, and not rows in memory")
-            data = _as_file(data, options.given, destination is not None, stack)
-            if data is None and destination:
+            data = _as_file(data, options.given, destinations.are_any, stack)
+            if data is None and destinations.are_any:
                 raise InputError("there are no rows to write")
             if data is None:
                 return Deduplication(0, *NO_DROPS, [], "no rows")
-        elif isinstance(data, list | tuple) and not destination and isinstance(data[0], str):
+        elif isinstance(data, list | tuple) and output is None and isinstance(data[0], str):
             note("each of these strings names a file, so the files are de-duplicated")
         if containing is not None and not are_paths(containing, "paths or texts"):
             containing = spooled_records(containing, (), stack, is_copied=False)
@@ -220,15 +243,22 @@ def dedupe(
             hashing={"scheme": scheme, "k": k, "seed": seed},
             against=against,
             containing=containing,
-            output=destination,
+            destinations=destinations,
+            boilerplate=one_of("boilerplate", boilerplate, MODES),
             with_ids=listing is not None,
             progress=progress,
         )
         job = plan_job(data, wanted, options, storage_options)
-        refuse_inputs([output, listing], job.all_sources)
+        refuse_inputs([output, dropped, listing], job.all_sources)
         outcome = _run(job, client, listing, storage_options, stack)
     result = _result(outcome, job)
     _warn_of(result, job, knows_scheme=scheme is not None)
+    if len(chats := outcome.findings.other_chats):
+        warn(
+            f"{counted(len(chats), 'conversation')} went for resembling another, though each has "
+            f"words of its own; the first is row {chats[0]:,}. If they only share a long passage, "
+            "raise --threshold"
+        )
     return result
 
 
@@ -259,7 +289,7 @@ def _run(
 
 
 def _result(outcome: Outcome, job: Job) -> Deduplication:
-    duplicates, conflicts, containing, first = outcome.findings
+    duplicates, conflicts, containing, first, seen, _ = outcome.findings
     order = np.append(duplicates.rows, containing.rows).argsort()
     kept_for = np.append(
         np.maximum(duplicates.kept_rows - first, -1), np.full(len(containing.rows), -1)
@@ -274,6 +304,9 @@ def _result(outcome: Outcome, job: Job) -> Deduplication:
         compared=str(job.files.options.scan.reading),
         containing=containing.rows - first,
         conflicts=duplicates.rows[conflicts] - first,
+        benchmarks=job.queries.accounts(seen.queries) if job.queries else [],
+        boilerplate_lines=len(outcome.boilerplate.keys) if outcome.boilerplate else 0,
+        commonest_lines=sorted(seen.lines.values(), reverse=True),
     )
 
 

@@ -7,7 +7,7 @@ The client holds only ranks and candidates. No task changes what it is given, so
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import partial
+from functools import partial, reduce
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -20,12 +20,13 @@ from streamhash.jobs.copying.cluster import ClusterOutput, Piece, Pieces, read_o
 from streamhash.jobs.copying.reading import Files, Handled
 from streamhash.jobs.copying.writing import all_but
 from streamhash.rows import offsets
+from streamhash.similarity.dedupe.boilerplate import LineSketch, find_boilerplate, line_sketcher
 from streamhash.similarity.dedupe.candidates import Candidates
 from streamhash.similarity.dedupe.decisions import decide
 from streamhash.similarity.dedupe.job import Job, Outcome, Sketched, ids_of, stored_ids
 from streamhash.similarity.dedupe.report import Findings, RowNames, largest_families
 from streamhash.similarity.dedupe.resemblance import resemblances
-from streamhash.similarity.dedupe.sketches import Comparison, Features, Sketch
+from streamhash.similarity.dedupe.sketches import Comparison, Features, Seen, Sketch
 from streamhash.store.view import View
 
 _STORED_ROWS = 1 << 19  # of a piece of a store
@@ -95,9 +96,13 @@ class _ClusterRows:
         self._pieces = [piece for piece, count in zip(pieces, counts, strict=True) if count]
         self._bounds = offsets([count for count in counts if count])
 
-    def _gathered(self, field: str) -> Iterator[Array]:
+    def _gathered(self, field: str) -> Iterator[Any]:
         get = attrgetter(f"value.sketch.{field}")
         return in_order([self._tasks.submit(get, each) for each in self._pieces])
+
+    @property
+    def seen(self) -> Seen:
+        return reduce(Seen.joined, self._gathered("seen"), Seen())
 
     def priorities(self) -> Array:
         return np.concatenate(list(self._gathered("priorities")))
@@ -159,12 +164,25 @@ def _fixed_pieces(tasks: Tasks, job: Job) -> tuple[list[Future], list[int]]:
     return pieces, counts
 
 
+def _results(batches: Iterator[Handled[LineSketch]]) -> list[LineSketch]:
+    return [batch.result for batch in batches]
+
+
+def _line_sketches(tasks: Tasks, job: Job) -> Iterator[LineSketch]:
+    for files in job.counted_files:
+        for piece in in_order(read_on_workers(tasks, files, line_sketcher, _results).futures):
+            yield from piece.value
+
+
 def run_on_cluster(client: Any, job: Job, stack: ExitStack) -> Outcome:
     """Do what `run_locally` does."""
     against = job.against.sources if isinstance(job.against, Files) else ()
     check(client, [*against, *job.files.sources], job.files.hasher, job.files.options)
-    output, names = ClusterOutput(job.files, job.output, stack), RowNames(stack)
+    output, names = ClusterOutput(job.files, job.destinations, stack), RowNames(stack)
     with tasks_on(client) as tasks:
+        if job.counted_files:
+            job = job.without(find_boilerplate(_line_sketches(tasks, job), job.memory))
+            output.destinations = job.destinations
         fixed, fixed_rows = _fixed_pieces(tasks, job)
         input_pieces = _pieces_of_files(tasks, job, job.files)
         pieces, first = fixed + input_pieces.futures, sum(fixed_rows)
@@ -179,4 +197,4 @@ def run_on_cluster(client: Any, job: Job, stack: ExitStack) -> Outcome:
         words = output.write(
             tasks, input_pieces.progress, partial(all_but, findings.dropped), shown
         )
-        return Outcome(findings, sum(input_pieces.rows), words, names)
+        return Outcome(findings, sum(input_pieces.rows), words, names, job.comparison.boilerplate)

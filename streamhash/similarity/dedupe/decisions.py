@@ -13,7 +13,7 @@ from streamhash._support.jit import Array, kernel
 from streamhash.errors import UsageError
 from streamhash.similarity.dedupe.candidates import Candidates
 from streamhash.similarity.dedupe.passages import NO_QUERY
-from streamhash.similarity.dedupe.sketches import Comparison
+from streamhash.similarity.dedupe.sketches import MARK, Comparison, Seen
 
 KEPT = -1
 _MOST_ROUNDS = 12
@@ -26,6 +26,9 @@ class SketchedRows(Protocol):
 
     @property
     def ranks_at_once(self) -> int: ...
+
+    @property
+    def seen(self) -> Seen: ...
 
     def priorities(self) -> Array: ...
 
@@ -146,13 +149,11 @@ def containing_rows(rows: SketchedRows) -> Drops:
     return Drops(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def label_conflicts(rows: SketchedRows, drops: Drops, first: int) -> Array:
-    """Tell which dropped rows have another label than their kept one, if that is of the input."""
-    wanted, places = np.unique(np.append(drops.rows, drops.kept_rows), return_inverse=True)
-    labels, start = np.empty(len(wanted), np.uint64), 0
+def marks_of(rows: SketchedRows, numbers: Array) -> Array:
+    wanted, places = np.unique(numbers, return_inverse=True)
+    found, start = np.empty(len(wanted), MARK), 0
     for marks in rows.marks():
         within = slice(*wanted.searchsorted([start, start + len(marks)]))
-        labels[within] = marks["label"][wanted[within] - start]
+        found[within] = marks[wanted[within] - start]
         start += len(marks)
-    dropped, kept = labels[places].reshape(2, -1)
-    return np.asarray((dropped != kept) & (dropped > 0) & (kept > 0) & (drops.kept_rows >= first))
+    return found[places]

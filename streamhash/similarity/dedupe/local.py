@@ -12,7 +12,7 @@ from streamhash._support.threads import parallel_map
 from streamhash.rows import RowArrays, offsets
 from streamhash.similarity.dedupe.candidates import Candidates
 from streamhash.similarity.dedupe.resemblance import resemblances
-from streamhash.similarity.dedupe.sketches import MARK, Comparison, Features, Sketch
+from streamhash.similarity.dedupe.sketches import MARK, Comparison, Features, Seen, Sketch
 
 _AMPLE_BYTES = 1 << 30  # more memory would not make comparing quicker
 _FEW_PAIRS = 50_000  # whose rows are read one by one, as a mapping would bring in far more
@@ -33,6 +33,7 @@ class LocalRows:
         self._marks = stack.enter_context(closing(SpillFile()))
         self._keys, self._priorities, self._ends, self._ids, self._values, self._codes = files
         self._counts = list[int]()
+        self.seen = Seen()
         self._no_codes = np.empty((0, 0))
         self._ends.write(np.zeros(1, np.int64))
 
@@ -42,6 +43,7 @@ class LocalRows:
     def add(self, sketch: Sketch) -> None:
         (indptr, ids, values), codes = sketch.features
         self._counts.append(len(codes))
+        self.seen = self.seen.joined(sketch.seen)
         self._no_codes = np.empty_like(codes[:0])
         self._marks.write(sketch.marks.view(np.uint8))
         self._ends.write(indptr[1:] + self._ids.size // 8)

@@ -1,6 +1,7 @@
 """From what a caller wants of `dedupe` to its job: what is read, and how it is compared."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,21 +10,24 @@ import numpy as np
 from streamhash._support.checks import memory_budget, note, one_of, warn
 from streamhash._support.files import StorageOptions
 from streamhash._support.jit import Array
-from streamhash.errors import UsageError
+from streamhash.errors import InputError, UsageError
 from streamhash.features.inference.columns import Purpose
-from streamhash.features.sample import SAMPLE_BYTES
+from streamhash.features.sample import SAMPLE_BYTES, readable_again, sample_spare_blocks
+from streamhash.formats.cells import CellTable
+from streamhash.formats.columns import Request, column_key
 from streamhash.formats.reading import LINE_ID, Reading
 from streamhash.hashing.hasher import MinHasher, differences
 from streamhash.jobs.copying.reading import Files
+from streamhash.jobs.copying.writing import Destinations
 from streamhash.jobs.pipeline import JobOptions
 from streamhash.jobs.queries import stored_view_of
 from streamhash.jobs.sampling import sample_rows
+from streamhash.similarity.dedupe.boilerplate import warn_of_boilerplate
 from streamhash.similarity.dedupe.job import Job
 from streamhash.similarity.dedupe.queries import read_queries
 from streamhash.similarity.dedupe.sketches import Comparison
 from streamhash.sources.source import Source
 from streamhash.store.view import View
-from streamhash.writers.outputs import Destination
 
 _TOKENS, _CODES = "terms:3", 256
 _COMMON_SHARE, _LEAST_COMMON = 0.25, 3  # of a table's sampled rows
@@ -38,7 +42,8 @@ class Wanted:
     hashing: Mapping[str, Any]  # the hasher's settings, or None for those that were not given
     against: Any
     containing: Any
-    output: Destination | None
+    destinations: Destinations
+    boilerplate: str
     with_ids: bool
     progress: bool
 
@@ -93,6 +98,20 @@ def _common_cells(options: JobOptions, sources: Sequence[Source]) -> tuple[Array
     return ids[counts >= max(_COMMON_SHARE * len(sample), _LEAST_COMMON)], sources
 
 
+def _sampled_texts(files: Files) -> tuple[CellTable, Files]:
+    """Return the texts of a sample, and the files to use from then on."""
+    scan, sources = files.options.scan, files.sources
+    request = Request(scan.reading.text, revision=scan.reading.revision or 1)
+    spare, first = readable_again(sources[0], SAMPLE_BYTES)
+    cells = CellTable.of([], 0, len(request.names))
+    with suppress(InputError):  # which the job will report
+        sampled = sample_spare_blocks(
+            [spare, *sources[1:]], scan.reading, SAMPLE_BYTES, scan.max_line_bytes, request=request
+        )
+        cells = sampled.parse(request).cells
+    return cells, files._replace(sources=[first, *sources[1:]])
+
+
 def _files_against(
     inputs: Any, hasher: MinHasher, options: JobOptions, reading: Reading, remote: StorageOptions
 ) -> Files:
@@ -126,6 +145,10 @@ def plan_job(data: Any, wanted: Wanted, given: JobOptions, remote: StorageOption
         raise UsageError("these records have no columns, so none can say which to keep")
     if wanted.containing is not None and not (reading.tokens or reading.is_table):
         raise UsageError(f"--containing looks into texts, and these are {reading}")
+    if wanted.boilerplate != "keep" and not reading.tokens:
+        raise UsageError(f"--boilerplate is for texts, and these are {reading}; see --text")
+    if wanted.boilerplate != "keep" and stored is not None:
+        raise UsageError("a store has no lines, so --boilerplate needs --against FILES")
     if reading.is_table and stored is None:
         common, sources = _common_cells(options, sources)
     comparison = Comparison(
@@ -140,6 +163,14 @@ def plan_job(data: Any, wanted: Wanted, given: JobOptions, remote: StorageOption
     files = _for_sketching(
         Files(sources, hasher, options), comparison, wanted.with_ids, wanted.keep == "max"
     )
+    if wanted.containing is not None and "text" not in given.given:
+        ignored = frozenset(map(column_key, reading.ignore))
+        files = files.scanning(keeps_strings=True, unsearched=ignored)
+    destinations, memory = wanted.destinations, memory_budget(given.memory)
+    if wanted.boilerplate == "keep" and reading.text and comparison.compares and stored is None:
+        texts, files = _sampled_texts(files)
+        if len((boilerplate := warn_of_boilerplate(texts, memory)).keys):
+            destinations = replace(destinations, shorten=boilerplate.stripped)
     against: Files | View | None = stored
     if wanted.against is not None and stored is None:
         others = _files_against(wanted.against, hasher, given, reading, remote)
@@ -149,8 +180,9 @@ def plan_job(data: Any, wanted: Wanted, given: JobOptions, remote: StorageOption
         files.scanning(keeps_records=True, compares_records=True),
         against,
         None if wanted.containing is None else read_queries(wanted.containing, given, remote),
-        wanted.output,
+        destinations,
         wanted.with_ids,
-        memory_budget(given.memory),
+        memory,
         wanted.progress,
+        wanted.boilerplate,
     )

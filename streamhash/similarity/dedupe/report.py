@@ -17,12 +17,14 @@ from streamhash.similarity.dedupe.decisions import (
     Drops,
     SketchedRows,
     containing_rows,
-    label_conflicts,
+    marks_of,
 )
+from streamhash.similarity.dedupe.sketches import Seen
 from streamhash.sources.source import Source
 
 _HEADER = b"row\tid\tkept_row\tkept_id\tresemblance"
 _FAMILIES = 3
+_OWN_BYTES = 40  # more than a changed word or two make
 _LARGE_SHARE, _LARGE_FAMILY = 0.1, 20
 
 
@@ -57,12 +59,20 @@ class Findings(NamedTuple):
     conflicts: Array  # whether each duplicate has another label than the row that is kept
     containing: Drops
     first: int
+    seen: Seen
+    other_chats: Array  # the dropped conversations that have some words of their own
 
     @classmethod
     def of(cls, rows: SketchedRows, duplicates: Drops, first: int) -> "Findings":
-        return cls(
-            duplicates, label_conflicts(rows, duplicates, first), containing_rows(rows), first
+        both = np.append(duplicates.rows, duplicates.kept_rows)
+        dropped, kept = marks_of(rows, both).reshape(2, -1)
+        are_labelled = (
+            (dropped["label"] > 0) & (kept["label"] > 0) & (duplicates.kept_rows >= first)
         )
+        conflicts = are_labelled & (dropped["label"] != kept["label"])
+        own_share = (1 - duplicates.resemblances) / (1 + duplicates.resemblances)
+        other_chats = duplicates.rows[own_share * dropped["chat_bytes"] >= _OWN_BYTES] - first
+        return cls(duplicates, conflicts, containing_rows(rows), first, rows.seen, other_chats)
 
     @property
     def dropped(self) -> Array:
@@ -85,7 +95,7 @@ def write_report(
     file: BinaryIO, findings: Findings, names: RowNames, queries: Sequence[str]
 ) -> None:
     """List the dropped records. Their reasons are a further column, where there can be several."""
-    duplicates, conflicts, containing, first = findings
+    duplicates, conflicts, containing, first, *_ = findings
 
     def kept_row(row: int) -> bytes:
         return (b"%d" % (row - first) if row >= first else b"") + b"\t" + names[row]

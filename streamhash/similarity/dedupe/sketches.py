@@ -1,8 +1,8 @@
 """What is kept of each record while duplicates are sought: its bands' keys and its features."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from streamhash._support.mixing import GOLDEN, mix, mix_array
 from streamhash.features.planned.categories import EMPTY_KEY
 from streamhash.features.planned.rows import side_by_side
 from streamhash.features.tokens import listed_grams, tokenise
-from streamhash.formats.cells import joined_cells
+from streamhash.formats.cells import LIST, joined_cells
 from streamhash.formats.reading import Reading, parse_ngrams
 from streamhash.hashing.encoder import Codes, CpuEncoder, wants_values
 from streamhash.hashing.hasher import MinHasher
@@ -30,6 +30,7 @@ from streamhash.rows import (
     sum_repeats,
 )
 from streamhash.similarity.bands import Bands
+from streamhash.similarity.dedupe.boilerplate import Boilerplate, CommonLine
 from streamhash.similarity.dedupe.passages import NO_QUERY, PassageFinder, PassageIndex
 from streamhash.similarity.densify import dense_shape, densified
 from streamhash.store.view import View
@@ -38,8 +39,11 @@ _NO_VALUES = np.empty(0)
 _FIXED = np.inf
 _LONG_TEXT = 400  # bytes. Shorter ones are quickly sorted, and often have many candidates.
 
-MARK = np.dtype([("label", np.uint64), ("query", np.int32), ("share", np.float32)])
-"""A key for a row's label or else 0, the query that it contains, and the share of that."""
+MARK = np.dtype(
+    [("label", np.uint64), ("query", np.int32), ("share", np.float32), ("chat_bytes", np.uint32)]
+)
+"""A key for a row's label or else 0, the query that it contains, the share of that, and the size of
+any lists of turns in it."""
 
 
 class Features(NamedTuple):
@@ -69,25 +73,37 @@ class Features(NamedTuple):
         return cls(RowArrays(indptr, ids, values), np.concatenate([part.codes for part in parts]))
 
 
+class Seen(NamedTuple):
+    """What some rows have had between them."""
+
+    queries: Array = np.empty(0, np.int64)
+    lines: Mapping[int, CommonLine] = {}  # of the commonest boilerplate, by their keys
+
+    def joined(self, later: "Seen") -> "Seen":
+        return Seen(np.union1d(self.queries, later.queries), {**later.lines, **self.lines})
+
+
 class Sketch(NamedTuple):
     keys: Array  # (bands, rows), where the last band is all of a row's codes
     priorities: Array  # the higher of two duplicates is kept; NaN is a row that is not compared
     features: Features
     marks: Array  # a MARK for each row
+    seen: Seen = Seen()
 
     @classmethod
     def joined(cls, parts: Sequence["Sketch"]) -> "Sketch":
-        keys, priorities, features, marks = zip(*parts, strict=True)
+        keys, priorities, features, marks, seen = zip(*parts, strict=True)
         return cls(
             np.hstack(keys),
             np.concatenate(priorities),
             Features.joined(features),
             np.concatenate(marks),
+            reduce(Seen.joined, seen),
         )
 
 
 def _no_marks(rows: int) -> Array:
-    return np.full(rows, np.array((0, NO_QUERY, 0), MARK))
+    return np.full(rows, np.array((0, NO_QUERY, 0, 0), MARK))
 
 
 def _no_features(rows: int) -> RowArrays:
@@ -107,6 +123,7 @@ class Comparison:
         0  # that are cut up here and compared one by one. An id's top bits say whose it is.
     )
     compares: bool = True  # or else only passages are looked for
+    boilerplate: Boilerplate | None = None  # which is left out
 
     @cached_property
     def bands(self) -> Bands:
@@ -176,23 +193,34 @@ class Sketcher:
         self._finder = passages and PassageFinder(passages, comparison.threshold)
 
     def __call__(self, batch: Batch) -> tuple[Sketch, Array | None]:
-        comparison, marks, count = self._comparison, self._marks(batch), len(batch)
+        marks, seen = self._marks(batch), Seen()
+        if self._finder:
+            seen = Seen(self._finder.take_found())
+        if boilerplate := self._comparison.boilerplate:
+            cells, lines = boilerplate.ignored_in(batch.targets.cells)
+            batch = replace(batch, targets=replace(batch.targets, cells=cells))
+            seen = seen._replace(lines=lines)
+        return self._sketch(batch, marks)._replace(seen=seen), batch.targets.ids
+
+    def _sketch(self, batch: Batch, marks: Array) -> Sketch:
+        comparison, count = self._comparison, len(batch)
         if not comparison.compares:
             nothing = Features(_no_features(count), np.empty((count, 0), np.uint8))
-            sketch = Sketch(np.empty((0, count), np.uint64), np.full(count, np.nan), nothing, marks)
-            return sketch, batch.targets.ids
+            return Sketch(np.empty((0, count), np.uint64), np.full(count, np.nan), nothing, marks)
         texts = self._texts(batch)
         codes, sizes = zip(*map(self._encoder.encode, texts), strict=True)
         is_compared = (sum(sizes) > 0) & (marks["query"] == NO_QUERY)
         priorities = np.where(is_compared, self._priorities(batch), np.nan)
         rows = _numbered(list(map(self._features, texts)), comparison.text_bits)
-        return comparison.sketch(codes, rows, priorities, marks), batch.targets.ids
+        return comparison.sketch(codes, rows, priorities, marks)
 
     def _marks(self, batch: Batch) -> Array:
         marks, cells = _no_marks(len(batch)), batch.targets.cells
         marks["label"] = _label_keys(batch.targets, self._reading)
+        if self._comparison.texts:
+            marks["chat_bytes"] = ((cells.stops - cells.starts) * (cells.forms == LIST)).sum(axis=1)
         if self._finder:
-            texts = joined_cells(cells, np.arange(cells.starts.shape[1]))
+            texts = batch.targets.strings or joined_cells(cells, np.arange(cells.starts.shape[1]))
             marks["query"], marks["share"] = self._finder.find(texts)
         return marks
 
