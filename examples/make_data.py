@@ -92,7 +92,7 @@ def rated(page):
 
 
 def write_crawl(folder, draw):
-    """Three shards in which 30 pages quote a benchmark's question, and some other pages, rated."""
+    """Three shards in which 30 pages quote a benchmark, a later shard, and some rated pages."""
     questions = [
         f"Why, in the year {1900 + year}, did word{7 * year} sail for word{9 * year}?"
         for year in range(100)
@@ -106,6 +106,9 @@ def write_crawl(folder, draw):
         page["text"] += " " + question.upper().replace(",", "")
     for number in range(3):
         write_jsonl(folder / "crawl" / f"part-{number}.jsonl", crawl[1000 * number :][:1000])
+    (folder / "new").mkdir(exist_ok=True)
+    later = [rated(page)[0] for page in pages(400, random.Random(2))]
+    write_jsonl(folder / "new" / "part-0.jsonl", later + crawl[1:3000:30])
     examples = map(rated, pages(600, random.Random(1)))
     write_jsonl(
         folder / "rated.jsonl", ({"text": page["text"], "label": label} for page, label in examples)
