@@ -282,7 +282,7 @@ def _permute(words: Array, order: Array, copy: Array) -> None:
 
 
 @kernel
-def _sum_repeats(
+def sum_repeats_in_place(
     indptr: Array, ids: Array, values: Array, is_long: Array, order: Array, copy: Array
 ) -> None:
     """Sort each row and add up the values of its repeated ids.
@@ -322,7 +322,9 @@ def sum_repeats(
     for row in np.flatnonzero(is_long):
         members = slice(indptr[row], indptr[row + 1])
         order[members] = _stable_order(ids[members])
-    _sum_repeats(indptr, ids, values, is_long, order, np.empty(sizes.max(initial=0), np.uint64))
+    sum_repeats_in_place(
+        indptr, ids, values, is_long, order, np.empty(sizes.max(initial=0), np.uint64)
+    )
     return indptr, ids[: indptr[-1]], values[: indptr[-1]]
 
 

@@ -82,17 +82,19 @@ def doubt_of_absent(reading: Reading, request: Request, present: list[str]) -> s
     return None
 
 
-def _sample_of(records: TableRecords, request: Request) -> Sample:
+def _sample_of(records: TableRecords, request: Request, reading: Reading) -> Sample:
     rows = np.arange(len(records.lines))[spread(len(records.lines), _CHECKED_ROWS)]
     cells = records.spelled(rows).requested() if records.spelled else records.requested().take(rows)
-    return Sample(request.names, cells, ".", max(len(rows), 1) / max(len(records.lines), 1))
+    share = max(len(rows), 1) / max(len(records.lines), 1)
+    return Sample(request.names, cells, Spelling.in_memory(reading).decimal, share)
 
 
 def _spelling_of(sample: Sample, reading: Reading) -> Spelling:
-    """Return how a table's rows write dates."""
+    """Return how a table's rows write numbers and dates."""
     plan = reading.plan
     has_dates = plan and reading.is_table and plan.names("date")
-    return Spelling(day_first=bool(plan and has_dates and date_order(DATA_NAME, sample, plan)))
+    day_first = plan and has_dates and date_order(DATA_NAME, sample, plan)
+    return Spelling(sample.decimal, bool(day_first))
 
 
 def _columns_of(row: Mapping[Any, Any], wanted: set[str]) -> Iterator[str]:
@@ -116,7 +118,8 @@ def _mapping_records(
         doubt := doubt_of_absent(reading, request, present)
     ):
         warn(doubt)
-    speller = spelling.RecordSpeller(replace(request, texts=frozenset()))
+    decimal = Spelling.in_memory(reading).decimal[0]
+    speller = spelling.RecordSpeller(replace(request, texts=frozenset()), decimal=decimal)
     cells = []
     for number, row in enumerate(rows):
         try:
@@ -228,7 +231,7 @@ def batches_from(rows: Any, reading: Reading, monitor: Monitor | None = None) ->
     for number, records in enumerate(parts):
         written = Spelling()
         if plan:
-            sample = _sample_of(records, request)
+            sample = _sample_of(records, request, reading)
             written = _spelling_of(sample, reading)
             # An absent key has been told of, unless the drift is wanted.
             is_checked = (
@@ -246,7 +249,7 @@ def batches_from(rows: Any, reading: Reading, monitor: Monitor | None = None) ->
     if plan and samples:
         cells = joined_tables(samples, 0) if len(samples) > 1 else samples[0]
         share = len(cells.starts) / max(report.rows, 1)
-        monitor.check(DATA_NAME, Sample(request.names, cells, ".", share), plan)
+        monitor.check(DATA_NAME, Sample(request.names, cells, written.decimal, share), plan)
     for remark in report.remarks:
         if fault := too_many(remark, report.rows):
             raise UsageError(f"row {remark.line}: {fault}: {remark.text}")
@@ -261,7 +264,7 @@ def cells_from(rows: Any, reading: Reading) -> tuple[CellTable, Spelling]:
             parts.starts[:, None], parts.stops[:, None], None, parts.data
         ), Spelling()
     (records,) = parts
-    written = _spelling_of(_sample_of(records, request), reading)
+    written = _spelling_of(_sample_of(records, request, reading), reading)
     _sound_batch(RowMaker(reading, request), records, written, BlockReport())
     return records.requested(), written
 

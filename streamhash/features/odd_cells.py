@@ -53,7 +53,7 @@ class TableFeatures:
 
     def _cause(self, number: int, spelling: Spelling, written: Sequence[str]) -> str:
         column = self._columns[number]
-        holds = f"numbers with '{spelling.decimal}' for a point"
+        holds = f"numbers with '{spelling.decimal[0]}' for a point"
         if column.kind == "date":
             holds = f"dates with the year or the {'day' if spelling.day_first else 'month'} first"
         elif column.unit and column.unit != SCALED:

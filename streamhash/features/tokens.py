@@ -17,9 +17,10 @@ from streamhash.rows import RowArrays, offsets
 SEPARATOR, LETTER, MARK, SINGLE, IGNORED = range(5)
 """A mark joins the character before it, and a single character is a word by itself."""
 
-_MOST_UNITS = 6  # for each byte: U+FDFA has three bytes and stands for 18 characters
+MOST_UNITS = 6  # for each byte: U+FDFA has three bytes and stands for 18 characters
 _NONE, _ONE, _SPACE = np.uint64(0), np.uint64(1), np.uint64(32)
 _NOT_PLAIN = 255
+_PAGE, _KIND_BITS = np.uint64(128), 3
 _SIGNS = b"#$%&*+/<=>@^|~"
 _SIGN_RANGES = np.array(
     [
@@ -33,17 +34,34 @@ _MINUS_SIGN = 0x2212
 
 
 class Unicode(NamedTuple):
-    """The tables of character kinds and of case folding.
+    """The tables of character kinds and of case folding, in pages of which alike ones are shared.
 
-    `places[point]` is 0, or `start << 8 | size` of what the character folds to in `folded`.
+    A character's entry is its kind, and above that 0 or `start << 8 | size` of what it folds to in
+    `folded`.
     """
 
-    kinds: Array
-    places: Array
+    pages: Array  # where each page's entries begin
+    entries: Array
     folded: Array
     # By whether signs are kept: each ASCII letter and digit folded, 0 for a separator, and
     # `_NOT_PLAIN` for any other byte.
     ascii: Array
+
+
+@inline
+def _entry_of(tables: Unicode, point: Word) -> Word:
+    first = tables.pages[np.uint64(point) // _PAGE]
+    return np.int64(tables.entries[first + np.uint64(point) % _PAGE])
+
+
+@inline
+def character_kind(tables: Unicode, point: Word) -> Word:
+    return _entry_of(tables, point) & (1 << _KIND_BITS) - 1
+
+
+@inline
+def folding_of(tables: Unicode, point: Word) -> Word:
+    return _entry_of(tables, point) >> _KIND_BITS
 
 
 @functools.cache
@@ -55,13 +73,21 @@ def unicode_tables() -> Unicode:
         kinds, changed, sizes, folded = (
             tables[name] for name in ("kinds", "changed", "sizes", "folded")
         )
-    places = np.zeros(len(kinds), np.uint32)
-    places[changed] = offsets(sizes)[:-1] << 8 | sizes
+    by_page = kinds.reshape(-1, _PAGE)
+    is_own = (by_page != by_page[:, :1]).any(axis=1)
+    is_own[changed // _PAGE] = True
+    # The first pages have one kind each, and serve all that are not their own.
+    numbers = np.where(is_own, IGNORED + np.cumsum(is_own), by_page[:, 0])
+    pages = (numbers * int(_PAGE)).astype(np.uint32)
+    uniform = np.repeat(np.arange(IGNORED + 1), int(_PAGE))
+    entries = np.append(uniform, by_page[is_own]).astype(np.uint32)
+    foldings = (offsets(sizes)[:-1] << 8 | sizes).astype(np.uint32)
+    entries[pages[changed // _PAGE] + changed % _PAGE] |= foldings << _KIND_BITS
     lower = np.frombuffer(bytes(range(128)).lower(), np.uint8)
     plain = np.full((2, 256), _NOT_PLAIN, np.uint8)
     plain[:, :128] = lower * (kinds[:128] == LETTER)
     plain[1, list(_SIGNS + b"-!()")] = _NOT_PLAIN
-    return Unicode(kinds, places, folded, plain)
+    return Unicode(pages, entries, folded, plain)
 
 
 @inline
@@ -162,10 +188,10 @@ def _find_units(tables: Unicode, grams: NGrams, text: Array, units: Array) -> in
             if byte < 128
             else character_at(text, position, len(text))
         )
-        place: Word = np.int64(tables.places[point])
+        place: Word = folding_of(tables, point)
         for i in range(max(place & 0xFF, 1)):
             folded = np.uint64(tables.folded[(place >> 8) + i] if place else point)
-            kind = np.int64(tables.kinds[folded])
+            kind = character_kind(tables, folded)
             if grams.keeps_signs and (kind == SEPARATOR or folded == _MINUS_SIGN):
                 is_minus = folded == _MINUS_SIGN
                 folded = np.uint64(MINUS) if is_minus else folded
@@ -210,19 +236,19 @@ def _count(gram: Word, shift: int, slots: Array, counts: Array) -> None:
         slot += _ONE
 
 
-class _Space(NamedTuple):
+class TokenSpace(NamedTuple):
     units: Array
     slots: Array
     counts: Array
 
 
 @kernel
-def _tokenise(
+def count_grams(
     tables: Unicode,
     grams: NGrams,
     cells: Cells,
     first: int,
-    space: _Space,
+    space: TokenSpace,
     indptr: Array,
     ids: Array,
     values: Array,
@@ -258,7 +284,7 @@ def _tokenise(
 def _list_grams(
     tables: Unicode, grams: NGrams, cells: Cells, units: Array, indptr: Array, ids: Array
 ) -> None:
-    """Fill in the ids that `_tokenise` would count, in the order of the text. `ids` has room."""
+    """Fill in the ids that `count_grams` would count, in the order of the text. `ids` has room."""
     for row in range(len(cells.starts)):
         text = cells.data[cells.starts[row] : cells.stops[row]]
         size = _find_units(tables, grams, text, units) or _signs_as_a_unit(text, units)
@@ -281,8 +307,8 @@ def _list_grams(
 def listed_grams(cells: Cells, grams: NGrams) -> RowArrays:
     """Return the ids of `tokenise` unsorted and with their repeats, in a third of its time."""
     sizes = cells.stops - cells.starts
-    units = np.empty(_MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
-    most = (_MOST_UNITS * int(sizes.sum()) + len(sizes)) * (grams.most - grams.least + 1)
+    units = np.empty(MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
+    most = (MOST_UNITS * int(sizes.sum()) + len(sizes)) * (grams.most - grams.least + 1)
     indptr, ids = np.zeros(len(sizes) + 1, np.int64), np.empty(most, np.uint64)
     _list_grams(unicode_tables(), grams, cells, units, indptr, ids)
     return RowArrays(indptr, ids[: indptr[-1]].copy(), np.empty(0))
@@ -297,7 +323,7 @@ def _grown(array: Array, capacity: int) -> Array:
 def tokenise(cells: Cells, grams: NGrams) -> RowArrays:
     """Return the texts' n-grams in CSR form: `indptr`, `ids`, and their counts as the values."""
     sizes = cells.stops - cells.starts
-    units = np.empty(_MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
+    units = np.empty(MOST_UNITS * int(sizes.max(initial=0)) + 1, np.uint64)
     indptr = np.zeros(len(sizes) + 1, np.int64)
     capacity = int(sizes.sum()) // 2 + 1
     ids, values = np.empty(capacity, np.uint64), np.empty(capacity)
@@ -307,27 +333,6 @@ def tokenise(cells: Cells, grams: NGrams) -> RowArrays:
         if filled + wanted >= len(ids):
             capacity = 2 * (filled + wanted)
             ids, values = _grown(ids[:filled], capacity), _grown(values[:filled], capacity)
-        space = _Space(units, np.zeros(slots, np.uint64), np.empty(slots, np.uint32))
-        row, wanted = _tokenise(unicode_tables(), grams, cells, row, space, indptr, ids, values)
+        space = TokenSpace(units, np.zeros(slots, np.uint64), np.empty(slots, np.uint32))
+        row, wanted = count_grams(unicode_tables(), grams, cells, row, space, indptr, ids, values)
     return RowArrays(indptr, ids[: indptr[-1]], values[: indptr[-1]])
-
-
-class Tokeniser:
-    """Does what `tokenise` does for one text after another in a buffer, with no allocation."""
-
-    def __init__(self, grams: NGrams, data: Array) -> None:
-        most = _MOST_UNITS * len(data) * (grams.most - grams.least + 1) + 1
-        self._grams = grams
-        self._cells = Cells.at(np.zeros(1), np.zeros(1), data)
-        slots = np.zeros(5 * most + 2, np.uint64)  # whose pages are touched only as needed
-        units = np.empty(_MOST_UNITS * len(data) + 1, np.uint64)
-        self._space = _Space(units, slots, np.empty(len(slots), np.uint32))
-        self._out = RowArrays.with_room(1, most)
-
-    def features(self, size: int) -> RowArrays:
-        """Return those of the buffer's first bytes. They last until the next call."""
-        self._cells.stops[0] = size
-        indptr, ids, values = self._out
-        _tokenise(unicode_tables(), self._grams, self._cells, 0, self._space, indptr, ids, values)
-        count = indptr[1]
-        return RowArrays(indptr, ids[:count], values[:count])

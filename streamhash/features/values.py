@@ -42,13 +42,17 @@ class NumberReader(NamedTuple):
     """The decimal mark, and one thread's room for reading a number."""
 
     point: int
+    other_point: int  # as in `Spelling`
     copy: Array
     scratch: Array
 
     @classmethod
     def with_mark(cls, decimal: str) -> "NumberReader":
         return cls(
-            ord(decimal), np.empty(_LONGEST + 4, np.uint8), np.empty(SCRATCH_BYTES, np.uint8)
+            ord(decimal[0]),
+            ord(decimal[-1]),
+            np.empty(_LONGEST + 4, np.uint8),
+            np.empty(SCRATCH_BYTES, np.uint8),
         )
 
 

@@ -67,6 +67,7 @@ class Plan:
     crosses: tuple[Cross, ...] = ()
     tokens: str | None = None  # of the text columns
     day_first: bool | None = None  # as the sample's dates were, if that mattered
+    decimal: str = "."  # as the sample's numbers had it
     row_value: float = 0.0  # of a feature for all of a row's fields at once, which recalls copies
 
     @property
@@ -76,7 +77,7 @@ class Plan:
     @property
     def format_version(self) -> int:
         """The oldest format of stores and models that can hold this plan."""
-        if any(each.rule or each.is_crossed_whole for each in self.columns):
+        if self.decimal != "." or any(each.rule or each.is_crossed_whole for each in self.columns):
             return 6
         need_4 = (
             each.unused_parts or each.is_marked or each.quartiles or each.moves_on
@@ -120,6 +121,7 @@ def plan_from_json(data: Mapping[str, Any]) -> Plan:
     plan = Plan(**_with_tuples({**data, "columns": columns, "crosses": crosses}))
     check_types(plan)
     one_of("features", plan.features, FEATURES)
+    one_of("the decimal mark", plan.decimal, (".", ","))
     for bins in plan.bins:
         whole_number("a number of bins", bins, 1, MOST_BINS)
     for column in columns:

@@ -11,6 +11,7 @@
 import datetime
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -156,7 +157,10 @@ def _element(record: Mapping[str, Any], key: str) -> Any:
 class RecordSpeller:
     """Turns records into the requested cells."""
 
-    def __init__(self, request: Request, usual_columns: Iterable[str] = ()) -> None:
+    def __init__(
+        self, request: Request, usual_columns: Iterable[str] = (), decimal: str = "."
+    ) -> None:
+        self._decimal = decimal.encode()
         self._usual = {key for name in usual_columns for key in enclosing_keys(name)}
         self._request = request
         self._keys = [column_key(name) for name in request.names]
@@ -197,5 +201,8 @@ class RecordSpeller:
             verbatim = name in request.verbatim or name in request.numbers
             if request.revision >= 2 and isinstance(value, datetime.timedelta):
                 value = value.total_seconds()
-            cells.append(cell_of(None if isinstance(value, Mapping) else value, verbatim))
+            text, form = cell_of(None if isinstance(value, Mapping) else value, verbatim)
+            if name in request.numbers and isinstance(value, Number):
+                text = text.replace(b".", self._decimal)
+            cells.append((text, form))
         return cells

@@ -73,7 +73,7 @@ def _rounded(number: float, unit: float) -> float:
 
 
 @kernel
-def _merge(
+def scale_rows(
     indptr: Array,
     ids: Array,
     values: Array,
@@ -101,15 +101,15 @@ def _merge(
 
 class Scaler:
     def __init__(self, scaling: Scaling) -> None:
-        self._columns = np.array([column[0] for column in scaling], np.uint64)
-        self._table = np.array([column[1:] for column in scaling], np.float64).reshape(-1, 2)
+        self.columns = np.array([column[0] for column in scaling], np.uint64)
+        self.table = np.array([column[1:] for column in scaling], np.float64).reshape(-1, 2)
 
     def apply(self, batch: Batch) -> Batch:
         """Return the batch with its columns standardised. An absent value counts as a zero."""
-        capacity = len(batch.ids) + len(batch) * np.count_nonzero(self._table[:, 0])
+        capacity = len(batch.ids) + len(batch) * np.count_nonzero(self.table[:, 0])
         indptr = np.zeros(len(batch) + 1, np.int64)
         ids = np.empty(capacity, np.uint64)
         scaled = np.empty(capacity)
         values = np.ones(len(batch.ids)) if batch.values is None else batch.values
-        _merge(batch.indptr, batch.ids, values, self._columns, self._table, indptr, ids, scaled)
+        scale_rows(batch.indptr, batch.ids, values, self.columns, self.table, indptr, ids, scaled)
         return Batch(indptr, ids[: indptr[-1]], scaled[: indptr[-1]], batch.targets)

@@ -54,7 +54,7 @@ def unit_key(unit: str) -> int:
     return key
 
 
-_SCALED = np.uint64(unit_key(SCALED))
+SCALED_KEY = np.uint64(unit_key(SCALED))
 _POWERS = np.zeros(128, np.int64)  # of ten, that a letter stands for
 _POWERS[list(b"KkMB")] = 3, 3, 6, 9
 
@@ -142,7 +142,7 @@ def read_amount(data: Array, start: int, stop: int, reader: NumberReader, unit: 
             units, percents = units + 1, percents + (point == _PERCENT)
         elif not _is_among(point, _GROUPERS):
             letters = letters * GOLDEN + np.uint64(point)
-    power = _POWERS[letters] if unit == _SCALED and letters < len(_POWERS) else 0
+    power = _POWERS[letters] if unit == SCALED_KEY and letters < len(_POWERS) else 0
     if letters and letters != unit and not power:
         return np.nan
     has_unit = units > 0 or letters != 0

@@ -8,7 +8,7 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, subroutine
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import mix, mix_array
-from streamhash.features.tokens import IGNORED, Unicode
+from streamhash.features.tokens import IGNORED, Unicode, character_kind, folding_of
 from streamhash.features.values import MISSING_WORDS, is_missing, trimmed
 from streamhash.formats.cells import character_at
 from streamhash.formats.characters import COMMA, DOT, MINUS, PLUS, SPACE, ZERO, is_digit
@@ -87,12 +87,12 @@ def _any_key(data: Array, start: int, stop: int, point: int, tables: Unicode) ->
             if data[position] < 128
             else character_at(data, position, stop)
         )
-        place: Word = np.int64(tables.places[code])
+        place: Word = folding_of(tables, code)
         for i in range(max(place & 0xFF, 1)):
             folded = np.int64(tables.folded[(place >> 8) + i] if place else code)
             if folded <= SPACE:
                 follows_space = True
-            elif folded < 128 or tables.kinds[folded] != IGNORED:
+            elif folded < 128 or character_kind(tables, folded) != IGNORED:
                 if follows_space and state[1]:
                     state = _appended(state, np.int64(SPACE))
                 follows_space = False

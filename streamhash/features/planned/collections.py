@@ -46,7 +46,7 @@ def _is_break(data: Array, start: int, place: int, stop: int) -> bool:
 
 
 @kernel
-def _element_keys(cells: Cells, forms: Array, tables: Unicode, out: RowArrays) -> None:
+def put_element_keys(cells: Cells, forms: Array, tables: Unicode, out: RowArrays) -> None:
     filled = 0
     point: Word = np.int64(DOT)
     for row in range(len(forms)):
@@ -69,7 +69,7 @@ def list_elements(table: CellTable, place: int) -> RowArrays:
     cells = table.column(place)
     forms = np.ascontiguousarray(table.forms[:, place])
     out = RowArrays.with_room(len(forms), int((cells.stops - cells.starts + 1).sum()) // 2 + 1)
-    _element_keys(cells, forms, unicode_tables(), out)
+    put_element_keys(cells, forms, unicode_tables(), out)
     indptr, keys, counts = sum_repeats(*out)
     return RowArrays(indptr, keys, np.ones_like(counts))
 

@@ -15,7 +15,7 @@ from streamhash._support.jit import Array, Word, inline, kernel, subroutine
 from streamhash._support.jit.intrinsics import array_at
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import mix
-from streamhash.features.planned.amounts import CLOCK, read_amount, unit_key
+from streamhash.features.planned.amounts import CLOCK, SCALED_KEY, read_amount, unit_key
 from streamhash.features.planned.categories import (
     FALSE_KEYS,
     NO_KEY,
@@ -34,6 +34,7 @@ from streamhash.formats.columns import column_key
 from streamhash.formats.libsvm.fast_numbers import short_whole
 from streamhash.formats.parsed import CodedColumn, TypedColumn
 from streamhash.formats.plan import DATE_PARTS, RULES, Column
+from streamhash.formats.reading import Reading
 
 EMPTY_NUMBER, WORD = np.uint64(0x7FF8 << 48), np.uint64(0x7FF9 << 48)
 SOUND = -1
@@ -79,8 +80,16 @@ def fields_of(columns: Sequence[Column]) -> list[Field]:
 class Spelling(NamedTuple):
     """How one file writes its numbers and dates."""
 
-    decimal: str = "."
+    decimal: str = "."  # any second mark is for the numbers that cannot have the first
     day_first: bool = False
+
+    @classmethod
+    def in_memory(cls, reading: Reading) -> "Spelling":
+        """Return the spelling of texts that a program gives a model: that of its training rows."""
+        if not reading.plan:
+            return cls()
+        has_comma = "," in (reading.plan.decimal, reading.decimal)
+        return cls(",." if has_comma else ".", bool(reading.plan.day_first))
 
 
 class ValueReader(NamedTuple):
@@ -102,6 +111,15 @@ def _is_known(value: Word, column: int, words: Array) -> bool:
     return found
 
 
+@inline
+def _amount(data: Array, start: int, stop: int, reader: NumberReader, unit: Word) -> float:
+    number = read_amount(data, start, stop, reader, unit)
+    if number == number or reader.other_point == reader.point:
+        return number
+    other = NumberReader(reader.other_point, reader.other_point, reader.copy, reader.scratch)
+    return read_amount(data, start, stop, other, unit)
+
+
 @subroutine
 def _written_value(
     table: CellTable, row: Word, place: Word, column: int, reader: ValueReader
@@ -116,7 +134,7 @@ def _written_value(
     elif reader.units[column] == _CLOCK:
         number = read_hours(table.data, start, stop)
     else:
-        number = read_amount(table.data, start, stop, reader.numbers, reader.units[column])
+        number = _amount(table.data, start, stop, reader.numbers, reader.units[column])
     if number == number:
         return np.float64(number).view(np.uint64)
     key = category_key(table.data, start, stop, reader.numbers.point, reader.unicode)
@@ -254,6 +272,27 @@ def read_values(
                     if kind == _DATE:
                         _put_date_parts(values, np.uint64(field), row)
             field += 1 + len(DATE_PARTS) * (kind == _DATE)
+
+
+@subroutine
+def mend_odd_values(table: CellTable, places: Array, reader: ValueReader, values: Array) -> int:
+    """Make each odd cell of one row missing, or read it if it is like `12.5K`. Count them."""
+    field = odd = 0
+    for column in range(len(places)):
+        kind, value = reader.kinds[column], values[field, 0]
+        may_be_odd = kind != _CATEGORY and reader.rules[column] != _CODES
+        if may_be_odd and is_word(value) and not _is_known(value, column, reader.words):
+            odd += 1
+            number = np.nan
+            if kind == _NUMBER and not reader.units[column]:
+                place = places[column]
+                start, stop = trimmed(table.data, table.starts[0, place], table.stops[0, place])
+                number = _amount(table.data, start, stop, reader.numbers, SCALED_KEY) + 0.0
+            values[field, 0] = (
+                np.float64(number).view(np.uint64) if number == number else EMPTY_NUMBER
+            )
+        field += 1 + len(DATE_PARTS) * (kind == _DATE)
+    return odd
 
 
 @kernel

@@ -239,7 +239,7 @@ def make_plan(
 ) -> Plan:
     """Return the plan, without crosses, of the sample's columns that have these names and kinds."""
     columns = {name: Column(name, kind, rule=rules.get(name, "")) for name, kind in kinds.items()}
-    plan = Plan(tuple(columns.values()), tokens=tokens)
+    plan = Plan(tuple(columns.values()), tokens=tokens, decimal=sample.decimal)
     if day_first is None and plan.names("date"):
         day_first = date_order(source, sample, plan)
     spelling = Spelling(sample.decimal, bool(day_first))

@@ -54,8 +54,8 @@ class PlannedFeatures:
         self._time = keys.index(time) if time else None
         self.terms = terms_of(plan, self.fields)
         is_collection = np.array([each.kind in ("text", "list") for each in self._columns], bool)
-        self._single, self._several = np.flatnonzero(~is_collection), np.flatnonzero(is_collection)
-        self.field_reader = FieldReader([self._columns[i] for i in self._single])
+        self.single, self.several = np.flatnonzero(~is_collection), np.flatnonzero(is_collection)
+        self.field_reader = FieldReader([self._columns[i] for i in self.single])
         self.term_table = TermTable.of(self.terms, self.fields)
         self.term_values = np.ones(len(self.terms))
         for number, term in enumerate(self.terms):
@@ -81,15 +81,15 @@ class PlannedFeatures:
 
     def values(self, table: CellTable, places: Array, spelling: Spelling) -> tuple[Array, OddCells]:
         """Return the fields' (fields, rows) values, and the odd cells."""
-        values, wrong = self.field_reader.values(table, places[self._single], spelling)
-        odd = {row: int(self._single[wrong[row]]) for row in (wrong != SOUND).nonzero()[0].tolist()}
+        values, wrong = self.field_reader.values(table, places[self.single], spelling)
+        odd = {row: int(self.single[wrong[row]]) for row in (wrong != SOUND).nonzero()[0].tolist()}
         return values, odd
 
     def collections(self, table: CellTable, places: Array) -> list[RowArrays]:
         """Return the features of each column of texts or lists."""
         return [
             collection_rows(table, places[i], self._columns[i], self._plan.tokens)
-            for i in self._several
+            for i in self.several
         ]
 
     def joined(self, values: Array, bins: Array, collections: Sequence[RowArrays]) -> RowArrays:
@@ -129,18 +129,23 @@ class PlannedFeatures:
         arrays = self.joined(values, self.bin_table.bins(values), self.collections(table, places))
         return TableRows(arrays, odd, times)
 
-    def _with_numbers(self, ids: Array, values: Array) -> RowArrays:
-        """Return plain rows, in which a number is the value of its column's id."""
+    @property
+    def numeric_terms(self) -> tuple[Array, Array, Array]:
+        """Among plain features: the terms that are numbers, their fields, and their ids."""
         numeric = [
             (place, term[0][0])
             for place, term in enumerate(self.terms)
             if len(term) == 1 and self.fields[term[0][0]].column.kind == "number"
         ]
         terms, fields = np.array(numeric, np.int64).reshape(-1, 2).T
+        return terms, fields, column_ids([self.fields[field].key for field in fields])
+
+    def _with_numbers(self, ids: Array, values: Array) -> RowArrays:
+        """Return plain rows, in which a number is the value of its column's id."""
+        terms, fields, names = self.numeric_terms
         numbers = values[fields].view(np.float64).T
         weights = np.ones(ids.shape)
         is_empty = np.isnan(numbers)
-        names = column_ids([self.fields[field].key for field in fields])
         ids[:, terms] = np.where(is_empty, ids[:, terms], names)
         weights[:, terms] = np.where(is_empty, 1.0, numbers)
         kept = weights != 0

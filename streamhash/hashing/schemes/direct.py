@@ -58,7 +58,7 @@ def _sort_keys(ids: Array, tables: Tables, b: Word, space: Workspace) -> None:
 
 
 @kernel
-def _hash_short_rows(
+def hash_short_rows(
     tables: Tables, space: Workspace, rows: RowArrays, b: int, first: int, out: Entries
 ) -> int:
     """Hash the rows from `first` on, and return the number of the next one with more than k ids."""
@@ -81,7 +81,7 @@ def hash_rows(
 ) -> None:
     """No row has more than k entries, so a longer one is hashed as the sparse scheme would."""
     row = 0
-    while (row := _hash_short_rows(tables, space, rows, b, row, out)) < len(rows.indptr) - 1:
+    while (row := hash_short_rows(tables, space, rows, b, row, out)) < len(rows.indptr) - 1:
         long_row = rows._replace(indptr=rows.indptr[row : row + 2])
         rest = out._replace(indptr=out.indptr[row:])
         sparse.hash_rows(tables, space.bins, long_row, b, False, rest)

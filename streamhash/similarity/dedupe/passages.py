@@ -15,7 +15,15 @@ import numpy as np
 from streamhash._support.jit import Array, Word, inline, kernel
 from streamhash._support.jit.simd import word_at
 from streamhash._support.mixing import GOLDEN, mix
-from streamhash.features.tokens import LETTER, MARK, SINGLE, Unicode, unicode_tables
+from streamhash.features.tokens import (
+    LETTER,
+    MARK,
+    SINGLE,
+    Unicode,
+    character_kind,
+    folding_of,
+    unicode_tables,
+)
 from streamhash.formats.cells import Cells, character_at
 from streamhash.rows import offsets, spans
 
@@ -37,10 +45,10 @@ _ONE, _BIT = np.uint64(1), np.uint64(63)
 @inline
 def _add_character(tables: Unicode, point: Word, letters: Array, size: Word) -> Word:
     """Append a character beyond ASCII: a byte for a letter, and three for one that is a word."""
-    place: Word = np.int64(tables.places[point])
+    place: Word = folding_of(tables, point)
     for i in range(max(place & 0xFF, 1)):
         folded = np.uint64(tables.folded[(place >> 8) + i] if place else point)
-        kind = tables.kinds[folded]
+        kind = character_kind(tables, folded)
         if folded == _DOTLESS_I:  # whose capital is I
             folded = _I
         if kind == MARK and size and folded >= _FIRST_SPELLING_MARK:
