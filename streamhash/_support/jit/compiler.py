@@ -44,6 +44,17 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(**_OPTIONS)(function))
 
 
+def kernel_code(function: Any, arguments: int) -> tuple[str, str]:
+    """Return the name and the LLVM code of a kernel that takes and returns 64-bit integers.
+
+    Its function takes the places for its result and for an exception first, and returns a status.
+    """
+    signature = numba.int64(*[numba.int64] * arguments)
+    options = _OPTIONS | {"no_cfunc_wrapper": False}
+    compiled = numba.cfunc(signature, **options)(function.py_func)
+    return compiled.native_name.removeprefix("cfunc."), compiled.inspect_llvm()
+
+
 def _helper(function: F, **options: Any) -> F:
     options |= _OPTIONS | (numba_internals.HELPER_OPTIONS if numba_internals else {})
     return cast(F, numba.njit(**options)(function))
