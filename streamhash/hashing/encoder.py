@@ -116,7 +116,6 @@ class CpuEncoder:
         self._hash_rows = functools.partial(scheme.hash_rows, tables, scheme.make_workspace(tables))
         self._hasher = hasher
         self._stop = stop or Stop()
-        self._is_sparse = scheme.is_sparse
         self._scaler = Scaler(hasher.scaling) if hasher.scaling else None
 
     def _empty_codes(self, sizes: Array) -> Codes:
@@ -147,19 +146,6 @@ class CpuEncoder:
         if isinstance(codes, Entries):
             codes = Entries(codes.indptr, codes.entries[: codes.indptr[-1]])
         return codes, sizes
-
-    def encode_one(self, row: RowArrays) -> Array:
-        """Return one row's entries or packed codes, which are none if it is empty."""
-        hasher, size = self._hasher, len(row.ids)
-        if self._is_sparse:
-            codes = Entries(np.zeros(2, np.int64), np.empty(size, np.uint32))
-            self._hash_rows(row, hasher.b, False, codes)
-            return codes.entries[: codes.indptr[1]]
-        batch = Batch.of(
-            row if wants_values(hasher) else row._replace(values=_NO_VALUES), Targets(np.zeros(1))
-        )
-        wait, sizes = self.submit(batch)
-        return np.asarray(wait()).ravel() if sizes[0] else _NO_VALUES
 
     def submit(self, batch: Batch) -> tuple[Callable[[], Codes], Array]:
         codes, sizes = self.encode(batch)

@@ -45,9 +45,9 @@ def _with_lengths(places: Array, lengths: Array) -> Array:
     return np.asarray(addresses)
 
 
-def sparse_address(place: int, count: int) -> int:
-    """Return the address of one row of so many entries."""
-    return place | (count - 1) << _ADDRESS_BITS
+@inline
+def sparse_address(place: Word, count: Word) -> Word:
+    return np.uint64(place) | np.uint64(count - 1) << np.uint64(_ADDRESS_BITS)
 
 
 def entry_addresses(rows: Entries) -> Array:

@@ -192,11 +192,8 @@ def _renumber(known: Array, row: Row, count: int) -> int:
 
 
 @inline
-def load_row(expansion: Expansion, address: Word, row: Row, with_values: Word) -> int:
-    """Fill in the row's columns, and its values if they are wanted. Returns how many it has.
-
-    Each step is a loop of its own: short loops keep more cache misses in flight.
-    """
+def load_columns(expansion: Expansion, address: Word, row: Row, with_values: Word) -> int:
+    """Do the steps of `load_row` that come before any column is dropped."""
     if not address:
         return 0
     if expansion.is_sparse:
@@ -208,6 +205,11 @@ def load_row(expansion: Expansion, address: Word, row: Row, with_values: Word) -
             word = mix(np.uint64(row.columns[j]) + expansion.salt)
             row.columns[j] = ((word >> 32) * np.uint32(expansion.bins)) >> 32
             row.values[j] *= np.float32(1 - 2 * np.int32(word & _ONE))
+    return count
+
+
+@inline
+def keep_known(expansion: Expansion, row: Row, count: int, with_values: Word) -> int:
     if len(expansion.known):
         count = _renumber(expansion.known, row, count)
     if with_values and len(expansion.scales):
@@ -216,6 +218,17 @@ def load_row(expansion: Expansion, address: Word, row: Row, with_values: Word) -
             row.values[j] *= expansion.scales[row.columns[j]]
         _normalise(row.values, count)
     return count
+
+
+@inline
+def load_row(expansion: Expansion, address: Word, row: Row, with_values: Word) -> int:
+    """Fill in the row's columns, and its values if they are wanted. Returns how many it has.
+
+    Each step is a loop of its own: short loops keep more cache misses in flight.
+    """
+    return keep_known(
+        expansion, row, load_columns(expansion, address, row, with_values), with_values
+    )
 
 
 @inline
@@ -352,11 +365,9 @@ def _sums(expansion: Expansion, addresses: Array, weights: Array, row: Row, sums
             sums[i, output] = dot(expansion.plain, weights[output], row, count)
 
 
-def weight_sums(
-    expansion: Expansion, addresses: Array, weights: Array, row: Row | None = None
-) -> Array:
+def weight_sums(expansion: Expansion, addresses: Array, weights: Array) -> Array:
     """The (rows, outputs) products with weights as the packed solver holds them."""
-    row = row or make_row(expansion, np.float64)
+    row = make_row(expansion, np.float64)
     sums = np.zeros((len(addresses), len(weights)))
     if not expansion.plain:
         _sums(expansion, addresses, weights, row, sums)

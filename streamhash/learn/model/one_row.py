@@ -1,16 +1,14 @@
-"""Scoring one text or mapping at a time, with all that does not depend on the row made just once.
+"""Scoring one text or mapping at a time, by the kernel that an exported model runs.
 
-It calls the kernels that batches go through, so the scores are the same. A row that is out of the
-ordinary, or at fault, is left to the batch path.
+A row that is out of the ordinary, or at fault, is left to the batch path, which has the messages.
 """
 
 import datetime
 import threading
 from collections.abc import Callable, Mapping
-from itertools import accumulate
 from numbers import Number
 from typing import TYPE_CHECKING, Any, NamedTuple
-from weakref import WeakKeyDictionary, proxy
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,24 +18,21 @@ from streamhash.errors import UsageError
 from streamhash.features.in_memory import doubt_of_absent
 from streamhash.features.odd_cells import TableFeatures
 from streamhash.features.planned.fields import Spelling
-from streamhash.features.tokens import Tokeniser
-from streamhash.formats.cells import MARGIN, CellTable, decoded
+from streamhash.formats.cells import SEPARATOR, Cells, CellTable, decoded
 from streamhash.formats.columns import ABSENT, column_key, parent_keys, places_of
-from streamhash.formats.reading import Reading, feature_columns, parse_ngrams
+from streamhash.formats.reading import Reading, feature_columns
 from streamhash.formats.records import request_for
 from streamhash.formats.spelling import cell_of, is_missing
-from streamhash.hashing.encoder import CpuEncoder
+from streamhash.formats.text import LABEL_PREFIX
 from streamhash.hashing.inputs import is_sparse
 from streamhash.jobs.queries import InMemory
-from streamhash.learn.data.expansion import make_row
-from streamhash.learn.model.scoring import expansion_of, model_scores, scored_parts
-from streamhash.rows import RowArrays
-from streamhash.store.addresses import sparse_address
+from streamhash.learn.model.runtime.kernels import Runtime
+from streamhash.learn.model.runtime.scorer import flat_model, lacking_part
+from streamhash.learn.model.scoring import scored_parts
 
 if TYPE_CHECKING:
     from streamhash.learn.model.model import Model
 
-_LONGEST = 1 << 14  # bytes of a row, beyond which the saving is nothing
 _MOST_LAYOUTS = 1024
 _SPELLERS: dict[type, Callable[[Any], str]] = {
     str: str,
@@ -48,6 +43,7 @@ _SPELLERS: dict[type, Callable[[Any], str]] = {
 }
 _PLAIN = (str, Number, datetime.date, np.bool_, np.datetime64)
 _NO_KEY = object()
+_LABEL_PREFIX = LABEL_PREFIX.decode()
 _FOR_ROWS = "pass the row by itself, or several to predict(rows=...)"
 
 
@@ -68,28 +64,19 @@ def _spelt(value: object) -> str:
 class RowScorer:
     """One thread's scorer for one model."""
 
-    def __init__(self, model: "Model") -> None:
-        self._reading = model.reading
-        self._model = proxy(model)  # which must not be kept alive by its scorers
-        self._names = feature_columns(reading := model.reading)
+    def __init__(self, reading: Reading, runtime: Runtime) -> None:
+        self._reading = reading
+        self._runtime = runtime
+        self._names = feature_columns(reading)
         self._layouts: dict[tuple[Any, ...], _Layout | None] = {}
-        self._places = np.arange(len(self._names))
-        self._text = bytearray(_LONGEST + MARGIN)
-        data = np.frombuffer(self._text, np.uint8)
-        bounds = np.zeros(len(self._names) + 2, np.int64)
-        self._bounds = bounds
-        self._table = CellTable.at(bounds[None, :-2], bounds[None, 1:-1], None, data)
-        self._tokeniser = Tokeniser(parse_ngrams(reading.tokens), data) if reading.tokens else None
-        self._maker = TableFeatures(reading) if reading.is_table else None
-        self._spelling = Spelling(day_first=bool(reading.plan and reading.plan.day_first))
-        unsettled = reading.plan and reading.plan.day_first is None
+        self._plain = TableFeatures(reading) if reading.is_table and not reading.plan else None
+        unsettled = reading.is_table and reading.plan and reading.plan.day_first is None
         kinds = [column.kind for column in reading.plan.used] if reading.plan and unsettled else []
         self._dates = [place for place, kind in enumerate(kinds) if kind == "date"]
-        self._encoder = CpuEncoder(model.hasher)
-        self._is_usable = not (model.hasher.interactions or model.hasher.dimension)
-        self._expansion = expansion_of(model)
-        self._row = make_row(self._expansion, np.float64)
-        self._address = np.zeros(1, np.uint64)
+        has_comma = reading.is_table and Spelling.in_memory(reading).decimal != "."
+        self._with_commas = [
+            place for place, name in enumerate(self._names) if has_comma and name in reading.numeric
+        ]
 
     def _layout_of(self, keys: tuple[Any, ...]) -> _Layout | None:
         """Find the feature columns among a mapping's keys, unless some may be nested in those."""
@@ -100,7 +87,7 @@ class RowScorer:
         if not absent:
             return _Layout(found) if found else None
         may_be_nested = not parent_keys(absent).isdisjoint(map(column_key, present))
-        if self._tokeniser or may_be_nested or len(absent) == len(places):
+        if self._reading.tokens or may_be_nested or len(absent) == len(places):
             return None
         request = request_for(self._reading, for_queries=True, is_strict=False)
         return _Layout(found, doubt_of_absent(self._reading, request, present))
@@ -115,50 +102,59 @@ class RowScorer:
             return None
         values = [None if key is _NO_KEY else row[key] for key in layout.keys]
         try:
-            return [_SPELLERS.get(type(each), _spelt)(each) for each in values], layout.doubt
+            texts = [_SPELLERS.get(type(each), _spelt)(each) for each in values]
         except TypeError:
             return None
+        for place in self._with_commas:
+            if isinstance(values[place], Number):
+                texts[place] = texts[place].replace(".", ",")
+        return texts, layout.doubt
 
-    def _features(self, row: object) -> RowArrays | None:
-        if type(row) is str and self._tokeniser:
+    def _pairs(self, texts: list[str]) -> str | None:
+        """Return the features of a table without a plan as LibSVM, unless a cell is odd."""
+        assert self._plain
+        starts, stops, data = Cells.of(texts)
+        cells = CellTable.at(starts[None], stops[None], None, data)
+        (_, ids, values), odd, _, _ = self._plain.rows(cells, np.arange(len(texts)), Spelling())
+        return None if odd else " ".join(map("{}:{!r}".format, ids.tolist(), values.tolist()))
+
+    def _line(self, texts: list[str]) -> str | None:
+        """Return a row as the runtime takes it, unless some of its text would mean more there."""
+        if self._plain:
+            return self._pairs(texts)
+        line = "\0".join(texts)
+        if line.count("\0") >= len(texts) or chr(SEPARATOR) in line or _LABEL_PREFIX in line:
+            return None
+        if any(texts[place] and not texts[place][:4].isdigit() for place in self._dates):
+            return None
+        return line
+
+    def scores(self, row: object) -> Array | None:
+        """Return the (1, outputs) scores, or None to leave the row to the batch path."""
+        if type(row) is str and self._reading.tokens:
             texts, doubt = [row], None
         elif isinstance(row, Mapping) and (found := self._texts(row)):
             texts, doubt = found
         else:
             return None
-        joined = " ".join(texts) if self._tokeniser else "".join(texts)
-        raw = joined.encode("utf-8", "replace")
-        if len(raw) > _LONGEST or any(
-            texts[place] and not texts[place][:4].isdigit() for place in self._dates
-        ):
+        if (line := self._line(texts)) is None:
             return None
-        self._text[: len(raw)] = raw
-        if self._tokeniser:
-            return self._tokeniser.features(len(raw))
-        cells: list[Any] = texts
-        if len(raw) != len(joined):
-            cells = [text.encode("utf-8", "replace") for text in texts]
-        self._bounds[1:-1] = list(accumulate(map(len, cells)))
-        assert self._maker
-        features, odd, _, _ = self._maker.rows(self._table, self._places, self._spelling)
-        if doubt and not odd:
+        status, scores = self._runtime.scores(line.encode("utf-8", "replace"))
+        if status:
+            return None
+        if doubt:
             warn(doubt)
-        return None if odd else features
-
-    def scores(self, row: object) -> Array | None:
-        """Return the (1, outputs) scores, or None to leave the row to the batch path."""
-        if not self._is_usable or (features := self._features(row)) is None:
-            return None
-        codes = self._encoder.encode_one(features)
-        place = codes.__array_interface__["data"][0]
-        if self._expansion.is_sparse:
-            place = sparse_address(place, max(len(codes), 1))
-        self._address[0] = place if len(codes) else 0
-        model = self._model
-        return model_scores(model, self._expansion, self._address, model.hasher.b, self._row)
+        return scores
 
 
-_SCORERS: WeakKeyDictionary[Any, threading.local] = WeakKeyDictionary()
+class _Scorers(threading.local):
+    """Each thread's scorer for one flat model."""
+
+    def __init__(self, reading: Reading, flat: Array) -> None:
+        self.scorer = RowScorer(reading, Runtime(flat))
+
+
+_SCORERS: WeakKeyDictionary[Any, _Scorers | None] = WeakKeyDictionary()
 
 
 def _is_list_of_rows(row: Any, reading: Reading) -> bool:
@@ -184,10 +180,11 @@ def one_row(row: Any, reading: Reading) -> Any:
 
 def row_scores(model: "Model", row: object) -> Array:
     """Return the (1, outputs) scores of one row, which is never taken for a path."""
-    local = _SCORERS.get(model) or _SCORERS.setdefault(model, threading.local())
-    if not hasattr(local, "scorer"):
-        local.scorer = RowScorer(model)
-    scores: Array | None = local.scorer.scores(row)
+    if model not in _SCORERS:
+        is_quick = not (model.reading.is_libsvm or lacking_part(model))
+        _SCORERS[model] = _Scorers(model.reading, flat_model(model)) if is_quick else None
+    scorers = _SCORERS[model]
+    scores = scorers.scorer.scores(row) if scorers else None
     if scores is None:
         ((scores, _),) = scored_parts(model, InMemory(one_row(row, model.reading)))
     return scores

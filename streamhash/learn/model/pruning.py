@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamhash._support.jit import Array, kernel
+from streamhash._support.jit.compiler import inline
 from streamhash.learn.data.expansion import Expansion, Row, load_row, make_row, weight_sums
 from streamhash.rows import offsets
 
@@ -71,33 +72,32 @@ def by_column(pruned: list[tuple[Array, Array]], width: int) -> PrunedWeights:
     return weights
 
 
+@inline
+def add_pruned(weights: PrunedWeights, row: Row, count: int, scores: Array) -> None:
+    for j in range(count):
+        column, value = row.columns[j], row.values[j]
+        start, stop = weights.indptr[column], weights.indptr[column + 1]
+        for place in range(np.uint64(start), np.uint64(stop)):
+            scores[weights.outputs[place]] += value * weights.values[place]
+
+
 @kernel
 def _sums(
     expansion: Expansion, addresses: Array, weights: PrunedWeights, row: Row, sums: Array
 ) -> None:
     for i in range(len(addresses)):
-        scores = sums[i]
-        for j in range(load_row(expansion, addresses[i], row, np.bool_(True))):
-            column, value = row.columns[j], row.values[j]
-            start, stop = weights.indptr[column], weights.indptr[column + 1]
-            for place in range(np.uint64(start), np.uint64(stop)):
-                scores[weights.outputs[place]] += value * weights.values[place]
+        add_pruned(weights, row, load_row(expansion, addresses[i], row, np.bool_(True)), sums[i])
 
 
 def scores_at(
-    expansion: Expansion,
-    addresses: Array,
-    weights: Array | PrunedWeights,
-    intercepts: Array,
-    row: Row | None = None,
+    expansion: Expansion, addresses: Array, weights: Array | PrunedWeights, intercepts: Array
 ) -> Array:
-    """Return the (rows, outputs) scores of some rows. `row` is room to expand them."""
-    row = row or make_row(expansion, np.float64)
+    """Return the (rows, outputs) scores of some rows."""
     if isinstance(weights, PrunedWeights):
         scores = np.zeros((len(addresses), len(intercepts)))
-        _sums(expansion, addresses, weights, row, scores)
+        _sums(expansion, addresses, weights, make_row(expansion, np.float64), scores)
     else:
-        scores = weight_sums(expansion, addresses, weights, row)
+        scores = weight_sums(expansion, addresses, weights)
         scores /= expansion.weight_unit
     scores += intercepts
     return scores

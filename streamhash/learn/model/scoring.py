@@ -19,7 +19,7 @@ from streamhash.hashing.schemes import scheme_of
 from streamhash.jobs.paths import are_paths
 from streamhash.jobs.pipeline import JobOptions, job_options
 from streamhash.jobs.queries import InMemory, Query, coded_parts, stored_view_of
-from streamhash.learn.data.expansion import Expansion, Row, expand_entries, make_expansion
+from streamhash.learn.data.expansion import Expansion, expand_entries, make_expansion
 from streamhash.learn.model.calibration import Link, cut_at
 from streamhash.learn.model.metrics import Evaluation, best_classes, ranked
 from streamhash.learn.model.pruning import scores_at
@@ -108,11 +108,9 @@ def drift_of(model: "Model", data: Query) -> list[dict[str, Any]]:
     return [each.to_json() for each in monitor.drift]
 
 
-def model_scores(
-    model: "Model", expansion: Expansion, addresses: Array, stored_b: int, row: Row | None = None
-) -> Array:
+def model_scores(model: "Model", expansion: Expansion, addresses: Array, stored_b: int) -> Array:
     """Return the (rows, outputs) scores of rows whose codes have `stored_b` bits."""
-    linear = scores_at(expansion, addresses, model._weights, model.intercepts, row)
+    linear = scores_at(expansion, addresses, model._weights, model.intercepts)
     if model.trees is None:
         return linear
     return model.trees.blended(linear, model.trees.scores(addresses, stored_b))

@@ -32,7 +32,7 @@ def _child(splits: Array, node: Word, levels: Array) -> Word:
 
 
 @inline
-def _add_leaves(splits: Array, values: Array, outputs: Array, levels: Array, sums: Array) -> None:
+def add_leaves(splits: Array, values: Array, outputs: Array, levels: Array, sums: Array) -> None:
     """Add the value of one row's leaf in each tree to the sum of that tree's output."""
     for tree in range(np.uint64(len(splits))):
         node = np.uint64(1)
@@ -45,7 +45,7 @@ def _add_leaves(splits: Array, values: Array, outputs: Array, levels: Array, sum
 def add_scores(splits: Array, values: Array, outputs: Array, levels: Array, sums: Array) -> None:
     """Add some trees' scores for (rows, fields) levels to (rows, outputs) sums."""
     for row in range(len(levels)):
-        _add_leaves(splits, values, outputs, levels[row], sums[row])
+        add_leaves(splits, values, outputs, levels[row], sums[row])
 
 
 @kernel
