@@ -348,8 +348,16 @@ def _info(options: Options) -> None:
 
 
 def _export(options: Options) -> None:
-    shared.stored_rows(options)
-    shared.output_or_stdout(options, "the rows")
+    options.add("input", "store MODEL_OR_STORE", "A model's file, or a store.")
+    shared.output_or_stdout(options, "a store's rows, or the folder for a model")
+    options.add(
+        "output",
+        "--target",
+        "The runtime that a model gets: a shared library, or WebAssembly; it can be repeated. The "
+        "default is native.",
+        action="append",
+        choices=["native", "wasm"],
+    )
     shared.code_selection(options)
 
 
@@ -550,10 +558,11 @@ COMMANDS = [
     Command(
         "export",
         _export,
-        "Write a store's expanded codes as LibSVM text.",
-        "Any linear learner can train on the result.",
-        ("train.zarr -o expanded.svm", "train.zarr -k 100 -b 4 -o small.svm.gz"),
-        "-o -k -b",
+        "Write a model for other languages, or a store as LibSVM text.",
+        "A model becomes a folder with a runtime that gives the same scores without Python. A "
+        "store becomes its expanded codes, on which any linear learner can train.",
+        ("model.npz -o served/", "train.zarr -k 100 -b 4 -o small.svm.gz"),
+        "-o --target -k -b",
     ),
     Command(
         "neighbors",

@@ -436,6 +436,25 @@ class Model:
         evaluation.warn_of_poor_results(bool(self.class_weight))
         return results
 
+    def export(self, folder: PathLike, targets: str | Iterable[str] = "native") -> None:
+        """Write a folder with which other languages get the same scores, without Python.
+
+        Parameters
+        ----------
+        folder : path
+            It gets `model.bin`, `model.json` and a runtime. An earlier export there is replaced.
+        targets : {"native", "wasm"} or a list of them, default="native"
+            A shared library with its header, or a WebAssembly module with its JavaScript.
+
+        Raises
+        ------
+        StreamHashError
+            If the model is of a kind that cannot be exported, or the linker is missing.
+        """
+        from streamhash.learn.model.runtime.exporting import export_model  # few commands need it
+
+        export_model(self, folder, [targets] if isinstance(targets, str) else list(targets))
+
     def save(self, path: PathLike) -> None:
         """Write the model, atomically, as an .npz file without pickles.
 
