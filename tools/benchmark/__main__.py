@@ -58,6 +58,7 @@ SECTIONS = {
         clicks.serial,
         clicks.halves,
         models.serving,
+        models.exported,
         histories.histories,
         growth.tenths,
         growth.shapes,

@@ -1,5 +1,9 @@
 """From a file to a saved model, beside Vowpal Wabbit and LIBLINEAR."""
 
+import csv
+import lzma
+import subprocess
+import sys
 import warnings
 from datetime import datetime
 from functools import partial
@@ -99,3 +103,53 @@ def serving(bench: Bench) -> None:
     }
     for name, (saved, row, most) in rows.items():
         bench.target(f"{name}: microseconds", fresh(partial(_one_row, saved, row))["us"], most=most)
+
+
+def _from_c(model_file: Path, test: Path, rows: list[str]) -> Result:
+    """Time an exported model on some rows, and count the scores that differ from `predict`'s."""
+    import streamhash as sh
+
+    warnings.simplefilter("ignore")
+    model, folder = sh.load_model(model_file), model_file.with_suffix("")
+    model.export(folder)
+    host, listed, scored = (folder / name for name in ("host", "rows", "scores"))
+    flags = [f"-I{folder}", f"-L{folder}", f"-Wl,-rpath,{folder.resolve()}", "-lstreamhash"]
+    source = Path(__file__).parents[1] / "timing_host.c"
+    subprocess.run(["cc", "-O2", source, *flags, "-o", host], check=True)
+    encoded = [row.encode() for row in rows]
+    listed.write_bytes(b"".join(len(row).to_bytes(4, sys.byteorder) + row for row in encoded))
+    words = [host, folder / "model.bin", str(len(model.intercepts)), listed, scored]
+    microseconds, work = map(float, subprocess.check_output(words).split())
+    return {
+        "us": microseconds,
+        "other scores": int((np.fromfile(scored) != model.decision_function(test).ravel()).sum()),
+        "work MB": work / 1e6,
+        "file MB": (folder / "model.bin").stat().st_size / 1e6,
+        "model MB": model_file.stat().st_size / 1e6,
+    }
+
+
+def exported(bench: Bench) -> None:
+    """An exported model from C, on the test rows of two tables and of sentences."""
+    adult = [bench.data / "exports" / f"adult.{part}.data.xz" for part in ("train", "test")]
+    news = [bench.data / "text" / f"agnews.{part}.csv.xz" for part in ("train", "test")]
+    fraud = unpacked(bench, "histories", "fraud")
+    as_adult, as_fraud = ("--no-header", "--label", "15"), ("--label", "TX_FRAUD")
+    jobs = {
+        "adult": (adult, (*as_adult, "--no-trees"), slice(14), 3),
+        "adult with trees": (adult, (*as_adult, "--trees"), slice(14), 6),
+        "fraud": (fraud, (*as_fraud, "--no-trees"), slice(4), 3),
+        "fraud with trees": (fraud, (*as_fraud, "--trees"), slice(4), 6),
+        "a sentence": (news, (), slice(1, 2), 6),
+    }
+    for name, ((train, test), flags, columns, most) in jobs.items():
+        command("train", train, *flags, "-o", saved := bench.work / "exported.npz")
+        with (lzma.open if test.suffix == ".xz" else open)(test, "rt", newline="") as file:
+            records = [each for each in csv.reader(file) if len(each) > 1]
+        rows = ["\0".join(each[columns]) for each in records["--no-header" not in flags :]]
+        found = fresh(partial(_from_c, saved, test, rows))
+        bench.target(f"{name}: microseconds", found["us"], most=most)
+        bench.target(f"{name}: scores that differ", found["other scores"], most=0)
+        bench.target(f"{name}: file MB", found["file MB"], most=3 * found["model MB"] + 1)
+        if columns != slice(1, 2):
+            bench.target(f"{name}: work MB", found["work MB"], most=2)
