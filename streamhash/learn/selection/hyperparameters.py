@@ -325,7 +325,7 @@ def _with_score(
         rows = describe_split(search.split.name, f"{len(judgement.best.scores):,} rows", None)
         warn(
             f"there is no held-out score, as {rows}, which were held out, all have the same "
-            "label"
+            "label, and one class cannot be judged"
             + only_if(
                 search.split.is_history, "; if their labels are not known yet, leave them out"
             )

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import streamhash as sh
-from streamhash._support.jit import flat
+from streamhash._support import flat
 from streamhash.learn.model.runtime import exporting
 from tests.helpers import DATA, ROOT, as_text, topical_sets, valued_rows, valued_text
 

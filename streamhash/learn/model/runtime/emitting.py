@@ -13,8 +13,8 @@ from typing import Any
 from llvmlite import binding as llvm
 from llvmlite import ir
 
+from streamhash._support.flat import DAMAGED
 from streamhash._support.jit.compiler import kernel_code
-from streamhash._support.jit.flat import DAMAGED
 from streamhash.learn.model.runtime import kernels
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from streamhash._support.flat import checked_work_size, checksum_of
 from streamhash._support.jit import Array, Word, inline, kernel, subroutine
-from streamhash._support.jit.flat import checked_work_size, checksum_of
 from streamhash._support.jit.intrinsics import copy_bytes
 from streamhash.features.planned.terms import NO_BIN
 from streamhash.hashing.scaling import scale_rows

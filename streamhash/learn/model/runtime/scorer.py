@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from streamhash._support.flat import as_scratch, flat_file, flat_reader, scratch
 from streamhash._support.jit.cache import package_fingerprint
 from streamhash._support.jit.compiler import Array
-from streamhash._support.jit.flat import as_scratch, flat_file, flat_reader, scratch
 from streamhash.errors import ModelError
 from streamhash.features.planned.fields import Spelling, ValueReader
 from streamhash.features.planned.rows import PlannedFeatures

@@ -8,6 +8,7 @@ arrays have no bytes in the file, and their offsets are within a work area.
 import itertools
 import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -173,5 +174,5 @@ def flat_reader(
         return types.uint64(), lambda *_: _I64(int(tags))
 
     for each in (tuples_at, layout):  # the cache of kernels knows an intrinsic by its name
-        each.__name__ += f"_{version}"
+        each.__name__ += f"_{version}_{zlib.crc32(Path(__file__).read_bytes())}"
     return as_intrinsic(tuples_at), as_intrinsic(layout)
