@@ -24,7 +24,7 @@ from streamhash.features.tokens import (
     folding_of,
     unicode_tables,
 )
-from streamhash.formats.cells import Cells, character_at
+from streamhash.formats.cells import TEXT, Cells, CellTable, character_at
 from streamhash.rows import offsets, spans
 
 NO_QUERY = -1
@@ -37,6 +37,7 @@ _MOST_BYTES = 18  # for each byte of a text: U+FDFA has three and stands for 18 
 _COUNTED = -1
 _FIRST_SPELLING_MARK = 0x900  # earlier ones are accents and vowel marks, which writers leave out
 _DOTLESS_I, _I, _TATWEEL = np.uint64(0x131), np.uint64(ord("i")), np.uint64(0x640)
+_AMPERSAND = ord("&")
 _ENTITY = re.compile(rb"&(?:amp;)*(#?\w{1,32};)")  # which may have been escaped again
 _ROUNDING = 1e-12  # so that 4 of 5 reaches a threshold of 0.8
 _ONE, _BIT = np.uint64(1), np.uint64(63)
@@ -117,13 +118,26 @@ def _character_of(entity: bytes) -> bytes:
     return html.unescape("&" + entity.decode()).encode()
 
 
+@kernel
+def _mark_ampersands(texts: Cells, marks: Array) -> None:
+    for row in range(len(marks)):
+        text = texts.data[texts.starts[row] : texts.stops[row]]
+        ampersands = 0
+        for position in range(len(text)):
+            ampersands += text[position] == _AMPERSAND
+        marks[row] = ampersands > 0
+
+
 def _without_entities(texts: Cells) -> Cells:
     """Return texts that have characters in the place of any entities of HTML."""
-    last = int(texts.stops.max(initial=0))
-    if not _ENTITY.search(texts.data.data, int(texts.starts.min(initial=last)), last):
+    _mark_ampersands(texts, marks := np.empty(len(texts.starts), np.bool_))
+    rows = [row for row in np.flatnonzero(marks).tolist() if _ENTITY.search(texts.raw(row))]
+    if not rows:
         return texts
-    raw = map(texts.raw, range(len(texts.starts)))
-    return Cells.of(_ENTITY.sub(lambda found: _character_of(found[1]), each) for each in raw)
+    plain = (_ENTITY.sub(lambda found: _character_of(found[1]), texts.raw(row)) for row in rows)
+    others = CellTable.of([(text, TEXT) for text in plain], len(rows), 1)
+    table = CellTable.at(texts.starts[:, None], texts.stops[:, None], None, texts.data)
+    return table.replaced(rows, others).column(0)
 
 
 def letters_of(texts: Cells) -> list[bytes]:

@@ -1,11 +1,13 @@
 """Reading the benchmarks that `containing` names, as queries to look for."""
 
 import ast
+import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -35,9 +37,11 @@ from streamhash.sources.finding import Selection
 from streamhash.sources.progress import names_of
 from streamhash.sources.source import Source
 
-_LEAST_WORDS, _LEAST_CHARACTERS = 3, 6  # of prose, the latter in a script without spaces
+# Three words, or a run of a script that has no spaces.
+_PROSE = re.compile(r"\S\s+\S+\s+\S|[\u0e00-\U0010ffff]{6}")
 _PROSE_SHARE = 0.05  # of a field's strings
 _MOST_SHARING, _MOST_SHARE = 8, 0.1  # of the records; more than both make a text a template
+_RECORDS_AT_ONCE = 200
 _HEADER_WORDS = 6  # a column's name that has so many is a record of a file without a header
 
 
@@ -79,9 +83,8 @@ class _FieldTexts:
     first_short: str = ""
 
     def add(self, text: str, letters: bytes, name: str) -> None:
-        is_unspaced = sum(each > "\u0e00" for each in text[:100]) >= _LEAST_CHARACTERS
         self.count += 1
-        self.prose += is_unspaced or len(text.split(maxsplit=_LEAST_WORDS)) >= _LEAST_WORDS
+        self.prose += _PROSE.search(text) is not None
         if len(letters) >= LEAST_LETTERS:
             self.names.setdefault(letters, name)
             self.repeats[letters] += 1
@@ -142,11 +145,12 @@ class _QueryReader:
     def _fields(self, files: Files) -> tuple[int, dict[str, _FieldTexts]]:
         fields = defaultdict[str, _FieldTexts](_FieldTexts)
         records = 0
-        for name, strings in _records_of(files):
-            records += 1
-            strings = list(_elements(strings))
-            reduced = letters_of(Cells.of(each.text for each in strings))
-            for (field_name, text), letters in zip(strings, reduced, strict=True):
+        rows = _records_of(files)
+        while some := list(islice(rows, _RECORDS_AT_ONCE)):
+            records += len(some)
+            strings = [(name, each) for name, found in some for each in _elements(found)]
+            reduced = letters_of(Cells.of(each.text for _, each in strings))
+            for (name, (field_name, text)), letters in zip(strings, reduced, strict=True):
                 if len(letters) >= LEAST_LETTERS and letters not in fields[field_name].names:
                     self.needed += BYTES_PER_LETTER * len(letters) * (letters not in self.numbers)
                 if self.needed <= self._budget:  # or else they are only counted, for the error
