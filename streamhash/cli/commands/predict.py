@@ -78,7 +78,9 @@ def predict_file(
     """Write the predictions, if there is a writer."""
     options = given_options(args)
     options = options if args.command == "predict" else options.for_test_rows
-    results, gaps, written = Results(model, plot), list[int](), 0
+    results = Results(model, plot)
+    gaps = list[int]()
+    written = 0
     parts = scored_parts(
         model,
         data,
@@ -145,7 +147,9 @@ def run(args: Namespace) -> int:
         data = args.inputs[0] if len(args.inputs) == 1 else list(map(InputName, args.inputs))
         with prediction_writer(model, args) if args.output else nullcontext() as writer:
             results = predict_file(model, data, args, writer, plot)
-    rows, metrics, watched = counted(results.rows, "row"), results.metrics(), results.watched
+    rows = counted(results.rows, "row")
+    metrics = results.metrics()
+    watched = results.watched
     text = describe_results(metrics, rows) if metrics else f"{rows}, with no labels"
     if "positive_rate" in watched and not metrics:
         text += (

@@ -23,7 +23,10 @@ from streamhash.formats.cells import TEXT, CellTable, decoded
 from streamhash.formats.labels import places_among
 from streamhash.formats.plan import Column, Plan
 
-OFFSETS, IN_UTC, NO_ZONE, NO_TIME = "with offsets", "in UTC", "without a zone", "without a time"
+OFFSETS = "with offsets"
+IN_UTC = "in UTC"
+NO_ZONE = "without a zone"
+NO_TIME = "without a time"
 _ZONE = re.compile(
     r"[T :]\d[\d:.,]{3,} ?(?:[AP]M ?)?(?:(Z|UTC|GMT)|[-+](\d\d):?(\d\d)?)(?![-+\d])", re.I
 )

@@ -29,7 +29,9 @@ from streamhash.rows import Targets
 CLEARLY = 2  # standard errors
 _USUAL_METRICS = ("r2", "log_loss", "precision_at_1", "accuracy")
 _MOST_SCORES = 1 << 20  # of one model, that are kept for the standard errors
-_LEAST_PARTS, _MOST_PARTS, _ROWS_PER_PART = 10, 100, 100
+_LEAST_PARTS = 10
+_MOST_PARTS = 100
+_ROWS_PER_PART = 100
 
 
 class Standing(NamedTuple):

@@ -25,10 +25,14 @@ from streamhash.learn.settings import Settings
 from streamhash.learn.solvers.boosting import TreeLearner
 from streamhash.store.view import View
 
-_HASTY_ROUNDS, _LEAST_ROUNDS, _MOST_ROUNDS = 100, 160, 300
+_HASTY_ROUNDS = 100
+_LEAST_ROUNDS = 160
+_MOST_ROUNDS = 300
 # Noisy labels want a few small steps, and others as much way as the rounds allow. So the rate
 # grows by its first value in so many rounds, until all of them would add up to the total.
-_FIRST_RATE, _RATE_ROUNDS, _TOTAL_RATE = 0.1, 40, 45
+_FIRST_RATE = 0.1
+_RATE_ROUNDS = 40
+_TOTAL_RATE = 45
 _LOOKS = 20  # at the held-out rows, in all those rounds
 _PATIENCE = 3  # looks without a gain
 _HOPEFUL_LOOKS = 4  # within which trees must be set to catch up, if their blend gains nothing

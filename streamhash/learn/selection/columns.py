@@ -44,7 +44,9 @@ _LEAST_SPLIT_ROWS = 500
 _ALIKE_NEIGHBOURS = 0.15  # a correlation of their labels; over 0.98 the rows are sorted by label
 _UNEXPLAINED = 0.02  # of the classes' variance, at most
 # A partial leak concerns so many of a class's rows, and so many times their share elsewhere.
-_LEAST_MARKED, _LEAKED_SHARE, _LEAK_RATIO = 10, 0.25, 40
+_LEAST_MARKED = 10
+_LEAKED_SHARE = 0.25
+_LEAK_RATIO = 40
 _LEAK_ADVICE = "if it will not be known at the time of predicting, leave it out with --ignore"
 _MANY_IDS = 10  # for each class
 _UNEXPLAINED_IN_GROUPS = 0.7
@@ -205,7 +207,9 @@ def leaks_and_groups(table: TableSample, labels: Labels) -> tuple[str, Array] | 
     One that has many ids is no leak but a group. Return the name and the values of the column of
     ids whose rows agree most on the label, if they agree much.
     """
-    fields, values, bins = table.fields, table.values, table.bins
+    fields = table.fields
+    values = table.values
+    bins = table.bins
     if (
         labels.multilabel
         or labels.rows < _LEAST_ROWS

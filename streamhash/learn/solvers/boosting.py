@@ -104,7 +104,9 @@ def _divide_rows(growth: Growth, node: int, split: int) -> None:
 @inline
 def _count_children(growth: Growth, node: int) -> None:
     """Count the smaller child's rows. The other's histogram is what is left of the node's."""
-    start, middle, stop = growth.bounds[node, 0], growth.bounds[2 * node, 1], growth.bounds[node, 1]
+    start = growth.bounds[node, 0]
+    middle = growth.bounds[2 * node, 1]
+    stop = growth.bounds[node, 1]
     smaller = 2 * node + (stop - middle < middle - start)
     _count(growth, smaller)
     whole = growth.histograms[_slot(node)].view(np.float32)
@@ -132,7 +134,9 @@ def grow(
         node = growth.stack[waiting]
         slope, curvature = sums[node]
         values[node] = rate * slope / (curvature + PENALTY)
-        split, left_slope, left_curvature = NO_SPLIT, slope, curvature
+        split = NO_SPLIT
+        left_slope = slope
+        left_curvature = curvature
         if node < LEAVES and curvature >= 2 * growth.least_curvature:
             split, left_slope, left_curvature = _best_split(growth, node, slope, curvature)
         if split == NO_SPLIT:

@@ -21,7 +21,9 @@ from streamhash.formats.text import LABEL_PREFIX
 from streamhash.learn.model.runtime.scorer import Scorer, Text, scorer_at
 from streamhash.rows import RowArrays, sum_repeats_in_place
 
-TOO_LONG, WRONG_CELLS, BAD_LINE = -3, -4, -5
+TOO_LONG = -3
+WRONG_CELLS = -4
+BAD_LINE = -5
 _LABEL_PREFIX = np.frombuffer(LABEL_PREFIX, np.uint8)
 
 
@@ -76,7 +78,9 @@ def read_text(model: Word, work: Word, size: int) -> int:
 def read_line(model: Word, work: Word, size: int) -> int:
     """Read a line of LibSVM, and pass over any labels and query id."""
     scorer = scorer_at(model, work)
-    data, out, room = scorer.text.data, scorer.features, scorer.table.reader.numbers.scratch
+    data = scorer.text.data
+    out = scorer.features
+    room = scorer.table.reader.numbers.scratch
     data[size] = LF
     count: Word = np.int64(0)
     weighted: Word = np.bool_(False)
@@ -152,7 +156,9 @@ def _put_elements(scorer: Scorer, start: int, stop: int) -> bool:
 def _add_collection(model: Word, work: Word, number: int, count: int) -> int:
     """Do as `collection_rows` does after so many features, and return the new count."""
     scorer = scorer_at(model, work)
-    columns, own, out = scorer.table.collections, scorer.spare, scorer.features
+    columns = scorer.table.collections
+    own = scorer.spare
+    out = scorer.features
     start = scorer.table.cells.starts[0, columns.places[number]]
     stop = scorer.table.cells.stops[0, columns.places[number]]
     if columns.are_lists[number]:

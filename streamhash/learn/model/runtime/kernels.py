@@ -58,7 +58,9 @@ def _hashed(model: Word, work: Word) -> Word:
     resume: Word = np.bool_(False)  # literals would have the kernels compiled once more
     first: Word = np.int64(0)
     if hashing.scheme == DIRECT or hashing.scheme == SPARSE:
-        tables, space, entries = hashing.bin_tables, hashing.bin_space, hashing.entries
+        tables = hashing.bin_tables
+        space = hashing.bin_space
+        entries = hashing.entries
         if hashing.scheme == DIRECT and rows.indptr[1] <= tables.k:
             hash_short_rows(tables, space, rows, b, first, entries)
         else:
