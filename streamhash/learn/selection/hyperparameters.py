@@ -321,11 +321,11 @@ def _with_score(
 ) -> Choice:
     metric = search.settings.metric or usual_metric(search.labels)
     scores = judgement.unbiased_metrics()
-    if metric not in scores:
+    if metric not in scores and not np.ptp(judgement.held_out.labels.members):
         rows = describe_split(search.split.name, f"{len(judgement.best.scores):,} rows", None)
         warn(
             f"there is no held-out score, as {rows}, which were held out, all have the same "
-            "label, and one class cannot be judged"
+            "label"
             + only_if(
                 search.split.is_history, "; if their labels are not known yet, leave them out"
             )
