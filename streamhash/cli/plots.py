@@ -118,18 +118,27 @@ class Plot:
         self._save(15, 4.6)
 
 
+def _mark_threshold(axes: Any, rows: ReviewedRows, threshold: float) -> tuple[float, float] | None:
+    """Mark and return a threshold's recall and precision, if it finds any positive."""
+    flagged = rows.weights * (rows.scores >= threshold)
+    hits = flagged @ rows.hits
+    if not hits:
+        return None
+    point = hits / (rows.weights @ rows.hits), hits / flagged.sum()
+    axes.annotate(f"{threshold:.3g}", point, (5, 5), textcoords="offset points", size="small")
+    axes.plot(*point, "o", color="grey", markersize=4)
+    return point
+
+
 def _draw_precision(axes: Any, rows: ReviewedRows, label: str, threshold: float | None) -> None:
     precision, recall = curve_of(rows).precision_and_recall()
     axes.step(recall, precision, where="pre")
     axes.axhline(np.average(rows.hits, weights=rows.weights), **_GUIDE, label="guessing")
-    for mark in (*_THRESHOLDS, threshold) if threshold else ():
-        flagged = rows.weights * (rows.scores >= mark)
-        if hits := flagged @ rows.hits:
-            point = hits / (rows.weights @ rows.hits), hits / flagged.sum()
-            axes.annotate(f"{mark:.3g}", point, (5, 5), textcoords="offset points", size="small")
-            axes.plot(*point, "o", color="grey", markersize=4)
-    if threshold and hits:
-        axes.plot(*point, "o", color="crimson", label="the model's threshold")
+    if threshold:
+        for mark in _THRESHOLDS:
+            _mark_threshold(axes, rows, mark)
+        if point := _mark_threshold(axes, rows, threshold):
+            axes.plot(*point, "o", color="crimson", label="the model's threshold")
     axes.set(title=f"Precision and recall of {label}", xlabel="recall", ylabel="precision")
     axes.set(xlim=(0, 1), ylim=(0, 1.02))
     axes.legend()

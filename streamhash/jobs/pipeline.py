@@ -100,9 +100,8 @@ class JobOptions:
 
         `known` is the reading of a store or a model, and a model's `monitor` checks the rows.
         """
-        return self.with_sample(sources, known, Purpose(monitor=monitor, for_queries=for_queries))[
-            :2
-        ]
+        purpose = Purpose(monitor=monitor, for_queries=for_queries)
+        return self.with_sample(sources, known, purpose)[:2]
 
     def with_sample(
         self,

@@ -154,9 +154,10 @@ def _from_memory(rows: Any, wanted: CodeSpec, monitor: Monitor | None) -> Genera
     hasher = wanted.hasher
     encoder = CpuEncoder(wanted.hasher)
     rows = as_rows(rows, wanted.reading)
-    for batch in (
-        [rows] if wanted.reading.is_libsvm else batches_from(rows, wanted.reading, monitor)
-    ):
+    batches: Iterable[Any] = [rows]
+    if not wanted.reading.is_libsvm:
+        batches = batches_from(rows, wanted.reading, monitor)
+    for batch in batches:
         for part in batch_parts(as_batch(hasher, batch), batch_rows(hasher)):
             wait, sizes = encoder.submit(part)
             yield memory_view(hasher, wait(), sizes, part.targets)

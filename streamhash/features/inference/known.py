@@ -136,7 +136,9 @@ def check_files(
             if has_all or len(sources) > 1:
                 monitor.check(names_of(sources), sample, plan)
         monitor = None
-    for number, source in enumerate(sources if monitor or plan.names("date") else ()):
+    if not (monitor or plan.names("date")):
+        return orders, sources
+    for number, source in enumerate(sources):
         if number >= _FILES_CHECKED and not orders:
             break
         if source.is_pipe and number:  # which may not be written to before the others are read

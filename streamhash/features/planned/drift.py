@@ -223,7 +223,9 @@ class Monitor:
             )
             found += filter(None, comparison.drifts())
         self.drift.extend(found)
-        for drift in found[:_MOST_WARNINGS] if self.warns else ():
+        if not self.warns:
+            return
+        for drift in found[:_MOST_WARNINGS]:
             warn(printable(f"{source}: the column {listed([drift.column])} {drift.words}"))
-        if self.warns and len(found) > _MOST_WARNINGS:
+        if len(found) > _MOST_WARNINGS:
             warn(printable(f"{source}: there are {len(found) - _MOST_WARNINGS:,} more changes"))

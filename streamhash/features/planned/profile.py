@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamhash._support.annotations import check_types
+from streamhash._support.counting import places_in
 from streamhash._support.jit.compiler import Array
 from streamhash.features.planned.categories import EMPTY_KEY, checksums
 from streamhash.features.planned.fields import EMPTY_NUMBER, Spelling, values_of
@@ -157,7 +158,7 @@ def _new_share(values: Array) -> float:
     if not len(earlier):
         return 1.0
     distinct, counts = distinct_counts(earlier)
-    known = distinct.take(distinct.searchsorted(np.sort(last)), mode="clip") == np.sort(last)
+    known = places_in(distinct, np.sort(last)) >= 0
     return float(max(np.count_nonzero(counts == 1) / len(earlier), 1 - known.mean()))
 
 

@@ -22,7 +22,10 @@ from streamhash.rows import Batch, offsets
 from streamhash.similarity.dedupe.lines import lines_in, sampled_shingles, without_lines
 
 MODES = ("keep", "ignore", "strip")
-_LEAST_MANY, _MOST_MANY, _ROWS_PER_MANY = 8, 100, 400  # as chance repeats more in a large corpus
+# How many records count as many. That grows with the corpus, in which chance repeats more.
+_LEAST_MANY = 8
+_MOST_MANY = 100
+_ROWS_PER_MANY = 400
 _OWN_SHARE, _LEAST_OWN = 0.1, 3  # of a record's sampled shingles
 _VOUCHING_SHARE = 0.1  # of the records that have a line
 _LINES_SHOWN, _LETTERS_SHOWN = 5, 100
